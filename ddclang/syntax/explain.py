@@ -1,0 +1,132 @@
+"""The parser's complaints, put in the user's terms."""
+
+from __future__ import annotations
+
+import re
+
+from ddclang.errors import Diagnostic, Span, did_you_mean, listing
+from ddclang.syntax.split import KEYWORDS
+
+RESERVED = (
+    *("if", "then", "else", "and", "or", "not", "in"),
+    *("match", "over", "where", "by", "next"),
+)
+_FORMS = {
+    "model": 'model name "title"',
+    "const": "const beta = 0.95",
+    "param": "param sigma = 1 in (0, inf)",
+    "state": "state x in 0..9",
+    "trait": "trait kind in {low, high}",
+    "hidden": "hidden trait kind in {low, high}",
+    "market": "market state size in 1..5",
+    "shock": "shock eps[decision] ~ gumbel()",
+    "noise": "noise z ~ bernoulli(0.5)",
+    "action": "action decision in {keep, replace}",
+    "static": "static p in (0, inf) maximizes profit",
+    "let": "let cost(x) = 2 * x",
+    "payoff": "payoff = …",
+    "terminal": "terminal = …",
+    "require": "require x > 0",
+    "discount": "discount 0.95",
+    "horizon": "horizon 20",
+    "stop": "stop when renew == 0",
+    "next": "next x = …` or `next x ~ markov(P)",
+    "initial": "initial x = 0",
+    "observe": "observe y ~ normal(mu, sigma)",
+    "stat": "stat share = mean(x > 0) by t",
+    "scenario": "scenario name { p = 1, c = 2 }",
+    "players": "players 5",
+}
+_SPELLINGS = {
+    "**": "write a power as `a ^ b`",
+    "&&": "write `and`",
+    "&": "write `and`",
+    "||": "write `or`",
+    "|": "write `or`",
+    "!": "write `not`",
+    "//": "a comment starts with `#`; for whole division write `floor(a / b)`",
+    ";": "a statement ends with its line: remove the `;`",
+    "−": "write a plain `-`",
+    "–": "write a plain `-`",
+    "×": "write `*`",
+    "·": "write `*`",
+    "≤": "write `<=`",
+    "≥": "write `>=`",
+    "≠": "write `!=`",
+    "“": 'write plain quotes: `"`',
+    '"': 'close the text with `"` on the same line',
+    "elif": "write `else if`",
+}
+_WORD = re.compile(r"\*\*|&&|\|\||//|[<>=!]=|\.\.|[0-9][\w.]*|\w+|\S")
+
+
+def explain(statement: Span, offset: int | None, expected: set[str], whole: bool) -> Diagnostic:
+    """Describe a failure at `offset` of a statement, or at its end if `offset` is None.
+
+    `expected` holds the terminals that could have come next. `whole` is false for an expression.
+    """
+    text = statement.text
+    first = _WORD.match(text)
+    keyword = first[0] if first and whole else ""
+    form = f"the form is `{_FORMS[keyword]}`" if keyword in _FORMS else ""
+    if offset is None:
+        end = Span(statement.source, statement.end, statement.end + 1)
+        what = "statement" if whole else "expression"
+        hint = _missing(expected) or form or "complete it"
+        if "NUMBER" in expected and whole:
+            hint = "a value must follow. If it is on the next line, indent that line"
+        return Diagnostic(end, f"the {what} ends too soon", hint)
+    if offset > 0 and text[offset - 1 : offset + 1] in ("**", "//"):
+        offset -= 1
+    found = _WORD.match(text, offset)
+    word = found[0] if found else text[offset]
+    span = Span(statement.source, statement.start + offset, statement.start + offset + len(word))
+    shown = f"`{word[:40]}`" if word.isprintable() else f"the character U+{ord(word[0]):04X}"
+    if whole and offset == 0:
+        if re.match(r"\w+\s*(\([^)]*\))?\s*=(?!=)", text):
+            hint = "to name a value, start with `const`, `param` or `let`"
+        elif word.isidentifier() and word not in RESERVED:
+            hint = f"a statement starts with one of {listing(KEYWORDS, 30)}"
+        else:
+            hint = _SPELLINGS.get(word, "to continue the line above, indent this one")
+        return Diagnostic(
+            span, f"{shown} does not start a statement", did_you_mean(word, KEYWORDS, hint)
+        )
+    if word in RESERVED and "NAME" in expected and "NUMBER" not in expected:
+        return Diagnostic(span, f"{shown} is a reserved word", "choose another name")
+    starts_line = not text[:offset].rpartition("\n")[2].strip()
+    if starts_line and word in KEYWORDS:
+        hint = "an indented line continues the statement above: remove the indent"
+    else:
+        hint = _advice(word, expected, text[:offset]) or form or _missing(expected)
+    return Diagnostic(span, f"{shown} is not expected here", hint or "remove it")
+
+
+def _advice(word: str, expected: set[str], before: str) -> str:
+    after_value = "TIMES" in expected
+    if word in _SPELLINGS:
+        return _SPELLINGS[word]
+    if word == "=" and "COMPARE" in expected:
+        return "to compare, write `==`"
+    if word == "if" and "NUMBER" in expected:
+        return "put the `if … then … else …` in brackets"
+    if word == "[" and "NUMBER" in expected:
+        return "a list is a whole value or a whole argument, never an operand"
+    if word == "[" and before.endswith("]"):
+        return "put all the indices in one bracket: `c[x, y]`"
+    if word in ("<", "<=", ">", ">=", "==", "!=") and after_value and re.search("[<>]|==", before):
+        return "comparisons do not chain: write `a < b and b < c`"
+    if missing := _missing(expected):
+        return missing
+    if word in ")]}":
+        return "check that the brackets match, and that no value is missing before it"
+    if after_value and word not in RESERVED and (word[0].isalnum() or word == "("):
+        between = "an operator such as `*`" + (", or a comma," if "COMMA" in expected else "")
+        return f"put {between} before it"
+    return "a value is missing before it" if "NUMBER" in expected else ""
+
+
+def _missing(expected: set[str]) -> str:
+    if "_THEN" in expected or ("_ELSE" in expected and "NUMBER" not in expected):
+        return "the form is `if condition then a else b`"
+    return "each entry of a `match` is `value: result`" if "COLON" in expected else ""
