@@ -186,3 +186,14 @@ def test_refusals_name_the_component(component, words):
 def test_bad_options(options):
     with pytest.raises(OptionError):
         solve(hs71(), **options)
+
+
+def test_shares_with_an_empty_cell_end_on_their_bound():
+    counts = [2000, 3000, 5, 0]
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(range(4), bounds=(0, 1), initialize=0.25)
+    m.simplex = pyo.Constraint(expr=sum(m.p.values()) == 1)
+    m.goal = pyo.Objective(expr=-sum(n * pyo.log(m.p[i]) for i, n in enumerate(counts)))
+    assert solve(m).converged
+    assert [p.value for p in m.p.values()] == pytest.approx(np.divide(counts, 5005), abs=1e-9)
+    assert m.p[3].value >= 0

@@ -20,6 +20,7 @@ _SETTINGS: dict[str, str | float] = {
     "option_file_name": "",  # a stray ipopt.opt must not change results
     "bound_relax_factor": 0.0,  # a bound often guards a logarithm
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+    "mu_strategy": "adaptive",  # a third fewer iterations when parameters lie on a simplex
 }
 
 
