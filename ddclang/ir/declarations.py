@@ -1,0 +1,421 @@
+"""What each declared name means. A name is worked out when it is first used."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ddclang.errors import Diagnostic, ModelError, Span, listing
+from ddclang.ir import domains, laws, tables
+from ddclang.ir.families import NORMAL
+from ddclang.ir.names import Index
+from ddclang.ir.nodes import ONE, ZERO, ArgMax, Expr, Given, Lookup, Pick, Position, fresh_symbol
+from ddclang.ir.nodes import number as as_expr
+from ddclang.ir.program import Continuous, Draw, Empirical, Parameter, Random
+from ddclang.ir.scope import Scope
+from ddclang.ir.timing import Time, check_timing
+from ddclang.ir.translate import Labels, Locals, TooLarge, Translator
+from ddclang.ir.values import Scalar, Value, Vector, describe, known_value
+from ddclang.ir.variables import REALS, Domain, Floats, Variable, integers
+from ddclang.limits import Limits, raise_with
+from ddclang.syntax import tree
+
+T = TypeVar("T")
+SIMPLEX_SLACK = 5e-3  # a simplex typed to two or three decimals is rescaled to sum to one
+
+
+class Reported(Exception):
+    """This rests on something whose error has been recorded already."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that decides a model's meaning, other than its text."""
+
+    limits: Limits = field(default_factory=Limits)
+    folder: Path = Path()
+    files: Mapping[str, str] = field(default_factory=dict)  # tables read earlier, by name
+    values: Mapping[str, Floats | tree.Node] = field(default_factory=dict)
+
+
+class Declarations:
+    def __init__(self, index: Index, setting: Setting) -> None:
+        self.index, self.setting = index, setting
+        self.labels = index.labels
+        self.translator = Translator(self, setting.limits)
+        self.errors: list[Diagnostic] = []
+        self.files = dict(setting.files)
+        self.randoms: list[Random] = []
+        self.parameters: dict[Expr, Parameter] = {}
+        self.empiricals: list[Empirical] = []
+        self.next_symbols = {s.name.id: fresh_symbol() for s in index.all("state") if s.name}
+        self._done: dict[tuple[str, str], Any] = {}
+        self._open: list[tuple[str, str]] = []
+        self._statics: dict[str, Expr] = {}  # the static choices now being maximized
+
+    def declaration(self, name: str) -> tree.Statement | None:
+        statement = self.index.declared.get(name)
+        if statement is not None and id(statement) in self.index.faulty:
+            raise Reported
+        return statement
+
+    @contextmanager
+    def known_by(self, latest: Time, what: str) -> Iterator[None]:
+        """Check that all that the block translates is known at that point of a period."""
+        outer, self.translator.uses = self.translator.uses, {}
+        try:
+            yield
+            check_timing(self.translator.uses, self.index.declared, latest, what)
+        finally:
+            self.translator.uses = outer
+
+    def _once(self, part: str, name: tree.Name, build: Callable[[tree.Statement], T]) -> T:
+        key = (part, name.id)
+        if key in self._open:
+            cycle = [*(n for _, n in self._open[self._open.index(key) :]), name.id]
+            hint = f"break the circle: {' uses '.join(cycle[:8])}"
+            raise name.span.error(f"`{name.id}` is defined by itself", hint)
+        if key not in self._done:
+            statement = self.declaration(name.id) or self.index.all("horizon")[0]
+            self._open.append(key)
+            try:
+                self._done[key] = build(statement)
+            except TooLarge:
+                raise
+            except (ModelError, Reported) as error:
+                self.errors += getattr(error, "diagnostics", ())
+                self._done[key] = None
+            finally:
+                self._open.pop()
+        if self._done[key] is None:
+            raise Reported
+        result: T = self._done[key]
+        return result
+
+    def meaning(self, name: tree.Name, expected: Labels) -> Value:
+        statement = self.declaration(name.id)
+        clock = name.id == "t" and bool(self.index.all("horizon"))
+        if name.id in expected or (statement is None and name.id in self.labels and not clock):
+            return Scalar(as_expr(self.labels.index(name.id)), (name.id,))
+        if statement is None and name.id == "inf":
+            return Scalar(as_expr(math.inf))
+        if statement is None and name.id == "payoff":
+            return self._payoff(name)
+        keyword = statement.keyword if statement else "time"
+        if keyword == "static":
+            return self.static(name)
+        if statement and keyword == "observe" and not isinstance(statement.value, tree.Law):
+            return self._alias(name, statement, expected)
+        self.translator.uses.setdefault(name.id, name.span)
+        if keyword == "const":
+            return self._once("value", name, lambda s: known_value(self.constant(name), self.axes(s)))
+        if keyword == "param":
+            p = self.parameter(name)
+            entries = Vector(p.value.shape, lambda *places: Lookup(p.symbol, *places), p.axes)
+            return entries if p.value.ndim else Scalar(p.symbol)
+        if keyword in ("shock", "noise", "observe"):
+            return _value_of(self.random(name))
+        variable = self.variable(name)
+        return Scalar(variable.symbol, variable.domain.labels, variable.domain)
+
+    def _payoff(self, name: tree.Name) -> Value:
+        lines = self.index.all("payoff")
+        if not lines or id(lines[0]) in self.index.faulty:
+            raise Reported
+        return self._alias(name, lines[0], ())
+
+    def _alias(self, name: tree.Name, statement: tree.Statement, expected: Labels) -> Value:
+        if (key := ("alias", name.id)) in self._open:
+            raise name.span.error(f"`{name.id}` is defined by itself", "break the circle")
+        assert statement.value is not None
+        self._open.append(key)
+        try:
+            return self.translator.scalar(statement.value, {}, expected)
+        finally:
+            self._open.pop()
+
+    def following(self, name: tree.Name) -> Scalar:
+        if name.id not in self.next_symbols:
+            raise name.span.error(f"`{name.id}` is not a state", "`next(…)` takes a state's name")
+        self.translator.uses.setdefault(f"next({name.id})", name.span)
+        domain = self.variable(name).domain
+        return Scalar(self.next_symbols[name.id], domain.labels, domain)
+
+    def load(self, call: tree.Call) -> Value:
+        file = call.arguments[0]
+        if not isinstance(file, tree.Text):
+            raise file.span.error("`load` takes a file's name", 'write `load("fees.csv")`')
+        if file.value not in self.files:
+            folder, limits = self.setting.folder, self.setting.limits
+            self.files[file.value] = tables.read_beside(folder, file.value, file.span, limits)
+        return known_value(tables.numbers_in(self.files[file.value], file.value, file.span))
+
+    def fixed(self, node: tree.Node, local: Locals, what: str) -> float:
+        with self.known_by(Time.CONSTANT, what):
+            expr = self.translator.numeric(node, local)
+        if not expr.is_Number:
+            raise node.span.error(f"{what} must be a fixed number", "use a `const`")
+        return float(expr)
+
+    def domain(self, node: tree.Node, local: Locals) -> Domain:
+        names = self.index.labels_of(node)
+        if names and all(name in self.labels and name not in local for name in names):
+            return domains.labelled(node, names, self.labels)
+        domain = domains.numeric(node, lambda part: self.fixed(part, local, "a domain"))
+        self.check_size(domain.size, node.span, "this domain has {:,} values")
+        return domain
+
+    def check_size(self, size: int, span: Span, what: str) -> None:
+        if size > (limit := self.setting.limits.max_states):
+            message = f"{what.format(size)}, past the limit of {limit:,}"
+            raise TooLarge(span.error(message, raise_with("max_states")).diagnostics)
+
+    def variable(self, name: tree.Name) -> Variable:
+        """Return a state, a trait, an action, a static choice or `t`."""
+        return self._once("variable", name, self._variable)
+
+    def _variable(self, statement: tree.Statement) -> Variable:
+        if statement.keyword == "horizon":
+            if id(statement) in self.index.faulty or statement.value is None:
+                raise Reported
+            last = domains.whole(statement.value, lambda n: self.fixed(n, {}, "the horizon"))
+            if last < 1:
+                raise statement.value.span.error(f"the horizon is {last}", "make it 1 or more")
+            return Variable("t", "time", integers(1, last), statement.span, fresh_symbol())
+        assert statement.name is not None and statement.domain is not None
+        role: Any = statement.keyword
+        domain = self.domain(statement.domain, {})
+        if role not in ("action", "static") and not domain.finite:
+            raise statement.domain.span.error(
+                f"a {role} needs a finite domain", "keep it on points, with `grid(lo, hi, n)`"
+            )
+        hidden = "hidden" in statement.flags
+        return Variable(statement.name.id, role, domain, statement.span, fresh_symbol(), hidden)
+
+    def static(self, name: tree.Name) -> Scalar:
+        statement, variable = self.index.declared[name.id], self.variable(name)
+        if name.id in self._statics:
+            return Scalar(self._statics[name.id], variable.domain.labels, variable.domain)
+        assert statement.value is not None
+        # Two static choices in one objective are maximized one within the other.
+        outer, context = self.translator.uses, self.translator.context
+        self._statics[name.id] = variable.symbol
+        self.translator.context = tuple(self._statics)
+        try:
+            with self.known_by(Time.ACTION, "a static choice"):
+                objective = self.translator.numeric(statement.value, {})
+                outer.update({n: name.span for n in self.translator.uses if n not in outer})
+        finally:
+            del self._statics[name.id]
+            self.translator.context = context
+        if not objective.has(variable.symbol):
+            message = f"this does not depend on `{name.id}`"
+            raise statement.value.span.error(message, "give the objective that it maximizes")
+        best = ArgMax(Given(variable.domain), variable.symbol, objective)
+        return Scalar(best, variable.domain.labels, variable.domain)
+
+    def axes(self, statement: tree.Statement) -> tuple[Domain, ...]:
+        found = []
+        for name in statement.indices:
+            declared = self.declaration(name.id)
+            if declared is None and name.id == "t":
+                domain = self.variable(name).domain
+            elif declared is not None and declared.domain and declared.keyword != "param":
+                domain = self.domain(declared.domain, {})
+            else:
+                domain = REALS
+            if not domain.finite:
+                raise name.span.error(
+                    f"`{name.id}` has no list of values to index by",
+                    "use a state, a trait, a discrete action, `t`, or a noise with a domain",
+                )
+            found.append(domain)
+        self.check_size(math.prod(d.size for d in found), statement.span, "this has {:,} entries")
+        return tuple(found)
+
+    def numbers(
+        self, statement: tree.Statement, given: tree.Node | Floats, latest: Time, local: Locals
+    ) -> Floats:
+        """Return the array that `given` sets a `const` or `param` to."""
+        assert statement.name is not None
+        name, axes = statement.name.id, self.axes(statement)
+        shape = tuple(axis.size for axis in axes)
+        span = given.span if isinstance(given, tree.Node) else statement.name.span
+        if isinstance(given, tree.Node):
+            array = self._evaluate(statement, given, latest, local)
+        else:
+            array = np.array(given, dtype=float)
+        if axes and np.ndim(array) == 0:
+            array = np.full(shape, array)
+        if axes and array.shape != shape and array.shape != tuple(n for n in shape if n > 1):
+            by = listing(index.id for index in statement.indices)
+            raise span.error(
+                f"`{name}` is given {describe(array.shape)}, and needs {describe(shape)}",
+                f"give one entry for each value of {by}, or a single number for them all",
+            )
+        if np.isnan(array).any() or (statement.keyword == "param" and np.isinf(array).any()):
+            bad = array.flat[int(np.argmin(np.isfinite(array)))]
+            raise span.error(f"`{name}` comes to {bad}", "give it a finite value")
+        return array.reshape(shape) if axes else array
+
+    def _evaluate(
+        self, statement: tree.Statement, node: tree.Node, latest: Time, local: Locals
+    ) -> Floats:
+        axes = self.axes(statement)
+        points = {fresh_symbol(): grid for grid in np.ix_(*(axis.values for axis in axes))}
+        bound = {
+            name.id: Scalar(symbol, axis.labels, axis)
+            for name, symbol, axis in zip(statement.indices, points, axes, strict=True)
+        }
+        what = f"a `{statement.keyword}`" if latest == Time.CONSTANT else "a scenario"
+        with self.known_by(latest, what):
+            value = self.translator.value(node, {**bound, **local})
+        if isinstance(value, Scalar) and value.labels:
+            raise node.span.error(f"{what} holds numbers, not labels", "name a label with `let`")
+        if isinstance(value, Vector) and value.known is not None:
+            return value.known
+        scope = Scope({**points, **{symbol: p.value for symbol, p in self.parameters.items()}})
+        if isinstance(value, Scalar):
+            return np.array(np.broadcast_to(scope(value.expr), [axis.size for axis in axes]))
+        if axes and value.shape != tuple(axis.size for axis in axes):
+            return np.zeros(value.shape)  # the caller reports the shape
+        grids = np.ix_(*(np.arange(size, dtype=float) for size in value.shape))
+        places = {fresh_symbol(): grid for grid in grids}
+        return np.array(np.broadcast_to(scope.bind(places)(value.entry(*places)), value.shape))
+
+    def constant(self, name: tree.Name) -> Floats:
+        return self._once("numbers", name, self._own_numbers)
+
+    def _own_numbers(self, statement: tree.Statement) -> Floats:
+        assert statement.name is not None and statement.value is not None
+        given = self.setting.values.get(statement.name.id, statement.value)
+        return self.numbers(statement, given, Time.CONSTANT, {})
+
+    def parameter(self, name: tree.Name) -> Parameter:
+        return self._once("parameter", name, self._parameter)
+
+    def _parameter(self, statement: tree.Statement) -> Parameter:
+        assert statement.name is not None and statement.value is not None
+        name, value, span = statement.name.id, self.constant(statement.name), statement.value.span
+        bounds = self.domain(statement.domain, {}) if statement.domain else REALS
+        if bounds.kind != "interval" and statement.domain:
+            hint = "write `in (0, inf)` or `in [0, 1]`"
+            raise statement.domain.span.error("a parameter's bounds are an interval", hint)
+        simplex = "simplex" in statement.flags
+        if simplex:
+            if value.ndim == 0 or statement.domain:
+                hint = "write `param p = [0.2, 0.8] simplex`, or `param p = 0.2 in [0, 1]`"
+                raise statement.span.error("a `simplex` is a list, with no other bounds", hint)
+            totals = value.sum(axis=-1, keepdims=True)
+            worst = totals.flat[int(np.argmax(np.abs(totals - 1)))]
+            if (value < 0).any() or abs(worst - 1) > SIMPLEX_SLACK:
+                fault = "has a negative entry" if (value < 0).any() else f"sums to {worst:.6g}"
+                hint = "give probabilities of 0 or more that sum to one"
+                raise span.error(f"the simplex `{name}` {fault}", hint)
+            value = value if abs(worst - 1) < 1e-14 else value / totals
+            bounds = Domain("interval", 0.0, 1.0)
+        above = value >= bounds.low if bounds.closed[0] else value > bounds.low
+        below = value <= bounds.high if bounds.closed[1] else value < bounds.high
+        if not np.all(above & below):
+            message = f"`{name}` is {value[~(above & below)].flat[0]:g}, outside {bounds}"
+            raise span.error(message, "give it a value within its bounds")
+        axes = self.axes(statement)
+        parameter = Parameter(name, fresh_symbol(), value, bounds, simplex, axes, statement.span)
+        self.parameters[parameter.symbol] = parameter
+        return parameter
+
+    def random(self, name: tree.Name) -> Random:
+        """Return a shock, a noise or an `observe ~`."""
+        return self._once("random", name, self._random)
+
+    def _random(self, statement: tree.Statement) -> Random:
+        assert statement.name is not None and isinstance(statement.value, tree.Law)
+        name, call, span = statement.name.id, statement.value, statement.span
+        role: Any = statement.keyword
+        domain = self.domain(statement.domain, {}) if statement.domain else None
+        if statement.domain and domain and not domain.finite:
+            hint = "leave the domain out for a continuous draw"
+            raise statement.domain.span.error(f"a {role}'s domain must be finite", hint)
+        over = tuple(map(self._index_of_shock, statement.indices))
+        shape = [action.domain.size for action in over]
+        self.translator.spend(span, math.prod(shape), 0)
+        symbols = [fresh_symbol() for _ in range(math.prod(shape))]
+        variable = Variable(name, role, domain or REALS, span, symbols[0])
+        with self.known_by(Time.SHOCK if role == "shock" else Time.NOISE, f"a {role}'s law"):
+            if call.function.id == "mvnormal" and over and domain is None:
+                values, guards = laws.correlated(call, symbols, self.translator)
+                law = Continuous(NORMAL, ZERO, ONE)
+                draws = [Draw(name, u, REALS, span, law=law, guards=guards) for u in symbols]
+            else:
+                counted = self.frequencies(variable, symbols[0], "noise") if role == "noise" else None
+                draws = []
+                for symbol, places in zip(symbols, np.ndindex(*shape), strict=True):
+                    own = {
+                        a.name: Scalar(as_expr(a.domain.values[k]), a.domain.labels[k : k + 1])
+                        for a, k in zip(over, places, strict=True)
+                    }
+                    target = laws.Target(name, symbol, domain, span, frequencies=counted)
+                    draws.append(laws.draw(call, target, self.translator, own))
+                values = [d.law.value(d.symbol) if d.law else d.symbol for d in draws]
+        variable = Variable(name, role, draws[0].domain, span, symbols[0])
+        self.randoms.append(Random(variable, tuple(draws), tuple(values), over))
+        return self.randoms[-1]
+
+    def _index_of_shock(self, name: tree.Name) -> Variable:
+        statement = self.declaration(name.id)
+        if statement and statement.keyword == "action" and self.variable(name).domain.finite:
+            return self.variable(name)
+        raise name.span.error(
+            f"`{name.id}` is not a discrete action", "a shock has one draw for each action's value"
+        )
+
+    def frequencies(self, target: Variable, symbol: Expr, use: str) -> Callable[[tree.Call], Expr]:
+        """Return what builds the mass of an `empirical(…)` for `target`."""
+
+        def mass(call: tree.Call) -> Expr:
+            given = [self._observed(argument) for argument in call.arguments]
+            if target.hidden:
+                raise call.span.error(f"`{target.name}` is hidden", "state its law with parameters")
+            given = list(dict.fromkeys(given)) or [target] * (use == "next")
+            size = math.prod(v.domain.size for v in (*given, target))
+            self.check_size(size, call.span, "this table of frequencies has {:,} entries")
+            table = Empirical(fresh_symbol(), target, tuple(given), use, call.span)
+            self.empiricals.append(table)
+            places = [Position(Given(v.domain), v.symbol) for v in given]
+            return Lookup(table.symbol, *places, Position(Given(target.domain), symbol))
+
+        return mass
+
+    def _observed(self, node: tree.Node) -> Variable:
+        if isinstance(node, tree.Name) and (node.id in self.index.declared or node.id == "t"):
+            statement = self.declaration(node.id)
+            if statement is None or statement.keyword in ("state", "trait", "action"):
+                variable = self.variable(node)
+                self.translator.uses.setdefault(node.id, node.span)
+                if variable.domain.finite and not variable.hidden:
+                    return variable
+        raise node.span.error(
+            "frequencies cannot be counted by this",
+            "name an observed state or trait, a discrete action, or `t`",
+        )
+
+
+def _value_of(random: Random) -> Value:
+    domain = random.variable.domain
+    if not random.over:
+        return Scalar(random.values[0], domain.labels, domain if domain.finite else None)
+    axes = tuple(action.domain for action in random.over)
+
+    def entry(*places: Expr) -> Expr:
+        flat = ZERO
+        for place, axis in zip(places, axes, strict=True):
+            flat = flat * axis.size + place
+        return Pick(flat, *random.values)
+
+    return Vector(tuple(axis.size for axis in axes), entry, axes)

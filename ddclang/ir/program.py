@@ -1,0 +1,243 @@
+"""The checked model: every name resolved, every `let` written out, every constant folded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ddclang.errors import Source, Span
+from ddclang.ir.families import Family
+from ddclang.ir.nodes import Exp, Expr, Given, Less, Log, LogDensity, choose, symbols
+from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.limits import Limits
+from ddclang.syntax.tree import Statement
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An expression, and the statement that errors in computing it point at."""
+
+    expr: Expr
+    span: Span
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A condition that must hold wherever the statement is used, such as a positive scale."""
+
+    condition: Expr
+    shown: Expr  # the value that the message quotes
+    message: str
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    symbol: Expr  # stands for the whole array
+    value: Floats
+    bounds: Domain
+    simplex: bool
+    axes: tuple[Domain, ...]  # empty if it was declared with no index
+    span: Span
+
+    def entry_names(self) -> list[str]:
+        """Name each entry by its indices' values, or by its position from 0 if it has none."""
+        names = []
+        for place in np.ndindex(self.value.shape):
+            keys = [a.value_at(k) for a, k in zip(self.axes, place, strict=False)] or list(place)
+            names.append(f"{self.name}[{','.join(map(str, keys))}]" if keys else self.name)
+        return names
+
+
+@dataclass(frozen=True)
+class Continuous:
+    """`location + scale * u` for a draw `u` of a standard family, or its `exp` if `logged`."""
+
+    family: Family
+    location: Expr
+    scale: Expr
+    logged: bool = False
+
+    def value(self, u: Expr) -> Expr:
+        linear = self.location + self.scale * u
+        return Exp(linear) if self.logged else linear
+
+    def standardize(self, x: Expr) -> Expr:
+        return ((Log(x) if self.logged else x) - self.location) / self.scale
+
+    def log_density(self, x: Expr) -> Expr:
+        plain = LogDensity(Given(self.family), self.standardize(x)) - Log(self.scale)
+        return choose(Less(0, x), plain - Log(x), -np.inf) if self.logged else plain
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """One random number.
+
+    A discrete draw has a `mass`, an expression in `symbol`, which takes the values of `domain`.
+    For a continuous one `symbol` is the standard draw of `law.family`. Expressions hold the shift
+    and scale around it, so continuous symbols are independent and free of parameters.
+    """
+
+    name: str
+    symbol: Expr
+    domain: Domain
+    span: Span
+    mass: Expr | None = None
+    law: Continuous | None = None
+    mean: Expr | None = None  # of a count with no upper end, which sets where its sum is cut
+    guards: tuple[Guard, ...] = ()
+
+    @cached_property
+    def needs(self) -> frozenset[Expr]:
+        """The other symbols that its distribution depends on."""
+        return frozenset() if self.mass is None else symbols(self.mass) - {self.symbol}
+
+
+@dataclass(frozen=True, eq=False)
+class Random:
+    """A `shock`, a `noise` or an `observe ~`, with one draw for each value of its indices."""
+
+    variable: Variable
+    draws: tuple[Draw, ...]
+    values: tuple[Expr, ...]  # what the model calls each draw, after its shift and scale
+    over: tuple[Variable, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A `next` or an `initial` rule. `symbol` is the point reached: by `expr`, or by `draw`."""
+
+    state: Variable
+    symbol: Expr
+    span: Span
+    expr: Expr | None = None
+    draw: Draw | None = None
+
+    @cached_property
+    def needs(self) -> frozenset[Expr]:
+        return self.draw.needs if self.draw else symbols(self.expr)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An `observe`. It has a `random` if it was declared with `~`."""
+
+    variable: Variable
+    expr: Expr
+    seen: Expr
+    random: Random | None
+
+
+@dataclass(frozen=True, eq=False)
+class Empirical:
+    """A table of the frequencies of `target` given `given`, which the data fill."""
+
+    symbol: Expr
+    target: Variable
+    given: tuple[Variable, ...]
+    use: str  # `next`, `initial` or `noise`
+    span: Span
+
+    @property
+    def key(self) -> str:
+        return f"{self.use} {self.target.name}"
+
+
+@dataclass(frozen=True)
+class Group:
+    """One `by` of a statistic."""
+
+    expr: Expr
+    text: str
+    labelled: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    name: str
+    expr: Expr  # arithmetic on `Summary` nodes
+    where: Expr
+    by: tuple[Group, ...]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    changes: Mapping[str, Floats]
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    name: str
+    title: str
+    source: Source
+    statements: tuple[Statement, ...]
+    limits: Limits
+    labels: tuple[str, ...]  # a label's code is its place here
+    constants: Mapping[str, Floats]
+    files: Mapping[str, str]  # the text of each table that `load` read
+    parameters: tuple[Parameter, ...]
+    states: tuple[Variable, ...]  # traits too
+    actions: tuple[Variable, ...]
+    statics: tuple[tuple[Variable, Expr], ...]
+    shocks: tuple[Random, ...]  # each after those that its distribution uses
+    noises: tuple[Random, ...]  # likewise, with each `observe ~`
+    payoff: Rule
+    requirements: tuple[Rule, ...]
+    moves: tuple[Move, ...]  # each after those whose `next(…)` it uses
+    initials: tuple[Move, ...]  # likewise
+    discount: Rule
+    clock: Variable | None  # `t`, with a horizon
+    terminal: Rule | None
+    stop: Rule | None
+    outcomes: tuple[Outcome, ...]
+    empiricals: tuple[Empirical, ...]
+    statistics: tuple[Statistic, ...]
+    scenarios: tuple[Scenario, ...]
+    tables: Mapping[str, Floats] = field(default_factory=dict)  # by `Empirical.key`, once filled
+
+    @property
+    def horizon(self) -> int | None:
+        return self.clock.domain.size if self.clock else None
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(state.domain.size for state in self.states)
+
+    @cached_property
+    def discrete_actions(self) -> tuple[Variable, ...]:
+        return tuple(action for action in self.actions if action.domain.finite)
+
+    @cached_property
+    def continuous_actions(self) -> tuple[Variable, ...]:
+        return tuple(action for action in self.actions if not action.domain.finite)
+
+    @cached_property
+    def shock_draws(self) -> tuple[Draw, ...]:
+        return tuple(draw for shock in self.shocks for draw in shock.draws)
+
+    @cached_property
+    def noise_draws(self) -> tuple[Draw, ...]:
+        return tuple(draw for noise in self.noises for draw in noise.draws)
+
+    @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        """What a data file may have a column for."""
+        noises = [n.variable for n in self.noises if n.variable.role == "noise"]
+        return (*self.states, *self.actions, *noises, *(o.variable for o in self.outcomes))
+
+    def closure(self, *exprs: Expr) -> frozenset[Expr]:
+        """Return the symbols in `exprs`, with all that their draws and moves depend on."""
+        found = set().union(*map(symbols, exprs))
+        steps: tuple[Draw | Move, ...] = (*self.shock_draws, *self.noise_draws, *self.moves)
+        for step in reversed(steps):
+            if step.symbol in found:
+                found |= step.needs
+        return frozenset(found)

@@ -1,0 +1,102 @@
+"""The best point of a domain, for many objectives at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.variables import Domain, Floats
+
+Objective = Callable[[Floats], Any]
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_INSIDE = 1e-11  # how near the search goes to an open end, or to one side of a switch
+
+
+def maximize(
+    objective: Objective,
+    domain: Domain,
+    shape: tuple[int, ...],
+    *,
+    switches: Iterable[Any] = (),
+    points: int = 33,
+) -> Floats:
+    """Return where each of an array of objectives is largest. Not a number counts as worst.
+
+    A finite domain is searched in full, and a tie goes to its last value. An interval is cut at
+    the `switches`, where the objective may jump. Each piece is scanned at `points` points, and a
+    golden-section search closes in on the best of them. Closed ends and the switches themselves
+    are candidates too.
+    """
+
+    def height(x: Any) -> Floats:
+        return np.broadcast_to(np.fmax(objective(np.asarray(x, dtype=float)), -np.inf), shape)
+
+    def offer(x: Any, slack: float = 0.0) -> None:
+        value = height(x)
+        better = value >= top - slack * np.abs(np.where(np.isfinite(top), top, 0))
+        np.copyto(best, x, where=better)
+        np.copyto(top, value, where=better)
+
+    best, top = np.zeros(shape), np.full(shape, -np.inf)
+    if domain.finite:
+        for value in domain.values:
+            offer(value, 1e-14)
+        return best
+    low, high = _ends(domain)
+    cuts = [np.broadcast_to(np.fmin(np.fmax(cut, low), high), shape) for cut in switches]
+    cuts = [np.where(np.isfinite(cut), cut, np.clip(0.0, low, high)) for cut in cuts]
+    edges = [low, *np.sort(cuts, axis=0), high] if cuts else [low, high]
+    for k in range(len(edges) - 1):
+        offer(_climb(height, edges[k], edges[k + 1], shape, points))
+    # An exact end wins a tie in rounding, so that a corner solution is exactly at its corner.
+    for edge in edges:
+        if np.all(np.isfinite(edge)):
+            offer(edge, 4e-16)
+    return best
+
+
+def _ends(domain: Domain) -> tuple[float, float]:
+    low, high = domain.low, domain.high
+    if math.isfinite(low) and not domain.closed[0]:
+        low += _INSIDE * (1 + abs(low))
+    if math.isfinite(high) and not domain.closed[1]:
+        high -= _INSIDE * (1 + abs(high))
+    return low, high
+
+
+def _climb(height: Objective, low: Any, high: Any, shape: tuple[int, ...], points: int) -> Floats:
+    """Return the best point strictly between `low` and `high`."""
+    left_open, right_open = bool(np.all(np.isinf(low))), bool(np.all(np.isinf(high)))
+    if not left_open:
+        low = np.minimum(low + _INSIDE * (1 + np.abs(low)), high)
+    if not right_open:
+        high = np.maximum(high - _INSIDE * (1 + np.abs(high)), low)
+
+    def place(share: Any) -> Any:
+        """Map [0, 1] on the piece. An unbounded one is spaced in logs, out to 1e12."""
+        if left_open and right_open:
+            return np.sinh(56 * (share - 0.5))
+        if left_open or right_open:
+            reach = 1e-4 * np.expm1(37 * (1 - share if left_open else share))
+            return high - reach if left_open else low + reach
+        return low + share * (high - low)
+
+    count = points * (3 if left_open or right_open else 1)
+    share, top = np.zeros(shape), np.full(shape, -np.inf)
+    for trial in np.linspace(0, 1, count):
+        value = height(place(trial))
+        share, top = np.where(value > top, trial, share), np.maximum(value, top)
+    # The best point so far stays inside the bracket, so an infeasible stretch cannot mislead.
+    a, b = np.maximum(share - 1 / (count - 1), 0), np.minimum(share + 1 / (count - 1), 1)
+    for _ in range(56):
+        rightward = b - share > share - a
+        trial = share + (1 - _GOLDEN) * (np.where(rightward, b, a) - share)
+        value = height(place(trial))
+        better = value > top
+        edge = np.where(better, share, trial)
+        a, b = np.where(better == rightward, edge, a), np.where(better == rightward, b, edge)
+        share, top = np.where(better, trial, share), np.maximum(value, top)
+    return np.asarray(np.broadcast_to(place(share), shape))
