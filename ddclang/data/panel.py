@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ddclang.ir.variables import Floats
+
+_ROWS_SHOWN = 5
 
 
 @dataclass(frozen=True)
 class DataOptions:
-    """How to read a data file or frame."""
+    """How to read a data file or frame. Each field is an option of the same name."""
 
     id: str | None = None
     time: str | None = None
@@ -21,6 +26,12 @@ class DataOptions:
     labels: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
     weights: str | None = None
     where: str | None = None
+    period: str | float | None = None  # the length of a period: 5, "month" or "2 weeks"
+    date_format: str | None = None  # as for `strptime`
+    sheet: str | int | None = None  # a name, or a number from 1
+    sep: str | None = None  # one character, "tab" or "space"
+    decimal: str | None = None  # "." or ","
+    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -29,14 +40,15 @@ class Panel:
 
     A variable with a finite domain is held in `codes`, as positions in that domain with -1 for
     an empty cell. Any other is held in `numbers`, with NaN. A noise appears only if the data
-    have a column for it.
+    have a column for it. Positions come in the narrowest integer type that holds them, so widen
+    them before doing arithmetic.
     """
 
     source: str  # the file's name, for messages
     rows: NDArray[Any]  # where each entry is in the source, for `place`
     agent: NDArray[Any]  # 0, 1, 2…
     ids: NDArray[Any]  # each agent's id as the data give it
-    period: NDArray[Any]  # the model's `t` with a horizon; otherwise consecutive periods differ by 1
+    period: NDArray[Any]  # with a horizon, the model's `t`; otherwise consecutive ones differ by 1
     codes: Mapping[str, NDArray[Any]]
     numbers: Mapping[str, Floats]
     moves: Mapping[str, NDArray[Any]]  # each state's position one period later, or -1
@@ -47,3 +59,71 @@ class Panel:
 
     def __len__(self) -> int:
         return len(self.agent)
+
+    @property
+    def agents(self) -> int:
+        return len(self.ids)
+
+    def place(self, entries: ArrayLike) -> str:
+        """Say where entries, given by position or by a mask, are in the source."""
+        chosen = np.asarray(entries)
+        return place(self.source, self.rows[chosen if chosen.dtype == bool else chosen.astype(int)])
+
+    def take_agents(self, agent_positions: ArrayLike) -> Panel:
+        """Return the panel of these agents. One that is named twice becomes two agents."""
+        chosen = np.asarray(agent_positions, dtype=np.intp)
+        all_sizes = np.bincount(self.agent, minlength=self.agents)
+        sizes = all_sizes[chosen]
+        shifts = np.cumsum(all_sizes)[chosen] - np.cumsum(sizes)
+        entries = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
+
+        def taken(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+            return {name: array[entries] for name, array in arrays.items()}
+
+        return replace(
+            self,
+            rows=self.rows[entries],
+            agent=np.repeat(np.arange(len(chosen), dtype=self.agent.dtype), sizes),
+            ids=self.ids[chosen],
+            period=self.period[entries],
+            codes=taken(self.codes),
+            numbers=taken(self.numbers),
+            moves=taken(self.moves),
+            has_move=self.has_move[entries],
+            weights=None if self.weights is None else self.weights[entries],
+            extras=taken(self.extras),
+        )
+
+    @cached_property
+    def checksum(self) -> str:
+        """SHA-256 of the content. The file's format and the spelling of its ids play no part."""
+        arrays = {"agent": self.agent, "period": self.period, "has_move": self.has_move}
+        if self.weights is not None:
+            arrays["weights"] = self.weights
+        for group in ("codes", "numbers", "moves", "extras"):
+            arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
+        digest = hashlib.sha256()
+        for name, array in sorted(arrays.items()):
+            digest.update(f"{name}:{len(array)}:".encode())
+            if array.dtype.kind == "f":  # NaN and zero each have more than one bit pattern
+                digest.update(np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8").data)
+            else:
+                digest.update(array.astype("<i8").data)
+        return digest.hexdigest()
+
+
+def place(source: str, rows: ArrayLike) -> str:
+    """Return words such as "bus.csv, rows 4, 17 and 20"."""
+    distinct = np.unique(rows)
+    if len(distinct) == 0:
+        return source
+    if len(distinct) == 1:
+        return f"{source}, row {distinct[0]}"
+    shown = [str(row) for row in distinct[:_ROWS_SHOWN]]
+    last = f"{len(distinct) - _ROWS_SHOWN:,} more" if len(distinct) > _ROWS_SHOWN else shown.pop()
+    return f"{source}, rows {', '.join(shown)} and {last}"
+
+
+def narrowest(size: int) -> np.dtype[Any]:
+    """Return the smallest integer type that holds -1 to `size`."""
+    return np.min_scalar_type(-size - 1)

@@ -1,0 +1,195 @@
+"""One column of a table, held as its distinct values and an index into them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ddclang.data.panel import narrowest, place
+from ddclang.data.spelling import is_missing, read_numbers, trim
+from ddclang.errors import DataError
+from ddclang.ir.variables import Bools, Floats
+
+_SAMPLE = 2000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where cells come from, and what that says about how they are written."""
+
+    name: str
+    decimal: str | None = None
+    doubt_points: bool = False  # whether 1.234 may well be a thousand and more
+    guessed_encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cell `k` holds `values[index[k]]`, and is empty where the index is -1.
+
+    `values` are trimmed texts, numbers or dates. They may repeat, and some may be in no cell.
+    """
+
+    origin: Origin
+    headers: tuple[str, ...]  # several when a wide file's columns lie end to end
+    rows: NDArray[Any]
+    index: NDArray[Any]
+    values: NDArray[Any]
+    value_labels: Mapping[float, str] = field(default_factory=dict)  # Stata's words for its codes
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.values.dtype == object)
+
+    @property
+    def is_dates(self) -> bool:
+        return bool(self.values.dtype.kind == "M")
+
+    @cached_property
+    def missing(self) -> Bools:
+        """Which values stand for a missing one."""
+        return is_missing(self.values) if self.is_text else np.asarray(pd.isna(self.values))
+
+    @cached_property
+    def numbers(self) -> Floats:
+        """Each value as a number, or NaN."""
+        if self.is_dates:
+            return np.full(len(self.values), np.nan)
+        if not self.is_text:
+            return self.values.astype(float, copy=False)
+        numbers, doubtful = read_numbers(self.values, self.origin.decimal, self.origin.doubt_points)
+        self.refuse(
+            doubtful,
+            "could have decimals or thousands. Name the decimal mark: `--decimal .` or "
+            "`--decimal ,`.",
+        )
+        return numbers
+
+    @cached_property
+    def words(self) -> list[str]:
+        """Each value as text, or its Stata label."""
+        if self.is_text:
+            return list(self.values)
+        return [self.value_labels.get(value) or as_text(value) for value in self.values]
+
+    def spread(self, by_value: NDArray[Any], empty: Any) -> NDArray[Any]:
+        """Turn one result for each value into one for each cell."""
+        padded = np.concatenate([by_value, np.array([empty], dtype=by_value.dtype)])
+        return np.asarray(padded[self.index])
+
+    def take(self, cells: NDArray[Any], rows: NDArray[Any]) -> Column:
+        return replace(self, rows=rows, index=self.index[cells])
+
+    def compact(self) -> Column:
+        """Return the column without the values that are in no cell."""
+        used = np.zeros(len(self.values) + 1, dtype=bool)
+        used[self.index] = True
+        if used[:-1].all():
+            return self
+        index = self.spread((np.cumsum(used[:-1]) - 1).astype(self.index.dtype), -1)
+        return replace(self, index=index, values=self.values[used[:-1]])
+
+    def without_missing(self) -> Column:
+        """Return the column with an empty cell for every missing value."""
+        positions = np.where(self.missing, -1, np.arange(len(self.values)))
+        return replace(self, index=self.spread(positions, -1)).compact()
+
+    def place(self, cells: NDArray[Any]) -> str:
+        """Say where the cells at these positions are."""
+        block = cells * len(self.headers) // len(self.index)
+        rows = self.rows[cells[block == block[0]]]
+        return f"{place(self.origin.name, rows)}, column `{self.headers[block[0]]}`"
+
+    def refuse(self, bad: Bools, complaint: str) -> None:
+        """Raise an error if any cell holds one of the `bad` values."""
+        if not bad.any() or not (cells := np.flatnonzero(self.spread(bad, False))).size:
+            return
+        first = self.index[cells[0]]
+        value = as_text(self.values[first])
+        shown = "".join(c if c.isprintable() else " " for c in value[:60])
+        label = self.value_labels.get(self.values[first])
+        message = f"{self.place(cells)}: `{shown}`{f' (`{label}`)' if label else ''} {complaint}"
+        if self.origin.guessed_encoding and not value.isascii():
+            message += (
+                f" The file is not UTF-8, and was read as {self.origin.guessed_encoding}: "
+                "`--encoding` names another code page."
+            )
+        raise DataError(message)
+
+    def refuse_empty(self, missing: Bools, what: str) -> None:
+        """Raise an error if any cell is empty or holds one of the `missing` values."""
+        if (cells := np.flatnonzero(self.spread(missing, True))).size:
+            raise DataError(
+                f"{self.place(cells)}: the {what} is missing. Fill it in, or remove the row."
+            )
+
+
+def as_text(value: Any) -> str:
+    """Return a cell as it would be typed."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
+        return str(int(value))
+    if isinstance(value, bytes):
+        return trim(value.decode(errors="replace"))
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return trim(str(value))
+
+
+def from_series(series: pd.Series, origin: Origin, header: str, rows: NDArray[Any]) -> Column:
+    """Return a pandas column of any type as a `Column`."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        index, distinct = series.array.codes, series.array.categories
+    elif series.dtype == np.float64 and len(set(series.to_numpy()[:_SAMPLE])) > _SAMPLE // 2:
+        distinct = series.to_numpy()  # hashing a continuous column would save nothing
+        index = np.where(np.isnan(distinct), -1, np.arange(len(distinct)))
+    else:
+        try:
+            plain = isinstance(series.dtype, np.dtype)
+            index, distinct = pd.factorize(series.to_numpy() if plain else series.array)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"{origin.name}, column `{header}`: its cells hold lists or other objects. "
+                "Give one value in each cell."
+            ) from None
+    values = _plain(distinct)
+    if values.dtype == object and (blank := values == "").any():
+        index = np.where(np.append(blank, True)[index], -1, index)
+    return Column(origin, (header,), rows, index.astype(narrowest(len(values))), values)
+
+
+def stack(parts: Sequence[Column | None], rows: NDArray[Any]) -> Column:
+    """Lay columns end to end. `None` stands for one that is empty."""
+    present = [part for part in parts if part is not None]
+    kinds = {part.values.dtype.kind for part in present if len(part.values)}
+    values = [part.values for part in present if len(part.values)] or [np.empty(0)]
+    if len(kinds) > 1 and not kinds <= set("iuf"):
+        values = [np.array([as_text(value) for value in some], dtype=object) for some in values]
+    index = np.full((len(parts), len(present[0].index)), -1, narrowest(sum(map(len, values))))
+    offset = 0
+    for block, part in zip(index, parts, strict=True):
+        if part is not None:
+            block[:] = part.spread(np.arange(offset, offset + len(part.values)), -1)
+            offset += len(part.values)
+    headers = tuple(part.headers[0] if part else "" for part in parts)
+    labels = {code: word for part in present for code, word in part.value_labels.items()}
+    return Column(present[0].origin, headers, rows, index.ravel(), np.concatenate(values), labels)
+
+
+def _plain(distinct: Any) -> NDArray[Any]:
+    """Return distinct values as integers, doubles, dates or trimmed texts."""
+    if isinstance(distinct.dtype, pd.PeriodDtype):
+        distinct = distinct.to_timestamp()
+    elif isinstance(distinct.dtype, pd.DatetimeTZDtype):
+        distinct = distinct.tz_localize(None)
+    values = np.asarray(distinct)
+    if values.dtype.kind in "iuM" or values.dtype == np.float64:
+        return values
+    if values.dtype.kind == "f":  # single precision, Stata's default: its 0.1 means 0.1
+        return np.where(values == np.rint(values), values, values.astype(str).astype(float))
+    return np.array([trim(v) if type(v) is str else as_text(v) for v in values], dtype=object)

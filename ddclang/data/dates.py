@@ -1,0 +1,124 @@
+"""Dates, however they are written."""
+
+from __future__ import annotations
+
+import re
+import warnings as python_warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ddclang.data.column import Column, as_text
+from ddclang.errors import OptionError
+from ddclang.ir.variables import Floats
+
+Days = NDArray[np.datetime64]
+
+_CLOCK = re.compile(r"[ T]\d{1,2}:\d\d.*")
+_PART_OF_YEAR = (
+    re.compile(r"(?P<year>\d{4})[-:/ ]?(?P<unit>[mqh])(?P<part>\d\d?)", re.IGNORECASE),
+    re.compile(r"(?P<unit>[mqh])(?P<part>\d\d?)[-:/ ]?(?P<year>\d{4})", re.IGNORECASE),
+)
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6}
+_ONE_WAY = (
+    *("%Y %m %d", "%Y %m", "%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%b%Y"),
+    *("%d%b%Y", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
+)
+_EPOCHS = ("1899-12-30", "1960-01-01", "1970-01-01")  # day 0 in Excel, Stata and R
+
+
+def read_dates(column: Column, date_format: str | None, warnings: list[str]) -> Days:
+    """Return each value's day."""
+    if column.is_dates:
+        return column.values.astype("datetime64[D]")
+    texts = [as_text(value) for value in column.values]
+    if date_format is not None:
+        try:
+            days = _parse(texts, date_format)
+        except (ValueError, re.error) as error:
+            raise OptionError(f"`--date-format {date_format}` cannot be used: {error}") from None
+        column.refuse(np.isnat(days), f"does not fit `--date-format {date_format}`.")
+        return days
+
+    plain = [_plain(text) for text in texts]
+    readings = [_parse(plain, form) for form in _ONE_WAY]
+    # Spreadsheets mix the styles in one column, so each value takes the first that fits it.
+    days = readings[0]
+    for reading in readings[1:]:
+        days = np.where(np.isnat(days), reading, days)
+    if np.isnat(days).any():
+        days = _day_and_month(column, texts, plain, days, warnings)
+    return days
+
+
+def dates_in_numbers(numbers: Floats) -> Days | None:
+    """Return the days that numbers stand for, if they are dates in disguise."""
+    if np.any(numbers != np.rint(numbers)) or np.abs(numbers).max() > 3e7:
+        return None
+    whole = numbers.astype(np.int64)
+    if whole.min() > 15_000_000:
+        days = _parse([str(number) for number in whole], "%Y%m%d")
+        return None if np.isnat(days).any() else days
+    distinct = np.unique(whole)
+    if len(distinct) > 2 and np.diff(distinct).min() >= 28:
+        for epoch in _EPOCHS:
+            days = np.datetime64(epoch) + whole
+            if np.all(day_of_month(days) == 1) or np.all(day_of_month(days + 1) == 1):
+                return np.asarray(days)
+    return None
+
+
+def day_of_month(days: Days) -> NDArray[Any]:
+    return np.asarray((days - days.astype("datetime64[M]")).astype(np.int64) + 1)
+
+
+def _plain(text: str) -> str:
+    """Return a date with spaces between its parts, no time of day, and months for quarters."""
+    for pattern in _PART_OF_YEAR:
+        if found := pattern.fullmatch(text):
+            month = (int(found["part"]) - 1) * _MONTHS_IN[found["unit"].lower()] + 1
+            return f"{found['year']} {month}"
+    return re.sub(r"[-/.,:\s]+", " ", _CLOCK.sub("", text)).strip()
+
+
+def _parse(texts: list[str], form: str) -> Days:
+    with python_warnings.catch_warnings(action="ignore"):
+        parsed = pd.to_datetime(texts, format=form, errors="coerce")
+    return np.asarray(parsed.tz_localize(None).to_numpy().astype("datetime64[D]"))
+
+
+def _day_and_month(
+    column: Column, texts: list[str], plain: list[str], days: Days, warnings: list[str]
+) -> Days:
+    """Fill in dates such as 01/02/1980, if the column shows which part is the day."""
+    unread = np.isnat(days)
+    example = texts[int(np.argmax(unread))]
+    year = "%Y" if re.search(r"\d{4}", example) else "%y"
+    day_first, month_first = (
+        np.where(unread, _parse(plain, f"{form} {year}"), days) for form in ("%d %m", "%m %d")
+    )
+    failures = np.isnat(day_first).sum(), np.isnat(month_first).sum()
+    best = day_first if failures[0] <= failures[1] else month_first
+    column.refuse(
+        np.isnat(best),
+        "is not a period. Give numbers, or dates such as 1980-01-31, 1980-01 or 1980q1, or "
+        "describe the dates, as in `--date-format %d/%m/%Y`.",
+    )
+    if any(failures) or "." in example or np.array_equal(day_first, month_first):
+        return best
+    for reading, order in ((day_first, "day"), (month_first, "month")):
+        if np.all(day_of_month(reading) == 1) and len(np.unique(reading.astype("M8[Y]"))) > 1:
+            warnings.append(
+                f"{column.origin.name}, column `{column.headers[0]}`: the dates are read with the "
+                f"{order} first, which makes each the first of a month. `--date-format` sets this."
+            )
+            return reading
+    mark = "-" if "-" in example else "/"
+    column.refuse(
+        day_first != month_first,
+        f"could have the day or the month first. Say which, with `--date-format "
+        f"%d{mark}%m{mark}{year}` or `--date-format %m{mark}%d{mark}{year}`.",
+    )
+    return best

@@ -1,0 +1,204 @@
+"""The row filter, `--where`. A condition that needs an empty cell is neither true nor false."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.column import Column
+from ddclang.data.dates import read_dates
+from ddclang.data.panel import place
+from ddclang.data.spelling import fold
+from ddclang.data.values import TRUTH
+from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
+from ddclang.ir.variables import Bools, Floats
+from ddclang.syntax import parse_expression, tree
+
+_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "%": np.mod,
+    "^": np.power,
+}
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def parse_where(text: str) -> tree.Node:
+    try:
+        return parse_expression(text, "--where")
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+
+
+def names_in(part: object) -> Iterator[str]:
+    """Yield the words of a condition that may name columns."""
+    if isinstance(part, tree.Name):
+        yield part.id
+    elif isinstance(part, tree.Node):
+        yield from names_in(tuple(getattr(part, field.name) for field in fields(part)))
+    elif isinstance(part, tuple):
+        for item in part:
+            yield from names_in(item)
+
+
+@dataclass(frozen=True)
+class RowFilter:
+    """Evaluates conditions to 1, 0 or NaN in each row. `columns` are keyed by the words used."""
+
+    columns: Mapping[str, Column]
+    headers: list[str]
+    date_format: str | None
+    warnings: list[str]
+
+    def select(self, condition: tree.Node, sample: Column) -> Bools:
+        """Return the rows that satisfy the condition. `sample` is any column of the table."""
+        with np.errstate(all="ignore"):
+            truth = np.broadcast_to(self._number(condition), sample.rows.shape)
+        source, unknown = sample.origin.name, np.isnan(truth)
+        if not (kept := (truth != 0) & ~unknown).any():
+            raise DataError(f"no row of {source} satisfies `--where {condition.span.text}`.")
+        if count := int(unknown.sum()):
+            self.warnings.append(
+                f"`--where` needs a value that is missing in {count:,} row{'s' * (count > 1)}, "
+                f"which it left out ({place(source, sample.rows[unknown])})."
+            )
+        return np.asarray(kept)
+
+    def _number(self, node: tree.Node) -> Any:
+        match node:
+            case tree.Number():
+                return np.float64(node.value)
+            case tree.Name() if node.id in self.columns:
+                return _numbers(self.columns[node.id])
+            case tree.Name() if fold(node.id) in TRUTH:
+                return np.float64(TRUTH[fold(node.id)])
+            case tree.Name():
+                hint = did_you_mean(node.id, self.headers, f"they have {listing(self.headers)}")
+                raise _fault(node, f"the data have no column `{node.id}`", hint)
+            case tree.Unary(operator="not"):
+                return _not(self._number(node.operand))
+            case tree.Unary():
+                return self._number(node.operand) * (-1 if node.operator == "-" else 1)
+            case tree.Chain(operators=("or", *_)):
+                return _any(*map(self._number, node.operands))
+            case tree.Chain(operators=("and", *_)):
+                return _all(*map(self._number, node.operands))
+            case tree.Chain(operators=(sign,)) if sign in _COMPARISONS:
+                return self._compare(node.operands[0], sign, node.operands[1])
+            case tree.Chain():
+                total = self._number(node.operands[0])
+                for sign, operand in zip(node.operators, node.operands[1:], strict=True):
+                    total = _ARITHMETIC[sign](total, self._number(operand))
+                return total
+            case tree.Member(domain=tree.SetOf(items=items)):
+                inside = reduce(_any, (self._compare(node.operand, "==", item) for item in items))
+                return _not(inside) if node.negated else inside
+            case tree.Member(domain=tree.Range(low=low, high=high)):
+                above = self._compare(node.operand, ">=", low)
+                inside = _all(above, self._compare(node.operand, "<=", high))
+                return _not(inside) if node.negated else inside
+        raise _fault(
+            node,
+            "this cannot be used to choose rows",
+            "use columns, numbers, arithmetic, comparisons, `in`, `and`, `or` and `not`",
+        )
+
+    def _column(self, node: tree.Node) -> Column | None:
+        return self.columns.get(node.id) if isinstance(node, tree.Name) else None
+
+    def _compare(self, left: tree.Node, sign: str, right: tree.Node) -> Any:
+        compare = _COMPARISONS[sign]
+        first, second = self._column(left), self._column(right)
+        if first and (word := self._word(first, right)) is not None:
+            return self._against_word(first, sign, compare, word, right)
+        if second and not first and (word := self._word(second, left)) is not None:
+            return self._against_word(second, sign, lambda a, b: compare(b, a), word, left)
+        if first and second and sign in ("==", "!=") and _has_words(first) and _has_words(second):
+            a, b = (c.spread(_folded(c), "") for c in (first, second))
+            empty = first.spread(first.missing, True) | second.spread(second.missing, True)
+            return np.where(empty, np.nan, compare(a, b))
+        a, b = self._number(left), self._number(right)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+    def _word(self, column: Column, node: tree.Node) -> str | None:
+        """Return the text that a node stands for when it is compared with this column."""
+        if isinstance(node, tree.Text):
+            return node.value
+        if not isinstance(node, tree.Name):
+            return None
+        if (column.is_text or column.value_labels) and fold(node.id) in _folded(column):
+            return node.id
+        if node.id in self.columns or fold(node.id) in TRUTH or not _has_words(column):
+            return None
+        hint = did_you_mean(
+            node.id, column.words, f"it holds {listing(dict.fromkeys(column.words))}"
+        )
+        raise _fault(node, f"the column `{column.headers[0]}` never holds `{node.id}`", hint)
+
+    def _against_word(
+        self, column: Column, sign: str, compare: Callable[..., Any], word: str, node: tree.Node
+    ) -> Floats:
+        if sign in ("==", "!=") and not column.is_dates:
+            words = _folded(column)
+            unknown = column.missing & (words != fold(word))
+            return column.spread(np.where(unknown, np.nan, compare(words, fold(word))), np.nan)
+        try:
+            day = np.datetime64(word, "D")
+        except ValueError:
+            raise _fault(
+                node, "only numbers and dates have an order", 'write a date as "1980-01-31"'
+            ) from None
+        given = column.without_missing()
+        days = read_dates(given, self.date_format, [])
+        return given.spread(compare(days, day).astype(float), np.nan)
+
+
+def _folded(column: Column) -> Any:
+    return np.array([fold(word) for word in column.words], dtype=object)
+
+
+def _has_words(column: Column) -> bool:
+    return bool(column.value_labels) or bool(np.any(np.isnan(column.numbers) & ~column.missing))
+
+
+def _numbers(column: Column) -> Floats:
+    numbers = column.numbers.copy()
+    if column.is_text:
+        for k in np.flatnonzero(np.isnan(numbers)):
+            numbers[k] = TRUTH.get(fold(column.values[k]), np.nan)
+    column.refuse(
+        np.isnan(numbers) & ~column.missing,
+        "is not a number, but `--where` uses it as one. Put quotes around text and dates.",
+    )
+    return column.spread(numbers, np.nan)
+
+
+def _not(truth: Any) -> Any:
+    return np.where(np.isnan(truth), np.nan, truth == 0)
+
+
+def _all(*truths: Any) -> Any:
+    false = reduce(np.logical_or, (truth == 0 for truth in truths))
+    return np.where(false, 0, np.where(reduce(np.logical_or, map(np.isnan, truths)), np.nan, 1))
+
+
+def _any(*truths: Any) -> Any:
+    return _not(_all(*map(_not, truths)))
+
+
+def _fault(node: tree.Node, message: str, hint: str) -> OptionError:
+    return OptionError(str(node.span.error(message, hint)))
