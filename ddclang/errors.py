@@ -93,6 +93,10 @@ class ModelError(Error):
         return "\n\n".join(map(str, self.diagnostics))
 
 
+class NotSolved(ModelError):
+    """A solver did not converge, and what was asked for cannot do without its answer."""
+
+
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """Return a hint that names the known word nearest to `word`, if one is near."""
     by_lower = {name.lower(): name for name in known}

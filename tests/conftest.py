@@ -1,4 +1,5 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -16,3 +17,11 @@ def rust_folder():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture(scope="session")
+def buses(rust_folder):
+    """Return Rust's panel as a frame, for some groups and a number of bins."""
+    from ddclang.data.public import rust1987
+
+    return cache(lambda groups=(4,), bins=90: rust1987(groups, bins, rust_folder))

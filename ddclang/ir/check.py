@@ -8,6 +8,8 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import PurePath
 from typing import TypeVar
 
+import numpy as np
+
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.ir import laws, nodes
 from ddclang.ir.declarations import Declarations, Reported, Setting
@@ -262,9 +264,9 @@ class _Checker:
         numbers = self.names.constant(name)
         entries = [{name.id: Scalar(nodes.number(entry))} for entry in numbers.flat]
         new = [self.names.numbers(target, node, Time.PARAMETER, entry) for entry in entries]
-        result = numbers.copy()
-        result.flat = [array.flat[k % array.size] for k, array in enumerate(new)]
-        return result
+        return np.reshape(
+            [array.flat[k % array.size] for k, array in enumerate(new)], numbers.shape
+        )
 
 
 def _name(statement: tree.Statement) -> tree.Name:

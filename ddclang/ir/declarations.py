@@ -114,7 +114,9 @@ class Declarations:
             return self._alias(name, statement, expected)
         self.translator.uses.setdefault(name.id, name.span)
         if keyword == "const":
-            return self._once("value", name, lambda s: known_value(self.constant(name), self.axes(s)))
+            return self._once(
+                "value", name, lambda s: known_value(self.constant(name), self.axes(s))
+            )
         if keyword == "param":
             p = self.parameter(name)
             entries = Vector(p.value.shape, lambda *places: Lookup(p.symbol, *places), p.axes)
@@ -353,7 +355,9 @@ class Declarations:
                 law = Continuous(NORMAL, ZERO, ONE)
                 draws = [Draw(name, u, REALS, span, law=law, guards=guards) for u in symbols]
             else:
-                counted = self.frequencies(variable, symbols[0], "noise") if role == "noise" else None
+                counted = (
+                    self.frequencies(variable, symbols[0], "noise") if role == "noise" else None
+                )
                 draws = []
                 for symbol, places in zip(symbols, np.ndindex(*shape), strict=True):
                     own = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 from ddclang.errors import listing
 from ddclang.ir.translate import check_count
@@ -31,7 +32,7 @@ def numeric(node: tree.Node, constant: Constant) -> Domain:
     if isinstance(node, tree.SetOf):
         values = tuple(_finite(item, constant) for item in node.items)
         ordered = sorted(values)
-        pairs = zip(ordered, ordered[1:], strict=False)
+        pairs = pairwise(ordered)
         if twice := [a for a, b in pairs if b - a <= ROUNDING * (1 + abs(a))]:
             message = f"{listing(f'{value:g}' for value in twice)} is listed twice"
             raise node.span.error(message, "list each value once")

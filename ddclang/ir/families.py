@@ -40,7 +40,7 @@ class Family:
     def log_mass(self, low: Any, high: Any) -> Any:
         """Return log P(low < u <= high), from the nearer tail so that far cells stay accurate."""
         upper = low > self.mean
-        large = np.where(upper, self.log_sf(low), self.log_cdf(high))
+        large: Any = np.where(upper, self.log_sf(low), self.log_cdf(high))
         small = np.where(upper, self.log_sf(high), self.log_cdf(low))
         empty = (small >= large) | (low >= high)
         return np.where(empty, -np.inf, large + np.log(-np.expm1(small - large)))

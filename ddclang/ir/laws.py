@@ -75,7 +75,9 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
             no, yes = domain.values[[0, -1]]
         if domain.size != 2 and (domain.labels or (no, yes) != (0, 1)):
             raise call.span.error(f"`bernoulli` gives 0 or 1, not {domain}", "use `categorical`")
-        mass = value * nodes.Equal(target.symbol, yes) + (1 - value) * nodes.Equal(target.symbol, no)
+        mass = value * nodes.Equal(target.symbol, yes) + (1 - value) * nodes.Equal(
+            target.symbol, no
+        )
         inside = nodes.And(AtMost(0, value), AtMost(value, 1))
         guards = _guard(inside, value, "this probability must be from 0 to 1", argument.span)
         return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards)
@@ -109,7 +111,9 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
     ends = []
     for edges in _cells(call, target.domain):
         if law.logged:
-            edges = np.where(edges == FAR, FAR, np.where(edges > 0, np.log(abs(edges) + 1e-300), -FAR))
+            edges = np.where(
+                edges == FAR, FAR, np.where(edges > 0, np.log(abs(edges) + 1e-300), -FAR)
+            )
         ends.append((Lookup(Given(edges), place) - location) * nodes.reciprocal(scale))
     mass = nodes.Mass(Given(family), *ends)
     return Draw(target.name, target.symbol, target.domain, target.span, mass, guards=guards)
@@ -118,7 +122,9 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
 def _cells(call: tree.Call, domain: Domain) -> tuple[Floats, Floats]:
     """Return the ends of the stretch of numbers that is nearest to each point."""
     if domain.labels:
-        raise call.span.error(f"`{call.function.id}` gives numbers, not labels", "use `categorical`")
+        raise call.span.error(
+            f"`{call.function.id}` gives numbers, not labels", "use `categorical`"
+        )
     order = np.argsort(domain.values)
     points, rank = domain.values[order], np.argsort(order)
     edges = np.concatenate([[-FAR], (points[1:] + points[:-1]) / 2, [FAR]])
@@ -167,7 +173,10 @@ def correlated(
         )
     means, covariance = translator.value(call.arguments[0], {}), call.arguments[1]
     table = translator.vector(covariance, {})
-    for node, value, shape in ((call.arguments[0], means, (size,)), (covariance, table, (size,) * 2)):
+    for node, value, shape in (
+        (call.arguments[0], means, (size,)),
+        (covariance, table, (size,) * 2),
+    ):
         if isinstance(value, Vector) and value.shape != shape:
             message = f"this is {describe(value.shape)}, and {describe(shape)} is needed"
             raise node.span.error(message, "give one entry for each value of the shock's index")
@@ -179,13 +188,17 @@ def correlated(
             entry, mirror = table.entry(number(i), number(j)), table.entry(number(j), number(i))
             rest = entry - sympy.Add(*(factor[i, k] * factor[j, k] for k in range(j)))
             if j < i:
-                message = f"a covariance must be symmetric: entry ({i + 1}, {j + 1}) less its mirror"
+                message = (
+                    f"a covariance must be symmetric: entry ({i + 1}, {j + 1}) less its mirror"
+                )
                 gap = entry - mirror
                 guards += _guard(nodes.Equal(gap, 0), gap, message + " must be 0", covariance.span)
                 pivot = factor[j, j]
                 factor[i, j] = nodes.choose(pivot, rest * nodes.reciprocal(pivot), 0)
             else:
-                message = f"a covariance must be positive semidefinite, so pivot {i + 1} must be ≥ 0"
+                message = (
+                    f"a covariance must be positive semidefinite, so pivot {i + 1} must be ≥ 0"
+                )
                 guards += _guard(AtMost(0, rest), rest, message, covariance.span)
                 factor[i, i] = nodes.Power(rest, 0.5)
         mean = means.entry(number(i)) if isinstance(means, Vector) else means.expr

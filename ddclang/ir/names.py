@@ -93,7 +93,9 @@ class Index:
         return used
 
     def _maybe_declared(self, name: str) -> bool:
-        return name in "".join(c if c.isalnum() or c == "_" else " " for c in self._unparsed).split()
+        return (
+            name in "".join(c if c.isalnum() or c == "_" else " " for c in self._unparsed).split()
+        )
 
     def _undefined(self, name: str, kind: str, formals: list[str]) -> tuple[str, str]:
         if kind == "law":

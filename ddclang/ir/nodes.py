@@ -387,3 +387,25 @@ class Summary(Node):
     @property
     def kind(self) -> str:
         return str(self.args[0].item)
+
+
+class Cell(Node):
+    """The position of the grid point at or below a value. Every cell has a point above it."""
+
+    @staticmethod
+    def compute(grid: Any, x: Any) -> Any:
+        below = np.searchsorted(grid.values[1:-1], x + ROUNDING * np.abs(x), side="right")
+        return np.where(np.isnan(x), np.nan, below)
+
+
+class Fraction(Node):
+    """`Fraction(x, low, high)` is how far `x` lies from `low` to `high`, clipped to [0, 1]."""
+
+    @staticmethod
+    def compute(x: Any, low: Any, high: Any) -> Any:
+        share = (x - low) / (high - low)
+        return np.where(share < ROUNDING, 0.0, np.where(share > 1 - ROUNDING, 1.0, share))
+
+    def slope(self, by: Any) -> Expr:
+        x, low, high = self.args
+        return And(AtMost(low, x), AtMost(x, high)) * by(x) / (high - low)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +96,18 @@ class Draw:
     def needs(self) -> frozenset[Expr]:
         """The other symbols that its distribution depends on."""
         return frozenset() if self.mass is None else symbols(self.mass) - {self.symbol}
+
+    def replacing(self, changes: Mapping[Expr, Expr]) -> Draw:
+        """Return the draw with symbols replaced by expressions."""
+
+        def new(expr: Expr) -> Expr:
+            return None if expr is None else expr.xreplace(changes)
+
+        guards = tuple(
+            replace(g, condition=new(g.condition), shown=new(g.shown)) for g in self.guards
+        )
+        parts = {"symbol": new(self.symbol), "mass": new(self.mass), "mean": new(self.mean)}
+        return replace(self, guards=guards, **parts)
 
 
 @dataclass(frozen=True, eq=False)

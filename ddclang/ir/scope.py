@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class Scope:
 
     def bind(self, values: Mapping[Expr, Any]) -> Self:
         return type(self)(values, self)
+
+    def knows(self, expr: Expr) -> bool:
+        """Say whether every symbol of `expr` has a value."""
+        missing, scope = set(symbols(expr)), cast("Scope | None", self)
+        while scope is not None:
+            missing, scope = missing - scope.values.keys(), scope.outer
+        return not missing
 
     def __call__(self, expr: Expr) -> Any:
         if (value := self._kept.get(expr)) is None:

@@ -276,14 +276,16 @@ class Translator:
         if not keys:
             place = number(0)
         elif len(keys) < len(node.arms):
-            place = nodes.choose(nodes.Or(*(Equal(subject.expr, k) for k in keys)), place, len(keys))
+            place = nodes.choose(
+                nodes.Or(*(Equal(subject.expr, k) for k in keys)), place, len(keys)
+            )
         branches = [result for _, result in node.arms]
         if place.is_Integer:
             return self.value(branches[int(place)], local, expected)
         return self._select(lambda *x: Pick(place, *x), branches, local, expected)
 
     def _check_cover(self, node: tree.Match, subject: Scalar, keys: list[float]) -> None:
-        missing: list[object] = []
+        missing: list[str | int | float] = []
         if subject.labels:
             missing = [x for x in subject.labels if self.names.labels.index(x) not in keys]
         elif subject.domain and subject.domain.finite:
@@ -368,7 +370,9 @@ class Translator:
         taken = len(places)
         if taken == len(table.shape):
             return Scalar(table.entry(*places))
-        return Vector(table.shape[taken:], lambda *at: table.entry(*places, *at), table.axes[taken:])
+        return Vector(
+            table.shape[taken:], lambda *at: table.entry(*places, *at), table.axes[taken:]
+        )
 
 
 def check_count(call: tree.Call, least: int, most: int) -> None:

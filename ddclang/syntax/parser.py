@@ -74,7 +74,7 @@ def _parse(span: Span, start: str, limits: Limits) -> Any:
     except UnexpectedInput as error:
         ended = getattr(getattr(error, "token", None), "type", "") == "$END"
         offset = None if ended else error.pos_in_stream
-        expected = set(error.interactive_parser.accepts())
+        expected = set(error.interactive_parser.accepts())  # type: ignore[no-untyped-call]
         raise ModelError([explain(span, offset, expected, start == "statement")]) from None
     depth, level = 0, [parsed]
     while level := [c for node in level for c in node.children if isinstance(c, Tree)]:
@@ -96,7 +96,7 @@ class _Builder:
         self.whole = whole
 
     def span(self, item: Any) -> Span:
-        place = item if isinstance(item, Token) else item.meta
+        place: Any = item if isinstance(item, Token) else item.meta
         start = self.whole.start
         return Span(self.whole.source, start + place.start_pos, start + place.end_pos)
 

@@ -1,0 +1,110 @@
+"""The agent's best choice in one period, given next period's values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.problem import jets
+from ddclang.problem.jets import Numbers, value_of
+from ddclang.problem.stage import Stage
+from ddclang_numpy.controls import best_controls
+from ddclang_numpy.transition import Lookahead
+
+TIE = 1e-12  # values this close, relative to their size, are tied
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The outcome of one period's choice. The last axis of each array is the flat state."""
+
+    stage: Stage  # with continuous actions, and any shocks that the moves use, bound
+    ahead: Lookahead
+    value: Numbers  # the expected value before shocks are seen
+    weights: Floats  # (…, node, alternative, state): the chance of each cell, given its state
+    values: Numbers  # the same axes: each cell's value, less the shocks integrated in closed form
+    log_weights: Callable[[], Numbers]
+
+    @cached_property
+    def probability(self) -> Floats:
+        """P(alternative | state)."""
+        return np.asarray(self.weights.sum(axis=tuple(range(self.weights.ndim - 2))))
+
+    @cached_property
+    def log_probability(self) -> Numbers:
+        joint = self.log_weights()
+        nodes = jets.reshape(joint, (-1, *joint.shape[-2:]))
+        return (nodes if nodes.shape[0] == 1 else jets.logsumexp(nodes, 0)[0])[0]
+
+
+def discrete(stage: Stage, ahead: Lookahead, like: Choice | None) -> Choice:
+    """Choose by the logit formula if there is a Gumbel shock, and otherwise by the maximum.
+
+    `like` is the same choice without derivatives, whose continuous actions are then reused.
+    """
+    problem = stage.problem
+    if problem.program.continuous_actions:
+        stage, values = best_controls(stage, ahead, like.stage if like else None)
+    else:
+        values = ahead.total(stage)
+    axis = stage.period.extra + 1
+    if values.shape[axis] < problem.alternative_count:
+        values = jets.broadcast_to(
+            values, (*values.shape[:axis], problem.alternative_count, values.shape[-1])
+        )
+    best, shares, log_shares = (_logit if problem.structure.logit else _maximum)(
+        stage, values, axis
+    )
+    front = tuple(range(axis + 1))
+    if not problem.structure.outer_draws or stage.period.drawn:
+        return Choice(stage, ahead, best[(0,) * len(front)], shares, values, log_shares)
+    chance = stage.flat(stage.node_weight)
+    occurs = value_of(chance) > 0
+    value = jets.total(chance * jets.where(occurs | np.isfinite(value_of(best)), best, 0.0), front)
+    weights = value_of(chance) * shares
+    return Choice(stage, ahead, value, weights, values, lambda: jets.log(chance) + log_shares())
+
+
+Chosen = tuple[Numbers, Floats, Callable[[], Numbers]]
+
+
+def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:
+    logit = stage.problem.structure.logit
+    assert logit is not None
+    scale = 1.0 if logit.scale == 1 else stage.flat(stage.scope(logit.scale))
+    if len(logit.shock.draws) < stage.problem.alternative_count:
+        values = jets.where(_best_of_each_draw(stage, value_of(values), axis), values, -np.inf)
+    scaled = values
+    if logit.scale != 1:
+        open_ = value_of(values) > -np.inf
+        scaled = jets.where(open_, jets.where(open_, values, 0.0) / scale, -np.inf)
+    inclusive, shares = jets.logsumexp(scaled, axis)
+    best = inclusive + np.euler_gamma
+    return best if logit.scale == 1 else best * scale, shares, lambda: scaled - inclusive
+
+
+def _best_of_each_draw(stage: Stage, values: Floats, axis: int) -> Any:
+    """Mark the best of the alternatives that share a draw: only it can be chosen."""
+    draw = stage.problem.draw_of_alternative
+    members = np.argsort(draw, kind="stable").reshape(draw.max() + 1, -1)
+    marked = last_best(values.take(members, axis=axis), axis + 1)
+    return marked.reshape(values.shape).take(np.argsort(members.ravel()), axis=axis)
+
+
+def _maximum(stage: Stage, values: Numbers, axis: int) -> Chosen:
+    chosen = last_best(value_of(values), axis)
+    best = jets.take_along(values, chosen.argmax(axis=axis, keepdims=True), axis)
+    return best, chosen.astype(float), lambda: np.where(chosen, 0.0, -np.inf)
+
+
+def last_best(values: Floats, axis: int) -> Any:
+    """Mark the largest value along an axis. A tie goes to the last."""
+    top = values.max(axis=axis, keepdims=True)
+    near = np.flip(values >= top - TIE * np.abs(top), axis)
+    last = values.shape[axis] - 1 - near.argmax(axis=axis, keepdims=True)
+    return jets.in_front(np.arange(values.shape[axis]), values.ndim - axis - 1) == last

@@ -1,0 +1,224 @@
+"""Distributions over states: where agents start, where a cohort goes, and the long run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.errors import ModelError, NotSolved, listing
+from ddclang.ir import nodes
+from ddclang.ir.program import Move, Program, Rule
+from ddclang.ir.structure import landing
+from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.problem.faults import Fault
+from ddclang.problem.integrate import guard_faults
+from ddclang.problem.problem import Problem
+from ddclang.problem.stage import Stage
+from ddclang_numpy.linear import Chain, Stalled, krylov
+from ddclang_numpy.solved import Solved
+
+MUCH_CLIPPED = 0.01
+
+
+def limit(chain: Chain, start: Floats) -> Floats:
+    """Return the long-run average distribution of a chain that begins at `start`."""
+    # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a billionfold each time.
+    slow, mass = chain.discounted(1 - 1e-10), start
+    if slow.direct is None:
+        change = krylov(lambda v: v - chain.forward(v), chain.forward(start) - start)
+        if change is not None:
+            mass = np.maximum(start + change, 0)
+            return np.asarray(mass / mass.sum())
+    try:
+        for _ in range(3):
+            mass = np.maximum(slow.solve(mass, transpose=True), 0)
+            mass /= mass.sum()
+    except Stalled:
+        span = chain.stage.problem.program.moves[0].span
+        error = span.error("the long-run distribution was not found", "use a smaller grid")
+        raise NotSolved(error.diagnostics) from None
+    return mass
+
+
+def lives_end(program: Program) -> bool:
+    return bool(program.horizon or program.stop)
+
+
+def _unstarted(program: Program) -> list[Variable]:
+    started = {move.state for move in program.initials}
+    return [state for state in program.states if state.role == "state" and state not in started]
+
+
+def _stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
+    """Return the product of these `initial` lines' probabilities, over the states' axes."""
+    mass = np.ones(problem.program.shape)
+    for move in moves:
+        axis = problem.program.states.index(move.state)
+        own = np.broadcast_to(stage.scope(landing(move)), mass.shape)
+        total = own.sum(axis=axis, keepdims=True)
+        faults = list(guard_faults(move.draw, stage.scope)) if move.draw else []
+        if move.draw:
+            message, shown = f"the starting probabilities of `{move.state.name}` sum to {{}}", total
+        else:
+            message, shown = (
+                f"`{move.state.name}` starts outside its domain, at {{}}",
+                stage.scope(move.expr),
+            )
+        bad = ~(np.abs(total - 1) < 1e-8) | (own < 0)
+        faults.append(Fault(bad, shown, message, f"its values are {move.state.domain}", move.span))
+        for fault in faults:
+            if error := stage.error(replace(fault, of_action=False), mass > 0):
+                raise error
+        mass = mass * np.nan_to_num(own)
+    return mass
+
+
+def possible_starts(solved: Solved) -> Bools:
+    """Mark the states that `initial` allows. A state with no such line may have any value."""
+    problem = solved.problem
+    return _stated(problem, problem.stage(solved.bindings, 1), problem.program.initials).ravel() > 0
+
+
+def initial(solved: Solved) -> Floats:
+    """Return where agents start. A state with no `initial` starts from its long run."""
+    problem, program = solved.problem, solved.problem.program
+    mass = _stated(problem, problem.stage(solved.bindings, 1), program.initials)
+    if missing := _unstarted(program):
+        mass = mass * _long_run_given_traits(solved, missing)
+    return np.asarray(mass / mass.sum()).ravel()
+
+
+def _long_run_given_traits(solved: Solved, missing: list[Variable]) -> Floats:
+    program = solved.problem.program
+    chain = _own_chain(solved, missing) if lives_end(program) else solved.chain()
+    states = chain.stage.problem.program.states
+    shape = tuple(state.domain.size for state in states)
+    moving = tuple(k for k, state in enumerate(states) if state.role == "state")
+    others = tuple(k for k in moving if states[k] not in missing)
+
+    def settled(start: Floats) -> Floats:
+        start = start / start.sum(axis=moving, keepdims=True)
+        mass = limit(chain, start.ravel() / start.sum()).reshape(shape)
+        return np.asarray(
+            (mass / mass.sum(axis=moving, keepdims=True)).sum(axis=others, keepdims=True)
+        )
+
+    mass, other = (
+        settled(np.ones(shape)),
+        settled(np.random.default_rng(0).exponential(size=shape) ** 4),
+    )
+    if np.abs(mass - other).sum(axis=moving).max() > 1e-6:
+        raise _needs_initial(missing, "where it ends up depends on where it starts")
+    return mass.reshape(
+        [s.domain.size if s in missing or s.role == "trait" else 1 for s in program.states]
+    )
+
+
+def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
+    """Return the chain of states that move on their own, whatever the agent does."""
+    program = solved.problem.program
+    states = tuple(state for state in program.states if state in missing or state.role == "trait")
+    moves = tuple(move for move in program.moves if move.state in missing)
+    outside = [*program.states, *program.actions, *filter(None, [program.clock])]
+    barred = {v.symbol for v in outside if v not in states} | {
+        d.symbol for d in program.shock_draws
+    }
+    if tied := [move.state for move in moves if program.closure(move.symbol) & barred]:
+        reason = "there is a `horizon`" if program.horizon else "agents can stop"
+        raise _needs_initial(tied, reason)
+    nothing = Rule(nodes.ZERO, program.payoff.span)
+    alone = replace(
+        program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
+        payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
+    )  # fmt: skip
+    problem = Problem(alone, solved.problem.effort.accuracy)
+    stage = problem.stage(solved.bindings)
+    stage.check()
+    return Chain(stage, np.ones((1, 1, problem.size)))
+
+
+def _needs_initial(states: list[Variable], reason: str) -> ModelError:
+    return states[0].span.error(
+        f"{listing(s.name for s in states)}: there is no long-run distribution to start from, "
+        f"since {reason}",
+        f"add `initial {states[0].name} = …` or `initial {states[0].name} ~ …`",
+    )
+
+
+def cohort(solved: Solved, start: Floats) -> Iterator[Floats]:
+    """Yield the mass of agents in each state, period by period, to the horizon if there is one."""
+    solved.require_from(start > 0)
+    mass, t = start, 1
+    while True:
+        yield mass
+        if t == solved.problem.program.horizon:
+            return
+        mass, t = solved.chain(t).forward(mass), t + 1
+
+
+def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
+    """Return the mass of agent-periods in each state: one array for each period, or one for all.
+
+    Where lives end, those are the periods of a cohort. Otherwise they are the long run.
+    """
+    program = solved.problem.program
+    start = initial(solved) if start is None else start
+    if program.horizon:
+        return list(cohort(solved, start))
+    if not program.stop:
+        return [limit(solved.chain(), start)]
+    lived = solved.chain().discounted(1 - 1e-13).solve(start, transpose=True)
+    if not 0 < lived.sum() < 1e10:
+        raise program.stop.span.error(
+            "some agents never stop, so a cohort's periods cannot be counted", "add a `horizon`"
+        )
+    return [np.maximum(lived, 0)]
+
+
+def clipping_warnings(solved: Solved) -> list[str]:
+    """Warn of each grid whose ends cut off much of the moves that agents make."""
+    program = solved.problem.program
+    if not any(move.expr is not None and move.state.domain.is_grid for move in program.moves):
+        return []
+    periods = range(1, (program.horizon or 1) + bool(program.terminal or not program.horizon))
+    clipped = [_clipped(solved, t) for t in periods]
+    if not any(chance.max() > MUCH_CLIPPED for found in clipped for chance in found.values()):
+        return []
+    try:
+        starts = possible_starts(solved) & ~solved.unsolved()
+        lived = periods_lived(solved, starts / starts.sum() if _unstarted(program) else None)
+    except ModelError:
+        return []
+    warnings = []
+    for state in clipped[0]:
+        share = sum(m @ found[state] for m, found in zip(lived, clipped, strict=False)) / np.sum(
+            lived
+        )
+        if share > MUCH_CLIPPED:
+            warnings.append(
+                f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
+                "and are clipped. Widen the grid, or write `clip(…)` if that is meant"
+            )
+    return warnings
+
+
+def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
+    """Return the chance, in each state, that each move on a grid is clipped."""
+    choice, found = solved.choice(t), {}
+    for factor, branches in zip(
+        solved.problem.structure.factors, choice.stage.factors, strict=True
+    ):
+        for move, target in zip(factor.moves, factor.targets, strict=True):
+            domain = move.state.domain
+            if domain.is_grid and move.expr is not None:
+                slack = 1e-9 * (domain.high - domain.low)
+                past = nodes.Less(target, domain.low - slack) + nodes.Less(
+                    domain.high + slack, target
+                )
+                chance = np.nan_to_num(choice.stage.flat(branches.nodes.mean(past * factor.weight)))
+                found[move.state] = (
+                    (choice.weights * chance).reshape(-1, solved.problem.size).sum(axis=0)
+                )
+    return found

@@ -1,0 +1,66 @@
+"""What the core asks of the NumPy backend."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddclang.ir.variables import Bools
+from ddclang.problem.problem import Problem
+from ddclang.results.solution import Policies, Progress
+from ddclang_numpy.distribution import clipping_warnings, possible_starts
+from ddclang_numpy.finite import Induction
+from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
+from ddclang_numpy.panels import simulate_columns
+from ddclang_numpy.solved import solve_model
+
+
+def examine(problem: Problem) -> list[str]:
+    """Raise the first fault in the payoffs or moves, and return any warnings."""
+    program = problem.program
+    if program.empiricals and not program.tables:
+        return ["the payoffs and moves were not computed, since `empirical` needs data"]
+    solved = solve_model(problem, max_iterations=1)
+    solved.require_from(possible_starts(solved))
+    return []
+
+
+def solve(
+    problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
+) -> tuple[Policies, Progress]:
+    """Solve the model. With a horizon, the states `wanted[t - 1]` must be among those solved."""
+    solved, program = solve_model(problem, None, solver, max_iterations), problem.program
+    if isinstance(inner := solved.inner, Induction):
+        if inner.unsolved[0].any():
+            solved.require_from(possible_starts(solved))
+        if wanted is not None:
+            inner.require(list(wanted))
+        progress = Progress(True, len(inner.choices), 0.0, tuple(clipping_warnings(solved)))
+    else:
+        notes = clipping_warnings(solved) if inner.converged else []
+        progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
+    periods = range(1, (program.horizon or 1) + 1)
+    choices = [solved.choice(t) for t in periods]
+    shares = np.array([c.probability for c in choices]).reshape(
+        len(periods), *problem.action_shape, -1
+    )
+    policy = {}
+    for action in program.actions:
+        if action.domain.finite:
+            own = 1 + program.discrete_actions.index(action)
+            policy[action.name] = shares.sum(axis=tuple({*range(1, shares.ndim - 1)} - {own}))
+        else:
+            means = [c.weights * c.stage.flat(c.stage.scope(action.symbol)) for c in choices]
+            policy[action.name] = np.array([m.reshape(-1, problem.size).sum(axis=0) for m in means])
+    value = np.array([solved.value(t) for t in periods])
+    return Policies(value, policy, ~np.array([solved.unsolved(t) for t in periods])), progress
+
+
+def simulate(
+    problem: Problem, agents: int, periods: int | None, seed: Any, latent: bool
+) -> dict[str, NDArray[Any]]:
+    solved = solve_model(problem)
+    solved.require_converged()
+    return simulate_columns(solved, agents, periods, seed, latent)

@@ -1,0 +1,132 @@
+"""The fixed point of the Bellman equation with no last period, and its derivatives.
+
+Near a discount factor of one the values share a huge level, and only their differences matter.
+So the unknown x holds the differences from one state, with that state's entry standing for the
+level: x = T(x - x[reference]), and the true value is x + β · x[reference] / (1 - β).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.problem import jets
+from ddclang.problem.jets import Jet, Numbers
+from ddclang.problem.stage import Stage
+from ddclang_numpy.bellman import bellman
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.linear import Chain, Stalled
+from ddclang_numpy.transition import Lookahead
+
+TOLERANCE = 1e-13  # on the residual, relative to the size of the values
+_MOST_NEWTON_STEPS = 200
+_MOST_SWEEPS = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPoint:
+    x: Floats
+    reference: int | None  # None if a stop or a varying discount factor makes the level matter
+    choice: Choice
+    iterations: int
+    residual: float
+    converged: bool
+
+    @cached_property
+    def beta(self) -> float | None:
+        return None if self.reference is None else float(self.choice.stage.discount)
+
+    @property
+    def level(self) -> float:
+        """What to add to `choice.value` to get the true values."""
+        if self.beta is None:
+            return 0.0
+        return float(self.beta * self.x[self.reference] / (1 - self.beta))
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain(self.choice.stage, self.choice.weights).discounted()
+
+    def step(self, residual: Floats) -> Floats:
+        """Return the change in x that removes a residual, to first order: Newton's step."""
+        if self.beta is None:
+            return self.chain.solve(residual)
+        common = residual[self.reference]  # a constant maps to itself, with no rounding error
+        change = self.chain.solve(residual - common, level=self.beta)
+        return np.asarray(change - self.beta * change[self.reference] + common)
+
+    def differentiate(self, stage: Stage, order: int) -> tuple[Choice, Numbers]:
+        """Return the choice and x as jets, given a stage whose parameters are jets.
+
+        This is the implicit function theorem: a Newton step on jets, with the factorization at
+        hand, makes one more order of derivatives exact.
+        """
+        x: Numbers = self.x
+        choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        if not isinstance(choice.value, Jet):
+            return choice, x
+        x = Jet(x, self.step(choice.value.full().grad), None, order)
+        choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        if order > 1 and choice.value.hess is not None:
+            x = Jet(self.x, x.grad, self.step(choice.value.full().hess), order)
+            choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        return choice, x
+
+
+def _ahead(x: Numbers, reference: int | None) -> Lookahead:
+    return Lookahead(x if reference is None else x - x[reference])
+
+
+def solve_infinite(
+    stage: Stage,
+    solver: str = "newton",
+    start: tuple[Floats, int | None] | None = None,
+    max_iterations: int | None = None,
+) -> FixedPoint:
+    """Solve by Newton steps (`policy` is the same), `value` iteration, or a `hybrid` of both."""
+    x, reference = start or (np.zeros(stage.problem.size), None)
+    sweeping = solver in ("value", "hybrid")
+    limit = max_iterations or (
+        _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
+    )
+    searched = bool(stage.problem.program.continuous_actions or stage.problem.structure.inner_draws)
+    previous = np.inf
+    for iteration in range(1, limit + 1):
+        choice = bellman(stage, _ahead(x, reference))
+        if iteration == 1:
+            choice.stage.check()
+        if iteration == 1 and start is None and stage.problem.structure.constant_discount:
+            # A typical state, since an extreme one would swamp the differences between the rest.
+            reference = int(np.argsort(choice.value)[len(x) // 2])
+        gap = choice.value - x
+        residual = float(np.abs(gap).max())
+        error = _relative(gap, choice.value, reference)
+        # Rounding puts a floor under the residual, which shows as steps that no longer help.
+        floor = error < (1e-9 if searched else 1e-11) and residual > previous / 2 and not sweeping
+        converged = error <= TOLERANCE * (10 if sweeping else 1) or floor
+        point = FixedPoint(x, reference, choice, iteration, residual, converged)
+        if converged or not np.isfinite(residual) or iteration == limit:
+            break
+        if solver == "hybrid" and sweeping:
+            sweeping = iteration < 100 and (iteration < 5 or residual < 0.9 * previous)
+        try:
+            x = choice.value if sweeping else x + point.step(gap)
+        except Stalled:
+            x = choice.value
+        previous = residual
+    if searched:
+        choice.stage.check()
+    return point
+
+
+def _relative(gap: Floats, value: Any, reference: int | None) -> float:
+    size = np.abs(jets.value_of(value))
+    rough = float(np.abs(gap).max() / max(size.max(), 1e-300))
+    if not rough < 1e-9:
+        return rough
+    typical = np.partition(size, (3 * len(size)) // 4)[(3 * len(size)) // 4]
+    return float((np.abs(gap) / (size + max(typical, 1e-4 * size.max(), 1e-300))).max())

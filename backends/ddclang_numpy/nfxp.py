@@ -1,0 +1,17 @@
+"""The nested fixed point estimator."""
+
+from __future__ import annotations
+
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
+from ddclang.likelihood.optimize import Optimum, maximize
+from ddclang.likelihood.task import Estimate, Task
+from ddclang_numpy.likelihood import SolvedLikelihood
+
+
+def estimate(task: Task) -> Estimate:
+    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
+        objective.require_finite(start)
+        return maximize(objective, task.problem.space, start, free, task.options.max_iterations)
+
+    return maximum_likelihood(task, SolvedLikelihood(task.sample, task.options.solver), search)

@@ -1,0 +1,178 @@
+"""Simulating agents' lives, by drawing every shock and noise and taking the best action."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Draw, Move
+from ddclang.ir.variables import Floats, Ints
+from ddclang.problem import jets
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.integrate import guard_faults, poisson_counts
+from ddclang.problem.jets import Numbers
+from ddclang.problem.stage import Period, Stage
+from ddclang_numpy.choice import Choice, discrete, last_best
+from ddclang_numpy.distribution import initial
+from ddclang_numpy.solved import Solved
+from ddclang_numpy.transition import Lookahead
+
+_BLOCK = 4_000_000  # entries of the table of masses that one discrete draw holds at once
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """One period of the agents still there. `scope` computes any expression for each of them."""
+
+    t: int
+    agents: Ints
+    scope: JetScope
+
+    def __call__(self, expr: Expr) -> Floats:
+        return np.broadcast_to(self.scope(expr), self.agents.shape)
+
+
+def lives(
+    solved: Solved, agents: int, periods: int | None, seed: Any, start: Ints | None = None
+) -> Iterator[Moment]:
+    """Yield each period, until `periods`, the horizon, or the last agent's stop.
+
+    An agent's random numbers do not depend on what the others do, so two models that are run
+    with one seed share them.
+    """
+    problem, program = solved.problem, solved.problem.program
+    generator = np.random.default_rng(seed)
+    if start is None:
+        mass = initial(solved)
+        solved.require_from(mass > 0)
+        start = _by_rank(np.cumsum(mass), generator.random(agents))
+    state, alive = start, np.arange(agents)
+    base = JetScope({**problem.tables, **solved.bindings})
+    last = min(periods or math.inf, program.horizon or math.inf)
+    t = 1
+    while t <= last and len(alive):
+
+        def uniform(alive: Ints = alive) -> Floats:
+            return generator.random(agents)[alive] * (1 - 2e-16) + 1e-16
+
+        positions = problem.positions(state)
+        values: dict[Expr, Any] = {
+            s.symbol: s.domain.values[k] for s, k in zip(program.states, positions, strict=True)
+        }
+        if program.clock:
+            values[program.clock.symbol] = np.float64(t)
+        scope = base.bind(values)
+        for draw in program.shock_draws:
+            values[draw.symbol] = _drawn(draw, scope, uniform())
+        values.update(_actions(solved, t, state, scope))
+        for draw in program.noise_draws:
+            values[draw.symbol] = _drawn(draw, scope, uniform())
+        reached = dict(zip(program.states, positions, strict=True))
+        for move in program.moves:
+            reached[move.state] = _moved(move, scope, uniform())
+            values[move.symbol] = move.state.domain.values[reached[move.state]]
+        moment = Moment(t, alive, scope)
+        _check_guards(solved, scope)
+        yield moment
+        going = moment(problem.structure.survival) == 1
+        if program.states:
+            state = np.asarray(np.ravel_multi_index(list(reached.values()), program.shape))
+        state, alive, t = state[going], alive[going], t + 1
+
+
+def _by_rank(cumulative: Floats, uniform: Floats) -> Ints:
+    return np.asarray(np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right"))
+
+
+def _drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
+    if draw.law:
+        return np.asarray(draw.law.family.quantile(uniform))
+    points = draw.domain.values if draw.domain.finite else poisson_counts(scope(draw.mean))
+    known = {symbol: scope(symbol) for symbol in draw.needs}
+    own = {s for s in known if s in scope.values and np.ndim(known[s])}
+    if not own:
+        mass = JetScope({**known, draw.symbol: points})(draw.mass)
+        return points[_by_rank(np.cumsum(np.broadcast_to(mass, points.shape)), uniform)]
+    picks, step = [], max(1, _BLOCK // len(points))
+    for first in range(0, len(uniform), step):
+        block = slice(first, first + step)
+        values = {s: value[block] if s in own else value for s, value in known.items()}
+        mass = JetScope({**values, draw.symbol: points[:, None]})(draw.mass)
+        total = np.cumsum(np.broadcast_to(mass, (len(points), len(uniform[block]))), axis=0)
+        picks.append((total[:-1] <= uniform[block] * total[-1]).sum(axis=0))
+    return np.asarray(points[np.concatenate(picks)])
+
+
+def _moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
+    domain = move.state.domain
+    if move.draw:
+        return domain.nearest(_drawn(move.draw, scope, uniform))
+    target = np.broadcast_to(scope(move.expr), uniform.shape)
+    if not domain.is_grid:
+        return domain.nearest(target)
+    cell = np.fmax(nodes.Cell.compute(domain, target), 0).astype(np.intp)
+    share = nodes.Fraction.compute(target, domain.values[cell], domain.values[cell + 1])
+    return np.asarray(cell + (uniform < share))
+
+
+def _check_guards(solved: Solved, scope: JetScope) -> None:
+    """Check the outcomes' distributions, which solving has no need of."""
+    program = solved.problem.program
+    for outcome in program.outcomes:
+        for fault in guard_faults(outcome.random.draws[0], scope) if outcome.random else ():
+            if error := fault.error(scope(outcome.seen) == 1, program, scope, solved.bindings):
+                raise error
+
+
+class _Tabulated(Lookahead):
+    """Reads expected values from the solution, where they do not depend on the agent's shocks."""
+
+    def __init__(self, choice: Choice, state: Ints) -> None:
+        super().__init__(choice.ahead.values)
+        table = choice.stage.flat(choice.ahead.expect(choice.stage))
+        self._table = table.reshape(table.shape[-3:])[..., state]
+
+    def expect(self, stage: Stage) -> Numbers:
+        return self._table
+
+
+def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr, Floats]:
+    problem, choice = solved.problem, solved.choice(t)
+    program, structure = problem.program, problem.structure
+    drawn = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
+    if structure.inner_draws or any(draw.law for draw in structure.outer_draws):
+        moved = program.closure(structure.survival, *(move.symbol for move in program.moves))
+        varying = {*drawn, *(action.symbol for action in program.continuous_actions)}
+        ahead = Lookahead(choice.ahead.values) if moved & varying else _Tabulated(choice, state)
+        period = Period(problem, t, problem.positions(state), state.shape, drawn)
+        choice = discrete(Stage(period, solved.bindings), ahead, None)
+        node, state = np.zeros_like(state), np.arange(len(state))
+    else:
+        node = np.zeros_like(state)
+        for draw in structure.outer_draws:
+            node = node * draw.domain.size + draw.domain.nearest(drawn[draw.symbol])
+
+    def each(array: Floats) -> Floats:
+        """Return an array over cells as one over (alternative, agent)."""
+        array = jets.broadcast_to(
+            array, (array.shape[0], problem.alternative_count, array.shape[2])
+        )
+        return np.asarray(array[node if len(array) > 1 else 0 * node, :, state].T)
+
+    values = each(choice.values)
+    if logit := structure.logit:
+        shocks = np.array([drawn[draw.symbol] for draw in logit.shock.draws])
+        values = values + scope(logit.scale) * shocks[problem.draw_of_alternative]
+    best = last_best(values, 0).argmax(axis=0)
+    pairs = zip(program.discrete_actions, problem.alternatives, strict=True)
+    chosen = {action.symbol: action.domain.values[places[best]] for action, places in pairs}
+    for action in program.continuous_actions:
+        table = each(choice.stage.flat(choice.stage.scope(action.symbol)))
+        chosen[action.symbol] = table[best, np.arange(len(best))]
+    return chosen

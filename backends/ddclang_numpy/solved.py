@@ -1,0 +1,74 @@
+"""A solved model, with or without a horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import NotSolved
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Bools, Floats
+from ddclang.problem.problem import Problem
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.finite import Induction, solve_finite
+from ddclang_numpy.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.linear import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Periods count from 1. With no horizon they are all the same."""
+
+    problem: Problem
+    theta: Floats
+    inner: FixedPoint | Induction
+
+    @property
+    def bindings(self) -> dict[Expr, Any]:
+        return self.problem.space.bindings(self.theta)
+
+    def choice(self, t: int = 1) -> Choice:
+        return self.inner.choices[t - 1] if isinstance(self.inner, Induction) else self.inner.choice
+
+    def chain(self, t: int = 1) -> Chain:
+        """Return the chain that moves the state from period `t` to the next, with no discount."""
+        return Chain(self.choice(t).stage, self.choice(t).weights)
+
+    def value(self, t: int = 1) -> Floats:
+        level = 0.0 if isinstance(self.inner, Induction) else self.inner.level
+        return np.asarray(self.choice(t).value + level)
+
+    def unsolved(self, t: int = 1) -> Bools:
+        if isinstance(self.inner, Induction):
+            return self.inner.unsolved[t - 1]
+        return np.zeros(self.problem.size, dtype=bool)
+
+    def require_from(self, start: Bools) -> None:
+        """Raise the first fault that an agent who starts in one of these states could meet."""
+        if isinstance(self.inner, Induction):
+            self.inner.require([start] + [np.zeros_like(start)] * (len(self.inner.choices) - 1))
+
+    def require_converged(self) -> None:
+        if isinstance(self.inner, FixedPoint) and not self.inner.converged:
+            message = (
+                f"the Bellman equation was not solved: its residual is {self.inner.residual:.1e}"
+            )
+            hint = "run `ddc solve` to see how far it got, and check the payoff's scale"
+            raise NotSolved(self.problem.program.discount.span.error(message, hint).diagnostics)
+
+
+def solve_model(
+    problem: Problem,
+    theta: Floats | None = None,
+    solver: str = "newton",
+    max_iterations: int | None = None,
+) -> Solved:
+    theta = problem.space.start if theta is None else theta
+    bindings = problem.space.bindings(theta)
+    if problem.program.horizon:
+        return Solved(problem, theta, solve_finite(problem, bindings))
+    return Solved(
+        problem, theta, solve_infinite(problem.stage(bindings), solver, None, max_iterations)
+    )

@@ -1,0 +1,222 @@
+"""The transition as an operator: the expectation of next period's values, and its transpose.
+
+The values start with one axis for each next state. Each factor in turn trades its own next-state
+axes for the axes of the cells that it depends on, by one matrix product. No matrix over the whole
+state space is ever built.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.problem import jets
+from ddclang.problem.branches import Branches
+from ddclang.problem.jets import Jet, Numbers
+from ddclang.problem.stage import Stage
+
+# A tensor's axes, each with its length. State k's next value is k, and a cell's axis is its
+# negative position from the right.
+Axes = tuple[tuple[int, int], ...]
+_GATHER = 20_000  # up to this many entries, indexing is quicker than a sparse product
+
+
+class Step:
+    """One factor's product, for a tensor with the axes `before`."""
+
+    def __init__(self, factor: Branches, before: Axes) -> None:
+        self.shape = np.broadcast_shapes(factor.to.index.shape, factor.weight.shape)
+        used = _cell_axes(factor)
+        shared = [axis for axis in used if axis in before]
+        taken = [*shared, *zip(factor.to.axes, factor.to.sizes, strict=True)]
+        rest = [axis for axis in before if axis not in taken]
+        self.order = [before.index(axis) for axis in (*taken, *rest)]
+        self.before, self.after, self.arranged = before, (*used, *rest), (*taken, *rest)
+        self.rows, self.columns = _size(used), _size(taken)
+        offset: Any = 0
+        for label, length in shared:
+            offset = offset * length + jets.in_front(np.arange(length), -label - 1)
+        index = offset * math.prod(factor.to.sizes) + factor.to.index
+        self.index = np.ascontiguousarray(
+            np.broadcast_to(index, self.shape).reshape(-1, self.rows).T
+        )
+        self.dense = self.columns <= 4 * self.shape[0]
+
+    def matrix(self, weight: Floats) -> Any:
+        data = np.broadcast_to(weight, self.shape).reshape(-1, self.rows).T
+        if self.dense:
+            slots = self.index + self.columns * np.arange(self.rows)[:, None]
+            summed = np.bincount(slots.ravel(), data.ravel(), self.rows * self.columns)
+            return summed.reshape(self.rows, self.columns)
+        return _Sparse(np.ascontiguousarray(data), self.index, self.columns)
+
+    def pull(self, factor: Branches, tensor: Numbers) -> Numbers:
+        count = len(self.before)
+
+        def arrange(array: Any) -> Any:
+            return array.transpose(*self.order, *range(count, array.ndim))
+
+        def times(matrix: Any, array: Any) -> Any:
+            product = matrix @ arrange(array).reshape(self.columns, -1)
+            return product.reshape(tuple(n for _, n in self.after) + array.shape[count:])
+
+        matrix = self._own_matrix(factor)
+        result = jets.linear(lambda array: times(matrix, array), tensor)
+        if not isinstance(factor.weight, Jet):
+            return result
+        # The product rule, for the parameters that move this factor's weights.
+        weight, plain = factor.weight.full(), jets.value_of(tensor)
+        shape, size = jets.shape_of(result), weight.grad.shape[-1]
+        grad = np.zeros((*shape, size))
+        crossed = weight.order > 1 and isinstance(tensor, Jet)
+        hess = np.zeros((*shape, size, size)) if crossed or weight.hess is not None else None
+        for k in np.flatnonzero(weight.grad.reshape(-1, size).any(axis=0)):
+            if (k, self) not in factor.plans:
+                factor.plans[k, self] = self.matrix(weight.grad[..., k])
+            grad[..., k] = times(factor.plans[k, self], plain)
+            if crossed and hess is not None:
+                hess[..., k, :] = times(factor.plans[k, self], tensor.full().grad)
+        if hess is not None:
+            hess = hess + hess.swapaxes(-1, -2)
+        if hess is not None and weight.hess is not None:
+            live = np.tril(weight.hess.reshape(-1, size, size).any(axis=0))
+            for k, j in np.argwhere(live):
+                hess[..., k, j] += times(self.matrix(weight.hess[..., k, j]), plain)
+                hess[..., j, k] = hess[..., k, j]
+        return Jet(np.zeros(()), grad, hess, weight.order) + result
+
+    def push(self, factor: Branches, mass: Floats) -> Floats:
+        moved = self._own_matrix(factor).T @ mass.reshape(self.rows, -1)
+        return np.asarray(
+            moved.reshape([n for _, n in self.arranged]).transpose(np.argsort(self.order))
+        )
+
+    def _own_matrix(self, factor: Branches) -> Any:
+        if self not in factor.plans:
+            factor.plans[self] = self.matrix(jets.value_of(factor.weight))
+        return factor.plans[self]
+
+
+class _Sparse:
+    """A matrix with the same number of entries in each row."""
+
+    def __init__(self, data: Floats, index: Any, columns: int) -> None:
+        self.data, self.index, self.columns = data, index, columns
+        self._csr: Any = None
+
+    @property
+    def csr(self) -> Any:
+        if self._csr is None:
+            from scipy.sparse import csr_array
+
+            rows, width = self.index.shape
+            parts = (self.data.ravel(), self.index.ravel(), np.arange(rows + 1) * width)
+            self._csr = csr_array(parts, shape=(rows, self.columns))
+        return self._csr
+
+    @property
+    def T(self) -> Any:
+        return self.csr.T
+
+    def __matmul__(self, other: Floats) -> Any:
+        if self.index.size * other.shape[1] > _GATHER:
+            return self.csr @ other
+        return np.einsum("rb,rbk->rk", self.data, other.take(self.index, axis=0))
+
+
+def _cell_axes(factor: Branches) -> list[tuple[int, int]]:
+    shape = np.broadcast_shapes(factor.to.index.shape, factor.weight.shape)[1:]
+    return [(k - len(shape), length) for k, length in enumerate(shape) if length > 1]
+
+
+def _size(axes: Sequence[tuple[int, int]]) -> int:
+    return math.prod(length for _, length in axes)
+
+
+def _start(stage: Stage) -> Axes:
+    """Return the axes of next period's values. A state that stays put is a cell's axis already."""
+    program, kept = stage.problem.program, stage.problem.structure.kept
+    count = len(program.states)
+    pairs = enumerate(program.states)
+    return tuple((k - count if s in kept else k, s.domain.size) for k, s in pairs)
+
+
+def plan(stage: Stage) -> list[tuple[Step, Branches]]:
+    """Order the factors so that the tensor stays small, with those that a search rebuilds last."""
+    factors = stage.factors
+    kept = stage.period.plans.get(plan)
+    if kept is not None and all(a is b for a, b in zip(kept[0], factors, strict=True)):
+        found: list[tuple[Step, Branches]] = kept[1]
+        return found
+    searched = frozenset().union(*stage.layers[1:])
+    late = [bool(b.factor.needs & searched) for b in stage.period.branchers]
+    axes, left, steps = _start(stage), list(range(len(factors))), []
+
+    def growth(k: int) -> tuple[bool, float]:
+        new = [axis for axis in _cell_axes(factors[k]) if axis not in axes]
+        return late[k], _size(new) / math.prod(factors[k].to.sizes)
+
+    while left:
+        left.remove(chosen := min(left, key=growth))
+        factor = factors[chosen]
+        key = (axes, factor.weight.shape)
+        if key not in factor.to.plans:
+            factor.to.plans[key] = Step(factor, axes)
+        steps.append((factor.to.plans[key], factor))
+        axes = steps[-1][0].after
+        at = stage.problem.program.states[-1].span if axes else None
+        stage.problem.effort.check(_size(axes), at, "taking the expectation over next states")
+    stage.period.plans[plan] = factors, steps
+    return steps
+
+
+class Lookahead:
+    """Next period's values, flat, ready to be averaged. None stands for no future."""
+
+    def __init__(self, values: Numbers | None) -> None:
+        self.values = values
+        self._done: list[tuple[Branches, Numbers]] = []
+
+    def expect(self, stage: Stage) -> Numbers:
+        """Return the expected value in each cell, counting 0 after a stop."""
+        if self.values is None:
+            return np.zeros(())
+        if stage.period.drawn:
+            index, weight = stage.joint
+            return jets.total(weight * self.values[index])
+        axes = _start(stage)
+        tensor = jets.reshape(self.values, tuple(length for _, length in axes))
+        for k, (step, factor) in enumerate(plan(stage)):
+            if k >= len(self._done) or self._done[k][0] is not factor:
+                self._done[k:] = [(factor, step.pull(factor, tensor))]
+            tensor, axes = self._done[k][1], step.after
+        order = sorted(range(len(axes)), key=lambda k: axes[k][0])
+        shape = tuple(dict(axes).get(label, 1) for label in range(-stage.period.rank, 0))
+
+        def lay_out(array: Any) -> Any:
+            moved = array.transpose(*order, *range(len(axes), array.ndim))
+            return moved.reshape(shape + array.shape[len(axes) :])
+
+        return jets.linear(lay_out, tensor)
+
+    def total(self, stage: Stage) -> Numbers:
+        """Return each cell's payoff plus its discounted expected value, with the states flat."""
+        return stage.flat(stage.payoff + stage.discount * self.expect(stage))
+
+
+def push(stage: Stage, mass: Floats) -> Floats:
+    """Return the mass on each next state, given the mass on each cell, with the states flat."""
+    steps, start = plan(stage), _start(stage)
+    axes = steps[-1][0].after if steps else start
+    mass = stage.unflat(mass)
+    rank = mass.ndim
+    labels = [label for label, _ in axes]
+    mass = mass.sum(axis=tuple(k for k in range(rank) if k - rank not in labels))
+    mass = mass.transpose(np.argsort(np.argsort(labels)))
+    for step, factor in reversed(steps):
+        mass = step.push(factor, mass)
+    return mass.ravel()

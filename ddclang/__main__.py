@@ -1,0 +1,3 @@
+from ddclang.cli import main
+
+main()

@@ -1,0 +1,143 @@
+"""The groups of options that commands share."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from ddclang.errors import OptionError
+from ddclang.limits import Limits
+from ddclang.options import split_commas
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+Agents = Annotated[int | None, Option(metavar="N", help="Agents to simulate.  [default: 200]")]
+Periods = Annotated[
+    int | None, Option(metavar="T", help="Periods to simulate.  [default: the horizon, or 120]")
+]
+Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Solver = Annotated[str, Option(metavar="NAME", help="newton, policy, value or hybrid.")]
+Accuracy = Annotated[int, Option(metavar="K", help="Use K times the nodes in each integral.")]
+MaxIterations = Annotated[int | None, Option(metavar="N", help="Give up after N iterations.")]
+
+
+def pairs(
+    items: Iterable[str] | None, option: str, example: str, sign: str = "="
+) -> dict[str, str]:
+    """Return `name=value` items as a dictionary."""
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, _, value = (part.strip() for part in item.partition(sign))
+        if not name or not value:
+            raise OptionError(f"cannot read `{option} {item}`: write it as `{option} {example}`")
+        if found.setdefault(name, value) != value:
+            raise OptionError(f"`{option}` gives `{name}` two values: keep one")
+    return found
+
+
+@dataclass
+class ModelFile:
+    model: Annotated[str, Argument(metavar="MODEL", help="A path, or a shipped model's name.")]
+    set: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Replace a const or a param's value.")
+    ] = None
+    max_states: Annotated[int, Option(metavar="N", help="Limit on states.")] = Limits.max_states
+    max_bytes: Annotated[int, Option(metavar="N", help="Limit on the file's size.")] = (
+        Limits.max_bytes
+    )
+    max_depth: Annotated[int, Option(metavar="N", help="Limit on nesting.")] = Limits.max_depth
+    max_terms: Annotated[int, Option(metavar="N", help="Limit on operations.")] = Limits.max_terms
+
+    def load(self, estimates: str | None = None) -> "Model":
+        from ddclang.loading import read_model
+        from ddclang.model import Model, setting_value
+
+        limits = Limits(self.max_bytes, self.max_depth, self.max_terms, self.max_states)
+        source, setting = read_model(self.model, limits)
+        items = [part for item in self.set or () for part in split_commas(item)]
+        changes = pairs(items, "--set", "beta=0.9")
+        if estimates is not None:
+            return Model(source, setting).with_estimates(estimates).set(changes)
+        # Set before checking, since a setting may be what brings the model within its limits.
+        values = {name: setting_value(name, value) for name, value in changes.items()}
+        return Model(source, replace(setting, values=values))
+
+
+@dataclass
+class Reading:
+    id: Annotated[str | None, Option(metavar="COL", help="The agent's column.  [default: id]")] = (
+        None
+    )
+    time: Annotated[
+        str | None, Option(metavar="COL", help="The period's column.  [default: t]")
+    ] = None
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME=COL", help="Read a variable from another column.")
+    ] = None
+    labels: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=CODE:VALUE,…", help="Map the data's codes to values."),
+    ] = None
+    weights: Annotated[str | None, Option(metavar="COL", help="Frequency weights.")] = None
+    where: Annotated[str | None, Option(metavar="COND", help="Use only the rows that pass.")] = None
+    period: Annotated[
+        str | None,
+        Option(metavar="LENGTH", help="One period in the time column: 5, month, 2 weeks."),
+    ] = None
+    date_format: Annotated[str | None, Option(metavar="FORMAT", help="Such as %d/%m/%Y.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None
+    sep: Annotated[str | None, Option(metavar="CHAR", help="What separates a row's cells.")] = None
+    decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        given = asdict(self)
+        example = "decision=1:keep,2:replace"
+        given["labels"] = {
+            name: pairs(codes.split(","), "--labels", example, ":")
+            for name, codes in pairs(self.labels, "--labels", example).items()
+        }
+        given["columns"] = pairs(given.pop("column"), "--column", "mileage=miles")
+        return given
+
+
+@dataclass
+class Values:
+    """Where the parameters' values and the `empirical` frequencies come from."""
+
+    estimates: Annotated[
+        str | None, Option(metavar="FILE", help="Use the estimates that `estimate --out` saved.")
+    ] = None
+    data: Annotated[
+        str | None, Option(metavar="FILE", help="The data that `empirical` counts.")
+    ] = None
+
+    def load(self, file: ModelFile) -> "Model":
+        model = file.load(self.estimates)
+        return model if self.data is None else model.with_data(self.data)
+
+
+@dataclass
+class Fitting:
+    fix: Annotated[list[str] | None, Option(metavar="NAME", help="Hold a param at its value.")] = (
+        None
+    )
+    two_step: Annotated[
+        bool, Option("--two-step", help="Estimate the transitions first, then the rest.")
+    ] = False
+    se: Annotated[
+        str | None, Option(metavar="KIND", help="opg, hessian, robust, cluster, bootstrap or none.")
+    ] = None
+    skip_impossible: Annotated[
+        bool, Option("--skip-impossible", help="Leave out what the model rules out.")
+    ] = False
+    max_iterations: MaxIterations = None
+    solver: Solver = "newton"
+    accuracy: Accuracy = 1
+    seed: Seed = 0
+
+    def keywords(self) -> dict[str, Any]:
+        return asdict(self)

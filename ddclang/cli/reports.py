@@ -1,0 +1,3 @@
+"""The commands that report on a model: `show` and `counterfactual`."""
+
+COMMANDS = ()

@@ -1,0 +1,83 @@
+"""The commands that need no data: `check`, `solve` and `simulate`."""
+
+import sys
+from typing import Annotated
+
+from typer import Option
+
+from ddclang.cli.files import write_panel
+from ddclang.cli.options import (
+    Accuracy,
+    Agents,
+    Json,
+    MaxIterations,
+    ModelFile,
+    Periods,
+    Seed,
+    Solver,
+    Values,
+    pairs,
+)
+from ddclang.cli.output import Output
+from ddclang.errors import OptionError
+from ddclang.options import AGENTS, split_commas
+
+
+def check(
+    file: ModelFile,
+    identification: Annotated[
+        bool, Option("--identification", help="Ask whether data could tell the parameters apart.")
+    ] = False,
+    fix: Annotated[list[str] | None, Option(metavar="NAME", help="Hold a param, for that.")] = None,
+    json: Json = False,
+) -> None:
+    """Report errors, or the model's size, the structure found and the methods that apply."""
+    Output(json).deliver(file.load().check(identification=identification, fix=fix or ()))
+
+
+def solve(
+    file: ModelFile,
+    values: Values,
+    output: Output,
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE,…", help="Show only the states that match.")
+    ] = None,
+    solver: Solver = "newton",
+    accuracy: Accuracy = 1,
+    max_iterations: MaxIterations = None,
+) -> None:
+    """Print the values and policies."""
+    places = [pairs(split_commas(text), "--at", "mileage=30") for text in at or ()]
+    model = values.load(file)
+    output.deliver(
+        model.solve(places, solver=solver, accuracy=accuracy, max_iterations=max_iterations)
+    )
+
+
+def simulate(
+    file: ModelFile,
+    values: Values,
+    out: Annotated[
+        str | None, Option(metavar="FILE", help="The panel to write.  [default: print CSV]")
+    ] = None,
+    agents: Agents = None,
+    periods: Periods = None,
+    seed: Seed = 0,
+    latent: Annotated[
+        bool, Option("--latent", help="Add shocks, noise and hidden states.")
+    ] = False,
+    accuracy: Accuracy = 1,
+    json: Json = False,
+) -> None:
+    """Simulate a panel that `estimate` reads with no further options."""
+    if json and out is None:
+        raise OptionError("`--json` describes the file written: add `--out FILE`")
+    size = AGENTS if agents is None else agents
+    frame = values.load(file).simulate(size, periods, seed, latent=latent, accuracy=accuracy)
+    if out is None:
+        frame.to_csv(sys.stdout, index=False)
+    else:
+        write_panel(frame, out, json)
+
+
+COMMANDS = (check, solve, simulate)

@@ -1,0 +1,275 @@
+"""The structure that the compiler finds in a program. Each finding selects a faster path."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from ddclang.ir import nodes
+from ddclang.ir.families import GUMBEL
+from ddclang.ir.inverse import affine
+from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, symbols
+from ddclang.ir.program import Draw, Move, Program, Random
+from ddclang.ir.variables import Variable
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Moves that share no noise with any other, as branches with a weight and a destination.
+
+    There is a branch for each value of the `draws` and of the `sides`. A side is 0 or 1, for the
+    grid point below or above a value.
+    """
+
+    moves: tuple[Move, ...]
+    draws: tuple[Draw, ...]
+    sides: tuple[Expr, ...]
+    weight: Expr  # beyond the draws' own probabilities: grid shares, and not stopping
+    targets: tuple[Expr, ...]  # each move's value, before it is put on a point
+    positions: tuple[Expr, ...]
+
+    @cached_property
+    def needs(self) -> frozenset[Expr]:
+        guards = [guard.condition for draw in self.draws for guard in draw.guards]
+        used = [
+            *map(symbols, (self.weight, *self.positions, *guards)),
+            *(d.needs for d in self.draws),
+        ]
+        return frozenset().union(*used) - {d.symbol for d in self.draws} - set(self.sides)
+
+
+@dataclass(frozen=True)
+class Logit:
+    """A Gumbel shock for each value of some actions, added to the payoff at a common scale."""
+
+    shock: Random
+    payoff: Expr  # without the shock
+    scale: Expr
+
+
+class Structure:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @cached_property
+    def kept(self) -> tuple[Variable, ...]:
+        """The traits, and any state whose rule leaves it where it is."""
+        moving = {m.state for m in self.program.moves if m.expr != m.state.symbol}
+        return tuple(state for state in self.program.states if state not in moving)
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        """The independent parts of the transition. The chance of going on is folded in."""
+        program = self.program
+        still = {m.symbol: m.state.symbol for m in program.moves if m.state in self.kept}
+        moves = [move for move in program.moves if move.symbol not in still]
+        return factorize(program, moves, self.survival, still)
+
+    @cached_property
+    def survival(self) -> Expr:
+        """Whether the agent goes on, given the period's shocks, actions and noise."""
+        return nodes.Not(self.program.stop.expr) if self.program.stop else ONE
+
+    @cached_property
+    def feasible(self) -> Expr:
+        return nodes.And(ONE, *(rule.expr for rule in self.program.requirements))
+
+    @cached_property
+    def beyond_payoff(self) -> frozenset[Expr]:
+        """All that the feasible set and the transition depend on."""
+        moved = (move.symbol for move in self.program.moves)
+        return self.program.closure(self.feasible, self.survival, *moved)
+
+    @cached_property
+    def in_choice(self) -> frozenset[Expr]:
+        """All that the agent's choice depends on."""
+        program = self.program
+        rules = [program.payoff, program.discount, *filter(None, [program.terminal])]
+        return self.beyond_payoff | program.closure(*(rule.expr for rule in rules))
+
+    @cached_property
+    def logit(self) -> Logit | None:
+        candidates = (self._as_logit(shock) for shock in self.program.shocks if shock.over)
+        return max(filter(None, candidates), key=lambda c: len(c.shock.draws), default=None)
+
+    def _as_logit(self, shock: Random) -> Logit | None:
+        program, drawn = self.program, {draw.symbol for draw in shock.draws}
+        others = (*program.shock_draws, *program.noise_draws)
+        if (
+            any(draw.law is None or draw.law.family is not GUMBEL for draw in shock.draws)
+            or drawn & self.beyond_payoff
+            or any(drawn & draw.needs for draw in others)
+        ):
+            return None
+        own = fresh_symbol()
+        whole = Pick(joint_position(shock.over), *(draw.symbol for draw in shock.draws))
+        scales = {draw.law.scale for draw in shock.draws if draw.law}
+        places = Pick(joint_position(shock.over), *(d.law.location for d in shock.draws if d.law))
+        # The usual `eps[action]` is one node. Anything else is worked out for each action.
+        plain = {Pick(whole.args[0], *shock.values): places + next(iter(scales)) * own}
+        payoff = program.payoff.expr.xreplace(plain) if len(scales) == 1 and whole.args else None
+        if payoff is not None and not drawn & symbols(payoff):
+            forms = [affine(payoff, own)]
+        else:
+            forms = [
+                affine(program.payoff.expr.xreplace(values), draw.symbol)
+                for draw, values in zip(shock.draws, assignments(shock.over), strict=True)
+            ]
+        found = [form for form in forms if form]
+        if len(found) < len(forms) or len({scale for _, scale in found}) > 1:
+            return None
+        payoff, scale = Pick(joint_position(shock.over), *(f[0] for f in found)), found[0][1]
+        later = {a.symbol for a in program.actions} | {d.symbol for d in program.noise_draws}
+        if drawn & symbols(payoff + scale * own) or later & symbols(scale):
+            return None
+        return None if scale.is_Number and not scale > 0 else Logit(shock, payoff, scale)
+
+    @cached_property
+    def payoff(self) -> Expr:
+        """The payoff, less a logit shock."""
+        return self.logit.payoff if self.logit else self.program.payoff.expr
+
+    @cached_property
+    def outer_draws(self) -> tuple[Draw, ...]:
+        """The shocks that are summed over, node by node, outside the choice."""
+        program = self.program
+        used = self.in_choice | program.closure(*(o.expr for o in program.outcomes))
+        if self.logit and len(self.logit.shock.over) == len(program.discrete_actions):
+            own = self.logit.shock.draws
+            return tuple(d for d in program.shock_draws if d.symbol in used and d not in own)
+        return tuple(d for d in program.shock_draws if d.symbol in used and not d.law)
+
+    @cached_property
+    def inner_draws(self) -> tuple[Draw, ...]:
+        """The continuous shocks that neither the logit formula nor the outer sum takes care of."""
+        done = {*self.outer_draws, *(self.logit.shock.draws if self.logit else ())}
+        used = (d for d in self.program.shock_draws if d.symbol in self.in_choice)
+        return tuple(draw for draw in used if draw not in done)
+
+    @cached_property
+    def stationary(self) -> bool:
+        """Whether every period has the same payoffs and transitions."""
+        program = self.program
+        return program.clock is None or program.clock.symbol not in self.in_choice
+
+    @cached_property
+    def constant_discount(self) -> bool:
+        """Whether adding a constant to next period's values adds one constant to all of today's."""
+        states = {state.symbol for state in self.program.states}
+        return self.program.stop is None and not states & symbols(self.program.discount.expr)
+
+    @cached_property
+    def linear_payoff(self) -> bool:
+        """Whether the payoff is linear in the parameters, and a logit shock's scale has none."""
+        unknown = frozenset(parameter.symbol for parameter in self.program.parameters)
+        scale = self.logit.scale if self.logit else ZERO
+        masses = self.program.closure(self.payoff) - symbols(self.payoff)
+        return _degree(self.payoff, unknown) <= 1 and not unknown & (symbols(scale) | masses)
+
+
+def _degree(expr: Expr, unknown: frozenset[Expr]) -> int:
+    if not unknown & symbols(expr):
+        return 0
+    if expr.is_Symbol:
+        return 1
+    degrees = [_degree(arg, unknown) for arg in expr.args]
+    if expr.is_Mul:
+        return sum(degrees)
+    selects = isinstance(expr, Pick) and not degrees[0]
+    looks_up = isinstance(expr, nodes.Lookup) and not any(degrees[1:])
+    return max(degrees) if expr.is_Add or selects or looks_up else 2
+
+
+def joint_position(variables: Sequence[Variable]) -> Expr:
+    """Return the place of the variables' values among all their combinations."""
+    flat = ZERO
+    for variable in variables:
+        flat = flat * variable.domain.size + Position(Given(variable.domain), variable.symbol)
+    return flat
+
+
+def assignments(variables: Sequence[Variable]) -> list[dict[Expr, Expr]]:
+    """Return every combination of the variables' values, in the order of `joint_position`."""
+    choices = [[(v.symbol, nodes.number(x)) for x in v.domain.values] for v in variables]
+    return [dict(pairs) for pairs in itertools.product(*choices)]
+
+
+def linked(items: Iterable[tuple[T, frozenset[Expr]]]) -> list[list[T]]:
+    """Group the items that share a symbol, directly or through others, keeping their order."""
+    groups: list[tuple[list[tuple[int, T]], frozenset[Expr]]] = []
+    for place, (item, keys) in enumerate(items):
+        touching = [group for group in groups if group[1] & keys]
+        groups = [group for group in groups if not group[1] & keys]
+        members = [*(member for group in touching for member in group[0]), (place, item)]
+        groups.append((members, keys.union(*(group[1] for group in touching))))
+    return [[item for _, item in sorted(members, key=lambda m: m[0])] for members, _ in groups]
+
+
+def landing(move: Move) -> Expr:
+    """Return the probability that a move reaches the point `move.symbol`, given all it uses."""
+    domain = move.state.domain
+    if move.draw:
+        return move.draw.mass
+    if not domain.is_grid:
+        return nodes.Equal(move.expr, move.symbol)
+    place, points = Position(Given(domain), move.symbol), domain.values
+    below = nodes.Lookup(Given(np.append(points[0] - 1, points[:-1])), place)
+    above = nodes.Lookup(Given(np.append(points[1:], points[-1] + 1)), place)
+    rising = nodes.choose(place, nodes.Fraction(move.expr, below, move.symbol), 1)
+    return rising - nodes.Less(place, domain.size - 1) * nodes.Fraction(
+        move.expr, move.symbol, above
+    )
+
+
+def factorize(
+    program: Program, moves: Sequence[Move], going_on: Expr, known: dict[Expr, Expr]
+) -> tuple[Factor, ...]:
+    """Split moves in factors. `known` replaces symbols, such as a `next(…)` that cannot change."""
+    random = {draw.symbol for draw in program.noise_draws} | {move.symbol for move in moves}
+    items: list[tuple[Move | None, frozenset[Expr]]] = [
+        (move, program.closure(move.symbol, *move.needs) & random) for move in moves
+    ]
+    if going_on != ONE:
+        items.append((None, program.closure(going_on) & random))
+    return tuple(
+        _factor(program, [m for m in group if m], going_on if None in group else ONE, dict(known))
+        for group in linked(items)
+    )
+
+
+def _factor(program: Program, moves: list[Move], weight: Expr, known: dict[Expr, Expr]) -> Factor:
+    used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
+    draws = [draw for draw in program.noise_draws if draw.symbol in used]
+    sides, targets, positions = [], [], []
+    for move in moves:
+        domain = move.state.domain
+        if move.draw:
+            draws.append(move.draw.replacing({**known, move.symbol: (own := fresh_symbol())}))
+            target = known[move.symbol] = own
+        else:
+            target = known[move.symbol] = move.expr.xreplace(known)  # type: ignore[union-attr]
+        targets.append(target)
+        if move.draw or not domain.is_grid or _on_points(target, domain, program):
+            positions.append(Position(Given(domain), target))
+            continue
+        sides.append(side := fresh_symbol())
+        cell, points = nodes.Cell(Given(domain), target), Given(domain.values)
+        share = nodes.Fraction(target, nodes.Lookup(points, cell), nodes.Lookup(points, cell + 1))
+        weight = weight * Pick(side, 1 - share, share)
+        positions.append(cell + side)
+        known[move.symbol] = nodes.Lookup(points, cell + side)
+    return Factor(tuple(moves), tuple(draws), tuple(sides), weight, (*targets,), (*positions,))
+
+
+def _on_points(target: Expr, domain: object, program: Program) -> bool:
+    """Say whether `target` is just a variable on the same grid, as in `next k = k_next`."""
+    return any(
+        v.symbol == target and v.domain == domain for v in (*program.states, *program.actions)
+    )

@@ -1,0 +1,102 @@
+"""What the data leave undecided: parameters on a bound, at infinity, or not told apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddclang.errors import listing
+from ddclang.ir.structure import linked
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.likelihood.optimize import Objective, basis, safe_value
+from ddclang.problem.space import Space
+
+
+@dataclass(frozen=True)
+class Identification:
+    informed: Floats  # a column for each direction that the data decide, a row for each free entry
+    undecided: Bools  # the free entries that get no standard error
+    unidentified: int  # the directions along which the data say nothing
+    warnings: list[str]
+
+
+def identify(
+    space: Space,
+    theta: Floats,
+    free: Ints,
+    outer: Floats,
+    count: float,
+    objective: Objective | None,
+) -> Identification:
+    """Read the information matrix `outer` of the entries `free`.
+
+    With an `objective`, a direction with almost no information is probed on both sides: if the fit
+    worsens on one side only, the data push that way without end.
+    """
+    names = np.array(space.names)[free]
+    entries, moves = space.directions(theta, free)
+    moves = moves[:, ~space.on_bound(theta)[entries]]
+    sizes = theta[entries][~space.on_bound(theta)[entries]]
+    found = basis(moves.T @ outer @ moves, sizes, count)
+    informed, null = moves @ found.informed, moves @ found.null
+    undecided = np.asarray(~moves.any(axis=1))
+    warnings = [
+        f"`{name}` is on its bound, {value:.6g}, so it has no standard error, "
+        "and the others' errors hold it there"
+        for name, value in zip(names[undecided], theta[free][undecided], strict=True)
+    ]
+    # A direction's entries count by their information, or by their size where they have none.
+    magnitude = np.maximum(np.abs(theta[free]), 1)
+    weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / magnitude
+    spread = np.linalg.svd(informed / magnitude[:, None], full_matrices=False)
+    weak = (spread.U * magnitude[:, None]).T[spread.S > 30]
+    tangled = []
+    for direction, is_null in [*((d, True) for d in null.T), *((d, False) for d in weak)]:
+        relative = np.abs(direction) / magnitude
+        side = (
+            _runs_off(objective, space, theta, free, direction / relative.max()) if objective else 0
+        )
+        if side:
+            involved = relative > 0.02 * relative.max()
+            ends = [
+                f"`{n}` to {'+' if d * side > 0 else '-'}infinity"
+                for n, d in zip(names[involved], direction[involved], strict=True)
+            ]
+            warnings.append(
+                f"the data push {' and '.join(ends)}: there is no finite estimate, and the "
+                "value shown is only where the search stopped. The log-likelihood and the other "
+                "estimates stand"
+            )
+            undecided = undecided | involved
+        elif is_null:
+            loading = np.abs(direction) * weight
+            tangled.append(frozenset(np.flatnonzero(loading > 1e-4 * loading.max()).tolist()))
+    for group in linked((members, members) for members in tangled):
+        members = sorted(frozenset().union(*group))
+        undecided[members] = True
+        warnings.append(not_identified(list(names[members]), len(group)))
+    return Identification(informed, undecided, len(tangled), warnings)
+
+
+def not_identified(names: list[str], missing: int) -> str:
+    if len(names) == 1:
+        return (
+            f"`{names[0]}` is not identified: the data say nothing about it. Hold it with `--fix`"
+        )
+    return (
+        f"{listing(names, 30)} are not identified: the data cannot tell them apart, so they have "
+        f"no standard errors. Hold {missing} of them with `--fix`"
+    )
+
+
+def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> int:
+    """Return the side, 1 or -1, on which the fit never worsens, or 0 if it is both or neither."""
+    here, losses = safe_value(objective, theta), []
+    for side in (1, -1):
+        moved = theta.copy()
+        moved[free] += 0.95 * side * step
+        inside = ((moved >= space.low) & (moved <= space.high))[free].all()
+        losses.append(here - safe_value(objective, moved) if inside else np.nan)
+    ahead, behind = losses
+    return int(ahead < 1e-6 and behind > 1e-4) - int(behind < 1e-6 and ahead > 1e-4)

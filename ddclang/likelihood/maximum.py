@@ -1,0 +1,169 @@
+"""Maximum likelihood, in one step or two, by whichever search a method brings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.contributions import Contributions, Slopes, agent_outer, row_outer
+from ddclang.likelihood.identify import identify
+from ddclang.likelihood.optimize import Optimum, maximize
+from ddclang.likelihood.sample import Sample
+from ddclang.likelihood.task import Estimate, Task
+
+
+class ChoiceLikelihood(Protocol):
+    """The part of the likelihood that needs the model solved."""
+
+    second_order: bool  # whether it gives exact Hessians, at a bearable cost
+
+    def __call__(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions: ...
+
+    def choices_alone(self, theta: Floats) -> float: ...
+
+    def warnings(self, theta: Floats) -> list[str]: ...
+
+
+class Likelihood:
+    """The objective: the choices if `choices` is given, and the separate terms if `separate`."""
+
+    def __init__(self, sample: Sample, choices: ChoiceLikelihood | None, separate: bool) -> None:
+        self.sample, self.choices, self.separate = sample, choices, separate
+
+    def contributions(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions:
+        total = Contributions([])
+        if self.separate:
+            total += self.sample.separate_likelihood(
+                self.sample.problem.space.bindings(theta, free, order)
+            )
+        if self.choices and (order or total.value > -np.inf):
+            total += self.choices(theta, free, order)
+        return total
+
+    def value(self, theta: Floats) -> float:
+        return self.contributions(theta).value
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        second = second and (self.choices is None or self.choices.second_order)
+        return self.contributions(theta, free, 1 + second).slopes(len(free), second)
+
+    def hessian(self, theta: Floats, free: Ints) -> Floats:
+        """Return the Hessian: exact if it can be, or else by differences of the gradient."""
+        slopes, space = self.slopes(theta, free, True), self.sample.problem.space
+        if slopes.hessian is not None:
+            return slopes.hessian
+        entries, moves = space.directions(theta, free)
+        spread = np.diag(moves.T @ slopes.outer @ moves)
+        room = np.minimum(theta - space.low, space.high - theta)[entries] / 2
+        steps = np.fmin(np.fmin(0.05 / np.sqrt(spread), 0.01 * (1 + np.abs(theta[entries]))), room)
+        changes = np.zeros((len(entries), len(entries)))
+        for k in np.flatnonzero(steps > 0):
+            shift = np.zeros(len(theta))
+            shift[free] = steps[k] * moves[:, k]
+            up, down = (self.slopes(theta + s, free, False).gradient for s in (shift, -shift))
+            changes[k] = moves.T @ (up - down) / (2 * steps[k])
+        back = np.linalg.pinv(moves)
+        return np.asarray(back.T @ (changes + changes.T) @ back / 2)
+
+    def require_finite(self, theta: Floats) -> None:
+        if not np.isfinite((found := self.contributions(theta)).value):
+            raise self.sample.explain_zero(found)
+
+
+# Takes the objective, the start and the free entries.
+Search = Callable[[Likelihood, Floats, Ints], Optimum]
+
+
+def first_step(task: Task) -> Optimum:
+    """Estimate the parameters of the moves and outcomes from those alone."""
+    sample, space = task.sample, task.problem.space
+    objective, start = Likelihood(sample, None, separate=True), space.inside(space.start, task.free)
+    objective.require_finite(start)
+    return maximize(objective, space, start, sample.first_step)
+
+
+def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) -> Estimate:
+    sample, two_step = task.sample, task.options.two_step
+    first = first_step(task)  # also the full likelihood's start: it is cheap, and consistent
+    free = np.setdiff1d(task.free, sample.first_step) if two_step else task.free
+    objective = Likelihood(sample, choices, separate=not two_step)
+    start = (
+        first.theta
+        if two_step or first.converged
+        else task.problem.space.inside(task.problem.space.start, free)
+    )
+    optimum = search(objective, start, free)
+    if two_step and not first.converged:
+        optimum = replace(optimum, converged=False, message=f"in the first step, {first.message}")
+    return conclude(task, choices, optimum)
+
+
+def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:
+    """Add the log-likelihood, the covariance and the warnings to a maximum."""
+    sample, space, theta, free = task.sample, task.problem.space, optimum.theta, task.free
+    kind, panel, size = task.options.se or "opg", task.panel, len(task.free)
+    sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
+    order = int(size > 0 and kind != "none")
+    separate, chosen = (side.contributions(theta, free, order) for side in sides)
+    estimate = Estimate(
+        optimum,
+        loglik=separate.value + chosen.value,
+        loglik_choices=choices.choices_alone(theta),
+        observations=sample.observations,
+        warnings=(*sample.warnings, *choices.warnings(theta)),
+        se=kind,
+    )
+    scores = [*separate.scores, *chosen.scores]
+    if (
+        not order
+        or not np.isfinite(separate.value + chosen.value)
+        or not all(np.isfinite(s).all() for _, s in scores)
+    ):
+        return estimate
+    # In two steps, the first step's entries are fitted to the separate terms alone. Stacking both
+    # steps' conditions carries its error to the second, as in Murphy and Topel (1985).
+    late = ~np.isin(free, sample.first_step) if task.options.two_step else np.ones(size, dtype=bool)
+    if late.all():
+        outer = cross = row_outer(scores, panel, size)
+    else:
+        cross = row_outer(separate.scores, panel, size) + late[:, None] * row_outer(
+            chosen.scores, panel, size
+        )
+        outer = cross * (late[:, None] == late)
+        scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
+    probe = Likelihood(sample, choices, separate=True) if optimum.converged else None
+    found = identify(space, theta, free, outer, float(sample.observations), probe)
+    bread, meat = cross, outer
+    if kind in ("hessian", "robust", "cluster"):
+        bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)
+        outers = {"robust": row_outer, "cluster": agent_outer}
+        meat = (
+            outers[kind](scores, panel, size) if kind in outers else bread * (late[:, None] == late)
+        )
+    covariance = sandwich(bread, meat, found.informed, found.undecided)
+    warnings = [*estimate.warnings, *found.warnings]
+    if (np.diag(covariance) < 0).any():
+        covariance = np.full_like(covariance, np.nan)
+        warnings.append("the Hessian is not negative definite, so there are no standard errors")
+    if kind == "cluster" and panel.agents <= size:
+        covariance = np.full_like(covariance, np.nan)
+        warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
+    return replace(
+        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
+    )
+
+
+def sandwich(bread: Floats, meat: Floats, directions: Floats, undecided: np.ndarray) -> Floats:
+    """Return bread⁻¹ · meat · bread⁻ᵀ within some directions, with no number where undecided."""
+    influence = directions @ np.linalg.pinv(directions.T @ bread @ directions) @ directions.T
+    covariance = influence @ meat @ influence.T
+    covariance[undecided], covariance[:, undecided] = np.nan, np.nan
+    return np.asarray((covariance + covariance.T) / 2)

@@ -1,0 +1,220 @@
+"""Maximizing within bounds and simplexes: BHHH steps, then Newton's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.likelihood.contributions import Slopes
+from ddclang.problem.space import Space
+
+FLAT = 1e-18  # information per observation below this is rounding error
+SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
+MOST_ITERATIONS = 300
+
+
+class Objective(Protocol):
+    def value(self, theta: Floats) -> float:
+        """Return the objective. It may be -inf, or raise `ModelError`, where it does not exist."""
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        """Return its derivatives in the entries `free`, with a Hessian if asked and if it can."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: Floats
+    converged: bool
+    iterations: int
+    message: str  # the evidence of convergence, or what went wrong and what to try
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Directions of unit information, and those along which the data say nothing."""
+
+    informed: Floats
+    null: Floats
+
+
+def basis(outer: Floats, size: Floats, count: float) -> Basis:
+    """Split the directions by the information `outer`, whatever the parameters' units."""
+    variance = np.diag(outer)
+    live = variance * np.maximum(np.abs(size), 1) ** 2 > FLAT * count
+    scale = np.sqrt(variance[live])
+    values, vectors = np.linalg.eigh(outer[np.ix_(live, live)] / np.outer(scale, scale))
+    spread = np.zeros((len(live), len(values)))
+    spread[live] = vectors / scale[:, None]
+    kept = values > SINGULAR
+    null = np.hstack([np.eye(len(live))[:, ~live], spread[:, ~kept]])
+    return Basis(spread[:, kept] / np.sqrt(values[kept]), null)
+
+
+def safe_value(objective: Objective, theta: Floats) -> float:
+    try:
+        value = objective.value(theta)
+    except ModelError:
+        return -np.inf
+    return value if value < np.inf else -np.inf
+
+
+def maximize(
+    objective: Objective, space: Space, theta: Floats, free: Ints, max_iterations: int | None = None
+) -> Optimum:
+    """Maximize over the entries `free`, from a `theta` at which the objective is finite.
+
+    It has converged when the gain that the next step promises, the Newton decrement, is lost in
+    rounding. Its square root is that step's length in standard errors.
+    """
+    if not len(free):
+        return Optimum(theta, True, 0, "no parameter is free")
+    value, limit = objective.value(theta), max_iterations or MOST_ITERATIONS
+    learned: Floats | None = None  # BFGS's curvature, where there is no Hessian
+    before: tuple[Floats, Floats] | None = None
+    second, decrement = False, np.inf
+    for iteration in range(limit + 1):
+        slopes = objective.slopes(theta, free, second)
+        if not (np.isfinite(slopes.gradient).all() and np.isfinite(slopes.outer).all()):
+            return Optimum(
+                theta, False, iteration, "the gradient is not finite here: start elsewhere"
+            )
+        curvature = None if slopes.hessian is None else -slopes.hessian
+        if second and (curvature is None or not np.isfinite(curvature).all()):
+            curvature = learned = _bfgs(learned, slopes, theta[free], before, decrement)
+        before = theta[free], slopes.gradient
+        entries, moves = space.directions(theta, free)
+        step, decrement = _direction(space, theta, entries, moves, slopes, curvature)
+        noise = 1e-14 * (1 + abs(value))
+        evidence = f"the next step is {np.sqrt(decrement):.0e} standard errors long"
+        if decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4):
+            return Optimum(theta, True, iteration, evidence)
+        if iteration == limit:
+            break
+        line = _Line(objective, space, theta, free, entries, moves, step)
+        found = line.search(value, decrement, 100 * noise)
+        if found is None and learned is not None:
+            learned = before = None
+            line.step, _ = _direction(space, theta, entries, moves, slopes, None)
+            found = line.search(value, decrement, 100 * noise)
+        if found is None and second:
+            advice = f"no step improves the fit, though {evidence}. Try other starting values"
+            close = decrement < 1e-6 + 1e3 * noise
+            return Optimum(theta, close, iteration, evidence if close else advice)
+        theta, value = found or (theta, value)
+        second = True
+    advice = f"it stopped after {limit} iterations, and {evidence}. Raise `--max-iterations`"
+    return Optimum(theta, False, limit, advice)
+
+
+def _direction(
+    space: Space,
+    theta: Floats,
+    entries: Ints,
+    moves: Floats,
+    slopes: Slopes,
+    curvature: Floats | None,
+) -> tuple[Floats, float]:
+    """Return a step for `entries` that leaves none of the bounds they are on, and its decrement."""
+    gradient, outer, x = moves.T @ slopes.gradient, moves.T @ slopes.outer @ moves, theta[entries]
+
+    def leaving(direction: Floats) -> Bools:
+        low, high = x <= space.low[entries], x >= space.high[entries]
+        return np.asarray((low & (direction < 0)) | (high & (direction > 0)))
+
+    held = leaving(gradient)
+    while True:
+        active = ~held
+        white = basis(outer[np.ix_(active, active)], x[active], slopes.count).informed
+        bends = np.ones(white.shape[1])
+        if curvature is not None:
+            whole = moves[:, active] @ white
+            bends, turn = np.linalg.eigh(whole.T @ curvature @ whole)
+            # Where the objective is not concave, fall back toward BHHH, whose curvature is 1.
+            white, bends = white @ turn, np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
+        pull = white.T @ gradient[active]
+        step = np.zeros(len(x))
+        step[active] = white @ (pull / bends)
+        if not leaving(step).any():
+            # A step that moves every row's log-likelihood by several units is beyond all trust.
+            reach = float(np.linalg.norm(pull / bends)) / (3 * np.sqrt(max(slopes.count, 1)))
+            return step / max(1.0, reach), float(pull @ (pull / bends)) / max(1.0, reach)
+        held |= leaving(step)
+
+
+def _bfgs(
+    learned: Floats | None,
+    slopes: Slopes,
+    x: Floats,
+    before: tuple[Floats, Floats] | None,
+    decrement: float,
+) -> Floats:
+    """Keep to BHHH while far away, and then learn the curvature from the change in gradient."""
+    if learned is None or before is None or decrement > 30:
+        return slopes.outer
+    step, change = x - before[0], before[1] - slopes.gradient
+    along = learned @ step
+    if not step @ change > 1e-4 * (step @ along) > 0:
+        return learned
+    return np.asarray(
+        learned
+        + np.outer(change, change) / (step @ change)
+        - np.outer(along, along) / (step @ along)
+    )
+
+
+@dataclass
+class _Line:
+    objective: Objective
+    space: Space
+    theta: Floats
+    free: Ints
+    entries: Ints
+    moves: Floats
+    step: Floats
+
+    def at(self, length: float, short: bool) -> tuple[Floats, float]:
+        """Return a point on the line, bent along the bounds: on them, or `short` of them."""
+        x, low, high = (v[self.entries] for v in (self.theta, self.space.low, self.space.high))
+        if short:
+            low, high = 0.9 * low + 0.1 * x, 0.9 * high + 0.1 * x
+        target = np.clip(x + length * self.step, low, high)
+        theta = self.theta.copy()
+        theta[self.free] += self.moves @ (target - x)
+        theta[self.entries] = target
+        inside = (theta >= self.space.low)[self.free].all()
+        return theta, safe_value(self.objective, theta) if inside else -np.inf
+
+    def search(self, value: float, slope: float, noise: float) -> tuple[Floats, float] | None:
+        """Return a better point: cut the step until it gains, or stretch it while it does."""
+        length, short = 1.0, False
+        for _ in range(40):
+            theta, new = self.at(length, short)
+            if (
+                not new >= value
+                and not short
+                and (self.space.on_bound(theta) > self.space.on_bound(self.theta)).any()
+            ):
+                short = True
+                theta, new = self.at(length, short)
+            if new > value + 1e-4 * length * min(slope, 1) or (
+                length == 1 and slope < noise and new > value - noise
+            ):
+                break
+            if length * slope < noise / 100:
+                return None
+            # The peak of the parabola through what is known, within reason.
+            length *= float(
+                np.clip(length * slope / (2 * (length * slope + value - new)), 0.1, 0.5)
+            )
+        else:
+            return None
+        while length >= 1 and new - value > max(0.62 * slope, noise) and length < 1e6:
+            further = self.at(length := 2 * length, short)
+            if not further[1] > new + noise:
+                break
+            theta, new = further
+        return theta, new

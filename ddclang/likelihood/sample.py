@@ -1,0 +1,230 @@
+"""A panel, arranged for a model's likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import DataError
+from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.likelihood.cells import Cells, count_cells
+from ddclang.likelihood.columns import Columns
+from ddclang.likelihood.contributions import Contributions
+from ddclang.likelihood.evidence import Evidence, Shown
+from ddclang.likelihood.frequencies import NO_MOVES
+from ddclang.likelihood.terms import Term, find_terms
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.jets import value_of
+from ddclang.problem.problem import Problem
+
+_TRIALS = 12  # parameter values at which a cell must be ruled out, to count as impossible
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The distinct choices, in order of period. A cell also fixes each shared term's cell."""
+
+    cells: Cells
+    period: Ints  # from 0, and all 0 with no horizon
+    state: Ints  # flat
+    alternative: Ints
+    shared: tuple[tuple[Term, Ints], ...]  # -1 where a term is left out
+
+    def of_period(self, t: int) -> slice:
+        return slice(*np.searchsorted(self.period, [t - 1, t]))
+
+
+class Sample:
+    """`choices` need the solved model. The `separate` terms do not, and form a first step."""
+
+    def __init__(self, problem: Problem, panel: Panel, free: Ints, skip_impossible: bool) -> None:
+        self.problem, self.panel, self.free = problem, panel, free
+        self.evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers})
+        self.columns = Columns(problem.program, panel)
+        for shown in self.evidence.shown:
+            if shown.variable and shown.kind != "move":
+                self.columns.add(shown.symbol, shown.variable)
+        self.warnings: list[str] = []
+        self._skip = skip_impossible
+        terms, notes = find_terms(problem, self.evidence, self.columns, {})
+        if skipped := self._impossible_terms(terms):
+            terms, _ = find_terms(problem, self.evidence, self.columns, skipped)
+        self.terms = terms
+        self.separate = [term for term in terms if not term.shared]
+        self.choices = self._find_choices()
+        self.warnings += [*notes, *self._disagreements()]
+        self._check_moves()
+
+    @property
+    def observations(self) -> int | float:
+        count = float(self.choices.cells.counts.sum())
+        return int(count) if count.is_integer() else count
+
+    @cached_property
+    def first_step(self) -> Ints:
+        """The free entries that the separate terms depend on."""
+        used = frozenset().union(*(term.needs for term in self.separate))
+        return np.intersect1d(self.problem.space.entries(used), self.free)
+
+    @cached_property
+    def visited(self) -> list[Bools]:
+        """For each period, the states that the choices were made in."""
+        masks = np.zeros((self.problem.program.horizon or 1, self.problem.size), dtype=bool)
+        masks[self.choices.period, self.choices.state] = True
+        return list(masks)
+
+    def separate_likelihood(self, bindings: Mapping[Expr, Any]) -> Contributions:
+        return Contributions([(t.cells, t.log_likelihood(bindings)) for t in self.separate])
+
+    def _find_choices(self) -> Choices:
+        program, panel = self.problem.program, self.panel
+        used = [variable.symbol for variable in (*program.states, *program.discrete_actions)]
+        rows = self.columns.complete(used)
+        if not rows.all():
+            where = panel.place(~rows)
+            self.warnings.append(
+                f"{(~rows).sum():,} choices were left out for empty cells ({where})"
+            )
+        choices = self._count_choices(rows)
+        if (barred := self._impossible_choices(choices)).any():
+            rules = " or ".join(f"line {rule.span.line}" for rule in program.requirements)
+            bad = choices.cells.rows(barred)
+            self._report(bad, "choices", rules or f"line {program.payoff.span.line}")
+            choices = self._count_choices(rows & ~bad)
+        if not len(choices.cells):
+            raise DataError(
+                f"{panel.source} has no choice to fit: every row lacks a state or an action, or "
+                "was left out. Check the columns, `--where` and `--weights`."
+            )
+        return choices
+
+    def _count_choices(self, rows: Bools) -> Choices:
+        program, panel = self.problem.program, self.panel
+        period = [panel.period - 1] if program.clock else []
+        states = [panel.codes[state.name] for state in program.states]
+        actions = [panel.codes[action.name] for action in program.discrete_actions]
+        shared = [term for term in self.terms if term.shared]
+        keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]
+        cells = count_cells(keys, rows, panel.weights)
+
+        def flat(codes: list[Any], shape: tuple[int, ...]) -> Ints:
+            if not codes:
+                return np.zeros(len(cells), dtype=np.intp)
+            return np.asarray(np.ravel_multi_index([c[cells.example] for c in codes], shape))
+
+        return Choices(
+            cells,
+            flat(period, (program.horizon or 1,)),
+            flat(states, program.shape),
+            flat(actions, self.problem.action_shape),
+            tuple((term, term.cells.of_row[cells.example]) for term in shared),
+        )
+
+    def _trials(self) -> Iterator[dict[Expr, Any]]:
+        """Yield the start, and then parameter values scattered ever further from it."""
+        space = self.problem.space
+        start = space.inside(space.start, self.free)
+        yield space.bindings(start)
+        generator = np.random.default_rng(0)
+        for reach in np.geomspace(0.05, 100, _TRIALS):
+            theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=space.size)
+            share = generator.uniform(0.05, 0.95, size=space.size)
+            theta = np.where(theta < space.low, space.low + share * (start - space.low), theta)
+            theta = np.where(theta > space.high, space.high - share * (space.high - start), theta)
+            for row in space.simplexes:
+                theta[row] = generator.dirichlet(np.ones(len(row)))
+            yield space.bindings(theta)
+
+    def _impossible_terms(self, terms: list[Term]) -> dict[Shown, Bools]:
+        skipped: dict[Shown, Bools] = {}
+        for term in terms:
+            barred = np.ones(len(term.cells), dtype=bool)
+            for trial, bindings in enumerate(self._trials()):
+                logs = term.log_likelihood(bindings, check=not trial)
+                barred &= (logs.reshape(-1, len(barred)) == -np.inf).all(axis=0)
+                if not barred.any() or term.needs.isdisjoint(bindings):
+                    break
+            if barred.any():
+                rows = term.cells.rows(barred)
+                self._report(rows, term.what, f"line {term.parts[0].span.line}")
+                skipped |= {part: skipped.get(part, False) | rows for part in term.parts}
+        return skipped
+
+    def _impossible_choices(self, choices: Choices) -> Bools:
+        problem = self.problem
+        barred = np.ones(len(choices.cells), dtype=bool)
+        for bindings in self._trials():
+            for t in np.unique(choices.period[barred]) + 1:
+                stage, part = problem.stage(bindings, int(t)), choices.of_period(int(t))
+                if not stage.scope.knows(problem.structure.feasible):
+                    return np.zeros_like(barred)
+                allowed = stage.feasible
+                if not (problem.structure.inner_draws or problem.program.continuous_actions):
+                    allowed = allowed & ~(value_of(stage.raw_payoff) == -np.inf)
+                allowed = stage.flat(allowed).any(axis=0)
+                alternative = choices.alternative[part] if len(allowed) > 1 else 0
+                barred[part] &= ~allowed[alternative, choices.state[part]]
+            if not barred.any():
+                break
+        return barred
+
+    def _report(self, rows: Bools, what: str, lines: str) -> None:
+        text = (
+            f"the model ({lines}) rules out {rows.sum():,} {what} for all parameter values: "
+            f"{self.panel.place(rows)}"
+        )
+        if not self._skip:
+            raise DataError(f"{text}. Correct the model or the data, or add `--skip-impossible`.")
+        self.warnings.append(f"{text}. They were left out")
+
+    def _disagreements(self) -> Iterator[str]:
+        """Count the moves that differ from what the noise in the data would give."""
+        start = self.problem.space.bindings(self.problem.space.start)
+        for move, chance in self.evidence.driven:
+            used = symbols(chance)
+            cells, values = self.columns.cells(used, self.columns.complete(used))
+            scope = JetScope({**self.problem.tables, **values, **start})
+            if scope.knows(chance) and len(cells):
+                rows = cells.rows(~np.broadcast_to(scope(chance) > 0, len(cells)))
+                if rows.any():
+                    yield (
+                        f"{rows.sum():,} moves of `{move.state.name}` disagree with the column of "
+                        f"noise that drives them ({self.panel.place(rows)}). The column was used"
+                    )
+
+    def _check_moves(self) -> None:
+        """Refuse to estimate a law of motion from data that show no move."""
+        space, evidence = self.problem.space, self.evidence
+        informed = space.entries(frozenset().union(*(term.needs for term in self.terms)))
+        for shown in evidence.shown:
+            wanted = np.setdiff1d(
+                np.intersect1d(space.entries(evidence.needs(shown)), self.free), informed
+            )
+            if (
+                shown.kind == "move"
+                and shown.variable
+                and len(wanted)
+                and not self.panel.has_move.any()
+            ):
+                name = space.names[wanted[0]].partition("[")[0]
+                raise DataError(
+                    f"`{name}` is estimated from moves, and {self.panel.source} shows none. "
+                    f"{NO_MOVES.format(shown.variable.name)}, or hold it with `--fix {name}`."
+                )
+
+    def explain_zero(self, contributions: Contributions) -> DataError:
+        """Return the error for a start at which some rows have no likelihood."""
+        rows = np.zeros(len(self.panel), dtype=bool)
+        for cells, logs in contributions.parts:
+            rows |= cells.rows(~np.isfinite(value_of(logs)))
+        return DataError(
+            f"{rows.sum():,} rows have probability zero at the starting values: "
+            f"{self.panel.place(rows)}. Start elsewhere with `--set name=value`, or add a shock "
+            "or a noise that can explain them."
+        )

@@ -1,0 +1,65 @@
+"""What an estimation method is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.sample import Sample
+from ddclang.options import FitOptions
+from ddclang.problem.problem import Problem
+from ddclang.problem.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A model and its data. The start is `problem.space.start`."""
+
+    problem: Problem
+    panel: Panel
+    options: FitOptions
+
+    @cached_property
+    def free(self) -> Ints:
+        """The entries of the parameter vector that are estimated."""
+        return free_entries(self.problem.space, self.options.fix)
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(self.problem, self.panel, self.free, self.options.skip_impossible)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    optimum: Optimum
+    observations: int | float
+    covariance: Floats | None = None  # of the free entries, with NaN where there is none
+    se: str = "none"  # how the covariance was found
+    loglik: float | None = None
+    loglik_choices: float | None = None
+    unidentified: int = 0  # the directions along which the data say nothing
+    warnings: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)  # the method's own, fit for JSON
+
+
+def free_entries(space: Space, fix: tuple[str, ...]) -> Ints:
+    """Return the entries that are not held. A name holds a whole parameter, or one entry."""
+    free = np.ones(space.size, dtype=bool)
+    for name in fix:
+        if name in space.slices:
+            free[space.slices[name]] = False
+        elif (entry := name.replace(" ", "")) in space.names:
+            free[space.names.index(entry)] = False
+        else:
+            known = f"the parameters are {listing(space.slices)}"
+            hint = did_you_mean(name, [*space.slices, *space.names], known)
+            raise OptionError(f"cannot fix `{name}`: it is not a parameter; {hint}")
+    return np.flatnonzero(free)

@@ -1,0 +1,79 @@
+"""Estimation methods and the numerical engine, found through entry points."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import TYPE_CHECKING, Any
+
+from ddclang.errors import Diagnostic, Error, ModelError, OptionError, did_you_mean, listing
+
+if TYPE_CHECKING:
+    from ddclang.ir.structure import Structure
+    from ddclang.likelihood.task import Estimate, Task
+
+Need = Callable[["Structure"], "Diagnostic | None"]
+_ORDER = ("nfxp", "mpec", "ccp", "npl", "hmss", "finite-dependence", "min-distance", "gmm", "eccp")
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator. Register one under the entry point group `ddclang.methods`.
+
+    Each of `needs` returns None if the model has the structure that the method needs, and else
+    points at the statement that stops it. `run` is `module:function`, imported on first use.
+    """
+
+    name: str
+    description: str
+    run: str
+    needs: tuple[Need, ...] = ()
+    errors: tuple[str, ...] = ("opg", "hessian", "robust", "cluster")  # besides the bootstrap
+
+    def refusal(self, structure: Structure) -> Diagnostic | None:
+        return next(filter(None, (need(structure) for need in self.needs)), None)
+
+    def load(self) -> Callable[[Task], Estimate]:
+        module, _, function = self.run.partition(":")
+        run: Callable[[Task], Estimate] = getattr(importlib.import_module(module), function)
+        return run
+
+
+@cache
+def _registered() -> dict[str, EntryPoint]:
+    found = {entry.name: entry for entry in entry_points(group="ddclang.methods")}
+    return {name: found[name] for name in (*_ORDER, *sorted(found)) if name in found}
+
+
+def method_named(name: str) -> Method:
+    known = _registered()
+    if not isinstance(name, str) or name.lower() not in known:
+        hint = did_you_mean(str(name), known, f"the methods are {listing(known, 30)}")
+        raise OptionError(f"there is no method `{name}`; {hint}")
+    method: Method = known[name.lower()].load()
+    return method
+
+
+def every_method() -> Iterator[Method]:
+    return map(method_named, _registered())
+
+
+def require_applicable(method: Method, structure: Structure) -> None:
+    if refusal := method.refusal(structure):
+        others = [other.name for other in every_method() if not other.refusal(structure)]
+        able = f"Methods that can: {listing(others, 30)}" if others else "No other method can"
+        message = f"`{method.name}` cannot estimate this model: {refusal.message}"
+        raise ModelError(
+            [Diagnostic(refusal.span, message, f"{refusal.hint}. {able}".lstrip(". "))]
+        )
+
+
+@cache
+def engine(name: str = "numpy") -> Any:
+    """Return a backend's module: `numpy` solves and simulates, and `pyomo` writes programs."""
+    for entry in entry_points(group="ddclang.engines", name=name):
+        return entry.load()
+    raise Error('ddclang is not installed. Run `pip install ".[all]"` in its folder.')

@@ -1,0 +1,273 @@
+"""A checked model, and all that can be done with it."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ddclang import estimation
+from ddclang.data.panel import DataOptions
+from ddclang.errors import OptionError, Source, did_you_mean, listing
+from ddclang.ir.check import check
+from ddclang.ir.declarations import Setting
+from ddclang.ir.findings import findings
+from ddclang.ir.structure import Structure
+from ddclang.ir.variables import Floats
+from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.methods import engine, every_method
+from ddclang.options import AGENTS, PERIODS, SOLVERS, one_of, sort_options, whole_number
+from ddclang.problem.problem import Problem
+from ddclang.results.comparison import Comparison
+from ddclang.results.fit import Fit
+from ddclang.results.overview import Overview
+from ddclang.results.result import plain
+from ddclang.results.solution import Solution, select
+from ddclang.results.stored import load_fit
+from ddclang.syntax import parse_expression, tree
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ddclang.results.counterfactual import Counterfactual
+    from ddclang.results.montecarlo import MonteCarlo
+    from ddclang.results.profile import Profile
+
+    Data: TypeAlias = str | os.PathLike[str] | DataFrame
+
+
+class Model:
+    """Get one from `ddclang.load` or `ddclang.parse`. No method changes it in place."""
+
+    def __init__(
+        self, source: Source, setting: Setting, tables: Mapping[str, Floats] | None = None
+    ) -> None:
+        program = check(source, setting)
+        self._program = replace(program, tables=dict(tables or {}))
+        self._structure = Structure(self._program)
+        known = {**program.constants, **{p.name: p.value for p in program.parameters}}
+        for name in setting.values.keys() - known.keys():
+            hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
+            raise OptionError(f"cannot set `{name}`: it is not a `const` or a `param`; {hint}")
+        # Keep numbers, and the tables' text, so that a copy needs no file and no earlier setting.
+        values = {n: known[n] if isinstance(v, tree.Node) else v for n, v in setting.values.items()}
+        self._setting = replace(setting, values=values, files=program.files)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._program.source, self._setting, self._program.tables)
+
+    def __repr__(self) -> str:
+        return f"<ddclang model {self.name}: {self.states:,} states, {self.parameters}>"
+
+    @property
+    def name(self) -> str:
+        return self._program.name
+
+    @property
+    def title(self) -> str:
+        return self._program.title or self._program.name
+
+    @property
+    def text(self) -> str:
+        return self._program.source.text
+
+    @property
+    def states(self) -> int:
+        """The number of states in one period."""
+        return int(np.prod(self._program.shape))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {parameter.name: plain(parameter.value) for parameter in self._program.parameters}
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        return {name: value.tolist() for name, value in self._program.constants.items()}
+
+    def set(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
+        """Return the model with new values for constants or parameters.
+
+        Each is a number, a list, an array, or text in the model's language, such as `"1/3"`.
+        """
+        given = {
+            name: setting_value(name, value) for name, value in {**(values or {}), **named}.items()
+        }
+        setting = replace(self._setting, values={**self._setting.values, **given})
+        return Model(self._program.source, setting, self._program.tables)
+
+    def with_estimates(self, fit: Fit | str | os.PathLike[str]) -> Model:
+        """Return the model at a fit's estimates, with the constants that the fit had set."""
+        fit = fit if isinstance(fit, Fit) else load_fit(fit)
+        if differing := self.parameters.keys() ^ fit.estimates.keys():
+            raise OptionError(
+                f"the estimates are of `{fit.model}`, and `{self.name}` does not have the same "
+                f"parameters: only one of them has {listing(sorted(differing))}"
+            )
+        constants = {name: x for name, x in fit.constants.items() if name in self.constants}
+        model = self.set({**constants, **fit.estimates})
+        tables = {key: np.array(table, dtype=float) for key, table in fit.frequencies.items()}
+        return Model(model._program.source, model._setting, tables) if tables else model
+
+    def with_data(self, data: Data, **options: Any) -> Model:
+        """Return the model with each `empirical` counted from these data."""
+        (reading,) = sort_options(options, DataOptions)
+        program, _ = with_frequencies(self._program, estimation.read(self._program, data, reading))
+        return Model(program.source, self._setting, program.tables)
+
+    def _problem(self, accuracy: int = 1) -> Problem:
+        whole_number(accuracy, "accuracy", most=64)
+        return Problem(self._program, accuracy, self._structure)
+
+    @np.errstate(all="ignore")
+    def check(self, *, identification: bool = False, fix: Sequence[str] = ()) -> Overview:
+        """Compute the payoffs and moves once, and report the size, structure and methods.
+
+        `identification` also asks whether data could tell apart the parameters not in `fix`.
+        """
+        problem = self._problem()
+        warnings = engine().examine(problem)
+        identified = None
+        if identification:
+            from ddclang.studies.identification import expected_identification
+
+            identified, notes = expected_identification(self, fix)
+            warnings += notes
+        refusals = {m.name: m.refusal(self._structure) for m in every_method()}
+        return Overview(
+            self.name,
+            self.title,
+            self.states,
+            self._program.horizon,
+            problem.alternative_count,
+            self.parameters,
+            list(findings(self._structure)),
+            [name for name, refusal in refusals.items() if not refusal],
+            {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
+            warnings,
+            identified,
+        )
+
+    @np.errstate(all="ignore")
+    def solve(
+        self,
+        at: Mapping[str, Any] | Sequence[Mapping[str, Any]] = (),
+        *,
+        solver: str = "newton",
+        accuracy: int = 1,
+        max_iterations: int | None = None,
+    ) -> Solution:
+        """Return the values and policies: all of them, or those that match each of `at`."""
+        one_of(solver, SOLVERS, "solver")
+        if max_iterations is not None:
+            whole_number(max_iterations, "max_iterations")
+        program, places = self._program, [at] if isinstance(at, Mapping) else list(at)
+        if not all(isinstance(place, Mapping) for place in places):
+            raise OptionError('`at` takes dictionaries, such as `{"mileage": 30}`')
+        states = {v.name: v.domain for v in (*filter(None, [program.clock]), *program.states)}
+        rows = [select(states, place) for place in places]
+        wanted = None
+        if program.horizon and (single := [each[0] for each in rows if len(each) == 1]):
+            wanted = np.isin(np.arange(program.horizon * self.states), single).reshape(
+                program.horizon, -1
+            )
+        solve, began = engine().solve, time.perf_counter()
+        policies, progress = solve(self._problem(accuracy), solver, max_iterations, wanted)
+        return Solution(
+            self.name,
+            self.title,
+            progress.converged,
+            progress.iterations,
+            progress.residual,
+            time.perf_counter() - began,
+            list(progress.warnings),
+            states,
+            {action.name: action.domain for action in program.actions},
+            policies,
+        ).at(*places)
+
+    @np.errstate(all="ignore")
+    def simulate(
+        self,
+        agents: int = AGENTS,
+        periods: int | None = None,
+        seed: int = 0,
+        *,
+        latent: bool = False,
+        accuracy: int = 1,
+    ) -> DataFrame:
+        """Return a panel. `periods` is the horizon, or else 120, unless it is given.
+
+        `latent` adds the shocks, the noise and the hidden states.
+        """
+        import pandas as pd
+
+        horizon = self._program.horizon
+        periods = (horizon or PERIODS) if periods is None else periods
+        whole_number(agents, "agents")
+        whole_number(periods, "periods")
+        whole_number(seed, "seed", least=0)
+        rows, limit = int(agents) * min(periods, horizon or periods), self._setting.limits.max_cells
+        if rows > limit:
+            raise OptionError(
+                f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "
+                "agents or periods, or raise `--max-states`: the limit is 10 times that."
+            )
+        return pd.DataFrame(
+            engine().simulate(self._problem(accuracy), agents, periods, seed, latent)
+        )
+
+    def estimate(self, data: Data, method: str = "nfxp", **options: Any) -> Fit:
+        """Fit the model to a file or a frame. The options are those of `ddc estimate`."""
+        return estimation.estimate(self, data, method, **options)
+
+    def compare(
+        self, data: Data | None = None, methods: str | Sequence[str] | None = None, **options: Any
+    ) -> Comparison:
+        """Fit by several methods: by default `nfxp` and `mpec`, or `"all"` that apply.
+
+        With no data, simulate `agents` for `periods`, and start away from the true values.
+        """
+        return estimation.compare(self, data, methods, **options)
+
+    def profile(self, data: Data, name: str, values: Sequence[float], **options: Any) -> Profile:
+        """Fit the model with the `const` or `param` called `name` held at each of `values`."""
+        from ddclang.studies.profile import profile
+
+        return profile(self, data, name, values, **options)
+
+    def montecarlo(self, reps: int = 100, **options: Any) -> MonteCarlo:
+        """Simulate and fit `reps` panels. The options are those of `ddc montecarlo`."""
+        from ddclang.studies.montecarlo import montecarlo
+
+        return montecarlo(self, reps, **options)
+
+    def counterfactual(
+        self, estimates: Fit | str | os.PathLike[str] | None = None, **options: Any
+    ) -> Counterfactual:
+        """Return every `stat` under the baseline and every `scenario`."""
+        from ddclang.counterfactual import counterfactual
+
+        return counterfactual(self, estimates, **options)
+
+    def show(self, form: str = "text") -> str:
+        """Return the model's equations as `text` or `latex`, or its `pyomo` program."""
+        from ddclang.show import show
+
+        return show(self, form)
+
+
+def setting_value(name: str, value: Any) -> Floats | tree.Node:
+    if isinstance(value, str):
+        return parse_expression(value, f"--set {name}", lists=True)
+    try:
+        if value is None:
+            raise TypeError
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise OptionError(
+            f"cannot set `{name}` to {value!r}: give a number, or rows of equal length"
+        ) from None

@@ -1,0 +1,169 @@
+"""One factor of the transition as arrays: where each cell can lead, and how likely that is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import is_
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
+from ddclang.ir.structure import Factor
+from ddclang.ir.variables import Ints
+from ddclang.problem import jets
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.faults import Fault
+from ddclang.problem.integrate import Effort, Integral, Nodes
+from ddclang.problem.jets import Numbers, value_of
+
+
+@dataclass(frozen=True, eq=False)
+class Destinations:
+    """The first axis runs over branches, and the others broadcast against the cells.
+
+    `index` counts the joint values of the states `axes`, whose sizes are `sizes`. The object is
+    reused while the parameters leave it the same, and so is whatever a solver keeps in `plans`.
+    """
+
+    axes: tuple[int, ...]
+    sizes: tuple[int, ...]
+    index: Ints
+    plans: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    to: Destinations
+    weight: Numbers  # broadcasts against `to.index`
+    faults: tuple[Fault, ...]
+    nodes: Nodes
+    plans: dict[Any, Any] = field(default_factory=dict)
+
+
+class Brancher:
+    """Builds one factor's branches at any parameter values, and keeps what they do not change."""
+
+    def __init__(
+        self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: Effort
+    ) -> None:
+        self.factor, self.program, self.rank = factor, program, rank
+        sides = dict.fromkeys(factor.sides, np.arange(2.0))
+        watched = [*factor.positions, factor.weight]
+        self.integral = Integral(factor.draws, watched, scope, rank, effort, sides)
+        self.axes = tuple(program.states.index(move.state) for move in factor.moves)
+        self.sizes = tuple(program.shape[axis] for axis in self.axes)
+        self._placed: tuple[Sequence[Any], tuple[int, ...], Destinations, bool] | None = None
+        self._last: tuple[list[Any], Branches] | None = None
+
+    def at(self, *layers: Mapping[Expr, Any]) -> Branches:
+        inputs = [v for layer in layers for s, v in layer.items() if s in self.factor.needs]
+        if self._last and _same(inputs, self._last[0]):
+            return self._last[1]
+        nodes = self.integral.at(*layers)
+        weight = jets.pad(nodes.weight * nodes.scope(self.factor.weight), nodes.rank)
+        positions = [nodes.scope(position) for position in self.factor.positions]
+        count = nodes.rank - self.rank
+        front = np.broadcast_shapes(weight.shape, *map(np.shape, positions))[:count]
+        to, lost = self._destinations(positions, front)
+        faults = list(self.integral.faults(nodes))
+        if lost:
+            faults += self._leaving(nodes, positions, value_of(weight))
+        if not (finite := np.isfinite(value_of(weight))).all():
+            if not faults and self.program.stop and self.factor.weight != 1:
+                message = "this condition cannot be decided"
+                faults.append(Fault(~finite, 0.0, message, _USE_IF, self.program.stop.span))
+            weight = jets.where(finite, weight, 0.0)
+        cells = weight.shape[count:]
+        weight = jets.reshape(jets.broadcast_to(weight, front + cells), (math.prod(front), *cells))
+        if len(to.index) > 2 * math.prod(self.sizes):
+            to, weight = _merged(to, weight)
+        self._last = inputs, Branches(to, weight, tuple(faults), nodes)
+        return self._last[1]
+
+    def _destinations(
+        self, positions: list[Any], front: tuple[int, ...]
+    ) -> tuple[Destinations, bool]:
+        """Return the destinations, and whether any falls outside its domain."""
+        if (last := self._placed) and front == last[1] and all(map(is_, positions, last[0])):
+            return last[2:]
+        index = np.zeros((1,) * (len(front) + self.rank), dtype=np.intp)
+        for position, size in zip(positions, self.sizes, strict=True):
+            index = index * size + np.fmax(position, 0).astype(np.intp)
+        cells = index.shape[len(front) :]
+        index = np.broadcast_to(index, front + cells).reshape(-1, *cells)
+        lost = any(np.isnan(position).any() for position in positions)
+        self._placed = positions, front, Destinations(self.axes, self.sizes, index), lost
+        return self._placed[2:]
+
+    def _leaving(self, nodes: Nodes, positions: list[Any], weight: Any) -> list[Fault]:
+        faults = []
+        for move, target, place in zip(
+            self.factor.moves, self.factor.targets, positions, strict=True
+        ):
+            if (bad := np.isnan(place) & (weight != 0)).any():
+                name, domain = move.state.name, move.state.domain
+                hint = f"keep it within {domain}, with `min`, `clip`, `round` or a `require`"
+                labels = self.program.labels if domain.labels else ()
+                shown = value_of(nodes.scope(target))
+                message = f"`{name}` moves outside its domain: it becomes {{}}"
+                faults.append(Fault(bad, shown, message, hint, move.span, labels))
+        return faults
+
+
+_USE_IF = "guard it with `if`, so that only finite values are compared"
+
+
+def _same(new: Sequence[Any], old: Sequence[Any]) -> bool:
+    return len(new) == len(old) and all(
+        a is b or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and _equal(a, b))
+        for a, b in zip(new, old, strict=True)
+    )
+
+
+def _equal(a: Any, b: Any) -> bool:
+    return bool(a.shape == b.shape and a.dtype != object and (a == b).all())
+
+
+def _merged(to: Destinations, weight: Numbers) -> tuple[Destinations, Numbers]:
+    """Add up the branches that lead to the same place, leaving one for each destination."""
+    from scipy.sparse import csr_array
+
+    shape = np.broadcast_shapes(to.index.shape, weight.shape)
+    cells, size = math.prod(shape[1:]), math.prod(to.sizes)
+    rows = (to.index * cells + np.arange(cells).reshape(shape[1:])).ravel()
+    adder = csr_array(
+        (np.ones(rows.size), rows, np.arange(rows.size + 1)), (rows.size, size * cells)
+    )
+
+    def add(array: Any) -> Any:
+        summed = adder.T @ array.reshape(rows.size, -1)
+        return summed.reshape(size, *array.shape[1:])
+
+    index = jets.in_front(np.arange(size), len(shape) - 1)
+    return Destinations(to.axes, to.sizes, index), jets.linear(
+        add, jets.broadcast_to(weight, shape)
+    )
+
+
+def joint(
+    factors: Sequence[tuple[Destinations, Ints, Numbers]], shape: tuple[int, ...], kept: Ints
+) -> tuple[Ints, Numbers]:
+    """Multiply factors out. Return each joint branch's flat next state, and its weight.
+
+    `kept` is the part of the flat index that comes from the states that do not move.
+    """
+    index, weight = kept[None], np.ones((1,) * (kept.ndim + 1))
+    for to, own, share in factors:
+        part = np.zeros_like(own)
+        for k, axis in enumerate(to.axes):
+            position = own // math.prod(to.sizes[k + 1 :]) % to.sizes[k]
+            part += position * math.prod(shape[axis + 1 :])
+        index, weight = index[:, None] + part[None], weight[:, None] * share[None]
+        count = index.shape[0] * index.shape[1]
+        index = index.reshape(count, *index.shape[2:])
+        weight = jets.reshape(weight, (count, *weight.shape[2:]))
+    return index, weight

@@ -1,0 +1,71 @@
+"""Errors that show only when a model is computed, and the words that say where."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import ModelError, Span
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Variable
+from ddclang.problem.jets import value_of
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The cells at which a statement goes wrong. `{}` in the message stands for `shown` there."""
+
+    mask: Any
+    shown: Any
+    message: str
+    hint: str
+    span: Span
+    labels: tuple[str, ...] = ()  # set if `shown` holds labels' codes
+    of_action: bool = True
+
+    def error(
+        self, among: Any, program: Program, scope: Scope, values: Mapping[Expr, Any]
+    ) -> ModelError | None:
+        """Return the error for the first faulty cell that `among` selects, if there is one."""
+        mask = self.mask & among
+        if not mask.any():
+            return None
+        place = np.unravel_index(np.argmax(mask), mask.shape)
+
+        def there(array: Any) -> float:
+            array = np.asarray(value_of(array))
+            steps = zip(place[::-1], array.shape[::-1], strict=False)
+            index = [min(k, size - 1) for k, size in steps][::-1]
+            return float(array[(0,) * (array.ndim - len(index)) + tuple(index)])
+
+        def named(variables: Iterable[Variable]) -> str:
+            return ", ".join(f"{v.name} = {_written(v, there(scope(v.symbol)))}" for v in variables)
+
+        shown = there(self.shown)
+        text = self.labels[int(shown)] if self.labels and shown >= 0 else f"{shown:.10g}"
+        message = self.message.replace("{}", "not a number" if text == "nan" else text)
+        if states := named([*filter(None, [program.clock]), *program.states]):
+            message += f", in the state {states}"
+        if self.of_action and (actions := named(program.discrete_actions)):
+            message += f", with the action {actions}"
+        if settings := parameter_text(program, values):
+            message += f" (parameters: {settings})"
+        return self.span.error(message, self.hint)
+
+
+def _written(variable: Variable, value: float) -> object:
+    return variable.domain.value_at(int(variable.domain.nearest(value)))
+
+
+def parameter_text(program: Program, values: Mapping[Expr, Any]) -> str:
+    parts = []
+    for parameter in program.parameters[:12]:
+        value = np.asarray(value_of(values.get(parameter.symbol, parameter.value)))
+        entries = ", ".join([f"{x:.6g}" for x in value.flat[:6]] + ["…"] * (value.size > 6))
+        parts.append(f"{parameter.name} = " + (f"[{entries}]" if value.ndim else entries))
+    return ", ".join(parts + ["…"] * (len(program.parameters) > 12))

@@ -1,0 +1,219 @@
+"""Sums and integrals over draws, as nodes on new axes in front of the cells' own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ddclang.ir import nodes
+from ddclang.ir.families import FAR, Family
+from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.program import Draw
+from ddclang.ir.variables import Floats
+from ddclang.limits import raise_with
+from ddclang.problem import jets
+from ddclang.problem.calculus import JetScope, compute
+from ddclang.problem.faults import Fault
+from ddclang.problem.jets import Numbers, in_front, value_of
+from ddclang.problem.switches import Switches, is_step
+
+# Pieces end at these normal scores too, so that the density changes little within each.
+_SCORES = np.array([-8.3, -6.5, -5, -3.8, -2.8, -1.8, -0.9, 0, 0.9, 1.8, 2.8, 3.8, 5, 6.5, 8.3])
+_PROBES = np.linspace(-8.3, 8.3, 41)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How finely to integrate, and the largest array that doing so may build."""
+
+    accuracy: int = 1  # multiplies the number of nodes
+    max_cells: int = 200_000_000
+
+    def check(self, size: int, at: Any, what: str) -> None:
+        if size > self.max_cells:
+            raise at.error(
+                f"{what} needs an array of {size:,} numbers, past the limit of {self.max_cells:,}",
+                f"use fewer points, or {raise_with('max_states')}: arrays may be 10 times that",
+            )
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """A scope in which the draws have values on leading axes, and each node's probability."""
+
+    scope: JetScope
+    weight: Numbers
+    rank: int
+    cell_rank: int
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(self.rank - self.cell_rank))
+
+    def mean(self, expr: Expr) -> Numbers:
+        value = self.scope(expr)
+        if not (finite := np.isfinite(value_of(value))).all():  # harmless where it cannot occur
+            value = jets.where(finite | (value_of(self.weight) > 0), value, 0.0)
+        return jets.total(jets.pad(self.weight * value, self.rank), self.axes)
+
+
+class Integral:
+    """The nodes for some draws, placed so that the expressions `watched` integrate accurately.
+
+    Draws with finite domains, and the `extra` axes, are bound once. What depends on them alone is
+    then tabulated once, whatever the parameters.
+    """
+
+    def __init__(
+        self,
+        draws: Sequence[Draw],
+        watched: Sequence[Expr],
+        scope: JetScope,
+        rank: int,
+        effort: Effort,
+        extra: Mapping[Expr, Floats] | None = None,
+    ) -> None:
+        self.draws, self.cell_rank, self.effort = draws, rank, effort
+        self.mass = sympy.Mul(*(draw.mass for draw in draws if draw.mass is not None))
+        self.watched = [*watched, self.mass]
+        axes = {draw.symbol: draw.domain.values for draw in draws if draw.domain.finite}
+        axes.update(extra or {})
+        self.rank = rank + len(axes)
+        self._axis = {symbol: rank + k + 1 for k, symbol in enumerate(axes)}
+        fixed = {s: in_front(values, self._axis[s] - 1) for s, values in axes.items()}
+        self.scope = scope.bind(fixed) if fixed else scope
+        self._used = frozenset().union(*map(symbols, self.watched))
+        self._tables = {n.args[0] for expr in self.watched for n in expr.atoms(nodes.Lookup)}
+        self._checked = False
+
+    def at(self, *layers: Mapping[Expr, Any]) -> Nodes:
+        """Return the nodes, with each of `layers` bound in turn: first the parameters."""
+        scope = self.scope
+        for layer in layers:
+            scope = scope.bind(layer)
+        rank, weight = self.rank, np.float64(1)
+        pending = [draw for draw in self.draws if not draw.domain.finite]
+        smooth = sum(draw.law is not None for draw in pending)
+        self._check_size(scope, pending)
+        while pending:
+            draw = pending.pop(0)
+            if draw.law is None:
+                points = in_front(poisson_counts(value_of(scope(draw.mean))), rank)
+            else:
+                points, share = self._continuous(draw, scope, rank, pending, smooth)
+                weight = weight * share
+            scope, rank = scope.bind({draw.symbol: points}), rank + 1
+            self._check_size(scope, pending)
+        mass = scope(self.mass)
+        return Nodes(scope, mass if not smooth else weight * mass, rank, self.cell_rank)
+
+    def _check_size(self, scope: JetScope, pending: Sequence[Draw]) -> None:
+        if self.draws and not self._checked:
+            used = self._used - {draw.symbol for draw in pending} - self._tables
+            shapes = [jets.shape_of(scope(symbol)) for symbol in used]
+            size = math.prod(max(sizes) for sizes in _aligned(shapes))
+            self.effort.check(size, self.draws[-1].span, "integrating over this draw")
+            self._checked = not pending
+
+    def _continuous(
+        self, draw: Draw, scope: JetScope, rank: int, later: Sequence[Draw], count: int
+    ) -> tuple[Numbers, Numbers]:
+        assert draw.law is not None
+        family = draw.law.family
+        unknown = [other.symbol for other in later]
+        switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES), unknown)
+        for expr in self.watched:
+            switches.visit(expr)
+        if not switches.points:
+            size = self.effort.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7)
+            points, weights = gauss(family, size)
+            return in_front(points, rank), in_front(weights, rank)
+        flat = not later and all(is_step(expr, draw.symbol) for expr in self.watched)
+        order = 1 if flat else self.effort.accuracy * (4 if count == 1 else 3)
+        return pieces(family, switches.points, rank, order)
+
+    def faults(self, at: Nodes) -> Iterator[Fault]:
+        """Yield the cells at which a distribution is not one."""
+        for draw in self.draws:
+            yield from guard_faults(draw, at.scope)
+            if draw.mass is None or draw.symbol not in self._axis or _sums_to_one(draw.mass):
+                continue
+            mass = value_of(at.scope(draw.mass))
+            axis = self._axis[draw.symbol]
+            mass = np.broadcast_to(
+                mass, np.broadcast_shapes(mass.shape, at.scope(draw.symbol).shape)
+            )
+            total = mass.sum(axis=-axis, keepdims=True)
+            hint = "use a `simplex` parameter, or scale them with `normalize(…)`"
+            if (bad := ~(np.abs(total - 1) < 1e-8)).any():
+                message = f"the probabilities of `{draw.name}` sum to {{}}, not to one"
+                yield Fault(bad, total, message, hint, draw.span)
+            elif (bad := mass < -1e-12).any():
+                yield Fault(bad, mass, f"`{draw.name}` has a probability of {{}}", hint, draw.span)
+
+
+def guard_faults(draw: Draw, scope: JetScope) -> Iterator[Fault]:
+    for guard in draw.guards:
+        if (bad := scope(guard.condition) != 1).any():
+            shown = value_of(scope(guard.shown))
+            hint = "correct the expression, or bound the parameters in it"
+            yield Fault(bad, shown, guard.message + ", and it is {}", hint, guard.span)
+
+
+def _sums_to_one(mass: Expr) -> bool:
+    return isinstance(mass, nodes.Mass | nodes.PoissonMass)
+
+
+def _aligned(shapes: Sequence[tuple[int, ...]]) -> Iterator[list[int]]:
+    for back in range(1, max(map(len, shapes), default=0) + 1):
+        yield [shape[-back] for shape in shapes if len(shape) >= back]
+
+
+def poisson_counts(mean: Any) -> Floats:
+    """Return the counts that hold all but 1e-15 of a Poisson distribution with these means."""
+    top = min(float(np.fmax.reduce(np.ravel(mean), initial=0.0)), 1e7)
+    return np.arange(math.ceil(top + 8.5 * math.sqrt(top) + 16), dtype=float)
+
+
+@cache
+def gauss(family: Family, size: int) -> tuple[Floats, Floats]:
+    """Return nodes and weights for a smooth function of one standard draw."""
+    if family.name == "uniform":
+        points, weights = np.polynomial.legendre.leggauss(size)
+        return (points + 1) / 2, weights / 2
+    scores, weights = np.polynomial.hermite_e.hermegauss(min(size, 150))
+    return family.from_normal(scores), weights / weights.sum()
+
+
+def pieces(
+    family: Family, cuts: Sequence[Numbers], rank: int, order: int
+) -> tuple[Numbers, Numbers]:
+    """Return `order` Gauss nodes between each two cuts, weighed to that piece's exact mass."""
+    low, high = max(family.low, -FAR), min(family.high, FAR)
+    fixed = [low, high, *(family.from_normal(_SCORES) if order > 1 else [])]
+    edges = jets.concatenate([in_front(fixed, rank), *cuts])
+    plain = value_of(edges)
+    edges = jets.where((plain > low) & (plain < high), edges, np.where(plain >= high, high, low))
+    edges = jets.take_along(edges, np.argsort(value_of(edges), axis=0), 0)
+    needed = np.diff(value_of(edges), axis=0).reshape(len(plain) - 1, -1).any(axis=1)
+    left, right = edges[:-1][needed], edges[1:][needed]
+    mass = compute(nodes.Mass, family, left, right)
+    # An endless piece gets its nodes near its one end, where its mass is.
+    start, stop = value_of(left), value_of(right)
+    left = jets.where(start <= -FAR, jets.where(stop >= FAR, 0.0, right) - 1, left)
+    right = jets.where(stop >= FAR, left + 1, right)
+    places, weights = np.polynomial.legendre.leggauss(order)
+    points = left + (right - left) * in_front((places + 1) / 2, rank + 1)
+    if order > 1:
+        height = compute(nodes.LogDensity, family, points) + in_front(np.log(weights), rank + 1)
+        height = jets.where(value_of(height) > -1e6, height, 0.0)
+        mass = mass * jets.exp(height - jets.logsumexp(height, 0)[0])
+    shape = jets.shape_of(points)
+    flat = (shape[0] * shape[1], *shape[2:])
+    return jets.reshape(points, flat), jets.reshape(jets.broadcast_to(mass, shape), flat)

@@ -1,0 +1,118 @@
+"""The parameters as one vector, with its bounds and simplexes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Parameter, Program
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.problem.jets import Jet, Numbers
+
+
+class Space:
+    """Every entry of every parameter, in the file's order. A vector `theta` is a point in it.
+
+    Sets of entries, such as those being estimated, are arrays of positions. `low` and `high` can
+    be reached: an open bound is moved just inside.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.parameters = parameters = program.parameters
+        sizes = [p.value.size for p in parameters]
+        ends = np.cumsum([0, *sizes])
+        self.size = int(ends[-1])
+        self.slices = {p.name: slice(ends[k], ends[k + 1]) for k, p in enumerate(parameters)}
+        self.names = [name for p in parameters for name in p.entry_names()]
+        self.start: Floats = np.concatenate([[], *(p.value.ravel() for p in parameters)])
+        bounds = [_bounds(p, program) for p in parameters]
+        self.low: Floats = np.repeat([low for low, _ in bounds], sizes)
+        self.high: Floats = np.repeat([high for _, high in bounds], sizes)
+        self.simplexes: list[Ints] = [
+            row
+            for k, p in enumerate(parameters)
+            if p.simplex
+            for row in np.arange(ends[k], ends[k + 1]).reshape(-1, p.value.shape[-1])
+        ]
+
+    def entries(self, symbols: Collection[Expr]) -> Ints:
+        """Return the positions of the parameters whose symbols are given."""
+        used = [p.symbol in symbols for p in self.parameters]
+        return np.flatnonzero(np.repeat(used, [p.value.size for p in self.parameters]))
+
+    def bindings(self, theta: Floats, free: Ints | None = None, order: int = 0) -> dict[Expr, Any]:
+        """Return each parameter's value, as a jet in the entries `free` if `order` is 1 or 2."""
+        bound: dict[Expr, Numbers] = {}
+        for parameter in self.parameters:
+            part, shape = self.slices[parameter.name], parameter.value.shape
+            bound[parameter.symbol] = value = theta[part].reshape(shape)
+            if order and free is not None:
+                seed = np.arange(part.start, part.stop)[:, None] == free
+                if seed.any():
+                    bound[parameter.symbol] = Jet(
+                        value, 1.0 * seed.reshape(*shape, -1), None, order
+                    )
+        return bound
+
+    def unpack(self, vector: Floats) -> dict[str, Floats]:
+        return {p.name: vector[self.slices[p.name]].reshape(p.value.shape) for p in self.parameters}
+
+    def inside(self, theta: Floats, free: Ints) -> Floats:
+        """Return `theta` with its simplexes off their edges, where some data would be ruled out."""
+        theta = theta.copy()
+        for row in self.simplexes:
+            if np.isin(row, free).all() and theta[row].min() < 1e-8:
+                theta[row] = 0.99 * theta[row] + 0.01 / len(row)
+        return theta
+
+    def away(self, free: Ints, share: float) -> Floats:
+        """Return a start that lies about `share` of each free entry's size from its value."""
+        x = self.start
+        down = np.where(x == 0, -share / 2, x * (1 - share))
+        room = np.where(self.high - x > x - self.low, self.high - x, self.low - x)
+        other = x + share * np.clip(room, -1 - np.abs(x), 1 + np.abs(x)) / 2
+        theta = x.copy()
+        theta[free] = np.where((down > self.low) & (down < self.high), down, other)[free]
+        for row in self.simplexes:
+            if len(own := np.intersect1d(row, free)):
+                theta[own] = (1 - share) * x[own] + share * x[own].mean()
+        return theta
+
+    def directions(self, theta: Floats, free: Ints) -> tuple[Ints, Floats]:
+        """Return the entries that can move on their own, and what moves with each.
+
+        The largest entry of each simplex takes up the others' changes. The matrix has a row for
+        each entry of `free`, and a column for each entry returned.
+        """
+        basis = np.eye(len(free))
+        keep = np.ones(len(free), dtype=bool)
+        for row in self.simplexes:
+            places = np.flatnonzero(np.isin(free, row))
+            if len(places):
+                pivot = places[np.argmax(theta[free[places]])]
+                basis[pivot, places], keep[pivot] = -1.0, False
+        return free[keep], basis[:, keep]
+
+    def on_bound(self, theta: Floats) -> Bools:
+        return np.asarray((theta <= self.low) | (theta >= self.high))
+
+
+def _bounds(parameter: Parameter, program: Program) -> tuple[float, float]:
+    low, high, (closed_low, closed_high) = (
+        parameter.bounds.low,
+        parameter.bounds.high,
+        parameter.bounds.closed,
+    )
+    if parameter.symbol == program.discount.expr:
+        low, closed_low = max(low, 0.0), closed_low or low < 0
+        if high >= 1:
+            high, closed_high = 1.0, bool(program.horizon) and (closed_high or high > 1)
+    if math.isfinite(low) and not closed_low:
+        low = min(low + 1e-12 + 1e-8 * abs(low), float(parameter.value.min()))
+    if math.isfinite(high) and not closed_high:
+        high = max(high - 1e-12 - 1e-8 * abs(high), float(parameter.value.max()))
+    return float(low), float(high)

@@ -1,0 +1,87 @@
+"""Fits of one model, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.results.fit import Fit
+from ddclang.results.result import Result, plain
+from ddclang.results.table import Cell, Table, figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """`comparison["mpec"]` is one fit. `skipped` says why each other method was not run."""
+
+    results: Sequence[Fit]
+    skipped: Mapping[str, str]
+    truth: Mapping[str, Any] | None = None  # the values that a simulated panel came from
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __getitem__(self, key: str | int) -> Fit:
+        return self.results[key] if isinstance(key, int) else {f.method: f for f in self}[key]
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self)
+
+    @property
+    def warnings(self) -> Sequence[str]:  # type: ignore[override]
+        """Each warning once, with the methods that gave it unless all did."""
+        every = dict.fromkeys(warning for fit in self for warning in fit.warnings)
+        givers = {text: [fit.method for fit in self if text in fit.warnings] for text in every}
+        return [t if len(by) == len(self) else f"{', '.join(by)}: {t}" for t, by in givers.items()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "results": [f.to_dict() for f in self],
+            **plain({"skipped": self.skipped, "truth": self.truth}),
+        }
+
+    def _stored(self) -> dict[str, Any]:
+        return {"format": 1, **self.to_dict(), "results": [fit._stored() for fit in self]}
+
+    def _true(self) -> list[float]:
+        return [x for value in (self.truth or {}).values() for x in np.ravel(value)]
+
+    def to_frame(self) -> Any:
+        frame = self.results[0].to_frame().iloc[:, :0]
+        if self.truth:
+            frame["true"] = self._true()
+        for fit in self:
+            frame[fit.method], frame[f"{fit.method}_se"] = fit._theta, fit._errors
+        return frame
+
+    def _table(self) -> Table:
+        first, true = self.results[0], self._true()
+        cells = [fit._cells() for fit in self]
+        lead = [""] * bool(true)
+        rows: list[list[Cell]] = []
+        for k, name in enumerate(first.names):
+            rows.append([name, *map(figure, true[k : k + 1]), *(each[k][0] for each in cells)])
+            rows.append(["", *lead, *(each[k][1] for each in cells)])
+        facts = [fit._facts() for fit in self]
+        listed = [[name, *lead, *(each[name] for each in facts)] for name in facts[0]]
+        sources = {
+            note: [f.method for f in self if note in f._errors_note()]
+            for fit in self
+            for note in fit._errors_note()
+        }
+        notes = [
+            note if len(sources) == 1 else f"{', '.join(by)}: {note}"
+            for note, by in sources.items()
+        ]
+        notes += [f"{fit.method}: {note}" for fit in self for note in fit.details.get("notes", ())]
+        notes += [f"{fit.method}: {fit._verdict()}" for fit in self if not fit.converged]
+        notes += [f"{name} does not apply: {reason}." for name, reason in self.skipped.items()]
+        header = ["", *["true"] * bool(true), *(fit.method for fit in self)]
+        return Table(first.title, header, [rows, listed], notes)

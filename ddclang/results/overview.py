@@ -1,0 +1,51 @@
+"""What `ddc check` reports of a sound model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ddclang.results.result import Result, plain
+from ddclang.results.table import Cell, Table, count
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Overview(Result):
+    model: str
+    title: str
+    states: int
+    horizon: int | None
+    alternatives: int
+    parameters: Mapping[str, Any]
+    structure: Sequence[str]
+    methods: Sequence[str]
+    refusals: Mapping[str, str]
+    warnings: Sequence[str]
+    identified: bool | None = None  # None if that was not asked
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("model", "states", "horizon", "alternatives", "parameters", "structure", "methods")
+        result: dict[str, Any] = plain(
+            {k: getattr(self, k) for k in (*keys, "refusals", "identified", "warnings")}
+        )
+        return result
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.Series(self.to_dict(), name=self.model).to_frame()
+
+    def _table(self) -> Table:
+        rows: list[list[Cell]] = [
+            ["states", count(self.states)],
+            ["periods", count(self.horizon) if self.horizon else "no last one"],
+            ["alternatives", count(self.alternatives)],
+            ["parameters", ", ".join(self.parameters) or "none"],
+            ["methods", ", ".join(self.methods) or "none"],
+        ]
+        if self.identified is not None:
+            rows.append(["identified", "yes, locally" if self.identified else "NO"])
+        notes = [f"Found: {finding}." for finding in self.structure]
+        notes += [f"{name} does not apply: {reason}." for name, reason in self.refusals.items()]
+        return Table(self.title, ["model", self.model], [rows], notes, labels=2)

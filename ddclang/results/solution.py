@@ -1,0 +1,183 @@
+"""A solved model's values and policies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.ir.variables import Bools, Domain, Floats, Ints
+from ddclang.results.result import Result, plain
+from ddclang.results.table import Cell, Figure, Table, figure
+
+_MOST_SHOWN = 60  # rows of a solution's `repr`
+
+
+@dataclass(frozen=True)
+class Policies:
+    """Arrays over (period, flat state). A discrete action's has its values on a middle axis."""
+
+    value: Floats
+    policy: Mapping[str, Floats]
+    solved: Bools
+
+
+@dataclass(frozen=True)
+class Progress:
+    converged: bool
+    iterations: int
+    residual: float
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Result):
+    """`value` is the expected value before shocks are seen."""
+
+    model: str
+    title: str
+    converged: bool
+    iterations: int
+    residual: float
+    seconds: float
+    warnings: Sequence[str]
+    _states: Mapping[str, Domain]  # `t` first, if there is a horizon
+    _actions: Mapping[str, Domain]
+    _policies: Policies
+    _rows: Ints | None = None  # flat, over `_states`
+
+    @property
+    def states(self) -> int:
+        """How many states were solved."""
+        return int(self._policies.solved.sum())
+
+    def at(self, *places: Mapping[str, Any], **values: Any) -> Solution:
+        """Keep the rows that match: `at(mileage=30)`, or `at({"s": 1}, {"s": 2})` for several."""
+        found = [select(self._states, place) for place in (*places, *[values] * bool(values))]
+        rows = [each[self._policies.solved.ravel()[each]] for each in found]
+        if any(len(each) == 0 for each in rows):
+            raise OptionError(
+                "that state was not solved: no agent can reach it, and the model has a fault there"
+            )
+        return replace(self, _rows=np.concatenate(rows)) if rows else self
+
+    def _columns(self) -> tuple[dict[str, Any], Floats, dict[str, Floats]]:
+        """Return the states, the values, and each action's policy with a row for each state."""
+        policies = self._policies
+        rows = np.flatnonzero(policies.solved) if self._rows is None else self._rows
+        shape = [domain.size for domain in self._states.values()]
+        positions = np.unravel_index(rows, shape) if shape else ()
+        states = {n: d.column(k) for (n, d), k in zip(self._states.items(), positions, strict=True)}
+        t, state = np.divmod(rows, policies.value.shape[1])
+        return (
+            states,
+            policies.value[t, state],
+            {n: p[t, ..., state] for n, p in policies.policy.items()},
+        )
+
+    def _keys(self, action: str) -> list[str]:
+        domain = self._actions[action]
+        return [str(domain.value_at(k)) for k in range(domain.size)]
+
+    def _flat(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        states, value, policy = self._columns()
+        numbers = {"value" if "value" not in {*states, *policy} else "(value)": value}
+        for name, array in policy.items():
+            keys = [f"P({name}={key})" for key in self._keys(name)]
+            numbers |= dict(zip(keys, array.T, strict=True)) if keys else {name: array}
+        return states, numbers
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        states, numbers = self._flat()
+        return pd.DataFrame({**states, **numbers})
+
+    def to_dict(self) -> dict[str, Any]:
+        states, value, policy = self._columns()
+        names, keys = list(states), {name: self._keys(name) for name in policy}
+        listed = [_as_written(column, self._states[name]) for name, column in states.items()]
+        rows = [
+            {
+                "state": {name: column[k] for name, column in zip(names, listed, strict=True)},
+                "value": worth,
+                "policy": {
+                    name: dict(zip(keys[name], plain(array[k]), strict=True))
+                    if keys[name]
+                    else plain(array[k])
+                    for name, array in policy.items()
+                },
+            }
+            for k, worth in enumerate(plain(value))
+        ]
+        head = ("model", "converged", "states", "iterations", "residual", "seconds", "warnings")
+        return {**plain({key: getattr(self, key) for key in head}), "rows": rows}
+
+    def _table(self) -> Table:
+        states, numbers = self._flat()
+        columns: list[list[Cell]] = [
+            [
+                x if isinstance(x, str) else Figure(x, f"{x:.6g}" if x % 1 else f"{x:.0f}")
+                for x in c.tolist()
+            ]
+            for c in states.values()
+        ]
+        columns += [
+            [figure(x, 7 if n.startswith("P(") else None) for x in c] for n, c in numbers.items()
+        ]
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        work = f"{self.states:,} states, {self.iterations:,} iterations"
+        note = f"{verdict}: {work}, residual {self.residual:.0e}."
+        return Table(
+            self.title, [*states, *numbers], [list(zip(*columns, strict=True))], [note], len(states)
+        )
+
+    def __repr__(self) -> str:
+        rows = np.flatnonzero(self._policies.solved) if self._rows is None else self._rows
+        if len(rows) <= _MOST_SHOWN:
+            return self.summary()
+        some = replace(self, _rows=rows[np.linspace(0, len(rows) - 1, 12).astype(int)])
+        return f"{some.summary()}\n12 of {len(rows):,} rows are shown: `to_frame()` has them all."
+
+
+def _as_written(column: Any, domain: Domain) -> list[Any]:
+    whole = domain.kind == "set"
+    return [int(x) if whole and x % 1 == 0 else x for x in column.tolist()]
+
+
+def select(states: Mapping[str, Domain], place: Mapping[str, Any]) -> Ints:
+    """Return the flat indices of the states in which the named variables have these values."""
+    for name in place:
+        if name not in states:
+            hint = did_you_mean(name, states, f"the states are {listing(states)}")
+            raise OptionError(f"`at` names `{name}`, which is not a state; {hint}")
+    flat = np.zeros(1, dtype=np.intp)
+    for name, domain in states.items():
+        own = [_position(name, domain, place[name])] if name in place else np.arange(domain.size)
+        flat = (flat[:, None] * domain.size + own).ravel()
+    return flat
+
+
+def _position(name: str, domain: Domain, given: Any) -> int:
+    text = str(given).strip()
+    if domain.labels:
+        for labels, word in (
+            (domain.labels, text),
+            ([x.lower() for x in domain.labels], text.lower()),
+        ):
+            if word in labels:
+                return labels.index(word)
+    else:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if domain.is_grid and domain.low - 1e-9 <= value <= domain.high + 1e-9:
+            return int(domain.nearest(value))
+        if math.isfinite(value) and (position := int(domain.locate(value))) >= 0:
+            return position
+    raise OptionError(f"`at` gives `{name}` the value `{text}`; its values are {domain}")

@@ -1,0 +1,68 @@
+"""Opening an estimate that was saved as JSON."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from ddclang.errors import OptionError
+from ddclang.ir.tables import decode
+from ddclang.results.fit import FORMAT, Fit
+
+_MOST_BYTES = 500_000_000
+_TYPES = {
+    **dict.fromkeys(
+        ("model", "title", "method", "message", "se", "model_text", "data_checksum"), (str,)
+    ),
+    **dict.fromkeys(("estimates", "details", "options", "constants", "frequencies"), (dict,)),
+    **dict.fromkeys(("names", "fixed", "warnings", "covariance"), (list,)),
+    **dict.fromkeys(("observations", "degrees_of_freedom", "iterations", "seconds"), (int, float)),
+    **dict.fromkeys(("loglik", "loglik_choices"), (int, float, type(None))),
+    "converged": (bool,),
+}
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Return the fit that `fit.save(path)` or `ddc estimate --out` wrote."""
+    advice = "Save one with `ddc estimate … --out fit.json`."
+    try:
+        if not Path(path).is_file():
+            raise OptionError(f"there is no file {path}. {advice}")
+        if Path(path).stat().st_size > _MOST_BYTES:
+            raise OptionError(f"{path} has over {_MOST_BYTES:,} bytes, so it is no saved estimate.")
+        content = json.loads(decode(Path(path).read_bytes()))
+    except (OSError, ValueError, RecursionError) as error:
+        raise OptionError(f"cannot read {path} as a saved estimate: {error}. {advice}") from None
+    if not isinstance(content, dict) or "estimates" not in content or "format" not in content:
+        raise OptionError(f"{path} is not a saved estimate. {advice}")
+    if content["format"] != FORMAT:
+        raise OptionError(
+            f"{path} has format {content['format']}, not {FORMAT}. Upgrade ddclang to read it."
+        )
+    for field in fields(Fit):
+        if field.name not in content or not isinstance(
+            content[field.name], _TYPES.get(field.name, object)
+        ):
+            raise OptionError(
+                f"{path} lacks a proper `{field.name}`, as `--json` output does. {advice}"
+            )
+    values = {field.name: content[field.name] for field in fields(Fit)}
+    try:
+        size = len(values["names"])
+        fit = Fit(
+            **{
+                **values,
+                "covariance": np.array(values["covariance"], dtype=float).reshape(size, size),
+            }
+        )
+        if len(fit._theta) != size:
+            raise ValueError
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"{path} is damaged: its estimates and covariance do not match. {advice}"
+        ) from None
+    return fit
