@@ -1,5 +1,6 @@
-"""Printing and saving a command's result."""
+"""Printing, saving and drawing a command's result."""
 
+import os
 import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from ddclang.cli.options import Json
+from ddclang.errors import OptionError
 
 if TYPE_CHECKING:
     from ddclang.results.result import Result
@@ -16,17 +18,40 @@ if TYPE_CHECKING:
 class Output:
     json: Json = False
     out: Annotated[
-        str | None, Option(metavar="FILE", help="Save the result. The extension picks the format.")
+        str | None, Option(metavar="FILE", help="Save the result: .tex, .md, .csv or .json.")
+    ] = None
+    plot: Annotated[
+        str | None, Option(metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
     ] = None
 
+    def __post_init__(self) -> None:
+        """Refuse a file that cannot be written before any work is done."""
+        from ddclang.results.result import PICTURES, TABLES, check_target, require_matplotlib
+
+        if self.out is not None:
+            check_target(self.out, TABLES)
+        if self.plot is not None:
+            check_target(self.plot, PICTURES)
+            require_matplotlib()
+
+    def spare(self, *inputs: str | None) -> None:
+        """Refuse to write over a file that the command reads."""
+        for path in filter(os.path.exists, filter(None, inputs)):
+            if self.out and os.path.exists(self.out) and os.path.samefile(self.out, path):
+                raise OptionError(f"`--out` would replace the input {path}: choose another name")
+
     def deliver(self, result: "Result") -> None:
-        """Print and save a result, and exit with status 3 if it did not converge."""
+        """Print, save and draw a result, and exit with status 3 if it did not converge."""
         from ddclang.results.table import printable
 
         for warning in result.warnings:
             print(printable(f"warning: {warning}"), file=sys.stderr)
-        if self.out is not None:
-            result.save(self.out)
-        print(result.to_json() if self.json else result._table())
+        try:
+            if self.out is not None:
+                result.save(self.out)
+            if self.plot is not None:
+                result.plot(self.plot)
+        finally:  # a full disk must not cost the result
+            print(result.to_json() if self.json else result._table())
         if not getattr(result, "converged", True):
             raise Exit(3)

@@ -1,4 +1,4 @@
-"""What every result can do: print, become JSON, and be saved."""
+"""What every result can do: print, become JSON, be saved, and be drawn."""
 
 from __future__ import annotations
 
@@ -7,12 +7,20 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ddclang.errors import OptionError
+from ddclang.errors import OptionError, import_extra, listing
 from ddclang.files import write_text
+from ddclang.results import formats
 from ddclang.results.table import Table, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+TABLES = (".tex", ".md", ".csv", ".json")
+PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
 class Result(ABC):
@@ -40,14 +48,74 @@ class Result(ABC):
     def _stored(self) -> dict[str, Any]:
         return self.to_dict()
 
+    def _noted(self, table: Table) -> Table:
+        return replace(table, notes=[*table.notes, *(f"Warning: {w}" for w in self.warnings)])
+
+    def to_latex(self) -> str:
+        """Return the table for a paper. It needs the package booktabs."""
+        return formats.to_latex(self._noted(self._table()))
+
+    def to_markdown(self) -> str:
+        return formats.to_markdown(self._noted(self._table()))
+
+    def _csv(self) -> str:
+        frame = self.to_frame()
+        if not getattr(self, "converged", True) and "converged" not in frame:
+            frame = frame.assign(converged=False)
+        return formats.to_csv(frame)
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file, whole or not at all. The extension picks the format."""
-        if Path(path).suffix.lower() != ".json":
-            raise OptionError(f"cannot write {path}: end its name with .json")
-        write_text(path, json_text(self._stored()) + "\n")
+        """Write `.tex`, `.md`, `.csv` or `.json`, whole or not at all."""
+        writers = {
+            ".tex": self.to_latex,
+            ".md": self.to_markdown,
+            ".csv": self._csv,
+            ".json": lambda: json_text(self._stored()) + "\n",
+        }
+        write_text(path, writers[check_target(path, TABLES)]())
+
+    def _draw(self, figure: Figure) -> None:
+        """Draw on an empty figure. No text in it is read as mathematics."""
+        raise OptionError("this result has no picture: print it, or save it as a table")
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Return a Matplotlib figure, and save it if there is a `path`."""
+        if path is not None:
+            check_target(path, PICTURES)
+        require_matplotlib()
+        from ddclang.results.canvas import picture
+
+        return picture(self._draw, path)
+
+    def _brief(self) -> Table:
+        """Return the table that an interactive session shows."""
+        return self._table()
+
+    def _repr_html_(self) -> str:
+        return formats.to_html(self._noted(self._brief()))
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def require_matplotlib() -> None:
+    import_extra("matplotlib", "plot", "Drawing")
+
+
+def check_target(path: str | os.PathLike[str], endings: Sequence[str]) -> str:
+    """Refuse a file that cannot be written, and return its ending."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"give a file's name, not {path!r}")
+    if (ending := Path(path).suffix.lower()) not in endings:
+        raise OptionError(f"cannot write {path}: end its name with one of {listing(endings)}")
+    target = os.path.realpath(path)
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise OptionError(f"cannot write {path}: it is not a regular file. Give a file's name.")
+    if not os.path.isdir(folder := os.path.dirname(target)):
+        raise OptionError(f"cannot write {path}: its folder does not exist. Create it first.")
+    if not os.access(folder, os.W_OK):
+        raise OptionError(f"cannot write {path}: its folder is read-only. Choose another.")
+    return ending
 
 
 def json_text(content: Any) -> str:

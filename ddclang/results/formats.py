@@ -1,0 +1,141 @@
+"""A table as LaTeX, Markdown and HTML, and a frame as CSV. Users' text stays text in each."""
+
+from __future__ import annotations
+
+import html
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ddclang.results.latex import escape
+from ddclang.results.table import Cell, Table, printable, shown
+
+_PAGE_ROWS, _PAGE_WIDTH = 40, 76  # the rows and characters that fit on a page of an article
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def to_latex(table: Table) -> str:
+    """Return a float that needs only booktabs. A table too large for a page comes in parts."""
+    rows = [(k, _padded(table, row)) for k, section in enumerate(table.sections) for row in section]
+    pages = [rows[k : k + _PAGE_ROWS] for k in range(0, len(rows) or 1, _PAGE_ROWS)]
+    parts = [_tabular(table, page, columns) for columns in _panels(table) for page in pages]
+    notes = "\\par\n".join(map(_latex_note, table.notes))
+    if notes:
+        notes = f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{\\footnotesize {notes}}}\n"
+    head, title = "% Needs \\usepackage{booktabs}\n", escape(table.title)
+    if len(parts) * (len(rows) + 3) <= _PAGE_ROWS + 3:
+        body = "\\par\\medskip\n".join(parts)
+        opening = f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{title}}}\n\\smallskip\\small\n"
+        return f"{head}{opening}{body}{notes}\\end{{table}}\n"
+    body = "\\par\\medskip\n".join(parts)
+    opening = f"\\begin{{center}}\n{title}\\par\\nopagebreak\\medskip\\small\n"
+    return f"{head}{opening}{body}{notes}\\end{{center}}\n"
+
+
+def _padded(table: Table, row: Sequence[Cell]) -> list[Cell]:
+    return [*row, *[""] * (len(table.header) - len(row))]
+
+
+def _panels(table: Table) -> Iterator[list[int]]:
+    """Yield sets of columns that fit across a page, each led by those that name a row."""
+    rows = [table.header, *(_padded(table, row) for section in table.sections for row in section)]
+    widths = [2 + max(len(shown(row[k])) for row in rows) for k in range(len(table.header))]
+    panel = list(range(table.labels))
+    for k in range(table.labels, len(widths)):
+        if len(panel) > table.labels and sum(widths[j] for j in (*panel, k)) > _PAGE_WIDTH:
+            yield panel
+            panel = panel[: table.labels]
+        panel.append(k)
+    yield panel
+
+
+def _tabular(table: Table, rows: Sequence[tuple[int, list[Cell]]], columns: list[int]) -> str:
+    def line(row: Sequence[Cell]) -> str:
+        return " & ".join(_latex_cell(row[k]) for k in columns) + r" \\"
+
+    kinds = "".join("l" if k < table.labels else "r" for k in columns)
+    lines, last = [f"\\begin{{tabular}}{{{kinds}}}", r"\toprule", line(table.header)], None
+    for section, row in rows:
+        lines += [r"\midrule"] * (section != last) + [line(row)]
+        last = section
+    return "\n".join([*lines, r"\bottomrule", "\\end{tabular}\n"])
+
+
+def _latex_cell(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return r"\quad " * cell.startswith("  ") + escape(cell.strip())
+    if cell.value is None:
+        return "--" if cell.text == "-" else escape(cell.text)
+    text = re.sub(r"(?<![\de])-", "−", cell.text).replace("inf", "∞")
+    text = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"$\\times 10^{\1\2}$", escape(text))
+    return text.replace(r"\ensuremath{-}", "$-$")
+
+
+def _latex_note(note: str) -> str:
+    parts = re.split(r"`([^`]+)`", note)
+    return "".join(f"\\textit{{{escape(p)}}}" if k % 2 else escape(p) for k, p in enumerate(parts))
+
+
+def to_markdown(table: Table) -> str:
+    def line(row: Sequence[Cell]) -> str:
+        cells = (_markdown(c) if isinstance(c, str) else c.text for c in _padded(table, row))
+        return f"| {' | '.join(cells)} |"
+
+    rule = " | ".join(":--" if k < table.labels else "--:" for k in range(len(table.header)))
+    body = [line(table.header), f"| {rule} |", *(line(r) for rows in table.sections for r in rows)]
+    title = [f"**{_markdown(table.title)}**"] * bool(table.title.strip())
+    return "\n\n".join([*title, "\n".join(body), *map(_markdown, table.notes)]) + "\n"
+
+
+def _markdown(text: str) -> str:
+    text = html.escape(printable(text).replace("\n", " ").strip(), quote=False)
+    # An underscore within a word is never emphasis, and is easier to read as it is.
+    return re.sub(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+
+
+def to_html(table: Table) -> str:
+    def line(row: Sequence[Cell], tag: str, style: str = "") -> str:
+        cells = (
+            f'<{tag} style="text-align:{"left" if k < table.labels else "right"}">'
+            f"{_html(shown(cell))}</{tag}>"
+            for k, cell in enumerate(_padded(table, row))
+        )
+        return f"<tr{style}>{''.join(cells)}</tr>"
+
+    rule = ' style="border-top:1px solid #999"'
+    body = [
+        line(row, "td", rule * (k == 0)) for rows in table.sections for k, row in enumerate(rows)
+    ]
+    return "\n".join(
+        [
+            # These classes keep a notebook from reading dollar signs as mathematics.
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            f"<table><caption>{_html(table.title)}</caption>",
+            f"<thead>{line(table.header, 'th')}</thead>",
+            *("<tbody>", *body, "</tbody></table>"),
+            *(f"<p><small>{_html(note)}</small></p>" for note in table.notes),
+            "</div>",
+        ]
+    )
+
+
+def _html(text: str) -> str:
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+def to_csv(frame: Any) -> str:
+    """Return every digit of a frame. A spreadsheet runs none of its text as a formula."""
+    if any(frame.index.names) or frame.index.dtype.kind != "i":
+        frame = frame.reset_index(allow_duplicates=True)
+    frame = frame.rename(columns=_inert)
+    for k, kind in enumerate(frame.dtypes):
+        if kind.kind not in "biuf":
+            frame.isetitem(k, frame.iloc[:, k].astype(object).map(_inert))
+    text: str = frame.to_csv(index=False, lineterminator="\n")
+    return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to read UTF-8
+
+
+def _inert(cell: Any) -> Any:
+    if not isinstance(cell, str) or not cell.lstrip().startswith(_FORMULA_STARTS):
+        return cell
+    return cell if re.fullmatch(r"-[\d.]+(e[+-]?\d+)?", cell) else f"'{cell}"
