@@ -1,11 +1,21 @@
 """The estimator of this backend, and the structure that it needs."""
 
-from ddclang.likelihood import needs
+from ddclang.likelihood.needs import computable_evidence, nothing_hidden, smooth_choices
 from ddclang.methods import Method
+from ddclang_pyomo.needs import discrete_actions, logit_or_probit, no_jumps
+from ddclang_pyomo.size import few_cells
 
 MPEC = Method(
     "mpec",
     "maximum likelihood, with the Bellman equation as constraints (Su and Judd 2012)",
     "ddclang_pyomo.mpec:estimate",
-    (needs.nothing_hidden, needs.smooth_choices, needs.computable_evidence),
+    (
+        nothing_hidden,
+        discrete_actions,
+        smooth_choices,
+        logit_or_probit,
+        computable_evidence,
+        no_jumps,
+        few_cells,
+    ),
 )

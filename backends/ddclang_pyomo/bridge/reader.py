@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from ddclang.errors import Error
 from ddclang_pyomo.bridge import operations
 from ddclang_pyomo.bridge.expressions import Expression
+from ddclang_pyomo.bridge.external import External
 from ddclang_pyomo.bridge.graph import Affine, Graph, Terms
 
 Adder = Callable[[Expression, float, Terms], float]
@@ -131,6 +132,8 @@ class Reader:
         args = [self.read(arg) for arg in expr.args]
         apply = self.graph.apply
         match expr:
+            case External():
+                return apply(expr.operation, args)
             case nodes.DivisionExpression() if not args[1][0] and args[1][1]:
                 terms: Terms = {}
                 return terms, _merge(args[0], 1 / args[1][1], terms)

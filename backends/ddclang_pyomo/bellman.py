@@ -1,0 +1,173 @@
+"""The Bellman equation as variables and constraints.
+
+With no horizon and no stop, values share a level that is huge near a discount factor of one. So
+`value` is relative to one state, and `value + flow = T(value)`: the true value adds
+`flow / (1 - β)`. Each combination of traits has its own level. With a horizon, each period has
+variables for just the states that the data's states can reach.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.expr.relational_expr import EqualityExpression
+
+from ddclang.ir import nodes
+from ddclang.ir.variables import Bools, Ints, Variable
+from ddclang.problem.problem import Problem
+from ddclang.problem.stage import Period
+from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
+from ddclang_pyomo.bridge.expressions import Expression
+from ddclang_pyomo.choice import Choice, logit, probit
+from ddclang_pyomo.expectation import Expectation
+from ddclang_pyomo.formulas import Writer
+from ddclang_pyomo.primitives import Primitives
+
+
+@dataclass(frozen=True)
+class _Plan:
+    primitives: Primitives
+    states: Ints  # those in which a choice is needed
+    valued: Bools  # over all states: those whose value is needed too
+    live: Bools  # (node, alternative, place in `states`)
+    cells: tuple[Ints, ...]  # the live ones, with their flat states
+    ahead: Expectation | None
+
+
+class Bellman:
+    def __init__(self, model: Any, problem: Problem, writer: Writer) -> None:
+        self.model, self.problem, self.writer, self.algebra = model, problem, writer, writer.algebra
+        self._primitives: dict[Period, Primitives] = {}
+        self._choices: dict[int, tuple[_Plan, Choice]] = {}
+        model.value = pyo.Var(pyo.Any, dense=False, initialize=0.0)
+        model.flow = pyo.Var(pyo.Any, dense=False, initialize=0.0)
+        model.expected = pyo.VarList(initialize=0.0)
+        model.bellman = pyo.Constraint(pyo.Any)
+        model.expectation = pyo.ConstraintList()
+        self.sound = True  # whether no state, reachable or not, has a fault at the start
+
+    def primitives(self, t: int) -> Primitives:
+        period = self.problem.period(t)
+        if period not in self._primitives:
+            self._primitives[period] = Primitives(period, self.writer)
+        return self._primitives[period]
+
+    def add(self, wanted: Sequence[Bools]) -> None:
+        """Add all that the choices in the states `wanted[t - 1]` depend on."""
+        if self.problem.program.horizon:
+            self._add_finite(wanted)
+        else:
+            self._add_infinite()
+
+    def log_weights(self, t: int, alternative: Ints, state: Ints) -> Handles:
+        """Return the log probability of each node together with each choice."""
+        plan, choice = self._choices[t]
+        shares = choice.log_share(alternative, np.searchsorted(plan.states, state))
+        if not self.problem.structure.outer_draws:
+            return shares
+        chance = self.writer.apply(nodes.Log, plan.primitives.node_weight[:, 0, state])
+        return self.algebra.add(chance, shares)
+
+    def _add_infinite(self) -> None:
+        problem, primitives = self.problem, self.primitives(1)
+        primitives.start.check()
+        everywhere = np.ones(problem.size, dtype=bool)
+        plan = self._plan(primitives, everywhere, everywhere, moves=True)
+        keys = _keys(problem, problem.program.states, plan.states)
+        left = values = self._variables(self.model.value, keys)
+        if problem.structure.constant_discount:
+            kept = primitives.spread(primitives.period.kept)[0, 0]
+            references, of_state = np.unique(kept, return_inverse=True)
+            for variable in self.algebra.take(values[references]):
+                variable.fix()
+            names = _keys(problem, problem.structure.kept, references)
+            left = self.algebra.add(values, self._variables(self.model.flow, names)[of_state])
+        self._constrain(keys, left, self._choose(1, plan, values))
+
+    def _add_finite(self, wanted: Sequence[Bools]) -> None:
+        problem, plans = self.problem, []
+        reached = np.zeros(problem.size, dtype=bool)
+        for t, seen in enumerate(wanted, 1):
+            primitives = self.primitives(t)
+            moves = t < len(wanted) or problem.program.terminal is not None
+            faulty = primitives.faulty(moves)
+            self.sound &= not faulty.any()
+            valued = reached & ~faulty
+            plans.append(plan := self._plan(primitives, seen | valued, valued, moves))
+            reached = np.zeros(problem.size, dtype=bool)
+            if plan.ahead:
+                reached[plan.ahead.reached] = True
+        keys, values = [], []
+        for t, plan in enumerate(plans, 1):
+            keys.append(_keys(problem, problem.program.states, np.flatnonzero(plan.valued), t))
+            values.append(np.full(problem.size, ZERO))
+            values[-1][plan.valued] = self._variables(self.model.value, keys[-1])
+        values.append(np.full(problem.size, ZERO))
+        if problem.program.terminal:
+            self.sound &= bool(np.isfinite(primitives.start.terminal()).all())
+            values[-1] = primitives.terminal()
+        for t, plan in enumerate(plans, 1):
+            right = self._choose(t, plan, values[t])[plan.valued[plan.states]]
+            self._constrain(keys[t - 1], values[t - 1][plan.valued], right)
+
+    def _plan(self, primitives: Primitives, needed: Bools, valued: Bools, moves: bool) -> _Plan:
+        states = np.flatnonzero(needed)
+        self.writer.budget.spend(primitives.live[..., 0].size * len(states))
+        live = primitives.live[..., states]
+        node, alternative, place = np.nonzero(live)
+        cells = node, alternative, states[place]
+        ahead = Expectation(primitives, cells) if moves else None
+        return _Plan(primitives, states, valued, live, cells, ahead)
+
+    def _choose(self, t: int, plan: _Plan, later: Handles) -> Handles:
+        """Return the value of each of the plan's states, given next period's values."""
+        algebra, primitives = self.algebra, plan.primitives
+        own = primitives.payoff[plan.cells]
+        if plan.ahead:
+            expected = plan.ahead.write(later, lambda sums: algebra.map(self._named, sums))
+            own = algebra.map(_worth, own, primitives.discount[plan.cells], expected)
+        values = np.full(plan.live.shape, NEVER)
+        values[plan.live] = own
+        choice = (probit if primitives.probit else logit)(primitives, plan.states, values)
+        self._choices[t] = plan, choice
+        if not self.problem.structure.outer_draws:
+            return choice.best[0]
+        weight = np.where(plan.live.any(axis=1), primitives.node_weight[:, 0, plan.states], ZERO)
+        return algebra.add(*algebra.multiply(weight, choice.best))
+
+    def _named(self, expectation: Expression) -> Expression:
+        if expectation.__class__ is float:
+            return expectation
+        variable = self.model.expected.add()
+        self.model.expectation.add(EqualityExpression((variable, expectation)))
+        return variable
+
+    def _variables(self, family: Any, keys: list[Any]) -> Handles:
+        return self.algebra.hold([family[key] for key in keys])
+
+    def _constrain(self, keys: list[Any], left: Handles, right: Handles) -> None:
+        sides = zip(self.algebra.take(left), self.algebra.take(right), strict=True)
+        for key, equation in zip(keys, map(EqualityExpression, sides), strict=True):
+            self.model.bellman[key] = equation
+
+
+def _worth(payoff: Expression, discount: Expression, expected: Expression) -> Expression:
+    return plus(payoff, times(discount, expected))
+
+
+def _keys(
+    problem: Problem, variables: Sequence[Variable], states: Ints, t: int | None = None
+) -> list[Any]:
+    """Return the index of each flat state: the period, and then the values of `variables`."""
+    columns: list[list[Any]] = [[t] * len(states)] if t else []
+    for state, positions in zip(problem.program.states, problem.positions(states), strict=True):
+        if state in variables:
+            values = {k: state.domain.value_at(k) for k in np.unique(positions).tolist()}
+            columns.append([values[k] for k in positions.tolist()])
+    if len(columns) > 1:
+        return list(zip(*columns, strict=True))
+    return columns[0] if columns else [0] * len(states)

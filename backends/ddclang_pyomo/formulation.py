@@ -1,0 +1,45 @@
+"""The whole program: parameters, the Bellman equation and the likelihood in one Pyomo model."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.sample import Sample
+from ddclang.problem.problem import Problem
+from ddclang_pyomo.algebra import plus
+from ddclang_pyomo.bellman import Bellman
+from ddclang_pyomo.formulas import Writer
+from ddclang_pyomo.objective import of_choices, of_separate
+from ddclang_pyomo.parameters import Parameters
+from ddclang_pyomo.size import Budget
+
+OWN = ("value", "flow", "expected", "bellman", "expectation", "simplex", "loglik", "parameters")
+
+
+class Formulation:
+    """`model` starts at the parameters `start`, with every value at zero."""
+
+    def __init__(self, problem: Problem, start: Floats, free: Ints) -> None:
+        self.model = model = pyo.ConcreteModel(problem.program.name)
+        self.parameters = Parameters(model, problem, start, free, OWN)
+        self.writer = Writer(self.parameters, Budget(problem.program))
+        self.bellman = Bellman(model, problem, self.writer)
+        model.parameters = self.parameters.components
+        model.simplex = pyo.ConstraintList()
+        for equation in self.parameters.simplexes():
+            model.simplex.add(equation)
+
+
+@np.errstate(all="ignore")
+def formulate(sample: Sample, start: Floats, free: Ints, separate: bool) -> Formulation:
+    """Return the program for the choices, and for the moves and outcomes too if `separate`."""
+    with PauseGC():  # the many small objects made here would set off full collections
+        found = Formulation(sample.problem, start, free)
+        terms = [of_separate(term, found.writer) for term in sample.separate if separate]
+        found.bellman.add(sample.visited)
+        total = plus(of_choices(sample, found.bellman), *terms)
+        found.model.loglik = pyo.Objective(expr=total, sense=pyo.maximize)
+    return found

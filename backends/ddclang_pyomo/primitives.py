@@ -1,0 +1,157 @@
+"""One period's payoffs, shocks and laws of motion, written for Pyomo."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Bools, Ints
+from ddclang.problem import jets
+from ddclang.problem.branches import Brancher
+from ddclang.problem.jets import Numbers
+from ddclang.problem.stage import Period, Stage
+from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
+from ddclang_pyomo.formulas import Writer
+from ddclang_pyomo.needs import probit_loadings
+
+
+@dataclass(frozen=True)
+class Laws:
+    """The distinct distributions of one factor of the transition: a row of branches for each."""
+
+    of_cell: Ints  # (node, alternative, state)
+    offset: Ints  # what a branch adds to the next state's flat index
+    weight: Handles
+
+
+class Primitives:
+    """Arrays have the axes (node, alternative, flat state), at their full lengths."""
+
+    def __init__(self, period: Period, writer: Writer) -> None:
+        self.period, self.writer, self.problem = period, writer, period.problem
+        structure = self.problem.structure
+        self.probit = probit_loadings(structure) if structure.inner_draws else None
+        means = [{draw.symbol: np.float64(0) for draw in structure.inner_draws}]
+        self.start = Stage(period, writer.parameters.bindings, *means * bool(self.probit))
+
+    def spread(self, array: Any) -> Any:
+        cells = self.period.cells
+        flat = self.start.flat(array)
+        return np.broadcast_to(flat, (*cells[:2], self.problem.size))
+
+    def write(self, expr: Expr) -> Handles:
+        return self.spread(self.writer.write(expr, self.period.scope))
+
+    def expect(self, expr: Expr) -> Handles:
+        """Return the expectation of `expr` over the period's noise."""
+        writer, scope = self.writer, self.period.scope
+        parts = [
+            writer.mean(part, integral) if integral else writer.write(part, scope)
+            for part, integral in self.period.integrals(expr)
+        ]
+        return self.spread(parts[0] if len(parts) == 1 else writer.algebra.add(*parts))
+
+    @cached_property
+    def payoff(self) -> Handles:
+        return self.expect(self.probit[0] if self.probit else self.problem.structure.payoff)
+
+    @cached_property
+    def loadings(self) -> list[Handles]:
+        """The payoff's slope in each normal draw of a probit."""
+        return [self.expect(slope) for slope in (self.probit[1] if self.probit else [])]
+
+    @cached_property
+    def scale(self) -> Handles:
+        logit = self.problem.structure.logit
+        return self.write(logit.scale) if logit else self.spread(ONE)
+
+    @cached_property
+    def discount(self) -> Handles:
+        return self.write(self.problem.program.discount.expr)
+
+    @cached_property
+    def node_weight(self) -> Handles:
+        nodes, writer = self.problem.nodes, self.writer
+        quadrature = writer.algebra.numbers(jets.in_front(nodes.weight, self.period.rank - 1))
+        return self.spread(writer.multiply(quadrature, writer.write(nodes.mass, self.period.scope)))
+
+    @cached_property
+    def live(self) -> Bools:
+        """The cells that can occur and can be chosen."""
+        return np.asarray(self.spread(self.start.allowed) & (self.node_weight != ZERO))
+
+    def faulty(self, moves: bool) -> Bools:
+        """Mark the states in which the model goes wrong at the start."""
+        bad = np.zeros(self.period.shape, dtype=bool)
+        for fault in self.start.faults(moves):
+            mask = jets.pad(fault.mask, max(self.period.rank, np.ndim(fault.mask)))
+            bad |= mask.any(axis=tuple(range(mask.ndim - bad.ndim)))
+        return bad.ravel()
+
+    def terminal(self) -> Handles:
+        """Return the value of each state after this, the last period. It is 0 where undefined."""
+        program = self.problem.program
+        assert program.terminal is not None and program.clock is not None
+        expr = program.terminal.expr.xreplace({program.clock.symbol: program.clock.symbol + 1})
+        return np.where(np.isfinite(self.start.terminal()), self.write(expr)[0, 0], ZERO)
+
+    @cached_property
+    def laws(self) -> list[Laws]:
+        """The factors, in the order that keeps the expectations in between few."""
+        found = [(self._laws(b), math.prod(b.sizes)) for b in self.period.branchers]
+        return [laws for laws, _ in sorted(found, key=lambda f: -len(f[0].offset) / f[1])]
+
+    def _laws(self, brancher: Brancher) -> Laws:
+        index, weight = np.broadcast_arrays(*self._branches(brancher))
+        cells, shape = index.shape[1:], self.problem.program.shape
+        index, weight = index.reshape(len(index), -1), weight.reshape(len(index), -1)
+        example, of_cell = distinct([*np.where(weight == ZERO, 0, index), *weight])
+        index, offset = index[:, example].T, np.zeros((len(example), len(index)), dtype=np.intp)
+        for axis, size in zip(brancher.axes[::-1], brancher.sizes[::-1], strict=True):
+            index, position = np.divmod(index, size)
+            offset += position * math.prod(shape[axis + 1 :])
+        return Laws(self.spread(of_cell.reshape(cells)), offset, weight[:, example].T)
+
+    def _branches(self, brancher: Brancher) -> tuple[Ints, Handles]:
+        """Return each branch's destination and weight, along a first axis."""
+        writer, factor, integral = self.writer, brancher.factor, brancher.integral
+        if not factor.needs & writer.parameters.symbols:
+            branches = brancher.at(*self.start.layers)
+            writer.budget.check(np.count_nonzero(branches.weight))
+            return branches.to.index, writer.algebra.numbers(branches.weight)
+        if writer.varies(*factor.positions) or not all(d.domain.finite for d in factor.draws):
+            # The branches move with the parameters, so each destination gets one of its own.
+            weight = writer.table("move", factor.needs, lambda at: _by_destination(brancher, at))
+            return jets.in_front(np.arange(len(weight)), self.period.rank), weight
+        mass, share = (writer.write(e, integral.scope) for e in (integral.mass, factor.weight))
+        held = integral.scope.bind(writer.parameters.bindings)
+        index = np.zeros((1,) * integral.rank, dtype=np.intp)
+        for position, size in zip(factor.positions, brancher.sizes, strict=True):
+            index = index * size + np.fmax(held(position), 0).astype(np.intp)
+        both: Sequence[Any] = np.broadcast_arrays(index, writer.multiply(mass, share))
+        shape = (-1, *both[0].shape[-self.period.rank :])
+        return both[0].reshape(shape), both[1].reshape(shape)
+
+
+def _by_destination(brancher: Brancher, bindings: dict[Expr, Any]) -> Numbers:
+    """Return the probability of each of a factor's destinations, along a first axis."""
+    branches = brancher.at(bindings)
+    shape = np.broadcast_shapes(branches.to.index.shape, branches.weight.shape)
+    cells, size = math.prod(shape[1:]), math.prod(brancher.sizes)
+    brancher.integral.effort.check(cells * size, brancher.program.payoff.span, "the transition")
+    slots = (branches.to.index * cells + np.arange(cells).reshape(shape[1:])).ravel()
+    adder = sparse.csc_array(
+        (np.ones(slots.size), slots, np.arange(slots.size + 1)), (size * cells, slots.size)
+    )
+
+    def add(array: Any) -> Any:
+        return (adder @ array.reshape(slots.size, -1)).reshape(size, *array.shape[1:])
+
+    return jets.linear(add, jets.broadcast_to(branches.weight, shape))

@@ -1,0 +1,44 @@
+"""The sizes past which a program is refused. Each grows with the limit on states."""
+
+from __future__ import annotations
+
+import math
+
+from ddclang.errors import Diagnostic, ModelError
+from ddclang.ir.program import Program
+from ddclang.ir.structure import Structure
+from ddclang.limits import raise_with
+
+_CELLS, _TERMS = 100, 10  # the limit on states, over the limit on each
+
+
+def few_cells(structure: Structure) -> Diagnostic | None:
+    program = structure.program
+    actions = math.prod(action.domain.size for action in program.discrete_actions)
+    cells = math.prod(program.shape) * actions * (program.horizon or 1)
+    if cells <= (limit := program.limits.max_states // _CELLS):
+        return None
+    what = "states times actions" + " times periods" * bool(program.horizon)
+    return _too_large(program, f"its {what} are {cells:,}, past the limit of {limit:,}", _CELLS)
+
+
+class Budget:
+    """Counts a program's terms before they are built."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._spent = program, 0
+
+    def check(self, terms: int) -> None:
+        if (total := self._spent + terms) > (limit := self._program.limits.max_states // _TERMS):
+            message = f"`mpec` needs {total:,} terms or more, past the limit of {limit:,}"
+            raise ModelError([_too_large(self._program, message, _TERMS)])
+
+    def spend(self, terms: int) -> None:
+        self.check(terms)
+        self._spent += terms
+
+
+def _too_large(program: Program, message: str, share: int) -> Diagnostic:
+    largest = max((*program.states, *program.actions), key=lambda v: v.domain.size)
+    hint = f"use `--method nfxp`, or {raise_with('max_states')} to {share} times the size needed"
+    return Diagnostic(largest.span, message, hint)

@@ -1,0 +1,77 @@
+"""IPOPT's last point, held against the likelihood of the model solved at its parameters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.optimize import basis, safe_value
+from ddclang.problem.space import Space
+
+_AGREEMENT = 1e-7  # between the two log-likelihoods, relative to their size
+_NEAR = 1e-4  # to a bound, for an entry to be tried on it
+_SHORT = 1e-4  # a step to the maximum, in standard errors, that no longer matters
+
+
+def snapped(objective: Likelihood, theta: Floats, free: Ints) -> Floats:
+    """Put on its bound each entry that the barrier kept just inside, if the fit is no worse."""
+    space = objective.sample.problem.space
+    bound = np.where(theta - space.low < space.high - theta, space.low, space.high)
+    close = np.abs(theta - bound) < _NEAR * (1 + np.abs(theta))
+    near = np.intersect1d(np.flatnonzero(close), free)
+    if not len(near):
+        return theta
+    value = safe_value(objective, theta)
+    for entries in [near, *(near[:, None] if len(near) > 1 else [])]:
+        moved = theta.copy()
+        moved[entries] = bound[entries]
+        moved = on_simplexes(space, moved, free)
+        if (new := safe_value(objective, moved)) > value - 1e-13 * (1 + abs(value)):
+            theta, value = moved, new
+            if entries is near:
+                break
+    return theta
+
+
+def on_simplexes(space: Space, theta: Floats, free: Ints) -> Floats:
+    """Let the largest free entry of each simplex take up what its sum is off by."""
+    theta = theta.copy()
+    for row in space.simplexes:
+        if len(own := np.intersect1d(row, free)):
+            theta[own[theta[own].argmax()]] += 1 - theta[row].sum()
+    return theta
+
+
+def mismatch(objective: Likelihood, theta: Floats, claimed: float) -> str:
+    """Say why `claimed` is not the log-likelihood at `theta`, or return nothing if it is."""
+    try:
+        value = objective.value(theta)
+    except ModelError as error:
+        return f"the model does not exist there: {error.diagnostics[0].message}"
+    if abs(value - claimed) <= _AGREEMENT * (1 + abs(claimed)):
+        return ""
+    return f"its log-likelihood is {claimed:.10g}, and the solved model's there is {value:.10g}"
+
+
+def at_maximum(objective: Likelihood, theta: Floats, free: Ints) -> bool:
+    """Say whether a step within the bounds could gain nothing, whatever the parameters' units."""
+    space = objective.sample.problem.space
+    slopes = objective.slopes(theta, free, False)
+    if not np.isfinite(slopes.outer).all():
+        return False
+    entries, moves = space.directions(theta, free)
+    x, gradient = theta[entries], moves.T @ slopes.gradient
+    held = np.where(gradient < 0, x <= space.low[entries], x >= space.high[entries])
+    moves = moves[:, ~held]
+    white = moves @ basis(moves.T @ slopes.outer @ moves, x[~held], slopes.count).informed
+    pull = white.T @ slopes.gradient
+    if np.linalg.norm(pull) < _SHORT:
+        return True
+    # Toward an infinite estimate the scores' outer product vanishes faster than the curvature.
+    curvature = -white.T @ objective.hessian(theta, free) @ white
+    if not np.isfinite(curvature).all():
+        return False
+    bends, turn = np.linalg.eigh(curvature)
+    return bool(((turn.T @ pull) ** 2 / np.maximum(bends, 1)).sum() < (10 * _SHORT) ** 2)
