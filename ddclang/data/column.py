@@ -126,7 +126,8 @@ class Column:
         """Raise an error if any cell is empty or holds one of the `missing` values."""
         if (cells := np.flatnonzero(self.spread(missing, True))).size:
             raise DataError(
-                f"{self.place(cells)}: the {what} is missing. Fill it in, or remove the row."
+                f"{self.place(cells)}: the {what} is missing. Fill it in, or remove the row if "
+                "it is a note or a total."
             )
 
 

@@ -58,9 +58,7 @@ def read_panel(
     positions.update(tested.values())
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
     columns = table.load(sorted(k for k in positions if k is not None), warnings)
-    columns = _keep(columns, _filled(list(columns.values())))
-    if not columns or not len(next(iter(columns.values())).rows):
-        raise DataError(f"{table.name} has no rows of data for the model.")
+    columns = _without_blank_rows(table.name, columns, layout, warnings)
     if condition is not None:
         by_word = {name: columns[k] for name, k in tested.items()}
         row_filter = RowFilter(by_word, list(table.headers), options.date_format, warnings)
@@ -124,13 +122,22 @@ def read_panel(
     )
 
 
-def _filled(columns: Sequence[Column]) -> Bools:
-    """Return the rows that are not blank."""
-    return np.asarray(np.any([column.index >= 0 for column in columns], axis=0))
+def _without_blank_rows(
+    source: str, columns: dict[int, Column], layout: Layout, warnings: list[str]
+) -> dict[int, Column]:
+    filled = np.any([column.index >= 0 for column in columns.values()], axis=0)
+    if not filled.any():
+        raise DataError(f"{source} has no rows of data for the model.")
+    if layout.id is None and layout.time is None:  # a blank row may be an observation
+        blank = np.flatnonzero(~filled[: np.flatnonzero(filled)[-1]])
+        if blank.size:
+            rows = next(iter(columns.values())).rows[blank]
+            warnings.append(f"{place(source, rows)}: left out, with no value for the model.")
+    return _keep(columns, np.asarray(filled))
 
 
 def _keep(columns: dict[int, Column], kept: Bools) -> dict[int, Column]:
-    if not columns or kept.all():
+    if kept.all():
         return columns
     rows = next(iter(columns.values())).rows[kept]
     return {k: column.take(kept, rows) for k, column in columns.items()}

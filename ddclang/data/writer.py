@@ -103,5 +103,9 @@ def _rds(frame: pd.DataFrame, path: Path) -> None:
     rdata = import_extra("rdata", "formats", "Writing R's .rds files")
     if not hasattr(rdata, "write_rds"):
         raise OptionError("Writing .rds files needs rdata 1.0 or later: `pip install -U rdata`.")
-    factors = {name: "category" for name, column in frame.items() if _is_text(column)}
-    rdata.write_rds(path, frame.astype(factors).reset_index(drop=True))
+    # Text goes as plain strings, since rdata writes a factor's missing values wrongly.
+    plain = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    for name, column in plain.items():
+        if _is_text(column):
+            plain[name] = column.astype(object).where(column.notna(), None)
+    rdata.write_rds(path, plain)

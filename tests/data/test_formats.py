@@ -1,10 +1,14 @@
 import gzip
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import rdata
+from rdata.conversion.to_r import build_r_object
+from rdata.parser import RObjectType
 
 from ddclang.data.writer import write_frame
 from ddclang.errors import DataError, Error, OptionError
@@ -201,3 +205,41 @@ def test_excel_finds_the_sheet_and_the_header(read, frame, tmp_path):
     with pytest.raises(DataError, match="--sheet"):
         read(path)
     assert (len(read(path, sheet="more")), len(read(path, sheet=2))) == (1, 3)
+
+
+def test_r_factors_and_dates(read, frame, tmp_path):
+    def with_class(data, converter):
+        return build_r_object(
+            RObjectType.INT if data.attributes["class"] == "factor" else RObjectType.REAL,
+            value=data.values,
+            is_object=True,
+            attributes=converter.convert_to_r_attributes(data.attributes),
+        )
+
+    class Vector(SimpleNamespace):
+        pass
+
+    levels = np.array(["replace", "keep"])
+    columns = {name: frame[name].to_numpy() for name in ("id", "x", "y")} | {
+        "t": Vector(values=np.array([0.0, 31, 0]), attributes={"class": "Date"}),
+        "d": Vector(
+            values=np.ma.array([2, 1, 1], mask=[0, 0, 1], dtype=np.int32),
+            attributes={"levels": levels, "class": "factor"},
+        ),
+    }
+
+    def data_frame(_, converter):
+        attributes = {"names": np.array(list(columns)), "class": "data.frame"}
+        return build_r_object(
+            RObjectType.VEC,
+            value=[converter.convert_to_r_object(column) for column in columns.values()],
+            is_object=True,
+            attributes=converter.convert_to_r_attributes(
+                attributes | {"row.names": np.arange(1, 4, dtype=np.int32)}
+            ),
+        )
+
+    path = tmp_path / "panel.rds"
+    rdata.write_rds(path, frame, constructor_dict={Vector: with_class, pd.DataFrame: data_frame})
+    frame.loc[2, "d"] = None
+    assert read(path).checksum == read(frame).checksum

@@ -282,3 +282,9 @@ def test_where_reports_rows_it_cannot_judge_and_spares_the_rows_it_drops(read):
 def test_where_errors(read, where, error, message):
     with pytest.raises(error, match=message):
         read(GROUPS, where=where)
+
+
+def test_a_blank_row_among_separate_observations_is_reported(read):
+    panel = read("x,d,note\n1,keep,\n,,lost\n2,keep,\n\n")
+    assert len(panel) == 2
+    assert "row 3: left out" in panel.warnings[0]
