@@ -172,7 +172,7 @@ def _count(days: Days, unit: str) -> Integers:
     if np.all(np.diff(distinct) >= 5):  # one date a week, whose weekday may drift as Stata's does
         steps = np.rint(np.diff(distinct, prepend=distinct[0]) / 7)
         return np.asarray(np.cumsum(steps)[position], dtype=np.int64)
-    return (numbers + 3) // 7  # weeks start on Monday
+    return np.asarray((numbers + 3) // 7)  # weeks start on Monday
 
 
 def _likely_length(numbers: Floats) -> float:
