@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 from ddclang.errors import Diagnostic
-from ddclang.ir.families import NORMAL
-from ddclang.ir.inverse import affine
-from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.nodes import symbols
 from ddclang.ir.structure import Structure
 
 _CONST = "make `{}` a `const`, if it need not be estimated"
@@ -18,35 +18,19 @@ def discrete_actions(structure: Structure) -> Diagnostic | None:
 
 
 def logit_or_probit(structure: Structure) -> Diagnostic | None:
-    if not structure.inner_draws or probit_loadings(structure):
-        return None
-    return Diagnostic(
-        structure.inner_draws[0].span,
-        "it has no formula for the choice under this shock",
-        "add a Gumbel shock for each action to the payoff, or normal shocks with two actions",
-    )
-
-
-def probit_loadings(structure: Structure) -> tuple[Expr, list[Expr]] | None:
-    """Return the payoff's mean and its slope in each normal draw, if the choice is a probit."""
-    draws, actions = structure.inner_draws, structure.program.discrete_actions
-    drawn = {draw.symbol for draw in draws}
-    if (
-        structure.logit
-        or sorted(action.domain.size for action in actions)[::-1] != [2] + [1] * (len(actions) - 1)
-        or any(draw.law is None or draw.law.family is not NORMAL for draw in draws)
-        or drawn & structure.beyond_payoff
-        or any(drawn & d.needs for d in (*structure.outer_draws, *structure.program.noise_draws))
-    ):
-        return None
-    mean, slopes = structure.payoff, []
-    for draw in draws:
-        form = affine(mean, draw.symbol)
-        if form is None or drawn & symbols(form[1]):
-            return None
-        mean = form[0]
-        slopes.append(form[1])
-    return mean, slopes
+    """Gumbel shocks, or two alternatives whose payoffs are affine in normal ones."""
+    shocks, actions = structure.shocks, structure.program.discrete_actions
+    if shocks.swept:
+        message = "it cannot integrate over this shock, since no formula does"
+        return Diagnostic(shocks.swept.span, message, "give it a finite domain")
+    binary = math.prod(action.domain.size for action in actions) == 2
+    if (indexed := shocks.indexed) and not (binary and indexed.normal and indexed.slopes):
+        return Diagnostic(
+            indexed.draws[0].span,
+            "it has no formula for the choice under this shock",
+            "add a Gumbel shock for each action to the payoff, or normal shocks with two actions",
+        )
+    return None
 
 
 def no_jumps(structure: Structure) -> Diagnostic | None:

@@ -19,7 +19,6 @@ from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Period, Stage
 from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
 from ddclang_pyomo.formulas import Writer
-from ddclang_pyomo.needs import probit_loadings
 
 
 @dataclass(frozen=True)
@@ -36,10 +35,8 @@ class Primitives:
 
     def __init__(self, period: Period, writer: Writer) -> None:
         self.period, self.writer, self.problem = period, writer, period.problem
-        structure = self.problem.structure
-        self.probit = probit_loadings(structure) if structure.inner_draws else None
-        means = [{draw.symbol: np.float64(0) for draw in structure.inner_draws}]
-        self.start = Stage(period, writer.parameters.bindings, *means * bool(self.probit))
+        self.probit = self.problem.structure.shocks.indexed
+        self.start = Stage(period, writer.parameters.bindings)
 
     def spread(self, array: Any) -> Any:
         cells = self.period.cells
@@ -60,12 +57,12 @@ class Primitives:
 
     @cached_property
     def payoff(self) -> Handles:
-        return self.expect(self.probit[0] if self.probit else self.problem.structure.payoff)
+        return self.expect((self.probit or self.problem.structure).payoff)
 
     @cached_property
     def loadings(self) -> list[Handles]:
         """The payoff's slope in each normal draw of a probit."""
-        return [self.expect(slope) for slope in (self.probit[1] if self.probit else [])]
+        return [self.expect(slope) for slope in (self.probit.slopes if self.probit else ())]
 
     @cached_property
     def scale(self) -> Handles:

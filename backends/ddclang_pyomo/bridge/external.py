@@ -13,14 +13,18 @@ from ddclang_pyomo.bridge.operations import Operation
 class External(NumericExpression):  # type: ignore[misc]
     """`label(*args)`, computed by `operation`. The NL format cannot express it."""
 
-    __slots__ = ("_args_", "label", "operation")
+    __slots__ = ("_args", "label", "operation")
     PRECEDENCE = None
 
     def __init__(self, args: tuple[Any, ...], label: str, operation: Operation) -> None:
-        self._args_, self.label, self.operation = args, label, operation
+        self._args, self.label, self.operation = args, label, operation
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self._args
 
     def nargs(self) -> int:
-        return len(self._args_)
+        return len(self._args)
 
     def getname(self, *args: Any, **keywords: Any) -> str:
         return self.label
