@@ -172,7 +172,7 @@ def _count(days: Days, unit: str) -> Integers:
     if np.all(np.diff(distinct) >= 5):  # one date a week, whose weekday may drift as Stata's does
         steps = np.rint(np.diff(distinct, prepend=distinct[0]) / 7)
         return np.asarray(np.cumsum(steps)[position], dtype=np.int64)
-    return np.asarray((numbers + 3) // 7)  # weeks start on Monday
+    return (numbers + 3) // 7  # weeks start on Monday
 
 
 def _likely_length(numbers: Floats) -> float:
@@ -202,4 +202,4 @@ def _strides(times: Floats, length: float, column: Column, agent: NDArray[Any]) 
                 f"`{second}` are not a whole number of periods apart. Give the length of a "
                 "period with `--period`, or number the periods 1, 2, 3…"
             )
-    return np.floor(counted + slack).astype(np.int64)
+    return np.asarray(np.floor(counted + slack), dtype=np.int64)
