@@ -32,6 +32,7 @@ class Method:
     run: str
     needs: tuple[Need, ...] = ()
     errors: tuple[str, ...] = ("opg", "hessian", "robust", "cluster")  # besides the bootstrap
+    options: tuple[str, ...] = ()  # those of `options.OWN_OPTIONS` that it uses
 
     def refusal(self, structure: Structure) -> Diagnostic | None:
         return next(filter(None, (need(structure) for need in self.needs)), None)

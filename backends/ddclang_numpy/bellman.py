@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
+from ddclang.problem.jets import Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
-from ddclang_numpy.choice import Choice, discrete
+from ddclang_numpy.choice import Choice, averaged, cell_values, choose_plainly
+from ddclang_numpy.shocks.indexed import choose_indexed, closed_form
+from ddclang_numpy.shocks.swept import choose_swept
 from ddclang_numpy.transition import Lookahead
 
 
-def bellman(stage: Stage, ahead: Lookahead, like: Choice | None = None) -> Choice:
+def bellman(
+    stage: Stage, ahead: Lookahead, like: Choice | None = None, only: int | None = None
+) -> Choice:
     """Return the best choice against next period's values, by the kernel that fits the shocks.
 
-    When the stage or the values hold jets, `like` is the same choice without them.
+    When the stage or the values hold jets, `like` is the same choice without them. With `only`,
+    nothing but that alternative's probability has to be right.
     """
-    if (inner := stage.problem.structure.inner_draws) and not stage.period.drawn:
-        raise inner[0].span.error(
-            "this version of ddclang cannot integrate over this shock",
-            "add a Gumbel shock for each action to the payoff, or give this one a finite domain",
-        )
-    return discrete(stage, ahead, like)
+    shocks = stage.problem.structure.shocks
+
+    def inner(stage: Stage, chance: Numbers | None = None) -> Choice:
+        stage, values = cell_values(stage, ahead, like.stage if like else None)
+        axis = stage.period.extra + 1
+        if shocks.indexed:
+            return averaged(stage, ahead, values, choose_indexed(stage, values, axis, only), chance)
+        return averaged(stage, ahead, values, choose_plainly(stage, values, axis), chance)
+
+    return choose_swept(stage, ahead, like, inner) if shocks.swept else inner(stage)
 
 
-def exact_hessian(problem: Problem) -> bool:
-    """Say whether jets of order 2 pass through `bellman` exactly. First derivatives always do."""
-    return not problem.program.continuous_actions
+def by_formula(problem: Problem) -> bool:
+    """Say whether `bellman` needs no search and no nodes of its own.
+
+    Then its second derivatives are exact, and so is its slope in next period's values.
+    """
+    shocks = problem.structure.shocks
+    simulated = shocks.indexed and not closed_form(shocks.indexed, problem.alternative_count)
+    return not (problem.program.continuous_actions or shocks.swept or simulated)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.stage import Stage
@@ -29,6 +29,7 @@ class Choice:
     weights: Floats  # (…, node, alternative, state): the chance of each cell, given its state
     values: Numbers  # the same axes: each cell's value, less the shocks integrated in closed form
     log_weights: Callable[[], Numbers]
+    thresholds: list[Any] = field(default_factory=list)  # where a swept shock switches the choice
 
     @cached_property
     def probability(self) -> Floats:
@@ -42,35 +43,61 @@ class Choice:
         return (nodes if nodes.shape[0] == 1 else jets.logsumexp(nodes, 0)[0])[0]
 
 
-def discrete(stage: Stage, ahead: Lookahead, like: Choice | None) -> Choice:
-    """Choose by the logit formula if there is a Gumbel shock, and otherwise by the maximum.
+# The best value given the nodes, each alternative's share, and a function for its log.
+Chosen = tuple[Numbers, Floats, Callable[[], Numbers]]
 
-    `like` is the same choice without derivatives, whose continuous actions are then reused.
+
+def cell_values(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[Stage, Numbers]:
+    """Return the stage at the best continuous actions, and each cell's value there.
+
+    `like` is the same stage without derivatives, whose continuous actions are then reused.
     """
-    problem = stage.problem
-    if problem.program.continuous_actions:
-        stage, values = best_controls(stage, ahead, like.stage if like else None)
+    if stage.problem.program.continuous_actions:
+        stage, values = best_controls(stage, ahead, like)
     else:
         values = ahead.total(stage)
-    axis = stage.period.extra + 1
-    if values.shape[axis] < problem.alternative_count:
-        values = jets.broadcast_to(
-            values, (*values.shape[:axis], problem.alternative_count, values.shape[-1])
-        )
-    best, shares, log_shares = (_logit if problem.structure.logit else _maximum)(
-        stage, values, axis
-    )
-    front = tuple(range(axis + 1))
-    if not problem.structure.outer_draws or stage.period.drawn:
+    count = stage.problem.alternative_count
+    if values.shape[-2] < count:
+        values = jets.broadcast_to(values, (*values.shape[:-2], count, values.shape[-1]))
+    return stage, values
+
+
+def choose_plainly(stage: Stage, values: Numbers, axis: int) -> Chosen:
+    """Choose by the logit formula if there is a Gumbel shock, and otherwise by the maximum."""
+    return (_logit if stage.problem.structure.logit else _maximum)(stage, values, axis)
+
+
+def averaged(
+    stage: Stage, ahead: Lookahead, values: Numbers, chosen: Chosen, chance: Numbers | None
+) -> Choice:
+    """Average over the outer shocks' nodes, and over a swept shock's, which have `chance`."""
+    best, shares, log_shares = chosen
+    front = tuple(range(stage.period.extra + 2))
+    if chance is None and (not stage.problem.structure.outer_draws or stage.period.drawn):
         return Choice(stage, ahead, best[(0,) * len(front)], shares, values, log_shares)
-    chance = stage.flat(stage.node_weight)
+    chance = stage.flat(stage.node_weight if chance is None else stage.node_weight * chance)
     occurs = value_of(chance) > 0
     value = jets.total(chance * jets.where(occurs | np.isfinite(value_of(best)), best, 0.0), front)
     weights = value_of(chance) * shares
     return Choice(stage, ahead, value, weights, values, lambda: jets.log(chance) + log_shares())
 
 
-Chosen = tuple[Numbers, Floats, Callable[[], Numbers]]
+def tabulated(choice: Choice, state: Ints) -> Lookahead:
+    """Return what lies ahead of a list of states, read from the grid wherever that is the same."""
+    program, structure = choice.stage.problem.program, choice.stage.problem.structure
+    moved = program.closure(structure.survival, *(move.symbol for move in program.moves))
+    varying = {d.symbol for d in program.shock_draws} | {
+        a.symbol for a in program.continuous_actions
+    }
+    if moved & varying:
+        return Lookahead(choice.ahead.values)
+    table = choice.stage.flat(choice.ahead.expect(choice.stage))
+    return _Tabulated(jets.reshape(table, table.shape[-3:])[:, :, state])
+
+
+class _Tabulated(Lookahead):
+    def expect(self, stage: Stage) -> Numbers:
+        return self.values
 
 
 def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:

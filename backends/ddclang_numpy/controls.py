@@ -59,14 +59,14 @@ def _search(
     def objective(x: Floats) -> Any:
         return stage.unflat(ahead.total(stage.bind(given(x))))
 
-    cuts = [row for points in _switches(stage, first, rest) for row in points]
+    cuts = [row for points in _switches(stage, first) for row in points]
     points = stage.problem.effort.accuracy * (
         33 if len(stage.problem.program.continuous_actions) == 1 else 9
     )
     return given(maximize(objective, first.domain, shape, switches=cuts, points=points))
 
 
-def _switches(stage: Stage, action: Variable, unknown: Sequence[Variable]) -> list[Numbers]:
+def _switches(stage: Stage, action: Variable) -> list[Numbers]:
     """Return the action's values at which a comparison in the model switches."""
     problem, domain = stage.problem, action.domain
     program, structure = problem.program, problem.structure
@@ -77,9 +77,7 @@ def _switches(stage: Stage, action: Variable, unknown: Sequence[Variable]) -> li
         probes = domain.low + reach if np.isfinite(domain.low) else domain.high - reach[::-1]
     else:
         probes = np.concatenate([-reach[:0:-1], reach])
-    later = [a.symbol for a in unknown] + [draw.symbol for draw in program.noise_draws]
-    later += [move.symbol for move in program.moves]
-    switches = Switches(action.symbol, stage.scope, stage.period.rank, probes, later)
+    switches = Switches(action.symbol, stage.scope, stage.period.rank, probes)
     rules = [move.expr for move in program.moves if move.expr is not None]
     for expr in (structure.feasible, structure.payoff, structure.survival, *rules):
         switches.visit(expr, kinks=False)
@@ -91,7 +89,7 @@ def _follow(stage: Stage, action: Variable, found: dict[Expr, Floats]) -> tuple[
     x = found[action.symbol]
     others = stage.bind({s: value for s, value in found.items() if s != action.symbol})
     held, result = np.zeros(x.shape, dtype=bool), x
-    for points in _switches(others, action, ()):
+    for points in _switches(others, action):
         for k in range(points.shape[0] if isinstance(points, Jet) else 0):
             on = np.abs(points.value[k] - x) <= 1e-8 * (1 + np.abs(x))
             held, result = held | on, jets.where(on, points[k] - points.value[k] + x, result)
@@ -105,10 +103,12 @@ def _across_kinks(bound: Stage, ahead: Lookahead, action: Variable, values: Jet,
     """
     x = bound.scope(action.symbol)
     step = _NUDGE * (1e-3 + np.abs(value_of(x)))
-    left, right = (ahead.total(bound.bind({action.symbol: x + h})) for h in (-step, step))
-    rise, fall = values.value - value_of(left), values.value - value_of(right)
+    far_left, left, right, far_right = (
+        ahead.total(bound.bind({action.symbol: x + k * step})) for k in (-2, -1, 1, 2)
+    )
+    rise, fall = value_of(left) - value_of(far_left), value_of(right) - value_of(far_right)
     inside = bound.flat(
-        (value_of(x) - step > action.domain.low) & (value_of(x) + step < action.domain.high)
+        (value_of(x) - 2 * step > action.domain.low) & (value_of(x) + 2 * step < action.domain.high)
     )
     size = 1 + np.abs(values.value)
     kink = (

@@ -24,17 +24,21 @@ MUCH_CLIPPED = 0.01
 
 def limit(chain: Chain, start: Floats) -> Floats:
     """Return the long-run average distribution of a chain that begins at `start`."""
-    # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a billionfold each time.
-    slow, mass = chain.discounted(1 - 1e-10), start
+    # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
+    slow, mass = chain.discounted(1 - 1e-6), start
     if slow.direct is None:
         change = krylov(lambda v: v - chain.forward(v), chain.forward(start) - start)
         if change is not None:
             mass = np.maximum(start + change, 0)
             return np.asarray(mass / mass.sum())
     try:
-        for _ in range(3):
-            mass = np.maximum(slow.solve(mass, transpose=True), 0)
+        for _ in range(1000):
+            before, mass = mass, np.maximum(slow.solve(mass, transpose=True), 0)
             mass /= mass.sum()
+            if np.abs(mass - before).sum() < 1e-9:
+                break
+        else:
+            raise Stalled
     except Stalled:
         span = chain.stage.problem.program.moves[0].span
         error = span.error("the long-run distribution was not found", "use a smaller grid")

@@ -17,7 +17,7 @@ from ddclang.ir.variables import Floats
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
 from ddclang.problem.stage import Stage
-from ddclang_numpy.bellman import bellman
+from ddclang_numpy.bellman import bellman, by_formula
 from ddclang_numpy.choice import Choice
 from ddclang_numpy.linear import Chain, Stalled
 from ddclang_numpy.transition import Lookahead
@@ -71,6 +71,13 @@ class FixedPoint:
             return choice, x
         x = Jet(x, self.step(choice.value.full().grad), None, order)
         choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        # A kernel with nodes has a slope that is its probabilities only nearly, so step again.
+        for _ in range(0 if by_formula(stage.problem) else 4):
+            gap = choice.value.full().grad - x.grad
+            if np.abs(gap).max() <= 1e-10 * np.abs(x.grad).max():
+                break
+            x = Jet(self.x, x.grad + self.step(gap), None, order)
+            choice = bellman(stage, _ahead(x, self.reference), self.choice)
         if order > 1 and choice.value.hess is not None:
             x = Jet(self.x, x.grad, self.step(choice.value.full().hess), order)
             choice = bellman(stage, _ahead(x, self.reference), self.choice)
@@ -93,7 +100,7 @@ def solve_infinite(
     limit = max_iterations or (
         _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
     )
-    searched = bool(stage.problem.program.continuous_actions or stage.problem.structure.inner_draws)
+    searched = not by_formula(stage.problem)
     previous = np.inf
     for iteration in range(1, limit + 1):
         choice = bellman(stage, _ahead(x, reference))

@@ -11,11 +11,13 @@ import numpy as np
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Contributions
-from ddclang.likelihood.sample import Sample
+from ddclang.likelihood.joint import Joint
+from ddclang.likelihood.sample import Choices, Sample
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
-from ddclang_numpy.bellman import exact_hessian
-from ddclang_numpy.choice import Choice
+from ddclang.problem.stage import Stage
+from ddclang_numpy.bellman import bellman, by_formula
+from ddclang_numpy.choice import Choice, tabulated
 from ddclang_numpy.distribution import clipping_warnings
 from ddclang_numpy.finite import Induction, solve_finite
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
@@ -30,9 +32,8 @@ class SolvedLikelihood:
     def __init__(self, sample: Sample, solver: str = "newton") -> None:
         self.sample, self.problem, self.solver = sample, sample.problem, solver
         cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
-        self.second_order = (
-            exact_hessian(self.problem) and cells * len(sample.free) ** 2 < _MOST_HESSIAN
-        )
+        exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
+        self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
         self._solved: dict[bytes, FixedPoint | Induction] = {}
         self._guide: tuple[Floats, Ints, Numbers, int | None] | None = None
 
@@ -78,11 +79,35 @@ class SolvedLikelihood:
         return [(1, choice)]
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
-        shared = self._shared(self.problem.space.bindings(theta, free, order))
-        logs = {t: self._logs(t, choice, shared) for t, choice in self.choices(theta, free, order)}
-        parts = [logs[t] for t in sorted(logs)]
-        whole = parts[0] if len(parts) == 1 else jets.concatenate(parts)
-        return Contributions([(self.sample.choices.cells, whole)])
+        sample, bindings = self.sample, self.problem.space.bindings(theta, free, order)
+        shared = self._shared(bindings)
+        plain: dict[int, Numbers] = {}
+        joint: list[dict[int, Numbers]] = [{} for _ in sample.joints]
+        for t, choice in self.choices(theta, free, order):
+            plain[t] = _logs(sample.plain_choices, t, choice, shared)
+            for term, logs in zip(sample.joints, joint, strict=True):
+                if t in term.periods:
+                    logs[t] = self._joint(term, t, choice, theta, bindings if order else None)
+        cells = [sample.plain_choices.cells, *(term.cells for term in sample.joints)]
+        return Contributions(list(zip(cells, map(_in_order, (plain, *joint)), strict=True)))
+
+    def _joint(
+        self, term: Joint, t: int, choice: Choice, theta: Floats, jets_of: dict[Expr, Any] | None
+    ) -> Numbers:
+        """Make the period's choice again in each cell, under the shocks that its outcomes pin."""
+        period, solved = term.periods[t], Solved(self.problem, theta, self.solve(theta))
+        shape = self.problem.program.shape
+        state = np.ravel_multi_index(period.states, shape) if shape else np.zeros(period.shape, int)
+        again = None
+        if jets_of is None or term.form.structure.shocks.swept:
+            stage = Stage(period, solved.bindings)
+            again = bellman(stage, tabulated(solved.choice(t), state), None, term.alternative)
+        if jets_of is not None:
+            again = bellman(
+                Stage(period, jets_of), tabulated(choice, state), again, term.alternative
+            )
+        assert again is not None
+        return term.log_likelihood(again.stage, again.log_weights())
 
     def _shared(self, bindings: Mapping[Expr, Any]) -> Numbers | None:
         """Return the log-likelihood of all that depends on the shocks, by node and choice cell."""
@@ -92,17 +117,11 @@ class SolvedLikelihood:
             total = logs if total is None else total + logs
         return total
 
-    def _logs(self, t: int, choice: Choice, shared: Numbers | None) -> Numbers:
-        choices = self.sample.choices
-        part = choices.of_period(t)
-        alternative, state = choices.alternative[part], choices.state[part]
-        if shared is None:
-            return choice.log_probability[alternative, state]
-        joint = choice.log_weights()[:, alternative, state] + shared[:, part]
-        return jets.logsumexp(joint, 0)[0][0]
-
     def choices_alone(self, theta: Floats) -> float:
-        logs = [self._logs(t, choice, None) for t, choice in self.choices(theta, None, 0)]
+        logs = [
+            _logs(self.sample.choices, t, choice, None)
+            for t, choice in self.choices(theta, None, 0)
+        ]
         return float(self.sample.choices.cells.counts @ np.concatenate(logs))
 
     def warnings(self, theta: Floats) -> list[str]:
@@ -112,3 +131,18 @@ class SolvedLikelihood:
             for action in self.problem.program.continuous_actions
         ]
         return notes + clipping_warnings(Solved(self.problem, theta, self.solve(theta)))
+
+
+def _logs(choices: Choices, t: int, choice: Choice, shared: Numbers | None) -> Numbers:
+    part = choices.of_period(t)
+    alternative, state = choices.alternative[part], choices.state[part]
+    if shared is None:
+        return choice.log_probability[alternative, state]
+    weights = choice.log_weights()
+    joint = weights[(slice(None),) * (weights.ndim - 2) + (alternative, state)] + shared[:, part]
+    return jets.logsumexp(jets.reshape(joint, (math.prod(joint.shape[:-1]), len(state))), 0)[0][0]
+
+
+def _in_order(by_period: dict[int, Numbers]) -> Numbers:
+    parts = [by_period[t] for t in sorted(by_period)]
+    return parts[0] if len(parts) == 1 else jets.concatenate(parts)

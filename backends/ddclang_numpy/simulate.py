@@ -16,12 +16,10 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import guard_faults, poisson_counts
-from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Period, Stage
-from ddclang_numpy.choice import Choice, discrete, last_best
+from ddclang_numpy.choice import cell_values, last_best, tabulated
 from ddclang_numpy.distribution import initial
 from ddclang_numpy.solved import Solved
-from ddclang_numpy.transition import Lookahead
 
 _BLOCK = 4_000_000  # entries of the table of masses that one discrete draw holds at once
 
@@ -130,31 +128,16 @@ def _check_guards(solved: Solved, scope: JetScope) -> None:
                 raise error
 
 
-class _Tabulated(Lookahead):
-    """Reads expected values from the solution, where they do not depend on the agent's shocks."""
-
-    def __init__(self, choice: Choice, state: Ints) -> None:
-        super().__init__(choice.ahead.values)
-        table = choice.stage.flat(choice.ahead.expect(choice.stage))
-        self._table = table.reshape(table.shape[-3:])[..., state]
-
-    def expect(self, stage: Stage) -> Numbers:
-        return self._table
-
-
 def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr, Floats]:
     problem, choice = solved.problem, solved.choice(t)
     program, structure = problem.program, problem.structure
     drawn = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
     if structure.inner_draws or any(draw.law for draw in structure.outer_draws):
-        moved = program.closure(structure.survival, *(move.symbol for move in program.moves))
-        varying = {*drawn, *(action.symbol for action in program.continuous_actions)}
-        ahead = Lookahead(choice.ahead.values) if moved & varying else _Tabulated(choice, state)
         period = Period(problem, t, problem.positions(state), state.shape, drawn)
-        choice = discrete(Stage(period, solved.bindings), ahead, None)
+        stage, table = cell_values(Stage(period, solved.bindings), tabulated(choice, state), None)
         node, state = np.zeros_like(state), np.arange(len(state))
     else:
-        node = np.zeros_like(state)
+        stage, table, node = choice.stage, choice.values, np.zeros_like(state)
         for draw in structure.outer_draws:
             node = node * draw.domain.size + draw.domain.nearest(drawn[draw.symbol])
 
@@ -165,7 +148,7 @@ def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr,
         )
         return np.asarray(array[node if len(array) > 1 else 0 * node, :, state].T)
 
-    values = each(choice.values)
+    values = each(table)
     if logit := structure.logit:
         shocks = np.array([drawn[draw.symbol] for draw in logit.shock.draws])
         values = values + scope(logit.scale) * shocks[problem.draw_of_alternative]
@@ -173,6 +156,6 @@ def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr,
     pairs = zip(program.discrete_actions, problem.alternatives, strict=True)
     chosen = {action.symbol: action.domain.values[places[best]] for action, places in pairs}
     for action in program.continuous_actions:
-        table = each(choice.stage.flat(choice.stage.scope(action.symbol)))
+        table = each(stage.flat(stage.scope(action.symbol)))
         chosen[action.symbol] = table[best, np.arange(len(best))]
     return chosen

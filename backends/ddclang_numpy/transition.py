@@ -168,7 +168,7 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
             factor.to.plans[key] = Step(factor, axes)
         steps.append((factor.to.plans[key], factor))
         axes = steps[-1][0].after
-        at = stage.problem.program.states[-1].span if axes else None
+        at = stage.period.branchers[chosen].span
         stage.problem.effort.check(_size(axes), at, "taking the expectation over next states")
     stage.period.plans[plan] = factors, steps
     return steps
@@ -185,7 +185,7 @@ class Lookahead:
         """Return the expected value in each cell, counting 0 after a stop."""
         if self.values is None:
             return np.zeros(())
-        if stage.period.drawn:
+        if stage.period.listed:
             index, weight = stage.joint
             return jets.total(weight * self.values[index])
         axes = _start(stage)

@@ -72,6 +72,10 @@ def simulate(
     """Simulate a panel that `estimate` reads with no further options."""
     if json and out is None:
         raise OptionError("`--json` describes the file written: add `--out FILE`")
+    if out is not None:
+        from ddclang.data.writer import writer_for
+
+        writer_for(out)  # refuse a bad name before the work
     size = AGENTS if agents is None else agents
     frame = values.load(file).simulate(size, periods, seed, latent=latent, accuracy=accuracy)
     if out is None:

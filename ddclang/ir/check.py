@@ -43,6 +43,9 @@ def check(source: Source, setting: Setting) -> Program:
                 "describe a single agent, with no `players` and no `market`",
             )
     index = Index(statements)
+    for name, value in setting.values.items():
+        if isinstance(value, tree.Node):
+            index.check_setting(name, value)
     checker = _Checker(source, index, setting)
     checker.errors += [*errors, *index.errors]
     return checker.program()

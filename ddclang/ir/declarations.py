@@ -78,7 +78,7 @@ class Declarations:
     def _once(self, part: str, name: tree.Name, build: Callable[[tree.Statement], T]) -> T:
         key = (part, name.id)
         if key in self._open:
-            cycle = [*(n for _, n in self._open[self._open.index(key) :]), name.id]
+            cycle = [*dict.fromkeys(n for _, n in self._open[self._open.index(key) :]), name.id]
             hint = f"break the circle: {' uses '.join(cycle[:8])}"
             raise name.span.error(f"`{name.id}` is defined by itself", hint)
         if key not in self._done:

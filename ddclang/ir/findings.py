@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ddclang.errors import listing
+from ddclang.ir.renewal import renewal_findings
 from ddclang.ir.structure import Structure
 
 
@@ -26,6 +27,7 @@ def findings(structure: Structure) -> Iterator[str]:
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:
         parts = "; ".join(listing(move.state.name for move in factor.moves) for factor in moving)
         yield f"the transition has independent factors: {parts}"
+    yield from renewal_findings(structure)
     if structure.kept:
         yield f"no move changes {listing(state.name for state in structure.kept)}"
     if program.horizon and structure.stationary:

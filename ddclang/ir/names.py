@@ -39,6 +39,14 @@ class Index:
         self._unparsed = " ".join(s.span.text for s in statements if s.broken)
         self._find_recursion({id(s): self._resolve(s) for s in statements if not s.broken})
 
+    def check_setting(self, name: str, value: tree.Node) -> None:
+        """Report the undefined names in a value that replaces a declaration's own."""
+        if (statement := self.declared.get(name)) and not statement.broken:
+            self._resolve(changed := dataclasses.replace(statement, value=value))
+            if id(changed) in self.faulty:
+                self.faulty ^= {id(changed)}
+                self.faulty.add(id(statement))
+
     def all(self, *keywords: str) -> list[tree.Statement]:
         return [s for s in self.statements if s.keyword in keywords]
 

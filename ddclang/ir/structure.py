@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.families import GUMBEL
-from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, symbols
-from ddclang.ir.program import Draw, Move, Program, Random
+from ddclang.ir.program import Draw, Move, Program
+from ddclang.ir.shocks import Logit, ShockPlan, plan_shocks
 from ddclang.ir.variables import Variable
 
 T = TypeVar("T")
@@ -45,18 +43,11 @@ class Factor:
         return frozenset().union(*used) - {d.symbol for d in self.draws} - set(self.sides)
 
 
-@dataclass(frozen=True)
-class Logit:
-    """A Gumbel shock for each value of some actions, added to the payoff at a common scale."""
-
-    shock: Random
-    payoff: Expr  # without the shock
-    scale: Expr
-
-
 class Structure:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    """`watched` holds further expressions in the shocks, which are computed with a choice."""
+
+    def __init__(self, program: Program, watched: tuple[Expr, ...] = ()) -> None:
+        self.program, self.watched = program, watched
 
     @cached_property
     def kept(self) -> tuple[Variable, ...]:
@@ -95,63 +86,31 @@ class Structure:
         return self.beyond_payoff | program.closure(*(rule.expr for rule in rules))
 
     @cached_property
+    def shocks(self) -> ShockPlan:
+        program = self.program
+        exposed = self.beyond_payoff | program.closure(*self.watched)
+        shown = program.closure(*(outcome.expr for outcome in program.outcomes))
+        return plan_shocks(program, self.in_choice, exposed, shown)
+
+    @property
     def logit(self) -> Logit | None:
-        candidates = (self._as_logit(shock) for shock in self.program.shocks if shock.over)
-        return max(filter(None, candidates), key=lambda c: len(c.shock.draws), default=None)
+        return self.shocks.logit
 
-    def _as_logit(self, shock: Random) -> Logit | None:
-        program, drawn = self.program, {draw.symbol for draw in shock.draws}
-        others = (*program.shock_draws, *program.noise_draws)
-        if (
-            any(draw.law is None or draw.law.family is not GUMBEL for draw in shock.draws)
-            or drawn & self.beyond_payoff
-            or any(drawn & draw.needs for draw in others)
-        ):
-            return None
-        own = fresh_symbol()
-        whole = Pick(joint_position(shock.over), *(draw.symbol for draw in shock.draws))
-        scales = {draw.law.scale for draw in shock.draws if draw.law}
-        places = Pick(joint_position(shock.over), *(d.law.location for d in shock.draws if d.law))
-        # The usual `eps[action]` is one node. Anything else is worked out for each action.
-        plain = {Pick(whole.args[0], *shock.values): places + next(iter(scales)) * own}
-        payoff = program.payoff.expr.xreplace(plain) if len(scales) == 1 and whole.args else None
-        if payoff is not None and not drawn & symbols(payoff):
-            forms = [affine(payoff, own)]
-        else:
-            forms = [
-                affine(program.payoff.expr.xreplace(values), draw.symbol)
-                for draw, values in zip(shock.draws, assignments(shock.over), strict=True)
-            ]
-        found = [form for form in forms if form]
-        if len(found) < len(forms) or len({scale for _, scale in found}) > 1:
-            return None
-        payoff, scale = Pick(joint_position(shock.over), *(f[0] for f in found)), found[0][1]
-        later = {a.symbol for a in program.actions} | {d.symbol for d in program.noise_draws}
-        if drawn & symbols(payoff + scale * own) or later & symbols(scale):
-            return None
-        return None if scale.is_Number and not scale > 0 else Logit(shock, payoff, scale)
-
-    @cached_property
+    @property
     def payoff(self) -> Expr:
         """The payoff, less a logit shock."""
         return self.logit.payoff if self.logit else self.program.payoff.expr
 
-    @cached_property
+    @property
     def outer_draws(self) -> tuple[Draw, ...]:
         """The shocks that are summed over, node by node, outside the choice."""
-        program = self.program
-        used = self.in_choice | program.closure(*(o.expr for o in program.outcomes))
-        if self.logit and len(self.logit.shock.over) == len(program.discrete_actions):
-            own = self.logit.shock.draws
-            return tuple(d for d in program.shock_draws if d.symbol in used and d not in own)
-        return tuple(d for d in program.shock_draws if d.symbol in used and not d.law)
+        return self.shocks.outer
 
     @cached_property
     def inner_draws(self) -> tuple[Draw, ...]:
         """The continuous shocks that neither the logit formula nor the outer sum takes care of."""
-        done = {*self.outer_draws, *(self.logit.shock.draws if self.logit else ())}
-        used = (d for d in self.program.shock_draws if d.symbol in self.in_choice)
-        return tuple(draw for draw in used if draw not in done)
+        indexed, swept = self.shocks.indexed, self.shocks.swept
+        return (*(indexed.draws if indexed else ()), *([swept] if swept else []))
 
     @cached_property
     def stationary(self) -> bool:
@@ -185,20 +144,6 @@ def _degree(expr: Expr, unknown: frozenset[Expr]) -> int:
     selects = isinstance(expr, Pick) and not degrees[0]
     looks_up = isinstance(expr, nodes.Lookup) and not any(degrees[1:])
     return max(degrees) if expr.is_Add or selects or looks_up else 2
-
-
-def joint_position(variables: Sequence[Variable]) -> Expr:
-    """Return the place of the variables' values among all their combinations."""
-    flat = ZERO
-    for variable in variables:
-        flat = flat * variable.domain.size + Position(Given(variable.domain), variable.symbol)
-    return flat
-
-
-def assignments(variables: Sequence[Variable]) -> list[dict[Expr, Expr]]:
-    """Return every combination of the variables' values, in the order of `joint_position`."""
-    choices = [[(v.symbol, nodes.number(x)) for x in v.domain.values] for v in variables]
-    return [dict(pairs) for pairs in itertools.product(*choices)]
 
 
 def linked(items: Iterable[tuple[T, frozenset[Expr]]]) -> list[list[T]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ddclang.errors import Span
 from ddclang.ir import nodes
@@ -27,6 +28,8 @@ class Shown:
     log_density: Expr = ZERO
     seen: Expr = ONE  # the `where` of an `observe`
     guarded: tuple[Draw, ...] = ()  # the draws whose distributions it rests on
+    equation: Expr | None = None  # a continuous value, in terms of the shocks and of `own`
+    own: Draw | None = None  # the noise that gives it `log_density`. Without one it has none
 
     @property
     def what(self) -> str:
@@ -85,6 +88,7 @@ class Evidence:
         )
 
     def _add_draw(self, variable: Variable, draw: Draw, seen: Expr) -> None:
+        equation = draw.law and draw.law.value(draw.symbol).xreplace(self.pins)
         if draw.law is None:
             symbol, log_density = draw.symbol, nodes.Log(draw.mass)
             self._known.add(symbol)
@@ -93,7 +97,7 @@ class Evidence:
             log_density = draw.law.log_density(symbol)
             self._pin(draw.symbol, draw.law.standardize(symbol))
         shown = Shown(variable.role, variable, symbol, draw.span, ONE, log_density, seen, (draw,))
-        self.shown.append(shown)
+        self.shown.append(replace(shown, equation=equation, own=draw) if draw.law else shown)
 
     def _add_outcome(self, outcome: Outcome) -> None:
         variable, expr, y = outcome.variable, outcome.expr.xreplace(self.pins), fresh_symbol()
@@ -110,10 +114,14 @@ class Evidence:
                 slope = derivative(u, y)
                 density = nodes.LogDensity(Given(draw.law.family), u)
                 log_density = density + nodes.Log(nodes.Max(slope, -slope))
-                self.shown.append(replace(shown, log_density=log_density, guarded=(draw,)))
+                shown = replace(shown, log_density=log_density, guarded=(draw,))
+                self.shown.append(replace(shown, equation=expr, own=draw))
                 self.hidden.remove(draw)
                 self._pin(draw.symbol, u)
                 return
+        if not any(draw in self.hidden for draw in smooth):
+            self.shown.append(replace(shown, equation=expr))
+            return
         raise variable.span.error(
             f"the density of `{variable.name}` cannot be worked out from this",
             f"give it one of its own, as in `observe {variable.name} ~ normal(…, sd)`",
@@ -144,12 +152,27 @@ class Evidence:
     def needs(self, shown: Shown) -> frozenset[Expr]:
         """Return all that a part depends on, the inputs of its hidden draws included."""
         found = {shown.symbol, *symbols(shown.chance), *symbols(shown.log_density)}
+        if shown.equation is not None and shown.own is None:
+            found |= symbols(shown.equation)
         for draw in reversed((*self.program.shock_draws, *self.hidden)):
             if draw.symbol in found and draw in self.hidden:
                 found |= draw.needs
         return frozenset(found)
 
+    @cached_property
+    def joint(self) -> list[Shown]:
+        """The parts that rest on shocks, if any of those shocks is continuous."""
+        draws = self.program.shock_draws
+        if not any(d.law and d.symbol in self.needs(part) for part in self.shown for d in draws):
+            return []
+        shocks = {draw.symbol for draw in draws}
+        groups = self._linked(self.shown)
+        return [p for group in groups if any(shocks & self.needs(x) for x in group) for p in group]
+
     def groups(self) -> list[list[Shown]]:
-        """Return the parts in groups that are independent, given the row and its shocks."""
+        """Return the other parts in groups that are independent, given the row and its shocks."""
+        return self._linked([shown for shown in self.shown if shown not in self.joint])
+
+    def _linked(self, parts: list[Shown]) -> list[list[Shown]]:
         hidden = {draw.symbol for draw in self.hidden}
-        return linked((shown, self.needs(shown) & hidden) for shown in self.shown)
+        return linked((shown, self.needs(shown) & hidden) for shown in parts)

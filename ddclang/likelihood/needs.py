@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ddclang.errors import Diagnostic, ModelError
-from ddclang.ir.nodes import symbols
+from ddclang.ir.shocks import assignments
 from ddclang.ir.structure import Structure
+from ddclang.likelihood.conditional import conditional
 from ddclang.likelihood.evidence import Evidence
 
 
@@ -36,18 +37,30 @@ def smooth_choices(structure: Structure) -> Diagnostic | None:
 
 
 def computable_evidence(structure: Structure) -> Diagnostic | None:
-    """Moves and outcomes whose joint probability with the choice can be computed."""
+    """Moves and outcomes that rest on no continuous shock."""
     try:
         evidence = Evidence(structure, ())
     except ModelError as error:
         return error.diagnostics[0]
     smooth = {draw.symbol for draw in structure.program.shock_draws if draw.law}
-    outer = {draw.symbol for draw in structure.outer_draws}
-    for shown in evidence.shown:
-        if evidence.needs(shown) & (smooth - outer) or symbols(shown.chance) & smooth:
-            return Diagnostic(
-                shown.span,
-                "it cannot compute the joint probability of this and the choice",
-                "give the shock that this uses a finite domain",
-            )
+    for shown in evidence.joint:
+        if evidence.needs(shown) & smooth:
+            message = "it cannot compute the joint probability of this and the choice"
+            return Diagnostic(shown.span, message, "give the shock that this uses a finite domain")
+    return None
+
+
+def joint_evidence(structure: Structure) -> Diagnostic | None:
+    """Moves and outcomes whose joint probability with the choice can be computed."""
+    program = structure.program
+    if not (refusal := computable_evidence(structure)) or program.continuous_actions:
+        return refusal
+    try:
+        evidence = Evidence(structure, ())
+        for chosen in assignments(program.discrete_actions):
+            for part in evidence.joint:
+                if part.seen.xreplace(chosen) != 0:
+                    conditional(evidence, [part], chosen)
+    except ModelError as error:
+        return error.diagnostics[0]
     return None

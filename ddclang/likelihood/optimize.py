@@ -118,31 +118,40 @@ def _direction(
     slopes: Slopes,
     curvature: Floats | None,
 ) -> tuple[Floats, float]:
-    """Return a step for `entries` that leaves none of the bounds they are on, and its decrement."""
+    """Return a step for `entries` that stays within their bounds, and its decrement."""
     gradient, outer, x = moves.T @ slopes.gradient, moves.T @ slopes.outer @ moves, theta[entries]
+    down, up = (room[entries] for room in space.room(theta))
+    active = ~(((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0)))
+    informed = basis(outer[np.ix_(active, active)], x[active], slopes.count).informed
+    white, bends = np.zeros((len(x), informed.shape[1])), np.ones(informed.shape[1])
+    white[active] = informed
+    if curvature is not None:
+        bends, turn = np.linalg.eigh((moves @ white).T @ curvature @ (moves @ white))
+        # Where the objective is not concave, fall back toward BHHH, whose curvature is 1.
+        white, bends = white @ turn, np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
+    # A step that moves every row's log-likelihood by several units is beyond all trust.
+    reach = float(np.linalg.norm(white.T @ gradient / bends)) / (3 * np.sqrt(max(slopes.count, 1)))
+    step = _boxed(white / np.sqrt(bends * max(1.0, reach)), gradient, down, up)
+    return step, max(float(gradient @ step), 0.0)
 
-    def leaving(direction: Floats) -> Bools:
-        low, high = x <= space.low[entries], x >= space.high[entries]
-        return np.asarray((low & (direction < 0)) | (high & (direction > 0)))
 
-    held = leaving(gradient)
+def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
+    """Head for the peak `root · rootᵀ · gradient`, holding each entry that meets a bound."""
+    pull, step = root.T @ gradient, np.zeros(len(gradient))
+    held: Bools = np.zeros(len(gradient), dtype=bool)
     while True:
-        active = ~held
-        white = basis(outer[np.ix_(active, active)], x[active], slopes.count).informed
-        bends = np.ones(white.shape[1])
-        if curvature is not None:
-            whole = moves[:, active] @ white
-            bends, turn = np.linalg.eigh(whole.T @ curvature @ whole)
-            # Where the objective is not concave, fall back toward BHHH, whose curvature is 1.
-            white, bends = white @ turn, np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
-        pull = white.T @ gradient[active]
-        step = np.zeros(len(x))
-        step[active] = white @ (pull / bends)
-        if not leaving(step).any():
-            # A step that moves every row's log-likelihood by several units is beyond all trust.
-            reach = float(np.linalg.norm(pull / bends)) / (3 * np.sqrt(max(slopes.count, 1)))
-            return step / max(1.0, reach), float(pull @ (pull / bends)) / max(1.0, reach)
-        held |= leaving(step)
+        size = np.linalg.norm(root[held], axis=1)
+        miss = (step - root @ pull)[held] / size
+        fix = np.linalg.lstsq(root[held] / size[:, None], miss)[0] if held.any() else 0.0
+        goal = np.where(held, step, root @ (pull + fix))
+        beyond = (goal < down) | (goal > up)
+        if not beyond.any():
+            return goal
+        edge = np.clip(goal, down, up)
+        share = np.where(beyond, (edge - step) / (goal - step), np.inf)
+        first = int(np.argmin(share))
+        step = step + share[first] * (goal - step)
+        step[first], held[first] = edge[first], True
 
 
 def _bfgs(
@@ -176,12 +185,12 @@ class _Line:
     moves: Floats
     step: Floats
 
-    def at(self, length: float, short: bool) -> tuple[Floats, float]:
-        """Return a point on the line, bent along the bounds: on them, or `short` of them."""
+    def at(self, length: float) -> tuple[Floats, float]:
+        """Return a point on the line, kept within the bounds, and the objective there."""
         x, low, high = (v[self.entries] for v in (self.theta, self.space.low, self.space.high))
-        if short:
-            low, high = 0.9 * low + 0.1 * x, 0.9 * high + 0.1 * x
-        target = np.clip(x + length * self.step, low, high)
+        down, up = (room[self.entries] for room in self.space.room(self.theta))
+        step = np.clip(length * self.step, down, up)
+        target = np.where(step <= low - x, low, np.where(step >= high - x, high, x + step))
         theta = self.theta.copy()
         theta[self.free] += self.moves @ (target - x)
         theta[self.entries] = target
@@ -190,30 +199,23 @@ class _Line:
 
     def search(self, value: float, slope: float, noise: float) -> tuple[Floats, float] | None:
         """Return a better point: cut the step until it gains, or stretch it while it does."""
-        length, short = 1.0, False
+        length = 1.0
         for _ in range(40):
-            theta, new = self.at(length, short)
-            if (
-                not new >= value
-                and not short
-                and (self.space.on_bound(theta) > self.space.on_bound(self.theta)).any()
-            ):
-                short = True
-                theta, new = self.at(length, short)
-            if new > value + 1e-4 * length * min(slope, 1) or (
-                length == 1 and slope < noise and new > value - noise
-            ):
+            theta, new = self.at(length)
+            lost_in_noise = length == 1 and slope < noise and new > value - noise
+            if new > value + 1e-4 * length * min(slope, 1) or lost_in_noise:
                 break
             if length * slope < noise / 100:
                 return None
-            # The peak of the parabola through what is known, within reason.
-            length *= float(
-                np.clip(length * slope / (2 * (length * slope + value - new)), 0.1, 0.5)
-            )
+            if length == 1 and (self.space.on_bound(theta) > self.space.on_bound(self.theta)).any():
+                length = 0.9  # the data may rule out the bound itself
+            else:  # the peak of the parabola through what is known, within reason
+                peak = length * slope / (2 * (length * slope + value - new))
+                length *= float(np.clip(peak, 0.1, 0.5))
         else:
             return None
         while length >= 1 and new - value > max(0.62 * slope, noise) and length < 1e6:
-            further = self.at(length := 2 * length, short)
+            further = self.at(length := 2 * length)
             if not further[1] > new + noise:
                 break
             theta, new = further

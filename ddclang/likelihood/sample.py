@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,15 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.errors import DataError
-from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.nodes import Expr, Lookup, symbols
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.cells import Cells, count_cells
 from ddclang.likelihood.columns import Columns
 from ddclang.likelihood.contributions import Contributions
 from ddclang.likelihood.evidence import Evidence, Shown
 from ddclang.likelihood.frequencies import NO_MOVES
-from ddclang.likelihood.terms import Term, find_terms
+from ddclang.likelihood.joint import Joint
+from ddclang.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.jets import value_of
 from ddclang.problem.problem import Problem
@@ -45,6 +46,7 @@ class Sample:
 
     def __init__(self, problem: Problem, panel: Panel, free: Ints, skip_impossible: bool) -> None:
         self.problem, self.panel, self.free = problem, panel, free
+        _check_simplexes(problem, free)
         self.evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers})
         self.columns = Columns(problem.program, panel)
         for shown in self.evidence.shown:
@@ -53,11 +55,17 @@ class Sample:
         self.warnings: list[str] = []
         self._skip = skip_impossible
         terms, notes = find_terms(problem, self.evidence, self.columns, {})
+        for term in terms:
+            term.log_likelihood(next(self._trials()))  # a fault at the start is no impossible row
         if skipped := self._impossible_terms(terms):
             terms, _ = find_terms(problem, self.evidence, self.columns, skipped)
         self.terms = terms
         self.separate = [term for term in terms if not term.shared]
         self.choices = self._find_choices()
+        self.joints, more = self._find_joints({})
+        if skipped := self._impossible_terms(self.joints):
+            self.joints, _ = self._find_joints(skipped)
+        notes += more
         self.warnings += [*notes, *self._disagreements()]
         self._check_moves()
 
@@ -71,6 +79,14 @@ class Sample:
         """The free entries that the separate terms depend on."""
         used = frozenset().union(*(term.needs for term in self.separate))
         return np.intersect1d(self.problem.space.entries(used), self.free)
+
+    @cached_property
+    def plain_choices(self) -> Choices:
+        """The choices that belong to no joint term."""
+        if not self.joints:
+            return self.choices
+        taken = np.logical_or.reduce([joint.cells.of_row >= 0 for joint in self.joints])
+        return self._count_choices((self.choices.cells.of_row >= 0) & ~taken)
 
     @cached_property
     def visited(self) -> list[Bools]:
@@ -103,6 +119,19 @@ class Sample:
                 "was left out. Check the columns, `--where` and `--weights`."
             )
         return choices
+
+    def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
+        problem, evidence, choices = self.problem, self.evidence, self.choices
+        if not evidence.joint:
+            return [], []
+        patterns, notes = find_patterns(evidence.joint, problem, evidence, self.columns, skipped)
+        joints = [
+            Joint(problem, evidence, self.columns, parts, alternative, own)
+            for parts, rows in patterns
+            for alternative in range(problem.alternative_count)
+            if (own := rows & choices.cells.rows(choices.alternative == alternative)).any()
+        ]
+        return joints, notes
 
     def _count_choices(self, rows: Bools) -> Choices:
         program, panel = self.problem.program, self.panel
@@ -141,13 +170,12 @@ class Sample:
                 theta[row] = generator.dirichlet(np.ones(len(row)))
             yield space.bindings(theta)
 
-    def _impossible_terms(self, terms: list[Term]) -> dict[Shown, Bools]:
+    def _impossible_terms(self, terms: Sequence[Term | Joint]) -> dict[Shown, Bools]:
         skipped: dict[Shown, Bools] = {}
         for term in terms:
             barred = np.ones(len(term.cells), dtype=bool)
-            for trial, bindings in enumerate(self._trials()):
-                logs = term.log_likelihood(bindings, check=not trial)
-                barred &= (logs.reshape(-1, len(barred)) == -np.inf).all(axis=0)
+            for bindings in self._trials():
+                barred &= term.ruled_out(bindings)
                 if not barred.any() or term.needs.isdisjoint(bindings):
                     break
             if barred.any():
@@ -201,7 +229,8 @@ class Sample:
     def _check_moves(self) -> None:
         """Refuse to estimate a law of motion from data that show no move."""
         space, evidence = self.problem.space, self.evidence
-        informed = space.entries(frozenset().union(*(term.needs for term in self.terms)))
+        needs = [term.needs for term in self.terms] + [joint.needs for joint in self.joints]
+        informed = space.entries(frozenset().union(*needs))
         for shown in evidence.shown:
             wanted = np.setdiff1d(
                 np.intersect1d(space.entries(evidence.needs(shown)), self.free), informed
@@ -228,3 +257,17 @@ class Sample:
             f"{self.panel.place(rows)}. Start elsewhere with `--set name=value`, or add a shock "
             "or a noise that can explain them."
         )
+
+
+def _check_simplexes(problem: Problem, free: Ints) -> None:
+    """Refuse to estimate a list of probabilities that nothing keeps summing to one."""
+    program = problem.program
+    draws = [*program.shock_draws, *program.noise_draws, *(m.draw for m in program.moves if m.draw)]
+    tables = {draw.mass.args[0] for draw in draws if isinstance(draw.mass, Lookup)}
+    for parameter in program.parameters:
+        estimated = np.isin(problem.space.entries([parameter.symbol]), free).any()
+        if parameter.symbol in tables and estimated and not parameter.simplex:
+            raise parameter.span.error(
+                f"`{parameter.name}` holds probabilities, which must go on summing to one",
+                "add `simplex` to this line",
+            )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ddclang.likelihood.evidence import Evidence, Shown
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault, parameter_text
-from ddclang.problem.integrate import Integral, guard_faults
+from ddclang.problem.integrate import Integral, Nodes, guard_faults
 from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.problem import Problem
 
@@ -68,23 +68,17 @@ class Term:
             ]
             for fault in faults:
                 self._raise(fault, bindings)
-        if not self.draws:
-            result = at.scope(self.log_density + nodes.Log(self.chance))
-        elif self.log_density == 0:
-            result = jets.log(at.mean(self.chance))
-        else:
-            # The largest density is taken out first, so that an outlier does not underflow.
-            density = jets.pad(at.scope(self.log_density), at.rank)
-            density = jets.where(np.isnan(value_of(density)), -np.inf, density)
-            top = np.nan_to_num(value_of(density).max(axis=at.axes), neginf=0.0)
-            weight = at.weight * at.scope(self.chance)
-            result = jets.log(jets.total(jets.exp(density - top) * weight, at.axes)) + top
+        result = log_expectation(at, self.chance, self.log_density)
         if self.draws and self.survival != ONE:
             result = result - jets.log(at.mean(self.survival))
         if np.isnan(value_of(result)).any():
             result = jets.where(np.isnan(value_of(result)), -np.inf, result)
         count = len(self.problem.nodes.weight)
         return jets.broadcast_to(result, (count,) * self.shared + (len(self.cells),))
+
+    def ruled_out(self, bindings: Mapping[Expr, Any]) -> Bools:
+        logs = self.log_likelihood(bindings, check=False)
+        return np.asarray((logs.reshape(-1, len(self.cells)) == -np.inf).all(axis=0))
 
     def _raise(self, fault: Fault, bindings: Mapping[Expr, Any]) -> None:
         mask, shown = np.broadcast_arrays(fault.mask, fault.shown, np.zeros(len(self.cells)))[:2]
@@ -95,21 +89,54 @@ class Term:
         raise fault.span.error(f"{message}, at {row} (parameters: {settings})", fault.hint)
 
 
+def log_expectation(at: Nodes, chance: Expr, log_density: Expr) -> Numbers:
+    """Return log E[chance · exp(log_density)] over the nodes."""
+    if not at.axes:
+        return at.scope(log_density + nodes.Log(chance))
+    if log_density == 0:
+        return jets.log(at.mean(chance))
+    # The largest density is taken out first, so that an outlier does not underflow.
+    density = jets.pad(at.scope(log_density), at.rank)
+    density = jets.where(value_of(density) > -np.inf, density, -np.inf)
+    top = np.nan_to_num(value_of(density).max(axis=at.axes), neginf=0.0)
+    weight = at.weight * at.scope(chance)
+    return jets.log(jets.total(jets.exp(density - top) * weight, at.axes)) + top
+
+
 def find_terms(
     problem: Problem, evidence: Evidence, columns: Columns, skipped: Mapping[Shown, Bools]
 ) -> tuple[list[Term], list[str]]:
     """Return the terms, and a warning for each kind of part that empty cells left out."""
     terms, warnings = [], []
     for group in evidence.groups():
-        usable = []
-        for part in group:
-            rows, notes = _usable(part, problem, evidence, columns)
-            usable.append(rows & ~skipped[part] if part in skipped else rows)
-            warnings += notes
-        for pattern, rows in _patterns(usable):
-            term = Term(problem, evidence, columns, [group[k] for k in pattern], rows)
+        patterns, notes = find_patterns(group, problem, evidence, columns, skipped)
+        warnings += notes
+        for parts, rows in patterns:
+            term = Term(problem, evidence, columns, parts, rows)
             terms += [term] * bool(len(term.cells))
     return terms, warnings
+
+
+def find_patterns(
+    group: Sequence[Shown],
+    problem: Problem,
+    evidence: Evidence,
+    columns: Columns,
+    skipped: Mapping[Shown, Bools],
+) -> tuple[list[tuple[list[Shown], Bools]], list[str]]:
+    """Return each set of the group's parts that some rows show together, with those rows."""
+    usable, warnings = [], []
+    for part in group:
+        rows, notes = _usable(part, problem, evidence, columns)
+        usable.append(rows & ~skipped[part] if part in skipped else rows)
+        warnings += notes
+    patterns, left = [], np.logical_or.reduce(usable)
+    while left.any():
+        first = int(np.argmax(left))
+        rows = np.logical_and.reduce([each == each[first] for each in usable])
+        patterns.append(([p for p, each in zip(group, usable, strict=True) if each[first]], rows))
+        left = left & ~rows
+    return patterns, warnings
 
 
 def _usable(
@@ -140,13 +167,3 @@ def _usable(
             f"{lost.sum():,} {part.what} were left out for empty cells ({panel.place(lost)})"
         )
     return due & complete, notes
-
-
-def _patterns(usable: Sequence[Bools]) -> Iterator[tuple[list[int], Bools]]:
-    """Yield each set of parts that some rows show together, with those rows."""
-    left = np.logical_or.reduce(usable)
-    while left.any():
-        first = int(np.argmax(left))
-        rows = np.logical_and.reduce([each == each[first] for each in usable])
-        yield [k for k, each in enumerate(usable) if each[first]], rows
-        left = left & ~rows

@@ -55,6 +55,7 @@ class Brancher:
         watched = [*factor.positions, factor.weight]
         self.integral = Integral(factor.draws, watched, scope, rank, effort, sides)
         self.axes = tuple(program.states.index(move.state) for move in factor.moves)
+        self.span = (factor.moves[0] if factor.moves else program.stop or program.payoff).span
         self.sizes = tuple(program.shape[axis] for axis in self.axes)
         self._placed: tuple[Sequence[Any], tuple[int, ...], Destinations, bool] | None = None
         self._last: tuple[list[Any], Branches] | None = None

@@ -23,8 +23,9 @@ from ddclang.problem.faults import Fault
 from ddclang.problem.jets import Numbers, in_front, value_of
 from ddclang.problem.switches import Switches, is_step
 
-# Pieces end at these normal scores too, so that the density changes little within each.
-_SCORES = np.array([-8.3, -6.5, -5, -3.8, -2.8, -1.8, -0.9, 0, 0.9, 1.8, 2.8, 3.8, 5, 6.5, 8.3])
+# Pieces end at these normal scores too, so that the density changes little within each. They
+# are no round numbers, since a switch that fell on one would lose its derivative.
+_SCORES = np.sinh(np.linspace(-1.2, 1.2, 14)) * 5.5
 _PROBES = np.linspace(-8.3, 8.3, 41)
 
 
@@ -126,8 +127,7 @@ class Integral:
     ) -> tuple[Numbers, Numbers]:
         assert draw.law is not None
         family = draw.law.family
-        unknown = [other.symbol for other in later]
-        switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES), unknown)
+        switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES))
         for expr in self.watched:
             switches.visit(expr)
         if not switches.points:

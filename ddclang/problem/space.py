@@ -30,8 +30,10 @@ class Space:
         self.names = [name for p in parameters for name in p.entry_names()]
         self.start: Floats = np.concatenate([[], *(p.value.ravel() for p in parameters)])
         bounds = [_bounds(p, program) for p in parameters]
-        self.low: Floats = np.repeat([low for low, _ in bounds], sizes)
-        self.high: Floats = np.repeat([high for _, high in bounds], sizes)
+        table = np.repeat(np.reshape(bounds, (-1, 4)), sizes, axis=0)
+        self.low: Floats = table[:, 0]
+        self.high: Floats = table[:, 1]
+        self._margins = table[:, 2:].T  # how far each bound was moved inside
         self.simplexes: list[Ints] = [
             row
             for k, p in enumerate(parameters)
@@ -62,8 +64,12 @@ class Space:
         return {p.name: vector[self.slices[p.name]].reshape(p.value.shape) for p in self.parameters}
 
     def inside(self, theta: Floats, free: Ints) -> Floats:
-        """Return `theta` with its simplexes off their edges, where some data would be ruled out."""
+        """Return `theta` just off its bounds, where some data would be ruled out."""
         theta = theta.copy()
+        plain = np.setdiff1d(free, np.concatenate([[], *self.simplexes]))
+        x, low, high = theta[plain], self.low[plain], self.high[plain]
+        nudge = 0.01 * np.minimum(high - low, 1)
+        theta[plain] = np.where(x <= low, x + nudge, np.where(x >= high, x - nudge, x))
         for row in self.simplexes:
             if np.isin(row, free).all() and theta[row].min() < 1e-8:
                 theta[row] = 0.99 * theta[row] + 0.01 / len(row)
@@ -97,11 +103,21 @@ class Space:
                 basis[pivot, places], keep[pivot] = -1.0, False
         return free[keep], basis[:, keep]
 
+    def room(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return how far one step may move each entry, down and up.
+
+        A model often breaks down at an open bound, so a step goes only most of the way there.
+        """
+        gaps = np.array([self.low - theta, self.high - theta])
+        down, up = np.where((self._margins > 0) & (np.abs(gaps) > self._margins), 0.9 * gaps, gaps)
+        return down, up
+
     def on_bound(self, theta: Floats) -> Bools:
         return np.asarray((theta <= self.low) | (theta >= self.high))
 
 
-def _bounds(parameter: Parameter, program: Program) -> tuple[float, float]:
+def _bounds(parameter: Parameter, program: Program) -> tuple[float, float, float, float]:
+    """Return the lowest and highest values to try, and how far inside its bound each one is."""
     low, high, (closed_low, closed_high) = (
         parameter.bounds.low,
         parameter.bounds.high,
@@ -111,8 +127,10 @@ def _bounds(parameter: Parameter, program: Program) -> tuple[float, float]:
         low, closed_low = max(low, 0.0), closed_low or low < 0
         if high >= 1:
             high, closed_high = 1.0, bool(program.horizon) and (closed_high or high > 1)
+    inner_low, inner_high = low, high
     if math.isfinite(low) and not closed_low:
-        low = min(low + 1e-12 + 1e-8 * abs(low), float(parameter.value.min()))
+        inner_low = min(low + 1e-12 + 1e-8 * abs(low), float(parameter.value.min()))
     if math.isfinite(high) and not closed_high:
-        high = max(high - 1e-12 - 1e-8 * abs(high), float(parameter.value.max()))
-    return float(low), float(high)
+        inner_high = max(high - 1e-12 - 1e-8 * abs(high), float(parameter.value.max()))
+    moved = inner_low > low, inner_high < high
+    return inner_low, inner_high, moved[0] and inner_low - low, moved[1] and high - inner_high

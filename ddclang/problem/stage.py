@@ -38,6 +38,7 @@ class Period:
 
     `states` holds each state variable's positions, on axes that broadcast to `shape`: the whole
     grid, or a list of points. `extra` counts further axes in front, for a kernel's own nodes.
+    A list of points comes with the `shocks` drawn at each, or with other symbols' `given` values.
     """
 
     def __init__(
@@ -48,11 +49,13 @@ class Period:
         shape: tuple[int, ...],
         shocks: Mapping[Expr, Any] | None = None,
         extra: int = 0,
+        given: Mapping[Expr, Any] | None = None,
     ) -> None:
         self.problem, self.t, self.states, self.shape, self.extra = problem, t, states, shape, extra
         program = problem.program
         self.rank = extra + 2 + len(shape)
-        self.drawn = shocks is not None
+        self.drawn, self._given = shocks is not None, given
+        self.listed = self.drawn or given is not None
         values: dict[Expr, Any] = dict(problem.tables)
         for state, positions in zip(program.states, states, strict=True):
             values[state.symbol] = state.domain.values[positions]
@@ -62,7 +65,7 @@ class Period:
             shocks = {s: jets.in_front(x, len(shape) + 1) for s, x in problem.nodes.values.items()}
         if program.clock:
             values[program.clock.symbol] = np.float64(t)
-        self.scope = JetScope({**values, **shocks})
+        self.scope = JetScope({**values, **shocks, **(given or {})})
         count = 1 if self.drawn else len(problem.nodes.weight)
         self.cells = (count, problem.alternative_count, *shape)
         self._integrals: dict[Expr, list[tuple[Expr, Integral | None]]] = {}
@@ -81,7 +84,9 @@ class Period:
     def deeper(self) -> Period:
         """The same period, with room for one more axis in front."""
         shocks = self._shocks if self.drawn else None
-        return Period(self.problem, self.t, self.states, self.shape, shocks, self.extra + 1)
+        return Period(
+            self.problem, self.t, self.states, self.shape, shocks, self.extra + 1, self._given
+        )
 
     @cached_property
     def kept(self) -> Ints:
@@ -157,7 +162,9 @@ class Stage:
 
     @cached_property
     def raw_payoff(self) -> Numbers:
-        return self.expect(self.problem.structure.payoff)
+        structure = self.problem.structure
+        indexed = None if self.period.drawn else structure.shocks.indexed
+        return self.expect(indexed.payoff if indexed else structure.payoff)
 
     @cached_property
     def allowed(self) -> Bools:
@@ -166,7 +173,10 @@ class Stage:
 
     @cached_property
     def payoff(self) -> Numbers:
-        """The expected payoff, less any logit shock. It is -inf where the action is not allowed."""
+        """The expected payoff, less the shocks that have a formula.
+
+        It is -inf where the action is not allowed.
+        """
         payoff = self.raw_payoff
         return payoff if self.allowed.all() else jets.where(self.allowed, payoff, -np.inf)
 
@@ -276,7 +286,12 @@ class Stage:
         axis = self.period.extra + 1
         for mask, message, hint, rules in (
             (self.feasible, "no action is feasible", "loosen a `require`", program.requirements),
-            (self.allowed, "every payoff is -inf", "start the grid above 0", (program.payoff,)),
+            (
+                self.allowed,
+                "every payoff is -inf",
+                "keep one finite: a log of 0 is the usual cause",
+                (program.payoff,),
+            ),
         ):
             if (bad := ~jets.pad(mask, rank).any(axis=axis, keepdims=True) & occurs).any():
                 yield Fault(bad, 0.0, message, hint, rules[0].span, of_action=False)

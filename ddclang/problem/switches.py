@@ -6,7 +6,6 @@ Integrals are split there, and searches look there. A point too many does no har
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,16 +26,14 @@ class Switches:
     """Collects the points, as arrays with one more axis in front of the scope's `rank`.
 
     `probes` are increasing values that span the symbol's range. Where an equation cannot be
-    solved in symbols, its first and last roots are found between them. `unknown` holds symbols
-    with no value yet: a switch that depends on one is passed over.
+    solved in symbols, its first and last roots are found between them. A switch that depends on
+    another symbol with no value yet is passed over.
     """
 
-    def __init__(
-        self, symbol: Expr, scope: Scope, rank: int, probes: Floats, unknown: Iterable[Expr] = ()
-    ) -> None:
+    def __init__(self, symbol: Expr, scope: Scope, rank: int, probes: Floats) -> None:
         self.symbol, self.scope, self.rank = symbol, scope, rank
         self.probes = in_front(probes, rank)
-        self.unknown = frozenset(unknown)
+        self._knows = scope.bind({symbol: probes}).knows
         self.points: list[Numbers] = []
         self._seen: set[Expr] = set()
 
@@ -45,7 +42,7 @@ class Switches:
         if self.symbol not in symbols(expr) or expr in self._seen:
             return
         self._seen.add(expr)
-        if self.unknown.isdisjoint(symbols(expr)):
+        if self._knows(expr):
             self._own(expr, kinks)
         if not isinstance(expr, nodes.ArgMax):
             for arg in expr.args:

@@ -114,10 +114,16 @@ def _advice(word: str, expected: set[str], before: str) -> str:
         return "a list is a whole value or a whole argument, never an operand"
     if word == "[" and before.endswith("]"):
         return "put all the indices in one bracket: `c[x, y]`"
-    if word in ("<", "<=", ">", ">=", "==", "!=") and after_value and re.search("[<>]|==", before):
+    if (
+        word in ("<", "<=", ">", ">=", "==", "!=")
+        and "_AND" in expected
+        and "COMPARE" not in expected
+    ):
         return "comparisons do not chain: write `a < b and b < c`"
     if missing := _missing(expected):
         return missing
+    if not (word[0].isalnum() or word[0] in "_()[]{}<>=~,:.+-*/%^!'"):
+        return "remove it"
     if word in ")]}":
         return "check that the brackets match, and that no value is missing before it"
     if after_value and word not in RESERVED and (word[0].isalnum() or word == "("):

@@ -1,0 +1,1 @@
+"""The choice under continuous shocks other than the logit's."""

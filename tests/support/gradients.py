@@ -1,0 +1,51 @@
+"""The likelihood's exact derivatives, beside finite differences."""
+
+import numpy as np
+
+from ddclang import estimation
+from ddclang.data.panel import DataOptions
+from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.task import Task
+from ddclang.options import FitOptions
+from ddclang.problem.problem import Problem
+from ddclang_numpy.likelihood import SolvedLikelihood
+
+
+def likelihood_of(model, frame, **options):
+    panel = estimation.read(model._program, frame, DataOptions())
+    program, _ = with_frequencies(model._program, panel)
+    task = Task(Problem(program), panel, FitOptions(**options))
+    return task, Likelihood(task.sample, SolvedLikelihood(task.sample), separate=True)
+
+
+@np.errstate(all="ignore")
+def loglik(model, frame):
+    task, objective = likelihood_of(model, frame)
+    return objective.value(task.problem.space.start)
+
+
+@np.errstate(all="ignore")
+def assert_derivatives(model, frame, tolerance=1e-6, step=1e-5):
+    """Compare along each direction that keeps the simplexes. The Hessian too, where it is exact."""
+    task, objective = likelihood_of(model, frame)
+    space, free = task.problem.space, task.free
+    theta = space.start
+    exact = objective.slopes(theta, free, True)
+    moves = space.directions(theta, free)[1]
+    gradient, hessian = [], []
+    for move in moves.T * step:
+        gradient.append(
+            (objective.value(theta + move) - objective.value(theta - move)) / (2 * step)
+        )
+        if exact.hessian is not None:
+            up, down = (objective.slopes(theta + m, free, False).gradient for m in (move, -move))
+            hessian.append(moves.T @ (up - down) / (2 * step))
+    scale = np.sqrt(np.diag(moves.T @ exact.outer @ moves)) + 1
+    np.testing.assert_allclose(
+        moves.T @ exact.gradient / scale, gradient / scale, tolerance, tolerance
+    )
+    if hessian:
+        scale = np.outer(scale, scale)
+        found = moves.T @ exact.hessian @ moves
+        np.testing.assert_allclose(found / scale, hessian / scale, 10 * tolerance, 10 * tolerance)
