@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.sample import Sample
+from ddclang.likelihood.maximum import Likelihood
 from ddclang.problem.problem import Problem
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
@@ -15,8 +14,12 @@ from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.objective import of_choices, of_separate
 from ddclang_pyomo.parameters import Parameters
 from ddclang_pyomo.size import Budget
+from ddclang_pyomo.units import add_scaling
 
-OWN = ("value", "flow", "expected", "bellman", "expectation", "simplex", "loglik", "parameters")
+OWN = (
+    *("value", "flow", "expected", "bellman", "expectation"),
+    *("simplex", "loglik", "parameters", "scaling_factor"),
+)
 
 
 class Formulation:
@@ -33,13 +36,16 @@ class Formulation:
             model.simplex.add(equation)
 
 
-@np.errstate(all="ignore")
-def formulate(sample: Sample, start: Floats, free: Ints, separate: bool) -> Formulation:
-    """Return the program for the choices, and for the moves and outcomes too if `separate`."""
+def formulate(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
+    """Return the program that maximizes `objective` over the entries `free`."""
+    sample, separate = objective.sample, objective.separate
     with PauseGC():  # the many small objects made here would set off full collections
         found = Formulation(sample.problem, start, free)
         terms = [of_separate(term, found.writer) for term in sample.separate if separate]
         found.bellman.add(sample.visited)
+        if not found.bellman.sound:
+            objective.require_finite(start)  # only to raise the fault, if the data can reach it
         total = plus(of_choices(sample, found.bellman), *terms)
         found.model.loglik = pyo.Objective(expr=total, sense=pyo.maximize)
+    add_scaling(found.model, sample, found.parameters)
     return found

@@ -1,19 +1,34 @@
-"""Maximum likelihood with the Bellman equation as constraints (Su and Judd 2012)."""
+"""Maximum likelihood with the Bellman equation as constraints (Su and Judd 2012).
+
+IPOPT starts with every value at zero. The model is solved only afterwards, to check IPOPT's point
+and for the standard errors.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
-from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.optimize import Optimum, safe_value
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import engine
-from ddclang_pyomo import bridge
-from ddclang_pyomo.bridge.outcome import UNDEFINED
-from ddclang_pyomo.formulation import Formulation, formulate
+from ddclang_pyomo.bridge.outcome import ITERATION_LIMIT, NEARLY, SOLVED, STALLED, UNDEFINED
+from ddclang_pyomo.formulation import formulate
+from ddclang_pyomo.programs import solve
+from ddclang_pyomo.units import redundant_scale, units_of
 from ddclang_pyomo.verify import at_maximum, mismatch, on_simplexes, snapped
 
+Options = dict[str, str | float]
 MOST_ITERATIONS = 500
-OPTIONS: dict[str, str | float] = {}
+_USUAL: Options = {}
+# This is slower, and starts further inside the bounds, in the file's own units.
+_CAUTIOUS: Options = {
+    "mu_strategy": "monotone",
+    "nlp_scaling_method": "gradient-based",
+    "bound_push": 0.01,
+    "bound_frac": 0.01,
+}
 
 
 def estimate(task: Task) -> Estimate:
@@ -21,28 +36,53 @@ def estimate(task: Task) -> Estimate:
         if not len(free):
             objective.require_finite(start)
             return Optimum(start, True, 0, "no parameter is free")
-        formulation = checked_formulation(objective, start, free)
-        return maximize(formulation, objective, task.options.max_iterations or MOST_ITERATIONS)
+        return maximize(objective, start, free, task.options.max_iterations or MOST_ITERATIONS)
 
-    return maximum_likelihood(task, engine().SolvedLikelihood(task.sample), search)
-
-
-def checked_formulation(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
-    found = formulate(objective.sample, start, free, objective.separate)
-    if not found.bellman.sound:
-        objective.require_finite(start)  # only to raise the fault, if the data's states reach it
-    return found
+    choices = engine().SolvedLikelihood(task.sample, task.options.solver)
+    return maximum_likelihood(task, choices, search)
 
 
-def maximize(formulation: Formulation, objective: Likelihood, limit: int) -> Optimum:
-    parameters = formulation.parameters
-    outcome = bridge.solve(formulation.model, max_iterations=limit, ipopt_options=OPTIONS)
+def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Optimum:
+    """Try a few settings from the same start, within `limit` iterations in all."""
+    settings: list[tuple[int | None, Options]] = [(None, _USUAL), (None, _CAUTIOUS)]
+    if (scale := redundant_scale(objective.sample, start, free)) is not None:
+        settings = [(scale, _USUAL), *settings]
+    tries: list[Optimum] = []
+    spent = 0
+    for left, (held, options) in zip(range(len(settings), 0, -1), settings, strict=True):
+        allowed = min(limit - spent, max(100, (limit - spent) // left))
+        tries.append(_attempt(objective, start, free, held, allowed, options))
+        spent += tries[-1].iterations
+        if tries[-1].converged:
+            return replace(tries[-1], iterations=spent)
+        if spent >= limit:
+            break
+    return replace(max(tries, key=lambda o: safe_value(objective, o.theta)), iterations=spent)
+
+
+def _attempt(
+    objective: Likelihood, start: Floats, free: Ints, held: int | None, limit: int, options: Options
+) -> Optimum:
+    """Run IPOPT once. Its point must be a maximum in every free entry, the one `held` too."""
+    formulation = formulate(objective, start, free)
+    model, parameters = formulation.model, formulation.parameters
+    if held in parameters.variables:
+        parameters.variables[held].fix()
+    outcome = solve(model, max_iterations=limit, ipopt_options=options)
     if outcome.code == UNDEFINED:
-        objective.require_finite(parameters.start)
-    free = parameters.free
-    theta = on_simplexes(parameters.space, parameters.point(), free)
+        objective.require_finite(start)  # names the rows, if the start rules some out
+    theta = on_simplexes(parameters.space, parameters.point(), parameters.free)
+    status, remedy = outcome.status.rstrip("."), "Try other starting values, or `--method nfxp`"
+    if outcome.code == ITERATION_LIMIT:
+        remedy = "Raise `--max-iterations`, or try other starting values"
     fault = mismatch(objective, theta, outcome.objective)
-    if not fault:
-        theta = snapped(objective, theta, free)
-    good = outcome.converged and not fault and at_maximum(objective, theta, free)
-    return Optimum(theta, good, outcome.iterations, outcome.message + fault)
+    if outcome.code in (SOLVED, NEARLY, STALLED):
+        if not fault:
+            theta = snapped(objective, theta, parameters.free, units_of(model, parameters))
+            if at_maximum(objective, theta, parameters.free):
+                message = f"{status}, and the solved model confirms that this is a maximum"
+                return Optimum(theta, True, outcome.iterations, message)
+        status += f", but {fault or 'the likelihood still rises there'}"
+    if fault and safe_value(objective, theta) == -float("inf"):
+        theta, status = start, f"{status}. The values shown are the start"
+    return Optimum(theta, False, outcome.iterations, f"{status}. {remedy}")

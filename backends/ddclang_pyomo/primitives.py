@@ -121,10 +121,13 @@ class Primitives:
         writer, factor, integral = self.writer, brancher.factor, brancher.integral
         if not factor.needs & writer.parameters.symbols:
             branches = brancher.at(*self.start.layers)
-            writer.budget.check(np.count_nonzero(branches.weight))
+            writer.budget.check(int(np.count_nonzero(branches.weight)))
             return branches.to.index, writer.algebra.numbers(branches.weight)
         if writer.varies(*factor.positions) or not all(d.domain.finite for d in factor.draws):
             # The branches move with the parameters, so each destination gets one of its own.
+            first = brancher.at(*self.start.layers)
+            cells = np.broadcast_shapes(first.to.index.shape, first.weight.shape)[1:]
+            writer.budget.check(math.prod(cells) * math.prod(brancher.sizes))
             weight = writer.table("move", factor.needs, lambda at: _by_destination(brancher, at))
             return jets.in_front(np.arange(len(weight)), self.period.rank), weight
         mass, share = (writer.write(e, integral.scope) for e in (integral.mass, factor.weight))
@@ -142,7 +145,6 @@ def _by_destination(brancher: Brancher, bindings: dict[Expr, Any]) -> Numbers:
     branches = brancher.at(bindings)
     shape = np.broadcast_shapes(branches.to.index.shape, branches.weight.shape)
     cells, size = math.prod(shape[1:]), math.prod(brancher.sizes)
-    brancher.integral.effort.check(cells * size, brancher.program.payoff.span, "the transition")
     slots = (branches.to.index * cells + np.arange(cells).reshape(shape[1:])).ravel()
     adder = sparse.csc_array(
         (np.ones(slots.size), slots, np.arange(slots.size + 1)), (size * cells, slots.size)

@@ -15,11 +15,11 @@ _NEAR = 1e-4  # to a bound, for an entry to be tried on it
 _SHORT = 1e-4  # a step to the maximum, in standard errors, that no longer matters
 
 
-def snapped(objective: Likelihood, theta: Floats, free: Ints) -> Floats:
+def snapped(objective: Likelihood, theta: Floats, free: Ints, units: Floats) -> Floats:
     """Put on its bound each entry that the barrier kept just inside, if the fit is no worse."""
     space = objective.sample.problem.space
     bound = np.where(theta - space.low < space.high - theta, space.low, space.high)
-    close = np.abs(theta - bound) < _NEAR * (1 + np.abs(theta))
+    close = np.abs(theta - bound) < _NEAR * (units + np.abs(theta))
     near = np.intersect1d(np.flatnonzero(close), free)
     if not len(near):
         return theta

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import cyipopt
@@ -13,8 +13,10 @@ from ddclang.errors import OptionError
 from ddclang_pyomo.bridge.operations import Floats, Integers
 from ddclang_pyomo.bridge.outcome import INFEASIBLE, SOLVED, UNDEFINED, Outcome, describe
 from ddclang_pyomo.bridge.program import Program, compile_model
+from ddclang_pyomo.bridge.scaling import Scaling, scaling_of
 
 _VIOLATION = 10  # the largest violation of a solution, in tolerances
+_RIDGE = 1e-10  # in scaled units: far above rounding error, and far below any real curvature
 
 _SETTINGS: dict[str, str | float] = {
     "option_file_name": "",  # a stray ipopt.opt must not change results
@@ -30,23 +32,29 @@ def solve(
     tolerance: float = 1e-9,
     max_iterations: int = 500,
     verbose: bool = False,
+    damped: Collection[Any] = (),
     ipopt_options: Mapping[str, str | float] | None = None,
 ) -> Outcome:
     """Solve a concrete model from its variables' values, and load the last point into them.
 
     The solve has converged if IPOPT's scaled optimality error is within `tolerance` and no
     constraint is violated by more than ten times that. `ipopt_options` go to IPOPT as given.
+
+    A `scaling_factor` suffix sets the units of both tests, in place of IPOPT's own scaling.
+    The objective may be flat in the variables `damped`: they get a slight curvature in the
+    Hessian alone, which moves no optimum and keeps rounding error from sending them far away.
     """
     if not 0 < tolerance < math.inf:
         raise OptionError(f"The tolerance must be a positive number, not {tolerance}.")
     if max_iterations < 0:
         raise OptionError(f"The iteration limit cannot be negative, but is {max_iterations}.")
     program = compile_model(model)
-    callbacks = _Callbacks(program)
+    scaling = scaling_of(model, program)
+    callbacks = _Callbacks(program, scaling, damped)
     limit = _VIOLATION * tolerance
     x = program.point()
     multipliers = np.zeros(len(program.constraints))
-    if np.any(np.delete(program.violations(x), callbacks.rows) > limit):
+    if np.any(np.delete(program.violations(x) * scaling.constraints, callbacks.rows) > limit):
         code = INFEASIBLE
     elif not program.variables:
         code = SOLVED if np.isfinite(program.tape.values(x)[-1]) else UNDEFINED
@@ -56,16 +64,21 @@ def solve(
             "sb": "no" if verbose else "yes",
             "print_level": 5 if verbose else 0,
             "tol": float(tolerance),
-            "constr_viol_tol": float(limit),
+            "constr_viol_tol": float(limit / scaling.constraints.min(initial=1.0)),
+            "nlp_scaling_method": "user-scaling" if scaling.given else "gradient-based",
             "max_iter": int(max_iterations),
             **(ipopt_options or {}),
         }
-        x, info = _problem(program, callbacks, options).solve(x)
+        problem = _problem(program, callbacks, options)
+        if scaling.given:
+            rows = scaling.constraints[callbacks.rows]
+            problem.set_problem_scaling(scaling.objective, scaling.variables, rows)
+        x, info = problem.solve(x)
         code = int(info["status"])
         multipliers[callbacks.rows] = program.sign * info["mult_g"]
         program.load(x)
-    violation = float(program.violations(x).max(initial=0.0))
-    feasible = violation <= limit
+    violations = program.violations(x)
+    feasible = bool((violations * scaling.constraints <= limit).all())
     status, remedy = describe(code, feasible, _culprit(program, x, code, feasible))
     return Outcome(
         converged=code == SOLVED and feasible,
@@ -74,7 +87,7 @@ def solve(
         remedy=remedy,
         iterations=callbacks.iterations,
         objective=float(program.tape.values(x)[-1]),
-        violation=violation,
+        violation=float(violations.max(initial=0.0)),
         multipliers=multipliers,
     )
 
@@ -82,7 +95,7 @@ def solve(
 class _Callbacks:
     """A program as cyipopt calls it. IPOPT shortens any step to a value that is not finite."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, scaling: Scaling, damped: Collection[Any]) -> None:
         self._tape, self._sign = program.tape, program.sign
         self._pattern = self._tape.jacobian_pattern
         self._split = int(np.searchsorted(self._pattern.rows, len(program.constraints)))
@@ -90,6 +103,9 @@ class _Callbacks:
         self.rows, self._renumbered = np.unique(
             self._pattern.rows[: self._split], return_inverse=True
         )
+        chosen = set(map(id, damped))
+        self._damped = np.flatnonzero([id(variable) in chosen for variable in program.variables])
+        self._ridge = _RIDGE * scaling.variables[self._damped] ** 2 / scaling.objective
         self.iterations = 0
 
     def objective(self, x: Floats) -> float:
@@ -110,13 +126,14 @@ class _Callbacks:
         return self._tape.jacobian(x)[: self._split]
 
     def hessianstructure(self) -> tuple[Integers, Integers]:
-        return self._tape.hessian_pattern.rows, self._tape.hessian_pattern.columns
+        pattern = self._tape.hessian_pattern  # IPOPT adds up entries that are listed twice
+        return np.append(pattern.rows, self._damped), np.append(pattern.columns, self._damped)
 
     def hessian(self, x: Floats, multipliers: Floats, objective: float) -> Floats:
         weights = np.zeros(self._pattern.shape[0])
         weights[self.rows] = multipliers
         weights[-1] = self._sign * objective
-        return self._tape.hessian(x, weights)
+        return np.append(self._tape.hessian(x, weights), objective * self._ridge)
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
         self.iterations = iteration

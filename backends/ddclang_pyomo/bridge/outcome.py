@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 from ddclang_pyomo.bridge.operations import Floats
 
-SOLVED, INFEASIBLE, UNDEFINED = 0, 2, -13
+SOLVED, NEARLY, INFEASIBLE, STALLED, ITERATION_LIMIT, UNDEFINED = 0, 1, 2, 3, -1, -13
 
 _RESTART = "Try other starting values, or rescale the variables to be near 1."
 _STATUSES = {  # by IPOPT's return code
     SOLVED: ("found a local optimum", ""),
-    1: (
+    NEARLY: (
         "came near an optimum but could not reach the tolerance",
         "Rescale the variables to be near 1, or accept a larger tolerance.",
     ),
@@ -19,14 +19,17 @@ _STATUSES = {  # by IPOPT's return code
         "found no point that satisfies the constraints",
         "Check that the constraints and bounds can all hold, or try other starting values.",
     ),
-    3: ("stalled, with steps too small to make progress", _RESTART),
+    STALLED: ("stalled, with steps too small to make progress", _RESTART),
     4: (
         "saw the variables grow without limit",
         "Check that the objective has an optimum, or bound the variables.",
     ),
     5: ("was interrupted", "Solve again to continue from the last point."),
     6: ("found a feasible point but did not show it to be optimal", _RESTART),
-    -1: ("reached the iteration limit", "Allow more iterations, or try other starting values."),
+    ITERATION_LIMIT: (
+        "reached the iteration limit",
+        "Allow more iterations, or try other starting values.",
+    ),
     -2: ("could not get back to a point that satisfies the constraints", _RESTART),
     -3: ("could not compute a step", "Check that no constraint repeats others. " + _RESTART),
     -4: ("reached the limit on processor time", "Allow more time."),

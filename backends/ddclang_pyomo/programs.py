@@ -1,0 +1,80 @@
+"""Building a model's Pyomo program, and solving it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ddclang import estimation
+from ddclang.data.panel import DataOptions
+from ddclang.errors import OptionError
+from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.maximum import Likelihood, first_step
+from ddclang.likelihood.task import Task
+from ddclang.methods import engine, require_applicable
+from ddclang.model import Model
+from ddclang.options import FitOptions, sort_options
+from ddclang.problem.problem import Problem
+from ddclang_pyomo import bridge
+from ddclang_pyomo.formulation import formulate
+from ddclang_pyomo.methods import MPEC
+
+if TYPE_CHECKING:
+    from ddclang.model import Data
+
+# IPOPT's own 0.01 would move a discount factor of 0.9999, or a rare step's probability, far.
+_NEAR_START: dict[str, str | float] = {"bound_push": 1e-4, "bound_frac": 1e-4}
+
+
+@np.errstate(all="ignore")
+def build(model: Model, data: Data, **options: Any) -> Any:
+    """Return the `ConcreteModel` that `mpec` solves. The options are those of `model.estimate`.
+
+    Each parameter is a component with its own name, and is in the dictionary `parameters` too.
+    """
+    if not isinstance(model, Model):
+        raise OptionError(f"`build` takes a model from `ddclang.load`, not {model!r}")
+    reading, fit = sort_options(options, DataOptions, FitOptions)
+    require_applicable(MPEC, model._structure)
+    panel = estimation.read(model._program, data, reading, fit.extra_columns)
+    program, notes = with_frequencies(model._program, panel)
+    task = Task(Problem(program, fit.accuracy, model._structure), panel, fit)
+    sample, space, first = task.sample, task.problem.space, first_step(task)
+    if fit.two_step and not first.converged:
+        notes.append(f"the first step did not converge: {first.message}")
+    for note in (*panel.warnings, *notes, *sample.warnings):
+        warnings.warn(note, stacklevel=3)
+    free = np.setdiff1d(task.free, sample.first_step) if fit.two_step else task.free
+    start = first.theta if fit.two_step or first.converged else space.inside(space.start, free)
+    objective = Likelihood(sample, engine().SolvedLikelihood(sample), separate=not fit.two_step)
+    return formulate(objective, start, free).model
+
+
+def solve(
+    program: Any,
+    *,
+    tolerance: float = 1e-9,
+    max_iterations: int = 500,
+    verbose: bool = False,
+    ipopt_options: Mapping[str, str | float] | None = None,
+) -> bridge.Outcome:
+    """Solve a smooth `ConcreteModel` with IPOPT, and leave the last point in its variables.
+
+    The outcome says whether it `converged`, with a `message`, the `objective` and `iterations`.
+    """
+    if not isinstance(program, pyo.Block):
+        raise OptionError("`solve` takes a Pyomo model, such as `build(model, data)` returns")
+    named = getattr(program, "parameters", None)
+    components = named.values() if isinstance(named, dict) else ()
+    return bridge.solve(
+        program,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        verbose=verbose,
+        damped=[v for c in components if isinstance(c, pyo.Var) for v in c.values()],
+        ipopt_options={**_NEAR_START, **(ipopt_options or {})},
+    )
