@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral
-from typing import Any
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
 
 from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.instruments import parse_instrument
+from ddclang.lists import split_commas
+
+if TYPE_CHECKING:
+    from ddclang.methods import Method
 
 AGENTS, PERIODS = 200, 120  # of a simulated panel, unless others are asked for
 SOLVERS = ("newton", "policy", "value", "hybrid")
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
+FIRST_STAGES = ("logit", "frequency", "kernel")
+# Only some methods use these. Each says which in `Method.options`.
+OWN_OPTIONS = ("solver", "steps", "first_stage", "degree", "bandwidth", "draws", "instruments")
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,12 @@ class FitOptions:
     solver: str = "newton"
     accuracy: int = 1
     seed: int = 0
+    steps: int | None = None  # None is to convergence
+    first_stage: str | None = None  # a logit, unless a `bandwidth` is given
+    degree: int | None = None  # of the first stage's logit
+    bandwidth: float | None = None  # of its kernel, as a multiple of Silverman's
+    draws: int | None = None
+    instruments: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fix", names(self.fix, "fix"))
@@ -34,11 +49,54 @@ class FitOptions:
         whole_number(self.seed, "seed", least=0)
         if self.max_iterations is not None:
             whole_number(self.max_iterations, "max_iterations")
+        if self.steps is not None:
+            whole_number(self.steps, "steps", most=1000)
+        if self.draws is not None:
+            whole_number(self.draws, "draws", least=10, most=1_000_000)
+        object.__setattr__(self, "instruments", names(self.instruments, "instruments"))
+        for instrument in self.instruments:
+            parse_instrument(instrument)
+        self._check_first_stage()
+
+    def _check_first_stage(self) -> None:
+        if self.first_stage is not None:
+            one_of(self.first_stage, FIRST_STAGES, "first_stage")
+        if self.degree is not None:
+            whole_number(self.degree, "degree", least=0, most=30)
+        if self.bandwidth is not None and not (
+            isinstance(self.bandwidth, Real) and 0 < self.bandwidth < math.inf
+        ):
+            raise OptionError(f"`bandwidth` must be a number above 0, not {self.bandwidth!r}")
+        for option, owner in (("degree", "logit"), ("bandwidth", "kernel")):
+            if getattr(self, option) is not None and self.smoother != owner:
+                raise OptionError(
+                    f"`{option}` belongs to the `{owner}` first stage, not to `{self.smoother}`: "
+                    "leave it out, or change `first_stage`"
+                )
+
+    @property
+    def smoother(self) -> str:
+        """The first stage that estimates the choice probabilities."""
+        return self.first_stage or ("logit" if self.bandwidth is None else "kernel")
+
+    def require_used(self, chosen: Iterable[Method], every: Iterable[Method]) -> None:
+        """Refuse an option that was given and that none of the `chosen` methods uses."""
+        chosen = list(chosen)
+        used = {option for method in chosen for option in method.options}
+        for field in fields(self):
+            name = field.name
+            if name in OWN_OPTIONS and name not in used and getattr(self, name) != field.default:
+                users = [method.name for method in every if name in method.options]
+                raise OptionError(
+                    f"`{name}` has no effect on {listing(method.name for method in chosen)}: "
+                    f"leave it out, or choose a method that uses it ({listing(users, 30)})"
+                )
 
     @property
     def extra_columns(self) -> tuple[str, ...]:
         """The columns of the data that these options name."""
-        return ()
+        factors = (factor for text in self.instruments for factor in parse_instrument(text))
+        return tuple(dict.fromkeys(factor.name for factor in factors))
 
 
 def names(given: Any, option: str) -> tuple[str, ...]:
@@ -47,17 +105,6 @@ def names(given: Any, option: str) -> tuple[str, ...]:
     if not isinstance(items, Collection) or not all(isinstance(item, str) for item in items):
         raise OptionError(f"`{option}` takes a list of names, not {given!r}")
     return tuple(part for item in items for part in split_commas(item))
-
-
-def split_commas(text: str) -> list[str]:
-    parts, depth = [""], 0
-    for character in text:
-        depth += (character in "([{") - (character in ")]}")
-        if character == "," and depth <= 0:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return [part.strip() for part in parts if part.strip()]
 
 
 def one_of(value: Any, choices: Collection[str], option: str) -> None:

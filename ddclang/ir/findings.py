@@ -27,8 +27,8 @@ def findings(structure: Structure) -> Iterator[str]:
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:
         parts = "; ".join(listing(move.state.name for move in factor.moves) for factor in moving)
         yield f"the transition has independent factors: {parts}"
-    yield from renewal_findings(structure)
     if structure.kept:
         yield f"no move changes {listing(state.name for state in structure.kept)}"
+    yield from renewal_findings(structure)
     if program.horizon and structure.stationary:
         yield "every period has the same payoffs and transitions"

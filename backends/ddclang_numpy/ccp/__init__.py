@@ -1,0 +1,1 @@
+"""Estimators that replace solving the model by conditional choice probabilities (CCPs)."""

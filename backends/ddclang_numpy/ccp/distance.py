@@ -1,0 +1,101 @@
+"""Minimum distance between the values that the choices reveal and those that the model gives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.likelihood.task import Estimate, Task
+from ddclang.problem import jets
+from ddclang.problem.jets import Numbers
+from ddclang_numpy.ccp import inference
+from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
+from ddclang_numpy.ccp.paths import LONGEST, Simulated, path_length
+from ddclang_numpy.ccp.setting import Setting
+from ddclang_numpy.ccp.squares import Squares
+from ddclang_numpy.ccp.valuation import Valuation
+
+
+class Distance:
+    """The gaps between the model's index and the inverted probabilities, such as the log odds.
+
+    Each is weighted by the information in a state's choices, which is the efficient weight.
+    """
+
+    def __init__(self, setting: Setting, first: FirstStage) -> None:
+        self.first, logs = first, setting.at_sites(first.logs)
+        self.open, self.chances = logs > -np.inf, np.exp(logs)
+        self.shortfall = setting.shocks.shortfall(logs)
+        self.steepness = setting.shocks.steepness(logs)
+        counts = setting.at_sites(setting.counts).sum(axis=0)
+        self.weight = np.sqrt(counts * self.chances) * self.steepness
+
+    def __call__(self, index: Numbers) -> Numbers:
+        gap = jets.where(self.open, index, 0.0) + self.shortfall
+        return (gap - jets.total(gap * self.chances)) * self.weight
+
+    def conditions(
+        self, exact: Valuation, theta: Floats, simulated: Simulated | None
+    ) -> inference.Conditions:
+        slopes = np.moveaxis(self(exact.index(theta, exact.setting.task.free, 1)).full().grad, 2, 0)
+        information, pulls = np.tensordot(slopes, slopes, ((1, 2), (1, 2))), -slopes * self.weight
+        direct = -pulls / self.steepness
+        return inference.Conditions(
+            inference.first_stage_scores(exact, self.first, theta, pulls, direct),
+            information,
+            information,
+            simulated.variance(theta, pulls) if simulated else 0.0,
+        )
+
+
+def min_distance(task: Task) -> Estimate:
+    setting = Setting(task)
+    first = first_stage(setting)
+    exact, distance = Valuation(setting, first.logs), Distance(setting, first)
+    optimum = setting.search(Squares(exact, distance))
+    notes = inference.solved_note(setting)
+    estimate = inference.bare_estimate(exact, first, optimum, "robust", notes)
+    return _conclude(exact, distance, estimate, None)
+
+
+def hmss(task: Task) -> Estimate:
+    setting = Setting(task)
+    first = first_stage(setting)
+    exact, distance = Valuation(setting, first.logs), Distance(setting, first)
+    theta, length = setting.first.theta, 0
+    needed = path_length(exact, theta)
+    while needed > length:  # an estimated discount factor may call for longer paths
+        length = min(LONGEST, max(needed, 2 * length)) if length else needed
+        simulated = Simulated(setting, first.logs, length)
+        optimum = setting.search(Squares(simulated, distance), theta)
+        theta = optimum.theta
+        if setting.late_among(task.problem.program.closure(task.problem.program.discount.expr)):
+            needed = path_length(exact, theta)
+    notes = [
+        f"Values are from {simulated.draws:,} paths of up to {length:,} periods from each state.",
+        *inference.solved_note(setting),
+    ]
+    details = {"draws": simulated.draws, "path_length": length}
+    estimate = inference.bare_estimate(exact, first, optimum, "robust", notes, details)
+    if needed == LONGEST and not task.problem.program.horizon:
+        warning = (
+            f"paths end after {LONGEST:,} periods, when a choice still matters, so the estimates "
+            "may be biased. `min-distance` uses exact values"
+        )
+        estimate = replace(estimate, warnings=(*estimate.warnings, warning))
+    return _conclude(exact, distance, estimate, simulated)
+
+
+def _conclude(
+    exact: Valuation, distance: Distance, estimate: Estimate, simulated: Simulated | None
+) -> Estimate:
+    theta = estimate.optimum.theta
+    warnings = (*estimate.warnings, *inference.coverage_warnings(exact, theta))
+    estimate = replace(estimate, warnings=warnings)
+    if not inference.wants_errors(exact.setting, estimate):
+        return estimate
+    conditions = distance.conditions(exact, theta, simulated)
+    objective = Squares(simulated or exact, distance)
+    return inference.with_errors(exact.setting, estimate, objective, conditions)

@@ -1,0 +1,64 @@
+"""The CCP estimators, and the structure that each needs."""
+
+from ddclang.likelihood import needs
+from ddclang.methods import Method
+from ddclang_numpy.ccp.needs import discrete_actions, invertible_shocks, renewal_action
+
+_NEEDS = (
+    needs.nothing_hidden,
+    needs.smooth_choices,
+    discrete_actions,
+    invertible_shocks,
+    needs.computable_evidence,
+)
+_FIRST_STAGE = ("first_stage", "degree", "bandwidth")
+_SANDWICHES = ("robust", "cluster")
+
+CCP = Method(
+    "ccp",
+    "pseudo-likelihood, with values from estimated choice probabilities (Hotz and Miller 1993)",
+    "ddclang_numpy.ccp.pseudo:ccp",
+    _NEEDS,
+    errors=("opg", *_SANDWICHES),
+    options=_FIRST_STAGE,
+)
+NPL = Method(
+    "npl",
+    "pseudo-likelihood, updating the choice probabilities (Aguirregabiria and Mira 2002)",
+    "ddclang_numpy.ccp.pseudo:npl",
+    _NEEDS,
+    errors=("opg", *_SANDWICHES),
+    options=(*_FIRST_STAGE, "steps"),
+)
+HMSS = Method(
+    "hmss",
+    "minimum distance, with values from simulated paths (Hotz, Miller, Sanders and Smith 1994)",
+    "ddclang_numpy.ccp.distance:hmss",
+    _NEEDS,
+    errors=_SANDWICHES,
+    options=(*_FIRST_STAGE, "draws"),
+)
+FINITE_DEPENDENCE = Method(
+    "finite-dependence",
+    "pseudo-likelihood, one period ahead to a renewal or an exit (Arcidiacono and Miller 2011)",
+    "ddclang_numpy.ccp.pseudo:finite_dependence",
+    (*_NEEDS, renewal_action),
+    errors=("opg", *_SANDWICHES),
+    options=_FIRST_STAGE,
+)
+MIN_DISTANCE = Method(
+    "min-distance",
+    "weighted least squares on the differences in value that choice probabilities imply",
+    "ddclang_numpy.ccp.distance:min_distance",
+    _NEEDS,
+    errors=_SANDWICHES,
+    options=_FIRST_STAGE,
+)
+GMM = Method(
+    "gmm",
+    "two-step GMM on the choices' residuals and instruments, with Hansen's test",
+    "ddclang_numpy.ccp.gmm:gmm",
+    _NEEDS,
+    errors=_SANDWICHES,
+    options=(*_FIRST_STAGE, "instruments"),
+)
