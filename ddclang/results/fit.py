@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.errors import Error, OptionError
 from ddclang.ir.variables import Floats
+from ddclang.results import formats
+from ddclang.results.agreement import Curve, draw_agreement
+from ddclang.results.formulas import Function
+from ddclang.results.hypotheses import delta_method, likelihood_ratio_test, wald_test
+from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
 from ddclang.results.result import Result, plain
 from ddclang.results.table import Cell, Table, count, figure, places_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 _ERRORS = {
@@ -55,6 +64,13 @@ class Fit(Result):
     version: str
     constants: Mapping[str, Any] = field(default_factory=dict)  # those that `set` changed
     frequencies: Mapping[str, Any] = field(default_factory=dict)  # what `empirical` counted
+    level: float | None = None  # of the confidence intervals, which the table then shows
+    _scalars: Mapping[str, float] = field(default_factory=dict)  # the constants that are numbers
+    _terms: Mapping[str, str] = field(default_factory=dict)  # a digest of each term's data
+    _wald: Sequence[ChiSquare] = ()  # the tests and functions that were asked for with the fit
+    _delta: Delta | None = None
+    # The picture, or the means to compute it given whether a long wait is in order.
+    _curves: Sequence[Curve] | Callable[[bool], Sequence[Curve]] = ()
 
     @property
     def _theta(self) -> Floats:
@@ -82,15 +98,45 @@ class Fit(Result):
     def std_errors(self) -> dict[str, Any]:
         return self._shaped(self._errors)
 
+    def conf_int(self, level: float | None = None) -> dict[str, Any]:
+        """Return `[low, high]` for each entry, keyed like `estimates`. The default is 95%."""
+        return self._shaped(intervals(self._theta, self._errors, self._level(level)))
+
+    def _level(self, level: float | None = None) -> float:
+        return (self.level or LEVEL) if level is None else level
+
+    def delta(self, *functions: Function, level: float | None = None) -> Delta:
+        """Return functions of the parameters, such as `"RC / theta11"`, with standard errors.
+
+        A Python function gets a dictionary like `estimates`, and returns one number or several.
+        """
+        return delta_method(self, functions, self._level(level))
+
+    def wald(self, *restrictions: Function) -> ChiSquare:
+        """Test jointly restrictions such as `"RC = 10"`. A Python function is tested against 0."""
+        return wald_test(self, restrictions)
+
+    def lr_test(self, restricted: Fit) -> ChiSquare:
+        """Test a fit of a special case of this model, to the same rows, by the likelihood ratio."""
+        if not isinstance(restricted, Fit):
+            raise OptionError("`lr_test` takes another fit. `ddclang.load_fit` opens a saved one")
+        return likelihood_ratio_test(self, restricted)
+
+    @property
+    def _likelihood(self) -> float | None:
+        """The log-likelihood, unless it is a pseudo-likelihood."""
+        return None if self.details.get("pseudo") else self.loglik
+
     @property
     def aic(self) -> float | None:
-        return None if self.loglik is None else 2 * self.degrees_of_freedom - 2 * self.loglik
+        loglik = self._likelihood
+        return None if loglik is None else 2 * self.degrees_of_freedom - 2 * loglik
 
     @property
     def bic(self) -> float | None:
-        if self.loglik is None:
+        if self._likelihood is None:
             return None
-        return self.degrees_of_freedom * math.log(self.observations) - 2 * self.loglik
+        return self.degrees_of_freedom * math.log(self.observations) - 2 * self._likelihood
 
     def to_dict(self) -> dict[str, Any]:
         keys = (
@@ -98,18 +144,52 @@ class Fit(Result):
             *("loglik", "loglik_choices", "aic", "bic", "observations", "degrees_of_freedom"),
             *("iterations", "seconds", "warnings", "details"),
         )
-        return {"format": FORMAT, **plain({key: getattr(self, key) for key in keys})}
+        return {
+            "format": FORMAT,
+            **plain({key: getattr(self, key) for key in keys}),
+            "level": self._level(),
+            "conf_int": self.conf_int(),
+            **({"wald": [test.to_dict() for test in self._wald]} if self._wald else {}),
+            **({"delta": self._delta.to_dict()} if self._delta else {}),
+        }
 
     def _stored(self) -> dict[str, Any]:
         keys = ("title", "names", "covariance", "options", "model_text", "data_checksum", "version")
         extra = {key: getattr(self, key) for key in (*keys, "constants", "frequencies")}
-        return {**self.to_dict(), **extra}
+        try:
+            curves = [asdict(curve) for curve in self._picture(patient=False)]
+        except Error:
+            curves = []  # a method that never solves the model may fit one that cannot be solved
+        own = {"scalars": self._scalars, "terms": self._terms, "curves": curves}
+        return {**self.to_dict(), **extra, **own}
+
+    def _picture(self, patient: bool) -> Sequence[Curve]:
+        return self._curves(patient) if callable(self._curves) else self._curves
+
+    def _draw(self, figure: Figure) -> None:
+        if not (curves := self._picture(patient=True)):
+            raise OptionError(
+                "this fit has no picture. A large model's is not saved: draw it when you "
+                "estimate, with `--plot FILE`"
+            )
+        mark = "" if self.converged else ", NOT CONVERGED"
+        draw_agreement(figure, f"{self.title} ({self.method}{mark})", curves)
 
     def to_frame(self) -> Any:
         import pandas as pd
 
         columns = {"estimate": self._theta, "std_error": self._errors}
+        if self.level:
+            columns["low"], columns["high"] = intervals(self._theta, self._errors, self.level).T
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+
+    def _csv(self) -> str:
+        text = super()._csv()
+        if self._delta is None:
+            return text
+        frame = self._delta.to_frame()[self.to_frame().columns]
+        frame = frame if self.converged else frame.assign(converged=False)
+        return text + formats.to_csv(frame).partition("\n")[2]
 
     def _cells(self) -> list[tuple[Cell, Cell]]:
         """Return each entry's estimate and standard error, to the same decimals."""
@@ -145,12 +225,20 @@ class Fit(Result):
         )
 
     def _table(self) -> Table:
-        rows = [[name, *cells] for name, cells in zip(self.names, self._cells(), strict=True)]
+        header = ["", self.method, "", *[f"{percent(self._level())} from", "to"] * bool(self.level)]
+        ends = intervals(self._theta, self._errors, self._level())
+        rows: list[list[Cell]] = []
+        for k, cells in enumerate(self._cells()):
+            places = places_for(self._theta[k], self._errors[k])
+            rows.append([self.names[k], *cells, *(figure(end, places) for end in ends[k])])
         facts = {**self._facts(), "AIC": figure(self.aic, 3), "BIC": figure(self.bic, 3)}
-        listed = [
-            [name, cell, ""]
+        listed: list[list[Cell]] = [
+            [name, cell, "", "", ""]
             for name, cell in facts.items()
             if getattr(cell, "value", 0) is not None
         ]
-        notes = [*self._errors_note(), *self.details.get("notes", ()), self._verdict()]
-        return Table(self.title, ["", self.method, ""], [rows, listed], notes)
+        blocks = [rows, *([self._delta._rows()] if self._delta else []), listed]
+        notes = [*self._errors_note(), *self.details.get("notes", ())]
+        notes += [*(test._sentence() for test in self._wald), self._verdict()]
+        sections = [[row[: len(header)] for row in block] for block in blocks]
+        return Table(self.title, header, sections, notes)

@@ -10,7 +10,7 @@ from typing import Any
 from ddclang.results.latex import escape
 from ddclang.results.table import Cell, Table, printable, shown
 
-_PAGE_ROWS, _PAGE_WIDTH = 40, 76  # the rows and characters that fit on a page of an article
+_PAGE_ROWS, _PAGE_WIDTH = 36, 70  # the rows and characters that fit on a page of an article
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -23,12 +23,11 @@ def to_latex(table: Table) -> str:
     if notes:
         notes = f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{\\footnotesize {notes}}}\n"
     head, title = "% Needs \\usepackage{booktabs}\n", escape(table.title)
+    body = "\\par\\medskip\n".join(parts)
     if len(parts) * (len(rows) + 3) <= _PAGE_ROWS + 3:
-        body = "\\par\\medskip\n".join(parts)
         opening = f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{title}}}\n\\smallskip\\small\n"
         return f"{head}{opening}{body}{notes}\\end{{table}}\n"
-    body = "\\par\\medskip\n".join(parts)
-    opening = f"\\begin{{center}}\n{title}\\par\\nopagebreak\\medskip\\small\n"
+    opening = f"\\null\n\\begin{{center}}\n{title}\\par\\nopagebreak\\medskip\\small\n"
     return f"{head}{opening}{body}{notes}\\end{{center}}\n"
 
 
@@ -39,14 +38,24 @@ def _padded(table: Table, row: Sequence[Cell]) -> list[Cell]:
 def _panels(table: Table) -> Iterator[list[int]]:
     """Yield sets of columns that fit across a page, each led by those that name a row."""
     rows = [table.header, *(_padded(table, row) for section in table.sections for row in section)]
-    widths = [2 + max(len(shown(row[k])) for row in rows) for k in range(len(table.header))]
+    widths = [2 + max(_width(shown(row[k])) for row in rows) for k in range(len(table.header))]
     panel = list(range(table.labels))
     for k in range(table.labels, len(widths)):
-        if len(panel) > table.labels and sum(widths[j] for j in (*panel, k)) > _PAGE_WIDTH:
+        width = sum(widths[j] for j in panel) + sum(widths[k : k + table.tied])
+        if (
+            len(panel) > table.labels
+            and (len(widths) - k) % table.tied == 0
+            and width > _PAGE_WIDTH
+        ):
             yield panel
             panel = panel[: table.labels]
         panel.append(k)
     yield panel
+
+
+def _width(text: str) -> float:
+    """Return about how many digits are as wide as the text."""
+    return len(text) - 0.45 * sum(map(text.count, " .,'[]"))
 
 
 def _tabular(table: Table, rows: Sequence[tuple[int, list[Cell]]], columns: list[int]) -> str:

@@ -58,7 +58,7 @@ def _character(c: str) -> str:
         return " "
     if c.isascii():
         return c
-    base, *marks = unicodedata.normalize("NFD", c)
+    base, *marks = list(unicodedata.normalize("NFD", c))
     if marks and all(mark in _ACCENTS for mark in marks):
         result = _character(base)
         for mark in marks:

@@ -6,7 +6,7 @@ import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,8 +39,10 @@ class Result(ABC):
 
     def summary(self) -> str:
         """Return the table, with the evidence of convergence and any warnings."""
-        notes = [printable(f"warning: {warning}") for warning in self.warnings]
-        return "\n".join([str(self._table()), *notes])
+        return self._text(self._table())
+
+    def _text(self, table: Table) -> str:
+        return "\n".join([str(table), *(printable(f"warning: {w}") for w in self.warnings)])
 
     def to_json(self) -> str:
         return json_text(self.to_dict())
@@ -66,7 +68,7 @@ class Result(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `.tex`, `.md`, `.csv` or `.json`, whole or not at all."""
-        writers = {
+        writers: dict[str, Callable[[], str]] = {
             ".tex": self.to_latex,
             ".md": self.to_markdown,
             ".csv": self._csv,
@@ -95,7 +97,7 @@ class Result(ABC):
         return formats.to_html(self._noted(self._brief()))
 
     def __repr__(self) -> str:
-        return self.summary()
+        return self._text(self._brief())
 
 
 def require_matplotlib() -> None:

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import Bools, Domain, Floats, Ints
+from ddclang.results.draw_solution import draw
 from ddclang.results.result import Result, plain
 from ddclang.results.table import Cell, Figure, Table, figure
+
+if TYPE_CHECKING:
+    import matplotlib.figure
 
 _MOST_SHOWN = 60  # rows of a solution's `repr`
 
@@ -136,12 +140,16 @@ class Solution(Result):
             self.title, [*states, *numbers], [list(zip(*columns, strict=True))], [note], len(states)
         )
 
-    def __repr__(self) -> str:
+    def _brief(self) -> Table:
         rows = np.flatnonzero(self._policies.solved) if self._rows is None else self._rows
         if len(rows) <= _MOST_SHOWN:
-            return self.summary()
-        some = replace(self, _rows=rows[np.linspace(0, len(rows) - 1, 12).astype(int)])
-        return f"{some.summary()}\n12 of {len(rows):,} rows are shown: `to_frame()` has them all."
+            return self._table()
+        table = replace(self, _rows=rows[np.linspace(0, len(rows) - 1, 12).astype(int)])._table()
+        note = f"12 of {len(rows):,} rows are shown: `to_frame()` has them all."
+        return replace(table, notes=[*table.notes, note])
+
+    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+        draw(self, figure)
 
 
 def _as_written(column: Any, domain: Domain) -> list[Any]:

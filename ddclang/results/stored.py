@@ -11,7 +11,9 @@ import numpy as np
 
 from ddclang.errors import OptionError
 from ddclang.ir.tables import decode
+from ddclang.results.agreement import Curve
 from ddclang.results.fit import FORMAT, Fit
+from ddclang.results.inference import LEVEL
 
 _MOST_BYTES = 500_000_000
 _TYPES = {
@@ -43,21 +45,24 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise OptionError(
             f"{path} has format {content['format']}, not {FORMAT}. Upgrade ddclang to read it."
         )
-    for field in fields(Fit):
+    needed = [f for f in fields(Fit) if f.name != "level" and not f.name.startswith("_")]
+    for field in needed:
         if field.name not in content or not isinstance(
             content[field.name], _TYPES.get(field.name, object)
         ):
             raise OptionError(
                 f"{path} lacks a proper `{field.name}`, as `--json` output does. {advice}"
             )
-    values = {field.name: content[field.name] for field in fields(Fit)}
+    values = {field.name: content[field.name] for field in needed}
     try:
         size = len(values["names"])
+        values["covariance"] = np.array(values["covariance"], dtype=float).reshape(size, size)
         fit = Fit(
-            **{
-                **values,
-                "covariance": np.array(values["covariance"], dtype=float).reshape(size, size),
-            }
+            **values,
+            level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
+            _scalars={name: float(x) for name, x in dict(content.get("scalars", {})).items()},
+            _terms=dict(content.get("terms", {})),
+            _curves=[Curve(**curve) for curve in content.get("curves", ())],
         )
         if len(fit._theta) != size:
             raise ValueError

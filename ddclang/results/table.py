@@ -28,6 +28,7 @@ class Table:
     sections: Sequence[Sequence[Sequence[Cell]]]
     notes: Sequence[str] = ()
     labels: int = 1  # the columns on the left that name a row
+    tied: int = 1  # counting from the right, each run of this many columns stays on one page
 
     def __str__(self) -> str:
         blocks = [[[shown(cell) for cell in row] for row in rows] for rows in self.sections if rows]

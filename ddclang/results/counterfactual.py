@@ -1,0 +1,233 @@
+"""Statistics and the agent's value, under the baseline and each scenario."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.results.result import Result, plain
+from ddclang.results.table import Cell, Figure, Table, figure, places_for
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+BASELINE = "baseline"
+VALUE = "agent's value"  # no statistic can have this name
+
+
+@dataclass(frozen=True)
+class Number:
+    """`std_error` and the interval are there with estimates, and include `simulation_error`."""
+
+    value: float
+    std_error: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    simulation_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Entry:
+    scenario: str
+    point: float | None  # of a sweep
+    statistic: str
+    group: tuple[str | float, ...]
+    level: Number
+    change: Number  # from the baseline, which is at no point of the sweep
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Counterfactual(Result):
+    """`scenarios["subsidy"]["replacements"]` is one statistic. `to_frame()` has every number."""
+
+    model: str
+    title: str
+    converged: bool
+    warnings: Sequence[str]
+    simulated: Sequence[str]  # the statistics that are not exact
+    agents: int | None
+    seed: int
+    level: float | None  # of the intervals, if there are any
+    draws: int | None
+    parameters: Mapping[str, Any]
+    settings: Mapping[str, Mapping[str, Any]]  # what each scenario changes
+    varied: str | None
+    _by: Mapping[str, Sequence[str]]
+    _entries: Sequence[Entry]
+
+    @property
+    def scenarios(self) -> dict[str, Any]:
+        return self._blocks(None, lambda number: number.value)["scenarios"]
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return self._blocks(None, lambda number: number.value)["changes"]
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The agent's expected value in each scenario, from where the baseline's agents start."""
+        return self._blocks(None, lambda number: number.value)["values"]
+
+    @property
+    def value_changes(self) -> dict[str, Any]:
+        return self._blocks(None, lambda number: number.value)["value_changes"]
+
+    def _blocks(
+        self, point: float | None, read: Callable[[Number], Any]
+    ) -> dict[str, dict[str, Any]]:
+        every = [BASELINE, *self.settings]
+        changed = every[point is None :]
+        blocks: dict[str, dict[str, Any]] = {
+            "scenarios": {name: {s: {} for s in self._by} for name in every},
+            "changes": {name: {s: {} for s in self._by} for name in changed},
+            "values": {},
+            "value_changes": {},
+        }
+        for entry in (entry for entry in self._entries if entry.point == point):
+            valued = entry.statistic == VALUE
+            path = [entry.scenario, *([] if valued else [entry.statistic, *map(str, entry.group)])]
+            _put(blocks["values" if valued else "scenarios"], path, read(entry.level))
+            if entry.scenario in changed:
+                _put(blocks["value_changes" if valued else "changes"], path, read(entry.change))
+        return blocks
+
+    def _at(self, point: float | None) -> dict[str, Any]:
+        found: dict[str, Any] = self._blocks(point, lambda number: number.value)
+        if self.simulated:
+            found["simulation_errors"] = self._blocks(point, lambda n: n.simulation_error)
+        if self.level:
+            found["std_errors"] = self._blocks(point, lambda number: number.std_error)
+            found["intervals"] = self._blocks(point, lambda number: [number.low, number.high])
+        return found
+
+    @property
+    def _points(self) -> list[float]:
+        return list(dict.fromkeys(e.point for e in self._entries if e.point is not None))
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("converged", "warnings", "simulated", "agents", "seed", "level", "draws")
+        facts = plain({key: getattr(self, key) for key in (*keys, "parameters", "settings")})
+        found = {"format": 1, "model": self.model, **self._at(None), **facts}
+        if self.varied:
+            points = [{"at": point, **self._at(point)} for point in self._points]
+            found["sweep"] = {"name": self.varied, "points": points}
+        return found
+
+    def to_frame(self) -> Any:
+        """Return a row for each scenario, statistic and group, and each point of a sweep."""
+        import pandas as pd
+
+        wanted = ["std_error", "low", "high"] * bool(self.level)
+        wanted += ["simulation_error"] * bool(self.simulated)
+        rows = []
+        for entry in self._entries:
+            row: dict[str, Any] = {"scenario": entry.scenario}
+            if self.varied:
+                row |= {"varied": self.varied, "at": entry.point}
+            group = entry.group[0] if len(entry.group) == 1 else ", ".join(map(str, entry.group))
+            row |= {"statistic": entry.statistic, "group": group}
+            for name, number in (("value", entry.level), ("change", entry.change)):
+                prefix, parts = "change_" * (name == "change"), asdict(number)
+                row |= {name: number.value, **{prefix + key: parts[key] for key in wanted}}
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def _label(self, entry: Entry) -> str:
+        pairs = zip(self._by.get(entry.statistic, ()), entry.group, strict=True)
+        groups = (f"{by} = {x:.6g}" if isinstance(x, float) else f"{by} = {x}" for by, x in pairs)
+        return ", ".join([entry.statistic, *groups])
+
+    def _rows(self, names: Sequence[Cell], numbers: Sequence[Number]) -> list[list[Cell]]:
+        """Return a row of numbers, and one of their intervals or errors if they have any."""
+        places = [min(places_for(number.value) + 2, 9) for number in numbers]
+        places = [3 if abs(n.value) >= 100 else p for n, p in zip(numbers, places, strict=True)]
+        cells: list[Cell] = []
+        below: list[Cell] = []
+        for number, most in zip(numbers, places, strict=True):
+            error = number.std_error if self.level else number.simulation_error
+            shown = min(most, places_for(number.value, error)) if error > 0 else most
+            cells.append(figure(_tidy(number.value), shown))
+            if self.level and math.isfinite(number.low):
+                low, high = (figure(_tidy(x), shown).text for x in (number.low, number.high))
+                below.append(Figure(error, f"[{low}, {high}]"))
+            else:
+                below.append(figure(error, shown, brackets=True) if error > 0 else "")
+        return [[*names, *cells], *[[*[""] * len(names), *below]] * any(below)]
+
+    def _table(self) -> Table:
+        if self.varied:
+            return self._sweep_table()
+        header = ["", BASELINE, *(x for name in self.settings for x in (name, "change"))]
+        sections = []
+        for entries in grouped(self._entries, lambda entry: entry.statistic == VALUE).values():
+            rows: list[list[Cell]] = []
+            for first, *rest in grouped(entries, lambda e: (e.statistic, e.group)).values():
+                numbers = [first.level, *(n for e in rest for n in (e.level, e.change))]
+                rows += self._rows([self._label(first)], numbers)
+            sections.append(rows)
+        return Table(self.title, header, sections, self._notes(), tied=2)
+
+    def _sweep_table(self) -> Table:
+        sections, header = [], []
+        for name, entries in grouped(self._entries, lambda entry: entry.scenario).items():
+            rows: list[list[Cell]] = []
+            for point, own in grouped(entries, lambda entry: entry.point).items():
+                at: Cell = "unchanged" if point is None else Figure(point, f"{point:.10g}")
+                rows += self._rows([name, at], [*(e.level for e in own[:-1]), own[-1].change])
+                header = [*map(self._label, own[:-1]), "change in value"]
+            sections.append(rows)
+        names = ["scenario", str(self.varied)]
+        return Table(self.title, [*names, *header], sections, self._notes(), labels=2)
+
+    def _notes(self) -> list[str]:
+        notes = [
+            f"{name}: {', '.join(_setting(*change) for change in changes.items()) or 'no change'}."
+            for name, changes in self.settings.items()
+            if not self.varied
+        ]
+        notes.append("The agent's value is its mean over the baseline's starting states.")
+        if not self._by:
+            notes.append("The model has no statistics: add a line such as `stat x = mean(…)`.")
+        if self.simulated:
+            errors = "" if self.level else " Their standard errors are in brackets."
+            notes.append(
+                f"Simulated, with {self.agents:,} agents and seed {self.seed}: "
+                f"{', '.join(self.simulated)}.{errors}"
+            )
+        if self.level:
+            how = f"{self.draws:,} draws of the estimates" if self.draws else "the delta method"
+            notes.append(f"In brackets: {100 * self.level:g}% confidence intervals, from {how}.")
+        return notes + ["NOT CONVERGED: see the warnings."] * (not self.converged)
+
+    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+        from ddclang.results.draw_counterfactual import draw
+
+        draw(self, figure)
+
+
+def grouped(entries: Iterable[Entry], key: Callable[[Entry], Any]) -> dict[Any, list[Entry]]:
+    groups: dict[Any, list[Entry]] = {}
+    for entry in entries:
+        groups.setdefault(key(entry), []).append(entry)
+    return groups
+
+
+def _put(tree: dict[str, Any], path: Sequence[str], leaf: Any) -> None:
+    for key in path[:-1]:
+        tree = tree.setdefault(key, {})
+    tree[path[-1]] = plain(leaf)
+
+
+def _tidy(value: float) -> float:
+    return 0.0 if abs(value) < 1e-14 else value
+
+
+def _setting(name: str, value: Any) -> str:
+    if np.size(value) > 8:
+        return f"a new {name}"
+    listed = ", ".join(f"{x:.6g}" for x in np.ravel(value))
+    return f"{name} = [{listed}]" if np.ndim(value) else f"{name} = {listed}"

@@ -1,0 +1,63 @@
+"""One of many estimates, reduced to its numbers."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+
+
+@dataclass(frozen=True)
+class Run:
+    """Its fields are plain JSON. An entry that the data leave undecided is None in `theta`."""
+
+    failure: str | None = None  # why it gave no estimate, or did not converge
+    raised: bool = False  # it stopped with an error
+    theta: Sequence[float | None] = ()
+    errors: Sequence[float | None] = ()
+    merit: float | None = None  # the objective, signed so that higher is better
+    iterations: int = 0
+    seconds: float = 0.0
+    warnings: Sequence[str] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @property
+    def point(self) -> Floats:
+        return np.array(self.theta, dtype=float)
+
+    def agrees(self, other: Run) -> bool:
+        """Say whether both converged, to four digits or a thousandth of a standard error apart."""
+        if not (self.converged and other.converged):
+            return False
+        errors = np.array(self.errors, dtype=float)
+        room = np.fmax(1e-4 * np.abs(self.point) + 1e-6, 1e-3 * errors)
+        near = np.abs(self.point - other.point) <= room
+        return bool((near | (np.isnan(self.point) & np.isnan(other.point))).all())
+
+
+def best_run(runs: Sequence[Run]) -> int | None:
+    """Return the first converged run to reach the best objective, or else the commonest point."""
+    done = [k for k, run in enumerate(runs) if run.converged]
+    if not done:
+        return None
+    merits = [merit for k in done if (merit := runs[k].merit) is not None]
+    if len(merits) < len(done):
+        return max(done, key=lambda k: sum(map(runs[k].agrees, runs)))
+    top = runs[done[int(np.argmax(merits))]]
+    return next(k for k in done if runs[k].agrees(top))
+
+
+def reasons(runs: Iterable[Run], most: int = 3) -> str:
+    """Return the commonest failures, with their counts. Numbers do not tell two of them apart."""
+    failures = [run.failure for run in runs if run.failure is not None]
+    kinds = ["".join(c for c in text if not c.isdigit())[:50] for text in failures]
+    counted = Counter(kinds).most_common()
+    shown = [f"{n:,} × {failures[kinds.index(kind)].rstrip('.')}" for kind, n in counted[:most]]
+    return "; ".join([*shown, *["and others"] * (len(counted) > most)])

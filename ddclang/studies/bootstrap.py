@@ -1,0 +1,110 @@
+"""Standard errors from panels of agents drawn with replacement."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import DataError
+from ddclang.ir.variables import Floats
+from ddclang.methods import Method
+from ddclang.options import FitOptions
+from ddclang.results.result import plain
+from ddclang.results.run import Run, reasons
+from ddclang.studies.runner import Runner, stream
+from ddclang.studies.single import Found, as_run, attempt, fit_once
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+_STREAM = 1
+
+
+def copies(panel: Panel) -> Floats | None:
+    """Return how many agents each stands for, if weights are constant within agents."""
+    if panel.weights is None:
+        return None
+    each = np.zeros(panel.agents)
+    each[panel.agent] = panel.weights
+    return each if (panel.weights == each[panel.agent]).all() else None
+
+
+def resample(panel: Panel, generator: np.random.Generator) -> Panel:
+    """Draw as many agents as the panel stands for. Weights that vary repeat one agent's rows."""
+    if (each := copies(panel)) is None:
+        return panel.take_agents(np.sort(generator.integers(panel.agents, size=panel.agents)))
+    total = each.sum()
+    drawn = generator.multinomial(round(total), each / total) * total / round(total)
+    chosen = panel.take_agents(np.flatnonzero(drawn))
+    return replace(chosen, weights=drawn[drawn > 0][chosen.agent])
+
+
+@dataclass(frozen=True)
+class _Replication:
+    model: Model
+    panel: Panel
+    method: Method
+    options: FitOptions
+
+    def __call__(self, number: int) -> dict[str, Any]:
+        generator = stream(self.options.seed, _STREAM, number)
+        panel = resample(self.panel, generator)
+        options = replace(self.options, seed=int(generator.integers(2**32)))
+        return attempt(lambda: fit_once(self.model, panel, self.method, options))
+
+
+def require_agents(panel: Panel) -> None:
+    each = copies(panel)
+    if (panel.agents if each is None else min(round(each.sum()), np.count_nonzero(each))) < 2:
+        raise DataError(
+            f"the bootstrap draws agents, and {panel.source} has fewer than two. Check `--id` and "
+            "that `--weights` are frequencies, or use another `--se`."
+        )
+
+
+def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Runner) -> Found:
+    """Return the fit with the covariance of `reps` replications, each started at its estimates."""
+    task, estimate, began = found.task, found.estimate, time.perf_counter()
+    if not estimate.optimum.converged:
+        warnings = (*estimate.warnings, "the fit did not converge, so it was not bootstrapped")
+        return replace(
+            found, estimate=replace(estimate, covariance=None, se="none", warnings=warnings)
+        )
+    start = model.set(task.problem.space.unpack(estimate.optimum.theta))
+    job = _Replication(start, task.panel, method, task.options)
+    decided = ~np.isnan(found.run().point)
+    runs = [as_run(result) for result in runner.map(job, reps, f"bootstrap-{method.name}")]
+    runs = [
+        Run(run.warnings[0].partition(":")[0])
+        if run.converged and np.isnan(run.point[decided]).any()
+        else run
+        for run in runs
+    ]
+    draws = np.array([run.point[task.free] for run in runs if run.converged])
+    covariance = np.full((len(task.free),) * 2, np.nan)
+    if len(draws) > 1:
+        centred = draws - draws.mean(axis=0)
+        covariance = centred.T @ centred / (len(draws) - 1)
+    # The bootstrap is no better than a formula for an entry that is undecided, or on its bound.
+    none = (~decided | task.problem.space.on_bound(estimate.optimum.theta))[task.free]
+    covariance[none], covariance[:, none] = np.nan, np.nan
+    warnings = estimate.warnings
+    if failed := reps - len(draws):
+        warnings += (
+            f"{failed:,} of {reps:,} bootstrap replications failed and were left out, so the "
+            f"standard errors may be too small: {reasons(runs)}",
+        )
+    note = f"The bootstrap used {len(draws):,} replications."
+    details = {
+        **estimate.details,
+        "bootstrap": plain({"reps": reps, "failed": failed}),
+        "notes": [*estimate.details.get("notes", ()), note],
+    }
+    estimate = replace(
+        estimate, covariance=covariance, se="bootstrap", warnings=warnings, details=details
+    )
+    return Found(task, estimate, found.seconds + time.perf_counter() - began)

@@ -1,0 +1,49 @@
+"""A whole estimate: from one start or many, with a bootstrap or without."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ddclang.data.panel import Panel
+from ddclang.errors import OptionError
+from ddclang.likelihood.task import free_entries
+from ddclang.methods import Method
+from ddclang.options import FitOptions
+from ddclang.problem.space import Space
+from ddclang.studies.bootstrap import bootstrap, require_agents
+from ddclang.studies.options import BOOTSTRAP_REPS, Repeats
+from ddclang.studies.runner import Runner
+from ddclang.studies.single import Found, fit_once, require_errors
+from ddclang.studies.starts import multistart
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+
+def require_sound(model: Model, method: Method, options: FitOptions, repeats: Repeats) -> None:
+    """Refuse options that would fail in every replication, before any is run."""
+    require_errors(method, options)
+    free_entries(Space(model._program), options.fix)
+    if repeats.reps is not None and options.se != "bootstrap":
+        raise OptionError(
+            "the bootstrap's replications were given without `--se bootstrap`: add it"
+        )
+
+
+def fit_repeatedly(
+    model: Model,
+    panel: Panel,
+    method: Method,
+    options: FitOptions,
+    repeats: Repeats,
+    runner: Runner,
+) -> Found:
+    if options.se == "bootstrap":
+        require_agents(panel)
+    if repeats.starts > 1:
+        found = multistart(model, panel, method, options, repeats.starts, runner)
+    else:
+        found = fit_once(model, panel, method, options)
+    if options.se == "bootstrap":
+        return bootstrap(model, found, method, repeats.reps or BOOTSTRAP_REPS, runner)
+    return found

@@ -1,0 +1,112 @@
+"""One run of a method on a panel: the step that every study repeats."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import Error, ModelError, OptionError, listing
+from ddclang.ir.variables import Floats
+from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.task import Estimate, Task
+from ddclang.methods import Method
+from ddclang.options import FitOptions
+from ddclang.problem.problem import Problem
+from ddclang.results.result import plain
+from ddclang.results.run import Run
+from ddclang.studies.checkpoint import digest
+from ddclang.studies.cluster import Lost
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+VERSION = version("ddclang")
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    task: Task
+    estimate: Estimate
+    seconds: float
+
+    @property
+    def covariance(self) -> Floats:
+        """Over all entries: 0 for a fixed one, and NaN for one with no standard error."""
+        size, free, own = self.task.problem.space.size, self.task.free, self.estimate.covariance
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(free, free)] = np.nan if own is None else own
+        return covariance
+
+    def run(self) -> Run:
+        estimate, optimum = self.estimate, self.estimate.optimum
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        doubts = [
+            w for w in estimate.warnings if "no finite estimate" in w or "not identified" in w
+        ]
+        bounded = self.task.problem.space.on_bound(optimum.theta)
+        undecided = np.isnan(errors) & ~bounded & bool(doubts)
+        criterion = estimate.details.get("criterion")
+        return Run(
+            failure=None if optimum.converged else f"no convergence: {optimum.message}",
+            theta=plain(np.where(undecided, np.nan, optimum.theta)),
+            errors=plain(errors),
+            merit=plain(estimate.loglik if criterion is None else -criterion),
+            iterations=int(optimum.iterations),
+            seconds=self.seconds,
+            warnings=doubts,
+        )
+
+
+def require_errors(method: Method, options: FitOptions) -> None:
+    if options.se not in (None, "none", "bootstrap", *method.errors):
+        able = listing([*method.errors, "bootstrap"])
+        raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
+
+
+def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) -> Found:
+    """Run the method from the model's values. In place of a bootstrap it gives its own errors."""
+    require_errors(method, options)
+    options = replace(options, se=None) if options.se == "bootstrap" else options
+    run, began = method.load(), time.perf_counter()
+    with np.errstate(all="ignore"):
+        program, notes = with_frequencies(model._program, panel)
+        task = Task(Problem(program, options.accuracy, model._structure), panel, options)
+        found = run(task)
+    seconds = time.perf_counter() - began
+    return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
+
+
+def attempt(work: Callable[[], Found]) -> dict[str, Any]:
+    """Return a `Run` as JSON. Whatever goes wrong in one replication must not end the others."""
+    began = time.perf_counter()
+    try:
+        return asdict(work().run())
+    except Exception as error:
+        return asdict(Run(reason(error), raised=True, seconds=time.perf_counter() - began))
+
+
+def reason(error: Exception) -> str:
+    if isinstance(error, ModelError):
+        return f"{error.diagnostics[0].message} (line {error.diagnostics[0].span.line})"
+    return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+
+
+def as_run(result: Any) -> Run:
+    return Run(result.reason, raised=True) if isinstance(result, Lost) else Run(**result)
+
+
+def described(model: Model, *options: Any) -> dict[str, Any]:
+    """Return what a checkpoint must share with the run that resumes it."""
+    program = model._program
+    return {
+        "version": VERSION,
+        "model": digest([model.text, program.files, program.tables]),
+        "values": digest([model.parameters, model.constants]),
+        **{name: value for group in options for name, value in asdict(group).items()},
+    }

@@ -1,0 +1,111 @@
+"""Starting values: away from the truth, and many of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import ModelError
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.task import free_entries
+from ddclang.methods import Method, engine
+from ddclang.options import FitOptions
+from ddclang.problem.space import Space
+from ddclang.results.run import best_run, reasons
+from ddclang.studies.runner import Runner, stream
+from ddclang.studies.single import Found, as_run, attempt, fit_once
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+_STREAM = 2
+
+
+def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy: int) -> Model:
+    for point in points:
+        try:
+            moved = model.set(space.unpack(point))
+            with np.errstate(all="ignore"):
+                engine().examine(moved._problem(accuracy))
+            return moved
+        except ModelError:
+            continue  # the model does not exist that far away
+    return model
+
+
+def started_away(model: Model, options: FitOptions) -> Model:
+    """Return the model with its free parameters moved well away from their values."""
+    space = Space(model._program)
+    free = free_entries(space, options.fix)
+    points = (space.away(free, share) for share in (0.4, 0.1, 0.01))
+    return _first_sound(model, space, points, options.accuracy)
+
+
+def scattered(space: Space, free: Ints, generator: np.random.Generator, reach: float) -> Floats:
+    """Return a point drawn around the start, by about `reach` times each entry's size."""
+    x, low, high = space.start, space.low, space.high
+    drawn = x + reach * np.maximum(np.abs(x), 0.5) * generator.normal(size=space.size)
+    share = generator.uniform(0.05, 0.95, size=space.size)
+    bound = np.clip(drawn, low, high)
+    drawn = np.where(bound == drawn, drawn, x + share * (bound - x))
+    theta = x.copy()
+    theta[free] = drawn[free]
+    for row in space.simplexes:
+        if len(own := np.intersect1d(row, free)):
+            even = generator.dirichlet(np.ones(len(own))) * x[own].sum()
+            theta[own] = x[own] + reach / 2 * (even - x[own])
+    return theta
+
+
+@dataclass(frozen=True)
+class _Start:
+    model: Model
+    panel: Panel
+    method: Method
+    options: FitOptions
+
+    def fit(self, number: int) -> Found:
+        """Fit from the model's own values if `number` is 0, and otherwise from a random point."""
+        model, options = self.model, self.options
+        if number:
+            space, generator = Space(model._program), stream(options.seed, _STREAM, number)
+            free = free_entries(space, options.fix)
+            points = (scattered(space, free, generator, r) for r in np.geomspace(1, 0.01, 20))
+            model = _first_sound(model, space, points, options.accuracy)
+        return fit_once(model, self.panel, self.method, options)
+
+    def __call__(self, number: int) -> dict[str, Any]:
+        return attempt(lambda: self.fit(number))
+
+
+def multistart(
+    model: Model, panel: Panel, method: Method, options: FitOptions, starts: int, runner: Runner
+) -> Found:
+    """Return the best converged fit. With none, return or raise what the first start does."""
+    job, began = _Start(model, panel, method, options), time.perf_counter()
+    runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
+    best = best_run(runs) or 0
+    found = job.fit(best)  # only numbers come back from a worker or a checkpoint
+    converged, reached = sum(run.converged for run in runs), sum(map(runs[best].agrees, runs))
+    estimate, warnings = found.estimate, []
+    if converged < starts:
+        warnings.append(f"{starts - converged:,} of {starts:,} starts failed: {reasons(runs)}")
+    if reached < converged:
+        rule = "the commonest" if runs[best].merit is None else "the best"
+        warnings.append(
+            f"{converged - reached:,} of {starts:,} starts converged to other points. This is "
+            f"{rule} of those found, and there may be others"
+        )
+    note = f"Of {starts:,} starts, {converged:,} converged and {reached:,} reached these estimates."
+    details = {
+        **estimate.details,
+        "starts": {"tried": starts, "converged": converged, "reached_best": reached},
+        "notes": [*estimate.details.get("notes", ()), note],
+    }
+    estimate = replace(estimate, warnings=(*estimate.warnings, *warnings), details=details)
+    return Found(found.task, estimate, time.perf_counter() - began)
