@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ddclang.loading import load, parse
     from ddclang.model import Model
     from ddclang.results.comparison import Comparison
+    from ddclang.results.counterfactual import Counterfactual
     from ddclang.results.fit import Fit
     from ddclang.results.solution import Solution
     from ddclang.results.stored import load_fit
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Comparison": "results.comparison",
+    "Counterfactual": "results.counterfactual",
     "Fit": "results.fit",
     "Model": "model",
     "Solution": "results.solution",
@@ -31,6 +33,7 @@ _HOMES = {
 }
 __all__ = [
     "Comparison",
+    "Counterfactual",
     "DataError",
     "Error",
     "Fit",
@@ -52,6 +55,11 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'ddclang' has no attribute {name!r}")
     return getattr(import_module(f"ddclang.{_HOMES[name]}"), name)
+
+
+def load_ipython_extension(shell: Any) -> None:
+    """Add the `%%ddc` cell. IPython calls this on `%load_ext ddclang`."""
+    import_module("ddclang.notebook").register(shell)
 
 
 def __dir__() -> list[str]:

@@ -14,6 +14,7 @@ from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import ModelError, OptionError, listing
 from ddclang.ir.program import Program
 from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.lags import read_with_lags
 from ddclang.likelihood.task import Estimate, Task, free_entries
 from ddclang.methods import Method, engine, every_method, method_named, require_applicable
 from ddclang.options import AGENTS, FitOptions, names, sort_options
@@ -29,15 +30,15 @@ _VERSION = version("ddclang")
 
 
 def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str] = ()) -> Panel:
-    from ddclang.data.reader import read_panel
-
-    return read_panel(data, program.variables, program.horizon, reading, extras)
+    own = {variable.name for variable in program.variables}
+    return read_with_lags(data, program, reading, [name for name in extras if name not in own])
 
 
 def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
     reading, options = sort_options(keywords, DataOptions, FitOptions)
     method = method_named(name)
     require_applicable(method, model._structure)
+    options.require_used([method], every_method())
     return fit_panel(
         model, read(model._program, data, reading, options.extra_columns), method, options, reading
     )
@@ -124,6 +125,7 @@ def compare(
 ) -> Comparison:
     reading, options = sort_options(keywords, DataOptions, FitOptions)
     methods, skipped = applicable(model, wanted)
+    options.require_used(methods, every_method())
     truth = None
     if data is None:
         size = AGENTS if agents is None else agents

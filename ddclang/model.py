@@ -34,8 +34,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from ddclang.results.counterfactual import Counterfactual
-    from ddclang.results.montecarlo import MonteCarlo
-    from ddclang.results.profile import Profile
 
     Data: TypeAlias = str | os.PathLike[str] | DataFrame
 
@@ -123,19 +121,10 @@ class Model:
         return Problem(self._program, accuracy, self._structure)
 
     @np.errstate(all="ignore")
-    def check(self, *, identification: bool = False, fix: Sequence[str] = ()) -> Overview:
-        """Compute the payoffs and moves once, and report the size, structure and methods.
-
-        `identification` also asks whether data could tell apart the parameters not in `fix`.
-        """
+    def check(self) -> Overview:
+        """Compute the payoffs and moves once, and report the size, structure and methods."""
         problem = self._problem()
         warnings = engine().examine(problem)
-        identified = None
-        if identification:
-            from ddclang.studies.identification import expected_identification
-
-            identified, notes = expected_identification(self, fix)
-            warnings += notes
         refusals = {m.name: m.refusal(self._structure) for m in every_method()}
         return Overview(
             self.name,
@@ -148,7 +137,6 @@ class Model:
             [name for name, refusal in refusals.items() if not refusal],
             {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
             warnings,
-            identified,
         )
 
     @np.errstate(all="ignore")
@@ -232,18 +220,6 @@ class Model:
         With no data, simulate `agents` for `periods`, and start away from the true values.
         """
         return estimation.compare(self, data, methods, **options)
-
-    def profile(self, data: Data, name: str, values: Sequence[float], **options: Any) -> Profile:
-        """Fit the model with the `const` or `param` called `name` held at each of `values`."""
-        from ddclang.studies.profile import profile
-
-        return profile(self, data, name, values, **options)
-
-    def montecarlo(self, reps: int = 100, **options: Any) -> MonteCarlo:
-        """Simulate and fit `reps` panels. The options are those of `ddc montecarlo`."""
-        from ddclang.studies.montecarlo import montecarlo
-
-        return montecarlo(self, reps, **options)
 
     def counterfactual(
         self, estimates: Fit | str | os.PathLike[str] | None = None, **options: Any

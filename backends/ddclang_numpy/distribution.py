@@ -181,10 +181,14 @@ def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
     return [np.maximum(lived, 0)]
 
 
+def can_clip(program: Program) -> bool:
+    return any(move.expr is not None and move.state.domain.is_grid for move in program.moves)
+
+
 def clipping_warnings(solved: Solved) -> list[str]:
     """Warn of each grid whose ends cut off much of the moves that agents make."""
     program = solved.problem.program
-    if not any(move.expr is not None and move.state.domain.is_grid for move in program.moves):
+    if not can_clip(program):
         return []
     periods = range(1, (program.horizon or 1) + bool(program.terminal or not program.horizon))
     clipped = [_clipped(solved, t) for t in periods]

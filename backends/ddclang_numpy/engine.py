@@ -15,6 +15,7 @@ from ddclang_numpy.finite import Induction
 from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
 from ddclang_numpy.panels import simulate_columns
 from ddclang_numpy.solved import solve_model
+from ddclang_numpy.statistics.measure import measure as measure
 
 
 def examine(problem: Problem) -> list[str]:

@@ -18,7 +18,7 @@ from ddclang.problem.jets import Jet, Numbers
 from ddclang.problem.stage import Stage
 from ddclang_numpy.bellman import bellman, by_formula
 from ddclang_numpy.choice import Choice, tabulated
-from ddclang_numpy.distribution import clipping_warnings
+from ddclang_numpy.distribution import can_clip, clipping_warnings
 from ddclang_numpy.finite import Induction, solve_finite
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.solved import Solved
@@ -130,6 +130,8 @@ class SolvedLikelihood:
             "serves only the moves and outcomes that use it"
             for action in self.problem.program.continuous_actions
         ]
+        if not can_clip(self.problem.program):
+            return notes
         return notes + clipping_warnings(Solved(self.problem, theta, self.solve(theta)))
 
 

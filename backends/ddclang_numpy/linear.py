@@ -54,7 +54,7 @@ class Chain:
         branches = stage.joint_size // int(np.prod(stage.period.cells))
         live = self.weights != 0
         if branches * self.weights.size <= _MOST_ASSEMBLED and live.mean() > 0.3:
-            index, weight = (_flat_branches(stage, x) for x in stage.joint)
+            index, weight = (flat_branches(stage, x) for x in stage.joint)
             data = weight * self.weights
             shape = np.broadcast_shapes(index.shape, data.shape)
             return np.arange(self.size), np.broadcast_to(index, shape), np.broadcast_to(data, shape)
@@ -134,9 +134,9 @@ def krylov(
     return None
 
 
-def _flat_branches(stage: Stage, array: Any) -> Any:
+def flat_branches(stage: Stage, array: Any) -> Any:
     front = array.shape[: stage.period.extra + 3]
-    return jets.broadcast_to(array, front + stage.period.shape).reshape(*front, -1)
+    return jets.reshape(jets.broadcast_to(array, front + stage.period.shape), (*front, -1))
 
 
 class Pattern:

@@ -6,7 +6,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum, maximize
 from ddclang.likelihood.task import Estimate, Task
-from ddclang_numpy.likelihood import SolvedLikelihood
+from ddclang_numpy.logit import choice_likelihood
 
 
 def estimate(task: Task) -> Estimate:
@@ -14,4 +14,4 @@ def estimate(task: Task) -> Estimate:
         objective.require_finite(start)
         return maximize(objective, task.problem.space, start, free, task.options.max_iterations)
 
-    return maximum_likelihood(task, SolvedLikelihood(task.sample, task.options.solver), search)
+    return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)

@@ -20,6 +20,7 @@ def estimate(
     reading: Reading,
 ) -> None:
     """Fit the model to data."""
+    output.spare(data, file.model)
     output.deliver(file.load().estimate(data, method, **fitting.keywords(), **reading.keywords()))
 
 
@@ -39,6 +40,7 @@ def compare(
     reading: Reading,
 ) -> None:
     """Fit the model by several methods, side by side."""
+    output.spare(data, file.model)
     options = {**fitting.keywords(), **reading.keywords()}
     output.deliver(file.load().compare(data, methods, agents=agents, periods=periods, **options))
 

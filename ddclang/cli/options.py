@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ddclang.errors import OptionError
 from ddclang.limits import Limits
-from ddclang.options import split_commas
+from ddclang.lists import split_commas
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -138,6 +138,26 @@ class Fitting:
     solver: Solver = "newton"
     accuracy: Accuracy = 1
     seed: Seed = 0
+    steps: Annotated[
+        int | None, Option(metavar="K", help="Steps of npl.  [default: to convergence]")
+    ] = None
+    first_stage: Annotated[
+        str | None,
+        Option(metavar="KIND", help="Choice probabilities by logit, frequency or kernel."),
+    ] = None
+    degree: Annotated[
+        int | None,
+        Option(metavar="D", help="Degree of the first stage's logit.  [default: from the data]"),
+    ] = None
+    bandwidth: Annotated[
+        float | None, Option(metavar="X", help="The kernel's bandwidth: X times Silverman's.")
+    ] = None
+    draws: Annotated[
+        int | None, Option(metavar="N", help="Paths from each state, for hmss.  [default: 100]")
+    ] = None
+    instruments: Annotated[
+        list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         return asdict(self)

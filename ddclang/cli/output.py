@@ -36,9 +36,7 @@ class Output:
 
     def spare(self, *inputs: str | None) -> None:
         """Refuse to write over a file that the command reads."""
-        for path in filter(os.path.exists, filter(None, inputs)):
-            if self.out and os.path.exists(self.out) and os.path.samefile(self.out, path):
-                raise OptionError(f"`--out` would replace the input {path}: choose another name")
+        spare(self.out, *inputs)
 
     def deliver(self, result: "Result") -> None:
         """Print, save and draw a result, and exit with status 3 if it did not converge."""
@@ -55,3 +53,9 @@ class Output:
             print(result.to_json() if self.json else result._table())
         if not getattr(result, "converged", True):
             raise Exit(3)
+
+
+def spare(out: str | None, *inputs: str | None) -> None:
+    for path in filter(os.path.exists, filter(None, inputs)):
+        if out and os.path.exists(out) and os.path.samefile(out, path):
+            raise OptionError(f"`--out` would replace the input {path}: choose another name")

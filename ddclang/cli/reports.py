@@ -1,3 +1,97 @@
 """The commands that report on a model: `show` and `counterfactual`."""
 
-COMMANDS = ()
+import json as json_module
+from typing import Annotated
+
+from typer import Option
+
+from ddclang.cli.options import Accuracy, Json, ModelFile, Seed, Values, pairs
+from ddclang.cli.output import Output, spare
+from ddclang.errors import OptionError
+from ddclang.files import write_text
+from ddclang.lists import split_commas
+
+_FORMS = {".txt": "text", ".tex": "latex", ".py": "pyomo"}
+
+
+def show(
+    file: ModelFile,
+    values: Values,
+    latex: Annotated[bool, Option("--latex", help="Print equations for an appendix.")] = False,
+    pyomo: Annotated[bool, Option("--pyomo", help="Print the generated Pyomo program.")] = False,
+    json: Json = False,
+    out: Annotated[
+        str | None, Option(metavar="FILE", help="Save it: .txt, .tex, .py or .json.")
+    ] = None,
+) -> None:
+    """Print the Bellman equation and the primitives."""
+    from ddclang.results.result import check_target
+
+    ending = None if out is None else check_target(out, [*_FORMS, ".json"])
+    if latex and pyomo:
+        raise OptionError("`--latex` and `--pyomo` are two forms: choose one")
+    form = "latex" if latex else "pyomo" if pyomo else _FORMS.get(ending or "", "text")
+    if ending in (".tex", ".py") and _FORMS[ending] != form:
+        raise OptionError(f"`--{form}` does not go in a {ending} file: end its name with .txt")
+    spare(out, file.model, values.estimates, values.data)
+    model = values.load(file)
+    text = model.show(form)
+    record = json_module.dumps({"format": 1, "model": model.name, "form": form, "text": text})
+    if out is not None:
+        write_text(out, (record if ending == ".json" else text) + "\n")
+    print(record if json else text)
+
+
+def counterfactual(
+    file: ModelFile,
+    values: Values,
+    output: Output,
+    scenario: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Run only this scenario, and the baseline.")
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FROM:TO:POINTS", help="Sweep a const or a param: RC=2:12:21."),
+    ] = None,
+    level: Annotated[float, Option(metavar="P", help="The intervals' confidence level.")] = 0.95,
+    draws: Annotated[
+        int | None,
+        Option(metavar="N", help="Take intervals from N draws.  [default: the delta method]"),
+    ] = None,
+    no_intervals: Annotated[
+        bool, Option("--no-intervals", help="Use the estimates, and skip their intervals.")
+    ] = False,
+    simulate: Annotated[
+        bool, Option("--simulate", help="Simulate even the statistics that could be exact.")
+    ] = False,
+    agents: Annotated[
+        int | None, Option(metavar="N", help="Agents to simulate.  [default: up to 20,000]")
+    ] = None,
+    seed: Seed = 0,
+    accuracy: Accuracy = 1,
+) -> None:
+    """Compute every `stat` under the baseline and every `scenario`."""
+    output.spare(file.model, values.estimates, values.data)
+    if vary and len(vary) > 1:
+        raise OptionError("`--vary` sweeps one name at a time: put the other in scenarios")
+    model = file.load() if values.data is None else file.load().with_data(values.data)
+    changes = pairs((p for item in file.set or () for p in split_commas(item)), "--set", "beta=0.9")
+    if values.estimates is not None and values.data is not None:
+        raise OptionError("the estimates hold what `empirical` counted: leave out `--data`")
+    result = model.counterfactual(
+        values.estimates,
+        set=changes if values.estimates else None,
+        scenario=scenario or None,
+        vary=vary[0] if vary else None,
+        level=level,
+        draws=draws,
+        intervals=not no_intervals,
+        simulate=simulate,
+        agents=agents,
+        seed=seed,
+        accuracy=accuracy,
+    )
+    output.deliver(result)
+
+
+COMMANDS = (show, counterfactual)

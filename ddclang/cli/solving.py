@@ -20,19 +20,16 @@ from ddclang.cli.options import (
 )
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
-from ddclang.options import AGENTS, split_commas
+from ddclang.lists import split_commas
+from ddclang.options import AGENTS
 
 
 def check(
     file: ModelFile,
-    identification: Annotated[
-        bool, Option("--identification", help="Ask whether data could tell the parameters apart.")
-    ] = False,
-    fix: Annotated[list[str] | None, Option(metavar="NAME", help="Hold a param, for that.")] = None,
     json: Json = False,
 ) -> None:
     """Report errors, or the model's size, the structure found and the methods that apply."""
-    Output(json).deliver(file.load().check(identification=identification, fix=fix or ()))
+    Output(json).deliver(file.load().check())
 
 
 def solve(

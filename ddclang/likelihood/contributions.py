@@ -27,11 +27,13 @@ class Slopes:
 
 
 class Contributions:
-    def __init__(self, parts: Sequence[tuple[Cells, Numbers]]) -> None:
-        self.parts = list(parts)
+    """`bend` is a part of the total's Hessian that was found whole, and not cell by cell."""
+
+    def __init__(self, parts: Sequence[tuple[Cells, Numbers]], bend: Floats | float = 0.0) -> None:
+        self.parts, self.bend = list(parts), bend
 
     def __add__(self, other: Contributions) -> Contributions:
-        return Contributions([*self.parts, *other.parts])
+        return Contributions([*self.parts, *other.parts], self.bend + other.bend)
 
     @cached_property
     def value(self) -> float:
@@ -52,7 +54,7 @@ class Contributions:
                 if logs.hess is not None:
                     hessian += np.tensordot(cells.counts, logs.hess, 1)
         count = max((float(cells.counts.sum()) for cells, _ in self.parts), default=0.0)
-        return Slopes(gradient, outer, hessian if second else None, count)
+        return Slopes(gradient, outer, hessian + self.bend if second else None, count)
 
 
 def _row_scores(

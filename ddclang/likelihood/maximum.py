@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Contributions, Slopes, agent_outer, row_outer
 from ddclang.likelihood.identify import identify
-from ddclang.likelihood.optimize import Optimum, maximize
+from ddclang.likelihood.optimize import Optimum, maximize, safe_value
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Estimate, Task
 
@@ -35,6 +35,7 @@ class Likelihood:
 
     def __init__(self, sample: Sample, choices: ChoiceLikelihood | None, separate: bool) -> None:
         self.sample, self.choices, self.separate = sample, choices, separate
+        self._values: dict[bytes, float] = {}
 
     def contributions(
         self, theta: Floats, free: Ints | None = None, order: int = 0
@@ -49,7 +50,9 @@ class Likelihood:
         return total
 
     def value(self, theta: Floats) -> float:
-        return self.contributions(theta).value
+        if (key := theta.tobytes()) not in self._values:
+            self._values[key] = self.contributions(theta).value
+        return self._values[key]
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
         second = second and (self.choices is None or self.choices.second_order)
@@ -74,8 +77,8 @@ class Likelihood:
         return np.asarray(back.T @ (changes + changes.T) @ back / 2)
 
     def require_finite(self, theta: Floats) -> None:
-        if not np.isfinite((found := self.contributions(theta)).value):
-            raise self.sample.explain_zero(found)
+        if not np.isfinite(self.value(theta)):
+            raise self.sample.explain_zero(self.contributions(theta))
 
 
 # Takes the objective, the start and the free entries.
@@ -87,7 +90,16 @@ def first_step(task: Task) -> Optimum:
     sample, space = task.sample, task.problem.space
     objective, start = Likelihood(sample, None, separate=True), space.inside(space.start, task.free)
     objective.require_finite(start)
-    return maximize(objective, space, start, sample.first_step)
+    free = sample.first_step
+    if rows := [row for row in space.simplexes if set(row) <= set(free)]:
+        # One EM step, which for a plain list of probabilities gives the frequencies at once.
+        gradient, counted = np.zeros(space.size), start.copy()
+        gradient[free] = objective.slopes(start, free, False).gradient
+        for row in rows:
+            if (expected := start[row] * gradient[row]).min() >= 0 and expected.sum() > 0:
+                counted[row] = expected / expected.sum()
+        start = counted if safe_value(objective, counted) > objective.value(start) else start
+    return maximize(objective, space, start, free)
 
 
 def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) -> Estimate:

@@ -34,6 +34,7 @@ class Space:
         self.low: Floats = table[:, 0]
         self.high: Floats = table[:, 1]
         self._margins = table[:, 2:].T  # how far each bound was moved inside
+        self._in_simplex = np.repeat([p.simplex for p in parameters], sizes) > 0
         self.simplexes: list[Ints] = [
             row
             for k, p in enumerate(parameters)
@@ -66,12 +67,12 @@ class Space:
     def inside(self, theta: Floats, free: Ints) -> Floats:
         """Return `theta` just off its bounds, where some data would be ruled out."""
         theta = theta.copy()
-        plain = np.setdiff1d(free, np.concatenate([[], *self.simplexes]))
+        plain = free[~self._in_simplex[free]]
         x, low, high = theta[plain], self.low[plain], self.high[plain]
         nudge = 0.01 * np.minimum(high - low, 1)
         theta[plain] = np.where(x <= low, x + nudge, np.where(x >= high, x - nudge, x))
         for row in self.simplexes:
-            if np.isin(row, free).all() and theta[row].min() < 1e-8:
+            if theta[row].min() < 1e-8 and np.isin(row, free).all():
                 theta[row] = 0.99 * theta[row] + 0.01 / len(row)
         return theta
 
@@ -97,7 +98,7 @@ class Space:
         basis = np.eye(len(free))
         keep = np.ones(len(free), dtype=bool)
         for row in self.simplexes:
-            places = np.flatnonzero(np.isin(free, row))
+            places = np.flatnonzero((free >= row[0]) & (free <= row[-1]))
             if len(places):
                 pivot = places[np.argmax(theta[free[places]])]
                 basis[pivot, places], keep[pivot] = -1.0, False

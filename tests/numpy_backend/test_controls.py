@@ -81,7 +81,10 @@ def test_an_order_with_a_fixed_cost_matches_brute_force():
 
 
 def test_two_continuous_actions_are_chosen_jointly():
-    text = "action x in (-inf, inf)\naction y in [0, 5]\npayoff = -(x - 1)^2 - (y - x - 2)^2 + y\ndiscount 0\nhorizon 1"
+    text = (
+        "action x in (-inf, inf)\naction y in [0, 5]\n"
+        "payoff = -(x - 1)^2 - (y - x - 2)^2 + y\ndiscount 0\nhorizon 1"
+    )
     row = ddclang.parse(text).solve().to_dict()["rows"][0]
     assert row["policy"] == pytest.approx({"x": 1.5, "y": 4}, abs=1e-5)
 

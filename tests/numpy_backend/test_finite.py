@@ -55,7 +55,10 @@ def test_the_likelihood_sums_choices_moves_and_outcomes():
 
 
 def test_the_terminal_value_is_discounted_like_any_other():
-    text = "state x in 0..5\naction a in {0, 1}\npayoff = -a\nnext x = min(x + a, 5)\nterminal = 3 * x\nhorizon 2\ndiscount 0.5"
+    text = (
+        "state x in 0..5\naction a in {0, 1}\npayoff = -a\nnext x = min(x + a, 5)\n"
+        "terminal = 3 * x\nhorizon 2\ndiscount 0.5"
+    )
     frame = ddclang.parse(text).solve({"x": 0}).to_frame()
     assert frame["value"].tolist() == [0.25, 0.5]
 

@@ -84,7 +84,11 @@ def test_a_stop_by_chance_acts_as_a_lower_discount_factor():
 
 
 def test_a_tie_goes_to_the_action_listed_last():
-    text = "action a in {left, right, stay}\npayoff = if a == stay then 0 else 0.1 + 0.2 * (a == left) + (a == right) / 5\ndiscount 0.5"
+    text = (
+        "action a in {left, right, stay}\n"
+        "payoff = if a == stay then 0 else 0.1 + 0.2 * (a == left) + (a == right) / 5\n"
+        "discount 0.5"
+    )
     assert ddclang.parse(text).solve().to_dict()["rows"][0]["policy"]["a"] == {
         "left": 0,
         "right": 1,

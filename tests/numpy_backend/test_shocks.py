@@ -151,7 +151,8 @@ def test_lognormal_wages_match_one_dimensional_integrals(home):
     row = only_row(f"""
         shock e[job] ~ normal()
         action job in {{blue, white, home}}
-        payoff = match job {{ blue: exp(0.5 + 0.4 * e[blue]), white: exp(0.3 + 0.8 * e[white]) - 0.2, home: {home} }}
+        payoff = match job {{ blue: exp(0.5 + 0.4 * e[blue]),
+            white: exp(0.3 + 0.8 * e[white]) - 0.2, home: {home} }}
         discount 0
     """)
     laws = [stats.lognorm(0.4, 0, np.exp(0.5)), stats.lognorm(0.8, -0.2, np.exp(0.3))]
@@ -224,42 +225,48 @@ VARIANTS = {
     "probit": (1, MOVE + "shock e[a] ~ normal(0, spread)\npayoff = u + e[a]"),
     "exponential": (
         1,
-        MOVE
-        + "shock e ~ exponential(spread)\npayoff = u + (2 * a - 1) * (e - 0.1) * 3 * (1 + x) - a * 2 * (1 + x)",
+        MOVE + "shock e ~ exponential(spread)\n"
+        "payoff = u + (2 * a - 1) * (e - 0.1) * 3 * (1 + x) - a * 2 * (1 + x)",
     ),
     "ordered": (2, MOVE + "shock e ~ logistic(0, spread)\npayoff = u + a * e - (a == 2) * 2"),
     "ghk": (
         2,
         MOVE
-        + "shock e[a] ~ mvnormal(0, [[1, spread / 2, 0], [spread / 2, 1, 0.2], [0, 0.2, spread]])\npayoff = u + e[a]",
+        + "shock e[a] ~ mvnormal(0, [[1, spread / 2, 0], [spread / 2, 1, 0.2], [0, 0.2, spread]])\n"
+        "payoff = u + e[a]",
     ),
     "curved": (1, MOVE + "shock e ~ normal(0, spread)\npayoff = u + a * (e + 0.1 * e^3)"),
     "moving": (
         1,
-        "shock e ~ normal(0, spread)\npayoff = u + a * e\nnext x = if a == 1 then 0 else clip(x + up + floor(e), 0, 4)",
+        "shock e ~ normal(0, spread)\npayoff = u + a * e\n"
+        "next x = if a == 1 then 0 else clip(x + up + floor(e), 0, 4)",
     ),
     "logit and moving": (
         1,
-        "shock z ~ normal(0, spread)\nshock e[a] ~ gumbel()\npayoff = u + a * z + e[a]\nnext x = if a == 1 then 0 else min(x + up * (z > 0.1), 4)",
+        "shock z ~ normal(0, spread)\nshock e[a] ~ gumbel()\n"
+        "payoff = u + a * z + e[a]\n"
+        "next x = if a == 1 then 0 else min(x + up * (z > 0.1), 4)",
     ),
     "finite and moving": (
         1,
-        "shock z in {-1, 0, 1} ~ normal(0, spread)\nshock e[a] ~ gumbel()\npayoff = u + a * z + e[a]\nnext x = clip(x + up + z - 2 * a, 0, 4)",
+        "shock z in {-1, 0, 1} ~ normal(0, spread)\nshock e[a] ~ gumbel()\n"
+        "payoff = u + a * z + e[a]\nnext x = clip(x + up + z - 2 * a, 0, 4)",
     ),
     "wage": (
         1,
-        MOVE
-        + "shock z ~ normal(0, spread)\nshock e[a] ~ gumbel()\npayoff = u + a * exp(z) + e[a]\nobserve w = exp(z + slope) where a == 1",
+        MOVE + "shock z ~ normal(0, spread)\nshock e[a] ~ gumbel()\n"
+        "payoff = u + a * exp(z) + e[a]\nobserve w = exp(z + slope) where a == 1",
     ),
     "noisy wage": (
         1,
-        MOVE
-        + "shock z ~ normal(0, spread)\npayoff = u + a * z\nobserve w ~ normal(z + slope, cost / 2) where a == 1",
+        MOVE + "shock z ~ normal(0, spread)\npayoff = u + a * z\n"
+        "observe w ~ normal(z + slope, cost / 2) where a == 1",
     ),
     "wages": (
         2,
-        MOVE
-        + "shock e[a] ~ mvnormal(0, [[1, 0, 0], [0, 0.3, spread / 8], [0, spread / 8, 0.4]])\nlet pay = exp(slope + e[a])\npayoff = u + (if a > 0 then pay else e[a])\nobserve w = pay where a > 0",
+        MOVE + "shock e[a] ~ mvnormal(0, [[1, 0, 0], [0, 0.3, spread / 8], [0, spread / 8, 0.4]])\n"
+        "let pay = exp(slope + e[a])\npayoff = u + (if a > 0 then pay else e[a])\n"
+        "observe w = pay where a > 0",
     ),
     "signal": (
         1,

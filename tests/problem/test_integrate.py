@@ -90,9 +90,11 @@ def test_a_payoff_counts_by_its_expectation(payoff, expected):
         "state x in 0..6\nnoise z ~ poisson(s + m * x)\nnext x = min(x * (1 - a) + z, 6)",
         "state x in loggrid(0, 9, 7)\nnext x ~ lognormal(m * x * (1 - a), s)",
         "state x in 0..3\nnoise z ~ normal()\nnext x = (z + m * sqrt(1 + z * z) > s) + 2 * (1 - a)",
-        "state x in 0..3\nnoise z ~ bernoulli(m)\nobserve y ~ normal(z, s)\nnext x = min(x * (1 - a) + z, 3)",
+        "state x in 0..3\nnoise z ~ bernoulli(m)\nobserve y ~ normal(z, s)\n"
+        "next x = min(x * (1 - a) + z, 3)",
         "state x in 0..3\nnoise z ~ logistic(m, s)\nobserve y = exp(z + x)\nnext x = (z > 0) + a",
-        "state x in 0..3\nnoise z ~ normal(m, s)\nstop when z > 2\nnext x = (z > 0) + a\ninitial x = 0",
+        "state x in 0..3\nnoise z ~ normal(m, s)\nstop when z > 2\n"
+        "next x = (z > 0) + a\ninitial x = 0",
     ],
 )
 def test_derivatives_match_finite_differences(lines):

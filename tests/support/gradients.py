@@ -9,14 +9,14 @@ from ddclang.likelihood.maximum import Likelihood
 from ddclang.likelihood.task import Task
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
-from ddclang_numpy.likelihood import SolvedLikelihood
+from ddclang_numpy.logit import choice_likelihood
 
 
 def likelihood_of(model, frame, **options):
     panel = estimation.read(model._program, frame, DataOptions())
     program, _ = with_frequencies(model._program, panel)
     task = Task(Problem(program), panel, FitOptions(**options))
-    return task, Likelihood(task.sample, SolvedLikelihood(task.sample), separate=True)
+    return task, Likelihood(task.sample, choice_likelihood(task.sample), separate=True)
 
 
 @np.errstate(all="ignore")

@@ -92,7 +92,7 @@ def _within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Numbe
     under = rest * np.exp(family.log_cdf(a)) + share * np.exp(family.log_cdf(b))
     over = rest * np.exp(family.log_sf(a)) + share * np.exp(family.log_sf(b))
     tail = np.maximum(np.minimum(under, over), 1e-300)
-    point = np.where(under < over, family.quantile(tail), family.upper_quantile(tail))
+    point: Any = np.where(under < over, family.quantile(tail), family.upper_quantile(tail))
     point = np.where(a < b, np.clip(point, a, b), 0.0)
     if not (isinstance(low, Jet) or isinstance(high, Jet)):
         return point

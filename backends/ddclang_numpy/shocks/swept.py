@@ -84,7 +84,8 @@ def _thresholds(
     """Walk up the shock's range, and close in on each change of the best alternative."""
 
     def winner(points: Floats) -> Ints:
-        return last_best(_values(stage, ahead, draw, points)[1], 2).argmax(axis=2, keepdims=True)
+        best = last_best(_values(stage, ahead, draw, points)[1], 2)
+        return np.asarray(best.argmax(axis=2, keepdims=True))
 
     # A jump can make an alternative best for a short way only, so look on both sides of each.
     sides = [

@@ -1,0 +1,60 @@
+"""The agents and periods that statistics are taken over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.ir.variables import Bools, Floats
+from ddclang_numpy.distribution import cohort, initial, periods_lived
+from ddclang_numpy.solved import Solved
+
+_SURELY_THERE = 1e-9  # long-run mass that is well above the solver's error
+
+
+class Population:
+    """By default agents start from `initial`, and are followed for life or in the long run.
+
+    To match a panel, give the mass on its starting states and the `periods` that it covers.
+    """
+
+    def __init__(
+        self, solved: Solved, start: Floats | None = None, periods: int | None = None
+    ) -> None:
+        self.solved, self.program = solved, solved.problem.program
+        self.start = initial(solved) if start is None else start
+        self.periods = min(filter(None, [periods, self.program.horizon]), default=None)
+        self.long_run = self.periods is None and self.program.stop is None
+        solved.require_from(self.start > 0)
+
+    @cached_property
+    def masses(self) -> list[Floats]:
+        """The agents in each state: an array for each of `periods`, or else one for all time."""
+        if self.periods:
+            return list(islice(cohort(self.solved, self.start), self.periods))
+        (mass,) = periods_lived(self.solved, self.start)
+        sure = mass > _SURELY_THERE if self.long_run else self.start > 0
+        if mass[mass > 0].min() <= _SURELY_THERE:  # it may be a trace where nobody is
+            mass = np.where(spread(self.solved.chain().forward, sure), mass, 0.0)
+        return [mass]
+
+    @cached_property
+    def length(self) -> float | None:
+        """The periods in an average life, or None if some lives never end."""
+        if self.periods or self.long_run:
+            return self.periods
+        try:
+            return float(self.masses[0].sum())
+        except ModelError:
+            return None
+
+
+def spread(step: Callable[[Floats], Floats], marked: Bools) -> Bools:
+    """Return the marked states, and all that any number of steps leads to from them."""
+    while not marked.all() and (new := (step(marked.astype(float)) > 0) & ~marked).any():
+        marked = marked | new
+    return marked

@@ -1,0 +1,91 @@
+"""A model's Bellman equation."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from itertools import chain, count
+
+from ddclang.ir.program import Program
+from ddclang.show.latex import Latex
+from ddclang.show.text import POWER, SUM, Text
+from ddclang.syntax import tree
+
+_MOST_SPELLED = 14  # characters of names that the equation holds in place of a letter
+
+
+class Bellman:
+    """`equation` is in the model's own names, or in letters that `legend` then defines."""
+
+    def __init__(self, program: Program, taken: Collection[str], say: Text) -> None:
+        self.program, self.say, self._taken = program, say, set(taken)
+        self.latex = isinstance(say, Latex)
+        self.legend: list[str] = []
+        self.value, self.payoff = self._letter("V", "W", "J"), self._letter("u", "U", "R")
+        self.equation = self._equation()
+
+    def _letter(self, *choices: str) -> str:
+        """Return a name that the model does not use."""
+        more = (f"{choices[0]}{k}" for k in count(1))
+        free = next(name for name in chain(choices, more) if name not in self._taken)
+        self._taken.add(free)
+        return self.say.name(free)
+
+    def _statement(self, keyword: str) -> tree.Node | None:
+        return next((s.value for s in self.program.statements if s.keyword == keyword), None)
+
+    def _names(self, *keywords: str) -> list[str]:
+        return [s.name.id for s in self.program.statements if s.name and s.keyword in keywords]
+
+    def _together(self, names: list[str], *letters: str) -> str | None:
+        """Give the names one letter, if they would crowd the equation."""
+        if len(",".join(names)) <= _MOST_SPELLED * (1 if self.latex else 2):
+            return None
+        letter, listed = self._letter(*letters), self.say.commas(map(self.say.name, names))
+        self.legend.append(letter + self.say.equals + self.say.bracket(listed))
+        return letter
+
+    def _below(self, head: str, items: Iterable[str]) -> str:
+        return f"{head}_{{{self.say.commas(items)}}}"
+
+    def _at(self, period: str, states: str) -> str:
+        head = self._below(self.value, [period]) if self.program.horizon else self.value
+        return head + f"({states})" * bool(states)
+
+    def _equation(self) -> str:
+        say, program = self.say, self.program
+        states, moving = self._names("state", "trait"), self._names("state")
+        shocks, actions = self._names("shock"), self._names("action")
+        s = self._together(states, "s", "x", "S")
+        e = self._together(shocks, "xi", "omega", "nu")
+        a = self._together(actions, "a", "d", "A")
+        now = s or say.commas(map(say.name, states))
+        later = say.commas(say.following(n) if n in moving else say.name(n) for n in states)
+        factors = [self._discount(), self._at("t+1", f"{s}'" if s else later)]
+        if program.stop:
+            going = say.words("no stop")
+            factors.insert(1, f"\\mathbf{{1}}\\{{{going}\\}}" if self.latex else f"({going})")
+        total = f"{self.payoff} + " + (r"\," if self.latex else " * ").join(factors)
+        chosen = [a] if a else list(map(say.name, actions))
+        chosen[-1] += say.words(" feasible") * bool(program.requirements)
+        expect, best = (r"\mathrm{E}", r"\max") if self.latex else ("E", "max")
+        inner = f"\\bigl[{total}\\bigr]" if self.latex else f"[{total}]"
+        right = f"{self._below(best, chosen)} {expect}{inner}"
+        if shocks:
+            outer = f"\\Bigl[\\,{right}\\Bigr]" if self.latex else f"[ {right} ]"
+            right = self._below(expect, [e] if e else map(say.name, shocks)) + outer
+        if horizon := self._statement("horizon"):
+            terminal, last = self._statement("terminal"), say(horizon, SUM)
+            periods = tree.Range(horizon.span, tree.Number(horizon.span, 1), horizon)
+            self.legend.append(f"t{say.member}{say(periods)}")
+            ending = self._at(f"{last}+1", now) + say.equals
+            self.legend.append(ending + (say(terminal) if terminal else "0"))
+        return self._at("t", now) + say.equals + right
+
+    def _discount(self) -> str:
+        node = self._statement("discount")
+        assert node is not None
+        if len(node.span.text) <= _MOST_SPELLED:
+            return self.say(node, POWER)
+        letter = self._letter("beta", "delta", "rho")
+        self.legend.append(letter + self.say.equals + self.say(node))
+        return letter

@@ -1,0 +1,96 @@
+"""A model's statements as equations, under the headings that a paper would give them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from ddclang.errors import Span
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Floats
+from ddclang.show.text import Text
+from ddclang.syntax import tree
+
+_MOST_ENTRIES = 150  # of a table that is printed whole
+_HEADINGS = {
+    "Payoff": ("payoff",),
+    "Definitions": ("let", "static"),
+    "Feasible actions satisfy": ("require",),
+    "Laws of motion": ("next",),
+    "The agent stops after a period in which": ("stop",),
+    "States": ("state",),
+    "Traits, which never change": ("trait",),
+    "Shocks, seen before the choice": ("shock",),
+    "Actions": ("action",),
+    "Noise, drawn after the choice": ("noise",),
+    "Starting states": ("initial",),
+    "Observed outcomes": ("observe",),
+    "Constants": ("const",),
+    "Parameters": ("param",),
+    "Statistics": ("stat",),
+    "Scenarios": ("scenario",),
+}
+
+
+class Primitives:
+    """`changed` names the constants and parameters whose values are not those in the file."""
+
+    def __init__(self, program: Program, changed: Collection[str], say: Text, payoff: str) -> None:
+        self.program, self.changed, self.say, self.payoff = program, changed, say, payoff
+        self.values = {**program.constants, **{p.name: p.value for p in program.parameters}}
+
+    def sections(self) -> Iterator[tuple[str, list[str]]]:
+        for heading, keywords in _HEADINGS.items():
+            if own := [s for s in self.program.statements if s.keyword in keywords]:
+                yield heading, [self.line(statement) for statement in own]
+
+    def line(self, statement: tree.Statement) -> str:
+        say, keyword, value = self.say, statement.keyword, statement.value
+        if keyword in ("require", "stop") and value:
+            return say.condition(value)
+        left = self._left(statement)
+        if keyword == "scenario":
+            changes = (say(name) + say.equals + say(new) for name, new in statement.changes)
+            return left + say.words(": ") + say.commas(changes)
+        domain = say.member + say(statement.domain) if statement.domain else ""
+        if keyword == "static" and value:
+            return left + domain + say.words(" maximizes ") + say(value)
+        if keyword in ("const", "param"):
+            line = left + say.equals + self._known(statement) + domain
+        else:
+            sign = say.drawn if isinstance(value, tree.Law) else say.equals
+            line = left + domain + (sign + say(value) if value else "")
+        if statement.where:
+            line += say.words(" where ") + say.condition(statement.where)
+        if statement.by:
+            line += say.words(" by ") + say.commas(map(say.condition, statement.by))
+        flags = {"hidden": ", not in the data", "simplex": ", summing to one"}
+        return line + "".join(say.words(flags.get(f, f", {f}")) for f in sorted(statement.flags))
+
+    def _left(self, statement: tree.Statement) -> str:
+        say, indices = self.say, list(map(self.say, statement.indices))
+        if statement.name is None:
+            return self.payoff
+        name = statement.name.id
+        if statement.keyword in ("stat", "scenario"):
+            return say.words(name)
+        if statement.keyword == "next":
+            return say.following(name)
+        if statement.keyword == "let" and indices:
+            return say.name(name) + say.bracket(say.commas(indices))
+        return say.entry(name, indices) if indices else say.name(name)
+
+    def _known(self, statement: tree.Statement) -> str:
+        assert statement.name and statement.value
+        array, node = self.values[statement.name.id], statement.value
+        changed = statement.name.id in self.changed
+        if array.size > _MOST_ENTRIES and (changed or len(node.span.text) > 2 * _MOST_ENTRIES):
+            return self.say.words(f"a table of {' by '.join(map(str, array.shape))} numbers")
+        return self.say(_as_node(array, node.span) if changed else node)
+
+
+def _as_node(array: Floats, span: Span) -> tree.Node:
+    if np.ndim(array) == 0:
+        return tree.Number(span, float(f"{array:.8g}"))
+    return tree.ListOf(span, tuple(_as_node(row, span) for row in array))
