@@ -177,6 +177,25 @@ def test_what_only_simulation_gives_matches_closed_forms():
     assert (abs(frame.value - list(expected.values())) < 4 * frame.simulation_error).all(), frame
 
 
+def test_long_lives_are_simulated_in_parts_that_count_the_first_period_once():
+    text = """
+state new in {0, 1}
+action a in {0}
+noise dies ~ bernoulli(1 / 150)
+payoff = 0
+next new = 0
+initial new = 1
+stop when dies
+discount 0.9
+"""
+    expected = {"mean(new)": 1 / 150, "mean(prev(new))": 1 / 150, "mean(dies)": 1 / 150}
+    frame = measured(text, *expected, simulate=True, agents=8000).to_frame()[:-1]
+    assert (abs(frame.value - list(expected.values())) < 4 * frame.simulation_error).all(), frame
+    assert (frame.simulation_error < 0.05 / 150).all()
+    with pytest.raises(ddclang.ModelError, match="past the limit"):
+        measured(text.replace("150", "1e5"), "sd(total(1))")
+
+
 def test_the_error_of_simulation_has_the_right_size():
     frame = measured(SHORT, "mean(total(a))", simulate=True, agents=10_000).to_frame()
     assert frame.simulation_error[0] == pytest.approx(np.sqrt(0.84 / 10_000), rel=0.35)

@@ -21,23 +21,42 @@ _MOST_AGENTS, _FEWEST_AGENTS, _ROWS = 20_000, 10 * BATCHES, 10_000_000  # by def
 _LONG_RUN = 100  # periods of each agent, who starts from the long-run distribution
 _EVER = 2000  # periods in which `ever` is watched, where lives do not end
 _NEGLIGIBLE = 1e-4  # a discount below which the rest of a life counts as its latest period does
+_NOTHING = 1e-10  # a discount below which the rest of a life that ends does not count
+_FADE, _FADED = 0.95, 270  # weights that fall by `_FADE` a period are below 1e-6 after `_FADED`
+_LONGEST = 10  # about the longest of many lives that end at random, in average lives
 _MOST_PERIODS = 200_000
 
 
+def _is_windowed(query: Query, population: Population) -> bool:
+    """Say whether lives end at random, but are so long that parts of them are simulated."""
+    long = not population.periods and (population.length or 0) > _LONG_RUN
+    return long and not query.lives and not query.over_agents
+
+
+def _periods_for(life: Life, population: Population) -> float:
+    """Return about how many periods it takes to know one sum over a life."""
+    length = population.length
+    if life.kind != "lifetime" or population.periods:
+        return length or _EVER
+    beta = float(np.max(population.solved.choice().stage.discount))
+    fading = math.log(_NOTHING if length else _NEGLIGIBLE) / math.log(beta) if beta > 0 else 1
+    return min(fading, length or math.inf)
+
+
 def periods_needed(query: Query, population: Population) -> float:
-    """Return about how many periods of each agent the statistic takes."""
-    periods = population.length or _LONG_RUN
-    for life in query.lives.values() if population.length is None else ():
-        beta = float(np.max(population.solved.choice().stage.discount))
-        discounted = math.log(_NEGLIGIBLE) / math.log(beta) if beta > 0 else 1
-        periods = max(periods, _EVER if life.kind == "ever" else discounted)
+    """Return about how many periods of the average agent the statistic takes."""
+    own = _FADED if _is_windowed(query, population) else population.length or _LONG_RUN
+    sums = [_periods_for(life, population) for life in query.lives.values()]
+    average = periods = max([1 if query.over_agents else own, *sums])
+    if not population.periods and average == population.length:
+        periods *= _LONGEST
     if periods > _MOST_PERIODS:
         raise query.span.error(
-            f"this statistic has to be simulated, and each life would take {periods:,.0f} "
+            f"this statistic has to be simulated, and a life may take {periods:,.0f} "
             f"periods, past the limit of {_MOST_PERIODS:,}",
             "add a `horizon`, or take a `mean`, which seldom needs simulation",
         )
-    return periods
+    return average
 
 
 def default_agents(queries: Sequence[Query], population: Population) -> int:
@@ -55,16 +74,23 @@ class Simulation:
     warnings: list[str] = field(default_factory=list)
 
     def tallies(self, queries: Sequence[Query]) -> list[Tally]:
+        population = self.population
         tallies = [Tally(query, BATCHES) for query in queries]
         if of_agents := [tally for tally in tallies if tally.query.over_agents]:
-            self._fill(of_agents, self.population.start, 1)
-        if of_periods := [tally for tally in tallies if not tally.query.over_agents]:
-            long_run = self.population.long_run
-            start = self.population.masses[0] if long_run else self.population.start
-            self._fill(of_periods, start, _LONG_RUN if long_run else None)
+            self._fill(of_agents, population.start, 1)
+        if windowed := [tally for tally in tallies if _is_windowed(tally.query, population)]:
+            # A cohort that starts at s lives the periods μ = s + μP. Those are also the periods
+            # that follow (1 - ρ)μ + ρs, if the k-th of them has the weight ρᵏ.
+            start = (1 - _FADE) * population.masses[0] + _FADE * population.start
+            self._fill(windowed, start, _FADED, _FADE)
+        if others := [tally for tally in tallies if tally not in (*of_agents, *windowed)]:
+            start = population.masses[0] if population.long_run else population.start
+            self._fill(others, start, _LONG_RUN if population.long_run else None)
         return tallies
 
-    def _fill(self, tallies: Sequence[Tally], start: Floats, periods: int | None) -> None:
+    def _fill(
+        self, tallies: Sequence[Tally], start: Floats, periods: int | None, fade: float = 1.0
+    ) -> None:
         """Count each agent's first `periods`. Sums over lives take a run of their own before."""
         queries = [tally.query for tally in tallies]
         sums = self._sums([query for query in queries if query.lives], start)
@@ -73,7 +99,7 @@ class Simulation:
             for tally, depth in zip(tallies, depths, strict=True):
                 if depth < moment.t <= depth + (periods or math.inf):
                     row = [moment(expr) for expr in tally.query.exprs]
-                    tally.add(row, 1.0, moment.agents % BATCHES)
+                    tally.add(row, fade ** (moment.t - depth - 1), moment.agents % BATCHES)
 
     def _moments(
         self,
@@ -109,16 +135,19 @@ class Simulation:
                 if moment.t <= depths[symbol]:
                     continue
                 sums[symbol][alive] = _step(life, moment, sums[symbol][alive], weight[alive])
-                if endless and life.kind == "lifetime":
-                    if (weight[alive] * beta).max() < _NEGLIGIBLE:
-                        sums[symbol][alive] += weight[alive] * beta / (1 - beta) * moment(life.term)
+                if life.kind == "lifetime":
+                    left = weight[alive] * beta
+                    if left.max() < (_NEGLIGIBLE if endless else _NOTHING):
+                        if endless:
+                            sums[symbol][alive] += left / (1 - beta) * moment(life.term)
                         del open_[symbol]
-                elif endless and (sums[symbol][alive].all() or moment.t == _EVER):
-                    if not sums[symbol][alive].all():
-                        self.warnings.append(
-                            f"`{query.name}`: lives do not end, so `ever` was watched for "
-                            f"{_EVER:,} periods only"
-                        )
+                elif life.kind == "ever" and sums[symbol][alive].all():
+                    del open_[symbol]
+                elif endless and moment.t == _EVER:
+                    self.warnings.append(
+                        f"`{query.name}`: lives do not end, so `ever` was watched for "
+                        f"{_EVER:,} periods only"
+                    )
                     del open_[symbol]
             weight[alive] *= beta
             if not open_:
