@@ -38,9 +38,10 @@ class Logit:
         if self.structure.logit:
             return stage.flat(stage.scope(self.structure.logit.scale))[0, 0]
         variance: Numbers = 0.0
+        payoff = self.structure.payoff
         for draw in self.structure.inner_draws:
             moved = Stage(stage.period, {**stage.layers[0], draw.symbol: np.float64(1)})
-            slope = stage.flat(moved.raw_payoff - stage.raw_payoff)[0]
+            slope = stage.flat(moved.expect(payoff) - stage.expect(payoff))[0]
             gap = slope[-1] - slope[0]
             variance = variance + gap * gap
         return jets.where(stage.flat(stage.allowed)[0].all(axis=0), variance, 1.0) ** 0.5
