@@ -2,31 +2,79 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from importlib.metadata import version
+from dataclasses import asdict, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ddclang.data.panel import DataOptions, Panel
-from ddclang.errors import ModelError, OptionError, listing
+from ddclang.errors import Error, OptionError
 from ddclang.ir.program import Program
-from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.likelihood.lags import read_with_lags
-from ddclang.likelihood.task import Estimate, Task, free_entries
-from ddclang.methods import Method, engine, every_method, method_named, require_applicable
+from ddclang.methods import Method, every_method, method_named, require_applicable
 from ddclang.options import AGENTS, FitOptions, names, sort_options
-from ddclang.problem.problem import Problem
+from ddclang.problem.space import Space
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
+from ddclang.results.formulas import Formulas
 from ddclang.results.result import plain
+from ddclang.studies.agreement import Agreement, tally
+from ddclang.studies.options import Placement, Questions, Repeats
+from ddclang.studies.repeated import fit_repeatedly, require_sound
+from ddclang.studies.runner import Runner
+from ddclang.studies.single import VERSION, Found, described, reason
+from ddclang.studies.starts import started_away
+from ddclang.studies.terms import term_digests
 
 if TYPE_CHECKING:
     from ddclang.model import Model
 
-_VERSION = version("ddclang")
+
+@dataclass(frozen=True)
+class _Request:
+    """The keywords of an estimate, sorted and checked before any data are read."""
+
+    reading: DataOptions
+    options: FitOptions
+    repeats: Repeats
+    placement: Placement
+    questions: Questions
+
+    @classmethod
+    def of(cls, model: Model, methods: Sequence[Method], keywords: dict[str, Any]) -> _Request:
+        kinds = DataOptions, FitOptions, Repeats, Placement, Questions
+        self = cls(*sort_options(keywords, *kinds))
+        require_sound(model, methods, self.options, self.repeats)
+        if self.options.se != "bootstrap" and self.repeats.starts == 1:
+            for field in fields(Placement):
+                if getattr(self.placement, field.name) is not None:
+                    raise OptionError(
+                        f"`{field.name}` has no effect on a single fit: leave it out, or add "
+                        "`--se bootstrap` or `--starts N`"
+                    )
+        if self.questions.wald or self.questions.delta:
+            entries = Space(model._program).names
+            formulas = Formulas(model.parameters, entries, _scalars(model))
+            for text in self.questions.wald:
+                formulas.restrictions([text], np.zeros(len(entries)))
+            for text in self.questions.delta:
+                formulas.functions([text], np.zeros(len(entries)))
+        return self
+
+    def runner(self, model: Model, panel: Panel, methods: Sequence[Method]) -> Runner:
+        def study() -> dict[str, Any]:
+            own = {"data": panel.checksum, "methods": [method.name for method in methods]}
+            return {**described(model, self.options, self.repeats), **own}
+
+        return Runner(self.placement, study)
+
+    def fit(self, model: Model, panel: Panel, method: Method, runner: Runner) -> Fit:
+        found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner)
+        fit = as_fit(model, method, found)
+        used = {**asdict(self.options), **asdict(self.repeats), **asdict(self.reading)}
+        fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
+        return _answered(fit, self.questions)
 
 
 def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str] = ()) -> Panel:
@@ -35,42 +83,22 @@ def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str
 
 
 def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
-    reading, options = sort_options(keywords, DataOptions, FitOptions)
     method = method_named(name)
     require_applicable(method, model._structure)
-    options.require_used([method], every_method())
-    return fit_panel(
-        model, read(model._program, data, reading, options.extra_columns), method, options, reading
-    )
+    request = _Request.of(model, [method], keywords)
+    panel = read(model._program, data, request.reading, request.options.extra_columns)
+    with request.runner(model, panel, [method]) as runner:
+        return request.fit(model, panel, method, runner)
 
 
-def fit_panel(
-    model: Model,
-    panel: Panel,
-    method: Method,
-    options: FitOptions,
-    reading: DataOptions | None = None,
-) -> Fit:
-    if options.se not in (None, "none", "bootstrap", *method.errors):
-        able = listing([*method.errors, "bootstrap"])
-        raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
-    run, began = method.load(), time.perf_counter()
-    with np.errstate(all="ignore"):
-        program, notes = with_frequencies(model._program, panel)
-        task = Task(Problem(program, options.accuracy, model._structure), panel, options)
-        found = run(task)
-    seconds = time.perf_counter() - began
-    found = replace(found, warnings=(*panel.warnings, *notes, *found.warnings))
-    return _as_fit(model, task, method, found, seconds, reading or DataOptions())
+def _scalars(model: Model) -> dict[str, float]:
+    return {name: float(x) for name, x in model._program.constants.items() if x.ndim == 0}
 
 
-def _as_fit(
-    model: Model, task: Task, method: Method, found: Estimate, seconds: float, reading: DataOptions
-) -> Fit:
-    space, free, optimum = task.problem.space, task.free, found.optimum
-    covariance = np.zeros((space.size, space.size))
-    covariance[np.ix_(free, free)] = np.nan if found.covariance is None else found.covariance
-    changed = model._setting.values
+def as_fit(model: Model, method: Method, found: Found) -> Fit:
+    task, estimate, optimum = found.task, found.estimate, found.estimate.optimum
+    space, free, program = task.problem.space, task.free, task.problem.program
+    changed, tables = model._setting.values, dict(program.tables)
     return Fit(
         model=model.name,
         title=model.title,
@@ -79,36 +107,59 @@ def _as_fit(
         message=optimum.message,
         estimates=plain(space.unpack(optimum.theta)),
         names=space.names,
-        covariance=covariance,
-        se=found.se,
+        covariance=found.covariance,
+        se=estimate.se,
         fixed=[name for k, name in enumerate(space.names) if k not in free],
-        loglik=plain(found.loglik),
-        loglik_choices=plain(found.loglik_choices),
-        observations=found.observations,
-        degrees_of_freedom=len(space.directions(optimum.theta, free)[0]) - found.unidentified,
+        loglik=plain(estimate.loglik),
+        loglik_choices=plain(estimate.loglik_choices),
+        observations=estimate.observations,
+        degrees_of_freedom=len(space.directions(optimum.theta, free)[0]) - estimate.unidentified,
         iterations=optimum.iterations,
-        seconds=seconds,
-        warnings=list(dict.fromkeys(found.warnings)),
-        details=plain(found.details),
-        options=plain({**asdict(task.options), **asdict(reading)}),
+        seconds=found.seconds,
+        warnings=list(dict.fromkeys(estimate.warnings)),
+        details=plain(estimate.details),
+        options=plain(asdict(task.options)),
         model_text=model.text,
         data_checksum=task.panel.checksum,
-        version=_VERSION,
+        version=VERSION,
         constants={name: value for name, value in model.constants.items() if name in changed},
-        frequencies=plain(task.problem.program.tables),
+        frequencies=plain(tables),
+        _scalars=_scalars(model),
+        _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),
+        _curves=Agreement(
+            model, optimum.theta, tables, task.options.accuracy, tally(program, task.panel)
+        ),
     )
 
 
+def _answered(fit: Fit, questions: Questions) -> Fit:
+    """Add the tests and functions asked for. One that has no answer must not cost the fit."""
+    fit, tests, warnings = replace(fit, level=questions.level), [], list(fit.warnings)
+    for text in questions.wald:
+        try:
+            tests.append(fit.wald(text))
+        except OptionError as error:
+            warnings.append(str(error))
+    delta = fit.delta(*questions.delta) if questions.delta else None
+    warnings += delta.warnings if delta else ()
+    return replace(fit, warnings=warnings, _wald=tests, _delta=delta)
+
+
+def _every(wanted: str | Sequence[str] | None) -> bool:
+    return wanted is not None and names(wanted, "methods") == ("all",)
+
+
 def applicable(
-    model: Model, wanted: str | Sequence[str] | None
+    model: Model, wanted: str | Sequence[str] | None, default: Sequence[str] = ("nfxp", "mpec")
 ) -> tuple[list[Method], dict[str, str]]:
     """Return the methods to run, and why each other does not apply. One asked for by name must."""
-    asked = names(wanted, "methods") if wanted is not None else ("nfxp", "mpec")
-    methods = list(every_method() if asked == ("all",) else map(method_named, dict.fromkeys(asked)))
+    asked = default if wanted is None else names(wanted, "methods")
+    found = every_method() if _every(wanted) else map(method_named, asked)
+    methods = list({method.name: method for method in found}.values())
     if not methods:
         raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
     refusals = {m.name: r for m in methods if (r := m.refusal(model._structure))}
-    if (wanted is not None and asked != ("all",)) or len(refusals) == len(methods):
+    if (wanted is not None and not _every(wanted)) or len(refusals) == len(methods):
         for method in methods:
             require_applicable(method, model._structure)
     reasons = {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items()}
@@ -123,31 +174,28 @@ def compare(
     periods: int | None = None,
     **keywords: Any,
 ) -> Comparison:
-    reading, options = sort_options(keywords, DataOptions, FitOptions)
     methods, skipped = applicable(model, wanted)
-    options.require_used(methods, every_method())
-    truth = None
+    request = _Request.of(model, methods, keywords)
+    options, truth = request.options, None
+    if request.questions != Questions():
+        raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
     if data is None:
         size = AGENTS if agents is None else agents
         data = model.simulate(size, periods, options.seed, accuracy=options.accuracy)
         truth, model = model.parameters, started_away(model, options)
     elif agents is not None or periods is not None:
         raise OptionError("`agents` and `periods` size a simulated panel: give them or data")
-    panel = read(model._program, data, reading, options.extra_columns)
-    fits = [fit_panel(model, panel, method, options, reading) for method in methods]
+    panel = read(model._program, data, request.reading, options.extra_columns)
+    fits, errors = [], []
+    with request.runner(model, panel, methods) as runner:
+        for method in methods:
+            try:
+                fits.append(request.fit(model, panel, method, runner))
+            except Error as error:  # of `all`, a method may suit the model and not these data
+                if not _every(wanted):
+                    raise
+                errors.append(error)
+                skipped[method.name] = reason(error).rstrip(".")
+    if not fits:
+        raise errors[0]
     return Comparison(fits, skipped, truth)
-
-
-def started_away(model: Model, options: FitOptions) -> Model:
-    """Return the model with its free parameters moved well away from their values."""
-    problem = model._problem(options.accuracy)
-    space, free = problem.space, free_entries(problem.space, options.fix)
-    for share in (0.4, 0.1, 0.01):
-        moved = model.set(space.unpack(space.away(free, share)))
-        try:
-            with np.errstate(all="ignore"):
-                engine().examine(moved._problem(options.accuracy))
-            return moved
-        except ModelError:
-            continue  # the model does not exist that far away
-    return model

@@ -20,7 +20,16 @@ from ddclang.ir.structure import Structure
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.methods import engine, every_method
-from ddclang.options import AGENTS, PERIODS, SOLVERS, one_of, sort_options, whole_number
+from ddclang.options import (
+    AGENTS,
+    PERIODS,
+    SOLVERS,
+    FitOptions,
+    names,
+    one_of,
+    sort_options,
+    whole_number,
+)
 from ddclang.problem.problem import Problem
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
@@ -28,6 +37,7 @@ from ddclang.results.overview import Overview
 from ddclang.results.result import plain
 from ddclang.results.solution import Solution, select
 from ddclang.results.stored import load_fit
+from ddclang.studies.information import unidentified
 from ddclang.syntax import parse_expression, tree
 
 if TYPE_CHECKING:
@@ -121,10 +131,16 @@ class Model:
         return Problem(self._program, accuracy, self._structure)
 
     @np.errstate(all="ignore")
-    def check(self) -> Overview:
-        """Compute the payoffs and moves once, and report the size, structure and methods."""
-        problem = self._problem()
+    def check(self, identification: bool = False, fix: str | Sequence[str] = ()) -> Overview:
+        """Compute the payoffs and moves once, and report the size, structure and methods.
+
+        `identification` asks whether data could tell apart the parameters, but for those in `fix`.
+        """
+        problem, options = self._problem(), FitOptions(fix=names(fix, "fix"))
+        if options.fix and not identification:
+            raise OptionError("`fix` has no effect without `--identification`: add it")
         warnings = engine().examine(problem)
+        doubts = unidentified(self, options) if identification else []
         refusals = {m.name: m.refusal(self._structure) for m in every_method()}
         return Overview(
             self.name,
@@ -136,7 +152,8 @@ class Model:
             list(findings(self._structure)),
             [name for name, refusal in refusals.items() if not refusal],
             {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
-            warnings,
+            [*warnings, *doubts],
+            not doubts if identification else None,
         )
 
     @np.errstate(all="ignore")

@@ -1,27 +1,68 @@
-"""The commands that fit a model: `estimate` and `compare`."""
+"""The commands that fit a model, and test a fit: `estimate`, `compare` and `test`."""
 
-from typing import Annotated
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ddclang.cli.options import Agents, Fitting, ModelFile, Periods, Reading
 from ddclang.cli.output import Output
+from ddclang.errors import OptionError
+
+Data = Annotated[str, Argument(metavar="DATA", help="The panel.")]
+MethodName = Annotated[str, Option(metavar="NAME", help="`ddc check` lists those that apply.")]
+Starts = Annotated[int, Option(metavar="N", help="Fit from N starts, and keep the best.")]
+
+
+@dataclass
+class Placing:
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Spread repeated work over N local processes.")
+    ] = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Spread it over this Dask cluster.")
+    ] = None
+    checkpoint: Annotated[
+        str | None, Option(metavar="DIR", help="Keep finished work here, and resume from it.")
+    ] = None
+
+
+@dataclass
+class Repeating(Placing):
+    reps: Annotated[
+        int | None, Option(metavar="R", help="Replications of the bootstrap.  [default: 200]")
+    ] = None
+    starts: Starts = 1
+
+
+@dataclass
+class Asking:
+    level: Annotated[
+        float | None, Option(metavar="P", help="Show confidence intervals of this level: 0.95.")
+    ] = None
+    wald: Annotated[
+        list[str] | None, Option(metavar="RULES", help='Test jointly: "a = 1, b = c".')
+    ] = None
+    delta: Annotated[
+        list[str] | None, Option(metavar="EXPR", help='A function with its error: "a / b".')
+    ] = None
 
 
 def estimate(
     file: ModelFile,
-    data: Annotated[str, Argument(metavar="DATA", help="The panel.")],
+    data: Data,
     *,
-    method: Annotated[
-        str, Option(metavar="NAME", help="`ddc check` lists those that apply.")
-    ] = "nfxp",
+    method: MethodName = "nfxp",
     fitting: Fitting,
+    asking: Asking,
+    repeating: Repeating,
     output: Output,
     reading: Reading,
 ) -> None:
     """Fit the model to data."""
     output.spare(data, file.model)
-    output.deliver(file.load().estimate(data, method, **fitting.keywords(), **reading.keywords()))
+    options = {**fitting.keywords(), **reading.keywords(), **asdict(repeating), **asdict(asking)}
+    output.deliver(file.load().estimate(data, method, **options))
 
 
 def compare(
@@ -36,13 +77,44 @@ def compare(
     agents: Agents = None,
     periods: Periods = None,
     fitting: Fitting,
+    repeating: Repeating,
     output: Output,
     reading: Reading,
 ) -> None:
     """Fit the model by several methods, side by side."""
     output.spare(data, file.model)
-    options = {**fitting.keywords(), **reading.keywords()}
+    options: dict[str, Any] = {**fitting.keywords(), **reading.keywords(), **asdict(repeating)}
     output.deliver(file.load().compare(data, methods, agents=agents, periods=periods, **options))
 
 
-COMMANDS = (estimate, compare)
+def test(
+    fit: Annotated[str, Argument(metavar="FIT", help="What `estimate --out fit.json` saved.")],
+    restricted: Annotated[
+        str | None,
+        Argument(metavar="[RESTRICTED]", help="A special case, for a likelihood-ratio test."),
+    ] = None,
+    *,
+    asking: Asking,
+    output: Output,
+) -> None:
+    """Test hypotheses on saved fits, and compute functions of their parameters."""
+    from ddclang.results.inference import Inference
+    from ddclang.results.stored import load_fit
+
+    output.spare(fit, restricted)
+    if output.plot is not None:
+        raise OptionError("a test has no picture: leave out `--plot`")
+    found, functions = load_fit(fit), asking.delta
+    if not functions and (asking.level is not None or not (restricted or asking.wald)):
+        functions = list(found.estimates)  # the parameters' own intervals
+    output.deliver(
+        Inference(
+            found.title,
+            None if restricted is None else found.lr_test(load_fit(restricted)),
+            [found.wald(text) for text in asking.wald or ()],
+            found.delta(*functions, level=asking.level) if functions else None,
+        )
+    )
+
+
+COMMANDS = (estimate, compare, test)

@@ -26,10 +26,17 @@ from ddclang.options import AGENTS
 
 def check(
     file: ModelFile,
+    values: Values,
+    identification: Annotated[
+        bool, Option("--identification", help="Ask whether data could tell the params apart.")
+    ] = False,
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Take a param as known, in that question.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Report errors, or the model's size, the structure found and the methods that apply."""
-    Output(json).deliver(file.load().check())
+    Output(json).deliver(values.load(file).check(identification, fix or ()))
 
 
 def solve(

@@ -92,11 +92,15 @@ def not_identified(names: list[str], missing: int) -> str:
 
 def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> int:
     """Return the side, 1 or -1, on which the fit never worsens, or 0 if it is both or neither."""
-    here, losses = safe_value(objective, theta), []
-    for side in (1, -1):
+    here = safe_value(objective, theta)
+
+    def loss(length: float) -> float:
         moved = theta.copy()
-        moved[free] += 0.95 * side * step
+        moved[free] += length * step
         inside = ((moved >= space.low) & (moved <= space.high))[free].all()
-        losses.append(here - safe_value(objective, moved) if inside else np.nan)
-    ahead, behind = losses
+        return here - safe_value(objective, moved) if inside else np.nan
+
+    ahead, behind = loss(0.95), loss(-0.95)
+    if ahead <= 1e-4 and behind <= 1e-4:  # a search may stop so far out that all nearby is flat
+        ahead, behind = loss(2), loss(-2)
     return int(ahead < 1e-6 and behind > 1e-4) - int(behind < 1e-6 and ahead > 1e-4)

@@ -79,7 +79,7 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
     decided = ~np.isnan(found.run().point)
     runs = [as_run(result) for result in runner.map(job, reps, f"bootstrap-{method.name}")]
     runs = [
-        Run(run.warnings[0].partition(":")[0])
+        Run([*run.warnings, "an estimate is not finite"][0].partition(":")[0])
         if run.converged and np.isnan(run.point[decided]).any()
         else run
         for run in runs

@@ -6,6 +6,7 @@ import logging
 import os
 import pickle
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +24,7 @@ from ddclang.studies.options import Placement
 PATIENCE = 5  # seconds to wait for a scheduler's answer
 _LOOPBACK = "127.0.0.1"
 _IN_FLIGHT = 2000  # tasks that the scheduler holds at once
+_ALONE = threading.Lock()  # IPOPT's linear solver cannot run in two threads of one process
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -106,7 +108,8 @@ def _opened(packed: bytes, wanted: str) -> Any:
 
 
 def _call(job: Callable[[int], Any], number: int) -> Any:
-    return job(number)
+    with _ALONE:
+        return job(number)
 
 
 def spread(
@@ -114,12 +117,13 @@ def spread(
 ) -> Iterator[tuple[int, Any]]:
     """Yield each number with its result, as they finish. A dead worker's share is run again."""
     from distributed import KilledWorker, as_completed
+    from distributed.protocol.pickle import dumps
 
     run, waiting = f"ddc-{uuid.uuid4().hex}", iter(numbers)
     with warnings.catch_warnings():
         # Scattered data would die with the worker that held them. A task can be run again.
         warnings.filterwarnings("ignore", "Sending large graph")
-        shared = client.submit(_opened, pickle.dumps(job), version("ddclang"), key=run)
+        shared = client.submit(_opened, dumps(job), version("ddclang"), key=run)
 
     def submitted(most: int) -> list[Any]:
         return [client.submit(_call, shared, n, key=(run, n)) for n in islice(waiting, most)]

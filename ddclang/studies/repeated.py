@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from ddclang.data.panel import Panel
-from ddclang.errors import OptionError
+from ddclang.errors import OptionError, listing
 from ddclang.likelihood.task import free_entries
-from ddclang.methods import Method
+from ddclang.methods import Method, every_method
 from ddclang.options import FitOptions
 from ddclang.problem.space import Space
 from ddclang.studies.bootstrap import bootstrap, require_agents
 from ddclang.studies.options import BOOTSTRAP_REPS, Repeats
 from ddclang.studies.runner import Runner
-from ddclang.studies.single import Found, fit_once, require_errors
+from ddclang.studies.single import Found, fit_once
 from ddclang.studies.starts import multistart
 
 if TYPE_CHECKING:
     from ddclang.model import Model
 
 
-def require_sound(model: Model, method: Method, options: FitOptions, repeats: Repeats) -> None:
+def require_sound(
+    model: Model, methods: Sequence[Method], options: FitOptions, repeats: Repeats
+) -> None:
     """Refuse options that would fail in every replication, before any is run."""
-    require_errors(method, options)
+    options.require_used(methods, every_method())
+    for method in methods:
+        if options.se not in (None, "none", "bootstrap", *method.errors):
+            able = listing([*method.errors, "bootstrap"])
+            raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
     free_entries(Space(model._program), options.fix)
     if repeats.reps is not None and options.se != "bootstrap":
         raise OptionError(

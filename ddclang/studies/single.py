@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.data.panel import Panel
-from ddclang.errors import Error, ModelError, OptionError, listing
+from ddclang.errors import Error, ModelError
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.likelihood.task import Estimate, Task
@@ -43,6 +43,11 @@ class Found:
         covariance[np.ix_(free, free)] = np.nan if own is None else own
         return covariance
 
+    @property
+    def likelihood(self) -> float | None:
+        """The log-likelihood, unless the method has none or only a pseudo-likelihood."""
+        return None if self.estimate.details.get("pseudo") else self.estimate.loglik
+
     def run(self) -> Run:
         estimate, optimum = self.estimate, self.estimate.optimum
         errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
@@ -63,15 +68,8 @@ class Found:
         )
 
 
-def require_errors(method: Method, options: FitOptions) -> None:
-    if options.se not in (None, "none", "bootstrap", *method.errors):
-        able = listing([*method.errors, "bootstrap"])
-        raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
-
-
 def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) -> Found:
     """Run the method from the model's values. In place of a bootstrap it gives its own errors."""
-    require_errors(method, options)
     options = replace(options, se=None) if options.se == "bootstrap" else options
     run, began = method.load(), time.perf_counter()
     with np.errstate(all="ignore"):

@@ -47,9 +47,9 @@ def started_away(model: Model, options: FitOptions) -> Model:
 
 
 def scattered(space: Space, free: Ints, generator: np.random.Generator, reach: float) -> Floats:
-    """Return a point drawn around the start, by about `reach` times each entry's size."""
+    """Return a point about `reach` times each entry's size from the start, or at times far more."""
     x, low, high = space.start, space.low, space.high
-    drawn = x + reach * np.maximum(np.abs(x), 0.5) * generator.normal(size=space.size)
+    drawn = x + reach * np.maximum(np.abs(x), 1) * generator.standard_t(3, space.size)
     share = generator.uniform(0.05, 0.95, size=space.size)
     bound = np.clip(drawn, low, high)
     drawn = np.where(bound == drawn, drawn, x + share * (bound - x))

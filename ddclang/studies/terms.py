@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.columns import Column
+from ddclang.likelihood.joint import Joint
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.terms import Term
 
@@ -40,7 +41,8 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
         if state.symbol in columns:
             digests[f"given `{state.name}`"] = digest(rows, columns[state.symbol])
     bindings = sample.problem.space.bindings(theta)
-    counted = [term for term in sample.terms if not _certain(term, bindings)]
+    counted: list[Term | Joint] = [term for term in sample.terms if not _certain(term, bindings)]
+    counted += sample.joints
     for part in dict.fromkeys(part for term in counted for part in term.parts):
         rows = np.logical_or.reduce([t.cells.of_row >= 0 for t in counted if part in t.parts])
         digests[part.what] = digest(rows, *filter(None, [columns.get(part.symbol)]))

@@ -1,0 +1,47 @@
+"""Whether a model is identified at its own values, asked before any data exist."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ddclang.data.panel import DataOptions
+from ddclang.estimation import read
+from ddclang.likelihood.contributions import row_outer
+from ddclang.likelihood.identify import identify
+from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.task import Task, free_entries
+from ddclang.methods import engine, method_named
+from ddclang.options import PERIODS, FitOptions
+from ddclang.problem.space import Space
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+_ROWS = (25_000, 1_000_000)
+
+
+def unidentified(model: Model, options: FitOptions) -> list[str]:
+    """Return a warning for each group of parameters that no panel could tell apart.
+
+    The expectation of the scores' outer product is taken over a simulated panel. Its rank never
+    exceeds the true one, and falls short only if the panel misses an event that tells parameters
+    apart. So full rank settles the matter, and anything less is tried again on far more rows.
+    """
+    if refusal := method_named("nfxp").refusal(model._structure):
+        message = f"identification is read from the likelihood, and {refusal.message}"
+        raise refusal.span.error(message, refusal.hint)
+    space = Space(model._program)
+    if not len(free := free_entries(space, options.fix)):
+        return []
+    theta = space.inside(space.start, free)
+    model, periods = model.set(space.unpack(theta)), model._program.horizon or PERIODS
+    for rows in _ROWS:
+        agents = max(1, min(rows, model._setting.limits.max_cells) // periods)
+        panel = read(model._program, model.simulate(agents), DataOptions())
+        sample = Task(model._problem(), panel, options).sample
+        likelihood = Likelihood(sample, engine().SolvedLikelihood(sample), separate=True)
+        outer = row_outer(likelihood.contributions(theta, free, 1).scores, panel, len(free))
+        found = identify(space, theta, free, outer, float(sample.observations), None)
+        if not found.unidentified:
+            return []
+    return [warning for warning in found.warnings if "not identified" in warning]
