@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(INSTALLED)
 	$(BIN)/ddc compare rust1987
@@ -10,6 +10,9 @@ demo: $(INSTALLED)
 # One BLAS thread for each worker: the tests already fill the cores.
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/bus.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

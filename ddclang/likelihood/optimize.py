@@ -44,7 +44,7 @@ class Basis:
 def basis(outer: Floats, size: Floats, count: float) -> Basis:
     """Split the directions by the information `outer`, whatever the parameters' units."""
     variance = np.diag(outer)
-    live = variance * np.maximum(np.abs(size), 1) ** 2 > FLAT * count
+    live = _live(variance, size, count)
     scale = np.sqrt(variance[live])
     values, vectors = np.linalg.eigh(outer[np.ix_(live, live)] / np.outer(scale, scale))
     spread = np.zeros((len(live), len(values)))
@@ -52,6 +52,10 @@ def basis(outer: Floats, size: Floats, count: float) -> Basis:
     kept = values > SINGULAR
     null = np.hstack([np.eye(len(live))[:, ~live], spread[:, ~kept]])
     return Basis(spread[:, kept] / np.sqrt(values[kept]), null)
+
+
+def _live(variance: Floats, size: Floats, count: float) -> Bools:
+    return np.asarray(variance * np.maximum(np.abs(size), 1) ** 2 > FLAT * count)
 
 
 def safe_value(objective: Objective, theta: Floats) -> float:
@@ -78,10 +82,13 @@ def maximize(
     second, decrement = False, np.inf
     for iteration in range(limit + 1):
         slopes = objective.slopes(theta, free, second)
-        if not (np.isfinite(slopes.gradient).all() and np.isfinite(slopes.outer).all()):
-            return Optimum(
-                theta, False, iteration, "the gradient is not finite here: start elsewhere"
-            )
+        if not _finite(slopes) and before is not None:  # as at 0 under a square root: step back
+            theta = theta.copy()
+            theta[free] += 0.01 * (before[0] - theta[free])
+            value, slopes = safe_value(objective, theta), objective.slopes(theta, free, second)
+        if not _finite(slopes):
+            advice = "the gradient is not finite here: start elsewhere"
+            return Optimum(theta, False, iteration, advice)
         curvature = None if slopes.hessian is None else -slopes.hessian
         if second and (curvature is None or not np.isfinite(curvature).all()):
             curvature = learned = _bfgs(learned, slopes, theta[free], before, decrement)
@@ -90,12 +97,14 @@ def maximize(
         step, decrement = _direction(space, theta, entries, moves, slopes, curvature)
         noise = 1e-14 * (1 + abs(value))
         evidence = f"the next step is {np.sqrt(decrement):.0e} standard errors long"
-        if decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4):
+        line = _Line(objective, space, theta, free, entries, moves, step)
+        settled = decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4)
+        if settled and (found := line.leap(slopes, value)) is None:
             return Optimum(theta, True, iteration, evidence)
         if iteration == limit:
             break
-        line = _Line(objective, space, theta, free, entries, moves, step)
-        found = line.search(value, decrement, 100 * noise)
+        if not settled:
+            found = line.search(value, decrement, 100 * noise)
         if found is None and learned is not None:
             learned = before = None
             line.step, _ = _direction(space, theta, entries, moves, slopes, None)
@@ -108,6 +117,10 @@ def maximize(
         second = True
     advice = f"it stopped after {limit} iterations, and {evidence}. Raise `--max-iterations`"
     return Optimum(theta, False, limit, advice)
+
+
+def _finite(slopes: Slopes) -> bool:
+    return bool(np.isfinite(slopes.gradient).all() and np.isfinite(slopes.outer).all())
 
 
 def _direction(
@@ -196,6 +209,22 @@ class _Line:
         theta[self.entries] = target
         inside = (theta >= self.space.low)[self.free].all()
         return theta, safe_value(self.objective, theta) if inside else -np.inf
+
+    def leap(self, slopes: Slopes, value: float) -> tuple[Floats, float] | None:
+        """Return a better point far along an entry that looks flat only for its tiny units."""
+        gradient, variance = (
+            self.moves.T @ slopes.gradient,
+            np.diag(self.moves.T @ slopes.outer @ self.moves),
+        )
+        faint = (variance > 0) & ~_live(variance, self.theta[self.entries], slopes.count)
+        for k in np.flatnonzero(faint):
+            self.step = np.where(np.arange(len(faint)) == k, gradient[k] / variance[k], 0.0)
+            promised = gradient @ self.step
+            for length in (1.0, 0.1):
+                theta, new = self.at(length)
+                if new - value > max(0.1 * length * promised, 1e-6):
+                    return theta, new
+        return None
 
     def search(self, value: float, slope: float, noise: float) -> tuple[Floats, float] | None:
         """Return a better point: cut the step until it gains, or stretch it while it does."""

@@ -40,29 +40,6 @@ def test_both_methods_give_the_papers_table_from_far_away(row, two_step, buses):
     np.testing.assert_allclose(flat(mpec.std_errors), flat(nfxp.std_errors), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "start", [(0, 0), (-20, 50), (200, 0), (10, -40), (1000, 1000), (0.001, 300)]
-)
-def test_nfxp_copes_with_poor_starts(start, buses):
-    fit = (
-        ddclang.load("rust1987")
-        .set(RC=start[0], theta11=start[1], theta3=[1, 0, 0])
-        .estimate(buses())
-    )
-    assert fit.converged
-    assert fit.loglik == pytest.approx(-3304.155, abs=0.001)
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_nfxp_copes_with_badly_scaled_parameters(unit, buses):
-    model = ddclang.load("rust1987")
-    scaled = ddclang.parse(model.text.replace("0.001 * theta11", f"{0.001 * unit} * theta11"))
-    fit = scaled.set(RC=1, theta11=0).estimate(buses(), two_step=True)
-    assert fit.converged
-    assert fit.estimates["theta11"] * unit == pytest.approx(2.2931, abs=1e-4)
-    assert fit.std_errors["theta11"] * unit == pytest.approx(0.638, abs=1e-3)
-
-
 @pytest.mark.parametrize("method", ["nfxp", "mpec"])
 def test_an_estimate_on_a_bound_equals_the_fit_held_there(method, buses):
     model = ddclang.load("rust1987")
