@@ -117,6 +117,11 @@ def _numeric(
     fix = f"Correct it, leave the cell empty, or map it with `--labels {name}=CODE:VALUE`."
     column.refuse(given & ~np.isfinite(numbers), f"is not a number, which `{name}` must be. {fix}")
     outside = f"is not one of the values of `{name}`, {domain}. {fix}"
+    if variable.role == "noise":
+        outside += (
+            f" If it is right, give `{name}` (line {variable.span.line}) more values: for a"
+            ' `categorical(p)`, lengthen `p` with `--set "p=[…]"`.'
+        )
     if not domain.finite:
         column.refuse(given & ~_contains(domain, numbers), outside)
         return column.spread(numbers, np.nan)

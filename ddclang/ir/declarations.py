@@ -150,13 +150,16 @@ class Declarations:
         return Scalar(self.next_symbols[name.id], domain.labels, domain)
 
     def load(self, call: tree.Call) -> Value:
-        file = call.arguments[0]
-        if not isinstance(file, tree.Text):
-            raise file.span.error("`load` takes a file's name", 'write `load("fees.csv")`')
+        for argument in call.arguments:
+            if not isinstance(argument, tree.Text):
+                hint = 'write `load("fees.csv")`, or `load("fees.csv", "fee")` for one column'
+                raise argument.span.error("`load` takes names in quotes", hint)
+        file, *named = (argument for argument in call.arguments if isinstance(argument, tree.Text))
         if file.value not in self.files:
             folder, limits = self.setting.folder, self.setting.limits
             self.files[file.value] = tables.read_beside(folder, file.value, file.span, limits)
-        return known_value(tables.numbers_in(self.files[file.value], file.value, file.span))
+        column = named[0].value if named else None
+        return known_value(tables.numbers_in(self.files[file.value], file.value, file.span, column))
 
     def fixed(self, node: tree.Node, local: Locals, what: str) -> float:
         with self.known_by(Time.CONSTANT, what):
@@ -257,9 +260,11 @@ class Declarations:
             array = np.full(shape, array)
         if axes and array.shape != shape and array.shape != tuple(n for n in shape if n > 1):
             by = listing(index.id for index in statement.indices)
+            hint = f"give one entry for each value of {by}, or a single number for them all"
+            if isinstance(given, tree.Call) and array.ndim > len(shape):
+                hint += '. To load one column, name it: `load("FILE", "COLUMN")`'
             raise span.error(
-                f"`{name}` is given {describe(array.shape)}, and needs {describe(shape)}",
-                f"give one entry for each value of {by}, or a single number for them all",
+                f"`{name}` is given {describe(array.shape)}, and needs {describe(shape)}", hint
             )
         if np.isnan(array).any() or (statement.keyword == "param" and np.isinf(array).any()):
             bad = array.flat[int(np.argmin(np.isfinite(array)))]

@@ -320,7 +320,7 @@ class Translator:
                 return Scalar(nodes.Summary(Given(name), earlier.expr), earlier.labels)
             return Scalar(nodes.Summary(Given(name), *(self.numeric(a, local) for a in given)))
         if name in ("normalize", "load"):
-            check_count(node, 1, 1)
+            check_count(node, 1, 1 + (name == "load"))
             if name == "load":
                 return self.names.load(node)
             return normalized(self.vector(given[0], local), given[0].span)

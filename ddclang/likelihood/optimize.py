@@ -219,7 +219,7 @@ class _Line:
         faint = (variance > 0) & ~_live(variance, self.theta[self.entries], slopes.count)
         for k in np.flatnonzero(faint):
             self.step = np.where(np.arange(len(faint)) == k, gradient[k] / variance[k], 0.0)
-            promised = gradient @ self.step
+            promised = float(gradient @ self.step)
             for length in (1.0, 0.1):
                 theta, new = self.at(length)
                 if new - value > max(0.1 * length * promised, 1e-6):

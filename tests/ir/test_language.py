@@ -147,3 +147,29 @@ def test_a_scenario_sees_the_baseline_and_changes_a_table_entry_by_entry():
     )
     changes = ddclang.parse(text + REST)._program.scenarios[0].changes
     assert {name: value.tolist() for name, value in changes.items()} == {"p": 6, "fee": [4, 8]}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "age,kind,fee\n1,low,0.5\n2,low,2\n3,high,4.25\n",
+        'Fees\n\nAge;Kind;"Fee";\nyears;;francs;\n1;low;0,5;\n2;low;2;\n3;high;4,25;\n',
+        'age,kind,fee\n1,"low, late","0,5"\n2,low,2\n3,high,4.25\n',
+        "age\tkind\tfee\n1\t\t0.5\n2\tlow\t2\n3\thigh\t4.25\n",
+    ],
+)
+def test_load_takes_one_column_by_its_name(table, tmp_path):
+    (tmp_path / "fees.csv").write_text(table)
+    (tmp_path / "m.ddc").write_text('const fee = load("fees.csv", "fee")' + REST)
+    assert ddclang.load(tmp_path / "m.ddc").constants["fee"] == [0.5, 2, 4.25]
+    (tmp_path / "m.ddc").write_text('const fee = load("fees.csv", "fees")' + REST)
+    with pytest.raises(ddclang.ModelError, match="no column `fees`"):
+        ddclang.load(tmp_path / "m.ddc")
+
+
+@pytest.mark.parametrize("table", ["NA\n2\n", "fee\n#N/A\n2\n", "# fees\n1\n#DIV/0!\n2\n"])
+def test_load_drops_no_missing_number(table, tmp_path):
+    (tmp_path / "fees.csv").write_text(table)
+    (tmp_path / "m.ddc").write_text('const fee = load("fees.csv")' + REST)
+    with pytest.raises(ddclang.ModelError, match="is no number"):
+        ddclang.load(tmp_path / "m.ddc")
