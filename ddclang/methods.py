@@ -33,8 +33,14 @@ class Method:
     needs: tuple[Need, ...] = ()
     errors: tuple[str, ...] = ("opg", "hessian", "robust", "cluster")  # besides the bootstrap
     options: tuple[str, ...] = ()  # those of `options.OWN_OPTIONS` that it uses
+    laws: bool = True  # whether it needs a law of motion for each market state
+    holds: Callable[[Structure], tuple[str, ...]] | None = None  # parameters that it leaves fixed
 
     def refusal(self, structure: Structure) -> Diagnostic | None:
+        from ddclang.ir.market import missing_law
+
+        if self.laws and (refusal := missing_law(structure.program)):
+            return refusal
         return next(filter(None, (need(structure) for need in self.needs)), None)
 
     def load(self) -> Callable[[Task], Estimate]:

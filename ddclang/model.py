@@ -25,6 +25,7 @@ from ddclang.options import (
     PERIODS,
     SOLVERS,
     FitOptions,
+    market_count,
     names,
     one_of,
     sort_options,
@@ -201,12 +202,14 @@ class Model:
         periods: int | None = None,
         seed: int = 0,
         *,
+        markets: int | None = None,
         latent: bool = False,
         accuracy: int = 1,
     ) -> DataFrame:
         """Return a panel. `periods` is the horizon, or else 120, unless it is given.
 
-        `latent` adds the shocks, the noise and the hidden states.
+        `latent` adds the shocks, the noise and the hidden states. A model with a `market state`
+        splits the agents evenly in `markets`: by default one for each 1,000.
         """
         import pandas as pd
 
@@ -221,8 +224,9 @@ class Model:
                 f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "
                 "agents or periods, or raise `--max-states`: the limit is 10 times that."
             )
+        count = market_count(markets, agents, self._program.has_markets)
         return pd.DataFrame(
-            engine().simulate(self._problem(accuracy), agents, periods, seed, latent)
+            engine().simulate(self._problem(accuracy), agents, periods, seed, latent, count)
         )
 
     def estimate(self, data: Data, method: str = "nfxp", **options: Any) -> Fit:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ddclang.methods import Method
 
 AGENTS, PERIODS = 200, 120  # of a simulated panel, unless others are asked for
+_MARKET_SIZE = 1000  # likewise, its agents in each market
 SOLVERS = ("newton", "policy", "value", "hybrid")
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
@@ -97,6 +98,16 @@ class FitOptions:
         """The columns of the data that these options name."""
         factors = (factor for text in self.instruments for factor in parse_instrument(text))
         return tuple(dict.fromkeys(factor.name for factor in factors))
+
+
+def market_count(markets: int | None, agents: int, has_markets: bool) -> int:
+    """Return how many markets a simulated panel's agents are split in."""
+    if markets is None:
+        return max(1, int(agents) // _MARKET_SIZE)
+    if not has_markets:
+        raise OptionError("`markets` has no effect, since the model has no `market state`")
+    whole_number(markets, "markets", most=agents)
+    return int(markets)
 
 
 def names(given: Any, option: str) -> tuple[str, ...]:

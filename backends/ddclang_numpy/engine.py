@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ddclang.errors import listing
 from ddclang.ir.variables import Bools
 from ddclang.problem.problem import Problem
 from ddclang.results.solution import Policies, Progress
@@ -23,6 +24,9 @@ def examine(problem: Problem) -> list[str]:
     program = problem.program
     if program.empiricals and not program.tables:
         return ["the payoffs and moves were not computed, since `empirical` needs data"]
+    if program.lawless:
+        names = listing(state.name for state in program.lawless)
+        return [f"with no law of motion for {names}, the model cannot be solved or simulated"]
     solved = solve_model(problem, max_iterations=1)
     solved.require_from(possible_starts(solved))
     return []
@@ -60,8 +64,8 @@ def solve(
 
 
 def simulate(
-    problem: Problem, agents: int, periods: int | None, seed: Any, latent: bool
+    problem: Problem, agents: int, periods: int | None, seed: Any, latent: bool, markets: int = 1
 ) -> dict[str, NDArray[Any]]:
     solved = solve_model(problem)
     solved.require_converged()
-    return simulate_columns(solved, agents, periods, seed, latent)
+    return simulate_columns(solved, agents, periods, seed, latent, markets)

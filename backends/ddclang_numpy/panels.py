@@ -18,23 +18,27 @@ from ddclang_numpy.solved import Solved
 
 
 def simulate_columns(
-    solved: Solved, agents: int, periods: int | None, seed: Any, latent: bool
+    solved: Solved, agents: int, periods: int | None, seed: Any, latent: bool, markets: int = 1
 ) -> dict[str, NDArray[Any]]:
     """Return the columns, with the rows in order of agent and then of period."""
-    wanted = list(_columns(solved.problem.program, latent))
+    program = solved.problem.program
+    wanted = list(_columns(program, latent))
+    market = np.arange(agents) * markets // agents if program.has_markets else None
     for name, variable, _ in wanted:
-        if name in ("id", "t"):
+        if name in ("id", "t") or (name == "market" and program.has_markets):
             raise variable.span.error(
                 f"a panel has its own column `{name}`", "rename this variable"
             )
     ids, times, found = [], [], [[] for _ in wanted]  # type: ignore[var-annotated]
-    for moment in lives(solved, agents, periods, seed):
+    for moment in lives(solved, agents, periods, seed, market=market):
         ids.append(moment.agents + 1)
         times.append(np.full(len(moment.agents), moment.t))
         for column, (_, _, expr) in zip(found, wanted, strict=True):
             column.append(moment(expr))
     order = np.argsort(np.concatenate(ids), kind="stable")
     columns = {"id": np.concatenate(ids)[order], "t": np.concatenate(times)[order]}
+    if market is not None:
+        columns["market"] = market[columns["id"] - 1] + 1
     for (name, variable, _), parts in zip(wanted, found, strict=True):
         values, domain = np.concatenate(parts)[order], variable.domain
         missing = np.isnan(values)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
-from ddclang.ir.program import Draw, Move
+from ddclang.ir.program import Draw, Move, Program
 from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
@@ -37,27 +37,38 @@ class Moment:
 
 
 def lives(
-    solved: Solved, agents: int, periods: int | None, seed: Any, start: Ints | None = None
+    solved: Solved,
+    agents: int,
+    periods: int | None,
+    seed: Any,
+    start: Ints | None = None,
+    market: Ints | None = None,
 ) -> Iterator[Moment]:
     """Yield each period, until `periods`, the horizon, or the last agent's stop.
 
     An agent's random numbers do not depend on what the others do, so two models that are run
-    with one seed share them.
+    with one seed share them. Agents with the same `market` share the market's. Without it, each
+    is in a market of its own.
     """
     problem, program = solved.problem, solved.problem.program
     generator = np.random.default_rng(seed)
     if start is None:
         mass = initial(solved)
         solved.require_from(mass > 0)
-        start = _by_rank(np.cumsum(mass), generator.random(agents))
+        ranks = generator.random(agents)
+        if market is None:
+            start = _by_rank(np.cumsum(mass), ranks)
+        else:
+            start = _start_in_markets(program, mass, generator.random(agents)[market], ranks)
     state, alive = start, np.arange(agents)
     base = JetScope({**problem.tables, **solved.bindings})
     last = min(periods or math.inf, program.horizon or math.inf)
     t = 1
     while t <= last and len(alive):
 
-        def uniform(alive: Ints = alive) -> Floats:
-            return generator.random(agents)[alive] * (1 - 2e-16) + 1e-16
+        def uniform(common: bool = False, alive: Ints = alive) -> Floats:
+            owner = market[alive] if common and market is not None else alive
+            return generator.random(agents)[owner] * (1 - 2e-16) + 1e-16
 
         positions = problem.positions(state)
         values: dict[Expr, Any] = {
@@ -69,11 +80,12 @@ def lives(
         for draw in program.shock_draws:
             values[draw.symbol] = _drawn(draw, scope, uniform())
         values.update(_actions(solved, t, state, scope))
-        for draw in program.noise_draws:
-            values[draw.symbol] = _drawn(draw, scope, uniform())
+        for noise in program.noises:
+            for draw in noise.draws:
+                values[draw.symbol] = _drawn(draw, scope, uniform(noise.variable.market))
         reached = dict(zip(program.states, positions, strict=True))
         for move in program.moves:
-            reached[move.state] = _moved(move, scope, uniform())
+            reached[move.state] = _moved(move, scope, uniform(move.state.market))
             values[move.symbol] = move.state.domain.values[reached[move.state]]
         moment = Moment(t, alive, scope)
         _check_guards(solved, scope)
@@ -82,6 +94,19 @@ def lives(
         if program.states:
             state = np.asarray(np.ravel_multi_index(list(reached.values()), program.shape))
         state, alive, t = state[going], alive[going], t + 1
+
+
+def _start_in_markets(program: Program, mass: Floats, common: Floats, own: Floats) -> Ints:
+    """Draw the market's states by the `common` numbers, and then each agent's given those."""
+    order = np.argsort([not state.market for state in program.states], kind="stable")
+    size = math.prod(state.domain.size for state in program.states if state.market)
+    states = np.arange(len(mass)).reshape(program.shape).transpose(order).reshape(size, -1)
+    shared = _by_rank(np.cumsum(mass[states].sum(axis=1)), common)
+    start = np.zeros(len(own), dtype=np.intp)
+    for row in np.unique(shared):
+        there = shared == row
+        start[there] = states[row, _by_rank(np.cumsum(mass[states[row]]), own[there])]
+    return start
 
 
 def _by_rank(cumulative: Floats, uniform: Floats) -> Ints:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import NotSolved
+from ddclang.ir.market import missing_law
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
@@ -65,6 +66,9 @@ def solve_model(
     solver: str = "newton",
     max_iterations: int | None = None,
 ) -> Solved:
+    if fault := missing_law(problem.program):
+        message = f"{fault.message}, so the model cannot be solved or simulated"
+        raise fault.span.error(message, fault.hint)
     theta = problem.space.start if theta is None else theta
     bindings = problem.space.bindings(theta)
     if problem.program.horizon:

@@ -17,6 +17,10 @@ Agents = Annotated[int | None, Option(metavar="N", help="Agents to simulate.  [d
 Periods = Annotated[
     int | None, Option(metavar="T", help="Periods to simulate.  [default: the horizon, or 120]")
 ]
+Markets = Annotated[
+    int | None,
+    Option(metavar="M", help="Markets to split the agents in.  [default: one for each 1,000]"),
+]
 Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Solver = Annotated[str, Option(metavar="NAME", help="newton, policy, value or hybrid.")]
@@ -73,6 +77,9 @@ class Reading:
     )
     time: Annotated[
         str | None, Option(metavar="COL", help="The period's column.  [default: t]")
+    ] = None
+    market: Annotated[
+        str | None, Option(metavar="COL", help="The market's column.  [default: market]")
     ] = None
     column: Annotated[
         list[str] | None, Option(metavar="NAME=COL", help="Read a variable from another column.")
@@ -153,7 +160,8 @@ class Fitting:
         float | None, Option(metavar="X", help="The kernel's bandwidth: X times Silverman's.")
     ] = None
     draws: Annotated[
-        int | None, Option(metavar="N", help="Paths from each state, for hmss.  [default: 100]")
+        int | None,
+        Option(metavar="N", help="Paths from each state, for hmss.  [default: 100 to 5,000]"),
     ] = None
     instruments: Annotated[
         list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')

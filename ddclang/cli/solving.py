@@ -10,6 +10,7 @@ from ddclang.cli.options import (
     Accuracy,
     Agents,
     Json,
+    Markets,
     MaxIterations,
     ModelFile,
     Periods,
@@ -66,6 +67,7 @@ def simulate(
     ] = None,
     agents: Agents = None,
     periods: Periods = None,
+    markets: Markets = None,
     seed: Seed = 0,
     latent: Annotated[
         bool, Option("--latent", help="Add shocks, noise and hidden states.")
@@ -81,7 +83,9 @@ def simulate(
 
         writer_for(out)  # refuse a bad name before the work
     size = AGENTS if agents is None else agents
-    frame = values.load(file).simulate(size, periods, seed, latent=latent, accuracy=accuracy)
+    frame = values.load(file).simulate(
+        size, periods, seed, markets=markets, latent=latent, accuracy=accuracy
+    )
     if out is None:
         frame.to_csv(sys.stdout, index=False)
     else:

@@ -16,20 +16,22 @@ _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel shortens a long number
 
 
-def read_agents(column: Column, warnings: list[str]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return each cell's agent, and the agents' ids in order."""
+def read_agents(
+    column: Column, warnings: list[str], what: str = "id"
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each cell's agent, and the agents' ids in order. Markets are read alike."""
     column = column.compact()
     values = column.values
     if not column.is_text:
-        column.refuse_empty(column.missing, "id")
+        column.refuse_empty(column.missing, what)
         if values.dtype.kind == "f" and np.all((values == np.rint(values)) & (abs(values) < 2**63)):
             values = values.astype(np.int64)
         ids, numbered = np.unique(values, return_inverse=True)
     elif (integers := _integers(values)) is not None:
-        column.refuse_empty(np.zeros(len(values), dtype=bool), "id")
+        column.refuse_empty(np.zeros(len(values), dtype=bool), what)
         ids, numbered = np.unique(integers, return_inverse=True)
     else:
-        ids, numbered = _texts(column, warnings)
+        ids, numbered = _texts(column, warnings, what)
     return column.spread(numbered.astype(np.int32), -1), ids
 
 
@@ -43,14 +45,14 @@ def _integers(texts: NDArray[Any]) -> NDArray[Any] | None:
     return integers if same else None
 
 
-def _texts(column: Column, warnings: list[str]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _texts(column: Column, warnings: list[str], what: str) -> tuple[NDArray[Any], NDArray[Any]]:
     texts = [whole[1] if (whole := _WHOLE.fullmatch(text)) else text for text in column.values]
     numbered, ids = pd.factorize(np.array(texts, dtype=object))
     numbers = pd.to_numeric(ids, errors="coerce").astype(float)
     # Among names, NA may be Namibia. Among numbers it is a missing id.
     among_names = np.any(np.isnan(numbers[numbered]) & ~column.missing)
     wordlike = np.array([text.isalpha() for text in texts], dtype=bool)
-    column.refuse_empty(column.missing & ~(wordlike & among_names), "id")
+    column.refuse_empty(column.missing & ~(wordlike & among_names), what)
     column.refuse(
         np.array([bool(_ROUNDED.fullmatch(text)) for text in texts], dtype=bool),
         "is an id that a spreadsheet has rounded. Format the column as text and save it again.",
@@ -61,11 +63,12 @@ def _texts(column: Column, warnings: list[str]) -> tuple[NDArray[Any], NDArray[A
         warnings.append(f"{column.place(cells)}: `{text}` is taken as an id, not as a missing one.")
 
     seen: dict[str, str] = {}
+    kind = "agents" if what == "id" else f"{what}s"
     for text in ids:
         if (other := seen.setdefault(fold(text).lstrip("0"), text)) != text:
             warnings.append(
                 f"{column.origin.name}, column `{column.headers[0]}`: ids such as `{other}` and "
-                f"`{text}` are taken as different agents. If they are one, spell them alike."
+                f"`{text}` are taken as different {kind}. If they are one, spell them alike."
             )
             break
     order = np.argsort(ids, kind="stable")

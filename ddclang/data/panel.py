@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Bools, Floats
 
 _ROWS_SHOWN = 5
 
@@ -22,6 +22,7 @@ class DataOptions:
 
     id: str | None = None
     time: str | None = None
+    market: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
     weights: str | None = None
@@ -39,9 +40,9 @@ class Panel:
     """One entry for each agent and period, sorted by agent and then by period.
 
     A variable with a finite domain is held in `codes`, as positions in that domain with -1 for
-    an empty cell. Any other is held in `numbers`, with NaN. A noise appears only if the data
-    have a column for it. Positions come in the narrowest integer type that holds them, so widen
-    them before doing arithmetic.
+    an empty cell. Any other is held in `numbers`, with NaN, and so is a market's state on a grid,
+    unrounded. A noise appears only if the data have a column for it. Positions come in the
+    narrowest integer type that holds them, so widen them before doing arithmetic.
     """
 
     source: str  # the file's name, for messages
@@ -56,6 +57,7 @@ class Panel:
     weights: Floats | None = None  # frequency weights
     extras: Mapping[str, Floats] = field(default_factory=dict)  # other columns that were asked for
     warnings: tuple[str, ...] = ()
+    market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -63,6 +65,24 @@ class Panel:
     @property
     def agents(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def market_period(self) -> NDArray[Any]:
+        """Each entry's pair of market and period, numbered in that order."""
+        period = np.unique(self.period, return_inverse=True)[1]
+        market = 0 if self.market is None else self.market.astype(np.int64)
+        return np.unique(market * len(self) + period, return_inverse=True)[1]
+
+    def once_in_each_market(self, entries: Bools) -> Bools:
+        """Keep one marked entry of each market and period. The agents take turns."""
+        marked = np.flatnonzero(entries)
+        marked = marked[np.argsort(self.market_period[marked], kind="stable")]
+        _, first, size = np.unique(
+            self.market_period[marked], return_index=True, return_counts=True
+        )
+        kept = np.zeros(len(self), dtype=bool)
+        kept[marked[first + np.arange(len(first)) % size]] = True
+        return kept
 
     def place(self, entries: ArrayLike) -> str:
         """Say where entries, given by position or by a mask, are in the source."""
@@ -92,6 +112,7 @@ class Panel:
             has_move=self.has_move[entries],
             weights=None if self.weights is None else self.weights[entries],
             extras=taken(self.extras),
+            market=None if self.market is None else self.market[entries],
         )
 
     @cached_property
@@ -100,6 +121,8 @@ class Panel:
         arrays = {"agent": self.agent, "period": self.period, "has_move": self.has_move}
         if self.weights is not None:
             arrays["weights"] = self.weights
+        if self.market is not None:
+            arrays["market"] = self.market
         for group in ("codes", "numbers", "moves", "extras"):
             arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
         digest = hashlib.sha256()

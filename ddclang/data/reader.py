@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ddclang.data.agents import read_agents
 from ddclang.data.column import Column, stack
 from ddclang.data.formats import open_table
 from ddclang.data.layout import (
@@ -21,12 +23,13 @@ from ddclang.data.layout import (
     observed,
     wanted_headers,
 )
+from ddclang.data.markets import check_markets, find_market
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
-from ddclang.ir.variables import Bools, Variable
+from ddclang.ir.variables import REALS, Bools, Variable
 
 
 def read_panel(
@@ -37,13 +40,14 @@ def read_panel(
     extras: Sequence[str] = (),
 ) -> Panel:
     """Read the columns of a model's variables, and the further columns named in `extras`."""
-    variables = observed(variables)
+    every, variables = variables, observed(variables)
     wanted = wanted_headers(variables, options)
     names = [*wanted.values(), str(options.id or "id"), str(options.time or "t")]
     table = open_table(source, options, header_score(names))
     headers = Headers(table, names)
     layout = find_layout(headers, variables, wanted, options)
     others = {name: headers.require(name, "the column's name") for name in extras}
+    market = find_market(headers, every, options)
     weight = None if options.weights is None else headers.require(options.weights, "`--weights`")
 
     condition = None if options.where is None else parse_where(options.where)
@@ -54,7 +58,7 @@ def read_panel(
     }
 
     warnings: list[str] = []
-    positions = {layout.id, layout.time, weight, *layout.long.values(), *others.values()}
+    positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
     positions.update(tested.values())
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
     columns = table.load(sorted(k for k in positions if k is not None), warnings)
@@ -90,6 +94,10 @@ def read_panel(
             numbers[name] = values
             continue
         codes[name] = values
+        if variable.market and variable.domain.is_grid:
+            unrounded = replace(variable, domain=REALS)
+            recode = options.labels.get(name, {})
+            numbers[name] = read_variable(unrounded, alike[:1], recode, [])[0][order]
         if variable.role == "state":
             moves[name] = np.where(timeline.followed, np.roll(values, -1), -1)
         for given in stated:
@@ -106,7 +114,12 @@ def read_panel(
     if weights is not None and not weights.any():
         raise DataError(f"{table.name}, column `{options.weights}`: every weight is 0.")
     further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}
-    return Panel(
+    markets = None
+    if market is not None:
+        markets = read_agents(columns[market], warnings, "market")[0][order]
+    elif any(variable.market for variable in every):
+        markets = np.zeros(len(rows), dtype=np.int32)
+    panel = Panel(
         source=table.name,
         rows=rows,
         agent=timeline.agent,
@@ -119,7 +132,10 @@ def read_panel(
         weights=weights,
         extras=further,
         warnings=tuple(warnings),
+        market=markets,
     )
+    check_markets(panel, variables, market is not None)
+    return panel
 
 
 def _without_blank_rows(

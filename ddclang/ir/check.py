@@ -13,6 +13,7 @@ import numpy as np
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.ir import laws, nodes
 from ddclang.ir.declarations import Declarations, Reported, Setting
+from ddclang.ir.market import market_faults
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.program import Group, Move, Outcome, Program, Rule, Scenario, Statistic
@@ -37,10 +38,10 @@ _RULES = {
 def check(source: Source, setting: Setting) -> Program:
     statements, errors = parse_statements(source, setting.limits)
     for statement in statements:
-        if statement.keyword == "players" or "market" in statement.flags:
+        if statement.keyword == "players":
             raise statement.span.error(
                 "this version of ddclang does not solve games",
-                "describe a single agent, with no `players` and no `market`",
+                "describe a single agent, with no `players`",
             )
     index = Index(statements)
     for name, value in setting.values.items():
@@ -48,7 +49,10 @@ def check(source: Source, setting: Setting) -> Program:
             index.check_setting(name, value)
     checker = _Checker(source, index, setting)
     checker.errors += [*errors, *index.errors]
-    return checker.program()
+    program = checker.program()
+    if faults := list(market_faults(program)):
+        raise ModelError(faults)
+    return program
 
 
 class _Checker:
@@ -151,8 +155,11 @@ class _Checker:
                 message, hint = f"the model has no `{keyword}`", f"add a line `{example}`"
                 self.errors.append(Diagnostic(Span(self.source, end, end + 1), message, hint))
         moved = {_name(statement).id for statement in self.index.all("next")}
-        for state in map(_name, self.index.all("state")):
-            if state.id not in moved and not broken:
+        for statement in self.index.all("state"):
+            state = _name(statement)
+            # A market state needs no law, unless another rule uses where it goes.
+            optional = "market" in statement.flags and state.id not in self.names.followed
+            if state.id not in moved and not broken and not optional:
                 hint = f"add `next {state.id} = …`, or make it a `trait` if it never changes"
                 self.errors.append(Diagnostic(state.span, f"`{state.id}` has no `next` rule", hint))
 

@@ -55,6 +55,7 @@ class Declarations:
         self.parameters: dict[Expr, Parameter] = {}
         self.empiricals: list[Empirical] = []
         self.next_symbols = {s.name.id: fresh_symbol() for s in index.all("state") if s.name}
+        self.followed: set[str] = set()  # the states whose `next(…)` is used
         self._done: dict[tuple[str, str], Any] = {}
         self._open: list[tuple[str, str]] = []
         self._statics: dict[str, Expr] = {}  # the static choices now being maximized
@@ -145,6 +146,7 @@ class Declarations:
     def following(self, name: tree.Name) -> Scalar:
         if name.id not in self.next_symbols:
             raise name.span.error(f"`{name.id}` is not a state", "`next(…)` takes a state's name")
+        self.followed.add(name.id)
         self.translator.uses.setdefault(f"next({name.id})", name.span)
         domain = self.variable(name).domain
         return Scalar(self.next_symbols[name.id], domain.labels, domain)
@@ -200,8 +202,8 @@ class Declarations:
             raise statement.domain.span.error(
                 f"a {role} needs a finite domain", "keep it on points, with `grid(lo, hi, n)`"
             )
-        hidden = "hidden" in statement.flags
-        return Variable(statement.name.id, role, domain, statement.span, fresh_symbol(), hidden)
+        flags = "hidden" in statement.flags, "market" in statement.flags
+        return Variable(statement.name.id, role, domain, statement.span, fresh_symbol(), *flags)
 
     def static(self, name: tree.Name) -> Scalar:
         statement, variable = self.index.declared[name.id], self.variable(name)
@@ -372,7 +374,8 @@ class Declarations:
                     target = laws.Target(name, symbol, domain, span, frequencies=counted)
                     draws.append(laws.draw(call, target, self.translator, own))
                 values = [d.law.value(d.symbol) if d.law else d.symbol for d in draws]
-        variable = Variable(name, role, draws[0].domain, span, symbols[0])
+        market = "market" in statement.flags
+        variable = Variable(name, role, draws[0].domain, span, symbols[0], market=market)
         self.randoms.append(Random(variable, tuple(draws), tuple(values), over))
         return self.randoms[-1]
 

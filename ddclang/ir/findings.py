@@ -27,8 +27,10 @@ def findings(structure: Structure) -> Iterator[str]:
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:
         parts = "; ".join(listing(move.state.name for move in factor.moves) for factor in moving)
         yield f"the transition has independent factors: {parts}"
-    if structure.kept:
-        yield f"no move changes {listing(state.name for state in structure.kept)}"
+    if kept := [state.name for state in structure.kept if state not in program.lawless]:
+        yield f"no move changes {listing(kept)}"
+    if program.has_markets:
+        yield f"a market's agents share {listing(v.name for v in program.variables if v.market)}"
     yield from renewal_findings(structure)
     if program.horizon and structure.stationary:
         yield "every period has the same payoffs and transitions"

@@ -245,6 +245,16 @@ class Program:
         noises = [n.variable for n in self.noises if n.variable.role == "noise"]
         return (*self.states, *self.actions, *noises, *(o.variable for o in self.outcomes))
 
+    @cached_property
+    def has_markets(self) -> bool:
+        return any(variable.market for variable in self.variables)
+
+    @cached_property
+    def lawless(self) -> tuple[Variable, ...]:
+        """The market states that have no `next`."""
+        moved = {move.state for move in self.moves}
+        return tuple(s for s in self.states if s.role == "state" and s not in moved)
+
     def closure(self, *exprs: Expr) -> frozenset[Expr]:
         """Return the symbols in `exprs`, with all that their draws and moves depend on."""
         found = set().union(*map(symbols, exprs))

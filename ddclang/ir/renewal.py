@@ -24,6 +24,10 @@ class Renewal:
     terminal: bool
     text: str  # such as `decision = replace`
 
+    @property
+    def sentence(self) -> str:
+        return f"`{self.text}` is the {'terminal' if self.terminal else 'renewal'} action."
+
 
 def renewals(structure: Structure) -> list[Renewal]:
     """Return the alternatives that are always feasible, and end or erase the effect of a choice.

@@ -116,3 +116,4 @@ class Variable:
     span: Span
     symbol: Any = None
     hidden: bool = False
+    market: bool = False  # common to the agents of one market

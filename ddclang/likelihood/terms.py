@@ -112,9 +112,30 @@ def find_terms(
         patterns, notes = find_patterns(group, problem, evidence, columns, skipped)
         warnings += notes
         for parts, rows in patterns:
+            if problem.program.has_markets:
+                rows, notes = _shared_once(parts, rows, problem, evidence, columns)
+                warnings += notes
             term = Term(problem, evidence, columns, parts, rows)
             terms += [term] * bool(len(term.cells))
     return terms, warnings
+
+
+def _shared_once(
+    parts: Sequence[Shown], rows: Bools, problem: Problem, evidence: Evidence, columns: Columns
+) -> tuple[Bools, list[str]]:
+    """Count a market's move once, however many agents show it, or else warn that it is not."""
+    program, panel = problem.program, columns.panel
+    common = [part for part in parts if part.variable and part.variable.market]
+    if len(common) == len(parts) and panel.weights is None:
+        return panel.once_in_each_market(rows), []
+    needs = frozenset().union(*map(evidence.needs, parts))
+    noise = {noise.draws[0] for noise in program.noises if noise.variable.market}
+    shared = common or any(d in noise and d.symbol in needs for d in evidence.hidden)
+    warning = (
+        f"the {parts[0].what} count once for each agent, though a market shares their luck, so the "
+        "standard errors of their parameters are too small"
+    )
+    return rows, [warning] * bool(shared and len(problem.space.entries(needs)))
 
 
 def find_patterns(

@@ -58,6 +58,11 @@ class _Replication:
 
 
 def require_agents(panel: Panel) -> None:
+    if panel.market is not None:
+        raise DataError(
+            "the bootstrap draws agents one by one, and those of a market share its states. "
+            "Use another `--se`."
+        )
     each = copies(panel)
     if (panel.agents if each is None else min(round(each.sum()), np.count_nonzero(each))) < 2:
         raise DataError(

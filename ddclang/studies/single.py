@@ -72,6 +72,8 @@ def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) ->
     """Run the method from the model's values. In place of a bootstrap it gives its own errors."""
     options = replace(options, se=None) if options.se == "bootstrap" else options
     run, began = method.load(), time.perf_counter()
+    if method.holds:
+        options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
     with np.errstate(all="ignore"):
         program, notes = with_frequencies(model._program, panel)
         task = Task(Problem(program, options.accuracy, model._structure), panel, options)

@@ -11,27 +11,32 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.errors import DataError
-from ddclang.ir.renewal import renewals
+from ddclang.ir.renewal import Renewal, renewals
 from ddclang.ir.variables import Bools, Floats
+from ddclang.likelihood.task import Task
 from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Stage
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.valuation import Trace, Valuation, Valued
 
 
-class OnePeriodAhead(Valuation):
-    """Of several such actions it takes the commonest, whose probability is known best."""
+def commonest_renewal(task: Task, taken: Floats) -> Renewal:
+    """Of several such actions, return the one whose probability is known best."""
+    renewal = max(renewals(task.problem.structure), key=lambda r: taken[r.alternative])
+    if not taken[renewal.alternative]:
+        raise DataError(
+            f"{task.panel.source} never shows `{renewal.text}`, and this method rests on its "
+            "probability. Choose another method."
+        )
+    return renewal
 
+
+class OnePeriodAhead(Valuation):
     def __init__(self, setting: Setting, logs: Floats) -> None:
         super().__init__(setting, logs)
-        source, taken = setting.task.panel.source, setting.counts.sum(axis=(0, 2))
-        self.renewal = max(renewals(setting.problem.structure), key=lambda r: taken[r.alternative])
+        self.renewal = commonest_renewal(setting.task, setting.counts.sum(axis=(0, 2)))
         self.action, text = self.renewal.alternative, self.renewal.text
-        if not taken[self.action]:
-            raise DataError(
-                f"{source} never shows `{text}`, and finite dependence rests on its probability. "
-                "Choose another method."
-            )
+        source = setting.task.panel.source
         if (setting.allowed.any(axis=1) & ~setting.allowed[:, self.action]).any():
             raise setting.problem.program.payoff.span.error(
                 f"the payoff of `{text}` is -inf in some states, and finite dependence needs it",

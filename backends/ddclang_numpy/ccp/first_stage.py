@@ -10,8 +10,9 @@ import numpy as np
 
 from ddclang.ir.families import special
 from ddclang.ir.variables import Floats
+from ddclang_numpy.ccp.kernel import silverman
 from ddclang_numpy.ccp.setting import Setting
-from ddclang_numpy.ccp.sieve import Axis, Sieve, best_sieve, grid_axes, sieve_of_degree
+from ddclang_numpy.ccp.sieve import Sieve, best_sieve, sieve_of_degree
 
 _EMPTY = 1e-3  # a count below this, in units of the lightest cell, is none
 Smoother = Callable[[Floats], Floats]  # a symmetric linear map on tables
@@ -78,51 +79,12 @@ def _frequency(setting: Setting) -> FirstStage:
 
 
 def _kernel(setting: Setting) -> FirstStage:
-    axes = grid_axes(setting)
-    widths = _bandwidths(setting, axes)
-    periods, alternatives, _ = setting.shape
-    grid = (periods, alternatives, *setting.problem.program.shape)
-
-    def smooth(table: Floats) -> Floats:
-        table = table.reshape(grid)
-        for k, (variable, width) in widths.items():
-            table = _smoothed(table, k + (k > 0), variable.domain, width)
-        return table.reshape(setting.shape)
-
-    named = {variable.name: width for variable, width in widths.values()}
-    shown = ", ".join(f"{width:.3g} for `{name}`" for name, width in named.items())
-    text = f"a Gaussian kernel, with a bandwidth of {shown}" if named else "frequencies"
-    return FirstStage(*_filled(setting, smooth)[0], text, {"kind": "kernel", "bandwidths": named})
-
-
-def _bandwidths(setting: Setting, axes: list[Axis]) -> dict[int, tuple[Any, float]]:
-    """Return Silverman's rule for each axis of numbers. Labels are never smoothed over."""
-    weights = setting.at_sites(setting.counts).sum(axis=0)
-    smooth = {
-        k: axis.variable
-        for k, axis in enumerate(axes)
-        if axis.variable and not axis.variable.domain.labels and len(axis.shown) > 1
-    }
-    rule = (4 / ((len(smooth) + 2) * weights.sum())) ** (1 / (len(smooth) + 4))
-    rule *= setting.task.options.bandwidth or 1
-    widths = {}
-    for k, variable in smooth.items():
-        x = variable.domain.values[axes[k].places]
-        variance = np.average((x - np.average(x, weights=weights)) ** 2, weights=weights)
-        widths[k] = variable, float(rule * np.sqrt(variance))
-    return widths
-
-
-def _smoothed(table: Floats, axis: int, domain: Any, width: float) -> Floats:
-    x = domain.values
-    if domain.kind in ("range", "grid"):
-        from scipy.ndimage import correlate1d
-
-        side = np.exp(-0.5 * ((x - x[0]) / width) ** 2)
-        side = side[side > 1e-16]
-        return np.asarray(correlate1d(table, np.append(side[:0:-1], side), axis, mode="constant"))
-    parts = [np.tensordot(np.exp(-0.5 * ((x - at) / width) ** 2), table, (0, axis)) for at in x]
-    return np.stack(parts, axis)
+    program, counts = setting.problem.program, setting.counts
+    grid = (*setting.shape[:2], *program.shape)
+    axes = {**({0: program.clock} if program.clock else {}), **dict(enumerate(program.states, 2))}
+    kernel = silverman(counts.reshape(grid), axes, counts.sum(), setting.task.options.bandwidth)
+    blend, _ = _filled(setting, lambda table: kernel(table.reshape(grid)).reshape(setting.shape))
+    return FirstStage(*blend, kernel.text, kernel.details)
 
 
 Blend = tuple[Floats, Callable[[Floats], Floats]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
 from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
-from ddclang_numpy.ccp.instruments import instrument_columns
+from ddclang_numpy.ccp.instruments import agent_lagged, instrument_columns
 from ddclang_numpy.ccp.pseudo import PseudoLikelihood
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
@@ -40,7 +41,8 @@ class Moments:
         self.valuation, setting = valuation, valuation.setting
         task, choices, program = setting.task, setting.sample.choices, setting.problem.program
         states = [variable.name for variable in (*program.states, *filter(None, [program.clock]))]
-        columns = instrument_columns(program, task.panel, task.options.instruments or states)
+        texts, lagged = task.options.instruments or states, partial(agent_lagged, task.panel)
+        columns = instrument_columns(program, task.panel, texts, lagged)
         rows = np.logical_and.reduce([choices.cells.of_row >= 0, *map(np.isfinite, columns)])
         self.lost = (choices.cells.of_row >= 0) & ~rows
         self.cells = count_cells([choices.cells.of_row, *columns], rows, task.panel.weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,13 +13,18 @@ from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
 
 
-def instrument_columns(program: Program, panel: Panel, texts: Sequence[str]) -> list[Floats]:
-    """Return a column for each instrument, or several if it has labels. NaN is missing."""
+def instrument_columns(
+    program: Program, panel: Panel, texts: Sequence[str], lagged: Callable[[Floats, int], Floats]
+) -> list[Floats]:
+    """Return a column for each instrument, or several if it has labels. NaN is missing.
+
+    `lagged` takes one of the panel's columns, and a number of periods.
+    """
     columns = []
     for text in texts:
-        products = [np.ones(len(panel))]
+        products = [lagged(np.ones(len(panel)), 0)]
         for factor in parse_instrument(text):
-            values = [_lagged(panel, x, factor.lag) for x in _columns(program, panel, factor)]
+            values = [lagged(x, factor.lag) for x in _columns(program, panel, factor)]
             products = [product * x**factor.power for product in products for x in values]
         columns += products
     return columns
@@ -32,6 +37,8 @@ def _columns(program: Program, panel: Panel, factor: Factor) -> list[Floats]:
     variable = next((v for v in program.variables if v.name == name), None)
     if variable is None:
         return [panel.extras[name]]
+    if variable.hidden:
+        raise OptionError(f"`{name}` is hidden, so it is no instrument: name a column of the data")
     if variable not in program.states and not factor.lag:
         raise OptionError(
             f"`{name}` is not known before the choice, so it is no instrument: use `lag({name})`"
@@ -47,7 +54,7 @@ def _columns(program: Program, panel: Panel, factor: Factor) -> list[Floats]:
     return [np.where(codes >= 0, value, np.nan) for value in values]
 
 
-def _lagged(panel: Panel, column: Floats, lag: int) -> Floats:
+def agent_lagged(panel: Panel, column: Floats, lag: int) -> Floats:
     """Return the same agent's value `lag` periods before, or NaN if the data lack that period."""
     if not lag:
         return column

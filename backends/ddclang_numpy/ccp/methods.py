@@ -1,8 +1,15 @@
 """The CCP estimators, and the structure that each needs."""
 
+from ddclang.ir.market import unseen_shock_fault
 from ddclang.likelihood import needs
 from ddclang.methods import Method
-from ddclang_numpy.ccp.needs import discrete_actions, invertible_shocks, renewal_action
+from ddclang_numpy.ccp.needs import (
+    discrete_actions,
+    invertible_shocks,
+    renewal_action,
+    separate_market,
+    unused_by_regression,
+)
 
 _NEEDS = (
     needs.nothing_hidden,
@@ -61,4 +68,14 @@ GMM = Method(
     _NEEDS,
     errors=_SANDWICHES,
     options=(*_FIRST_STAGE, "instruments"),
+)
+ECCP = Method(
+    "eccp",
+    "regression on Euler equations, by OLS or IV, with no law for the market's states (Scott 2013)",
+    "ddclang_numpy.ccp.regression:eccp",
+    (separate_market, unseen_shock_fault, *_NEEDS[1:], renewal_action),
+    errors=_SANDWICHES,
+    options=("first_stage", "bandwidth", "instruments"),
+    laws=False,
+    holds=unused_by_regression,
 )

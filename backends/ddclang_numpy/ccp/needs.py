@@ -7,6 +7,7 @@ import math
 from ddclang.errors import Diagnostic
 from ddclang.ir.families import LOGISTIC, NORMAL
 from ddclang.ir.inverse import affine
+from ddclang.ir.market import as_seen
 from ddclang.ir.nodes import symbols
 from ddclang.ir.renewal import renewals
 from ddclang.ir.structure import Structure
@@ -43,6 +44,32 @@ def invertible_shocks(structure: Structure) -> Diagnostic | None:
         message = f"with the shock `{draw.name}`, choice probabilities do not give values"
         return Diagnostic(draw.span, f"{message} in closed form", _ALLOWED)
     return None
+
+
+def separate_market(structure: Structure) -> Diagnostic | None:
+    """A market state, and own states whose moves owe nothing to the market's luck."""
+    program = structure.program
+    if not any(state.market for state in program.states):
+        return Diagnostic(
+            (*program.states, *program.actions)[0].span,
+            "no state is common to the agents of a market",
+            "declare one as in `market state price in grid(0, 5, 50)`",
+        )
+    luck = {move.symbol for move in program.moves if move.state.market}
+    luck |= {noise.draws[0].symbol for noise in program.noises if noise.variable.market}
+    rules = [(m.span, m.symbol) for m in program.moves if not m.state.market]
+    for span, expr in rules + [(rule.span, rule.expr) for rule in filter(None, [program.stop])]:
+        if luck & program.closure(expr):
+            message = "this depends on where the market moves, which the method does not model"
+            return Diagnostic(span, message, "use the market's states of this period")
+    return None
+
+
+def unused_by_regression(structure: Structure) -> tuple[str, ...]:
+    """Name the parameters of the market's laws, and others that `eccp` cannot see."""
+    seen = as_seen(structure.program)
+    used = Structure(seen).in_choice | seen.closure(*(outcome.expr for outcome in seen.outcomes))
+    return tuple(p.name for p in seen.parameters if p.symbol not in used)
 
 
 def renewal_action(structure: Structure) -> Diagnostic | None:

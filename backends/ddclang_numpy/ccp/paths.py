@@ -23,7 +23,8 @@ from ddclang.problem.stage import Stage
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.valuation import Valuation, Valued
 
-DRAWS = 100
+_DRAWS = 100, 5000  # by default, as many between these as `_USUAL_STEPS` allows
+_USUAL_STEPS = 10_000_000
 LONGEST = 5000  # periods in a path
 _FORGOTTEN = 1e-4  # a path ends when a choice's discounted effect has shrunk to this share
 _MOST_STEPS = 1_000_000_000  # of all paths together
@@ -53,7 +54,8 @@ class Simulated(Valuation):
     def __init__(self, setting: Setting, logs: Floats, length: int) -> None:
         super().__init__(setting, logs)
         problem, options = setting.problem, setting.task.options
-        self.length, self.draws, self.second_order = length, options.draws or DRAWS, False
+        usual = int(np.clip(_USUAL_STEPS // (problem.size * max(length, 20)), *_DRAWS))
+        self.length, self.draws, self.second_order = length, options.draws or usual, False
         if names := setting.late_among(problem.structure.beyond_payoff):
             raise OptionError(
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "

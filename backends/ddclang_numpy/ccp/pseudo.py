@@ -73,9 +73,9 @@ def finite_dependence(task: Task) -> Estimate:
     first = first_stage(setting)
     valuation = OnePeriodAhead(setting, first.logs)
     pseudo, renewal = PseudoLikelihood(valuation), valuation.renewal
-    note = f"`{renewal.text}` is the {'terminal' if renewal.terminal else 'renewal'} action."
+    optimum, details = setting.search(pseudo.objective), {"action": renewal.text}
     estimate = inference.bare_estimate(
-        valuation, first, setting.search(pseudo.objective), "opg", [note], {"action": renewal.text}
+        valuation, first, optimum, "opg", [renewal.sentence], details
     )
     return _conclude(pseudo, first, _as_pseudo(pseudo, estimate))
 

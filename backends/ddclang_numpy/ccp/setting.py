@@ -34,7 +34,7 @@ class Setting:
         problem, choices = self.problem, self.sample.choices
         self.shocks = inversion(problem.structure)
         self.first = first_step(task)
-        self.late: Ints = np.setdiff1d(task.free, self.sample.first_step)
+        self.late = late_entries(task)
         self.shape = (problem.program.horizon or 1, problem.alternative_count, problem.size)
         what = "listing every action in every state and period"
         problem.effort.check(int(np.prod(self.shape)), problem.program.actions[-1].span, what)
@@ -45,12 +45,6 @@ class Setting:
         sites, self.site_of_cell = np.unique(places, return_inverse=True)
         self.site_period, self.site_state = np.divmod(sites, problem.size)
         self.second_order = self.counts.size * len(task.free) ** 2 < _MOST_HESSIAN
-        for rule in problem.program.requirements:
-            if names := self.late_among(problem.program.closure(rule.expr)):
-                raise rule.span.error(
-                    f"choice probabilities cannot estimate {listing(names)}, which this uses",
-                    "hold it with `--fix`",
-                )
 
     def late_among(self, used: frozenset[object]) -> list[str]:
         """Name the late entries of the parameters whose symbols are given."""
@@ -115,12 +109,31 @@ class Setting:
     def search(self, objective: Objective, start: Floats | None = None) -> Optimum:
         """Maximize over the late entries, by default from the model's values."""
         start = self.first.theta if start is None else start
-        if not np.isfinite(objective.value(start)):
-            raise self.problem.program.payoff.span.error(
-                "the fit is not finite at the starting values", "start elsewhere with `--set`"
+        return second_step(self.task, objective, self.first, start)
+
+
+def late_entries(task: Task) -> Ints:
+    """Return the free entries that the choices estimate."""
+    late, problem = np.setdiff1d(task.free, task.sample.first_step), task.problem
+    for rule in problem.program.requirements:
+        if len(
+            own := np.intersect1d(problem.space.entries(problem.program.closure(rule.expr)), late)
+        ):
+            names = listing(problem.space.names[k] for k in own)
+            raise rule.span.error(
+                f"choice probabilities cannot estimate {names}, which this uses",
+                "hold it with `--fix`",
             )
-        limit = self.task.options.max_iterations
-        optimum = maximize(objective, self.problem.space, start, self.late, limit)
-        if self.first.converged:
-            return optimum
-        return replace(optimum, converged=False, message=f"in the first step, {self.first.message}")
+    return late
+
+
+def second_step(task: Task, objective: Objective, first: Optimum, start: Floats) -> Optimum:
+    if not np.isfinite(objective.value(start)):
+        raise task.problem.program.payoff.span.error(
+            "the fit is not finite at the starting values", "start elsewhere with `--set`"
+        )
+    late, limit = late_entries(task), task.options.max_iterations
+    optimum = maximize(objective, task.problem.space, start, late, limit)
+    if first.converged:
+        return optimum
+    return replace(optimum, converged=False, message=f"in the first step, {first.message}")
