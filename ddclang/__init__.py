@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ddclang.results.comparison import Comparison
     from ddclang.results.counterfactual import Counterfactual
     from ddclang.results.fit import Fit
+    from ddclang.results.montecarlo import MonteCarlo
+    from ddclang.results.profile import Profile
     from ddclang.results.solution import Solution
     from ddclang.results.stored import load_fit
     from ddclang.sources import shipped_models
@@ -25,6 +27,8 @@ _HOMES = {
     "Counterfactual": "results.counterfactual",
     "Fit": "results.fit",
     "Model": "model",
+    "MonteCarlo": "results.montecarlo",
+    "Profile": "results.profile",
     "Solution": "results.solution",
     "load": "loading",
     "load_fit": "results.stored",
@@ -39,8 +43,10 @@ __all__ = [
     "Fit",
     "Model",
     "ModelError",
+    "MonteCarlo",
     "NotSolved",
     "OptionError",
+    "Profile",
     "Solution",
     "load",
     "load_fit",

@@ -34,17 +34,21 @@ from ddclang.options import (
 from ddclang.problem.problem import Problem
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
+from ddclang.results.inference import LEVEL
 from ddclang.results.overview import Overview
 from ddclang.results.result import plain
 from ddclang.results.solution import Solution, select
 from ddclang.results.stored import load_fit
 from ddclang.studies.information import unidentified
+from ddclang.studies.options import REPS
 from ddclang.syntax import parse_expression, tree
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from ddclang.results.counterfactual import Counterfactual
+    from ddclang.results.montecarlo import MonteCarlo
+    from ddclang.results.profile import Profile
 
     Data: TypeAlias = str | os.PathLike[str] | DataFrame
 
@@ -241,6 +245,33 @@ class Model:
         With no data, simulate `agents` for `periods`, and start away from the true values.
         """
         return estimation.compare(self, data, methods, **options)
+
+    def profile(
+        self,
+        data: Data,
+        vary: str | Mapping[str, Any],
+        method: str = "nfxp",
+        *,
+        level: float = LEVEL,
+        **options: Any,
+    ) -> Profile:
+        """Return the likelihood along `vary`, as in `"beta=0:0.9:10"`, maximized over the rest."""
+        from ddclang.studies.profile import profile
+
+        return profile(self, data, vary, method, level, **options)
+
+    def montecarlo(
+        self,
+        reps: int = REPS,
+        agents: int = AGENTS,
+        periods: int | None = None,
+        methods: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> MonteCarlo:
+        """Estimate on `reps` simulated panels. The options are those of `ddc montecarlo`."""
+        from ddclang.studies.montecarlo import montecarlo
+
+        return montecarlo(self, methods, reps=reps, agents=agents, periods=periods, **options)
 
     def counterfactual(
         self, estimates: Fit | str | os.PathLike[str] | None = None, **options: Any

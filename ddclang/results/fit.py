@@ -17,6 +17,7 @@ from ddclang.results.formulas import Function
 from ddclang.results.hypotheses import delta_method, likelihood_ratio_test, wald_test
 from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
 from ddclang.results.result import Result, plain
+from ddclang.results.shapes import shaped
 from ddclang.results.table import Cell, Table, count, figure, places_for
 
 if TYPE_CHECKING:
@@ -84,15 +85,7 @@ class Fit(Result):
         return np.where([name in self.fixed for name in self.names], np.nan, errors)
 
     def _shaped(self, flat: Floats) -> dict[str, Any]:
-        """Return an array whose first axis is `names` as nested lists, keyed like `estimates`."""
-        shapes = {name: np.shape(value) for name, value in self.estimates.items()}
-        parts = np.split(
-            flat, np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
-        )
-        return {
-            n: plain(p.reshape(s + flat.shape[1:]))
-            for (n, s), p in zip(shapes.items(), parts, strict=False)
-        }
+        return shaped(self.estimates, flat)
 
     @property
     def std_errors(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ddclang.errors import OptionError
 from ddclang.options import whole_number
 
-BOOTSTRAP_REPS = 200
+REPS, BOOTSTRAP_REPS = 100, 200
 MOST_REPS = 1_000_000
 
 

@@ -62,6 +62,16 @@ def scattered(space: Space, free: Ints, generator: np.random.Generator, reach: f
     return theta
 
 
+def numbered_start(model: Model, options: FitOptions, number: int) -> Model:
+    """Return the model at its own values if `number` is 0, and otherwise at a random point."""
+    if not number:
+        return model
+    space, generator = Space(model._program), stream(options.seed, _STREAM, number)
+    free = free_entries(space, options.fix)
+    points = (scattered(space, free, generator, reach) for reach in np.geomspace(1, 0.01, 20))
+    return _first_sound(model, space, points, options.accuracy)
+
+
 @dataclass(frozen=True)
 class _Start:
     model: Model
@@ -70,14 +80,8 @@ class _Start:
     options: FitOptions
 
     def fit(self, number: int) -> Found:
-        """Fit from the model's own values if `number` is 0, and otherwise from a random point."""
-        model, options = self.model, self.options
-        if number:
-            space, generator = Space(model._program), stream(options.seed, _STREAM, number)
-            free = free_entries(space, options.fix)
-            points = (scattered(space, free, generator, r) for r in np.geomspace(1, 0.01, 20))
-            model = _first_sound(model, space, points, options.accuracy)
-        return fit_once(model, self.panel, self.method, options)
+        start = numbered_start(self.model, self.options, number)
+        return fit_once(start, self.panel, self.method, self.options)
 
     def __call__(self, number: int) -> dict[str, Any]:
         return attempt(lambda: self.fit(number))

@@ -1,0 +1,126 @@
+"""A profile likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.results.inference import critical, percent
+from ddclang.results.panels import panels, short
+from ddclang.results.result import Result, plain
+from ddclang.results.run import Run
+from ddclang.results.shapes import shaped
+from ddclang.results.table import Cell, Table, figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile(Result):
+    """`interval` holds what a likelihood-ratio test accepts. An end beyond `values` is None."""
+
+    model: str
+    title: str
+    method: str
+    name: str
+    values: Sequence[float]
+    level: float
+    best: float | None
+    best_loglik: float | None
+    interval: Sequence[float | None] | None
+    _runs: Sequence[Run]
+    _parameters: Mapping[str, Any]
+    _shown: Mapping[str, int]  # the entries that were estimated
+    _warnings: Sequence[str]
+
+    @property
+    def converged(self) -> bool:
+        return all(run.converged for run in self._runs)
+
+    @property
+    def logliks(self) -> Floats:
+        """One for each of `values`, and not a number where the fit did not converge."""
+        return np.array([run.merit if run.converged else None for run in self._runs], dtype=float)
+
+    @property
+    def _ratios(self) -> Floats:
+        return 2 * ((np.nan if self.best_loglik is None else self.best_loglik) - self.logliks)
+
+    @property
+    def warnings(self) -> Sequence[str]:  # type: ignore[override]
+        failures = [
+            f"at {self.name} = {short(x)}, {run.failure}"
+            for x, run in zip(self.values, self._runs, strict=True)
+            if not run.converged
+        ]
+        return [*self._warnings, *failures]
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("model", "method", "name", "converged", "best", "best_loglik", "level", "interval")
+        points = [
+            {
+                "value": x,
+                "converged": run.converged,
+                "loglik": plain(loglik),
+                "estimates": shaped(self._parameters, run.point) if run.converged else None,
+            }
+            for x, run, loglik in zip(self.values, self._runs, self.logliks, strict=True)
+        ]
+        facts = plain({key: getattr(self, key) for key in (*keys, "warnings")})
+        return {"format": 1, **facts, "points": points}
+
+    def _estimates(self, k: int) -> list[float]:
+        return [run.point[k] if run.converged else np.nan for run in self._runs]
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        columns = {
+            **{name: self._estimates(k) for name, k in self._shown.items()},
+            "log-likelihood": self.logliks,
+            "likelihood ratio": self._ratios,
+            "converged": [run.converged for run in self._runs],
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.values, name=self.name))
+
+    def _notes(self) -> list[str]:
+        if self.best is None:
+            return []
+        edge = ", the end of the values tried" * (self.best in (self.values[0], self.values[-1]))
+        notes = [f"The likelihood is highest at {self.name} = {self.best:.4g}{edge}."]
+        if self.interval:
+            tried = [x for x, run in zip(self.values, self._runs, strict=True) if run.converged]
+            low, high = (
+                f"{short(last)} or {side}" if end is None else f"{end:.4g}"
+                for end, last, side in zip(
+                    self.interval, (tried[0], tried[-1]), ("below", "above"), strict=True
+                )
+            )
+            notes.append(f"The {percent(self.level)} interval runs from {low} to {high}.")
+        return notes
+
+    def _table(self) -> Table:
+        columns = [self._estimates(k) for k in self._shown.values()]
+        rows: list[list[Cell]] = [
+            [short(x), figure(loglik, 3), figure(ratio, 3), *map(figure, estimates)]
+            for x, loglik, ratio, *estimates in zip(
+                self.values, self.logliks, self._ratios, *columns, strict=True
+            )
+        ]
+        header = [self.name, "log-likelihood", "χ²(1)", *self._shown]
+        return Table(self.title, header, [rows], self._notes())
+
+    def _draw(self, figure: Figure) -> None:
+        (axes,) = panels(figure, 1, self.title, self._notes(), height=3.6)
+        axes.plot(self.values, self.logliks, "o-", markersize=4)
+        axes.set(xlabel=self.name, ylabel="profile log-likelihood")
+        if self.best_loglik is not None:
+            floor = self.best_loglik - critical(self.level) ** 2 / 2
+            label = f"rejected below this, at {percent(self.level)} confidence"
+            axes.axhline(floor, color="black", linestyle="--", linewidth=0.8, label=label)
+            axes.legend()

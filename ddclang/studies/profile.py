@@ -1,0 +1,158 @@
+"""The likelihood along one constant or parameter, maximized over all the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from ddclang.cases import Sweep, read_sweep
+from ddclang.data.panel import DataOptions, Panel
+from ddclang.errors import OptionError, listing
+from ddclang.estimation import read
+from ddclang.methods import Method, method_named, require_applicable
+from ddclang.options import FitOptions, sort_options
+from ddclang.problem.space import Space
+from ddclang.results.inference import critical
+from ddclang.results.profile import Profile
+from ddclang.results.run import Run
+from ddclang.studies.options import Placement, Repeats
+from ddclang.studies.repeated import fit_repeatedly, require_sound
+from ddclang.studies.runner import Runner
+from ddclang.studies.single import Found, as_run, attempt, described
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+
+@dataclass(frozen=True)
+class _Point:
+    model: Model
+    sweep: Sweep
+    panel: Panel
+    method: Method
+    options: FitOptions
+    repeats: Repeats
+
+    def fit(self, value: float) -> Found:
+        model = self.sweep.at(self.model, value)
+        return fit_repeatedly(model, self.panel, self.method, self.options, self.repeats, Runner())
+
+    def __call__(self, number: int) -> dict[str, Any]:
+        return attempt(lambda: self.fit(self.sweep.values[number]))
+
+    def loglik(self, value: float) -> float:
+        run = Run(**attempt(lambda: self.fit(value)))
+        if not run.converged or run.merit is None:
+            raise _NoFit(f"at {self.sweep.name} = {value:.6g}, {run.failure}")
+        return run.merit
+
+
+class _NoFit(Exception):
+    pass
+
+
+def _require_same_variables(model: Model, sweep: Sweep) -> None:
+    def layout(of: Model) -> dict[str, Any]:
+        program = of._program
+        domains = {v.name: v.domain for v in (*program.variables, *filter(None, [program.clock]))}
+        return {**domains, **{p.name: p.value.shape for p in program.parameters}}
+
+    before = layout(model)
+    for value in sweep.values:
+        after = layout(sweep.at(model, value))
+        if changed := [name for name in before if before[name] != after.get(name)]:
+            raise OptionError(
+                f"`{sweep.name}` changes the values of {listing(changed)}, so the likelihoods "
+                "would not be of the same data. Run `ddc estimate` with `--set` for each value"
+            )
+
+
+def _peak(job: _Point, known: dict[float, float]) -> tuple[float, float]:
+    """Search between the neighbours of the best value that is known."""
+    from scipy.optimize import minimize_scalar
+
+    values, best = sorted(known), max(known, key=known.__getitem__)
+    k = values.index(best)
+    low, high = values[max(k - 1, 0)], values[min(k + 1, len(values) - 1)]
+    close = 1e-5 * (high - low)
+    if best in (low, high) and job.loglik(best + (close if best == low else -close)) <= known[best]:
+        return best, known[best]
+    found = minimize_scalar(lambda x: -job.loglik(x), bounds=(low, high), options={"xatol": close})
+    return (float(found.x), -float(found.fun)) if -found.fun > known[best] else (best, known[best])
+
+
+def _ends(job: _Point, known: dict[float, float], floor: float) -> list[float | None]:
+    """Return the outermost crossings of `floor`, with None for one beyond the values known."""
+    from scipy.optimize import brentq
+
+    def crossing(values: list[float]) -> float | None:
+        if not (k := next(k for k, x in enumerate(values) if known[x] >= floor)):
+            return None
+        a, b = values[k - 1], values[k]
+        return float(brentq(lambda x: job.loglik(x) - floor, a, b, xtol=1e-6 * abs(b - a)))
+
+    return [crossing(sorted(known)), crossing(sorted(known, reverse=True))]
+
+
+def profile(
+    model: Model, data: Any, vary: str | Mapping[str, Any], name: str, level: float, **keywords: Any
+) -> Profile:
+    kinds = DataOptions, FitOptions, Repeats, Placement
+    reading, options, repeats, placement = sort_options(keywords, *kinds)
+    method, drop = method_named(name), critical(level) ** 2 / 2
+    require_applicable(method, model._structure)
+    if options.se is not None:
+        raise OptionError("a profile shows no standard errors: leave out `se`")
+    require_sound(model, [method], options, repeats)
+    sweep, names = read_sweep(vary, model._program), Space(model._program).names
+    sweep = replace(sweep, values=tuple(sorted(sweep.values)))
+    if len(sweep.values) < 2:
+        raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")
+    _require_same_variables(model, sweep)
+    options = replace(options, fix=(*options.fix, *[sweep.name] * (sweep.name in names)))
+    panel = read(model._program, data, reading, options.extra_columns)
+    job = _Point(model, sweep, panel, method, options, repeats)
+
+    def study() -> dict[str, Any]:
+        own = {"data": panel.checksum, "methods": [method.name], "vary": asdict(sweep)}
+        return {**described(model, options, repeats), **own}
+
+    with Runner(placement, study) as runner:
+        runs = list(map(as_run, runner.map(job, len(sweep.values), "profile")))
+    pairs = zip(sweep.values, runs, strict=True)
+    known = {x: run.merit for x, run in pairs if run.converged and run.merit is not None}
+    # Only numbers come back from a run. This gives the warnings, or the error that stopped all.
+    found = job.fit(max(known, key=known.__getitem__, default=sweep.values[0]))
+    if found.likelihood is None:
+        raise OptionError(f"`{method.name}` gives no likelihood to profile: use `nfxp` or `mpec`")
+    warnings, peak = [*runner.warnings, *found.estimate.warnings], None
+    ends: list[float | None] | None = None
+    try:
+        if len(known) > 1:
+            peak = _peak(job, known)
+            ends = _ends(job, {**known, peak[0]: peak[1]}, peak[1] - drop)
+    except _NoFit as failure:
+        warnings.append(f"there is no interval, since a fit between the values failed: {failure}")
+    if peak and ends and peak[0] in (min(known), max(known)) and ends != [None, None]:
+        warnings.append(
+            f"the likelihood still rises at {sweep.name} = {peak[0]:.6g}, so the interval holds "
+            "only if values beyond that are impossible. Otherwise widen `--vary`"
+        )
+    if options.two_step:
+        warnings.append("in two steps, the interval ignores the first step's error")
+    return Profile(
+        model=model.name,
+        title=model.title,
+        method=method.name,
+        name=sweep.name,
+        values=sweep.values,
+        level=level,
+        best=peak[0] if peak else None,
+        best_loglik=peak[1] if peak else None,
+        interval=ends,
+        _runs=runs,
+        _parameters=model.parameters,
+        _shown={names[k]: int(k) for k in found.task.free},
+        _warnings=warnings,
+    )
