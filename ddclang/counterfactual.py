@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 Key = tuple[Case, str, Group]
 Found = Mapping[Case, Measures | NotSolved]
 _NOTHING = np.full(1, np.nan)
+_LEVEL = 0.95
 # Steps of the delta method, in standard errors. Quantiles and simulated statistics move in jumps.
 _SMOOTH_STEP, _ROUGH_STEP = 0.01, 1.0
 
@@ -41,7 +42,7 @@ class Options:
     scenario: str | Sequence[str] | None = None
     vary: str | Mapping[str, Any] | None = None
     set: Mapping[str, Any] | None = None  # applied after the estimates, and taken as known
-    level: float = 0.95
+    level: float | None = None
     draws: int | None = None
     intervals: bool = True
     simulate: bool = False
@@ -55,7 +56,7 @@ class Options:
             whole_number(self.agents, "agents", least=BATCHES, most=10_000_000)
         if self.draws is not None:
             whole_number(self.draws, "draws", least=20, most=100_000)
-        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+        if self.level is not None and not (isinstance(self.level, Real) and 0 < self.level < 1):
             raise OptionError(f"`level` lies between 0 and 1, as 0.95 does, not {self.level!r}")
         if not isinstance(self.set or {}, Mapping):
             raise OptionError('`set` takes a dictionary, such as `{"beta": 0.9}`')
@@ -69,8 +70,14 @@ def counterfactual(
     if not isinstance(estimates, Fit | str | os.PathLike | None):
         raise OptionError("`estimates` is a fit, or a saved one's file. For values use `set`.")
     fit = estimates if estimates is None or isinstance(estimates, Fit) else load_fit(estimates)
-    if fit is None and options.draws:
-        raise OptionError("`draws` are from the covariance of estimates: add `--estimates FILE`")
+    for name in ("draws", "level"):
+        if getattr(options, name) and fit is None:
+            raise OptionError(f"`{name}` is for intervals, from estimates: add `--estimates FILE`")
+        if getattr(options, name) and not options.intervals:
+            raise OptionError(f"`{name}` is for intervals, which are turned off: leave one out")
+    if fit is None and not options.intervals:
+        raise OptionError("there are no intervals to turn off without `--estimates FILE`")
+    level = options.level or _LEVEL
     base = model.with_estimates(fit) if fit else model
     base = base.set(options.set) if options.set else base
     program = base._program
@@ -81,18 +88,20 @@ def counterfactual(
     solved = [measures for measures in found.values() if isinstance(measures, Measures)]
     simulated = list(dict.fromkeys(name for measures in solved for name in measures.simulated))
     warnings = [*(_fit_warnings(model, base, fit, options) if fit else ()), *_notes(design, found)]
+    if options.agents and not simulated:
+        warnings.append("`agents` was not used, since every statistic is exact: see `--simulate`")
     keys = _keys(program, found)
     numbers = [Number(x[0], simulation_error=jackknife_error(x)) for x in _read(found, keys)]
     if fit and options.intervals and (known := _estimated(base, fit, options, warnings)):
         sampling = replace(sampling, agents=solved[-1].agents)
         inference = _Inference(base, design, sampling, keys, known, warnings)
         if options.draws:
-            numbers = inference.by_draws(numbers, options.draws, options.level)
+            numbers = inference.by_draws(numbers, options.draws, level)
         else:
-            numbers = inference.by_delta(numbers, {*simulated, *_quantiles(program)}, options.level)
+            numbers = inference.by_delta(numbers, {*simulated, *_quantiles(program)}, level)
     entries = [
-        Entry(name, point, statistic, _written(program, statistic, group), level, change)
-        for ((point, name), statistic, group), level, change in zip(
+        Entry(name, point, statistic, _written(program, statistic, group), own, change)
+        for ((point, name), statistic, group), own, change in zip(
             keys, numbers[::2], numbers[1::2], strict=True
         )
     ]
@@ -104,7 +113,7 @@ def counterfactual(
         simulated=simulated,
         agents=solved[-1].agents if simulated else None,
         seed=options.seed,
-        level=options.level if any(not math.isnan(n.low) for n in numbers) else None,
+        level=level if any(not math.isnan(n.low) for n in numbers) else None,
         draws=options.draws,
         parameters=base.parameters,
         settings={name: scenario_named(base, name).changes for name in design.scenarios[1:]},

@@ -113,6 +113,13 @@ def test_the_value_is_taken_where_the_baseline_starts():
     assert ddclang.parse(text).counterfactual().value_changes["taxed"] == pytest.approx(-0.5)
 
 
+def test_a_row_shares_its_decimals_and_shows_no_rounding_error(fit):
+    model = ddclang.parse(STATIC + "scenario same { c = 1e-11 }")
+    line = model.counterfactual(scenario="same").summary().splitlines()[4]
+    assert line.split() == ["share", "0.622459", "0.622459", "0.000000"]
+    assert "[0.0" not in model.counterfactual(fit, scenario="baseline", vary="k=9").summary()
+
+
 def test_doubtful_estimates_are_marked(model, fit, tmp_path):
     assert "text differs" in ddclang.parse(STATIC + "# more").counterfactual(fit).warnings[0]
     (tmp_path / "m.ddc").write_text(STATIC)
@@ -144,6 +151,8 @@ def test_set_comes_after_the_estimates(fit, tmp_path):
         (["--vary", "theta3[0]=0.1,0.2"], "cannot vary"),
         (["--vary", "beta=0.9,1.5"], "at beta = 1.5, the discount factor"),
         (["--draws", "50"], "--estimates"),
+        (["--level", "0.9"], "--estimates"),
+        (["--no-intervals"], "--estimates"),
         (["--level", "95"], "between 0 and 1"),
         (["--agents", "3"], "whole number"),
     ],

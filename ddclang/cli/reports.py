@@ -53,7 +53,9 @@ def counterfactual(
         list[str] | None,
         Option(metavar="NAME=FROM:TO:POINTS", help="Sweep a const or a param: RC=2:12:21."),
     ] = None,
-    level: Annotated[float, Option(metavar="P", help="The intervals' confidence level.")] = 0.95,
+    level: Annotated[
+        float | None, Option(metavar="P", help="The intervals' confidence level.  [default: 0.95]")
+    ] = None,
     draws: Annotated[
         int | None,
         Option(metavar="N", help="Take intervals from N draws.  [default: the delta method]"),

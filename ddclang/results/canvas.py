@@ -8,11 +8,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from ddclang.files import replacing
 from ddclang.results.table import printable
+
+# Okabe and Ito's palette, which readers with a colour deficiency can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 
 
 class Picture(Figure):
@@ -31,6 +36,9 @@ def picture(draw: Callable[[Figure], None], path: str | os.PathLike[str] | None)
             "axes.spines.right": False,
             "axes.formatter.useoffset": False,
             "axes.titlesize": "medium",
+            "axes.prop_cycle": matplotlib.rcsetup.cycler(color=_COLOURS),
+            "figure.constrained_layout.h_pad": 0.08,
+            "figure.constrained_layout.w_pad": 0.08,
             "legend.frameon": False,
             "legend.fontsize": "small",
             "pdf.fonttype": 42,  # journals refuse Type 3 fonts
@@ -41,7 +49,9 @@ def picture(draw: Callable[[Figure], None], path: str | os.PathLike[str] | None)
             if (words := text.get_text()) and not words.startswith(r"$\mathdefault{"):
                 # Wrapping measures a text as mathematics whatever `parse_math` says.
                 text.set(text=printable(words).replace("$", r"\$"), parse_math=True)
+        for artist in figure.findobj(Line2D):  # a name such as `C1` is looked up when it is drawn
+            artist.set_color(to_rgba(artist.get_color()))
         if path is not None:
             with replacing(path) as scratch:
-                figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=150)
+                figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=200)
     return figure

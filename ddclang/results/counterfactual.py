@@ -39,6 +39,11 @@ class Entry:
     level: Number
     change: Number  # from the baseline, which is at no point of the sweep
 
+    @property
+    def drawn(self) -> Number:
+        """What a picture or a sweep shows. A value's level says little, so it is its change."""
+        return self.change if self.statistic == VALUE else self.level
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Counterfactual(Result):
@@ -141,21 +146,34 @@ class Counterfactual(Result):
         groups = (f"{by} = {x:.6g}" if isinstance(x, float) else f"{by} = {x}" for by, x in pairs)
         return ", ".join([entry.statistic, *groups])
 
-    def _rows(self, names: Sequence[Cell], numbers: Sequence[Number]) -> list[list[Cell]]:
+    def _error(self, number: Number) -> float:
+        return number.std_error if self.level else number.simulation_error
+
+    def _places(self, numbers: Sequence[Number], scale: Sequence[Number] = ()) -> int:
+        """Return decimals for six digits of these and `scale`, or for two of their errors."""
+        sizes = (abs(n.value) for n in (*numbers, *scale) if math.isfinite(n.value))
+        size = max(sizes, default=0.0)
+        most = 3 if size >= 100 else places_for(_tidy(size)) + 2
+        errors = [error for error in map(self._error, numbers) if error > 1e-9 * size]
+        if not errors:
+            return most
+        return min(most, max(0, 1 - math.floor(math.log10(min(errors)))))
+
+    def _rows(
+        self, names: Sequence[Cell], numbers: Sequence[Number], places: Sequence[int]
+    ) -> list[list[Cell]]:
         """Return a row of numbers, and one of their intervals or errors if they have any."""
-        places = [min(places_for(number.value) + 2, 9) for number in numbers]
-        places = [3 if abs(n.value) >= 100 else p for n, p in zip(numbers, places, strict=True)]
         cells: list[Cell] = []
         below: list[Cell] = []
-        for number, most in zip(numbers, places, strict=True):
-            error = number.std_error if self.level else number.simulation_error
-            shown = min(most, places_for(number.value, error)) if error > 0 else most
-            cells.append(figure(_tidy(number.value), shown))
-            if self.level and math.isfinite(number.low):
-                low, high = (figure(_tidy(x), shown).text for x in (number.low, number.high))
+        for number, shown in zip(numbers, places, strict=True):
+            cells.append(_rounded(number.value, shown))
+            if not (error := self._error(number)) > 0:
+                below.append("")
+            elif self.level:
+                low, high = (_rounded(x, shown).text for x in (number.low, number.high))
                 below.append(Figure(error, f"[{low}, {high}]"))
             else:
-                below.append(figure(error, shown, brackets=True) if error > 0 else "")
+                below.append(Figure(error, f"({_rounded(error, shown).text})"))
         return [[*names, *cells], *[[*[""] * len(names), *below]] * any(below)]
 
     def _table(self) -> Table:
@@ -167,18 +185,23 @@ class Counterfactual(Result):
             rows: list[list[Cell]] = []
             for first, *rest in grouped(entries, lambda e: (e.statistic, e.group)).values():
                 numbers = [first.level, *(n for e in rest for n in (e.level, e.change))]
-                rows += self._rows([self._label(first)], numbers)
+                levels = [entry.level for entry in (first, *rest)]
+                level, change = self._places(levels), self._places(numbers[2::2], levels)
+                places = [level, *[level, change] * len(rest)]
+                rows += self._rows([self._label(first)], numbers, places)
             sections.append(rows)
         return Table(self.title, header, sections, self._notes(), tied=2)
 
     def _sweep_table(self) -> Table:
-        sections, header = [], []
+        columns = grouped(self._entries, lambda entry: (entry.statistic, entry.group)).values()
+        places = [self._places([entry.drawn for entry in column]) for column in columns]
+        header = [*(self._label(column[0]) for column in columns)][:-1] + ["change in value"]
+        sections = []
         for name, entries in grouped(self._entries, lambda entry: entry.scenario).items():
             rows: list[list[Cell]] = []
             for point, own in grouped(entries, lambda entry: entry.point).items():
                 at: Cell = "unchanged" if point is None else Figure(point, f"{point:.10g}")
-                rows += self._rows([name, at], [*(e.level for e in own[:-1]), own[-1].change])
-                header = [*map(self._label, own[:-1]), "change in value"]
+                rows += self._rows([name, at], [entry.drawn for entry in own], places)
             sections.append(rows)
         names = ["scenario", str(self.varied)]
         return Table(self.title, [*names, *header], sections, self._notes(), labels=2)
@@ -190,6 +213,8 @@ class Counterfactual(Result):
             if not self.varied
         ]
         notes.append("The agent's value is its mean over the baseline's starting states.")
+        if self.varied:
+            notes.append(f"Its change is from the baseline with {self.varied} unchanged.")
         if not self._by:
             notes.append("The model has no statistics: add a line such as `stat x = mean(…)`.")
         if self.simulated:
@@ -224,6 +249,11 @@ def _put(tree: dict[str, Any], path: Sequence[str], leaf: Any) -> None:
 
 def _tidy(value: float) -> float:
     return 0.0 if abs(value) < 1e-14 else value
+
+
+def _rounded(value: float, places: int) -> Figure:
+    """What rounds to nothing shows as 0, with no sign."""
+    return figure(round(_tidy(value), places) + 0.0, places)
 
 
 def _setting(name: str, value: Any) -> str:

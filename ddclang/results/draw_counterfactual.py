@@ -7,13 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results.counterfactual import VALUE, Counterfactual, Entry, Number, grouped
+from ddclang.results.counterfactual import VALUE, Counterfactual, Entry, grouped
 from ddclang.results.panels import legend, panels, short, spaced, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_DASHES = (
+    "-",
+    "--",
+    ":",
+    "-.",
+)
 
 
 def draw(result: Counterfactual, figure: Figure) -> None:
@@ -34,15 +39,13 @@ def draw(result: Counterfactual, figure: Figure) -> None:
         legend(figure, named)
 
 
-def _number(entry: Entry) -> Number:
-    return entry.change if entry.statistic == VALUE else entry.level
-
-
 def _bars(axes: Any, entries: Sequence[Entry], colours: dict[str, str]) -> None:
-    for k, (entry, number) in enumerate(zip(entries, map(_number, entries), strict=True)):
-        if np.isfinite(number.value):
+    for k, entry in enumerate(entries):
+        if not np.isfinite((number := entry.drawn).value):
+            axes.text(0, k, " no value", va="center", color="grey", fontsize="small")
+        else:
             axes.barh(k, number.value, 0.6, color=colours[entry.scenario], alpha=0.8)
-            axes.plot([number.low, number.high], [k, k], color="black", marker="|")
+            axes.plot([number.low, number.high], [k, k], color="black", marker="|", linewidth=1)
     axes.set_yticks(range(len(entries)), [entry.scenario for entry in entries])
     axes.set_ylim(len(entries) - 0.4, -0.6)
     axes.axvline(0, color="black", linewidth=0.8)
@@ -53,6 +56,8 @@ def _curves(
     axes: Any, entries: Sequence[Entry], varied: str | None, by: Sequence[str], colours: Any
 ) -> dict[str, Any]:
     """Draw along the sweep, or else along the `by` that has most values. Dashes tell the rest."""
+    from matplotlib.lines import Line2D
+
     names = [*filter(None, [varied]), *by]
     places = {id(e): (*[e.point] * bool(varied), *e.group) for e in entries}
     counts = [len(set(column)) for column in zip(*places.values(), strict=True)]
@@ -68,23 +73,26 @@ def _curves(
     for label, dash in zip(spaced(list(groups), len(_DASHES)), _DASHES, strict=False):
         for scenario, own in grouped(groups[label], lambda entry: entry.scenario).items():
             x: list[Any] = [places[id(entry)][along] for entry in own]
-            y = np.array([(n.value, n.low, n.high) for n in map(_number, own)])
+            y = np.array([(n.value, n.low, n.high) for n in (entry.drawn for entry in own)])
             style = {"color": colours[scenario], "marker": "o" * (len(x) <= 15), "markersize": 4}
             if isinstance(x[0], str):  # labels have no order, so their points stand side by side
                 ticks = list(dict.fromkeys(place[along] for place in places.values()))
                 shift = 0.4 * ((list(colours).index(scenario) + 0.5) / len(colours) - 0.5)
                 x = [ticks.index(tick) + shift for tick in x]
                 axes.set_xticks(range(len(ticks)), ticks)
-                style |= {"linestyle": "", "marker": "os^Dv"[_DASHES.index(dash)], "markersize": 6}
+                axes.set_xlim(-0.5, len(ticks) - 0.5)
+                style |= {"linestyle": "", "marker": "os^D"[_DASHES.index(dash)], "markersize": 6}
                 axes.vlines(x, y[:, 1], y[:, 2], color=colours[scenario], alpha=0.5)
             else:
                 x, y = sorted(x), y[np.argsort(x)]
                 axes.fill_between(x, y[:, 1], y[:, 2], color=colours[scenario], alpha=0.15, lw=0)
             (line,) = axes.plot(x, y[:, 0], **{"linestyle": dash, **style})
             scenarios.setdefault(scenario, line)
-            dashes.setdefault(label, line)
+            dashes.setdefault(label, {"linestyle": line.get_ls(), "marker": line.get_marker()})
     if len(groups) > 1:
-        axes.legend(list(dashes.values()), [f" {label}" for label in dashes])
+        keys = [Line2D([], [], color="black", markersize=4, **style) for style in dashes.values()]
+        shown = f"{len(dashes)} of {len(groups)} groups" if len(dashes) < len(groups) else None
+        axes.legend(keys, [f" {label}" for label in dashes], title=shown, handlelength=3)
     axes.set_xlabel(names[along])
     whole_ticks(axes, [place[along] for place in places.values()])
     return scenarios

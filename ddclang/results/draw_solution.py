@@ -37,7 +37,7 @@ def draw(solution: Solution, figure: Figure) -> None:
     curves = {"value": value, **dict(_policies(solution, policy))}
     notes = [f"at {', '.join(held)}"] * bool(held) + ["NOT CONVERGED"] * (not solution.converged)
     x = states[along[0]] if along else np.full(len(value), "the only state")
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(lines)))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(lines))) if split else ["C0"]
     every, drawn = panels(figure, len(curves), solution.title, notes), {}
     for axes, (title, y) in zip(every, curves.items(), strict=False):
         for (label, rows), colour in zip(lines.items(), colours, strict=True):
@@ -50,6 +50,9 @@ def draw(solution: Solution, figure: Figure) -> None:
         if along and domains[along[0]].kind == "loggrid" and domains[along[0]].high > 100:
             axes.set_xscale("symlog")
             axes.set_xlim(left=x.min())
+            if 0 <= np.nanmin(y[kept]) < np.nanmax(y[kept]) / 1000 > 1:
+                axes.set_yscale("symlog")
+                axes.set_ylim(bottom=0)
         else:
             whole_ticks(axes, np.unique(x).tolist())
     if split:

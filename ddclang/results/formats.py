@@ -17,7 +17,11 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def to_latex(table: Table) -> str:
     """Return a float that needs only booktabs. A table too large for a page comes in parts."""
     rows = [(k, _padded(table, row)) for k, section in enumerate(table.sections) for row in section]
-    pages = [rows[k : k + _PAGE_ROWS] for k in range(0, len(rows) or 1, _PAGE_ROWS)]
+    pages: list[list[tuple[int, list[Cell]]]] = [[]]
+    for section, row in rows:  # a row with no name stays under its numbers
+        if len(pages[-1]) >= _PAGE_ROWS + (row[0] == ""):
+            pages.append([])
+        pages[-1].append((section, row))
     parts = [_tabular(table, page, columns) for columns in _panels(table) for page in pages]
     notes = "\\par\n".join(map(_latex_note, table.notes))
     if notes:
@@ -27,7 +31,8 @@ def to_latex(table: Table) -> str:
     if len(parts) * (len(rows) + 3) <= _PAGE_ROWS + 3:
         opening = f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{title}}}\n\\smallskip\\small\n"
         return f"{head}{opening}{body}{notes}\\end{{table}}\n"
-    opening = f"\\null\n\\begin{{center}}\n{title}\\par\\nopagebreak\\medskip\\small\n"
+    caption = f"\\expandafter\\def\\csname @captype\\endcsname{{table}}\\caption{{{title}}}"
+    opening = f"\\null\n\\begin{{center}}\n{caption}\\par\\nopagebreak\\medskip\\small\n"
     return f"{head}{opening}{body}{notes}\\end{{center}}\n"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 
 _SMALL = (
@@ -41,15 +42,24 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+_MATH_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030c",
+        ("grave", "acute", "hat", "tilde", "bar", "breve", "dot", "ddot", "mathring", "check"),
+        strict=True,
+    )
+)
 
 
 def escape(text: str) -> str:
     """A character that the standard fonts lack, such as a Chinese one, shows as its code point."""
-    escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
+    letters = re.findall(r"(?s).[\u0300-\u036f]{0,3}", unicodedata.normalize("NFC", text))
+    escaped = "".join(map(_character, letters))
     return escaped if "--" not in text else escaped.replace("--", "-{}-").replace("--", "-{}-")
 
 
 def _character(c: str) -> str:
+    """Take one character, with any accents that follow it."""
     if c in _TEXT:
         return _TEXT[c]
     if c in SYMBOLS:
@@ -59,11 +69,16 @@ def _character(c: str) -> str:
     if c.isascii():
         return c
     base, *marks = list(unicodedata.normalize("NFD", c))
-    if marks and all(mark in _ACCENTS for mark in marks):
-        result = _character(base)
+    if marks and base in SYMBOLS and all(mark in _MATH_ACCENTS for mark in marks):
+        opening = "".join(f"\\{_MATH_ACCENTS[mark]}{{" for mark in reversed(marks))
+        return f"\\ensuremath{{{opening}{SYMBOLS[base]}{'}' * len(marks)}}}"
+    if marks and base.isascii() and base.isalpha() and all(mark in _ACCENTS for mark in marks):
+        result = base
         for mark in marks:
             result = f"\\{_ACCENTS[mark]}{{{result}}}"
         return result
+    if len(c) > 1:
+        return "".join(map(_character, c))
     if not marks and (simple := unicodedata.normalize("NFKC", c)) != c:
         shift = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
         kind = unicodedata.decomposition(c).partition(" ")[0]

@@ -30,9 +30,12 @@ def panels(
 def legend(figure: Figure, lines: Mapping[str, Any]) -> None:
     """Name the lines that the panels share, below them all."""
     widest = max(map(len, lines)) + 8
-    columns = max(1, min(len(lines), int(13 * figure.get_figwidth()) // widest))
-    names = [f" {name}" for name in lines]  # Matplotlib hides a name that starts with `_`
-    figure.legend(list(lines.values()), names, loc="outside lower center", ncols=columns)
+    rows = math.ceil(len(lines) / max(1, int(14 * figure.get_figwidth()) // widest))
+    columns = math.ceil(len(lines) / rows)
+    # Matplotlib fills columns first, and hides a name that starts with `_`.
+    order = [name for k in range(columns) for name in list(lines)[k::columns]]
+    names = [f" {name}" for name in order]
+    figure.legend([lines[name] for name in order], names, loc="outside lower center", ncols=columns)
 
 
 def spaced(items: Sequence[Any], most: int) -> list[Any]:

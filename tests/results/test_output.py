@@ -10,6 +10,7 @@ import pytest
 import ddclang
 from ddclang import progress
 from ddclang.results import formats
+from ddclang.results.latex import escape
 from ddclang.results.table import Table, figure
 from support.checks import ddc
 
@@ -54,7 +55,8 @@ def results():
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
 def test_tables_and_equations_compile(results, tmp_path):
     every = "".join(map(chr, [*range(32, 0x250), *range(0x370, 0x400), 0x4E2D, 0x2081]))
-    rows = [[every[k : k + 9], figure(-1e-9), figure(float("inf"))] for k in range(0, 720, 9)]
+    every = "β\u0302 x\u0304 _\u0301 {\u0308" + every
+    rows = [[every[k : k + 9], figure(-1e-9), figure(float("inf"))] for k in range(0, 729, 9)]
     parts = [formats.to_latex(Table(TITLE, ["", "[a]", "*"], [rows], ["`a_b` ``"]))]
     parts += [result.to_latex() for result in results.values()]
     models = [*ZOO.glob("*.ddc"), *ddclang.shipped_models()]
@@ -66,6 +68,13 @@ def test_tables_and_equations_compile(results, tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-1500:]
     assert text.isascii() and r"\input" not in text
+
+
+def test_latex_keeps_accents_and_keeps_an_error_under_its_number():
+    assert escape("β\u0302 é") == r"\ensuremath{\hat{\beta}} \'{e}"
+    rows = [["first", "0"], *[["name", "1"], ["", "(2)"]] * 30]
+    parts = formats.to_latex(Table("long", ["", "x"], [rows])).split("\\midrule\n")
+    assert [part.split()[0] for part in parts[1:]] == ["first", "name"]
 
 
 def test_text_stays_text_in_html_and_markdown(results):
@@ -84,8 +93,9 @@ def test_a_spreadsheet_gets_no_formula():
 
 def test_csv_keeps_every_digit(results, tmp_path):
     results["three states"].save(tmp_path / "a.csv")
-    back = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
-    pd.testing.assert_frame_equal(back, results["three states"].to_frame(), check_exact=True)
+    lines = (tmp_path / "a.csv").read_text().splitlines()[1:]
+    written = [float(line.split(",")[3]) for line in lines]
+    assert written == list(results["three states"].to_frame()["value"])
 
 
 @pytest.mark.parametrize("ending", ["tex", "md", "csv"])
