@@ -195,7 +195,7 @@ class Counterfactual(Result):
     def _sweep_table(self) -> Table:
         columns = grouped(self._entries, lambda entry: (entry.statistic, entry.group)).values()
         places = [self._places([entry.drawn for entry in column]) for column in columns]
-        header = [*(self._label(column[0]) for column in columns)][:-1] + ["change in value"]
+        header = [self._label(first) for first, *_ in columns if first.statistic != VALUE]
         sections = []
         for name, entries in grouped(self._entries, lambda entry: entry.scenario).items():
             rows: list[list[Cell]] = []
@@ -204,7 +204,8 @@ class Counterfactual(Result):
                 rows += self._rows([name, at], [entry.drawn for entry in own], places)
             sections.append(rows)
         names = ["scenario", str(self.varied)]
-        return Table(self.title, [*names, *header], sections, self._notes(), labels=2)
+        header = [*names, *header, "change in value"]
+        return Table(self.title, header, sections, self._notes(), labels=2)
 
     def _notes(self) -> list[str]:
         notes = [
@@ -253,7 +254,9 @@ def _tidy(value: float) -> float:
 
 def _rounded(value: float, places: int) -> Figure:
     """What rounds to nothing shows as 0, with no sign."""
-    return figure(round(_tidy(value), places) + 0.0, places)
+    if places <= 10 and abs(value) < 1e12:
+        return Figure(value, f"{value:z.{places}f}")
+    return figure(_tidy(value), places)
 
 
 def _setting(name: str, value: Any) -> str:
