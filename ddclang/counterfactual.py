@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -13,10 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.cases import Case, Design, read_sweep, scenario_named
-from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
+from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
+from ddclang.limits import Limits
 from ddclang.options import names, sort_options, whole_number
 from ddclang.problem.space import Space
 from ddclang.progress import track
@@ -25,6 +27,7 @@ from ddclang.results.fit import Fit
 from ddclang.results.intervals import Estimated
 from ddclang.results.measures import BATCHES, Group, Measures, Sampling, jackknife_error
 from ddclang.results.stored import load_fit
+from ddclang.syntax import parse_statements
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -136,15 +139,20 @@ def _fit_warnings(model: Model, base: Model, fit: Fit, options: Options) -> list
     warnings = [f"from the estimates: {warning}" for warning in fit.warnings]
     if not fit.converged:
         warnings.append(f"the estimates DID NOT CONVERGE ({fit.message}), and all rests on them")
-    if fit.model_text != model.text:
-        warnings.append(
-            "the estimates were made with a model whose text differs from this one's. Unless "
-            "only comments, `stat` or `scenario` lines changed, estimate it again"
-        )
+    limits = model._program.limits
+    if _economics(fit.model_text, limits) != _economics(model.text, limits):
+        warnings.append("the model has changed since the estimates were made: estimate it again")
     for name in sorted(model._setting.values.keys() & model.constants.keys()):
         if name not in (options.set or {}) and model.constants[name] != base.constants[name]:
             warnings.append(f"`{name}` has its value in the estimates: pass `set=` to change it")
     return warnings
+
+
+def _economics(text: str, limits: Limits) -> list[str]:
+    """Return the statements that estimates depend on, without their comments and spacing."""
+    statements, _ = parse_statements(Source("model", text), limits)
+    kept = (s.span.text for s in statements if s.keyword not in ("model", "stat", "scenario"))
+    return sorted(re.sub(r"#.*|\s", "", statement) for statement in kept)
 
 
 def _notes(design: Design, found: Found) -> list[str]:

@@ -121,7 +121,10 @@ def test_a_row_shares_its_decimals_and_shows_no_rounding_error(fit):
 
 
 def test_doubtful_estimates_are_marked(model, fit, tmp_path):
-    assert "text differs" in ddclang.parse(STATIC + "# more").counterfactual(fit).warnings[0]
+    same = STATIC.replace("next s = a", "next s=a  # why") + "stat more = sd(a)"
+    assert not ddclang.parse(same).counterfactual(fit).warnings
+    other = ddclang.parse(STATIC.replace("k - c", "k + c"))
+    assert "has changed" in other.counterfactual(fit).warnings[0]
     (tmp_path / "m.ddc").write_text(STATIC)
     replace(fit, converged=False).save(tmp_path / "fit.json")
     run = ddc("counterfactual", tmp_path / "m.ddc", "--estimates", tmp_path / "fit.json")

@@ -36,7 +36,7 @@ def picture(draw: Callable[[Figure], None], path: str | os.PathLike[str] | None)
             "axes.spines.right": False,
             "axes.formatter.useoffset": False,
             "axes.titlesize": "medium",
-            "axes.prop_cycle": matplotlib.rcsetup.cycler(color=_COLOURS),
+            "axes.prop_cycle": f"cycler(color={_COLOURS})",
             "figure.constrained_layout.h_pad": 0.08,
             "figure.constrained_layout.w_pad": 0.08,
             "legend.frameon": False,
