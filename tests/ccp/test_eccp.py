@@ -69,6 +69,25 @@ def test_it_is_scotts_regression(fields, instrument):
     np.testing.assert_allclose(fit.covariance, variance, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "more"),
+    [
+        ("gumbel()", "normal()", ""),
+        ("+ xi)", "+ xi + trend * t)", "param trend = 0.03\nhorizon 12\ninitial idle = 1"),
+        ("+ xi)", "+ xi + 4)", "stop when use == crops\ninitial idle ~ uniform(-0.5, 2.5)"),
+    ],
+    ids=["probit", "horizon", "terminal action"],
+)
+def test_it_recovers_other_models(old, new, more):
+    text = SCOTT.text.replace(old, new) + more
+    if "stop" in more:  # every state must go on being seen
+        text = text.replace("min(idle + 1, 2)", "(idle + 1) % 3")
+    model = ddclang.parse(text)
+    start = model.set(START)
+    fit = start.estimate(model.simulate(20_000, 6, seed=1, markets=40), "eccp")
+    assert_recovers(fit, model.parameters, start.parameters)
+
+
 def test_counts_with_no_ids_give_the_same_fit(fields):
     keys = ["market", "t", "returns", "demand", "idle", "use"]
     table = (

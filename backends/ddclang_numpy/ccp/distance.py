@@ -17,6 +17,8 @@ from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
 from ddclang_numpy.ccp.valuation import Valuation
 
+_NOISY = 0.25
+
 
 class Distance:
     """The gaps between the model's index and the inverted probabilities, such as the log odds.
@@ -98,4 +100,21 @@ def _conclude(
         return estimate
     conditions = distance.conditions(exact, theta, simulated)
     objective = Squares(simulated or exact, distance)
-    return inference.with_errors(exact.setting, estimate, objective, conditions)
+    estimate = inference.with_errors(exact.setting, estimate, objective, conditions)
+    if simulated and (share := _simulated_share(exact.setting, estimate, conditions)) > _NOISY:
+        warning = (
+            f"simulation makes up to {share:.0%} of an estimate's variance, and biases it too: "
+            f"raise `--draws` from {simulated.draws:,}, or use `min-distance`, which has none"
+        )
+        estimate = replace(estimate, warnings=(*estimate.warnings, warning))
+    return estimate
+
+
+def _simulated_share(setting: Setting, estimate: Estimate, found: inference.Conditions) -> float:
+    late = np.isin(setting.task.free, setting.late)
+    if estimate.covariance is None:
+        return 0.0
+    block = np.ix_(late, late)
+    influence = np.linalg.pinv(found.bread[block])
+    added = np.diag(influence @ np.asarray(found.noise)[block] @ influence)
+    return float(np.nan_to_num(added / np.diag(estimate.covariance)[late]).max(initial=0))

@@ -114,12 +114,9 @@ def eccp(whole: Task) -> Estimate:
     details = {"pseudo": True, "action": euler.renewal.text, "equations": int(used.sum())}
     details |= {"markets": markets, "criterion": -2 * objective.value(optimum.theta)}
     warnings = [*task.sample.warnings, *_doubts(objective)]
-    if (
-        options.instruments
-        and len(late)
-        and (f := objective.strength(optimum.theta, late)) is not None
-    ):
-        details["first_stage_f"] = f
+    # Without instruments this still matters: today's states stand in for next period's.
+    if len(late) and (f := objective.strength(optimum.theta, late)) is not None:
+        details |= {"first_stage_f": f} if options.instruments else {}
         warnings += [
             f"the instruments are weak, with a first-stage F of {f:.1f}, so the estimates may be "
             "biased and their standard errors too small"
