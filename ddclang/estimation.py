@@ -172,6 +172,7 @@ def compare(
     wanted: str | Sequence[str] | None,
     agents: int | None = None,
     periods: int | None = None,
+    markets: int | None = None,
     **keywords: Any,
 ) -> Comparison:
     methods, skipped = applicable(model, wanted)
@@ -181,10 +182,14 @@ def compare(
         raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
     if data is None:
         size = AGENTS if agents is None else agents
-        data = model.simulate(size, periods, options.seed, accuracy=options.accuracy)
+        data = model.simulate(
+            size, periods, options.seed, accuracy=options.accuracy, markets=markets
+        )
         truth, model = model.parameters, started_away(model, options)
-    elif agents is not None or periods is not None:
-        raise OptionError("`agents` and `periods` size a simulated panel: give them or data")
+    elif (agents, periods, markets) != (None, None, None):
+        raise OptionError(
+            "`agents`, `periods` and `markets` size a simulated panel: give them or data"
+        )
     panel = read(model._program, data, request.reading, options.extra_columns)
     fits, errors = [], []
     with request.runner(model, panel, methods) as runner:

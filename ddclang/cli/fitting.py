@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ddclang.cli.options import Agents, Fitting, ModelFile, Periods, Reading
+from ddclang.cli.options import Agents, Fitting, Markets, ModelFile, Periods, Reading
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
 
@@ -76,6 +76,7 @@ def compare(
     ] = None,
     agents: Agents = None,
     periods: Periods = None,
+    markets: Markets = None,
     fitting: Fitting,
     repeating: Repeating,
     output: Output,
@@ -84,7 +85,11 @@ def compare(
     """Fit the model by several methods, side by side."""
     output.spare(data, file.model)
     options: dict[str, Any] = {**fitting.keywords(), **reading.keywords(), **asdict(repeating)}
-    output.deliver(file.load().compare(data, methods, agents=agents, periods=periods, **options))
+    output.deliver(
+        file.load().compare(
+            data, methods, agents=agents, periods=periods, markets=markets, **options
+        )
+    )
 
 
 def test(

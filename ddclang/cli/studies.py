@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from ddclang.cli.fitting import Data, MethodName, Placing, Starts
-from ddclang.cli.options import Agents, Fitting, ModelFile, Periods, Reading, Values, pairs
+from ddclang.cli.options import Agents, Fitting, Markets, ModelFile, Periods, Reading, Values, pairs
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
 from ddclang.lists import split_commas
@@ -52,6 +52,7 @@ def montecarlo(
     reps: Annotated[int, Option(metavar="R", help="Panels to simulate.")] = 100,
     agents: Agents = None,
     periods: Periods = None,
+    markets: Markets = None,
     methods: Annotated[
         str | None, Option(metavar="LIST", help="Names, or all.  [default: nfxp]")
     ] = None,
@@ -78,6 +79,7 @@ def montecarlo(
         methods,
         start=[pairs(split_commas(text), "--start", "RC=4,theta11=1") for text in start or ()],
         starts=starts,
+        markets=markets,
         vary=_single(vary),
         level=level,
         bootstrap_reps=bootstrap_reps,

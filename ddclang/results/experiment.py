@@ -34,6 +34,7 @@ class Performance:
     panels: Sequence[Sequence[Run]]
     reference: Sequence[Sequence[Run]]  # the first method's
     true: Floats
+    untried: Ints  # the entries that this method does not estimate
     level: float
 
     @property
@@ -46,7 +47,9 @@ class Performance:
 
     def _array(self, field: str) -> Floats:
         rows = [getattr(run, field) for run in self.kept]
-        return np.array(rows, dtype=float).reshape(len(rows), len(self.true))
+        array = np.array(rows, dtype=float).reshape(len(rows), len(self.true))
+        array[:, self.untried] = np.nan
+        return array
 
     @property
     def estimates(self) -> Floats:

@@ -29,7 +29,7 @@ _ERRORS = {
     "hessian": "the Hessian",
     "robust": "the sandwich formula",
     "cluster": "the sandwich formula, clustered by agent",
-    "bootstrap": "a bootstrap over agents",
+    "bootstrap": "a bootstrap over {}",
 }
 
 
@@ -211,8 +211,9 @@ class Fit(Result):
         return f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.message}."
 
     def _errors_note(self) -> list[str]:
+        over = self.details.get("bootstrap", {}).get("over", "agents")
         return (
-            [f"Standard errors, in brackets, are from {_ERRORS[self.se]}."]
+            [f"Standard errors, in brackets, are from {_ERRORS[self.se].format(over)}."]
             if self.se in _ERRORS
             else []
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -98,6 +98,11 @@ def require_likelihood(fit: Fit, purpose: str) -> float:
     return fit._likelihood
 
 
+def in_two_steps(options: Mapping[str, Any], details: Mapping[str, Any]) -> bool:
+    """A method that starts from choice probabilities always fits the moves first."""
+    return bool(options.get("two_step")) or "first_stage" in details
+
+
 def different_terms(one: Mapping[str, str], other: Mapping[str, str]) -> str | None:
     """Say why two likelihoods are not of the same data. Either may condition on more states."""
     for term in sorted(one.keys() ^ other.keys()):
@@ -123,9 +128,9 @@ def likelihood_ratio_test(fit: Fit, restricted: Fit) -> ChiSquare:
             "these fits cannot be compared: their `empirical` frequencies differ, and are not "
             "counted as parameters. Give both models the same `empirical` lines"
         )
-    steps = {bool(each.options.get("two_step")) for each in (fit, restricted)}
+    steps = {in_two_steps(each.options, each.details) for each in (fit, restricted)}
     if len(steps) > 1:
-        raise OptionError("only one of these fits used `--two-step`: fit both the same way")
+        raise OptionError("only one of these fits was made in two steps: fit both the same way")
     freed = fit.degrees_of_freedom - restricted.degrees_of_freedom
     if freed <= 0:
         raise OptionError(
@@ -143,7 +148,7 @@ def likelihood_ratio_test(fit: Fit, restricted: Fit) -> ChiSquare:
     if True in steps:
         warnings.append(
             "two-step fits do not maximize the full likelihood, so the p-value ignores the first "
-            "step's error. Leave out `--two-step` for the exact test"
+            "step's error. Use `nfxp` or `mpec` without `--two-step` for the exact test"
         )
     held = dict(zip(restricted.names, restricted._theta, strict=True))
     newly = [f"{name} = {held[name]:.6g}" for name in restricted.fixed if name not in fit.fixed]

@@ -1,4 +1,4 @@
-"""Standard errors from panels of agents drawn with replacement."""
+"""Standard errors from panels of agents, or of whole markets, drawn with replacement."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.errors import DataError
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Floats, Ints
 from ddclang.methods import Method
 from ddclang.options import FitOptions
 from ddclang.results.result import plain
@@ -35,12 +35,25 @@ def copies(panel: Panel) -> Floats | None:
 
 def resample(panel: Panel, generator: np.random.Generator) -> Panel:
     """Draw as many agents as the panel stands for. Weights that vary repeat one agent's rows."""
+    if panel.market is not None:
+        return _resample_markets(panel, panel.market, generator)
     if (each := copies(panel)) is None:
         return panel.take_agents(np.sort(generator.integers(panel.agents, size=panel.agents)))
     total = each.sum()
     drawn = generator.multinomial(round(total), each / total) * total / round(total)
     chosen = panel.take_agents(np.flatnonzero(drawn))
     return replace(chosen, weights=drawn[drawn > 0][chosen.agent])
+
+
+def _resample_markets(panel: Panel, market: Ints, generator: np.random.Generator) -> Panel:
+    """A market that is drawn twice becomes two."""
+    home = np.zeros(panel.agents, dtype=np.intp)
+    home[panel.agent] = np.unique(market, return_inverse=True)[1]
+    members = np.split(np.argsort(home, kind="stable"), np.cumsum(np.bincount(home))[:-1])
+    drawn = [members[k] for k in generator.integers(len(members), size=len(members))]
+    chosen = panel.take_agents(np.concatenate(drawn))
+    renumbered = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
+    return replace(chosen, market=renumbered[chosen.agent])
 
 
 @dataclass(frozen=True)
@@ -59,10 +72,12 @@ class _Replication:
 
 def require_agents(panel: Panel) -> None:
     if panel.market is not None:
-        raise DataError(
-            "the bootstrap draws agents one by one, and those of a market share its states. "
-            "Use another `--se`."
-        )
+        if np.ptp(panel.market) == 0:
+            raise DataError(
+                "the bootstrap draws whole markets, whose agents share its states, and "
+                f"{panel.source} has only one. Check `--market`, or use another `--se`."
+            )
+        return
     each = copies(panel)
     if (panel.agents if each is None else min(round(each.sum()), np.count_nonzero(each))) < 2:
         raise DataError(
@@ -104,10 +119,12 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
             f"standard errors may be too small: {reasons(runs)}",
         )
     note = f"The bootstrap used {len(draws):,} replications."
+    notes = [n for n in estimate.details.get("notes", ()) if not n.startswith("Standard errors")]
+    over = "agents" if task.panel.market is None else "markets"
     details = {
         **estimate.details,
-        "bootstrap": plain({"reps": reps, "failed": failed}),
-        "notes": [*estimate.details.get("notes", ()), note],
+        "bootstrap": plain({"reps": reps, "failed": failed, "over": over}),
+        "notes": [*notes, note],
     }
     estimate = replace(
         estimate, covariance=covariance, se="bootstrap", warnings=warnings, details=details

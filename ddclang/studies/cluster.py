@@ -25,6 +25,7 @@ PATIENCE = 5  # seconds to wait for a scheduler's answer
 _LOOPBACK = "127.0.0.1"
 _IN_FLIGHT = 2000  # tasks that the scheduler holds at once
 _ALONE = threading.Lock()  # IPOPT's linear solver cannot run in two threads of one process
+_DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -48,6 +49,10 @@ def connected(placement: Placement) -> Iterator[Any]:
                     f"no Dask scheduler answers at `{address}`. Start one with `dask scheduler` "
                     "and give the address that it prints, or use `--workers N` instead."
                 ) from None
+            # A lost scheduler is reported once, by `spread`, without Dask's traceback.
+            log = logging.getLogger("distributed.client")
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL)
             stack.callback(client.close)
             if not client.nthreads():
                 print(f"Waiting for a worker to join {address}…", file=sys.stderr)
@@ -66,6 +71,8 @@ def _local_cluster(distributed: Any, workers: int | None) -> Iterator[Any]:
         **{f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")},
         "distributed.nanny.pre-spawn-environ": dict.fromkeys(_THREADS, 1),
         "distributed.worker.profile.enabled": False,
+        # Ctrl-C reaches every process. This one then stops the workers, with no tracebacks.
+        "distributed.worker.preload": [_DEAF],
         "distributed.scheduler.worker-ttl": None,  # compiled solvers hold the interpreter's lock
     }
     with (

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ddclang.cases import read_sweep
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, did_you_mean, listing
@@ -38,6 +40,7 @@ class Plan:
     reps: int = REPS
     agents: int = AGENTS
     periods: int | None = None
+    markets: int | None = None
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]] = ()
     starts: int = 1
     vary: str | Mapping[str, Any] | None = None
@@ -74,7 +77,9 @@ class _Replication:
 
     def simulate(self, seed: int) -> Panel:
         plan, options = self.plan, self.options
-        frame = self.truth.simulate(plan.agents, plan.periods, seed, accuracy=options.accuracy)
+        frame = self.truth.simulate(
+            plan.agents, plan.periods, seed, accuracy=options.accuracy, markets=plan.markets
+        )
         return read(self.truth._program, frame, DataOptions(), options.extra_columns)
 
     def __call__(self, number: int) -> list[list[dict[str, Any]]]:
@@ -149,10 +154,12 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
             results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
             runs, space = job.runs(results), Space(job.truth._program)
             free = free_entries(space, options.fix)
-            found = {
-                name: Performance(own, runs[methods[0].name], space.start, plan.level)
-                for name, own in runs.items()
-            }
+            found = {}
+            for method in methods:
+                held = method.holds(job.truth._structure) if method.holds else ()
+                untried = np.setdiff1d(free, free_entries(space, held))
+                own, first = runs[method.name], runs[methods[0].name]
+                found[method.name] = Performance(own, first, space.start, untried, plan.level)
             experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
     horizon = model._program.horizon
     periods = plan.periods or horizon or PERIODS

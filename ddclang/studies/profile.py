@@ -13,6 +13,7 @@ from ddclang.estimation import read
 from ddclang.methods import Method, method_named, require_applicable
 from ddclang.options import FitOptions, sort_options
 from ddclang.problem.space import Space
+from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical
 from ddclang.results.profile import Profile
 from ddclang.results.run import Run
@@ -139,7 +140,7 @@ def profile(
             f"the likelihood still rises at {sweep.name} = {peak[0]:.6g}, so the interval holds "
             "only if values beyond that are impossible. Otherwise widen `--vary`"
         )
-    if options.two_step:
+    if in_two_steps(asdict(options), found.estimate.details):
         warnings.append("in two steps, the interval ignores the first step's error")
     return Profile(
         model=model.name,

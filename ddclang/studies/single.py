@@ -57,11 +57,12 @@ class Found:
         bounded = self.task.problem.space.on_bound(optimum.theta)
         undecided = np.isnan(errors) & ~bounded & bool(doubts)
         criterion = estimate.details.get("criterion")
+        loglik = estimate.details.get("pseudo_loglik", estimate.loglik)
         return Run(
             failure=None if optimum.converged else f"no convergence: {optimum.message}",
             theta=plain(np.where(undecided, np.nan, optimum.theta)),
             errors=plain(errors),
-            merit=plain(estimate.loglik if criterion is None else -criterion),
+            merit=plain(loglik if criterion is None else -criterion),
             iterations=int(optimum.iterations),
             seconds=self.seconds,
             warnings=doubts,

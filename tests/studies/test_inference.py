@@ -73,7 +73,7 @@ def test_the_bootstrap_draws_whole_agents():
     exact = (400 * share * (1 - share)) ** -0.5
     assert COIN.estimate(repeated).std_errors["a"] == pytest.approx(exact / 3)
     drawn = COIN.estimate(repeated, se="bootstrap")
-    assert drawn.details["bootstrap"] == {"reps": 200, "failed": 0}
+    assert drawn.details["bootstrap"] == {"reps": 200, "failed": 0, "over": "agents"}
     assert drawn.std_errors["a"] == pytest.approx(
         exact, rel=3 / 400**0.5
     )  # three of its own errors
@@ -207,3 +207,23 @@ def test_saved_fits_answer_as_fresh_ones_do(fit, frame, tmp_path):
 def test_an_option_that_cannot_work_is_refused(options, message, frame):
     with pytest.raises(ddclang.Error, match=message):
         MACHINE.estimate(frame, **options)
+
+
+def test_the_bootstrap_draws_whole_markets():
+    model = ddclang.load("scott_land_use")
+    data = model.simulate(6000, 8, seed=1, markets=30)
+    clustered, drawn = (
+        model.estimate(data, "eccp", **options)
+        for options in ({"se": "cluster"}, {"se": "bootstrap", "reps": 50})
+    )
+    np.testing.assert_allclose(flat(drawn.std_errors), flat(clustered.std_errors), rtol=0.3)
+    assert drawn.summary().count("Standard errors") == 1
+    assert "a bootstrap over markets" in drawn.summary()
+    with pytest.raises(ddclang.DataError, match="has only one"):
+        model.estimate(model.simulate(200, 8), "eccp", se="bootstrap")
+
+
+def test_a_likelihood_ratio_is_not_taken_from_a_pseudo_likelihood(fit, frame):
+    for method, message in (("ccp", "needs the model's likelihood"), ("npl", "in two steps")):
+        with pytest.raises(ddclang.OptionError, match=message):
+            fit.lr_test(MACHINE.estimate(frame, method, fix="output"))
