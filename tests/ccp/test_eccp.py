@@ -154,7 +154,7 @@ def test_models_that_are_refused(old, new, message):
         (lambda d: d, {"instruments": "lag(demand, 20)"}, "Use shorter lags"),
         (lambda d: d, {"first_stage": "logit"}, "which a logit would smooth away"),
         (lambda d: d, {"se": "cluster"}, "too few for 4 parameters"),
-        (lambda d: d, {"se": "bootstrap"}, "those of a market share its states"),
+        (lambda d: d[d["market"] == 1], {"se": "bootstrap"}, "draws whole markets"),
     ],
 )
 def test_data_and_options_that_are_refused(fields, edit, options, message):

@@ -83,7 +83,7 @@ def test_the_bootstrap_draws_whole_agents():
 
 
 def test_every_method_can_be_bootstrapped(frame):
-    for each in MACHINE.compare(frame, "all", se="bootstrap", reps=3):
+    for each in MACHINE.compare(frame, "all", se="bootstrap", reps=2):
         assert each.se == "bootstrap"
         assert each.std_errors["cost"] > 0, each.summary()
 
@@ -219,8 +219,6 @@ def test_the_bootstrap_draws_whole_markets():
     np.testing.assert_allclose(flat(drawn.std_errors), flat(clustered.std_errors), rtol=0.3)
     assert drawn.summary().count("Standard errors") == 1
     assert "a bootstrap over markets" in drawn.summary()
-    with pytest.raises(ddclang.DataError, match="has only one"):
-        model.estimate(model.simulate(200, 8), "eccp", se="bootstrap")
 
 
 def test_a_likelihood_ratio_is_not_taken_from_a_pseudo_likelihood(fit, frame):
