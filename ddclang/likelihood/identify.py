@@ -101,6 +101,9 @@ def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, ste
         return here - safe_value(objective, moved) if inside else np.nan
 
     ahead, behind = loss(0.95), loss(-0.95)
-    if ahead <= 1e-4 and behind <= 1e-4:  # a search may stop so far out that all nearby is flat
-        ahead, behind = loss(2), loss(-2)
+    # A search may stop so far out that all nearby is flat, so look past zero. That is for one entry
+    # alone: a ridge of several, such as a free scale, ends at zero though nothing pushes along it.
+    if ahead <= 1e-4 and behind <= 1e-4 and np.count_nonzero(step) == 1:
+        further = loss(2), loss(-2)
+        ahead, behind = further if np.isfinite(further).all() else (ahead, behind)
     return int(ahead < 1e-6 and behind > 1e-4) - int(behind < 1e-6 and ahead > 1e-4)
