@@ -27,6 +27,10 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
     actions = stage.problem.program.continuous_actions
     if like is None:
         found = _search(stage, ahead, actions, _shape(stage))
+        if ahead.earlier:  # a search can miss a peak, and steps that lose ground can cycle
+            new, old = (stage.unflat(ahead.total(stage.bind(x))) for x in (found, ahead.earlier))
+            lost = old > new + 1e-12 * np.abs(old)
+            found = {s: np.where(lost, ahead.earlier[s], x) for s, x in found.items()}
         bound = stage.bind(found)
         return bound, ahead.total(bound)
     found = {action.symbol: value_of(like.scope(action.symbol)) for action in actions}

@@ -218,14 +218,9 @@ def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
     for factor, branches in zip(
         solved.problem.structure.factors, choice.stage.factors, strict=True
     ):
-        for move, target in zip(factor.moves, factor.targets, strict=True):
-            domain = move.state.domain
-            if domain.is_grid and move.expr is not None:
-                slack = 1e-9 * (domain.high - domain.low)
-                past = nodes.Less(target, domain.low - slack) + nodes.Less(
-                    domain.high + slack, target
-                )
-                chance = np.nan_to_num(choice.stage.flat(branches.nodes.mean(past * factor.weight)))
+        for move in factor.moves:
+            if move.state.domain.is_grid and move.expr is not None:
+                chance = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
                 found[move.state] = (
                     (choice.weights * chance).reshape(-1, solved.problem.size).sum(axis=0)
                 )

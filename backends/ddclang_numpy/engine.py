@@ -47,7 +47,7 @@ def solve(
         notes = clipping_warnings(solved) if inner.converged else []
         progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
     periods = range(1, (program.horizon or 1) + 1)
-    choices = [solved.choice(t) for t in periods]
+    choices = [solved.at_points(t) for t in periods]
     shares = np.array([c.probability for c in choices]).reshape(
         len(periods), *problem.action_shape, -1
     )

@@ -84,8 +84,12 @@ class FixedPoint:
         return choice, x
 
 
-def _ahead(x: Numbers, reference: int | None) -> Lookahead:
-    return Lookahead(x if reference is None else x - x[reference])
+def _ahead(x: Numbers, reference: int | None, before: Choice | None = None) -> Lookahead:
+    earlier = None
+    if before and not before.stage.problem.structure.shocks.swept:  # whose nodes move
+        actions = before.stage.problem.program.continuous_actions
+        earlier = {action.symbol: before.stage.scope(action.symbol) for action in actions}
+    return Lookahead(x if reference is None else x - x[reference], earlier)
 
 
 def solve_infinite(
@@ -101,9 +105,9 @@ def solve_infinite(
         _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
     )
     searched = not by_formula(stage.problem)
-    previous = np.inf
+    previous, choice = np.inf, None
     for iteration in range(1, limit + 1):
-        choice = bellman(stage, _ahead(x, reference))
+        choice = bellman(stage, _ahead(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
         if iteration == 1 and start is None and stage.problem.structure.constant_discount:
@@ -126,7 +130,7 @@ def solve_infinite(
             x = choice.value
         previous = residual
     if searched:
-        choice.stage.check()
+        point.choice.stage.check()
     return point
 
 

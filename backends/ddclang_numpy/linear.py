@@ -46,7 +46,7 @@ class Chain:
             cells = np.broadcast_to(cells, (*shape, self.size)) * (
                 cells.size / self.size / np.prod(shape)
             )
-        return push(self.stage, cells)
+        return np.asarray(push(self.stage, cells))
 
     def entries(self) -> tuple[Ints, Ints, Floats] | None:
         """Return P's rows, columns and entries, repeats included, unless there are too many."""

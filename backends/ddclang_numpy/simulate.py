@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +79,7 @@ def lives(
         scope = base.bind(values)
         for draw in program.shock_draws:
             values[draw.symbol] = _drawn(draw, scope, uniform())
-        values.update(_actions(solved, t, state, scope))
+        values.update(_actions(solved, t, state, scope, uniform))
         for noise in program.noises:
             for draw in noise.draws:
                 values[draw.symbol] = _drawn(draw, scope, uniform(noise.variable.market))
@@ -153,7 +153,9 @@ def _check_guards(solved: Solved, scope: JetScope) -> None:
                 raise error
 
 
-def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr, Floats]:
+def _actions(
+    solved: Solved, t: int, state: Ints, scope: JetScope, uniform: Callable[[], Floats]
+) -> dict[Expr, Floats]:
     problem, choice = solved.problem, solved.choice(t)
     program, structure = problem.program, problem.structure
     drawn = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
@@ -178,6 +180,9 @@ def _actions(solved: Solved, t: int, state: Ints, scope: JetScope) -> dict[Expr,
         shocks = np.array([drawn[draw.symbol] for draw in logit.shock.draws])
         values = values + scope(logit.scale) * shocks[problem.draw_of_alternative]
     best = last_best(values, 0).argmax(axis=0)
+    if structure.cut_state:  # the agent is somewhere around its point
+        below = np.cumsum(each(choice.weights), axis=0)
+        best = (below[:-1] <= uniform() * below[-1]).sum(axis=0)
     pairs = zip(program.discrete_actions, problem.alternatives, strict=True)
     chosen = {action.symbol: action.domain.values[places[best]] for action, places in pairs}
     for action in program.continuous_actions:

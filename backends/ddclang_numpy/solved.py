@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
 from ddclang_numpy.choice import Choice
+from ddclang_numpy.cutoffs import with_cutoffs
 from ddclang_numpy.finite import Induction, solve_finite
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.linear import Chain
@@ -25,13 +26,21 @@ class Solved:
     problem: Problem
     theta: Floats
     inner: FixedPoint | Induction
+    _choices: dict[int, Choice] = field(default_factory=dict)
 
     @property
     def bindings(self) -> dict[Expr, Any]:
         return self.problem.space.bindings(self.theta)
 
-    def choice(self, t: int = 1) -> Choice:
+    def at_points(self, t: int = 1) -> Choice:
+        """Return the choice of an agent who is exactly at each state."""
         return self.inner.choices[t - 1] if isinstance(self.inner, Induction) else self.inner.choice
+
+    def choice(self, t: int = 1) -> Choice:
+        """Return the choice of the agents that each state stands for."""
+        if (key := t if self.problem.program.horizon else 1) not in self._choices:
+            self._choices[key] = with_cutoffs(self.at_points(t))
+        return self._choices[key]
 
     def chain(self, t: int = 1) -> Chain:
         """Return the chain that moves the state from period `t` to the next, with no discount."""

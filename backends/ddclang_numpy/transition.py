@@ -8,11 +8,12 @@ state space is ever built.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats
 from ddclang.problem import jets
 from ddclang.problem.branches import Branches
@@ -30,7 +31,9 @@ class Step:
 
     def __init__(self, factor: Branches, before: Axes) -> None:
         self.shape = np.broadcast_shapes(factor.to.index.shape, factor.weight.shape)
-        used = _cell_axes(factor)
+        used, widths = _cell_axes(factor), dict(zip(factor.to.axes, factor.to.sizes, strict=True))
+        before = tuple((label, widths.get(label, length)) for label, length in before)  # with tails
+        self.place = next((k for k, (label, _) in enumerate(before) if label in widths), 0)
         shared = [axis for axis in used if axis in before]
         taken = [*shared, *zip(factor.to.axes, factor.to.sizes, strict=True)]
         rest = [axis for axis in before if axis not in taken]
@@ -57,13 +60,28 @@ class Step:
     def pull(self, factor: Branches, tensor: Numbers) -> Numbers:
         count = len(self.before)
 
-        def arrange(array: Any) -> Any:
-            return array.transpose(*self.order, *range(count, array.ndim))
-
         def times(matrix: Any, array: Any) -> Any:
-            product = matrix @ arrange(array).reshape(self.columns, -1)
+            arranged = array.transpose(*self.order, *range(count, array.ndim))
+            product = matrix @ arranged.reshape(self.columns, -1)
             return product.reshape(tuple(n for _, n in self.after) + array.shape[count:])
 
+        tensor = factor.tails.extend(tensor, self.place) if factor.tails else tensor
+        return self._apply(factor, times, tensor)
+
+    def push(self, factor: Branches, mass: Numbers) -> Numbers:
+        count, back = len(self.after), np.argsort(self.order)
+
+        def times(matrix: Any, array: Any) -> Any:
+            product = matrix.T @ array.reshape(self.rows, -1)
+            product = product.reshape(tuple(n for _, n in self.arranged) + array.shape[count:])
+            return product.transpose(*back, *range(len(back), product.ndim))
+
+        moved = self._apply(factor, times, mass)
+        return factor.tails.collect(moved, self.place) if factor.tails else moved
+
+    def _apply(
+        self, factor: Branches, times: Callable[[Any, Any], Any], tensor: Numbers
+    ) -> Numbers:
         matrix = self._own_matrix(factor)
         result = jets.linear(lambda array: times(matrix, array), tensor)
         if not isinstance(factor.weight, Jet):
@@ -88,12 +106,6 @@ class Step:
                 hess[..., k, j] += times(self.matrix(weight.hess[..., k, j]), plain)
                 hess[..., j, k] = hess[..., k, j]
         return Jet(np.zeros(()), grad, hess, weight.order) + result
-
-    def push(self, factor: Branches, mass: Floats) -> Floats:
-        moved = self._own_matrix(factor).T @ mass.reshape(self.rows, -1)
-        return np.asarray(
-            moved.reshape([n for _, n in self.arranged]).transpose(np.argsort(self.order))
-        )
 
     def _own_matrix(self, factor: Branches) -> Any:
         if self not in factor.plans:
@@ -175,10 +187,15 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
 
 
 class Lookahead:
-    """Next period's values, flat, ready to be averaged. None stands for no future."""
+    """Next period's values, flat, ready to be averaged. None stands for no future.
 
-    def __init__(self, values: Numbers | None) -> None:
-        self.values = values
+    `earlier` holds the continuous actions that were best in a solver's step before.
+    """
+
+    def __init__(
+        self, values: Numbers | None, earlier: Mapping[Expr, Floats] | None = None
+    ) -> None:
+        self.values, self.earlier = values, earlier
         self._done: list[tuple[Branches, Numbers]] = []
 
     def expect(self, stage: Stage) -> Numbers:
@@ -208,15 +225,13 @@ class Lookahead:
         return stage.flat(stage.payoff + stage.discount * self.expect(stage))
 
 
-def push(stage: Stage, mass: Floats) -> Floats:
+def push(stage: Stage, mass: Numbers) -> Numbers:
     """Return the mass on each next state, given the mass on each cell, with the states flat."""
     steps, start = plan(stage), _start(stage)
-    axes = steps[-1][0].after if steps else start
-    mass = stage.unflat(mass)
-    rank = mass.ndim
-    labels = [label for label, _ in axes]
-    mass = mass.sum(axis=tuple(k for k in range(rank) if k - rank not in labels))
-    mass = mass.transpose(np.argsort(np.argsort(labels)))
+    labels = [label for label, _ in (steps[-1][0].after if steps else start)]
+    mass, order = stage.unflat(mass), np.argsort(np.argsort(labels))
+    mass = jets.total(mass, tuple(k for k in range(mass.ndim) if k - mass.ndim not in labels))
+    mass = jets.linear(lambda a: a.transpose(*order, *range(len(order), a.ndim)), mass)
     for step, factor in reversed(steps):
         mass = step.push(factor, mass)
-    return mass.ravel()
+    return jets.reshape(mass, (stage.problem.size,))

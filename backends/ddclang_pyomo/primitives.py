@@ -9,12 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Ints
 from ddclang.problem import jets
-from ddclang.problem.branches import Brancher
+from ddclang.problem.branches import Brancher, merged
 from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Period, Stage
 from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
@@ -120,12 +119,12 @@ class Primitives:
         """Return each branch's destination and weight, along a first axis."""
         writer, factor, integral = self.writer, brancher.factor, brancher.integral
         if not factor.needs & writer.parameters.symbols:
-            branches = brancher.at(*self.start.layers)
+            branches = brancher.at(*self.start.layers).plain
             writer.budget.check(int(np.count_nonzero(branches.weight)))
             return branches.to.index, writer.algebra.numbers(branches.weight)
         if writer.varies(*factor.positions) or not all(d.domain.finite for d in factor.draws):
             # The branches move with the parameters, so each destination gets one of its own.
-            first = brancher.at(*self.start.layers)
+            first = brancher.at(*self.start.layers).plain
             cells = np.broadcast_shapes(first.to.index.shape, first.weight.shape)[1:]
             writer.budget.check(math.prod(cells) * math.prod(brancher.sizes))
             weight = writer.table("move", factor.needs, lambda at: _by_destination(brancher, at))
@@ -142,15 +141,5 @@ class Primitives:
 
 def _by_destination(brancher: Brancher, bindings: dict[Expr, Any]) -> Numbers:
     """Return the probability of each of a factor's destinations, along a first axis."""
-    branches = brancher.at(bindings)
-    shape = np.broadcast_shapes(branches.to.index.shape, branches.weight.shape)
-    cells, size = math.prod(shape[1:]), math.prod(brancher.sizes)
-    slots = (branches.to.index * cells + np.arange(cells).reshape(shape[1:])).ravel()
-    adder = sparse.csc_array(
-        (np.ones(slots.size), slots, np.arange(slots.size + 1)), (size * cells, slots.size)
-    )
-
-    def add(array: Any) -> Any:
-        return (adder @ array.reshape(slots.size, -1)).reshape(size, *array.shape[1:])
-
-    return jets.linear(add, jets.broadcast_to(branches.weight, shape))
+    branches = brancher.at(bindings).plain
+    return merged(branches.to, branches.weight)[1]

@@ -17,6 +17,7 @@ from ddclang.ir.market import market_faults
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.program import Group, Move, Outcome, Program, Rule, Scenario, Statistic
+from ddclang.ir.shares import implied_shares
 from ddclang.ir.summaries import check_summaries
 from ddclang.ir.timing import Time
 from ddclang.ir.translate import TooLarge
@@ -43,7 +44,7 @@ def check(source: Source, setting: Setting) -> Program:
                 "this version of ddclang does not solve games",
                 "describe a single agent, with no `players`",
             )
-    index = Index(statements)
+    index = Index([*statements, *implied_shares(statements, setting.limits)])
     for name, value in setting.values.items():
         if isinstance(value, tree.Node):
             index.check_setting(name, value)
@@ -94,7 +95,8 @@ class _Checker:
         scenarios = self.each(self.scenario, "scenario")
         self.check_complete()
         if self.errors:
-            unique = dict.fromkeys(self.errors)
+            own = [error for error in self.errors if error.span.source is self.source]
+            unique = dict.fromkeys(own or self.errors)  # an implied line only repeats a fault
             raise ModelError(sorted(unique, key=lambda error: error.span.start)[:50])
         header = next(iter(self.index.all("model")), None)
         stops = rules["stop"]

@@ -14,6 +14,8 @@ def findings(structure: Structure) -> Iterator[str]:
     if structure.logit:
         name = structure.logit.shock.variable.name
         yield f"`{name}` is an additive Gumbel shock, so choices are logit"
+    elif structure.cut_state:
+        yield f"choices switch at cut-offs in `{structure.cut_state.name}`, found within its cells"
     elif not structure.inner_draws:
         yield "no continuous shock reaches the choice, so the best action is taken for certain"
     for draws, finding in (

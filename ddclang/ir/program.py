@@ -246,6 +246,10 @@ class Program:
         return (*self.states, *self.actions, *noises, *(o.variable for o in self.outcomes))
 
     @cached_property
+    def hidden(self) -> tuple[Variable, ...]:
+        return tuple(state for state in self.states if state.hidden)
+
+    @cached_property
     def has_markets(self) -> bool:
         return any(variable.market for variable in self.variables)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def maximize(
 
     A finite domain is searched in full, and a tie goes to its last value. An interval is cut at
     the `switches`, where the objective may jump. Each piece is scanned at `points` points, and a
-    golden-section search closes in on the best of them. Closed ends and the switches themselves
+    golden-section search closes in on its two highest peaks. Closed ends and the switches themselves
     are candidates too.
     """
 
@@ -50,7 +50,8 @@ def maximize(
     cuts = [np.where(np.isfinite(cut), cut, np.clip(0.0, low, high)) for cut in cuts]
     edges = [low, *np.sort(cuts, axis=0), high] if cuts else [low, high]
     for k in range(len(edges) - 1):
-        offer(_climb(height, edges[k], edges[k + 1], shape, points))
+        for peak in _climb(height, edges[k], edges[k + 1], shape, points):
+            offer(peak)
     # An exact end wins a tie in rounding, so that a corner solution is exactly at its corner.
     for edge in edges:
         if np.all(np.isfinite(edge)):
@@ -67,8 +68,10 @@ def _ends(domain: Domain) -> tuple[float, float]:
     return low, high
 
 
-def _climb(height: Objective, low: Any, high: Any, shape: tuple[int, ...], points: int) -> Floats:
-    """Return the best point strictly between `low` and `high`."""
+def _climb(
+    height: Objective, low: Any, high: Any, shape: tuple[int, ...], points: int
+) -> Iterator[Floats]:
+    """Yield the highest peak strictly between `low` and `high`, and the next if there is one."""
     left_open, right_open = bool(np.all(np.isinf(low))), bool(np.all(np.isinf(high)))
     if not left_open:
         low = np.minimum(low + _INSIDE * (1 + np.abs(low)), high)
@@ -85,18 +88,34 @@ def _climb(height: Objective, low: Any, high: Any, shape: tuple[int, ...], point
         return low + share * (high - low)
 
     count = points * (3 if left_open or right_open else 1)
-    share, top = np.zeros(shape), np.full(shape, -np.inf)
-    for trial in np.linspace(0, 1, count):
-        value = height(place(trial))
-        share, top = np.where(value > top, trial, share), np.maximum(value, top)
-    # The best point so far stays inside the bracket, so an infeasible stretch cannot mislead.
-    a, b = np.maximum(share - 1 / (count - 1), 0), np.minimum(share + 1 / (count - 1), 1)
+    step = 1 / (count - 1)
+    shares, tops = np.zeros((2, *shape)), np.full((2, *shape), -np.inf)
+    before = here = tops[0].copy()
+    for k in range(count + 1):
+        after = height(place(k * step)) if k < count else np.full(shape, -np.inf)
+        peak = np.where((here > before) & (here >= after), here, -np.inf)
+        first, second = peak > tops[0], peak > tops[1]
+        for kept, new in ((shares, (k - 1) * step), (tops, peak)):
+            kept[1] = np.where(first, kept[0], np.where(second, new, kept[1]))
+            kept[0] = np.where(first, new, kept[0])
+        before, here = here, after
+    for k in range(1 + bool((tops[1] > -np.inf).any())):
+        share = _golden(lambda share: height(place(share)), shares[k], tops[k], step)
+        yield np.broadcast_to(place(share), shape)
+
+
+def _golden(height: Objective, share: Floats, top: Floats, step: float) -> Floats:
+    """Close in on a peak within `step` of `share`, in [0, 1].
+
+    The best point so far stays inside the bracket, so an infeasible stretch cannot mislead.
+    """
+    a, b = np.maximum(share - step, 0), np.minimum(share + step, 1)
     for _ in range(56):
         rightward = b - share > share - a
         trial = share + (1 - _GOLDEN) * (np.where(rightward, b, a) - share)
-        value = height(place(trial))
+        value = height(trial)
         better = value > top
         edge = np.where(better, share, trial)
         a, b = np.where(better == rightward, edge, a), np.where(better == rightward, b, edge)
         share, top = np.where(better, trial, share), np.maximum(value, top)
-    return np.asarray(np.broadcast_to(place(share), shape))
+    return share

@@ -32,6 +32,7 @@ class Factor:
     weight: Expr  # beyond the draws' own probabilities: grid shares, and not stopping
     targets: tuple[Expr, ...]  # each move's value, before it is put on a point
     positions: tuple[Expr, ...]
+    scale: Expr  # `weight` without the grid shares
 
     @cached_property
     def needs(self) -> frozenset[Expr]:
@@ -113,6 +114,14 @@ class Structure:
         return (*(indexed.draws if indexed else ()), *([swept] if swept else []))
 
     @cached_property
+    def cut_state(self) -> Variable | None:
+        """The hidden grid along which choices switch at cut-offs, if no shock smooths them."""
+        if self.logit or self.inner_draws or not self.program.discrete_actions:
+            return None
+        grids = [s for s in self.program.hidden if s.domain.is_grid and s.domain.size > 2]
+        return max(grids, key=lambda state: state.domain.size, default=None)
+
+    @cached_property
     def stationary(self) -> bool:
         """Whether every period has the same payoffs and transitions."""
         program = self.program
@@ -192,7 +201,7 @@ def factorize(
 def _factor(program: Program, moves: list[Move], weight: Expr, known: dict[Expr, Expr]) -> Factor:
     used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
-    sides, targets, positions = [], [], []
+    scale, sides, targets, positions = weight, [], [], []
     for move in moves:
         domain = move.state.domain
         if move.draw:
@@ -210,7 +219,9 @@ def _factor(program: Program, moves: list[Move], weight: Expr, known: dict[Expr,
         weight = weight * Pick(side, 1 - share, share)
         positions.append(cell + side)
         known[move.symbol] = nodes.Lookup(points, cell + side)
-    return Factor(tuple(moves), tuple(draws), tuple(sides), weight, (*targets,), (*positions,))
+    return Factor(
+        tuple(moves), tuple(draws), tuple(sides), weight, (*targets,), (*positions,), scale
+    )
 
 
 def _on_points(target: Expr, domain: object, program: Program) -> bool:

@@ -55,6 +55,8 @@ def check_timing(
             direct = span.text in (name, name.removesuffix("(…)")) or f"next({span.text})" == name
             through = "" if direct else f" (here through `{span.text[:40]}`)"
             fix = _FIXES["param"] if latest == Time.CONSTANT else _FIXES.get(kind, "remove it here")
+            if what == "a domain" and kind != "param":
+                fix = "give the domain fixed ends, and narrow it with a `require`"
             message = f"{what} cannot use {noun} `{name}`{through}"
             errors.append(Diagnostic(span, message, f"{reason}: {fix}"))
     if errors:

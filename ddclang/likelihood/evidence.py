@@ -42,10 +42,13 @@ class Evidence:
     """The likelihood's parts other than the choice, given which noises have a column.
 
     A noise in the data is known, and its likelihood stands in for the moves that it drives. The
-    other noises are `hidden`, and are integrated out of the parts that they link.
+    other noises are `hidden`, and are integrated out of the parts that they link. So are
+    the outcomes that are named in `unseen`.
     """
 
-    def __init__(self, structure: Structure, columns: Collection[str]) -> None:
+    def __init__(
+        self, structure: Structure, columns: Collection[str], unseen: Collection[str] = ()
+    ) -> None:
         self.program: Program = structure.program
         self.pins: dict[Expr, Expr] = {}  # continuous draws, solved from the values that they gave
         self.hidden: list[Draw] = []
@@ -54,14 +57,18 @@ class Evidence:
         ] = []  # moves that known noise decides, with their chance
         self.shown: list[Shown] = []
         self._known: set[Expr] = set()
+        # The hidden states, now and next period.
+        self.latent = {state.symbol for state in self.program.hidden}
+        self.latent |= {move.symbol for move in self.program.moves if move.state.hidden}
         seen = {outcome.variable: outcome.seen for outcome in self.program.outcomes}
         for noise in self.program.noises:
-            if noise.variable.role == "observe" or noise.variable.name in columns:
+            name, observed = noise.variable.name, noise.variable.role == "observe"
+            if (observed and name not in unseen) or name in columns:
                 self._add_draw(noise.variable, noise.draws[0], seen.get(noise.variable, ONE))
             else:
                 self.hidden.append(noise.draws[0])
         for outcome in self.program.outcomes:
-            if outcome.random is None:
+            if outcome.random is None and outcome.variable.name not in unseen:
                 self._add_outcome(outcome)
         for move in self.program.moves:
             self._add_move(move)
@@ -107,7 +114,9 @@ class Evidence:
         if not smooth:
             gap = nodes.Max(expr - y, y - expr)  # a file keeps only so many digits
             near = nodes.AtMost(gap, 1e-6 * (1 + nodes.Max(y, -y)))
-            self.shown += [replace(shown, chance=near)] * bool(random)
+            self.shown += [replace(shown, chance=near)] * bool(
+                random or self.latent & symbols(expr)
+            )
             return
         for draw in reversed(smooth):
             if draw in self.hidden and draw.law and (u := solve(expr, y, draw.symbol)) is not None:
@@ -134,14 +143,14 @@ class Evidence:
         if move.draw:
             mass = nodes.Log(move.draw.mass)
             self.shown.append(replace(shown, log_density=mass, guarded=(move.draw,)))
-        elif used and used <= self._known:
+        elif used and used <= self._known and not self.latent & {move.symbol, *move.needs}:
             self.driven.append((move, landing(move)))
         else:
             self.shown.append(replace(shown, chance=landing(move)))
 
     def _check_seen(self) -> None:
         unknown = {draw.symbol for draw in (*self.program.shock_draws, *self.hidden)}
-        unknown |= {parameter.symbol for parameter in self.program.parameters}
+        unknown |= self.latent | {parameter.symbol for parameter in self.program.parameters}
         for shown in self.shown:
             if symbols(shown.seen) & {*unknown, shown.symbol}:
                 raise shown.span.error(
@@ -169,9 +178,19 @@ class Evidence:
         groups = self._linked(self.shown)
         return [p for group in groups if any(shocks & self.needs(x) for x in group) for p in group]
 
+    @cached_property
+    def entangled(self) -> list[Shown]:
+        """With anything hidden, the parts that tell of it, or that rest on the choice's shocks."""
+        program = self.program
+        unknown = {step.symbol for step in program.shock_draws} | self.latent
+        unknown |= {action.symbol for action in program.continuous_actions}
+        groups = self._linked(self.shown) if self.latent else []
+        return [p for group in groups if any(unknown & self.needs(x) for x in group) for p in group]
+
     def groups(self) -> list[list[Shown]]:
         """Return the other parts in groups that are independent, given the row and its shocks."""
-        return self._linked([shown for shown in self.shown if shown not in self.joint])
+        taken = [*self.joint, *self.entangled]
+        return self._linked([shown for shown in self.shown if shown not in taken])
 
     def _linked(self, parts: list[Shown]) -> list[list[Shown]]:
         hidden = {draw.symbol for draw in self.hidden}

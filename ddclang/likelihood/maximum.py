@@ -15,6 +15,8 @@ from ddclang.likelihood.optimize import Optimum, maximize, safe_value
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Estimate, Task
 
+_AGENTS_EACH = 2  # for each parameter, for the product of agents' scores to be of any use
+
 
 class ChoiceLikelihood(Protocol):
     """The part of the likelihood that needs the model solved."""
@@ -143,12 +145,13 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
     # In two steps, the first step's entries are fitted to the separate terms alone. Stacking both
     # steps' conditions carries its error to the second, as in Murphy and Topel (1985).
     late = ~np.isin(free, sample.first_step) if task.options.two_step else np.ones(size, dtype=bool)
+    by_agent = bool(task.problem.program.hidden) and panel.agents > _AGENTS_EACH * size
+    product = agent_outer if by_agent else row_outer
     if late.all():
-        outer = cross = row_outer(scores, panel, size)
+        outer = cross = product(scores, panel, size)
     else:
-        cross = row_outer(separate.scores, panel, size) + late[:, None] * row_outer(
-            chosen.scores, panel, size
-        )
+        cross = product(separate.scores, panel, size)
+        cross = cross + late[:, None] * product(chosen.scores, panel, size)
         outer = cross * (late[:, None] == late)
         scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
     probe = Likelihood(sample, choices, separate=True) if optimum.converged else None
@@ -156,12 +159,17 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
     bread, meat = cross, outer
     if kind in ("hessian", "robust", "cluster"):
         bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)
-        outers = {"robust": row_outer, "cluster": agent_outer}
+        outers = {"robust": product, "cluster": agent_outer}
         meat = (
             outers[kind](scores, panel, size) if kind in outers else bread * (late[:, None] == late)
         )
     covariance = sandwich(bread, meat, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
+    if task.problem.program.hidden and not by_agent and kind in ("opg", "robust"):
+        warnings.append(
+            f"{panel.agents:,} agents are too few for a score for each, so the standard errors use "
+            "each period's score, given the periods before"
+        )
     if (np.diag(covariance) < 0).any():
         covariance = np.full_like(covariance, np.nan)
         warnings.append("the Hessian is not negative definite, so there are no standard errors")

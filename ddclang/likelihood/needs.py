@@ -26,7 +26,9 @@ def smooth_choices(structure: Structure) -> Diagnostic | None:
         return Diagnostic(program.actions[0].span, "it needs a discrete action to fit")
     logit = structure.logit
     if not (
-        structure.inner_draws or (logit and len(logit.shock.over) == len(program.discrete_actions))
+        structure.inner_draws
+        or structure.cut_state
+        or (logit and len(logit.shock.over) == len(program.discrete_actions))
     ):
         return Diagnostic(
             logit.shock.variable.span if logit else program.payoff.span,

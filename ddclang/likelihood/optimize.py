@@ -15,6 +15,10 @@ from ddclang.problem.space import Space
 FLAT = 1e-18  # information per observation below this is rounding error
 SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
 MOST_ITERATIONS = 300
+_AT_AN_EDGE = (
+    "Just beyond this point the model fails or rules some rows out. Bound the parameters, or if "
+    "an outcome's range depends on them, give it an error: `observe y ~ normal(…, sd)`"
+)
 
 
 class Objective(Protocol):
@@ -110,7 +114,8 @@ def maximize(
             line.step, _ = _direction(space, theta, entries, moves, slopes, None)
             found = line.search(value, decrement, 100 * noise)
         if found is None and second:
-            advice = f"no step improves the fit, though {evidence}. Try other starting values"
+            remedy = _AT_AN_EDGE if line.blocked else "Try other starting values"
+            advice = f"no step improves the fit, though {evidence}. {remedy}"
             close = decrement < 1e-6 + 1e3 * noise
             return Optimum(theta, close, iteration, evidence if close else advice)
         theta, value = found or (theta, value)
@@ -197,6 +202,7 @@ class _Line:
     entries: Ints
     moves: Floats
     step: Floats
+    blocked: bool = False  # whether the objective was -inf somewhere on it
 
     def at(self, length: float) -> tuple[Floats, float]:
         """Return a point on the line, kept within the bounds, and the objective there."""
@@ -220,10 +226,10 @@ class _Line:
         for k in np.flatnonzero(faint):
             self.step = np.where(np.arange(len(faint)) == k, gradient[k] / variance[k], 0.0)
             promised = float(gradient @ self.step)
-            for length in (1.0, 0.1):
-                theta, new = self.at(length)
-                if new - value > max(0.1 * length * promised, 1e-6):
-                    return theta, new
+            # A slope that is only rounding error does not predict small steps to either side.
+            errors = (self.at(small)[1] - value - small * promised for small in (1e-3, -1e-3))
+            if promised > 1e-6 and all(abs(error) < 2e-5 * promised for error in errors):
+                return self.search(value, promised, 0.0)
         return None
 
     def search(self, value: float, slope: float, noise: float) -> tuple[Floats, float] | None:
@@ -231,6 +237,7 @@ class _Line:
         length = 1.0
         for _ in range(40):
             theta, new = self.at(length)
+            self.blocked |= new == -np.inf
             lost_in_noise = length == 1 and slope < noise and new > value - noise
             if new > value + 1e-4 * length * min(slope, 1) or lost_in_noise:
                 break

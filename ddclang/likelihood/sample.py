@@ -42,7 +42,11 @@ class Choices:
 
 
 class Sample:
-    """`choices` need the solved model. The `separate` terms do not, and form a first step."""
+    """`choices` need the solved model. The `separate` terms do not, and form a first step.
+
+    With anything hidden, these are only the terms that tell nothing of it, and `choices` holds each
+    hidden state at its first value. The method works out the rest, which is `evidence.entangled`.
+    """
 
     def __init__(self, problem: Problem, panel: Panel, free: Ints, skip_impossible: bool) -> None:
         self.problem, self.panel, self.free = problem, panel, free
@@ -54,9 +58,11 @@ class Sample:
                 self.columns.add(shown.symbol, shown.variable)
         self.warnings: list[str] = []
         self._skip = skip_impossible
+        if problem.program.hidden:
+            _check_histories(problem, panel)
         terms, notes = find_terms(problem, self.evidence, self.columns, {})
-        for term in terms:
-            term.log_likelihood(next(self._trials()))  # a fault at the start is no impossible row
+        for term in terms:  # a fault at the start is no impossible row
+            term.log_likelihood(problem.space.bindings(next(self.trials())))
         if skipped := self._impossible_terms(terms):
             terms, _ = find_terms(problem, self.evidence, self.columns, skipped)
         self.terms = terms
@@ -108,10 +114,10 @@ class Sample:
                 f"{(~rows).sum():,} choices were left out for empty cells ({where})"
             )
         choices = self._count_choices(rows)
-        if (barred := self._impossible_choices(choices)).any():
+        if not program.hidden and (barred := self._impossible_choices(choices)).any():
             rules = " or ".join(f"line {rule.span.line}" for rule in program.requirements)
             bad = choices.cells.rows(barred)
-            self._report(bad, "choices", rules or f"line {program.payoff.span.line}")
+            self.report(bad, "choices", rules or f"line {program.payoff.span.line}")
             choices = self._count_choices(rows & ~bad)
         if not len(choices.cells):
             raise DataError(
@@ -122,7 +128,7 @@ class Sample:
 
     def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
         problem, evidence, choices = self.problem, self.evidence, self.choices
-        if not evidence.joint:
+        if not evidence.joint or problem.program.hidden:
             return [], []
         patterns, notes = find_patterns(evidence.joint, problem, evidence, self.columns, skipped)
         joints = [
@@ -136,7 +142,8 @@ class Sample:
     def _count_choices(self, rows: Bools) -> Choices:
         program, panel = self.problem.program, self.panel
         period = [panel.period - 1] if program.clock else []
-        states = [panel.codes[state.name] for state in program.states]
+        first = np.broadcast_to(np.int8(0), len(panel))
+        states = [first if state.hidden else panel.codes[state.name] for state in program.states]
         actions = [panel.codes[action.name] for action in program.discrete_actions]
         shared = [term for term in self.terms if term.shared]
         keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]
@@ -155,11 +162,11 @@ class Sample:
             tuple((term, term.cells.of_row[cells.example]) for term in shared),
         )
 
-    def _trials(self) -> Iterator[dict[Expr, Any]]:
+    def trials(self) -> Iterator[Floats]:
         """Yield the start, and then parameter values scattered ever further from it."""
         space = self.problem.space
         start = space.inside(space.start, self.free)
-        yield space.bindings(start)
+        yield start
         generator = np.random.default_rng(0)
         for reach in np.geomspace(0.05, 100, _TRIALS):
             theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=space.size)
@@ -168,26 +175,26 @@ class Sample:
             theta = np.where(theta > space.high, space.high - share * (space.high - start), theta)
             for row in space.simplexes:
                 theta[row] = generator.dirichlet(np.ones(len(row)))
-            yield space.bindings(theta)
+            yield theta
 
     def _impossible_terms(self, terms: Sequence[Term | Joint]) -> dict[Shown, Bools]:
         skipped: dict[Shown, Bools] = {}
         for term in terms:
             barred = np.ones(len(term.cells), dtype=bool)
-            for bindings in self._trials():
+            for bindings in map(self.problem.space.bindings, self.trials()):
                 barred &= term.ruled_out(bindings)
                 if not barred.any() or term.needs.isdisjoint(bindings):
                     break
             if barred.any():
                 rows = term.cells.rows(barred)
-                self._report(rows, term.what, f"line {term.parts[0].span.line}")
+                self.report(rows, term.what, f"line {term.parts[0].span.line}")
                 skipped |= {part: skipped.get(part, False) | rows for part in term.parts}
         return skipped
 
     def _impossible_choices(self, choices: Choices) -> Bools:
         problem = self.problem
         barred = np.ones(len(choices.cells), dtype=bool)
-        for bindings in self._trials():
+        for bindings in map(self.problem.space.bindings, self.trials()):
             for t in np.unique(choices.period[barred]) + 1:
                 stage, part = problem.stage(bindings, int(t)), choices.of_period(int(t))
                 if not stage.scope.knows(problem.structure.feasible):
@@ -202,7 +209,8 @@ class Sample:
                 break
         return barred
 
-    def _report(self, rows: Bools, what: str, lines: str) -> None:
+    def report(self, rows: Bools, what: str, lines: str) -> None:
+        """Refuse rows that are impossible, or note that they are left out."""
         text = (
             f"the model ({lines}) rules out {rows.sum():,} {what} for all parameter values: "
             f"{self.panel.place(rows)}"
@@ -230,6 +238,7 @@ class Sample:
         """Refuse to estimate a law of motion from data that show no move."""
         space, evidence = self.problem.space, self.evidence
         needs = [term.needs for term in self.terms] + [joint.needs for joint in self.joints]
+        needs += [evidence.needs(part) for part in evidence.entangled]
         informed = space.entries(frozenset().union(*needs))
         for shown in evidence.shown:
             wanted = np.setdiff1d(
@@ -259,10 +268,23 @@ class Sample:
         )
 
 
+def _check_histories(problem: Problem, panel: Panel) -> None:
+    """Refuse weights that change within an agent, whose rows count together."""
+    if panel.weights is not None:
+        changes = np.append(False, (np.diff(panel.weights) != 0) & (np.diff(panel.agent) == 0))
+        if changes.any():
+            raise DataError(
+                f"the weight changes within an agent at {panel.place(changes)}. As "
+                f"`{problem.program.hidden[0].name}` is hidden, an agent's rows count together: "
+                "give them one weight, the number of agents with that history."
+            )
+
+
 def _check_simplexes(problem: Problem, free: Ints) -> None:
     """Refuse to estimate a list of probabilities that nothing keeps summing to one."""
     program = problem.program
     draws = [*program.shock_draws, *program.noise_draws, *(m.draw for m in program.moves if m.draw)]
+    draws += [move.draw for move in program.initials if move.draw and move.state.hidden]
     tables = {draw.mass.args[0] for draw in draws if isinstance(draw.mass, Lookup)}
     for parameter in program.parameters:
         estimated = np.isin(problem.space.entries([parameter.symbol]), free).any()

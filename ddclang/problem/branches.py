@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from operator import is_
 from typing import Any
 
 import numpy as np
 
-from ddclang.ir.nodes import Expr
-from ddclang.ir.program import Program
+from ddclang.ir.nodes import Expr, Less
+from ddclang.ir.program import Move, Program
 from ddclang.ir.structure import Factor
 from ddclang.ir.variables import Ints
 from ddclang.problem import jets
@@ -36,12 +37,58 @@ class Destinations:
 
 
 @dataclass(frozen=True, eq=False)
+class Tails:
+    """Further destinations n + k, after a grid's own n, each a lottery over the cells from k up.
+
+    Cell j gives its lower point the mass `low[j]`, and its upper point `high[j]`.
+    """
+
+    low: Numbers
+    high: Numbers
+
+    def extend(self, values: Numbers, axis: int) -> Numbers:
+        """Add the lotteries' expectations to the values along an axis."""
+        values, low, high = self._along(values, axis)
+        cells = low * values + high * jets.concatenate([values[1:], values[-1:]])
+        sums = jets.linear(lambda array: np.cumsum(array[::-1], axis=0)[::-1], cells)
+        return jets.linear(lambda a: np.moveaxis(a, 0, axis), jets.concatenate([values, sums]))
+
+    def collect(self, mass: Numbers, axis: int) -> Numbers:
+        """Play the lotteries out. This is the transpose of `extend`."""
+        mass, low, high = self._along(mass, axis)
+        size = low.shape[0]
+        reach = jets.linear(lambda array: np.cumsum(array, axis=0), mass[size:])
+        raised = jets.concatenate([np.zeros((1,) * mass.ndim), (high * reach)[:-1]])
+        return jets.linear(lambda a: np.moveaxis(a, 0, axis), mass[:size] + low * reach + raised)
+
+    def _along(self, array: Numbers, axis: int) -> tuple[Numbers, Numbers, Numbers]:
+        shape = (-1,) + (1,) * (array.ndim - 1)
+        moved = jets.linear(lambda a: np.moveaxis(a, axis, 0), array)
+        return moved, jets.reshape(self.low, shape), jets.reshape(self.high, shape)
+
+
+@dataclass(frozen=True, eq=False)
 class Branches:
     to: Destinations
     weight: Numbers  # broadcasts against `to.index`
     faults: tuple[Fault, ...]
-    nodes: Nodes
+    clipped: Callable[[Move], Any]  # the chance that a move goes past its grid's ends
+    tails: Tails | None = None
     plans: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        """How many branches there are, once the tails are written out."""
+        return self.to.sizes[0] // 2 if self.tails else len(self.to.index)
+
+    @cached_property
+    def plain(self) -> Branches:
+        """The same branches, with the tails written out."""
+        if self.tails is None:
+            return self
+        to, weight = merged(self.to, self.weight)
+        to = Destinations(to.axes, (self.count,), to.index[: self.count])
+        return Branches(to, self.tails.collect(weight, 0), self.faults, self.clipped)
 
 
 class Brancher:
@@ -62,8 +109,11 @@ class Brancher:
 
     def at(self, *layers: Mapping[Expr, Any]) -> Branches:
         inputs = [v for layer in layers for s, v in layer.items() if s in self.factor.needs]
-        if self._last and _same(inputs, self._last[0]):
-            return self._last[1]
+        if not (self._last and _same(inputs, self._last[0])):
+            self._last = inputs, self.build(*layers)
+        return self._last[1]
+
+    def build(self, *layers: Mapping[Expr, Any]) -> Branches:
         nodes = self.integral.at(*layers)
         weight = jets.pad(nodes.weight * nodes.scope(self.factor.weight), nodes.rank)
         positions = [nodes.scope(position) for position in self.factor.positions]
@@ -81,9 +131,14 @@ class Brancher:
         cells = weight.shape[count:]
         weight = jets.reshape(jets.broadcast_to(weight, front + cells), (math.prod(front), *cells))
         if len(to.index) > 2 * math.prod(self.sizes):
-            to, weight = _merged(to, weight)
-        self._last = inputs, Branches(to, weight, tuple(faults), nodes)
-        return self._last[1]
+            to, weight = merged(to, weight)
+        return Branches(to, weight, tuple(faults), partial(self._clipped, nodes))
+
+    def _clipped(self, nodes: Nodes, move: Move) -> Any:
+        domain, target = move.state.domain, self.factor.targets[self.factor.moves.index(move)]
+        slack = 1e-9 * (domain.high - domain.low)
+        past = Less(target, domain.low - slack) + Less(domain.high + slack, target)
+        return nodes.mean(past * self.factor.weight)
 
     def _destinations(
         self, positions: list[Any], front: tuple[int, ...]
@@ -129,7 +184,7 @@ def _equal(a: Any, b: Any) -> bool:
     return bool(a.shape == b.shape and a.dtype != object and (a == b).all())
 
 
-def _merged(to: Destinations, weight: Numbers) -> tuple[Destinations, Numbers]:
+def merged(to: Destinations, weight: Numbers) -> tuple[Destinations, Numbers]:
     """Add up the branches that lead to the same place, leaving one for each destination."""
     from scipy.sparse import csr_array
 

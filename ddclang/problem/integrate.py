@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from ddclang.ir import nodes
-from ddclang.ir.families import FAR, Family
+from ddclang.ir.families import FAR, Family, special
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.variables import Floats
@@ -20,7 +20,7 @@ from ddclang.limits import raise_with
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.faults import Fault
-from ddclang.problem.jets import Numbers, in_front, value_of
+from ddclang.problem.jets import Jet, Numbers, in_front, value_of
 from ddclang.problem.switches import Switches, is_step
 
 # Pieces end at these normal scores too, so that the density changes little within each. They
@@ -191,6 +191,29 @@ def gauss(family: Family, size: int) -> tuple[Floats, Floats]:
     return family.from_normal(scores), weights / weights.sum()
 
 
+def within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Numbers:
+    """Return the point between the bounds whose rank there is that of the normal `score`."""
+    share, rest = special().ndtr(score), special().ndtr(-score)
+    a, b = value_of(low), value_of(high)
+    under = rest * np.exp(family.log_cdf(a)) + share * np.exp(family.log_cdf(b))
+    over = rest * np.exp(family.log_sf(a)) + share * np.exp(family.log_sf(b))
+    tail = np.maximum(np.minimum(under, over), 1e-300)
+    point: Any = np.where(under < over, family.quantile(tail), family.upper_quantile(tail))
+    point = np.where(a < b, np.clip(point, a, b), 0.0)
+    if not (live := [end for end in (low, high) if isinstance(end, Jet)]):
+        return point
+    here = family.log_pdf(point)
+    by_a, by_b = (
+        np.nan_to_num(weight * np.exp(family.log_pdf(end) - here) * (a < b), posinf=0)
+        for weight, end in ((rest, a), (share, b))
+    )
+    if live[0].order == 1:
+        return jets.chain(point, [low, high], [by_a, by_b], None)
+    at_a, at_b, own = (np.nan_to_num(family.score(x), posinf=0, neginf=0) for x in (a, b, point))
+    bends = [[by_a * (at_a - own * by_a)], [-own * by_a * by_b, by_b * (at_b - own * by_b)]]
+    return jets.chain(point, [low, high], [by_a, by_b], bends)
+
+
 def pieces(
     family: Family, cuts: Sequence[Numbers], rank: int, order: int
 ) -> tuple[Numbers, Numbers]:
@@ -210,6 +233,7 @@ def pieces(
     right = jets.where(stop >= FAR, left + 1, right)
     places, weights = np.polynomial.legendre.leggauss(order)
     points = left + (right - left) * in_front((places + 1) / 2, rank + 1)
+    points = jets.where(value_of(mass) > 0, points, family.mean)  # far ones might overflow
     if order > 1:
         height = compute(nodes.LogDensity, family, points) + in_front(np.log(weights), rank + 1)
         height = jets.where(value_of(height) > -1e6, height, 0.0)

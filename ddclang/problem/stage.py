@@ -26,6 +26,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, guard_faults
 from ddclang.problem.jets import Numbers, value_of
+from ddclang.problem.record import brancher
 
 if TYPE_CHECKING:
     from ddclang.problem.problem import Problem
@@ -76,7 +77,7 @@ class Period:
     def branchers(self) -> list[Brancher]:
         problem = self.problem
         return [
-            Brancher(factor, problem.program, self.scope, self.rank, problem.effort)
+            brancher(factor, problem.program, self.scope, self.rank, problem.effort)
             for factor in problem.structure.factors
         ]
 
@@ -199,10 +200,14 @@ class Stage:
     def factors(self) -> tuple[Branches, ...]:
         return tuple(self.branches(k) for k in range(len(self.period.branchers)))
 
+    @property
+    def plain_factors(self) -> list[Branches]:
+        return [factor.plain for factor in self.factors]
+
     @cached_property
     def joint(self) -> tuple[Ints, Numbers]:
         """Each joint branch's flat next state and weight, along a new first axis."""
-        parts = [(f.to, f.to.index, f.weight) for f in self.factors]
+        parts = [(f.to, f.to.index, f.weight) for f in self.plain_factors]
         return joint(parts, self.problem.program.shape, self.period.kept)
 
     def joint_at(self, cells: tuple[Ints, ...]) -> tuple[Ints, Numbers]:
@@ -214,12 +219,12 @@ class Stage:
             index = [k if size > 1 else 0 * k for k, size in zip(places, sizes, strict=True)]
             return array[(slice(None), *index)]
 
-        parts = [(f.to, pick(f.to.index), pick(f.weight)) for f in self.factors]
+        parts = [(f.to, pick(f.to.index), pick(f.weight)) for f in self.plain_factors]
         return joint(parts, self.problem.program.shape, pick(self.period.kept[None])[0])
 
     @property
     def joint_size(self) -> int:
-        return math.prod(len(f.to.index) for f in self.factors) * math.prod(self.period.cells)
+        return math.prod(f.count for f in self.factors) * math.prod(self.period.cells)
 
     def faults(self, moves: bool = True) -> Iterator[Fault]:
         """Yield all that is wrong, as masks over the cells. `moves` says if the moves matter."""

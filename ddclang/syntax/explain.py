@@ -106,6 +106,12 @@ def _advice(word: str, expected: set[str], before: str) -> str:
     after_value = "TIMES" in expected
     if word in _SPELLINGS:
         return _SPELLINGS[word]
+    if word == "=" and re.search(r"\w\([^()]*\b[^\W\d]\w*\s*$", before):
+        return "arguments have no names, and go in order. To compare, write `==`"
+    if word == "=" and before.strip() in ("discount", "horizon", "players", "require"):
+        return "remove it"
+    if word == "[" and before.rstrip().endswith(("then", "else")):
+        return "put the `if` inside each entry, or pick a row of a table: `P[x]`"
     if word == "=" and "COMPARE" in expected:
         return "to compare, write `==`"
     if word == "if" and "NUMBER" in expected:

@@ -126,3 +126,28 @@ def test_derivatives_pass_through_a_continuous_action_beside_a_discrete_one(limi
     """)
     frame = model.simulate(20, 2, seed=1).assign(c=np.nan)  # so that the choices alone count
     assert_derivatives(model, frame, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("points", [37, 100])
+def test_growth_converges_though_the_grids_end_makes_a_second_peak(points):
+    model = ddclang.parse(
+        f"state k in grid(0.05, 0.5, {points})\naction c in (0, inf)\nrequire c < k^0.3\n"
+        "payoff = log(c)\nnext k = k^0.3 - c\ndiscount 0.95"
+    )
+    solution = model.solve()
+    frame = solution.to_frame().query("k > 0.1")
+    assert solution.converged
+    np.testing.assert_allclose(frame.iloc[:, -1], (1 - 0.285) * frame.k**0.3, rtol=0.02)
+
+
+def test_a_noise_times_a_false_condition_is_no_noise():
+    text = (
+        "state a in grid(0.5, 10, 10)\naction c in (0, inf)\naction work in {0, 1}\n"
+        "noise y ~ lognormal(0, 0.2)\nrequire c <= a\npayoff = log(c) - 0.3 * work\n"
+        "next a = a - c + 0.5 + INCOME\nhorizon 2\ndiscount 0.95"
+    )
+    product, branch = (
+        ddclang.parse(text.replace("INCOME", income)).solve().to_frame()["value"]
+        for income in ("y * work", "(if work then y else 0)")
+    )
+    np.testing.assert_allclose(product, branch, rtol=1e-6)

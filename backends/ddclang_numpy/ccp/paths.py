@@ -140,7 +140,7 @@ class _Dice:
             stage.problem.program.shape,
             np.zeros_like(stage.period.kept, shape=(1,) * stage.period.rank),
         )
-        for factor in stage.factors:
+        for factor in stage.plain_factors:
             index, weight = joint([(factor.to, factor.to.index, factor.weight)], shape, zero)
             weight = np.broadcast_to(weight, (len(index), *weight.shape[1:]))
             self.factors.append((index, np.cumsum(weight, axis=0)))

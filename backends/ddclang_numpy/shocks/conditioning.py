@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.families import FAR, NORMAL, Family, special
+from ddclang.ir.families import FAR, NORMAL, Family
 from ddclang.ir.variables import Floats
 from ddclang.problem import jets
 from ddclang.problem.calculus import compute
-from ddclang.problem.jets import Jet, Numbers, value_of
+from ddclang.problem.integrate import within
+from ddclang.problem.jets import Numbers, value_of
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def condition(
             log_weight = log_weight + compute(nodes.LogMass, family, low, high)
         if j not in placed:
             continue
-        draws[j] = _within(family, low, high, jets.in_front(scores[len(draws)], rank))
+        draws[j] = within(family, low, high, jets.in_front(scores[len(draws)], rank))
         for k, constraint in enumerate(constraints):
             if callable(bounds[k]):
                 bounds[k] = bounds[k](draws[0])
@@ -83,24 +84,6 @@ def _last_draws(constraint: Constraint) -> Any:
     for j, slope in enumerate(constraint.slopes):
         last = last if slope is None else np.where(value_of(slope) != 0, j, last)
     return last
-
-
-def _within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Numbers:
-    """Return the point between the bounds whose rank there is that of the normal `score`."""
-    share, rest = special().ndtr(score), special().ndtr(-score)
-    a, b = value_of(low), value_of(high)
-    under = rest * np.exp(family.log_cdf(a)) + share * np.exp(family.log_cdf(b))
-    over = rest * np.exp(family.log_sf(a)) + share * np.exp(family.log_sf(b))
-    tail = np.maximum(np.minimum(under, over), 1e-300)
-    point: Any = np.where(under < over, family.quantile(tail), family.upper_quantile(tail))
-    point = np.where(a < b, np.clip(point, a, b), 0.0)
-    if not (isinstance(low, Jet) or isinstance(high, Jet)):
-        return point
-    here = family.log_pdf(point)
-    pulls = [w * np.exp(family.log_pdf(end) - here) for w, end in ((rest, a), (share, b))]
-    return jets.chain(
-        point, [low, high], [np.nan_to_num(p * (a < b), posinf=0) for p in pulls], None
-    )
 
 
 @cache
