@@ -52,6 +52,7 @@ def solve(
     max_iterations: MaxIterations = None,
 ) -> None:
     """Print the values and policies."""
+    output.spare(file.model, values.estimates, values.data)
     places = [pairs(split_commas(text), "--at", "mileage=30") for text in at or ()]
     model = values.load(file)
     output.deliver(

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.results.draw_comparison import draw
 from ddclang.results.fit import Fit
-from ddclang.results.panels import panels
 from ddclang.results.result import Result, plain
 from ddclang.results.table import Cell, Table, figure
 
@@ -91,16 +91,4 @@ class Comparison(Result):
         return Table(first.title, header, [rows, listed], notes)
 
     def _draw(self, figure: matplotlib.figure.Figure) -> None:
-        first, true = self.results[0], self._true()
-        note = "estimates with 95% confidence intervals" + "; dashed: the true value" * bool(true)
-        methods = [fit.method + " (NOT CONVERGED)" * (not fit.converged) for fit in self]
-        every = panels(figure, len(first.names), first.title, [note], 0.9 + 0.3 * len(self))
-        for k, axes in enumerate(every):
-            for row, fit in enumerate(self):
-                half = 1.96 * fit._errors[k] if np.isfinite(fit._errors[k]) else None
-                axes.errorbar(fit._theta[k], row, xerr=half, fmt="o", capsize=3, color=f"C{row}")
-            for value in true[k : k + 1]:
-                axes.axvline(value, color="black", linestyle="--", linewidth=0.8)
-            axes.set_yticks(range(len(self)), methods)
-            axes.set(title=first.names[k], ylim=(len(self) - 0.5, -0.5))
-            axes.locator_params(axis="x", nbins=4)
+        draw(self, figure)

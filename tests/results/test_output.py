@@ -112,6 +112,17 @@ def test_results_are_drawn(results, name, tmp_path):
     assert all(axes.has_data() for axes in figure.axes)
 
 
+def test_a_comparison_draws_predicted_against_observed_choices(results):
+    axes, curve = results["comparison"].plot().axes[0], results["comparison"][0]._picture(True)[0]
+    assert list(axes.lines[0].get_ydata()) == curve.predicted
+    assert list(axes.collections[0].get_offsets()[:, 1]) == curve.observed
+
+
+def test_a_solution_is_not_saved_over_its_estimates(results, tmp_path):
+    results["comparison"][0].save(fit := tmp_path / "fit.json")
+    assert ddc("solve", ZOO / "machine.ddc", "--estimates", fit, "--out", fit).status == 2
+
+
 def test_pictures_show_the_results_numbers():
     model = ddclang.load("rust1987")
     solution = model.solve()
