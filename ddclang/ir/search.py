@@ -25,10 +25,10 @@ def maximize(
 ) -> Floats:
     """Return where each of an array of objectives is largest. Not a number counts as worst.
 
-    A finite domain is searched in full, and a tie goes to its last value. An interval is cut at
-    the `switches`, where the objective may jump. Each piece is scanned at `points` points, and a
-    golden-section search closes in on its two highest peaks. Closed ends and the switches themselves
-    are candidates too.
+    A finite domain is searched in full, and a tie goes to its last value. An interval is cut at the
+    `switches`, where the objective may jump. Each piece is scanned at `points` points, and a
+    golden-section search closes in on its two highest peaks. Closed ends and the switches
+    themselves are candidates too.
     """
 
     def height(x: Any) -> Floats:
