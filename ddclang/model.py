@@ -32,6 +32,7 @@ from ddclang.options import (
     whole_number,
 )
 from ddclang.problem.problem import Problem
+from ddclang.problem.space import Space
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.inference import LEVEL
@@ -105,12 +106,28 @@ class Model:
         """Return the model with new values for constants or parameters.
 
         Each is a number, a list, an array, or text in the model's language, such as `"1/3"`.
+        A key such as `"cost[high]"` sets one entry of a parameter.
         """
-        given = {
-            name: setting_value(name, value) for name, value in {**(values or {}), **named}.items()
-        }
+        given = {**(values or {}), **named}
+        entries = {name: given.pop(name) for name in list(given) if "[" in str(name)}
+        given = {name: setting_value(name, value) for name, value in given.items()}
         setting = replace(self._setting, values={**self._setting.values, **given})
-        return Model(self._program.source, setting, self._program.tables)
+        model = Model(self._program.source, setting, self._program.tables)
+        return model._set_entries(entries) if entries else model
+
+    def _set_entries(self, entries: Mapping[str, Any]) -> Model:
+        space = Space(self._program)
+        theta, changed = space.start.copy(), set()
+        for name, value in entries.items():
+            if (entry := name.replace(" ", "")) not in space.names:
+                hint = did_you_mean(entry, space.names, "give a `const` its whole list")
+                raise OptionError(f"cannot set `{name}`: it is no entry of a `param`; {hint}")
+            try:
+                theta[space.names.index(entry)] = float(value)
+            except (TypeError, ValueError):
+                raise OptionError(f"cannot set `{name}` to {value!r}: give a number") from None
+            changed.add(entry.partition("[")[0])
+        return self.set({name: space.unpack(theta)[name] for name in changed})
 
     def with_estimates(self, fit: Fit | str | os.PathLike[str]) -> Model:
         """Return the model at a fit's estimates, with the constants that the fit had set."""

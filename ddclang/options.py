@@ -113,7 +113,8 @@ def market_count(markets: int | None, agents: int, has_markets: bool) -> int:
 def names(given: Any, option: str) -> tuple[str, ...]:
     """Return a list of names, from one or from text with commas outside any brackets."""
     items = [given] if isinstance(given, str) else given or ()
-    if not isinstance(items, Collection) or not all(isinstance(item, str) for item in items):
+    listed = isinstance(items, Collection) and not isinstance(items, Mapping)
+    if not listed or not all(isinstance(item, str) for item in items):
         raise OptionError(f"`{option}` takes a list of names, not {given!r}")
     return tuple(part for item in items for part in split_commas(item))
 

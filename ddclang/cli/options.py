@@ -66,8 +66,10 @@ class ModelFile:
         if estimates is not None:
             return Model(source, setting).with_estimates(estimates).set(changes)
         # Set before checking, since a setting may be what brings the model within its limits.
+        entries = {name: changes.pop(name) for name in list(changes) if "[" in name}
         values = {name: setting_value(name, value) for name, value in changes.items()}
-        return Model(source, replace(setting, values=values))
+        model = Model(source, replace(setting, values=values))
+        return model.set(entries) if entries else model
 
 
 @dataclass

@@ -134,6 +134,7 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         observations=sample.observations,
         warnings=(*sample.warnings, *choices.warnings(theta)),
         se=kind,
+        details={"maximum_likelihood": True},
     )
     scores = [*separate.scores, *chosen.scores]
     if (

@@ -58,6 +58,9 @@ def free_entries(space: Space, fix: tuple[str, ...]) -> Ints:
             free[space.slices[name]] = False
         elif (entry := name.replace(" ", "")) in space.names:
             free[space.names.index(entry)] = False
+        elif "=" in name:
+            own = name.partition("=")[0].strip()
+            raise OptionError(f"`--fix` takes a name: write `--set {name} --fix {own}`")
         else:
             known = f"the parameters are {listing(space.slices)}"
             hint = did_you_mean(name, [*space.slices, *space.names], known)

@@ -43,7 +43,22 @@ class Comparison(Result):
         """Each warning once, with the methods that gave it unless all did."""
         every = dict.fromkeys(warning for fit in self for warning in fit.warnings)
         givers = {text: [fit.method for fit in self if text in fit.warnings] for text in every}
-        return [t if len(by) == len(self) else f"{', '.join(by)}: {t}" for t, by in givers.items()]
+        own = [t if len(by) == len(self) else f"{', '.join(by)}: {t}" for t, by in givers.items()]
+        return [*own, *self._lower_peaks()]
+
+    def _lower_peaks(self) -> Iterator[str]:
+        """Name each method that converged well below another's value of the same likelihood."""
+        peaks = {
+            fit.method: fit.loglik
+            for fit in self
+            if fit.converged and fit.loglik is not None and fit.details.get("maximum_likelihood")
+        }
+        for method, loglik in peaks.items():
+            if (gap := max(peaks.values()) - loglik) > 0.01:
+                yield (
+                    f"{method} stopped at a local maximum, {gap:,.2f} below the log-likelihood of "
+                    f"{max(peaks, key=peaks.__getitem__)}. Start it elsewhere, or add `--starts N`"
+                )
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -139,3 +140,23 @@ def test_help_imports_no_numerical_library():
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "estimate" in run.stdout
     assert not imported & {"numpy", "scipy", "sympy", "lark", "pandas"}
+
+
+def test_one_entry_of_a_parameter_can_be_set(tmp_path):
+    path = tmp_path / "m.ddc"
+    path.write_text("param c[a] = [1, 2]\naction a in {lo, hi}\npayoff = c[a]\ndiscount 0.5")
+    assert ddc("check", path, "--set", "c[hi]=7", "--json").json["parameters"] == {"c": [1, 7]}
+    assert "did you mean `c[hi]`" in ddc("check", path, "--set", "c[hii]=7").err
+
+
+def test_fix_takes_no_value():
+    assert "`--set RC=1 --fix RC`" in ddc("compare", "rust1987", "--fix", "RC=1").err
+    with pytest.raises(ddclang.OptionError, match="takes a list of names"):
+        ddclang.load("rust1987").compare(fix={"RC": 1})
+
+
+def test_a_comparison_names_a_lower_maximum():
+    both = ddclang.load("rust1987").compare(agents=20)
+    assert not any("local maximum" in warning for warning in both.warnings)
+    lower = replace(both, results=[both[0], replace(both[1], loglik=both[1].loglik - 5)])
+    assert "mpec stopped at a local maximum, 5.00 below" in lower.warnings[-1]
