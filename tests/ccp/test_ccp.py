@@ -92,9 +92,11 @@ def test_weights_repeat_agents(method):
     np.testing.assert_allclose(weighed.covariance, fit.covariance, rtol=1e-5)
 
 
-@pytest.mark.parametrize("first_stage", ["logit", "frequency", "kernel"])
+@pytest.mark.parametrize(
+    ("first_stage", "counted"), [("logit", False), ("frequency", True), ("kernel", False)]
+)
 @pytest.mark.parametrize("method", ["finite-dependence", "min-distance"])
-def test_standard_errors_carry_each_rows_whole_influence(method, first_stage):
+def test_standard_errors_carry_each_rows_whole_influence(method, first_stage, counted):
     """Move each kind of row's weight, redo every stage, and see how far the estimates move."""
     model = ddclang.parse(
         TEXT.replace("0..9", "0..2")
@@ -107,6 +109,10 @@ def test_standard_errors_carry_each_rows_whole_influence(method, first_stage):
     rows = frame.groupby(["age", "price", "choice", "next_age"]).size().rename("w").reset_index()
     options = {"method": method, "fix": "output", "weights": "w", "first_stage": first_stage}
     options |= {"degree": 1} if first_stage == "logit" else {}
+    if counted:
+        law = "~ empirical(age, choice)" if method == "min-distance" else "~ empirical(choice)"
+        text = model.text.replace("= min(years + older, 2)", law)
+        model, options["fix"] = ddclang.parse(text), "output, ageing"
     fit = model.estimate(rows, se="robust", **options)
     variance = 0
     for k, weight in enumerate(rows["w"]):
