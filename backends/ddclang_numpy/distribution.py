@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move, Program, Rule
 from ddclang.ir.structure import landing
 from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.problem import jets
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults
+from ddclang.problem.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang_numpy.choice import Choice
 from ddclang_numpy.linear import Chain, Stalled, krylov
 from ddclang_numpy.solved import Solved
+from ddclang_numpy.transition import push
 
 MUCH_CLIPPED = 0.01
+_NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
 
 def limit(chain: Chain, start: Floats) -> Floats:
@@ -50,7 +57,7 @@ def lives_end(program: Program) -> bool:
     return bool(program.horizon or program.stop)
 
 
-def _unstarted(program: Program) -> list[Variable]:
+def unstarted(program: Program) -> list[Variable]:
     started = {move.state for move in program.initials}
     return [state for state in program.states if state.role == "state" and state not in started]
 
@@ -89,12 +96,43 @@ def initial(solved: Solved) -> Floats:
     """Return where agents start. A state with no `initial` starts from its long run."""
     problem, program = solved.problem, solved.problem.program
     mass = _stated(problem, problem.stage(solved.bindings, 1), program.initials)
-    if missing := _unstarted(program):
-        mass = mass * _long_run_given_traits(solved, missing)
+    if missing := unstarted(program):
+        mass = mass * _alike_for_all_types(program, long_run(solved, missing), mass)
     return np.asarray(mass / mass.sum()).ravel()
 
 
-def _long_run_given_traits(solved: Solved, missing: list[Variable]) -> Floats:
+def _alike_for_all_types(program: Program, long: Floats, stated: Floats) -> Floats:
+    """Mix the observed states' long run over the hidden traits, to tell nothing of them."""
+    kinds = [(s.role, s.hidden and not s.market) for s in program.states]
+    types = tuple(k for k, kind in enumerate(kinds) if kind == ("trait", True))
+    if not types:
+        return long
+    moving = tuple(k for k, (role, _) in enumerate(kinds) if role == "state")
+    hidden = tuple(k for k in moving if kinds[k][1])
+    shares, seen = (stated * long).sum(axis=moving, keepdims=True), long.sum(hidden, keepdims=True)
+    shares = shares / np.maximum(shares.sum(axis=types, keepdims=True), 1e-300)
+    return np.asarray(
+        (shares * seen).sum(axis=types, keepdims=True) * given_the_rest(long, hidden, moving)
+    )
+
+
+def given_the_rest(long: Numbers, some: tuple[int, ...], moving: tuple[int, ...]) -> Numbers:
+    """Return the chance of `some` axes given the other `moving` ones, where those occur."""
+    rest = jets.total(long, some, keepdims=True)
+    alone = jets.total(long, tuple(k for k in moving if k not in some), keepdims=True)
+    return jets.where(value_of(rest) > _NEVER, long / rest, alone)
+
+
+def long_run(
+    solved: Solved,
+    missing: list[Variable],
+    bindings: Mapping[Expr, Any] | None = None,
+    choice: Choice | None = None,
+) -> Numbers:
+    """Return the long-run distribution of the states `missing`, given the traits.
+
+    With `bindings` that are jets, and the `choice` at them, it has first derivatives.
+    """
     program = solved.problem.program
     chain = _own_chain(solved, missing) if lives_end(program) else solved.chain()
     states = chain.stage.problem.program.states
@@ -104,20 +142,26 @@ def _long_run_given_traits(solved: Solved, missing: list[Variable]) -> Floats:
 
     def settled(start: Floats) -> Floats:
         start = start / start.sum(axis=moving, keepdims=True)
-        mass = limit(chain, start.ravel() / start.sum()).reshape(shape)
-        return np.asarray(
-            (mass / mass.sum(axis=moving, keepdims=True)).sum(axis=others, keepdims=True)
-        )
+        return limit(chain, start.ravel() / start.sum())
 
-    mass, other = (
-        settled(np.ones(shape)),
-        settled(np.random.default_rng(0).exponential(size=shape) ** 4),
-    )
-    if np.abs(mass - other).sum(axis=moving).max() > 1e-6:
+    def marginal(mass: Numbers) -> Numbers:
+        mass = jets.reshape(mass, shape)
+        return jets.total(mass / jets.total(mass, moving, keepdims=True), others, keepdims=True)
+
+    mass: Numbers = settled(np.ones(shape))
+    other = settled(np.random.default_rng(0).exponential(size=shape) ** 4)
+    if np.abs(marginal(mass) - marginal(other)).sum(axis=moving).max() > 1e-6:
         raise _needs_initial(missing, "where it ends up depends on where it starts")
-    return mass.reshape(
-        [s.domain.size if s in missing or s.role == "trait" else 1 for s in program.states]
-    )
+    if bindings and choice and any(isinstance(value, Jet) for value in bindings.values()):
+        if lives_end(program):
+            flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)
+        else:
+            flow = push(choice.stage, jets.exp(choice.log_weights()) * mass)
+        if isinstance(flow, Jet):  # dπ = dπ · P + π · dP, whose last term moves no mass in all
+            slow = chain.discounted(1 - 1e-10)
+            mass = Jet(mass, slow.solve(flow.full().grad, transpose=True), None, 1)
+    sizes = [s.domain.size if s in missing or s.role == "trait" else 1 for s in program.states]
+    return jets.reshape(marginal(mass), tuple(sizes))
 
 
 def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
@@ -196,7 +240,7 @@ def clipping_warnings(solved: Solved) -> list[str]:
         return []
     try:
         starts = possible_starts(solved) & ~solved.unsolved()
-        lived = periods_lived(solved, starts / starts.sum() if _unstarted(program) else None)
+        lived = periods_lived(solved, starts / starts.sum() if unstarted(program) else None)
     except ModelError:
         return []
     warnings = []

@@ -34,6 +34,7 @@ class SolvedLikelihood:
         cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
         exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
         self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
+        self.visited = sample.visited  # the states that must be solved
         self._solved: dict[bytes, FixedPoint | Induction] = {}
         self._guide: tuple[Floats, Ints, Numbers, int | None] | None = None
 
@@ -49,7 +50,7 @@ class SolvedLikelihood:
         bindings = problem.space.bindings(theta)
         if problem.program.horizon:
             induction = solve_finite(problem, bindings)
-            induction.require(self.sample.visited)
+            induction.require(self.visited)
             return induction
         start = None
         if self._guide:

@@ -30,6 +30,10 @@ def choice_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikelihoo
     """Return the quickest likelihood that fits the model."""
     problem, structure = sample.problem, sample.problem.structure
     program, logit = problem.program, structure.logit
+    if program.hidden:
+        from ddclang_numpy.hidden.filter import FilterLikelihood
+
+        return FilterLikelihood(sample, solver)
     plain = logit and logit.scale.is_Number and len(logit.shock.draws) == problem.alternative_count
     extras = structure.outer_draws or structure.inner_draws or program.continuous_actions
     if (

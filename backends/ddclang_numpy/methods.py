@@ -7,6 +7,6 @@ NFXP = Method(
     "nfxp",
     "maximum likelihood, solving the model at each parameter value (Rust 1987)",
     "ddclang_numpy.nfxp:estimate",
-    (needs.nothing_hidden, needs.smooth_choices, needs.joint_evidence),
+    (needs.filterable, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
 )

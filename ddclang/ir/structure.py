@@ -219,6 +219,7 @@ def _factor(program: Program, moves: list[Move], weight: Expr, known: dict[Expr,
         weight = weight * Pick(side, 1 - share, share)
         positions.append(cell + side)
         known[move.symbol] = nodes.Lookup(points, cell + side)
+    weight, scale = weight.xreplace(known), scale.xreplace(known)  # they may use `next(…)`
     return Factor(
         tuple(moves), tuple(draws), tuple(sides), weight, (*targets,), (*positions,), scale
     )

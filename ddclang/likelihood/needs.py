@@ -19,6 +19,25 @@ def nothing_hidden(structure: Structure) -> Diagnostic | None:
     return None
 
 
+def filterable(structure: Structure) -> Diagnostic | None:
+    """Hidden variables that are each agent's own, and no outcome that pins a shock beside them."""
+    program = structure.program
+    for state in program.hidden:
+        if state.market:
+            return Diagnostic(
+                state.span, f"all of a market's agents share the hidden `{state.name}`"
+            )
+    smooth = {draw.symbol for draw in program.shock_draws if draw.law}
+    for outcome in program.outcomes if program.hidden else ():
+        if program.closure(outcome.expr) & smooth:
+            return Diagnostic(
+                outcome.variable.span,
+                "it cannot filter a hidden state from an outcome that rests on a continuous shock",
+                "give that shock a finite domain, and the outcome an error of its own",
+            )
+    return None
+
+
 def smooth_choices(structure: Structure) -> Diagnostic | None:
     """A discrete action, whose probabilities move smoothly with the parameters."""
     program = structure.program

@@ -104,6 +104,12 @@ class Sample:
     def separate_likelihood(self, bindings: Mapping[Expr, Any]) -> Contributions:
         return Contributions([(t.cells, t.log_likelihood(bindings)) for t in self.separate])
 
+    def leave_out(self, rows: Bools, note: str) -> None:
+        """Take rows out of the choices, and add to the last warning."""
+        self.choices = self._count_choices((self.choices.cells.of_row >= 0) & ~rows)
+        self.warnings[-1] += f", and {note}"
+        self._require_choices(self.choices)
+
     def _find_choices(self) -> Choices:
         program, panel = self.problem.program, self.panel
         used = [variable.symbol for variable in (*program.states, *program.discrete_actions)]
@@ -119,12 +125,15 @@ class Sample:
             bad = choices.cells.rows(barred)
             self.report(bad, "choices", rules or f"line {program.payoff.span.line}")
             choices = self._count_choices(rows & ~bad)
+        self._require_choices(choices)
+        return choices
+
+    def _require_choices(self, choices: Choices) -> None:
         if not len(choices.cells):
             raise DataError(
-                f"{panel.source} has no choice to fit: every row lacks a state or an action, or "
-                "was left out. Check the columns, `--where` and `--weights`."
+                f"{self.panel.source} has no choice to fit: every row lacks a state or an action, "
+                "or was left out. Check the columns, `--where` and `--weights`."
             )
-        return choices
 
     def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
         problem, evidence, choices = self.problem, self.evidence, self.choices

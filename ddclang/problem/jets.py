@@ -218,6 +218,12 @@ def log(x: Numbers) -> Numbers:
     return chain(np.log(x.value), [ratio], [1.0], [[-1.0]])
 
 
+def relative(x: Numbers, total: Numbers) -> Numbers:
+    """Return x / total, for a total so small that its square would underflow."""
+    scale = 1 / value_of(total)
+    return (x * scale) / (total * scale)
+
+
 def logsumexp(x: Numbers, axis: int) -> tuple[Numbers, Any]:
     """Return log Σ exp(x) along an axis, which is kept, and each term's share of the sum."""
     value = value_of(x)

@@ -1,0 +1,161 @@
+"""Bayes's rule for one period: the likelihood of what a step shows, and the beliefs after it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ddclang.ir import nodes
+from ddclang.ir.nodes import ONE, Expr
+from ddclang.ir.program import Move
+from ddclang.ir.structure import linked
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.evidence import Evidence, Shown
+from ddclang.likelihood.terms import log_expectation
+from ddclang.problem import jets
+from ddclang.problem.integrate import Integral
+from ddclang.problem.jets import Numbers, value_of
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.hidden.frame import Frame, Sight
+from ddclang_numpy.hidden.kernel import Kernel, Motion
+
+
+class Signal:
+    """Linked parts of a step, with their noise integrated out."""
+
+    def __init__(self, sight: Sight, parts: Sequence[Shown]) -> None:
+        needs = frozenset().union(*map(sight.evidence.needs, parts))
+        self.frame = Frame(sight, needs)
+        self.chance = sympy.Mul(*(part.chance for part in parts))
+        self.log_density = sympy.Add(*(part.log_density for part in parts))
+        draws = [draw for draw in sight.evidence.hidden if draw.symbol in needs]
+        watched, effort = [self.chance, self.log_density], sight.problem.effort
+        self.integral = Integral(draws, watched, self.frame.scope, sight.rank, effort)
+
+    def logs(self, bindings: Mapping[Expr, Any], choice: Choice) -> Numbers:
+        at = self.integral.at(*self.frame.layers(bindings, choice))
+        return self.frame.by_step(log_expectation(at, self.chance, self.log_density))
+
+
+class StepModel:
+    """A pattern's parts. All of them update the beliefs, and those that `count` are fitted.
+
+    A part that needs an empty cell does not count, nor does one that `whole` finds separate. Going
+    on does not count either, since nothing tells an exit by chance from the end of the data.
+    """
+
+    def __init__(self, sight: Sight, whole: Evidence) -> None:
+        self.sight, evidence, pattern = sight, sight.evidence, sight.pattern
+        moving = [m for m in sight.program.moves if m.state in sight.unknown_next]
+        unknown = {v.symbol for v in (*sight.unknown, *sight.undecided)} | {
+            m.symbol for m in moving
+        }
+        empty = unknown - evidence.latent
+        fitted = {part.variable for part in whole.entangled} if pattern.in_data else set()
+
+        def counts(parts: Sequence[Shown]) -> bool:
+            own = [part for part in parts if part.variable]
+            whole = (p.variable in fitted and empty.isdisjoint(evidence.needs(p)) for p in own)
+            return bool(own) and all(whole)
+
+        self.choice_counts = pattern.in_data and empty.isdisjoint(sight.place)
+        self.counted: list[Signal] = []
+        self.others: list[Signal] = []
+        carried: list[Shown] = []
+        shown = [p for p in evidence.shown if pattern.moves_on or p.kind in ("noise", "observe")]
+        random = {draw.symbol for draw in evidence.hidden} | {move.symbol for move in moving}
+        for group in linked((part, evidence.needs(part) & random) for part in shown):
+            needs = frozenset().union(*map(evidence.needs, group))
+            parts = [p for p in group if p.kind != "move" or p.variable not in sight.unknown_next]
+            if len(parts) < len(group) or any(part.kind == "survival" for part in group):
+                carried += parts
+            elif needs & (unknown | sight.chosen):
+                (self.counted if counts(parts) else self.others).append(Signal(sight, parts))
+        self.motion = self.survival = None
+        self.motion_counts = counts(carried)
+        if pattern.moves_on:
+            weight = sympy.Mul(ONE, *(p.chance * nodes.Exp(p.log_density) for p in carried))
+            self.motion = Motion(sight, [_pinned(move, evidence) for move in moving], weight)
+            stops = [part for part in carried if part.kind == "survival"]
+            self.survival = Signal(sight, stops) if stops and self.motion_counts else None
+        self.frame = Frame(sight, sight.place)
+        users: list[Signal | Motion] = [*self.counted, *self.others, *filter(None, [self.motion])]
+        self.by_nodes = any(user.frame.chosen for user in users)
+
+    def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> Update:
+        logs = choice.log_weights() if self.by_nodes else choice.log_probability
+        chosen = self.frame.by_step(self.frame.gather(logs))
+        counted = sum((signal.logs(bindings, choice) for signal in self.counted), chosen)
+        every = sum((signal.logs(bindings, choice) for signal in self.others), counted)
+        kernel = self.motion.at(bindings, choice) if self.motion else None
+        going = every + self.survival.logs(bindings, choice) if self.survival else every
+        apart = [axis for axis in (0, 1) if kernel and kernel.index.shape[1 + axis] > 1]
+        return Update(
+            self._weights(value_of(chosen)) if self.choice_counts else None,
+            None if self.choice_counts else self._weights(chosen),
+            self._weights(counted),
+            self._weights(going) if self.motion_counts else None,
+            self._weights(every, apart),
+            kernel,
+        )
+
+    def _weights(self, logs: Numbers, apart: Sequence[int] = ()) -> Weights:
+        """Return exp(logs), summed over the nodes and actions that need not stay `apart`."""
+        sight = self.sight
+        logs = jets.where(value_of(logs) > -np.inf, logs, -np.inf)
+        logs = jets.broadcast_to(logs, (*logs.shape[:2], sight.size, *sight.shape))
+        logs = jets.reshape(logs, (*logs.shape[:3], -1))
+        top = np.nan_to_num(value_of(logs).max(axis=(0, 1, 3)), neginf=0.0)
+        summed = tuple(axis for axis in (0, 1) if axis not in apart)
+        return Weights(jets.total(jets.exp(logs - top[:, None]), summed, keepdims=True), top)
+
+
+def _pinned(move: Move, evidence: Evidence) -> Move:
+    if move.draw:
+        return replace(move, draw=move.draw.replacing(evidence.pins))
+    assert move.expr is not None
+    return replace(move, expr=move.expr.xreplace(evidence.pins))
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """exp(`scale`) · `table` by distinct step, so that an outlier's density does not underflow."""
+
+    table: Numbers  # (node, unknown action, distinct step, unknown state)
+    scale: Floats
+
+    def log_mean(self, beliefs: Numbers, kind: Ints) -> Numbers:
+        return jets.log(jets.total(beliefs * self.table[0, 0, kind], 1)) + self.scale[kind]
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """A `StepModel` at given parameters. Each set of weights includes those above it."""
+
+    choice: Weights | None  # if it counts
+    given: Weights | None  # the choice, if it does not
+    counted: Weights
+    going_on: Weights | None  # everything, and not stopping, if the kernel counts
+    everything: Weights
+    kernel: Kernel | None
+
+    def __call__(self, beliefs: Numbers, kind: Ints) -> tuple[Numbers, Numbers]:
+        """Return each history's log-likelihood for this step, and its beliefs afterwards."""
+        logs = self.counted.log_mean(beliefs, kind)
+        if self.given:
+            logs = logs - self.given.log_mean(beliefs, kind)
+        mass = beliefs * self.everything.table[:, :, kind]
+        mass = self.kernel.apply(mass, kind) if self.kernel else mass[0, 0]
+        total = jets.total(mass, 1)
+        if self.going_on:
+            reached = jets.log(total) + self.everything.scale[kind]
+            logs = logs + reached - self.going_on.log_mean(beliefs, kind)
+        if not (possible := value_of(total) > 1e-290).all():
+            # Start afresh, so that only the row that is ruled out is named.
+            mass, total = jets.where(possible[:, None], mass, 1.0), jets.where(possible, total, 1.0)
+            logs = jets.where(possible, logs, -np.inf)
+        return logs, jets.relative(mass, total[:, None])
