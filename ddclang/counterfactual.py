@@ -16,7 +16,8 @@ import numpy as np
 from ddclang.cases import Case, Design, read_sweep, scenario_named
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.ir.nodes import Summary
-from ddclang.ir.program import Program
+from ddclang.ir.program import Program, Statistic
+from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits
 from ddclang.options import names, sort_options, whole_number
@@ -101,7 +102,8 @@ def counterfactual(
         if options.draws:
             numbers = inference.by_draws(numbers, options.draws, level)
         else:
-            numbers = inference.by_delta(numbers, {*simulated, *_quantiles(program)}, level)
+            quantiles = [s.name for s in program.statistics if has_quantile(s)]
+            numbers = inference.by_delta(numbers, {*simulated, *quantiles}, level)
     entries = [
         Entry(name, point, statistic, _written(program, statistic, group), own, change)
         for ((point, name), statistic, group), own, change in zip(
@@ -121,8 +123,9 @@ def counterfactual(
         parameters=base.parameters,
         settings={name: scenario_named(base, name).changes for name in design.scenarios[1:]},
         varied=sweep.name if sweep else None,
-        _by={s.name: [" ".join(g.text.split()) for g in s.by] for s in program.statistics},
+        _by={s.name: [" ".join(g.text.split()) for g in axes(s)] for s in program.statistics},
         _entries=entries,
+        _lorenz=[s.name for s in program.statistics if _is_lorenz_curve(s)],
     )
 
 
@@ -195,19 +198,13 @@ def _read(found: Found, keys: Sequence[Key]) -> list[Floats]:
 
 
 def _written(program: Program, name: str, group: Group) -> tuple[str | float, ...]:
-    by = next((s.by for s in program.statistics if s.name == name), ())
-    return tuple(
-        program.labels[int(x)] if each.labelled else int(x) if x % 1 == 0 else x
-        for each, x in zip(by, group, strict=True)
-    )
+    named = (statistic for statistic in program.statistics if statistic.name == name)
+    return written(next(named), group, program.labels) if group else ()
 
 
-def _quantiles(program: Program) -> list[str]:
-    return [
-        statistic.name
-        for statistic in program.statistics
-        if any(node.kind in ("median", "quantile") for node in statistic.expr.atoms(Summary))
-    ]
+def _is_lorenz_curve(statistic: Statistic) -> bool:
+    whole = statistic.expr
+    return isinstance(whole, Summary) and whole.kind == "lorenz" and bool(levels(statistic))
 
 
 def _estimated(base: Model, fit: Fit, options: Options, warnings: list[str]) -> Estimated | None:

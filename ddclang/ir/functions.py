@@ -31,7 +31,8 @@ FUNCTIONS: dict[str, tuple[int, int, Callable[..., Expr]]] = {
 }
 
 # Those of a statistic: across periods or agents, along an agent's life, and one period back.
-AGGREGATES = {"mean": 1, "sd": 1, "var": 1, "median": 1, "quantile": 2, "cov": 2, "corr": 2}
+AT_A_LEVEL = {"quantile": 2, "lorenz": 2}
+AGGREGATES = {"mean": 1, "sd": 1, "var": 1, "median": 1, "cov": 2, "corr": 2, **AT_A_LEVEL}
 OF_A_LIFE = {"lifetime": 1, "total": 1, "ever": 1}
 SUMMARIES = {**AGGREGATES, **OF_A_LIFE, "prev": 1}
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
-from ddclang.ir.functions import AGGREGATES, OF_A_LIFE
-from ddclang.ir.nodes import Expr, Summary, symbols
-from ddclang.ir.program import Statistic
+from ddclang.ir.functions import AGGREGATES, AT_A_LEVEL, OF_A_LIFE
+from ddclang.ir.nodes import ZERO, Expr, Summary, symbols
+from ddclang.ir.program import Group, Statistic
 
 
 def outermost(expr: Expr) -> Iterator[Summary]:
@@ -31,6 +31,36 @@ def over_agents(statistic: Statistic) -> bool:
     return any(node.kind in OF_A_LIFE for node in statistic.expr.atoms(Summary))
 
 
+def _lists(statistic: Statistic) -> set[tuple[float, ...]]:
+    given = (n.args[2].item for n in statistic.expr.atoms(Summary) if n.kind in AT_A_LEVEL)
+    return {each for each in given if isinstance(each, tuple)}
+
+
+def levels(statistic: Statistic) -> tuple[float, ...]:
+    """Return the levels in a list such as that of `quantile(e, [0.1, 0.9])`, if there is one."""
+    return next(iter(_lists(statistic)), ())
+
+
+def axes(statistic: Statistic) -> tuple[Group, ...]:
+    """Return what tells a statistic's numbers apart: each `by`, and then any list of levels."""
+    return (*statistic.by, *[Group(ZERO, "p", False)] * bool(levels(statistic)))
+
+
+def written(
+    statistic: Statistic, group: Sequence[float], labels: Sequence[str]
+) -> tuple[str | float, ...]:
+    """Return a group as a user writes it."""
+    return tuple(
+        labels[int(x)] if each.labelled else int(x) if x % 1 == 0 else x
+        for each, x in zip(axes(statistic), group, strict=True)
+    )
+
+
+def has_quantile(statistic: Statistic) -> bool:
+    """Say whether a statistic moves in jumps, even where it is exact."""
+    return any(node.kind in ("median", "quantile") for node in statistic.expr.atoms(Summary))
+
+
 def check_summaries(statistic: Statistic, parameters: Collection[Expr]) -> None:
     error = statistic.span.error
     top = list(outermost(statistic.expr))
@@ -41,9 +71,8 @@ def check_summaries(statistic: Statistic, parameters: Collection[Expr]) -> None:
     inner = [statistic.where, *(group.expr for group in statistic.by)]
     for node in top:
         inner += node.args[1:]
-        level = node.args[-1]
-        if node.kind == "quantile" and not (level.is_Number and 0 <= float(level) <= 1):
-            raise error("a quantile's level is a number from 0 to 1", "write `quantile(e, 0.5)`")
+    if len(_lists(statistic)) > 1:
+        raise error("this statistic has two lists of levels", "use one list throughout")
     for node in (node for expr in inner for node in expr.atoms(Summary)):
         if node.kind in AGGREGATES:
             hint = "combine summaries side by side, as in `mean(a) / mean(b)`"

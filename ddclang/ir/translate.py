@@ -318,6 +318,9 @@ class Translator:
             if name == "prev":
                 earlier = self.scalar(given[0], local, expected)
                 return Scalar(nodes.Summary(Given(name), earlier.expr), earlier.labels)
+            if name in functions.AT_A_LEVEL:
+                levels = Given(_levels(self.value(given[1], local), given[1].span))
+                return Scalar(nodes.Summary(Given(name), self.numeric(given[0], local), levels))
             return Scalar(nodes.Summary(Given(name), *(self.numeric(a, local) for a in given)))
         if name in ("normalize", "load"):
             check_count(node, 1, 1 + (name == "load"))
@@ -384,3 +387,14 @@ def check_count(call: tree.Call, least: int, most: int) -> None:
             f"`{call.function.id}` takes {wanted} {noun}, not {len(call.arguments)}",
             "add the missing ones" if len(call.arguments) < least else "remove the extra ones",
         )
+
+
+def _levels(value: Value, span: Span) -> float | tuple[float, ...]:
+    """Return the level of a quantile or a Lorenz curve, or a list of them in rising order."""
+    if isinstance(value, Scalar):
+        if value.expr.is_Number and 0 <= float(value.expr) <= 1:
+            return float(value.expr)
+    elif (p := value.known) is not None and p.ndim == 1 and ((p >= 0) & (p <= 1)).all():
+        return tuple(sorted(set(p.tolist())))
+    hint = "write `quantile(e, 0.5)`, or `quantile(e, [0.25, 0.5, 0.75])` for several"
+    raise span.error("a level is a constant from 0 to 1, or a list of them", hint)

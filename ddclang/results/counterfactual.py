@@ -63,6 +63,7 @@ class Counterfactual(Result):
     varied: str | None
     _by: Mapping[str, Sequence[str]]
     _entries: Sequence[Entry]
+    _lorenz: Sequence[str] = ()  # the statistics that are Lorenz curves
 
     @property
     def scenarios(self) -> dict[str, Any]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results.counterfactual import VALUE, Counterfactual, Entry, grouped
+from ddclang.results.counterfactual import VALUE, Counterfactual, Entry, Number, grouped
 from ddclang.results.panels import legend, panels, short, spaced, whole_ticks
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ def draw(result: Counterfactual, figure: Figure) -> None:
     named: dict[str, Any] = {}
     for axes, (name, own) in zip(every, statistics.items(), strict=False):
         axes.set_title(f"change in the {name}" if name == VALUE else name)
-        if result.varied or own[0].group:
+        if name in result._lorenz and not result.varied:
+            named |= _lorenz(axes, own, result._by[name], colours)
+        elif result.varied or own[0].group:
             named |= _curves(axes, own, result.varied, result._by.get(name, ()), colours)
         else:
             _bars(axes, own, colours)
@@ -52,8 +55,26 @@ def _bars(axes: Any, entries: Sequence[Entry], colours: dict[str, str]) -> None:
     axes.locator_params(axis="x", nbins=5)
 
 
+def _lorenz(axes: Any, entries: Sequence[Entry], by: Sequence[str], colours: Any) -> dict[str, Any]:
+    """Draw each curve from corner to corner, below the line of equal shares."""
+    ends = [
+        replace(own[0], group=(*own[0].group[:-1], p), level=Number(p, 0, p, p))
+        for own in grouped(entries, lambda entry: (entry.scenario, entry.group[:-1])).values()
+        for p in (0.0, 1.0)
+    ]
+    lines = _curves(axes, [*entries, *ends], None, by, colours, along=len(by) - 1)
+    axes.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    axes.set_ylabel("share held by the lowest p")
+    return lines
+
+
 def _curves(
-    axes: Any, entries: Sequence[Entry], varied: str | None, by: Sequence[str], colours: Any
+    axes: Any,
+    entries: Sequence[Entry],
+    varied: str | None,
+    by: Sequence[str],
+    colours: Any,
+    along: int | None = None,
 ) -> dict[str, Any]:
     """Draw along the sweep, or else along the `by` that has most values. Dashes tell the rest."""
     from matplotlib.lines import Line2D
@@ -61,7 +82,8 @@ def _curves(
     names = [*filter(None, [varied]), *by]
     places = {id(e): (*[e.point] * bool(varied), *e.group) for e in entries}
     counts = [len(set(column)) for column in zip(*places.values(), strict=True)]
-    along = 0 if varied else int(np.argmax(counts))
+    if along is None:
+        along = 0 if varied else int(np.argmax(counts))
 
     def others(entry: Entry) -> str:
         pairs = enumerate(zip(names, places[id(entry)], strict=True))

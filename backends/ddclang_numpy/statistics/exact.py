@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.ir.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
 from ddclang.ir.variables import Floats
 from ddclang.problem import jets
@@ -39,7 +40,7 @@ def exact(query: Query, population: Population) -> Tally:
 def _add(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Floats) -> None:
     query, program = tally.query, cells.program
     multiplied = query.used_by("sd", "var", "cov", "corr")
-    counted = [*query.filters, *query.used_by("quantile")]
+    counted = [*query.filters, *query.used_by(*AT_A_LEVEL)]
     known = {symbol: jets.in_front(values, cells.rank - 1) for symbol, values in lags.items()}
     columns, payoff = query.columns, program.payoff.expr
     if (
@@ -85,7 +86,7 @@ def _after(
 def _over_agents(query: Query, population: Population) -> Tally:
     """The mean of a sum over a life is the mean of its expectation given the starting state."""
     cells, lives = Cells(population.solved, 1), query.lives
-    others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", "quantile")]
+    others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", *AT_A_LEVEL)]
     if (
         query.lags
         or any(not symbols(expr).isdisjoint(lives) for expr in others)

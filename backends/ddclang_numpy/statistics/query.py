@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from ddclang.ir.functions import OF_A_LIFE
+from ddclang.ir.functions import AT_A_LEVEL, OF_A_LIFE
 from ddclang.ir.nodes import Expr, Pick, Summary, fresh_symbol, symbols
 from ddclang.ir.program import Statistic
-from ddclang.ir.summaries import outermost, over_agents
+from ddclang.ir.summaries import levels, outermost, over_agents
 
 
 @dataclass(frozen=True)
 class Aggregate:
     kind: str  # a median is a `quantile`
     columns: tuple[int, ...]  # places in `Query.columns`
-    level: float
+    level: float | tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Query:
     def __init__(self, statistic: Statistic) -> None:
         self.name, self.span = statistic.name, statistic.span
         self.over_agents = over_agents(statistic)
+        self.levels = levels(statistic)
         self.lags: dict[Expr, Expr] = {}  # each symbol is last period's value of its expression
         self.lives: dict[Expr, Life] = {}
         self.columns: list[Expr] = []
@@ -61,8 +62,8 @@ class Query:
 
     def _aggregate(self, node: Summary) -> Aggregate:
         kind, arguments, level = node.kind, node.args[1:], 0.5
-        if kind == "quantile":
-            arguments, level = arguments[:1], float(arguments[1])
+        if kind in AT_A_LEVEL:
+            arguments, level = arguments[:1], arguments[1].item
         plain = [self._plain(argument) for argument in arguments]
         self.columns = list(dict.fromkeys([*self.columns, *plain]))
         places = tuple(map(self.columns.index, plain))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.ir.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Floats, Ints
@@ -25,7 +26,7 @@ class Tally:
         self.weight = np.zeros((len(self.groups), batches))
         self.mean = np.zeros((*self.weight.shape, width))
         self.cross = np.zeros((*self.weight.shape, width, width))
-        self._rows: list[tuple[Ints, Floats, Floats]] = []  # kept only for quantiles
+        self._rows: list[tuple[Ints, Floats, Floats]] = []  # kept only where they are ranked
 
     def add(self, row: Sequence[Any], weight: Any, batch: Any = 0) -> None:
         """Take arrays that broadcast together: one for each of `query.exprs`, and the weights."""
@@ -43,7 +44,7 @@ class Tally:
         slot = self._places(by) * self.batches + batch[kept]
         values = np.array(columns).reshape(len(columns), len(slot))
         self._merge(slot, values, weight[kept])
-        if self.query.used_by("quantile"):
+        if self.query.used_by(*AT_A_LEVEL):
             self._rows.append((slot, values, weight[kept]))
 
     def _places(self, by: Sequence[Floats]) -> Any:
@@ -92,12 +93,17 @@ class Tally:
             used = np.vstack([used, 1 - np.eye(self.batches)])
         mean, covariance = self._moments(used)
         found = {
-            symbol: self._quantile(a, used) if a.kind == "quantile" else _from(a, mean, covariance)
+            symbol: self._ranked(a, used) if a.kind in AT_A_LEVEL else _from(a, mean, covariance)
             for symbol, a in self.query.aggregates.items()
         }
         values = Scope({**parameters, **found})(self.query.formula)
-        values = np.broadcast_to(values, (len(self.groups), len(used)))
-        return {key: values[place] for key, place in sorted(self.groups.items())}
+        ends: list[Group] = [(level,) for level in self.query.levels] or [()]
+        values = np.broadcast_to(values, (len(ends), len(self.groups), len(used)))
+        return {
+            (*key, *end): values[k, place]
+            for key, place in sorted(self.groups.items())
+            for k, end in enumerate(ends)
+        }
 
     def _moments(self, used: Floats) -> tuple[Floats, Floats]:
         """Return the means and covariances in each group, for each set of batches."""
@@ -111,25 +117,34 @@ class Tally:
         constant = np.einsum("gujj->guj", covariance) <= (1e-13 * mean) ** 2
         return mean, np.where(constant[..., None] | constant[..., None, :], 0.0, covariance)
 
-    def _quantile(self, aggregate: Aggregate, used: Floats) -> Floats:
-        """Return the least value at which the distribution function reaches the level."""
-        found = np.full((len(self.groups), len(used)), np.nan)
+    def _ranked(self, aggregate: Aggregate, used: Floats) -> Floats:
+        """Return a quantile or a Lorenz curve, on (level, group, set of batches)."""
+        levels = np.atleast_1d(aggregate.level)
+        found = np.full((len(levels), len(self.groups), len(used)), np.nan)
         if not self._rows:
             return found
         slot, values, weight = (np.concatenate(x, axis=-1) for x in zip(*self._rows, strict=True))
         (group, batch), x = np.divmod(slot, self.batches), values[aggregate.columns[0]]
-        order = np.lexsort((x, group))
+        order, compute = np.lexsort((x, group)), lorenz if aggregate.kind == "lorenz" else quantile
         for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
             own, batches, weights = x[rows], batch[rows], weight[rows]
             for k, counted in enumerate(used if not np.isnan(own[-1]) else ()):
-                mass = weights * counted[batches]
-                below = np.cumsum(mass)
-                if below[-1] > 0 and aggregate.level == 1:
-                    found[group[rows[0]], k] = own[mass > 0][-1]
-                elif below[-1] > 0:
-                    wanted = aggregate.level * below[-1] * (1 - 1e-10)
-                    found[group[rows[0]], k] = own[np.searchsorted(below, wanted, side="right")]
+                if (mass := weights * counted[batches]).any():
+                    found[:, group[rows[0]], k] = compute(own, mass, levels)
         return found
+
+
+def quantile(ascending: Floats, mass: Floats, levels: Floats) -> Floats:
+    """Return the least value at which the distribution function reaches each level."""
+    below = np.cumsum(mass)
+    place = np.searchsorted(below, levels * below[-1] * (1 - 1e-10), side="right")
+    return np.asarray(ascending[np.where(levels == 1, np.flatnonzero(mass)[-1], place)])
+
+
+def lorenz(ascending: Floats, mass: Floats, levels: Floats) -> Floats:
+    """Return the share of the sum that the lowest values hold, up to each level of the mass."""
+    below, held = np.cumsum(np.append(0, mass)), np.cumsum(np.append(0, mass * ascending))
+    return np.asarray(np.interp(levels * below[-1], below, held) / held[-1])
 
 
 def _from(aggregate: Aggregate, mean: Floats, covariance: Floats) -> Floats:
