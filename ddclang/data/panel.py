@@ -58,6 +58,7 @@ class Panel:
     extras: Mapping[str, Floats] = field(default_factory=dict)  # other columns that were asked for
     warnings: tuple[str, ...] = ()
     market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
+    ordered: bool = True  # whether an agent's entries are known to be in the order of time
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -96,6 +97,11 @@ class Panel:
         sizes = all_sizes[chosen]
         shifts = np.cumsum(all_sizes)[chosen] - np.cumsum(sizes)
         entries = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
+        agent = np.repeat(np.arange(len(chosen), dtype=self.agent.dtype), sizes)
+        return replace(self.take(entries), agent=agent, ids=self.ids[chosen])
+
+    def take(self, entries: NDArray[Any]) -> Panel:
+        """Return these entries. Agents keep their numbers, and entries their moves."""
 
         def taken(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
             return {name: array[entries] for name, array in arrays.items()}
@@ -103,8 +109,7 @@ class Panel:
         return replace(
             self,
             rows=self.rows[entries],
-            agent=np.repeat(np.arange(len(chosen), dtype=self.agent.dtype), sizes),
-            ids=self.ids[chosen],
+            agent=self.agent[entries],
             period=self.period[entries],
             codes=taken(self.codes),
             numbers=taken(self.numbers),

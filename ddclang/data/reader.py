@@ -133,6 +133,7 @@ def read_panel(
         extras=further,
         warnings=tuple(warnings),
         market=markets,
+        ordered=keys.time is not None or not has_next,
     )
     check_markets(panel, variables, market is not None)
     return panel

@@ -18,13 +18,12 @@ from ddclang.likelihood.columns import Columns
 from ddclang.likelihood.contributions import Contributions
 from ddclang.likelihood.evidence import Evidence, Shown
 from ddclang.likelihood.frequencies import NO_MOVES
+from ddclang.likelihood.impossible import impossible_cells, skip_note, trials
 from ddclang.likelihood.joint import Joint
 from ddclang.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.jets import value_of
 from ddclang.problem.problem import Problem
-
-_TRIALS = 12  # parameter values at which a cell must be ruled out, to count as impossible
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,29 +171,12 @@ class Sample:
         )
 
     def trials(self) -> Iterator[Floats]:
-        """Yield the start, and then parameter values scattered ever further from it."""
-        space = self.problem.space
-        start = space.inside(space.start, self.free)
-        yield start
-        generator = np.random.default_rng(0)
-        for reach in np.geomspace(0.05, 100, _TRIALS):
-            theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=space.size)
-            share = generator.uniform(0.05, 0.95, size=space.size)
-            theta = np.where(theta < space.low, space.low + share * (start - space.low), theta)
-            theta = np.where(theta > space.high, space.high - share * (space.high - start), theta)
-            for row in space.simplexes:
-                theta[row] = generator.dirichlet(np.ones(len(row)))
-            yield theta
+        return trials(self.problem.space, self.free)
 
     def _impossible_terms(self, terms: Sequence[Term | Joint]) -> dict[Shown, Bools]:
         skipped: dict[Shown, Bools] = {}
         for term in terms:
-            barred = np.ones(len(term.cells), dtype=bool)
-            for bindings in map(self.problem.space.bindings, self.trials()):
-                barred &= term.ruled_out(bindings)
-                if not barred.any() or term.needs.isdisjoint(bindings):
-                    break
-            if barred.any():
+            if (barred := impossible_cells(term, self.problem.space, self.free)).any():
                 rows = term.cells.rows(barred)
                 self.report(rows, term.what, f"line {term.parts[0].span.line}")
                 skipped |= {part: skipped.get(part, False) | rows for part in term.parts}
@@ -220,13 +202,7 @@ class Sample:
 
     def report(self, rows: Bools, what: str, lines: str) -> None:
         """Refuse rows that are impossible, or note that they are left out."""
-        text = (
-            f"the model ({lines}) rules out {rows.sum():,} {what} for all parameter values: "
-            f"{self.panel.place(rows)}"
-        )
-        if not self._skip:
-            raise DataError(f"{text}. Correct the model or the data, or add `--skip-impossible`.")
-        self.warnings.append(f"{text}. They were left out")
+        self.warnings.append(skip_note(self.panel, rows, what, lines, self._skip))
 
     def _disagreements(self) -> Iterator[str]:
         """Count the moves that differ from what the noise in the data would give."""

@@ -14,6 +14,7 @@ from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.stops import ended_at_stops
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import Method
 from ddclang.options import FitOptions
@@ -65,7 +66,7 @@ class Found:
             merit=plain(loglik if criterion is None else -criterion),
             iterations=int(optimum.iterations),
             seconds=self.seconds,
-            warnings=doubts,
+            warnings=[*doubts, *(w for w in estimate.warnings if "seems to bias" in w)],
         )
 
 
@@ -76,6 +77,7 @@ def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) ->
     if method.holds:
         options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
     with np.errstate(all="ignore"):
+        panel = ended_at_stops(model._program, model._structure, panel, options)
         program, notes = with_frequencies(model._program, panel)
         task = Task(Problem(program, options.accuracy, model._structure), panel, options)
         found = run(task)

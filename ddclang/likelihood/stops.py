@@ -1,0 +1,87 @@
+"""An agent who has stopped has no more periods, whatever the data show."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr, fresh_symbol
+from ddclang.ir.program import Program, Rule
+from ddclang.ir.structure import Structure
+from ddclang.ir.variables import Bools, Ints
+from ddclang.likelihood.columns import Columns
+from ddclang.likelihood.evidence import Evidence, Shown
+from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.impossible import impossible_cells, skip_note
+from ddclang.likelihood.terms import Term
+from ddclang.options import FitOptions
+from ddclang.problem.problem import Problem
+
+
+def ended_at_stops(
+    program: Program, structure: Structure, panel: Panel, options: FitOptions
+) -> Panel:
+    """Return the panel with nothing after a certain stop. Only empty rows go without a word."""
+    if program.stop is None:
+        return panel
+    problem = Problem(with_frequencies(program, panel)[0], options.accuracy, structure)
+    stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
+    earlier: Ints = np.cumsum(stopped) - stopped
+    first = np.flatnonzero(np.diff(panel.agent, prepend=-1))
+    after: Bools = (earlier > earlier[first][panel.agent]) & panel.ordered
+    if not (after | (stopped & panel.has_move)).any():
+        return panel
+    moved = [codes >= 0 for codes in panel.moves.values()] or [panel.has_move]
+    stated = stopped & np.logical_or.reduce(moved) & ~np.append(after[1:], False)
+    warnings = panel.warnings
+    if (lived := np.where(after, _filled(program, panel), stated)).any():
+        line = f"line {program.stop.span.line}"
+        warnings += (
+            skip_note(panel, lived, "periods after a stop", line, options.skip_impossible),
+        )
+    moves = {name: np.where(stopped, -1, codes) for name, codes in panel.moves.items()}
+    ended = replace(panel, moves=moves, has_move=panel.has_move & ~stopped, warnings=warnings)
+    return ended.take(~after)
+
+
+def _filled(program: Program, panel: Panel) -> Bools:
+    """Mark the rows that show more than the agent's traits."""
+    traits = {state.name for state in program.states if state.role == "trait"}
+    given = [codes >= 0 for name, codes in panel.codes.items() if name not in traits]
+    return np.asarray(np.logical_or.reduce(given + [~np.isnan(x) for x in panel.numbers.values()]))
+
+
+def _certain_stops(problem: Problem, stop: Rule, panel: Panel) -> Bools:
+    """Mark the rows in which some reason to stop holds for all parameters and all luck."""
+    program = problem.program
+    used = program.closure(stop.expr)
+    unseen = [
+        outcome.variable.name
+        for outcome in program.outcomes
+        if outcome.random is None or outcome.random.draws[0].symbol not in used
+    ]
+    evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers} - {*unseen}, unseen)
+    columns = Columns(program, panel)
+    for shown in evidence.shown:
+        if shown.variable and shown.kind != "move":
+            columns.add(shown.symbol, shown.variable)
+    unknown = evidence.latent | {draw.symbol for draw in program.shock_draws}
+    stopped = np.zeros(len(panel), dtype=bool)
+    for reason in _reasons(stop.expr):
+        going_on = nodes.Not(reason).xreplace(evidence.pins)
+        part = Shown("survival", None, fresh_symbol(), stop.span, going_on)
+        if unknown.isdisjoint(needs := evidence.needs(part)):
+            term = Term(problem, evidence, columns, [part], columns.complete(needs))
+            if len(term.cells):
+                stopped |= term.cells.rows(impossible_cells(term, problem.space))
+    return stopped
+
+
+def _reasons(condition: Expr) -> list[Expr]:
+    """Split at each `or`, since one side may hold though the other's cell is empty."""
+    if not isinstance(condition, nodes.Or):
+        return [condition]
+    return [reason for side in condition.args for reason in _reasons(side)]
