@@ -163,7 +163,7 @@ class Fitting:
     ] = None
     draws: Annotated[
         int | None,
-        Option(metavar="N", help="Paths from each state, for hmss.  [default: 100 to 5,000]"),
+        Option(metavar="N", help="Paths from each state, for hmss.  [default: 50 to 5,000]"),
     ] = None
     instruments: Annotated[
         list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')

@@ -145,8 +145,55 @@ def test_hansens_test_sees_a_choice_that_depends_on_the_past():
 
 
 def test_noisy_simulation_is_named():
-    fit = MACHINE.estimate(FRAME, "hmss", draws=10)
+    fit = MACHINE.estimate(FRAME.assign(w=100), "hmss", draws=10, weights="w")
     assert any("raise `--draws` from 10" in warning for warning in fit.warnings)
+
+
+def test_simulation_adds_little_even_where_an_action_is_rare(buses):
+    exact, simulated = RUST.compare(buses(), "min-distance,hmss")
+    gap = (flat(simulated.estimates) - flat(exact.estimates)) / flat(exact.std_errors)
+    assert np.abs(gap).max() < 0.1
+
+
+ENTRY = ddclang.parse("""
+param b0 = -0.5
+param b1 = 1
+param ec = 2
+param beta = 0.9 in (0, 1)
+state z in grid(-2, 2, 9)
+state inc in {0, 1}
+shock eps[act] ~ gumbel()
+action act in {0, 1}
+payoff = act * (b0 + b1 * z - ec * (1 - inc)) + eps[act]
+next z ~ normal(0.7 * z, 0.4)
+next inc = act
+discount beta
+""")
+
+
+@pytest.mark.parametrize("degree", [None, 0, 1])
+@pytest.mark.parametrize("method", FAMILY)
+def test_a_stiff_first_stage_gives_no_false_precision(method, degree):
+    frame = ENTRY.simulate(300, 10, seed=1)
+    options = {"draws": 100} if method == "hmss" else {}
+    fit = ENTRY.estimate(frame, method, degree=degree, **options)
+    assert not (flat(fit.std_errors) < 0.01).any()
+    if method in ("hmss", "min-distance"):
+        named = any("not identified with this first stage" in w for w in fit.warnings)
+        assert named == (degree is not None)
+
+
+def test_a_kernels_bias_is_named():
+    frame = ENTRY.simulate(3000, 10, seed=1)
+    options = {"method": "min-distance", "fix": "beta"}
+    smooth, plain = (ENTRY.estimate(frame, bandwidth=x, **options) for x in (3, 0.1))
+    assert smooth.estimates["b1"] < 1 - 2 * smooth.std_errors["b1"]
+    assert "seems to bias" in smooth.warnings[0]
+    assert not plain.warnings
+    study = ENTRY.montecarlo(
+        2, methods="min-distance", agents=3000, periods=10, bandwidth=3, fix="beta"
+    )
+    assert any("seems to bias" in warning for warning in study.warnings)
 
 
 @pytest.mark.parametrize("method", FAMILY)

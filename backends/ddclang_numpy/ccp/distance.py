@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ddclang.ir.variables import Floats
+from ddclang.likelihood.identify import identify
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
 from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
 from ddclang_numpy.ccp.paths import LONGEST, Simulated, path_length
+from ddclang_numpy.ccp.pseudo import PseudoLikelihood
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
 from ddclang_numpy.ccp.valuation import Valuation
 
 _NOISY = 0.25
+_BIASED = 1.0  # standard errors
 
 
 class Distance:
@@ -106,8 +110,29 @@ def _conclude(
             f"simulation makes up to {share:.0%} of an estimate's variance, and biases it too: "
             f"raise `--draws` from {simulated.draws:,}, or use `min-distance`, which has none"
         )
-        estimate = replace(estimate, warnings=(*estimate.warnings, warning))
-    return estimate
+        return replace(estimate, warnings=(*estimate.warnings, warning))
+    return replace(estimate, warnings=(*estimate.warnings, *_smoothing_bias(exact, estimate)))
+
+
+def _smoothing_bias(exact: Valuation, estimate: Estimate) -> Iterator[str]:
+    """Warn if the choices themselves, by one scoring step, lead away from the estimate."""
+    setting, theta = exact.setting, estimate.optimum.theta
+    space, late = setting.problem.space, setting.late
+    if estimate.covariance is None or not estimate.optimum.converged or not len(late):
+        return
+    slopes = PseudoLikelihood(exact).objective.slopes(theta, late, False)
+    if not np.isfinite(slopes.outer).all():
+        return
+    informed = identify(space, theta, late, slopes.outer, slopes.count, None).informed
+    errors = np.sqrt(np.diag(estimate.covariance))[np.isin(setting.task.free, late)]
+    shifts = np.nan_to_num(np.abs(informed @ informed.T @ slopes.gradient) / errors)
+    if shifts.max() > _BIASED:
+        yield (
+            "the first stage seems to bias the estimates: the choices themselves put "
+            f"`{space.names[late[shifts.argmax()]]}` about {shifts.max():.1f} standard errors "
+            "away. This method takes the first stage's smoothing for fact. Smooth less "
+            "(`--bandwidth`, `--degree`), or use `ccp` or `npl`"
+        )
 
 
 def _simulated_share(setting: Setting, estimate: Estimate, found: inference.Conditions) -> float:

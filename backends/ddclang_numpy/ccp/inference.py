@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.errors import listing
 from ddclang.ir.program import Empirical
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.cells import Cells, count_cells
 from ddclang.likelihood.columns import Columns
 from ddclang.likelihood.contributions import agent_outer, row_outer
-from ddclang.likelihood.identify import identify
+from ddclang.likelihood.identify import Identification, identify
 from ddclang.likelihood.maximum import Likelihood, sandwich
 from ddclang.likelihood.optimize import Objective, Optimum
 from ddclang.likelihood.task import Estimate
@@ -27,6 +28,7 @@ from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.valuation import Trace, Valuation, Valued
 
 Scores = list[tuple[Cells, Floats]]  # each array is by (cell, condition)
+_STILL = 1e-4  # of the variance that the information implies
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,19 +154,41 @@ def with_errors(
     probe = _Both(first, objective) if estimate.optimum.converged else None
     information, count = outer + both * conditions.information, float(estimate.observations)
     found = identify(task.problem.space, theta, free, information, count, probe)
-    meat = (agent_outer if kind == "cluster" else row_outer)(scores, panel, size)
+    outer_of_rows = row_outer(scores, panel, size)
+    meat = agent_outer(scores, panel, size) if kind == "cluster" else outer_of_rows
     if kind == "opg":  # by the model, moves and choices have uncorrelated scores
-        meat *= late[:, None] == late
+        meat = meat * (late[:, None] == late)
     bread = outer if kind == "opg" else -first.hessian(theta, free)
     bread = bread + late[:, None] * conditions.bread
     covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
+    if (dictated := _dictated(found, bread, outer_of_rows) & late).any():
+        covariance[dictated], covariance[:, dictated] = np.nan, np.nan
+        names = [task.problem.space.names[k] for k in free[dictated]]
+        warnings.append(
+            f"{listing(names, 30)} {'are' if len(names) > 1 else 'is'} not identified with this "
+            "first stage: its form decides the value whatever the data, so there is no standard "
+            "error, and other estimates may be biased. Raise `--degree`, lower `--bandwidth`, or "
+            "use `npl`"
+        )
     if kind == "cluster" and panel.agents <= size:
         covariance = np.full_like(covariance, np.nan)
         warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
     return replace(
         estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
     )
+
+
+def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
+    """Mark the entries that lie along a direction in which no row moves the estimate.
+
+    In directions of unit information, an estimate's variance should be about 1 or more.
+    """
+    influence = np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
+    variances, turn = np.linalg.eigh(influence @ meat @ influence.T)
+    shares = (found.informed @ turn) ** 2
+    still = shares @ (variances < _STILL) > 0.1 * shares.sum(axis=1)
+    return np.asarray(still & ~found.undecided)
 
 
 def wants_errors(setting: Setting, estimate: Estimate) -> bool:

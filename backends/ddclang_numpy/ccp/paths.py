@@ -2,13 +2,15 @@
 
 A draw sends one path from every state. Its paths share their random numbers, so those that meet
 stay together, and differences in value stay accurate even with a discount factor near one. A path
-earns the expected payoff of each state that it visits.
+earns the expected payoff of each state that it visits. Only the moves are drawn: at a choice the
+path goes on as the draw's paths from where each action leads, weighted by their probabilities, so
+that a rare action adds no noise.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,7 @@ from ddclang.problem.stage import Stage
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.valuation import Valuation, Valued
 
-_DRAWS = 100, 5000  # by default, as many between these as `_USUAL_STEPS` allows
+_DRAWS = 50, 5000  # by default, as many between these as `_USUAL_STEPS` allows
 _USUAL_STEPS = 10_000_000
 LONGEST = 5000  # periods in a path
 _FORGOTTEN = 1e-4  # a path ends when a choice's discounted effect has shrunk to this share
@@ -54,16 +56,16 @@ class Simulated(Valuation):
     def __init__(self, setting: Setting, logs: Floats, length: int) -> None:
         super().__init__(setting, logs)
         problem, options = setting.problem, setting.task.options
-        usual = int(np.clip(_USUAL_STEPS // (problem.size * max(length, 20)), *_DRAWS))
+        branches = problem.size * problem.alternative_count
+        usual = int(np.clip(_USUAL_STEPS // (branches * max(length, 20)), *_DRAWS))
         self.length, self.draws, self.second_order = length, options.draws or usual, False
         if names := setting.late_among(problem.structure.beyond_payoff):
             raise OptionError(
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
                 "from the choices: use `--fix`, or another method"
             )
-        paths = self.draws * problem.size
-        held = paths * (1 + len(setting.late))
-        if paths * length > _MOST_STEPS or held > problem.program.limits.max_cells:
+        held = self.draws * problem.size * (1 + len(setting.late))
+        if self.draws * branches * length > _MOST_STEPS or held > problem.program.limits.max_cells:
             raise OptionError(
                 f"{self.draws:,} paths of {length:,} periods from each of {problem.size:,} states "
                 "are too many: lower `draws`, or use `min-distance`, whose values are exact"
@@ -71,7 +73,7 @@ class Simulated(Valuation):
 
     @cached_property
     def _moves(self) -> dict[int, Any]:
-        """For each step, the state that each (draw, state) moves to, or -1 after a stop."""
+        """For each step, where each (alternative, draw, state) leads, or -1 after a stop."""
         setting = self.setting
         stages = dict(setting.stages(setting.first.theta))
         steps = stages if setting.problem.program.horizon else range(self.length)
@@ -109,12 +111,19 @@ class Simulated(Valuation):
     def _back(self, flow: Numbers, beta: Numbers, later: Numbers | None, step: int) -> Numbers:
         if later is None:
             return self._each(flow)
-        moves = self._moves[step]
-        places = moves + np.arange(self.draws)[:, None] * moves.shape[1]
-        reached = jets.linear(lambda a: a.reshape(-1, *a.shape[2:]).take(places, axis=0), later)
-        if self.setting.problem.program.stop:
-            reached = jets.where(moves >= 0, reached, 0.0)
-        return reached * beta + flow
+        chances = self.chances[step if self.setting.problem.program.horizon else 0]
+        starts = np.arange(self.draws)[:, None] * self.setting.problem.size
+        branches = [
+            (moves + starts, np.where(moves >= 0, chance, 0.0))
+            for moves, chance in zip(self._moves[step], chances, strict=True)
+        ]
+
+        def expected(value: Floats) -> Floats:
+            flat = value.reshape(-1, *value.shape[2:])
+            parts = (np.einsum("ds,ds...->ds...", p, flat.take(to, axis=0)) for to, p in branches)
+            return np.asarray(reduce(np.add, parts))
+
+        return jets.linear(expected, later) * beta + flow
 
     def periods(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Iterator[Valued]:
         return (here for here, _ in self._walk(theta, free, order))
@@ -131,10 +140,10 @@ class Simulated(Valuation):
 
 
 class _Dice:
-    """Draws an action and then a branch of each factor of the transition, for all states."""
+    """Draws a branch of each factor of the transition, for all actions and states."""
 
     def __init__(self, stage: Stage, chances: Floats) -> None:
-        self.stage, self.actions = stage, np.cumsum(chances, axis=0)[:-1]
+        self.stage, self.taken = stage, chances > 0
         self.factors = []
         shape, zero = (
             stage.problem.program.shape,
@@ -158,8 +167,5 @@ class _Dice:
             if problem.program.stop:
                 stopped = stopped | (cumulative[-1] <= uniform)
         reached = np.where(stopped, -1, reached)
-        table = np.broadcast_to(
-            self.stage.flat(reached), (draws, len(self.actions) + 1, problem.size)
-        )
-        action = (self.actions <= stream.random(draws)[:, None, None]).sum(axis=1, keepdims=True)
-        return np.take_along_axis(table, action, 1)[:, 0].astype(narrowest(problem.size))
+        table = np.where(self.taken, self.stage.flat(reached), -1).astype(narrowest(problem.size))
+        return np.broadcast_to(table, (draws, *self.taken.shape)).swapaxes(0, 1)

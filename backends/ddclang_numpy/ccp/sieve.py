@@ -163,15 +163,19 @@ def sieve_of_degree(setting: Setting, degree: int) -> Sieve:
 
 
 def best_sieve(setting: Setting) -> Sieve:
-    """Raise the degree until three in a row fail to lower Akaike's criterion."""
+    """Raise the degree until three in a row fail to lower Akaike's criterion.
+
+    A logit with fewer coefficients than the choices have parameters would decide some of those.
+    """
     axes = grid_axes(setting)
     coefficients = min(_MOST_COEFFICIENTS, math.sqrt(_MOST_WORK / len(setting.site_state)))
     most = int(coefficients / max(setting.shape[1] - 1, 1))
+    unknown = len(setting.problem.space.directions(setting.first.theta, setting.late)[0])
     best = last = sieve_of_degree(setting, 0)
     while last.degree < min(best.degree + 3, 30):
         terms = list(itertools.islice(_terms(axes, last.degree + 1), most + 1))
         if not len(last.design) < len(terms) <= most:
             break
         last = Sieve(setting, axes, terms)
-        best = min(best, last, key=lambda sieve: sieve.aic)
+        best = last if len(best.ridge) < unknown or last.aic < best.aic else best
     return best
