@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import Error, OptionError
 from ddclang.ir.program import Program
+from ddclang.ir.variables import Floats
 from ddclang.likelihood.lags import read_with_lags
 from ddclang.methods import Method, every_method, method_named, require_applicable
 from ddclang.options import AGENTS, FitOptions, names, sort_options
@@ -18,6 +20,7 @@ from ddclang.problem.space import Space
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.formulas import Formulas
+from ddclang.results.posterior import Posterior
 from ddclang.results.result import plain
 from ddclang.studies.agreement import Agreement, tally
 from ddclang.studies.options import Placement, Questions, Repeats
@@ -69,8 +72,10 @@ class _Request:
 
         return Runner(self.placement, study)
 
-    def fit(self, model: Model, panel: Panel, method: Method, runner: Runner) -> Fit:
-        found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner)
+    def fit(
+        self, model: Model, panel: Panel, method: Method, runner: Runner, like: Floats | None = None
+    ) -> Fit:
+        found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner, like)
         fit = as_fit(model, method, found)
         used = {**asdict(self.options), **asdict(self.repeats), **asdict(self.reading)}
         fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
@@ -125,11 +130,27 @@ def as_fit(model: Model, method: Method, found: Found) -> Fit:
         constants={name: value for name, value in model.constants.items() if name in changed},
         frequencies=plain(tables),
         _scalars=_scalars(model),
+        _posterior=_posterior(program, task.panel, estimate.posterior),
         _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),
         _curves=Agreement(
-            model, optimum.theta, tables, task.options.accuracy, tally(program, task.panel)
+            model,
+            optimum.theta,
+            tables,
+            task.options.accuracy,
+            tally(program, task.panel, estimate.posterior),
         ),
     )
+
+
+def _posterior(program: Program, panel: Panel, chances: Floats | None) -> Posterior | None:
+    if chances is None:
+        return None
+    values = [
+        [f"{trait.name}={trait.domain.value_at(k)}" for k in range(trait.domain.size)]
+        for trait in program.hidden
+        if trait.role == "trait"
+    ]
+    return Posterior(panel.ids, [", ".join(each) for each in product(*values)], chances)
 
 
 def _answered(fit: Fit, questions: Questions) -> Fit:
@@ -177,7 +198,7 @@ def compare(
 ) -> Comparison:
     methods, skipped = applicable(model, wanted)
     request = _Request.of(model, methods, keywords)
-    options, truth = request.options, None
+    options, truth, like = request.options, None, None
     if request.questions != Questions():
         raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
     if data is None:
@@ -185,6 +206,7 @@ def compare(
         data = model.simulate(
             size, periods, options.seed, accuracy=options.accuracy, markets=markets
         )
+        like = Space(model._program).start
         truth, model = model.parameters, started_away(model, options)
     elif (agents, periods, markets) != (None, None, None):
         raise OptionError(
@@ -195,7 +217,7 @@ def compare(
     with request.runner(model, panel, methods) as runner:
         for method in methods:
             try:
-                fits.append(request.fit(model, panel, method, runner))
+                fits.append(request.fit(model, panel, method, runner, like))
             except Error as error:  # of `all`, a method may suit the model and not these data
                 if not _every(wanted):
                     raise

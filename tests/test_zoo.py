@@ -23,6 +23,7 @@ ZOO = {
     "workshop": (2000, 12, ("fee[run]", "curve")),
 }
 REFUSED = {
+    *((name, method) for name in ZOO for method in ("em", "em-ccp")),
     ("search", "mpec"),
     *((name, "eccp") for name in ZOO if name != "plant"),
     *((name, "finite-dependence") for name in ("shop", "workshop")),

@@ -14,6 +14,8 @@ from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.distribution import clipping_warnings, possible_starts
 from ddclang_numpy.finite import Induction
 from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
+from ddclang_numpy.logit import choice_likelihood as choice_likelihood
+from ddclang_numpy.mixture.likelihood import mixture_likelihood as mixture_likelihood
 from ddclang_numpy.panels import simulate_columns
 from ddclang_numpy.solved import solve_model
 from ddclang_numpy.statistics.measure import measure as measure

@@ -118,12 +118,16 @@ class SolvedLikelihood:
             total = logs if total is None else total + logs
         return total
 
-    def choices_alone(self, theta: Floats) -> float:
+    def choice_logs(self, theta: Floats) -> Floats:
+        """Return the log probability of each distinct choice, whatever else its row shows."""
         logs = [
             _logs(self.sample.choices, t, choice, None)
             for t, choice in self.choices(theta, None, 0)
         ]
-        return float(self.sample.choices.cells.counts @ np.concatenate(logs))
+        return np.concatenate(logs)
+
+    def choices_alone(self, theta: Floats) -> float:
+        return float(self.sample.choices.cells.counts @ self.choice_logs(theta))
 
     def warnings(self, theta: Floats) -> list[str]:
         notes = [

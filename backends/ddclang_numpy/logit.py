@@ -14,6 +14,8 @@ import numpy as np
 from ddclang.ir.nodes import symbols
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Contributions
+from ddclang.likelihood.maximum import ChoiceLikelihood
+from ddclang.likelihood.needs import filterable, hidden_types
 from ddclang.likelihood.sample import Sample
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
@@ -26,14 +28,24 @@ from ddclang_numpy.linear import Pattern, Solver, flat_branches
 _MOST_BRANCHES = 400_000  # over all cells
 
 
-def choice_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikelihood:
-    """Return the quickest likelihood that fits the model."""
+def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+    """Return the quickest likelihood that fits the model and the data."""
+    structure = sample.problem.structure
+    if not structure.program.hidden:
+        return visible_likelihood(sample, solver)
+    from ddclang.likelihood.mixture.complete import breaks
+    from ddclang_numpy.hidden.filter import FilterLikelihood
+    from ddclang_numpy.mixture.likelihood import mixture_likelihood
+
+    if hidden_types(structure) or (breaks(sample).any() and not filterable(structure)):
+        return FilterLikelihood(sample, solver)
+    return mixture_likelihood(sample, solver)
+
+
+def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikelihood:
+    """Return the same for a sample that shows every state."""
     problem, structure = sample.problem, sample.problem.structure
     program, logit = problem.program, structure.logit
-    if program.hidden:
-        from ddclang_numpy.hidden.filter import FilterLikelihood
-
-        return FilterLikelihood(sample, solver)
     plain = logit and logit.scale.is_Number and len(logit.shock.draws) == problem.alternative_count
     extras = structure.outer_draws or structure.inner_draws or program.continuous_actions
     if (
@@ -221,8 +233,8 @@ class LogitLikelihood(SolvedLikelihood):
             payoff = (zero + self._cells(stage, stage.payoff) / self._scale).full()
         return payoff, _weights(self.problem, stage)[1] if moving else None
 
-    def choices_alone(self, theta: Floats) -> float:
-        return self(theta).value
+    def choice_logs(self, theta: Floats) -> Floats:
+        return np.asarray(self(theta).parts[0][1])
 
 
 def _weights(problem: Problem, stage: Stage) -> tuple[Ints, Numbers]:

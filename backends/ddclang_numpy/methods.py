@@ -7,6 +7,13 @@ NFXP = Method(
     "nfxp",
     "maximum likelihood, solving the model at each parameter value (Rust 1987)",
     "ddclang_numpy.nfxp:estimate",
-    (needs.filterable, needs.smooth_choices, needs.joint_evidence),
+    (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
+    options=("solver",),
+)
+EM = Method(
+    "em",
+    "maximum likelihood with hidden types, by the EM algorithm, accelerated",
+    "ddclang_numpy.mixture.em:estimate",
+    (needs.something_hidden, needs.hidden_types, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
 )

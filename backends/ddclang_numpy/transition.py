@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,8 @@ class Step:
             np.broadcast_to(index, self.shape).reshape(-1, self.rows).T
         )
         self.dense = self.columns <= 4 * self.shape[0]
+        self.width = math.prod(factor.to.sizes)
+        self.blocked = self.width <= 2 * self.shape[0] and self.index.size > _GATHER
 
     def matrix(self, weight: Floats) -> Any:
         data = np.broadcast_to(weight, self.shape).reshape(-1, self.rows).T
@@ -55,6 +58,12 @@ class Step:
             slots = self.index + self.columns * np.arange(self.rows)[:, None]
             summed = np.bincount(slots.ravel(), data.ravel(), self.rows * self.columns)
             return summed.reshape(self.rows, self.columns)
+        if self.blocked:
+            slots = self.index % self.width + self.width * np.arange(self.rows)[:, None]
+            summed = np.bincount(slots.ravel(), data.ravel(), self.rows * self.width)
+            rows = np.argsort(self.index[:, 0] // self.width, kind="stable")
+            rows = rows.reshape(self.columns // self.width, -1)
+            return _Blocks(summed.reshape(self.rows, self.width)[rows], rows)
         return _Sparse(np.ascontiguousarray(data), self.index, self.columns)
 
     def pull(self, factor: Branches, tensor: Numbers) -> Numbers:
@@ -111,6 +120,27 @@ class Step:
         if self not in factor.plans:
             factor.plans[self] = self.matrix(jets.value_of(factor.weight))
         return factor.plans[self]
+
+
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """A dense block for each value of the states that stay put, and the rows of each block."""
+
+    blocks: Floats
+    rows: Any
+    transposed: bool = False
+
+    @property
+    def T(self) -> _Blocks:
+        return replace(self, transposed=not self.transposed)
+
+    def __matmul__(self, other: Floats) -> Any:
+        count = other.shape[1]
+        if self.transposed:
+            return (self.blocks.swapaxes(1, 2) @ other[self.rows]).reshape(-1, count)
+        product = np.empty((self.rows.size, count))
+        product[self.rows] = self.blocks @ other.reshape(len(self.blocks), -1, count)
+        return product
 
 
 class _Sparse:

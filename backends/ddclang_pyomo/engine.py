@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
+from ddclang.errors import listing
 from ddclang.ir.program import Program
 from ddclang.likelihood.evidence import Evidence
 from ddclang.methods import engine, require_applicable
@@ -105,6 +106,8 @@ def _objective(problem: Problem) -> Iterator[str]:
     for shown in Evidence(structure, ()).shown:
         if shown.variable:
             yield f"- {shown.what}"
+    if names := listing(trait.name for trait in problem.program.hidden):
+        yield f"with each history's terms summed, and then mixed over {names} by logsumexp,"
     what = "v[a]" if structure.logit else "gap"
     between = "" if structure.logit else "the difference between the actions in "
     yield f"where {what} is {between}payoff + discount * expected value, as in `bellman`"

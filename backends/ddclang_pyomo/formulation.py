@@ -6,12 +6,15 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.maximum import ChoiceLikelihood, Likelihood
+from ddclang.likelihood.mixture.likelihood import Mixture
+from ddclang.likelihood.task import Task
+from ddclang.methods import engine
 from ddclang.problem.problem import Problem
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.formulas import Writer
-from ddclang_pyomo.objective import of_choices, of_separate
+from ddclang_pyomo.objective import of_choices, of_mixture, of_separate
 from ddclang_pyomo.parameters import Parameters
 from ddclang_pyomo.size import Budget
 from ddclang_pyomo.units import add_scaling
@@ -36,16 +39,27 @@ class Formulation:
             model.simplex.add(equation)
 
 
+def solved_likelihood(task: Task) -> ChoiceLikelihood:
+    """Return the likelihood that the program stands for, with the model solved by the engine."""
+    make = engine().mixture_likelihood if task.problem.program.hidden else engine().SolvedLikelihood
+    choices: ChoiceLikelihood = make(task.sample, task.options.solver)
+    return choices
+
+
 def formulate(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
     """Return the program that maximizes `objective` over the entries `free`."""
     sample, separate = objective.sample, objective.separate
+    mixture = objective.choices if isinstance(objective.choices, Mixture) else None
     with PauseGC():  # the many small objects made here would set off full collections
         found = Formulation(sample.problem, start, free)
         terms = [of_separate(term, found.writer) for term in sample.separate if separate]
-        found.bellman.add(sample.visited)
+        found.bellman.add((mixture.complete if mixture else sample).visited)
         if not found.bellman.sound:
             objective.require_finite(start)  # only to raise the fault, if the data can reach it
-        total = plus(of_choices(sample, found.bellman), *terms)
+        chosen = (
+            of_mixture(mixture, found.bellman) if mixture else of_choices(sample, found.bellman)
+        )
+        total = plus(chosen, *terms)
         found.model.loglik = pyo.Objective(expr=total, sense=pyo.maximize)
     add_scaling(found.model, sample, found.parameters)
     return found

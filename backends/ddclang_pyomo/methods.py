@@ -1,6 +1,6 @@
 """The estimator of this backend, and the structure that it needs."""
 
-from ddclang.likelihood.needs import computable_evidence, nothing_hidden, smooth_choices
+from ddclang.likelihood.needs import computable_evidence, hidden_types, smooth_choices
 from ddclang.methods import Method
 from ddclang_pyomo.needs import discrete_actions, logit_or_probit, no_jumps
 from ddclang_pyomo.size import few_cells
@@ -10,7 +10,7 @@ MPEC = Method(
     "maximum likelihood, with the Bellman equation as constraints (Su and Judd 2012)",
     "ddclang_pyomo.mpec:estimate",
     (
-        nothing_hidden,
+        hidden_types,
         discrete_actions,
         smooth_choices,
         logit_or_probit,

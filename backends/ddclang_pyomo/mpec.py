@@ -1,23 +1,24 @@
 """Maximum likelihood with the Bellman equation as constraints (Su and Judd 2012).
 
 IPOPT starts with every value at zero. The model is solved only afterwards, to check IPOPT's point
-and for the standard errors.
+and for the standard errors. With hidden types, IPOPT first solves for the values at the start.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+import pyomo.core as pyo
+
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum, safe_value
 from ddclang.likelihood.task import Estimate, Task
-from ddclang.methods import engine
 from ddclang_pyomo.bridge.outcome import ITERATION_LIMIT, NEARLY, SOLVED, STALLED, UNDEFINED
-from ddclang_pyomo.formulation import formulate
+from ddclang_pyomo.formulation import Formulation, formulate, solved_likelihood
 from ddclang_pyomo.programs import solve
 from ddclang_pyomo.units import redundant_scale, units_of
-from ddclang_pyomo.verify import at_maximum, mismatch, on_simplexes, snapped
+from ddclang_pyomo.verify import at_maximum, mismatch, snapped
 
 Options = dict[str, str | float]
 MOST_ITERATIONS = 500
@@ -38,8 +39,7 @@ def estimate(task: Task) -> Estimate:
             return Optimum(start, True, 0, "no parameter is free")
         return maximize(objective, start, free, task.options.max_iterations or MOST_ITERATIONS)
 
-    choices = engine().SolvedLikelihood(task.sample, task.options.solver)
-    return maximum_likelihood(task, choices, search)
+    return maximum_likelihood(task, solved_likelihood(task), search)
 
 
 def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Optimum:
@@ -60,18 +60,41 @@ def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Op
     return replace(max(tries, key=lambda o: safe_value(objective, o.theta)), iterations=spent)
 
 
+def _solve_bellman(formulation: Formulation) -> None:
+    """Let IPOPT solve for the values at the start.
+
+    A mixture's likelihood is flat where a type fits no agent. From values that solve nothing, IPOPT
+    would trade likelihood for feasibility until it got there.
+    """
+    model, parameters = formulation.model, formulation.parameters
+    moving = [parameters.variables[entry] for entry in parameters.free.tolist()]
+    model.loglik.deactivate()
+    model.simplex.deactivate()
+    model.nothing_ = pyo.Objective(expr=0.0)
+    for variable in moving:
+        variable.fix()
+    solve(model, max_iterations=100)
+    for variable in moving:
+        variable.unfix()
+    model.del_component(model.nothing_)
+    model.simplex.activate()
+    model.loglik.activate()
+
+
 def _attempt(
     objective: Likelihood, start: Floats, free: Ints, held: int | None, limit: int, options: Options
 ) -> Optimum:
     """Run IPOPT once. Its point must be a maximum in every free entry, the one `held` too."""
     formulation = formulate(objective, start, free)
     model, parameters = formulation.model, formulation.parameters
+    if objective.sample.problem.program.hidden:
+        _solve_bellman(formulation)
     if held in parameters.variables:
         parameters.variables[held].fix()
     outcome = solve(model, max_iterations=limit, ipopt_options=options)
     if outcome.code == UNDEFINED:
         objective.require_finite(start)  # names the rows, if the start rules some out
-    theta = on_simplexes(parameters.space, parameters.point(), parameters.free)
+    theta = parameters.space.on_simplexes(parameters.point(), parameters.free)
     status, remedy = outcome.status.rstrip("."), "Try other starting values, or `--method nfxp`"
     if outcome.code == ITERATION_LIMIT:
         remedy = "Raise `--max-iterations`, or try other starting values"

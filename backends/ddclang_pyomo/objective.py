@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
+from ddclang.errors import DataError
 from ddclang.ir import nodes
+from ddclang.likelihood.mixture.likelihood import Mixture
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.terms import Term
 from ddclang.problem import jets
-from ddclang_pyomo.algebra import ZERO, Handles, minus, plus, times
+from ddclang_pyomo.algebra import NEVER, ZERO, Handles, minus, plus, times
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.choice import logsumexp
@@ -21,6 +24,36 @@ _MOST_WRITTEN = 5000  # cells of one term; a continuous outcome has one for each
 
 def of_choices(sample: Sample, bellman: Bellman) -> Expression:
     """Return the log-likelihood of the choices, and of all else that depends on the shocks."""
+    logs = bellman.algebra.take(_choice_logs(sample, bellman))
+    return plus(*map(times, sample.choices.cells.counts.tolist(), logs))
+
+
+def of_mixture(mixture: Mixture, bellman: Bellman) -> Expression:
+    """Return Σ over the distinct histories of log Σ over types of P(history, type)."""
+    complete, writer, algebra = mixture.complete, bellman.writer, bellman.algebra
+    if mixture.prior.filtered:
+        late = mixture.prior.cells.rows(mixture.prior.period > 1)
+        raise DataError(
+            f"`mpec` cannot work out the types of agents who are first seen after t = 1 "
+            f"({mixture.panel.place(late)}). Use `--method nfxp`, `em` or `em-ccp`."
+        )
+    counts = mixture.counts[-1]
+    writer.budget.spend(counts.nnz + counts.shape[0])
+    needs = mixture.prior.needs.union(*(term.needs for term in complete.separate))
+    at_start = mixture.without_choices(writer.parameters.bindings)
+    if needs & writer.parameters.symbols:
+        rest = writer.table("log_joint", needs, mixture.without_choices)
+    else:
+        rest = algebra.numbers(at_start)
+    logs = algebra.take(_choice_logs(complete, bellman))
+    weighed = list(map(times, counts.data.tolist(), (logs[k] for k in counts.indices.tolist())))
+    chosen = algebra.hold(plus(*weighed[a:b]) for a, b in pairwise(counts.indptr.tolist()))
+    joint = np.where(at_start == -np.inf, NEVER, algebra.add(rest, chosen.reshape(rest.shape)))
+    each = algebra.take(algebra.map(logsumexp, *joint.T))
+    return plus(*map(times, mixture.histories.counts.tolist(), each))
+
+
+def _choice_logs(sample: Sample, bellman: Bellman) -> Handles:
     choices, writer, algebra = sample.choices, bellman.writer, bellman.algebra
     writer.budget.spend(len(choices.cells) * len(sample.problem.nodes.weight))
     shared = [np.where(c >= 0, _by_cell(term, writer)[:, c], ZERO) for term, c in choices.shared]
@@ -33,8 +66,7 @@ def of_choices(sample: Sample, bellman: Bellman) -> Expression:
                 joint = algebra.add(joint, *(logs[:, part] for logs in shared))
             yield joint[0] if len(joint) == 1 else algebra.map(logsumexp, *joint)
 
-    logs = algebra.take(np.concatenate(list(periods())))
-    return plus(*map(times, choices.cells.counts.tolist(), logs))
+    return np.concatenate(list(periods()))
 
 
 def of_separate(term: Term, writer: Writer) -> Expression:

@@ -15,12 +15,12 @@ from ddclang.errors import OptionError
 from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.likelihood.maximum import Likelihood, first_step
 from ddclang.likelihood.task import Task
-from ddclang.methods import engine, require_applicable
+from ddclang.methods import require_applicable
 from ddclang.model import Model
 from ddclang.options import FitOptions, sort_options
 from ddclang.problem.problem import Problem
 from ddclang_pyomo import bridge
-from ddclang_pyomo.formulation import formulate
+from ddclang_pyomo.formulation import formulate, solved_likelihood
 from ddclang_pyomo.methods import MPEC
 
 if TYPE_CHECKING:
@@ -46,11 +46,12 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     sample, space, first = task.sample, task.problem.space, first_step(task)
     if fit.two_step and not first.converged:
         notes.append(f"the first step did not converge: {first.message}")
+    choices = solved_likelihood(task)
     for note in (*panel.warnings, *notes, *sample.warnings):
         warnings.warn(note, stacklevel=3)
     free = np.setdiff1d(task.free, sample.first_step) if fit.two_step else task.free
     start = first.theta if fit.two_step or first.converged else space.inside(space.start, free)
-    objective = Likelihood(sample, engine().SolvedLikelihood(sample), separate=not fit.two_step)
+    objective = Likelihood(sample, choices, separate=not fit.two_step)
     return formulate(objective, start, free).model
 
 

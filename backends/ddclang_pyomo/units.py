@@ -57,6 +57,7 @@ def redundant_scale(sample: Sample, start: Floats, free: Ints) -> int | None:
         shocks.indexed.slopes if shocks.indexed else [shocks.logit.scale] if shocks.logit else []
     )
     elsewhere = problem.structure.beyond_payoff.union(*(term.needs for term in sample.terms))
+    elsewhere = elsewhere.union(*map(sample.evidence.needs, sample.evidence.entangled))
     free = np.setdiff1d(free, space.entries(elsewhere))
     candidates = np.intersect1d(space.entries(frozenset().union(*map(symbols, sizes))), free)
     if not len(candidates):

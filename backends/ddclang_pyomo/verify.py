@@ -8,7 +8,6 @@ from ddclang.errors import ModelError
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood
 from ddclang.likelihood.optimize import basis, safe_value
-from ddclang.problem.space import Space
 
 _AGREEMENT = 1e-7  # between the two log-likelihoods, relative to their size
 _NEAR = 1e-4  # to a bound, for an entry to be tried on it
@@ -27,20 +26,11 @@ def snapped(objective: Likelihood, theta: Floats, free: Ints, units: Floats) -> 
     for entries in [near, *(near[:, None] if len(near) > 1 else [])]:
         moved = theta.copy()
         moved[entries] = bound[entries]
-        moved = on_simplexes(space, moved, free)
+        moved = space.on_simplexes(moved, free)
         if (new := safe_value(objective, moved)) > value - 1e-13 * (1 + abs(value)):
             theta, value = moved, new
             if entries is near:
                 break
-    return theta
-
-
-def on_simplexes(space: Space, theta: Floats, free: Ints) -> Floats:
-    """Let the largest free entry of each simplex take up what its sum is off by."""
-    theta = theta.copy()
-    for row in space.simplexes:
-        if len(own := np.intersect1d(row, free)):
-            theta[own[theta[own].argmax()]] += 1 - theta[row].sum()
     return theta
 
 

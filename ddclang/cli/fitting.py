@@ -1,13 +1,17 @@
 """The commands that fit a model, and test a fit: `estimate`, `compare` and `test`."""
 
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ddclang.cli.options import Agents, Fitting, Markets, ModelFile, Periods, Reading
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
 
 Data = Annotated[str, Argument(metavar="DATA", help="The panel.")]
 MethodName = Annotated[str, Option(metavar="NAME", help="`ddc check` lists those that apply.")]
@@ -53,6 +57,9 @@ def estimate(
     data: Data,
     *,
     method: MethodName = "nfxp",
+    posterior: Annotated[
+        str | None, Option(metavar="FILE", help="Write each agent's chance of each hidden type.")
+    ] = None,
     fitting: Fitting,
     asking: Asking,
     repeating: Repeating,
@@ -62,7 +69,33 @@ def estimate(
     """Fit the model to data."""
     output.spare(data, file.model)
     options = {**fitting.keywords(), **reading.keywords(), **asdict(repeating), **asdict(asking)}
-    output.deliver(file.load().estimate(data, method, **options))
+    model = file.load()
+    if posterior is None:
+        return output.deliver(model.estimate(data, method, **options))
+    from ddclang.data.writer import write_frame
+
+    _require_types(model, method, posterior, data, file.model, output.out)
+    fit = model.estimate(data, method, **options)
+    try:
+        write_frame(fit.posterior.reset_index(), posterior)
+    finally:  # a full disk must not cost the fit
+        output.deliver(fit)
+
+
+def _require_types(model: "Model", method: str, path: str, *others: str | None) -> None:
+    """Refuse a `--posterior` that cannot be written, before any work is done."""
+    from ddclang.data.writer import writer_for
+    from ddclang.results.result import check_target
+
+    if not any(state.role == "trait" for state in model._program.hidden):
+        raise OptionError("`--posterior` has no effect, since the model has no `hidden trait`")
+    if method.lower() in ("smm", "sml", "eccp"):
+        raise OptionError(f"`{method}` gives no posterior types: use `nfxp`, `mpec` or `em`")
+    writer_for(path)
+    check_target(path, [Path(path).suffix.lower()])
+    for other in filter(None, others):
+        if Path(other).resolve() == Path(path).resolve():
+            raise OptionError(f"`--posterior` would replace {other}: choose another name")
 
 
 def compare(

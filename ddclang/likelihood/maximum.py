@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Contributions, Slopes, agent_outer, row_outer
 from ddclang.likelihood.identify import identify
+from ddclang.likelihood.mixture.labels import hidden_traits
+from ddclang.likelihood.mixture.search import search_types
 from ddclang.likelihood.optimize import Optimum, maximize, safe_value
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Estimate, Task
@@ -30,6 +33,12 @@ class ChoiceLikelihood(Protocol):
     def choices_alone(self, theta: Floats) -> float: ...
 
     def warnings(self, theta: Floats) -> list[str]: ...
+
+
+@runtime_checkable
+class HasTypes(Protocol):
+    def posterior(self, theta: Floats) -> Floats:
+        """Return each agent's chance of each joint value of the hidden traits."""
 
 
 class Likelihood:
@@ -114,10 +123,20 @@ def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) ->
         if two_step or first.converged
         else task.problem.space.inside(task.problem.space.start, free)
     )
-    optimum = search(objective, start, free)
+    posterior = None
+    if hidden_traits(task.problem) and isinstance(choices, HasTypes):
+        run = partial(search, objective)
+        optimum, notes = search_types(task, objective, choices.posterior, run, start, free)
+        posterior = choices.posterior(optimum.theta)
+    else:
+        optimum = search(objective, start, free)
     if two_step and not first.converged:
         optimum = replace(optimum, converged=False, message=f"in the first step, {first.message}")
-    return conclude(task, choices, optimum)
+    estimate = conclude(task, choices, optimum)
+    if posterior is None:
+        return estimate
+    details = {**estimate.details, "types": posterior.shape[1], "notes": notes}
+    return replace(estimate, posterior=posterior, details=details)
 
 
 def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:

@@ -38,6 +38,31 @@ def filterable(structure: Structure) -> Diagnostic | None:
     return None
 
 
+def hidden_types(structure: Structure) -> Diagnostic | None:
+    """A finite mixture: all that is hidden is each agent's own traits."""
+    for state in structure.program.hidden:
+        if state.market:
+            return filterable(structure)
+        if state.role != "trait":
+            message = f"the hidden `{state.name}` moves, and it sums only over hidden traits"
+            return Diagnostic(state.span, message)
+    if cut := structure.cut_state:
+        message = f"no shock smooths the choices along the hidden `{cut.name}`"
+        return Diagnostic(cut.span, message)
+    return None
+
+
+def mixture_or_filter(structure: Structure) -> Diagnostic | None:
+    return hidden_types(structure) and filterable(structure)
+
+
+def something_hidden(structure: Structure) -> Diagnostic | None:
+    if structure.program.hidden:
+        return None
+    hint = "with no `hidden trait`, `em` comes down to `nfxp`, and `em-ccp` to `npl`"
+    return Diagnostic(structure.program.payoff.span, "it has no hidden types", hint)
+
+
 def smooth_choices(structure: Structure) -> Diagnostic | None:
     """A discrete action, whose probabilities move smoothly with the parameters."""
     program = structure.program

@@ -71,12 +71,18 @@ def safe_value(objective: Objective, theta: Floats) -> float:
 
 
 def maximize(
-    objective: Objective, space: Space, theta: Floats, free: Ints, max_iterations: int | None = None
+    objective: Objective,
+    space: Space,
+    theta: Floats,
+    free: Ints,
+    max_iterations: int | None = None,
+    verify: bool = True,
 ) -> Optimum:
     """Maximize over the entries `free`, from a `theta` at which the objective is finite.
 
     It has converged when the gain that the next step promises, the Newton decrement, is lost in
-    rounding. Its square root is that step's length in standard errors.
+    rounding. Its square root is that step's length in standard errors. Without `verify`, the point
+    after the last iteration is returned untested.
     """
     if not len(free):
         return Optimum(theta, True, 0, "no parameter is free")
@@ -84,7 +90,7 @@ def maximize(
     learned: Floats | None = None  # BFGS's curvature, where there is no Hessian
     before: tuple[Floats, Floats] | None = None
     second, decrement = False, np.inf
-    for iteration in range(limit + 1):
+    for iteration in range(limit + verify):
         slopes = objective.slopes(theta, free, second)
         if not _finite(slopes) and before is not None:  # as at 0 under a square root: step back
             theta = theta.copy()

@@ -136,7 +136,7 @@ class Sample:
 
     def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
         problem, evidence, choices = self.problem, self.evidence, self.choices
-        if not evidence.joint or problem.program.hidden:
+        if not evidence.joint or any(s.symbol not in self.columns for s in problem.program.hidden):
             return [], []
         patterns, notes = find_patterns(evidence.joint, problem, evidence, self.columns, skipped)
         joints = [
@@ -151,7 +151,7 @@ class Sample:
         program, panel = self.problem.program, self.panel
         period = [panel.period - 1] if program.clock else []
         first = np.broadcast_to(np.int8(0), len(panel))
-        states = [first if state.hidden else panel.codes[state.name] for state in program.states]
+        states = [panel.codes.get(state.name, first) for state in program.states]
         actions = [panel.codes[action.name] for action in program.discrete_actions]
         shared = [term for term in self.terms if term.shared]
         keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]

@@ -26,6 +26,7 @@ class Task:
     problem: Problem
     panel: Panel
     options: FitOptions
+    like: Floats | None = None  # values with which to line up hidden types that can trade places
 
     @cached_property
     def free(self) -> Ints:
@@ -48,6 +49,7 @@ class Estimate:
     unidentified: int = 0  # the directions along which the data say nothing
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # the method's own, fit for JSON
+    posterior: Floats | None = None  # by (agent, joint value of the hidden traits)
 
 
 def free_entries(space: Space, fix: tuple[str, ...]) -> Ints:

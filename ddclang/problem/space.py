@@ -113,6 +113,14 @@ class Space:
         down, up = np.where((self._margins > 0) & (np.abs(gaps) > self._margins), 0.9 * gaps, gaps)
         return down, up
 
+    def on_simplexes(self, theta: Floats, free: Ints) -> Floats:
+        """Let the largest free entry of each simplex take up what its sum is off by."""
+        theta = theta.copy()
+        for row in self.simplexes:
+            if len(own := np.intersect1d(row, free)):
+                theta[own[theta[own].argmax()]] += 1 - theta[row].sum()
+        return theta
+
     def on_bound(self, theta: Floats) -> Bools:
         return np.asarray((theta <= self.low) | (theta >= self.high))
 

@@ -16,6 +16,7 @@ from ddclang.results.agreement import Curve, draw_agreement
 from ddclang.results.formulas import Function
 from ddclang.results.hypotheses import delta_method, likelihood_ratio_test, wald_test
 from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
+from ddclang.results.posterior import Posterior
 from ddclang.results.result import Result, plain
 from ddclang.results.shapes import shaped
 from ddclang.results.table import Cell, Table, count, figure, places_for
@@ -70,6 +71,7 @@ class Fit(Result):
     _terms: Mapping[str, str] = field(default_factory=dict)  # a digest of each term's data
     _wald: Sequence[ChiSquare] = ()  # the tests and functions that were asked for with the fit
     _delta: Delta | None = None
+    _posterior: Posterior | None = None
     # The picture, or the means to compute it given whether a long wait is in order.
     _curves: Sequence[Curve] | Callable[[bool], Sequence[Curve]] = ()
 
@@ -90,6 +92,17 @@ class Fit(Result):
     @property
     def std_errors(self) -> dict[str, Any]:
         return self._shaped(self._errors)
+
+    @property
+    def posterior(self) -> Any:
+        """Each agent's chance of being of each hidden type, as a DataFrame by id."""
+        if self._posterior is None:
+            raise OptionError(
+                "this fit has no posterior types. They come from a model with a `hidden trait`, "
+                "fitted by `nfxp`, `mpec`, `em` or `em-ccp`, and are not kept in a saved fit: "
+                "write them when you estimate, with `--posterior FILE`"
+            )
+        return self._posterior.to_frame()
 
     def conf_int(self, level: float | None = None) -> dict[str, Any]:
         """Return `[low, high]` for each entry, keyed like `estimates`. The default is 95%."""

@@ -145,6 +145,13 @@ def likelihood_ratio_test(fit: Fit, restricted: Fit) -> ChiSquare:
         )
     warnings = [*_doubts(fit, "the larger fit"), *_doubts(restricted, "the restricted fit")]
     warnings += [warning for warning in fit.warnings if "no finite estimate" in warning]
+    types = fit.details.get("types", 1)
+    merged = any("not identified" in warning for warning in restricted.warnings)
+    if types > 1 and (merged or restricted.details.get("types", 1) < types):
+        warnings.append(
+            "with fewer types, the others' shares or parameters are not identified, so the "
+            "statistic is not chi-squared and the p-value does not hold. Compare by BIC"
+        )
     if True in steps:
         warnings.append(
             "two-step fits do not maximize the full likelihood, so the p-value ignores the first "

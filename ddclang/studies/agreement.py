@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ddclang.errors import NotSolved, OptionError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.likelihood.cells import count_cells
+from ddclang.likelihood.mixture.complete import for_each_type
 from ddclang.methods import engine
 from ddclang.problem.space import Space
 from ddclang.results.agreement import Curve
@@ -37,7 +38,13 @@ class Tally:
     choice: Any
 
 
-def tally(program: Program, panel: Panel) -> dict[str, Tally]:
+def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
+    if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
+        # Each row counts for each type, by the chance that its agent is of that type.
+        weights = np.nan_to_num(posterior[panel.agent].T) * (
+            1 if panel.weights is None else panel.weights
+        )
+        panel = replace(for_each_type(program, panel), weights=weights.ravel())
     if any(state.name not in panel.codes for state in program.states):
         return {}
     codes = [panel.period - 1] * bool(program.clock)

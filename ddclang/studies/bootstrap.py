@@ -62,12 +62,13 @@ class _Replication:
     panel: Panel
     method: Method
     options: FitOptions
+    like: Floats
 
     def __call__(self, number: int) -> dict[str, Any]:
         generator = stream(self.options.seed, _STREAM, number)
         panel = resample(self.panel, generator)
         options = replace(self.options, seed=int(generator.integers(2**32)))
-        return attempt(lambda: fit_once(self.model, panel, self.method, options))
+        return attempt(lambda: fit_once(self.model, panel, self.method, options, self.like))
 
 
 def require_agents(panel: Panel) -> None:
@@ -95,7 +96,7 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
             found, estimate=replace(estimate, covariance=None, se="none", warnings=warnings)
         )
     start = model.set(task.problem.space.unpack(estimate.optimum.theta))
-    job = _Replication(start, task.panel, method, task.options)
+    job = _Replication(start, task.panel, method, task.options, estimate.optimum.theta)
     decided = ~np.isnan(found.run().point)
     runs = [as_run(result) for result in runner.map(job, reps, f"bootstrap-{method.name}")]
     runs = [

@@ -39,7 +39,7 @@ def unidentified(model: Model, options: FitOptions) -> list[str]:
         agents = max(1, min(rows, model._setting.limits.max_cells) // periods)
         panel = read(model._program, model.simulate(agents), DataOptions())
         sample = Task(model._problem(), panel, options).sample
-        likelihood = Likelihood(sample, engine().SolvedLikelihood(sample), separate=True)
+        likelihood = Likelihood(sample, engine().choice_likelihood(sample), separate=True)
         outer = row_outer(likelihood.contributions(theta, free, 1).scores, panel, len(free))
         found = identify(space, theta, free, outer, float(sample.observations), None)
         if not found.unidentified:

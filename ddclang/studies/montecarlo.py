@@ -90,8 +90,8 @@ class _Replication:
         def fit(start: Model, method: Method) -> Found:
             if not panels:  # within an attempt, since a simulation can fail too
                 panels.append(self.simulate(int(of_panel)))
-            repeats = Repeats(self.plan.bootstrap_reps)
-            return fit_repeatedly(start, panels[0], method, options, repeats, Runner())
+            repeats, truth = Repeats(self.plan.bootstrap_reps), Space(self.truth._program).start
+            return fit_repeatedly(start, panels[0], method, options, repeats, Runner(), truth)
 
         return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
+from ddclang.ir.variables import Floats
 from ddclang.likelihood.task import free_entries
 from ddclang.methods import Method, every_method
 from ddclang.options import FitOptions
@@ -44,13 +45,14 @@ def fit_repeatedly(
     options: FitOptions,
     repeats: Repeats,
     runner: Runner,
+    like: Floats | None = None,
 ) -> Found:
     if options.se == "bootstrap":
         require_agents(panel)
     if repeats.starts > 1:
-        found = multistart(model, panel, method, options, repeats.starts, runner)
+        found = multistart(model, panel, method, options, repeats.starts, runner, like)
     else:
-        found = fit_once(model, panel, method, options)
+        found = fit_once(model, panel, method, options, like)
     if options.se == "bootstrap":
         return bootstrap(model, found, method, repeats.reps or BOOTSTRAP_REPS, runner)
     return found

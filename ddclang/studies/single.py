@@ -70,8 +70,13 @@ class Found:
         )
 
 
-def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) -> Found:
-    """Run the method from the model's values. In place of a bootstrap it gives its own errors."""
+def fit_once(
+    model: Model, panel: Panel, method: Method, options: FitOptions, like: Floats | None = None
+) -> Found:
+    """Run the method from the model's values. In place of a bootstrap it gives its own errors.
+
+    Hidden types that can trade places are lined up with the values `like`, if there are any.
+    """
     options = replace(options, se=None) if options.se == "bootstrap" else options
     run, began = method.load(), time.perf_counter()
     if method.holds:
@@ -79,7 +84,7 @@ def fit_once(model: Model, panel: Panel, method: Method, options: FitOptions) ->
     with np.errstate(all="ignore"):
         panel = ended_at_stops(model._program, model._structure, panel, options)
         program, notes = with_frequencies(model._program, panel)
-        task = Task(Problem(program, options.accuracy, model._structure), panel, options)
+        task = Task(Problem(program, options.accuracy, model._structure), panel, options, like)
         found = run(task)
     seconds = time.perf_counter() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)

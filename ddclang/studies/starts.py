@@ -78,20 +78,27 @@ class _Start:
     panel: Panel
     method: Method
     options: FitOptions
+    like: Floats | None
 
     def fit(self, number: int) -> Found:
         start = numbered_start(self.model, self.options, number)
-        return fit_once(start, self.panel, self.method, self.options)
+        return fit_once(start, self.panel, self.method, self.options, self.like)
 
     def __call__(self, number: int) -> dict[str, Any]:
         return attempt(lambda: self.fit(number))
 
 
 def multistart(
-    model: Model, panel: Panel, method: Method, options: FitOptions, starts: int, runner: Runner
+    model: Model,
+    panel: Panel,
+    method: Method,
+    options: FitOptions,
+    starts: int,
+    runner: Runner,
+    like: Floats | None,
 ) -> Found:
     """Return the best converged fit. With none, return or raise what the first start does."""
-    job, began = _Start(model, panel, method, options), time.perf_counter()
+    job, began = _Start(model, panel, method, options, like), time.perf_counter()
     runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
     best = best_run(runs) or 0
     found = job.fit(best)  # only numbers come back from a worker or a checkpoint

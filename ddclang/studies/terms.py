@@ -12,7 +12,7 @@ from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.columns import Column
 from ddclang.likelihood.joint import Joint
 from ddclang.likelihood.sample import Sample
-from ddclang.likelihood.terms import Term
+from ddclang.likelihood.terms import Term, find_patterns
 
 
 def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
@@ -46,6 +46,10 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
     for part in dict.fromkeys(part for term in counted for part in term.parts):
         rows = np.logical_or.reduce([t.cells.of_row >= 0 for t in counted if part in t.parts])
         digests[part.what] = digest(rows, *filter(None, [columns.get(part.symbol)]))
+    for part in sample.evidence.entangled:
+        if part.variable and not part.variable.hidden:
+            for _, rows in find_patterns([part], sample.problem, sample.evidence, columns, {})[0]:
+                digests[part.what] = digest(rows, columns[part.symbol])
     return digests
 
 

@@ -69,6 +69,12 @@ GMM = Method(
     errors=_SANDWICHES,
     options=(*_FIRST_STAGE, "instruments"),
 )
+EM_CCP = Method(
+    "em-ccp",
+    "EM for hidden types, with values from choice probabilities (Arcidiacono and Miller 2011)",
+    "ddclang_numpy.mixture.ccp:estimate",
+    (needs.something_hidden, needs.hidden_types, *_NEEDS[1:]),
+)
 ECCP = Method(
     "eccp",
     "regression on Euler equations, by OLS or IV, with no law for the market's states (Scott 2013)",

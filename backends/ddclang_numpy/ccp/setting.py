@@ -12,6 +12,7 @@ from ddclang.errors import listing
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.maximum import first_step
 from ddclang.likelihood.optimize import Objective, Optimum, maximize
+from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Task
 from ddclang.problem.jets import value_of
 from ddclang.problem.problem import Problem
@@ -29,8 +30,8 @@ class Setting:
     data show a choice. The `late` entries of the parameters are those that the choices estimate.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.problem, self.sample = task, task.problem, task.sample
+    def __init__(self, task: Task, sample: Sample | None = None) -> None:
+        self.task, self.problem, self.sample = task, task.problem, sample or task.sample
         problem, choices = self.problem, self.sample.choices
         self.shocks = inversion(problem.structure)
         self.first = first_step(task)
@@ -91,7 +92,7 @@ class Setting:
             self.check(t, stage)
             allowed[t] = stage.flat(stage.allowed)[0] & self.solvable[t]
         if (barred := ~self.at_cells(self.at_sites(1.0 * allowed)).astype(bool)).any():
-            rows = self.task.panel.place(self.sample.choices.cells.rows(barred))
+            rows = self.sample.panel.place(self.sample.choices.cells.rows(barred))
             raise self.problem.program.payoff.span.error(
                 f"the starting values rule out some choices in the data: {rows}",
                 "start elsewhere with `--set name=value`",

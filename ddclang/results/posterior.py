@@ -1,0 +1,21 @@
+"""What the data say of each agent's hidden type."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ddclang.ir.variables import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    ids: Any
+    types: Sequence[str]
+    chances: Floats  # by (agent, type)
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame(self.chances, pd.Index(self.ids, name="id"), self.types, copy=True)
