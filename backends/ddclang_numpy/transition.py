@@ -126,7 +126,7 @@ class Step:
 class _Blocks:
     """A dense block for each value of the states that stay put, and the rows of each block."""
 
-    blocks: Floats
+    blocks: Any
     rows: Any
     transposed: bool = False
 

@@ -51,6 +51,7 @@ class Term:
         watched = [self.chance, self.log_density]
         self.integral = Integral(self.draws, watched, self.scope, self.rank, problem.effort)
         self._place = columns.panel.place
+        self._constant: Numbers | None = None  # once checked, if no parameter enters
 
     @property
     def what(self) -> str:
@@ -58,6 +59,8 @@ class Term:
 
     def log_likelihood(self, bindings: Mapping[Expr, Any], check: bool = True) -> Numbers:
         """Return each cell's log-likelihood: (cell,), or (node, cell) if shared."""
+        if self._constant is not None:
+            return self._constant
         at = self.integral.at(bindings)
         if check:
             guarded = [draw for part in self.parts for draw in part.guarded]
@@ -74,7 +77,10 @@ class Term:
         if np.isnan(value_of(result)).any():
             result = jets.where(np.isnan(value_of(result)), -np.inf, result)
         count = len(self.problem.nodes.weight)
-        return jets.broadcast_to(result, (count,) * self.shared + (len(self.cells),))
+        result = jets.broadcast_to(result, (count,) * self.shared + (len(self.cells),))
+        if check and self.needs.isdisjoint(bindings):
+            self._constant = result
+        return result
 
     def ruled_out(self, bindings: Mapping[Expr, Any]) -> Bools:
         logs = self.log_likelihood(bindings, check=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from operator import is_
 from typing import Any
 
@@ -132,7 +132,7 @@ class Brancher:
         weight = jets.reshape(jets.broadcast_to(weight, front + cells), (math.prod(front), *cells))
         if len(to.index) > 2 * math.prod(self.sizes):
             to, weight = merged(to, weight)
-        return Branches(to, weight, tuple(faults), partial(self._clipped, nodes))
+        return Branches(to, weight, tuple(faults), cache(partial(self._clipped, nodes)))
 
     def _clipped(self, nodes: Nodes, move: Move) -> Any:
         domain, target = move.state.domain, self.factor.targets[self.factor.moves.index(move)]
