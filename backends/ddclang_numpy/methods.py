@@ -17,3 +17,11 @@ EM = Method(
     (needs.something_hidden, needs.hidden_types, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
 )
+
+SML = Method(
+    "sml",
+    "simulated maximum likelihood, on smoothed paths of the hidden states (Pakes 1986)",
+    "ddclang_numpy.hidden.sml:estimate",
+    (needs.simulable, needs.filterable, needs.smooth_choices),
+    options=("solver", "draws", "bandwidth"),
+)

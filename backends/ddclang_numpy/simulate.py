@@ -78,11 +78,11 @@ def lives(
             values[program.clock.symbol] = np.float64(t)
         scope = base.bind(values)
         for draw in program.shock_draws:
-            values[draw.symbol] = _drawn(draw, scope, uniform())
+            values[draw.symbol] = drawn(draw, scope, uniform())
         values.update(_actions(solved, t, state, scope, uniform))
         for noise in program.noises:
             for draw in noise.draws:
-                values[draw.symbol] = _drawn(draw, scope, uniform(noise.variable.market))
+                values[draw.symbol] = drawn(draw, scope, uniform(noise.variable.market))
         reached = dict(zip(program.states, positions, strict=True))
         for move in program.moves:
             reached[move.state] = _moved(move, scope, uniform(move.state.market))
@@ -113,7 +113,7 @@ def _by_rank(cumulative: Floats, uniform: Floats) -> Ints:
     return np.asarray(np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right"))
 
 
-def _drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
+def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     if draw.law:
         return np.asarray(draw.law.family.quantile(uniform))
     points = draw.domain.values if draw.domain.finite else poisson_counts(scope(draw.mean))
@@ -135,7 +135,7 @@ def _drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
 def _moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
     domain = move.state.domain
     if move.draw:
-        return domain.nearest(_drawn(move.draw, scope, uniform))
+        return domain.nearest(drawn(move.draw, scope, uniform))
     target = np.broadcast_to(scope(move.expr), uniform.shape)
     if not domain.is_grid:
         return domain.nearest(target)
@@ -158,15 +158,15 @@ def _actions(
 ) -> dict[Expr, Floats]:
     problem, choice = solved.problem, solved.choice(t)
     program, structure = problem.program, problem.structure
-    drawn = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
+    seen = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
     if structure.inner_draws or any(draw.law for draw in structure.outer_draws):
-        period = Period(problem, t, problem.positions(state), state.shape, drawn)
+        period = Period(problem, t, problem.positions(state), state.shape, seen)
         stage, table = cell_values(Stage(period, solved.bindings), tabulated(choice, state), None)
         node, state = np.zeros_like(state), np.arange(len(state))
     else:
         stage, table, node = choice.stage, choice.values, np.zeros_like(state)
         for draw in structure.outer_draws:
-            node = node * draw.domain.size + draw.domain.nearest(drawn[draw.symbol])
+            node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
 
     def each(array: Floats) -> Floats:
         """Return an array over cells as one over (alternative, agent)."""
@@ -177,7 +177,7 @@ def _actions(
 
     values = each(table)
     if logit := structure.logit:
-        shocks = np.array([drawn[draw.symbol] for draw in logit.shock.draws])
+        shocks = np.array([seen[draw.symbol] for draw in logit.shock.draws])
         values = values + scope(logit.scale) * shocks[problem.draw_of_alternative]
     best = last_best(values, 0).argmax(axis=0)
     if structure.cut_state:  # the agent is somewhere around its point

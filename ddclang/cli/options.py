@@ -159,11 +159,11 @@ class Fitting:
         Option(metavar="D", help="Degree of the first stage's logit.  [default: from the data]"),
     ] = None
     bandwidth: Annotated[
-        float | None, Option(metavar="X", help="The kernel's bandwidth: X times Silverman's.")
+        float | None, Option(metavar="X", help="X times the usual smoothing: kernel or sml.")
     ] = None
     draws: Annotated[
         int | None,
-        Option(metavar="N", help="Paths from each state, for hmss.  [default: 50 to 5,000]"),
+        Option(metavar="N", help="Simulated paths, for hmss and sml."),
     ] = None
     instruments: Annotated[
         list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')

@@ -87,6 +87,18 @@ class Likelihood:
         back = np.linalg.pinv(moves)
         return np.asarray(back.T @ (changes + changes.T) @ back / 2)
 
+    def finite_near(self, theta: Floats, free: Ints) -> Floats:
+        """Return `theta`, or if it rules rows out, the best of some nearby values that do not."""
+        if np.isfinite(self.value(theta)):
+            return theta
+        moved = np.isin(np.arange(len(theta)), free)
+        for reach in (0.1, 0.3, 1.0):
+            trials = [np.where(moved, x, theta) for x in self.sample.scattered(theta, [reach] * 12)]
+            values = [safe_value(self, trial) for trial in trials]
+            if max(values) > -np.inf:
+                return trials[int(np.argmax(values))]
+        return theta
+
     def require_finite(self, theta: Floats) -> None:
         if not np.isfinite(self.value(theta)):
             raise self.sample.explain_zero(self.contributions(theta))
@@ -123,7 +135,7 @@ def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) ->
         if two_step or first.converged
         else task.problem.space.inside(task.problem.space.start, free)
     )
-    posterior = None
+    start, posterior = objective.finite_near(start, free), None
     if hidden_traits(task.problem) and isinstance(choices, HasTypes):
         run = partial(search, objective)
         optimum, notes = search_types(task, objective, choices.posterior, run, start, free)

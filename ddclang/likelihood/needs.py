@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ddclang.errors import Diagnostic, ModelError
+from ddclang.ir.nodes import Position, symbols
 from ddclang.ir.shocks import assignments
 from ddclang.ir.structure import Structure
 from ddclang.likelihood.conditional import conditional
@@ -61,6 +62,32 @@ def something_hidden(structure: Structure) -> Diagnostic | None:
         return None
     hint = "with no `hidden trait`, `em` comes down to `nfxp`, and `em-ccp` to `npl`"
     return Diagnostic(structure.program.payoff.span, "it has no hidden types", hint)
+
+
+def simulable(structure: Structure) -> Diagnostic | None:
+    """Something hidden, whose paths can be drawn without the agent's shocks, and off its grid."""
+    program = structure.program
+    if not program.hidden:
+        span = (program.states or program.actions)[0].span
+        return Diagnostic(span, "nothing is hidden, so there is nothing to simulate")
+    chosen = {step.symbol for step in program.shock_draws}
+    chosen |= {action.symbol for action in program.continuous_actions}
+    rules = [(move.symbol, move.span) for move in program.moves]
+    rules += [(outcome.expr, outcome.variable.span) for outcome in program.outcomes]
+    rules += [(program.stop.expr, program.stop.span)] if program.stop else []
+    for expr, span in rules:
+        if program.closure(expr) & chosen:
+            return Diagnostic(
+                span, "this uses a shock or a continuous action, which its paths lack"
+            )
+    loose = [m for m in program.moves if m.state.hidden and m.state.domain.is_grid and not m.draw]
+    points = {symbol for move in loose for symbol in (move.symbol, move.state.symbol)}
+    draws = [*program.noise_draws, *(move.draw for move in program.moves if move.draw)]
+    rules += [(m.expr, m.span) for m in program.moves if m.expr is not None]
+    for expr, span in (*rules, *((d.mass, d.span) for d in draws if d.mass is not None)):
+        if any(symbols(place) & points for place in expr.atoms(Position)):
+            return Diagnostic(span, "this looks up a table by a state whose paths leave its grid")
+    return None
 
 
 def smooth_choices(structure: Structure) -> Diagnostic | None:

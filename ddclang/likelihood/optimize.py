@@ -77,12 +77,14 @@ def maximize(
     free: Ints,
     max_iterations: int | None = None,
     verify: bool = True,
+    close: float = 0.0,
 ) -> Optimum:
     """Maximize over the entries `free`, from a `theta` at which the objective is finite.
 
     It has converged when the gain that the next step promises, the Newton decrement, is lost in
-    rounding. Its square root is that step's length in standard errors. Without `verify`, the point
-    after the last iteration is returned untested.
+    rounding. Its square root is that step's length in standard errors, and an objective with
+    kinks may say what length is `close` enough. Without `verify`, the point after the last
+    iteration is returned untested.
     """
     if not len(free):
         return Optimum(theta, True, 0, "no parameter is free")
@@ -109,6 +111,7 @@ def maximize(
         evidence = f"the next step is {np.sqrt(decrement):.0e} standard errors long"
         line = _Line(objective, space, theta, free, entries, moves, step)
         settled = decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4)
+        settled = settled or decrement < close**2
         if settled and (found := line.leap(slopes, value)) is None:
             return Optimum(theta, True, iteration, evidence)
         if iteration == limit:
@@ -122,8 +125,8 @@ def maximize(
         if found is None and second:
             remedy = _AT_AN_EDGE if line.blocked else "Try other starting values"
             advice = f"no step improves the fit, though {evidence}. {remedy}"
-            close = decrement < 1e-6 + 1e3 * noise
-            return Optimum(theta, close, iteration, evidence if close else advice)
+            near = decrement < 1e-6 + 1e3 * noise + (10 * close) ** 2
+            return Optimum(theta, near, iteration, evidence if near else advice)
         theta, value = found or (theta, value)
         second = True
     advice = f"it stopped after {limit} iterations, and {evidence}. Raise `--max-iterations`"

@@ -31,7 +31,7 @@ class FilterLikelihood(SolvedLikelihood):
     def __init__(self, sample: Sample, solver: str = "newton") -> None:
         super().__init__(sample, solver)
         self.second_order = False
-        self.visited = [np.zeros_like(mask) for mask in self.visited]  # see `_first_beliefs`
+        self.visited = [np.zeros_like(mask) for mask in self.visited]  # see `first_beliefs`
         self._arrange(np.ones(len(sample.panel), dtype=bool))
         if (barred := self._impossible()).any():
             span = self.problem.program.hidden[0].span
@@ -75,17 +75,17 @@ class FilterLikelihood(SolvedLikelihood):
             after = []
             for batch in level:
                 if before:
-                    beliefs = _taken(before, batch.parent)
+                    beliefs = taken(before, batch.parent)
                 else:
                     model = self.models[batch.pattern]
                     start = prior(solved, model.sight.unknown, bindings, choice)
-                    beliefs = self._first_beliefs(solved, model, start)[batch.kind]
+                    beliefs = self.first_beliefs(solved, model, start)[batch.kind]
                 logs, later = updates[batch.pattern](beliefs, batch.kind)
                 after.append(later)
                 yield batch, updates[batch.pattern], beliefs, later, logs
             before = after
 
-    def _first_beliefs(self, solved: Solved, model: StepModel, start: Numbers) -> Numbers:
+    def first_beliefs(self, solved: Solved, model: StepModel, start: Numbers) -> Numbers:
         """Return the prior by distinct step, once it is sure that agents meet no fault from it."""
         possible_starts(solved)
         frame = model.frame
@@ -134,7 +134,7 @@ class FilterLikelihood(SolvedLikelihood):
         return [*notes, *super().warnings(theta)]
 
 
-def _taken(batches: list[Numbers], places: Ints) -> Numbers:
+def taken(batches: list[Numbers], places: Ints) -> Numbers:
     """Return rows by their places among all the batches, of which only some have their width."""
     if len(batches) == 1:
         return batches[0][places]

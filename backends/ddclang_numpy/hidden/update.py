@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy
 
-from ddclang.ir import nodes
-from ddclang.ir.nodes import ONE, Expr
-from ddclang.ir.program import Move
-from ddclang.ir.structure import linked
+from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.evidence import Evidence, Shown
 from ddclang.likelihood.terms import log_expectation
@@ -22,6 +19,7 @@ from ddclang.problem.jets import Numbers, value_of
 from ddclang_numpy.choice import Choice
 from ddclang_numpy.hidden.frame import Frame, Sight
 from ddclang_numpy.hidden.kernel import Kernel, Motion
+from ddclang_numpy.hidden.parts import Parts
 
 
 class Signal:
@@ -42,46 +40,14 @@ class Signal:
 
 
 class StepModel:
-    """A pattern's parts. All of them update the beliefs, and those that `count` are fitted.
-
-    A part that needs an empty cell does not count, nor does one that `whole` finds separate. Going
-    on does not count either, since nothing tells an exit by chance from the end of the data.
-    """
+    """The steps of one pattern, ready for any parameter values."""
 
     def __init__(self, sight: Sight, whole: Evidence) -> None:
-        self.sight, evidence, pattern = sight, sight.evidence, sight.pattern
-        moving = [m for m in sight.program.moves if m.state in sight.unknown_next]
-        unknown = {v.symbol for v in (*sight.unknown, *sight.undecided)} | {
-            m.symbol for m in moving
-        }
-        empty = unknown - evidence.latent
-        fitted = {part.variable for part in whole.entangled} if pattern.in_data else set()
-
-        def counts(parts: Sequence[Shown]) -> bool:
-            own = [part for part in parts if part.variable]
-            whole = (p.variable in fitted and empty.isdisjoint(evidence.needs(p)) for p in own)
-            return bool(own) and all(whole)
-
-        self.choice_counts = pattern.in_data and empty.isdisjoint(sight.place)
-        self.counted: list[Signal] = []
-        self.others: list[Signal] = []
-        carried: list[Shown] = []
-        shown = [p for p in evidence.shown if pattern.moves_on or p.kind in ("noise", "observe")]
-        random = {draw.symbol for draw in evidence.hidden} | {move.symbol for move in moving}
-        for group in linked((part, evidence.needs(part) & random) for part in shown):
-            needs = frozenset().union(*map(evidence.needs, group))
-            parts = [p for p in group if p.kind != "move" or p.variable not in sight.unknown_next]
-            if len(parts) < len(group) or any(part.kind == "survival" for part in group):
-                carried += parts
-            elif needs & (unknown | sight.chosen):
-                (self.counted if counts(parts) else self.others).append(Signal(sight, parts))
-        self.motion = self.survival = None
-        self.motion_counts = counts(carried)
-        if pattern.moves_on:
-            weight = sympy.Mul(ONE, *(p.chance * nodes.Exp(p.log_density) for p in carried))
-            self.motion = Motion(sight, [_pinned(move, evidence) for move in moving], weight)
-            stops = [part for part in carried if part.kind == "survival"]
-            self.survival = Signal(sight, stops) if stops and self.motion_counts else None
+        self.sight, self.parts = sight, (parts := Parts(sight, whole))
+        self.counted = [Signal(sight, group) for group in parts.counted]
+        self.others = [Signal(sight, group) for group in parts.others]
+        self.motion = Motion(sight, parts.moves, parts.weight) if sight.pattern.moves_on else None
+        self.survival = Signal(sight, parts.stops) if parts.stops and parts.carried_count else None
         self.frame = Frame(sight, sight.place)
         users: list[Signal | Motion] = [*self.counted, *self.others, *filter(None, [self.motion])]
         self.by_nodes = any(user.frame.chosen for user in users)
@@ -95,10 +61,10 @@ class StepModel:
         going = every + self.survival.logs(bindings, choice) if self.survival else every
         apart = [axis for axis in (0, 1) if kernel and kernel.index.shape[1 + axis] > 1]
         return Update(
-            self._weights(value_of(chosen)) if self.choice_counts else None,
-            None if self.choice_counts else self._weights(chosen),
+            self._weights(value_of(chosen)) if self.parts.choice_counts else None,
+            None if self.parts.choice_counts else self._weights(chosen),
             self._weights(counted),
-            self._weights(going) if self.motion_counts else None,
+            self._weights(going) if self.parts.carried_count else None,
             self._weights(every, apart),
             kernel,
         )
@@ -112,13 +78,6 @@ class StepModel:
         top = np.nan_to_num(value_of(logs).max(axis=(0, 1, 3)), neginf=0.0)
         summed = tuple(axis for axis in (0, 1) if axis not in apart)
         return Weights(jets.total(jets.exp(logs - top[:, None]), summed, keepdims=True), top)
-
-
-def _pinned(move: Move, evidence: Evidence) -> Move:
-    if move.draw:
-        return replace(move, draw=move.draw.replacing(evidence.pins))
-    assert move.expr is not None
-    return replace(move, expr=move.expr.xreplace(evidence.pins))
 
 
 @dataclass(frozen=True, eq=False)

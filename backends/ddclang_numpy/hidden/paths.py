@@ -1,0 +1,84 @@
+"""The likelihood by simulated paths of the hidden states, with common random numbers.
+
+Continuous draws move with the parameters, and paths leave the grid. A discrete draw would jump,
+so it is made once, at an anchor, and its path is then weighed by the ratio of its probabilities.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.sample import Sample
+from ddclang.problem import jets
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.jets import Numbers
+from ddclang_numpy.cutoffs import with_cutoffs
+from ddclang_numpy.hidden.dice import Dice
+from ddclang_numpy.hidden.filter import FilterLikelihood
+from ddclang_numpy.hidden.smoothing import Policy
+from ddclang_numpy.hidden.start import prior
+from ddclang_numpy.hidden.step import Step
+from ddclang_numpy.solved import Solved
+
+_WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths, by default
+
+
+class PathLikelihood(FilterLikelihood):
+    """Call `anchor` first. The filter's own machinery only finds the rows that are impossible."""
+
+    def __init__(self, sample: Sample, solver: str, paths: int | None, bandwidth: float) -> None:
+        self.dice: Dice | None = None
+        super().__init__(sample, solver)
+        usual = np.clip(_WORK / len(self.histories.cells), _FEWEST, _MOST)
+        self.paths, self.bandwidth = paths or 2 ** int(math.log2(usual)), bandwidth
+        program = self.problem.program
+        size = len(self.histories.cells) * self.paths
+        self.problem.effort.check(size, program.hidden[0].span, "simulating these paths")
+        self._slots = 2 + len(program.noise_draws) + len(program.moves)
+        self.effective = float(self.paths)  # the paths that carry a typical history's weight
+
+    def anchor(self, theta: Floats, *seed: int) -> None:
+        self.dice = Dice(self.paths, seed)
+        self._logs(theta, None, 0)
+
+    def _logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
+        if self.dice is None:
+            return super()._logs(theta, free, order)
+        return jets.concatenate([step.logs for step in self._steps(theta, free, min(order, 1))])
+
+    def choices_alone(self, theta: Floats) -> float:
+        steps = [(step.choice_logs, step.effective) for step in self._steps(theta, None, 0)]
+        logs, effective = map(np.concatenate, zip(*steps, strict=True))
+        counts = self.histories.cells.counts
+        self.effective = float(counts.sum() / (counts @ (1 / effective)))
+        return float(counts @ logs)
+
+    def _steps(self, theta: Floats, free: Ints | None, order: int) -> Iterator[Step]:
+        assert self.dice is not None
+        bindings = self.problem.space.bindings(theta, free, order)
+        solved, choices = (
+            Solved(self.problem, theta, self.solve(theta)),
+            dict(self.choices(theta, free, order)),
+        )
+        policies = {t: Policy(choices[t], self.bandwidth) for t in {p.t for p in self.models}}
+        base, count = JetScope({**self.problem.tables, **bindings}), 0
+        before: list[Step] = []
+        for depth, level in enumerate(self.histories.levels):
+            steps = []
+            for batch in level:
+                model, count = self.models[batch.pattern], count + 1
+                self.dice.begin(count, len(batch.kind), depth * self._slots)
+                step = Step(model, batch, base, self.dice)
+                if before:
+                    step.follow(before, batch.parent)
+                else:
+                    start = prior(solved, model.sight.unknown, bindings, with_cutoffs(choices[1]))
+                    step.start(self.first_beliefs(solved, model, start)[batch.kind])
+                step.take(policies[batch.pattern.t])
+                steps.append(step)
+                yield step
+            before = steps
