@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,8 @@ from ddclang.problem.space import Space
 FLAT = 1e-18  # information per observation below this is rounding error
 SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
 MOST_ITERATIONS = 300
+_KINK = 0.01  # standard errors, within which a maximum at a kink is placed
+_AT_A_KINK = "the maximum is at a kink, along which the next step is {:.0e} standard errors long"
 _AT_AN_EDGE = (
     "Just beyond this point the model fails or rules some rows out. Bound the parameters, or if "
     "an outcome's range depends on them, give it an error: `observe y ~ normal(…, sd)`"
@@ -89,7 +91,7 @@ def maximize(
     if not len(free):
         return Optimum(theta, True, 0, "no parameter is free")
     value, limit = objective.value(theta), max_iterations or MOST_ITERATIONS
-    learned: Floats | None = None  # BFGS's curvature, where there is no Hessian
+    learned: Floats | None = None  # a correction to BHHH's curvature, where there is no Hessian
     before: tuple[Floats, Floats] | None = None
     second, decrement = False, np.inf
     for iteration in range(limit + verify):
@@ -103,7 +105,8 @@ def maximize(
             return Optimum(theta, False, iteration, advice)
         curvature = None if slopes.hessian is None else -slopes.hessian
         if second and (curvature is None or not np.isfinite(curvature).all()):
-            curvature = learned = _bfgs(learned, slopes, theta[free], before, decrement)
+            learned = _corrected(learned, slopes, theta[free], before)
+            curvature = slopes.outer + learned
         before = theta[free], slopes.gradient
         entries, moves = space.directions(theta, free)
         step, decrement = _direction(space, theta, entries, moves, slopes, curvature)
@@ -122,10 +125,19 @@ def maximize(
             learned = before = None
             line.step, _ = _direction(space, theta, entries, moves, slopes, None)
             found = line.search(value, decrement, 100 * noise)
+        near = decrement < 1e-6 + 1e3 * noise + (10 * close) ** 2
+        if (
+            second
+            and not (near or settled)
+            and (found is None or found[1] - value < 0.01 * decrement)
+        ):
+            along, left = _along_kink(line, slopes, value, decrement, 100 * noise)
+            if left < _KINK**2:
+                return Optimum(theta, True, iteration, _AT_A_KINK.format(np.sqrt(left)))
+            found = max(filter(None, [found, along]), key=lambda point: point[1], default=None)
         if found is None and second:
             remedy = _AT_AN_EDGE if line.blocked else "Try other starting values"
             advice = f"no step improves the fit, though {evidence}. {remedy}"
-            near = decrement < 1e-6 + 1e3 * noise + (10 * close) ** 2
             return Optimum(theta, near, iteration, evidence if near else advice)
         theta, value = found or (theta, value)
         second = True
@@ -181,24 +193,61 @@ def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
         step[first], held[first] = edge[first], True
 
 
-def _bfgs(
-    learned: Floats | None,
-    slopes: Slopes,
-    x: Floats,
-    before: tuple[Floats, Floats] | None,
-    decrement: float,
+def _along_kink(
+    line: _Line, slopes: Slopes, value: float, decrement: float, noise: float
+) -> tuple[tuple[Floats, float] | None, float]:
+    """Return a better point along a ridge, if there is one, and the ridge's decrement.
+
+    Grids put kinks in a likelihood. The shortest mix of the gradients on their sides leads along.
+    """
+    from scipy.optimize import nnls
+
+    white = (
+        line.moves
+        @ basis(
+            line.moves.T @ slopes.outer @ line.moves, line.theta[line.entries], slopes.count
+        ).informed
+    )
+    gradients = [slopes.gradient]
+    for _ in range(2 + min(len(line.entries), 6)):
+        beyond, there = line.at(0.1 * _KINK / np.sqrt(decrement))
+        if not np.isfinite(there) or not _finite(
+            other := line.objective.slopes(beyond, line.free, False)
+        ):
+            break
+        gradients.append(other.gradient)
+        table = np.vstack([white.T @ np.transpose(gradients), np.ones(len(gradients))])
+        shares = nnls(table, np.eye(len(table))[-1])[0]
+        mixed = replace(slopes, gradient=shares @ gradients / max(shares.sum(), 1e-300))
+        line.step, left = _direction(line.space, line.theta, line.entries, line.moves, mixed, None)
+        if not (shares.any() and left < 0.99 * decrement):
+            break  # there is no kink here
+        if (decrement := left) < _KINK**2:
+            return None, left
+        found = line.search(value, decrement, noise)
+        if found and found[1] - value > 0.01 * decrement:
+            return found, np.inf
+    return None, np.inf
+
+
+def _corrected(
+    learned: Floats | None, slopes: Slopes, x: Floats, before: tuple[Floats, Floats] | None
 ) -> Floats:
-    """Keep to BHHH while far away, and then learn the curvature from the change in gradient."""
-    if learned is None or before is None or decrement > 30:
-        return slopes.outer
+    """Return what to add to BHHH's curvature, for it to fit the last change in the gradient.
+
+    This is the secant update of Dennis, Gay and Welsch (1981), which lets old corrections fade.
+    """
+    if learned is None or before is None:
+        return np.zeros_like(slopes.outer)
     step, change = x - before[0], before[1] - slopes.gradient
-    along = learned @ step
-    if not step @ change > 1e-4 * (step @ along) > 0:
-        return learned
+    wanted, along = change - slopes.outer @ step, step @ change
+    if not along > 1e-4 * (step @ slopes.outer @ step) > 0:
+        return learned / 2
+    if had := abs(step @ learned @ step):
+        learned = learned * min(1.0, abs(step @ wanted) / had)
+    miss = np.outer(wanted - learned @ step, change) / along
     return np.asarray(
-        learned
-        + np.outer(change, change) / (step @ change)
-        - np.outer(along, along) / (step @ along)
+        learned + miss + miss.T - (step @ miss @ step) * np.outer(change, change) / along**2
     )
 
 
