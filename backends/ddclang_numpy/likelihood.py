@@ -23,7 +23,7 @@ from ddclang_numpy.finite import Induction, solve_finite
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.solved import Solved
 
-_MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
+_MOST_HESSIAN = 3_000_000  # entries of one array; beyond this secant steps are quicker
 
 
 class SolvedLikelihood:
