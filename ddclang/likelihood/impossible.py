@@ -23,15 +23,7 @@ def trials(space: Space, free: Ints | None = None) -> Iterator[Floats]:
     """Yield the start, and then parameter values scattered ever further from it."""
     start = space.inside(space.start, np.arange(space.size) if free is None else free)
     yield start
-    generator = np.random.default_rng(0)
-    for reach in np.geomspace(0.05, 100, _TRIALS):
-        theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=space.size)
-        share = generator.uniform(0.05, 0.95, size=space.size)
-        theta = np.where(theta < space.low, space.low + share * (start - space.low), theta)
-        theta = np.where(theta > space.high, space.high - share * (space.high - start), theta)
-        for row in space.simplexes:
-            theta[row] = generator.dirichlet(np.ones(len(row)))
-        yield theta
+    yield from space.scattered(start, np.arange(space.size), np.geomspace(0.05, 100, _TRIALS))
 
 
 def impossible_cells(term: Term | Joint, space: Space, free: Ints | None = None) -> Bools:

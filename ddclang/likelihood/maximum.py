@@ -91,9 +91,8 @@ class Likelihood:
         """Return `theta`, or if it rules rows out, the best of some nearby values that do not."""
         if np.isfinite(self.value(theta)):
             return theta
-        moved = np.isin(np.arange(len(theta)), free)
         for reach in (0.1, 0.3, 1.0):
-            trials = [np.where(moved, x, theta) for x in self.sample.scattered(theta, [reach] * 12)]
+            trials = list(self.sample.problem.space.scattered(theta, free, [reach] * 12))
             values = [safe_value(self, trial) for trial in trials]
             if max(values) > -np.inf:
                 return trials[int(np.argmax(values))]

@@ -244,7 +244,7 @@ def _corrected(
     if not along > 1e-4 * (step @ slopes.outer @ step) > 0:
         return learned / 2
     if had := abs(step @ learned @ step):
-        learned = learned * min(1.0, abs(step @ wanted) / had)
+        learned = learned * min(1.0, float(abs(step @ wanted) / had))
     miss = np.outer(wanted - learned @ step, change) / along
     return np.asarray(
         learned + miss + miss.T - (step @ miss @ step) * np.outer(change, change) / along**2

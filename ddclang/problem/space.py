@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,20 @@ class Space:
             if len(own := np.intersect1d(row, free)):
                 theta[own] = (1 - share) * x[own] + share * x[own].mean()
         return theta
+
+    def scattered(self, start: Floats, free: Ints, reaches: Iterable[float]) -> Iterator[Floats]:
+        """Yield points in bounds, whose `free` entries move by about `reach` times their size."""
+        generator, moved = np.random.default_rng(0), np.isin(np.arange(self.size), free)
+        for reach in reaches:
+            theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=self.size)
+            share = generator.uniform(0.05, 0.95, size=self.size)
+            theta = np.where(theta < self.low, self.low + share * (start - self.low), theta)
+            theta = np.where(theta > self.high, self.high - share * (self.high - start), theta)
+            for row in self.simplexes:
+                theta[row] = (
+                    generator.dirichlet(np.ones(len(row))) if moved[row].all() else start[row]
+                )
+            yield np.where(moved, theta, start)
 
     def directions(self, theta: Floats, free: Ints) -> tuple[Ints, Floats]:
         """Return the entries that can move on their own, and what moves with each.

@@ -116,8 +116,8 @@ def test_cheaper_courts_make_patents_worth_more():
 
 def test_a_start_that_rules_out_some_rows_is_moved():
     model = ddclang.load("lanjouw1998").set(points=60, term=5)
-    frame, held = model.simulate(3000), ["sigma", "survive"]
-    start = model.set(delta=0.99, sigma_r=0.01, mu=9)  # then nobody would lapse in the first year
+    frame, held = model.simulate(3000), ["sigma", "survive", "delta"]
+    start = model.set(sigma_r=0.01, mu=9)  # then nobody would lapse in the first year
     assert loglik(start, frame) == -np.inf
     fit = start.estimate(frame, fix=held)
     assert fit.loglik == pytest.approx(model.estimate(frame, fix=held).loglik, abs=1e-4)
