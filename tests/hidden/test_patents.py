@@ -77,7 +77,7 @@ def test_sml_agrees_with_the_exact_likelihood():
     assert_recovers(simulated, model.parameters, start.parameters)
     errors = np.nan_to_num(flat(exact.std_errors))
     assert (np.abs(flat(simulated.estimates) - flat(exact.estimates)) <= errors).all()
-    assert (np.nan_to_num(flat(simulated.std_errors)) >= 0.9 * errors).all()
+    assert (np.nan_to_num(flat(simulated.std_errors)) >= 0.98 * errors).all()
 
 
 @np.errstate(all="ignore")

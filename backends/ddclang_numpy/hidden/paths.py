@@ -28,7 +28,7 @@ _WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths,
 
 
 class PathLikelihood(FilterLikelihood):
-    """Call `anchor` first. The filter's own machinery only finds the rows that are impossible."""
+    """It is the exact filter until `anchor` gives it `dice`."""
 
     def __init__(self, sample: Sample, solver: str, paths: int | None, bandwidth: float) -> None:
         self.dice: Dice | None = None
@@ -51,6 +51,8 @@ class PathLikelihood(FilterLikelihood):
         return jets.concatenate([step.logs for step in self._steps(theta, free, min(order, 1))])
 
     def choices_alone(self, theta: Floats) -> float:
+        if self.dice is None:
+            return super().choices_alone(theta)
         steps = [(step.choice_logs, step.effective) for step in self._steps(theta, None, 0)]
         logs, effective = map(np.concatenate, zip(*steps, strict=True))
         counts = self.histories.cells.counts

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
+from ddclang.likelihood.maximum import Likelihood, conclude, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum, maximize
 from ddclang.likelihood.task import Estimate, Task
 from ddclang_numpy.hidden.paths import PathLikelihood
@@ -43,13 +43,15 @@ def estimate(task: Task) -> Estimate:
             "weight, which biases the estimates: raise `--draws`, or use `nfxp`, which is exact"
         )
     notes = [f"The likelihood is simulated from {paths.paths:,} paths for each history."]
-    covariance = fit.covariance
+    # Noise in simulated scores would pass for information, so the errors start from exact ones.
+    paths.dice = None
+    covariance = None if fit.covariance is None else conclude(task, paths, fit.optimum).covariance
     if covariance is not None:
         noise = _simulation_error(task, paths, fit.optimum.theta, np.nan_to_num(covariance))
         covariance = covariance + noise
         share = np.fmax.reduce(np.diag(noise) / np.diag(covariance), initial=0.0)
         notes.append(f"Simulation makes up to {share:.0%} of an estimate's variance.")
-    details = {"draws": paths.paths, "notes": notes}
+    details = {"draws": paths.paths, "notes": [*fit.details.get("notes", ()), *notes]}
     return replace(fit, covariance=covariance, warnings=tuple(warnings), details=details)
 
 
