@@ -98,6 +98,13 @@ def test_replications_line_up_with_the_truth_and_the_fit():
     np.testing.assert_allclose(drawn.std_errors["cost"], fit.std_errors["cost"], rtol=0.8)
 
 
+@pytest.mark.parametrize("method", ["em", "em-ccp"])
+def test_an_em_that_is_cut_short_says_so(method):
+    model, frame, _ = case()
+    fit = model.set(cost=[2, 3]).estimate(frame, method, max_iterations=1)
+    assert not fit.converged and "--max-iterations" in fit.message
+
+
 def test_few_agents_have_a_score_for_each_period():
     model, _, _ = case()
     fit = model.estimate(model.simulate(6, 400, seed=2))
