@@ -74,6 +74,15 @@ def day_of_month(days: Days) -> NDArray[Any]:
     return np.asarray((days - days.astype("datetime64[M]")).astype(np.int64) + 1)
 
 
+def months_named(text: str) -> int:
+    """Return the months in a time such as 1980q1 or Dec 1980, or 0 if it is a day."""
+    for pattern in _PART_OF_YEAR:
+        if found := pattern.fullmatch(text):
+            return _MONTHS_IN[found["unit"].lower()]
+    monthly = (form for form in _ONE_WAY if "%d" not in form)
+    return int(any(not np.isnat(_parse([_plain(text)], form)[0]) for form in monthly))
+
+
 def _plain(text: str) -> str:
     """Return a date with spaces between its parts, no time of day, and months for quarters."""
     for pattern in _PART_OF_YEAR:

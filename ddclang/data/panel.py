@@ -28,6 +28,7 @@ class DataOptions:
     weights: str | None = None
     where: str | None = None
     period: str | float | None = None  # the length of a period: 5, "month" or "2 weeks"
+    first_period: float | None = None  # with a horizon, the time at which `t` is 1
     date_format: str | None = None  # as for `strptime`
     sheet: str | int | None = None  # a name, or a number from 1
     sep: str | None = None  # one character, "tab" or "space"

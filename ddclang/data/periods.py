@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,30 @@ _NUMBERED = re.compile(r"([^\W\d]+)[ _]?(\d{1,9})")
 _LARGEST = 2.0**53
 
 
-def model_periods(column: Column, horizon: int) -> NDArray[Any]:
+def model_periods(column: Column, horizon: int, options: DataOptions) -> NDArray[Any]:
     """Return each cell as the model's `t`."""
+    column = column.compact()
     column.refuse_empty(column.missing, "period")
-    numbers = column.numbers
-    valid = (numbers >= 1) & (numbers <= horizon) & (numbers == np.rint(numbers))
+    first = 1 if options.first_period is None else options.first_period
+    length, unit = _period_length(options.period)
+    if not isinstance(first, Real) or not np.isfinite(float(first)):
+        raise OptionError(f"`first_period` must be a number, not {first!r}")
+    if unit:
+        raise OptionError("with a `horizon` the times are numbers: give `--period` no unit.")
+    length = length or 1
+    numbers = (column.numbers - float(first)) / length + 1
+    periods = np.rint(numbers)
+    valid = (periods >= 1) & (periods <= horizon) & (np.abs(numbers - periods) < 1e-9)
+    lowest = np.fmin.reduce(column.numbers)
+    example = f"{lowest:g}" if np.isfinite(lowest) and lowest != first else "N"
     column.refuse(
         ~valid,
-        f"is not a period of the model. With a `horizon`, the time column is `t`, from 1 to "
-        f"{horizon}: name the column that has it with `--time`, or choose rows with `--where`.",
+        f"is not a period of the model. With a `horizon`, the time column is `t`, from "
+        f"{float(first):g} to {float(first) + (horizon - 1) * length:g}. If it counts from "
+        f"elsewhere, as ages and years do, give the time at which `t` is 1: `--first-period "
+        f"{example}`. Or name another column with `--time`, or choose rows with `--where`.",
     )
-    return column.spread(np.where(valid, numbers, 0).astype(np.int32), 0)
+    return column.spread(np.where(valid, periods, 0).astype(np.int32), 0)
 
 
 def calendar_periods(
@@ -45,13 +59,13 @@ def calendar_periods(
     column = column.compact()
     column.refuse_empty(column.missing, "period")
     length, unit = _period_length(options.period)
-    numbers = None if options.date_format or column.is_dates else _numbers(column)
+    numbers = None if options.date_format or column.is_dates else time_numbers(column)
     if numbers is None:
         days: Days | None = read_dates(column, options.date_format, warnings)
     elif length and not unit:
         days = None
     else:
-        days = _coded_months(numbers)
+        days = coded_months(numbers)
         if days is None:
             days = dates_in_numbers(numbers)
 
@@ -90,7 +104,7 @@ def _period_length(period: str | float | None) -> tuple[float, str]:
     return length, found[2] or ""
 
 
-def _numbers(column: Column) -> Floats | None:
+def time_numbers(column: Column) -> Floats | None:
     """Return times written as numbers, as 1980w5 or as wave3. Return `None` for dates."""
     numbers = column.numbers
     if column.is_text and np.isnan(numbers).all():
@@ -114,7 +128,19 @@ def _week_number(year: int, week: int, iso: bool) -> float:
     return float((np.datetime64(f"{year:04}-01-04").astype(np.int64) + 3) // 7 + week)
 
 
-def _coded_months(numbers: Floats) -> Days | None:
+def week_days(text: str) -> tuple[np.datetime64, np.datetime64] | None:
+    """Return the first day of a week such as 1980w5 or 1980-W05, and that of the next."""
+    if not (found := _WEEK.fullmatch(fold(text))):
+        return None
+    year, week = np.datetime64(found[1]), int(found[3])
+    if found[2]:
+        monday = np.datetime64(7 * int(_week_number(int(found[1]), week, iso=True) - 1) - 3, "D")
+        return monday, monday + 7
+    start = year.astype("M8[D]") + 7 * (week - 1)
+    return start, (year + 1).astype("M8[D]") if week == 52 else start + 7
+
+
+def coded_months(numbers: Floats) -> Days | None:
     """Return the dates meant by months such as 198001 and 1980.01, or quarters such as 19801."""
     for scale, base, parts in ((1, 100, 12), (1, 10, 4), (10, 10, 4), (100, 100, 12)):
         scaled = numbers * scale

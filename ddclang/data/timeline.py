@@ -12,7 +12,7 @@ from ddclang.data.agents import read_agents
 from ddclang.data.column import Column, as_text
 from ddclang.data.panel import DataOptions, place
 from ddclang.data.periods import calendar_periods, model_periods
-from ddclang.errors import DataError
+from ddclang.errors import DataError, OptionError
 from ddclang.ir.variables import Bools
 
 _NAME_THEM = "Name them with `--id` and `--time`, or give each state `s` a column `next_s`."
@@ -48,6 +48,10 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
             f"{source} has no column `t`. A model with a `horizon` needs each row's period, from "
             f"1 to {horizon}: name its column with `--time`."
         )
+    if options.first_period is not None and (horizon is None or keys.time is None):
+        raise OptionError(
+            "`--first-period` has no effect without a `horizon` and a time column: leave it out."
+        )
     if keys.id is not None:
         agent, ids = read_agents(keys.id, warnings)
     else:
@@ -57,7 +61,7 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
     if keys.time is None:
         period = np.ones(size, dtype=np.int32)
     elif horizon is not None:
-        period = model_periods(keys.time, horizon)
+        period = model_periods(keys.time, horizon, options)
     else:
         period, unit = calendar_periods(keys.time, agent, options, warnings)
 

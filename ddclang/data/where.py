@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.column import Column
-from ddclang.data.dates import read_dates
 from ddclang.data.panel import place
+from ddclang.data.spans import sides
 from ddclang.data.spelling import fold
 from ddclang.data.values import TRUTH
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
@@ -152,19 +152,21 @@ class RowFilter:
     def _against_word(
         self, column: Column, sign: str, compare: Callable[..., Any], word: str, node: tree.Node
     ) -> Floats:
-        if sign in ("==", "!=") and not column.is_dates:
-            words = _folded(column)
-            unknown = column.missing & (words != fold(word))
-            return column.spread(np.where(unknown, np.nan, compare(words, fold(word))), np.nan)
-        try:
-            day = np.datetime64(word, "D")
-        except ValueError:
+        exact = sign in ("==", "!=") and not column.is_dates
+        words = _folded(column)
+        if any(map(str.isdigit, word)) and not (exact and fold(word) in words):
+            given = column.without_missing()
+            if len(given.values) and (side := sides(given, word, self.date_format)) is not None:
+                return given.spread(compare(side, 0).astype(float), np.nan)
+        if not exact:
             raise _fault(
-                node, "only numbers and dates have an order", 'write a date as "1980-01-31"'
-            ) from None
-        given = column.without_missing()
-        days = read_dates(given, self.date_format, [])
-        return given.spread(compare(days, day).astype(float), np.nan)
+                node,
+                f"the column `{column.headers[0]}` and this are not times that can be compared",
+                'write a time as the column does, or as "1980-01-31", "1980m1" or "1980q1". '
+                "`--date-format` says how the column's dates are written",
+            )
+        unknown = column.missing & (words != fold(word))
+        return column.spread(np.where(unknown, np.nan, compare(words, fold(word))), np.nan)
 
 
 def _folded(column: Column) -> Any:

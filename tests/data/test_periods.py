@@ -42,6 +42,61 @@ def timed(times):
 )
 def test_two_consecutive_periods_and_a_gap(read, times):
     assert read(timed(times)).period.tolist() == [1, 2, 4]
+    middle = times.split("|")[1]
+    for sign, rows in ((">=", [3, 4]), ("<=", [2, 3]), ("==", [3])):
+        assert kept(read, timed(times), f't {sign} "{middle}"') == rows
+
+
+def kept(read, source, where):
+    """The rows that pass. The times are not read as periods, which a few rows may not settle."""
+    header, *lines = source.splitlines()
+    numbered = "\n".join([f"{header},n", *(f"{line},{k}" for k, line in enumerate(lines))])
+    return read(numbered, where=where, time="n").rows.tolist()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        "2000q4|2001q1|2001q2",
+        "20004|20011|20012",
+        "2000.75|2001|2001.25",
+        "200012|200103|200104",
+        "20001231|20010331|20010401",
+        "31/12/2000|31/03/2001|01/04/2001",
+        "2000w52|2001w13|2001w14",
+        "2000-W52|2001-W13|2001-W14",
+    ],
+)
+def test_a_named_time_is_a_span_whatever_the_columns_form(read, times):
+    for where, rows in {
+        't >= "2001q1"': [3, 4],
+        '"2001Q1" >= t': [2, 3],
+        't == "2001-Q1"': [3],
+        't < "Jan 2001"': [2],
+        't > "2000-12-31"': [3, 4],
+        't in "2000h2".."2001m3"': [2, 3],
+    }.items():
+        assert kept(read, timed(times), where) == rows, where
+
+
+def test_where_takes_statas_quarters(read, tmp_path):
+    frame = pd.DataFrame({"t": pd.date_range("2000-10-01", periods=6, freq="QS"), "x": 0, "d": 0})
+    frame.to_stata(path := tmp_path / "q.dta", write_index=False, convert_dates={"t": "tq"})
+    assert read(path, where='t >= "2001q2"').rows.tolist() == [3, 4, 5, 6]
+    assert read(path, where='t == "2001"').rows.tolist() == [2, 3, 4, 5]
+    with pytest.raises(OptionError, match="not times that can be compared"):
+        read(path, where='t > "wave3"')
+
+
+def test_a_horizon_may_count_from_any_time(read):
+    with pytest.raises(DataError, match="`--first-period 60`"):
+        read(timed("60|61|63"), horizon=5)
+    assert read(timed("60|61|63"), horizon=5, first_period=59).period.tolist() == [2, 3, 5]
+    assert read(timed("0|2|6"), horizon=5, first_period=0, period=2).period.tolist() == [1, 2, 4]
+    with pytest.raises(DataError, match=r"`63` is not a period.*from 58 to 62"):
+        read(timed("60|61|63"), horizon=5, first_period=58)
+    with pytest.raises(OptionError, match="no effect"):
+        read(timed("60|61"), first_period=60)
 
 
 @pytest.mark.parametrize(
