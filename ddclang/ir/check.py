@@ -8,8 +8,6 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import PurePath
 from typing import TypeVar
 
-import numpy as np
-
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.ir import laws, nodes
 from ddclang.ir.declarations import Declarations, Reported, Setting
@@ -17,12 +15,12 @@ from ddclang.ir.market import market_faults
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.program import Group, Move, Outcome, Program, Rule, Scenario, Statistic
+from ddclang.ir.scenarios import new_values
 from ddclang.ir.shares import implied_shares
 from ddclang.ir.summaries import check_summaries
 from ddclang.ir.timing import Time
 from ddclang.ir.translate import TooLarge
-from ddclang.ir.values import Scalar, Vector
-from ddclang.ir.variables import REALS, Domain, Floats, Variable
+from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.syntax import parse_statements, tree
 
 T = TypeVar("T")
@@ -254,31 +252,7 @@ class _Checker:
         if _name(statement).id == "baseline":
             hint = "choose another name"
             raise _name(statement).span.error("`baseline` names the unchanged model", hint)
-        changes: dict[str, Floats] = {}
-        for name, node in statement.changes:
-            target = self.names.declaration(name.id)
-            if target is None or target.keyword not in ("const", "param"):
-                hint = "a scenario changes a `const` or a `param`"
-                raise name.span.error(f"`{name.id}` cannot be changed", hint)
-            if name.id in changes:
-                raise name.span.error(f"`{name.id}` is changed twice", "keep one of them")
-            changes[name.id] = self.changed(target, name, node)
-        return Scenario(_name(statement).id, changes, statement.span)
-
-    def changed(self, target: tree.Statement, name: tree.Name, node: tree.Node) -> Floats:
-        """Return a scenario's new value. In `fee = 2 * fee` a table changes entry by entry."""
-        old = self.translator.value(name, {})
-        try:
-            return self.names.numbers(target, node, Time.PARAMETER, {})
-        except ModelError as error:
-            if not isinstance(old, Vector) or isinstance(error, TooLarge):
-                raise
-        numbers = self.names.constant(name)
-        entries = [{name.id: Scalar(nodes.number(entry))} for entry in numbers.flat]
-        new = [self.names.numbers(target, node, Time.PARAMETER, entry) for entry in entries]
-        return np.reshape(
-            [array.flat[k % array.size] for k, array in enumerate(new)], numbers.shape
-        )
+        return Scenario(_name(statement).id, new_values(statement, self.names), statement.span)
 
 
 def _name(statement: tree.Statement) -> tree.Name:

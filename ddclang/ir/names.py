@@ -19,6 +19,12 @@ _ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
 _CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "grid", "loggrid")
 _MOST = 50
+_SHOCKS_OF = {
+    "logit": "a logit model has a Gumbel shock for each action: write `gumbel()`",
+    "probit": "a probit model has normal shocks: write `normal()`",
+    "gaussian": "write `normal()`",
+    **dict.fromkeys(("ev1", "t1ev", "extreme_value"), "write `gumbel()`"),
+}
 
 
 class Index:
@@ -108,7 +114,13 @@ class Index:
     def _undefined(self, name: str, kind: str, formals: list[str]) -> tuple[str, str]:
         if kind == "law":
             hint = did_you_mean(name, DISTRIBUTIONS, f"use one of {listing(DISTRIBUTIONS, 20)}")
-            return f"`{name}` is not a distribution", hint
+            return f"`{name}` is not a distribution", _SHOCKS_OF.get(name.lower(), hint)
+        if any(stat.name and stat.name.id == name for stat in self.all("stat")):
+            return (
+                f"`{name}` is a statistic, which no other line can use",
+                "write its formula here, as in `mean(a) / mean(b)`. "
+                "`mean(e) where c` is `mean(e * c) / mean(c)`",
+            )
         if kind == "call" and name in DISTRIBUTIONS:
             return f"`{name}` is a distribution", f"it goes after `~`, as in `noise z ~ {name}(…)`"
         special = {

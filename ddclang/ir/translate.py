@@ -354,7 +354,7 @@ class Translator:
         name = node.table.id
         table = self.value(node.table, local)
         if isinstance(table, Scalar):
-            raise node.table.span.error(f"`{name}` is one value and has no index", "remove `[…]`")
+            raise node.table.span.error(f"`{name}` is one value and has no index", self._fix(node))
         if not table.axes:
             raise node.table.span.error(
                 f"`{name}` was declared with no index, so it is only passed whole",
@@ -376,6 +376,18 @@ class Translator:
         return Vector(
             table.shape[taken:], lambda *at: table.entry(*places, *at), table.axes[taken:]
         )
+
+    def _fix(self, node: tree.Index) -> str:
+        """Advise on an index after a name that was declared with none."""
+        declared = self.names.declaration(node.table.id)
+        if declared is None or declared.keyword not in ("shock", "const", "param"):
+            return "remove `[…]`"
+        given = [self.names.declaration(i.id) for i in node.indices if isinstance(i, tree.Name)]
+        named = len(given) == len(node.indices) and all(s and s.domain for s in given)
+        shock = declared.keyword == "shock"
+        form = node.span.text if named else f"{node.table.id}[{'ACTION' if shock else 'x'}]"
+        each = "one draw for each action" if shock else "one entry for each value"
+        return f"for {each}, declare it as `{declared.keyword} {form}`, or else remove `[…]`"
 
 
 def check_count(call: tree.Call, least: int, most: int) -> None:

@@ -175,7 +175,9 @@ class _Builder:
             elif part.data in ("indices", "formals"):
                 found["indices"] = tuple(map(self.name, part.children))
             elif part.data == "change":
-                change = (self.name(part.children[0]), self.node(part.children[1]))
+                target, value = part.children
+                read = self.name if isinstance(target, Token) else self.node
+                change = (read(target), self.node(value))
                 found["changes"] = (*found.get("changes", ()), change)
             elif part.data == "groups":
                 found["by"] = (*found.get("by", ()), *self.nodes(part.children))

@@ -133,5 +133,5 @@ class Statement(Node):
     flags: frozenset[str] = frozenset()  # `hidden`, `market`, `simplex`, `symmetric`
     where: Node | None = None
     by: tuple[Node, ...] = ()
-    changes: tuple[tuple[Name, Node], ...] = ()
+    changes: tuple[tuple[Name | Index, Node], ...] = ()
     broken: bool = False  # it has a syntax error, and only its keyword and name are known

@@ -51,3 +51,23 @@ def test_a_setting_can_bring_a_model_within_its_limits(tmp_path):
 def test_deep_nesting_is_an_error_and_no_crash(text):
     with pytest.raises(ddclang.ModelError):
         ddclang.parse(f"{GOOD}const c = {text}")
+
+
+@pytest.mark.parametrize(
+    ("lines", "advice"),
+    [
+        ("stat s = mean(a)\nstat r = s / 2", "`s` is a statistic"),
+        ("shock eps ~ gumbel()\nlet u = eps[a]", "declare it as `shock eps[a]`"),
+        ("param c = 1\nlet u = c[x]", "declare it as `param c[x]`"),
+        ("shock eps[a] ~ logit()", "write `gumbel()`"),
+        ("shock eps[a] ~ probit()", "write `normal()`"),
+        ("const c[x] = 1\nscenario s { c[4] = 0 }", "`c` has no such entry"),
+        ("const c[x] = 1\nscenario s { c[x] = 0 }", "cannot use the state `x`"),
+        ("const c[x] = 1\nscenario s { c[1] = [1, 2] }", "`c[1]` is one number"),
+        ("const c[x] = 1\nscenario s { c = 2, c[1] = 0 }", "`c[1]` is changed twice"),
+        ("const c[x] = 1\nscenario s { c[1] = 2, c[1] = 0 }", "`c[1]` is changed twice"),
+    ],
+)
+def test_a_slip_gets_the_advice_that_mends_it(lines, advice):
+    with pytest.raises(ddclang.ModelError, match=re.escape(advice)):
+        ddclang.parse(GOOD + lines)
