@@ -15,6 +15,7 @@ from ddclang.results.result import json_text, plain
 
 FORMAT = 1
 _MANIFEST = "study.json"
+_COUNT = "reps"  # no replication depends on how many there are, so a study may grow
 
 
 def digest(content: Any) -> str:
@@ -55,11 +56,13 @@ class Checkpoint:
         if not isinstance(before := saved.get("study"), dict):
             raise OptionError(f"{self.folder / _MANIFEST} is damaged, or no checkpoint. {advice}")
         now = self._study
-        if changed := [key for key in {**now, **before} if before.get(key) != now.get(key)]:
+        keys = (key for key in {**now, **before} if key != _COUNT)
+        if changed := [key for key in keys if before.get(key) != now.get(key)]:
             raise OptionError(
                 f"the checkpoint in {self.folder} is of another run: it differs in "
                 f"{listing(changed)}. {advice}"
             )
+        self._key = digest(before)
 
     def _path(self, stage: str, number: int) -> Path:
         return self.folder / f"{stage}-{number:06d}.json"

@@ -117,6 +117,18 @@ def test_an_interrupted_study_resumes_and_no_other_does(tmp_path, monkeypatch):
             study(**options)
 
 
+def test_a_study_and_a_bootstrap_can_grow(tmp_path):
+    size = {"agents": 40, "periods": 1}
+    COIN.montecarlo(3, checkpoint=tmp_path / "study", **size)
+    grown = COIN.montecarlo(5, checkpoint=tmp_path / "study", **size)
+    assert (grown.resumed, grown.warnings) == (3, [])
+    assert_same(grown, COIN.montecarlo(5, **size))
+    frame, kept = COIN.simulate(50, 1), {"se": "bootstrap", "checkpoint": tmp_path / "draws"}
+    COIN.estimate(frame, reps=3, **kept)
+    fresh = COIN.estimate(frame, se="bootstrap", reps=5)
+    assert COIN.estimate(frame, reps=5, **kept).std_errors == fresh.std_errors
+
+
 def test_a_bootstraps_checkpoint_refuses_other_data(tmp_path):
     options = {"se": "bootstrap", "reps": 5, "checkpoint": tmp_path}
     first, again = (COIN.estimate(COIN.simulate(50, 1), **options) for _ in range(2))
