@@ -12,13 +12,14 @@ import numpy as np
 
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Scenario
-from ddclang.methods import engine
+from ddclang.methods import engine, every_method
 from ddclang.progress import track
 from ddclang.results.counterfactual import BASELINE
 from ddclang.results.measures import Measures, Sampling
 
 if TYPE_CHECKING:
     from ddclang.model import Model
+    from ddclang.results.fit import Fit
 
 MOST_POINTS = 1000
 Case = tuple[float | None, str]  # the swept value, if there is one, and the scenario
@@ -136,6 +137,23 @@ class Design:
                 raise
             named = [replace(d, message=f"{where}, {d.message}") for d in error.diagnostics]
             raise type(error)(named) from None
+
+
+def unestimated(model: Model, fit: Fit, given: Collection[str]) -> list[str]:
+    """Warn of the parameters that a fit's method held on its own, unless they are `given`."""
+    holds = next((method.holds for method in every_method() if method.name == fit.method), None)
+    meant = {*given, *fit.options.get("fix", ())}
+    held = [
+        p.name
+        for p in model._program.parameters
+        if holds and p.name in holds(model._structure) and p.name not in meant
+        if any(entry in fit.fixed and entry not in meant for entry in p.entry_names())
+    ]
+    warning = (
+        f"`{fit.method}` did not estimate {listing(held, 30)}, so these results take the fit's "
+        "starting values for them as known. Give values with `--set`, or estimate by another method"
+    )
+    return [warning] * bool(held)
 
 
 def scenario_named(model: Model, name: str) -> Scenario:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.cases import Case, Design, read_sweep, scenario_named
+from ddclang.cases import Case, Design, read_sweep, scenario_named, unestimated
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program, Statistic
@@ -140,6 +140,7 @@ def _scenarios(program: Program, wanted: Any) -> list[str]:
 
 def _fit_warnings(model: Model, base: Model, fit: Fit, options: Options) -> list[str]:
     warnings = [f"from the estimates: {warning}" for warning in fit.warnings]
+    warnings += unestimated(base, fit, options.set or {})
     if not fit.converged:
         warnings.append(f"the estimates DID NOT CONVERGE ({fit.message}), and all rests on them")
     limits = model._program.limits

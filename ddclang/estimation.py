@@ -218,11 +218,10 @@ def compare(
         for method in methods:
             try:
                 fits.append(request.fit(model, panel, method, runner, like))
-            except Error as error:  # of `all`, a method may suit the model and not these data
-                if not _every(wanted):
-                    raise
+            except Error as error:  # a method may suit the model and not these data
                 errors.append(error)
                 skipped[method.name] = reason(error).rstrip(".")
     if not fits:
         raise errors[0]
-    return Comparison(fits, skipped, truth)
+    failed = [m.name for m in methods if m.name in skipped and not _every(wanted)]
+    return Comparison(fits, skipped, truth, failed)

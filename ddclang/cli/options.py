@@ -1,5 +1,6 @@
 """The groups of options that commands share."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -64,7 +65,13 @@ class ModelFile:
         items = [part for item in self.set or () for part in split_commas(item)]
         changes = pairs(items, "--set", "beta=0.9")
         if estimates is not None:
-            return Model(source, setting).with_estimates(estimates).set(changes)
+            from ddclang.cases import unestimated
+            from ddclang.results.stored import load_fit
+
+            model = Model(source, setting).with_estimates(fit := load_fit(estimates)).set(changes)
+            for warning in unestimated(model, fit, changes):
+                print(f"warning: {warning}", file=sys.stderr)
+            return model
         # Set before checking, since a setting may be what brings the model within its limits.
         entries = {name: changes.pop(name) for name in list(changes) if "[" in name}
         values = {name: setting_value(name, value) for name, value in changes.items()}
@@ -95,6 +102,9 @@ class Reading:
     period: Annotated[
         str | None,
         Option(metavar="LENGTH", help="One period in the time column: 5, month, 2 weeks."),
+    ] = None
+    first_period: Annotated[
+        float | None, Option(metavar="N", help="With a horizon, the time at which t is 1.")
     ] = None
     date_format: Annotated[str | None, Option(metavar="FORMAT", help="Such as %d/%m/%Y.")] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None

@@ -13,13 +13,15 @@ from ddclang.errors import OptionError
 if TYPE_CHECKING:
     from ddclang.results.result import Result
 
+Out = Annotated[
+    str | None, Option(metavar="FILE", help="Save the result: .tex, .md, .csv or .json.")
+]
+
 
 @dataclass
 class Output:
     json: Json = False
-    out: Annotated[
-        str | None, Option(metavar="FILE", help="Save the result: .tex, .md, .csv or .json.")
-    ] = None
+    out: Out = None
     plot: Annotated[
         str | None, Option(metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
     ] = None

@@ -19,7 +19,7 @@ from ddclang.cli.options import (
     Values,
     pairs,
 )
-from ddclang.cli.output import Output
+from ddclang.cli.output import Out, Output
 from ddclang.errors import OptionError
 from ddclang.lists import split_commas
 from ddclang.options import AGENTS
@@ -35,9 +35,12 @@ def check(
         list[str] | None, Option(metavar="NAME", help="Take a param as known, in that question.")
     ] = None,
     json: Json = False,
+    out: Out = None,
 ) -> None:
     """Report errors, or the model's size, the structure found and the methods that apply."""
-    Output(json).deliver(values.load(file).check(identification, fix or ()))
+    output = Output(json, out)
+    output.spare(file.model, values.estimates, values.data)
+    output.deliver(values.load(file).check(identification, fix or ()))
 
 
 def solve(

@@ -24,6 +24,7 @@ class Comparison(Result):
     results: Sequence[Fit]
     skipped: Mapping[str, str]
     truth: Mapping[str, Any] | None = None  # the values that a simulated panel came from
+    _failed: Sequence[str] = ()  # the skipped methods that were asked for by name
 
     def __iter__(self) -> Iterator[Fit]:
         return iter(self.results)
@@ -44,7 +45,8 @@ class Comparison(Result):
         every = dict.fromkeys(warning for fit in self for warning in fit.warnings)
         givers = {text: [fit.method for fit in self if text in fit.warnings] for text in every}
         own = [t if len(by) == len(self) else f"{', '.join(by)}: {t}" for t, by in givers.items()]
-        return [*own, *self._lower_peaks()]
+        failed = [f"{name} gave no fit: {self.skipped[name]}" for name in self._failed]
+        return [*own, *failed, *self._lower_peaks()]
 
     def _lower_peaks(self) -> Iterator[str]:
         """Name each method that converged well below another's value of the same likelihood."""

@@ -114,7 +114,10 @@ def _curves(
     if len(groups) > 1:
         keys = [Line2D([], [], color="black", markersize=4, **style) for style in dashes.values()]
         shown = f"{len(dashes)} of {len(groups)} groups" if len(dashes) < len(groups) else None
-        axes.legend(keys, [f" {label}" for label in dashes], title=shown, handlelength=3)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "title_fontsize": "small"}
+        columns = 1 + (max(map(len, dashes)) <= 16)
+        labels = [f" {label}" for label in dashes]
+        axes.legend(keys, labels, title=shown, handlelength=3, ncols=columns, **below)
     axes.set_xlabel(names[along])
     whole_ticks(axes, [place[along] for place in places.values()])
     return scenarios

@@ -13,7 +13,7 @@ import numpy as np
 from ddclang.ir.variables import Floats, Ints
 from ddclang.results.inference import critical
 from ddclang.results.result import plain
-from ddclang.results.run import Run, best_run, reasons
+from ddclang.results.run import BIASED, Run, best_run, reasons
 from ddclang.results.shapes import shaped
 
 
@@ -118,8 +118,6 @@ class Experiment:
                     f"{reasons(own.runs)}"
                 )
             doubts = Counter(text.partition(":")[0] for run in own.kept for text in run.warnings)
-            for text, panels in doubts.most_common():
-                yield (
-                    f"{name}: in {panels:,} of {len(own.kept):,} panels {text}. Those values were "
-                    "left out of the statistics"
-                )
+            for doubt, count in doubts.most_common():
+                fate = "" if BIASED in doubt else ". Those values were left out of the statistics"
+                yield f"{name}: in {count:,} of {len(own.kept):,} panels {doubt}{fate}"

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import html
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ddclang.results.latex import escape
 from ddclang.results.table import Cell, Table, printable, shown
 
 _PAGE_ROWS, _PAGE_WIDTH = 36, 70  # the rows and characters that fit on a page of an article
+_PAGE_LINES, _NOTE_WIDTH = 45, 70  # likewise its lines, with rules and notes, and a note's width
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -22,13 +24,16 @@ def to_latex(table: Table) -> str:
         if len(pages[-1]) >= _PAGE_ROWS + (row[0] == ""):
             pages.append([])
         pages[-1].append((section, row))
-    parts = [_tabular(table, page, columns) for columns in _panels(table) for page in pages]
-    notes = "\\par\n".join(map(_latex_note, table.notes))
-    if notes:
-        notes = f"\\par\\smallskip\n\\parbox{{0.9\\linewidth}}{{\\footnotesize {notes}}}\n"
+    panels = table.panels(_PAGE_WIDTH, _width)
+    parts = [_tabular(table, page, columns) for columns in panels for page in pages]
+    # Each note has its own box, so that a page may end between two.
+    box = "\\parbox{0.9\\linewidth}{\\footnotesize\\strut "
+    notes = "".join(f"{box}{_latex_note(note)}\\strut}}\\par\n" for note in table.notes)
+    notes = notes and f"\\par\\smallskip\n{notes}"
+    lines = sum(math.ceil(len(text) / _NOTE_WIDTH) for text in (table.title, *table.notes))
     head, title = "% Needs \\usepackage{booktabs}\n", escape(table.title)
     body = "\\par\\medskip\n".join(parts)
-    if len(parts) * (len(rows) + 3) <= _PAGE_ROWS + 3:
+    if len(parts) * (len(rows) + 3) + lines <= _PAGE_LINES:
         opening = f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{title}}}\n\\smallskip\\small\n"
         return f"{head}{opening}{body}{notes}\\end{{table}}\n"
     caption = f"\\expandafter\\def\\csname @captype\\endcsname{{table}}\\caption{{{title}}}"
@@ -38,24 +43,6 @@ def to_latex(table: Table) -> str:
 
 def _padded(table: Table, row: Sequence[Cell]) -> list[Cell]:
     return [*row, *[""] * (len(table.header) - len(row))]
-
-
-def _panels(table: Table) -> Iterator[list[int]]:
-    """Yield sets of columns that fit across a page, each led by those that name a row."""
-    rows = [table.header, *(_padded(table, row) for section in table.sections for row in section)]
-    widths = [2 + max(_width(shown(row[k])) for row in rows) for k in range(len(table.header))]
-    panel = list(range(table.labels))
-    for k in range(table.labels, len(widths)):
-        width = sum(widths[j] for j in panel) + sum(widths[k : k + table.tied])
-        if (
-            len(panel) > table.labels
-            and (len(widths) - k) % table.tied == 0
-            and width > _PAGE_WIDTH
-        ):
-            yield panel
-            panel = panel[: table.labels]
-        panel.append(k)
-    yield panel
 
 
 def _width(text: str) -> float:

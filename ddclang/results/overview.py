@@ -34,7 +34,7 @@ class Overview(Result):
     def to_frame(self) -> Any:
         import pandas as pd
 
-        return pd.Series(self.to_dict(), name=self.model).to_frame()
+        return pd.Series(self.to_dict(), name=self.model).rename_axis("fact").to_frame()
 
     def _table(self) -> Table:
         rows: list[list[Cell]] = [

@@ -10,6 +10,8 @@ import numpy as np
 
 from ddclang.ir.variables import Floats
 
+BIASED = "seems to bias the estimates"  # words of a warning that a study counts over its runs
+
 
 @dataclass(frozen=True)
 class Run:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+
+_TERMINAL_WIDTH = 122  # a wider table comes in parts, one under another
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,33 @@ class Table:
     labels: int = 1  # the columns on the left that name a row
     tied: int = 1  # counting from the right, each run of this many columns stays on one page
 
+    def panels(self, room: float, width: Callable[[str], float] = len) -> Iterator[list[int]]:
+        """Yield sets of columns that fit across a page, each led by those that name a row."""
+        rows = [self.header, *(row for section in self.sections for row in section)]
+        count = len(self.header)
+        widths = [2 + max(width(shown(r[k])) for r in rows if k < len(r)) for k in range(count)]
+        panel = list(range(min(self.labels, count)))
+        for k in range(self.labels, count):
+            needed = sum(widths[j] for j in panel) + sum(widths[k : k + self.tied])
+            if len(panel) > self.labels and (count - k) % self.tied == 0 and needed > room:
+                yield panel
+                panel = panel[: self.labels]
+            panel.append(k)
+        yield panel
+
     def __str__(self) -> str:
-        blocks = [[[shown(cell) for cell in row] for row in rows] for rows in self.sections if rows]
-        every = [list(self.header), *(row for block in blocks for row in block)]
-        widths = [max(len(r[k]) for r in every if k < len(r)) for k in range(len(self.header))]
+        parts = ["\n".join(self._lines(columns)) for columns in self.panels(_TERMINAL_WIDTH)]
+        notes = [textwrap.fill(note, 96, subsequent_indent="  ") for note in self.notes]
+        return printable("\n\n".join([self.title, *parts, *["\n".join(notes)] * bool(notes)]))
+
+    def _lines(self, columns: Sequence[int]) -> list[str]:
+        blocks = [
+            [[shown(row[k]) for k in columns if k < len(row)] for row in rows]
+            for rows in self.sections
+            if rows
+        ]
+        every = [[self.header[k] for k in columns], *(row for block in blocks for row in block)]
+        widths = [max(len(r[k]) for r in every if k < len(r)) for k in range(len(columns))]
 
         def line(row: Sequence[str]) -> str:
             pairs = enumerate(zip(row, widths, strict=False))
@@ -42,11 +67,7 @@ class Table:
             ).rstrip()
 
         rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-        lines = [self.title, "", line(self.header)]
-        for block in blocks:
-            lines += [rule, *map(line, block)]
-        notes = [textwrap.fill(note, 96, subsequent_indent="  ") for note in self.notes]
-        return printable("\n".join([*lines, *[""] * bool(notes), *notes]))
+        return [line(every[0]), *(text for block in blocks for text in (rule, *map(line, block)))]
 
 
 def shown(cell: Cell) -> str:

@@ -20,7 +20,7 @@ from ddclang.methods import Method
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.results.result import plain
-from ddclang.results.run import Run
+from ddclang.results.run import BIASED, Run
 from ddclang.studies.checkpoint import digest
 from ddclang.studies.cluster import Lost
 
@@ -66,7 +66,7 @@ class Found:
             merit=plain(loglik if criterion is None else -criterion),
             iterations=int(optimum.iterations),
             seconds=self.seconds,
-            warnings=[*doubts, *(w for w in estimate.warnings if "seems to bias" in w)],
+            warnings=[*doubts, *(w for w in estimate.warnings if BIASED in w)],
         )
 
 

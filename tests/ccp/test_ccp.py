@@ -193,7 +193,7 @@ def test_a_kernels_bias_is_named():
     study = ENTRY.montecarlo(
         2, methods="min-distance", agents=3000, periods=10, bandwidth=3, fix="beta"
     )
-    assert any("seems to bias" in warning for warning in study.warnings)
+    assert study.warnings[0].endswith("2 of 2 panels the first stage seems to bias the estimates")
 
 
 @pytest.mark.parametrize("method", FAMILY)
@@ -207,3 +207,6 @@ def test_a_method_that_the_data_defeat_does_not_cost_the_others():
     found = MACHINE.compare(FRAME[FRAME["choice"] == "keep"], "all", fix="cost")
     assert "never shows `choice = renew`" in found.skipped["finite-dependence"]
     assert {"nfxp", "ccp", "gmm"} <= {fit.method for fit in found}
+    named = MACHINE.compare(FRAME[FRAME["choice"] == "keep"], "nfxp,finite-dependence", fix="cost")
+    assert [fit.estimates for fit in named] == [found["nfxp"].estimates]
+    assert named.warnings[-1].startswith("finite-dependence gave no fit")

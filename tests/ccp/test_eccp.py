@@ -107,6 +107,23 @@ def test_the_markets_own_parameters_are_held(fields):
     assert model.estimate(fields, "eccp").fixed == ["feedback"]
 
 
+def test_what_rests_on_the_held_parameters_says_so(fields, tmp_path):
+    (file := tmp_path / "land.ddc").write_text(
+        SCOTT.text.replace("const feedback", "param feedback")
+    )
+    model = ddclang.load(file)
+    fit = model.estimate(fields, "eccp")
+
+    def said(**options):
+        found = model.counterfactual(fit, scenario="baseline", intervals=False, **options)
+        return [warning for warning in found.warnings if "did not estimate" in warning]
+
+    assert "`eccp` did not estimate `feedback`," in said()[0]
+    assert not said(set={"feedback": 1})
+    fit.save(path := tmp_path / "fit.json")
+    assert "did not estimate" in ddc("show", file, "--estimates", path).err
+
+
 def test_a_markets_move_counts_once():
     text = (ROOT / "tests/zoo/plant.ddc").read_text().replace("0.5 * price,", "rho * price,")
     model = ddclang.parse(text + "param rho = 0.5")

@@ -58,6 +58,7 @@ def test_tables_and_equations_compile(results, tmp_path):
     every = "β\u0302 x\u0304 _\u0301 {\u0308" + every
     rows = [[every[k : k + 9], figure(-1e-9), figure(float("inf"))] for k in range(0, 729, 9)]
     parts = [formats.to_latex(Table(TITLE, ["", "[a]", "*"], [rows], ["`a_b` ``"]))]
+    parts += [formats.to_latex(Table("notes", ["", "x"], [[["a", "1"]] * 34], ["word " * 30] * 9))]
     parts += [result.to_latex() for result in results.values()]
     models = [*ZOO.glob("*.ddc"), *ddclang.shipped_models()]
     parts += [m.show("latex") for m in (ddclang.parse(AWKWARD), *map(ddclang.load, models))]
@@ -67,7 +68,31 @@ def test_tables_and_equations_compile(results, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-draftmode", "-interaction=nonstopmode", "paper"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-1500:]
+    assert "Float too large" not in run.stdout
     assert text.isascii() and r"\input" not in text
+
+
+def test_a_wide_table_comes_in_parts_in_a_terminal():
+    names = [f"statistic{k:02}" for k in range(30)]
+    lines = str(Table("wide", ["", *names], [[["row", *map(str, range(30))]]])).splitlines()
+    assert max(map(len, lines)) <= 120
+    cells = [cell for line in lines if line.startswith("row") for cell in line.split()[1:]]
+    assert cells == list(map(str, range(30)))
+
+
+def test_a_legend_of_groups_lies_outside_its_panel():
+    model = ddclang.parse((ZOO / "machine.ddc").read_text() + "stat old = mean(age) by price")
+    picture = model.counterfactual(vary="cost=2,3").plot()
+    picture.draw_without_rendering()
+    named = [axes for axes in picture.axes if axes.get_legend()]
+    assert named
+    assert not any(a.get_legend().get_window_extent().overlaps(a.bbox) for a in named)
+
+
+@pytest.mark.parametrize("ending", ["tex", "md", "csv", "json"])
+def test_a_check_is_saved(tmp_path, ending):
+    assert ddc("check", "rust1987", "--out", path := tmp_path / f"check.{ending}").status == 0
+    assert "min-distance" in path.read_text()
 
 
 def test_latex_keeps_accents_and_keeps_an_error_under_its_number():

@@ -12,6 +12,7 @@ from ddclang.likelihood.identify import identify
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
+from ddclang.results.run import BIASED
 from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
 from ddclang_numpy.ccp.paths import LONGEST, Simulated, path_length
@@ -128,7 +129,7 @@ def _smoothing_bias(exact: Valuation, estimate: Estimate) -> Iterator[str]:
     shifts = np.nan_to_num(np.abs(informed @ informed.T @ slopes.gradient) / errors)
     if shifts.max() > _BIASED:
         yield (
-            "the first stage seems to bias the estimates: the choices themselves put "
+            f"the first stage {BIASED}: the choices themselves put "
             f"`{space.names[late[shifts.argmax()]]}` about {shifts.max():.1f} standard errors "
             "away. This method takes the first stage's smoothing for fact. Smooth less "
             "(`--bandwidth`, `--degree`), or use `ccp` or `npl`"
