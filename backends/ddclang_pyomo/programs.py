@@ -14,6 +14,7 @@ from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
 from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.likelihood.maximum import Likelihood, first_step
+from ddclang.likelihood.stops import ended_at_stops
 from ddclang.likelihood.task import Task
 from ddclang.methods import require_applicable
 from ddclang.model import Model
@@ -41,6 +42,7 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     reading, fit = sort_options(options, DataOptions, FitOptions)
     require_applicable(MPEC, model._structure)
     panel = estimation.read(model._program, data, reading, fit.extra_columns)
+    panel = ended_at_stops(model._program, model._structure, panel, fit)
     program, notes = with_frequencies(model._program, panel)
     task = Task(Problem(program, fit.accuracy, model._structure), panel, fit)
     sample, space, first = task.sample, task.problem.space, first_step(task)

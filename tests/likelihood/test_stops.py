@@ -93,3 +93,14 @@ def test_rows_in_no_known_order_are_all_kept():
     frame = pd.DataFrame({"id": 1, "x": 0, "d": [1, 0, 0], "next_x": [None, 0, 0]})
     fit = ddclang.parse(COIN).estimate(frame, fix="q")
     assert fit.estimates["a"] == pytest.approx(np.log(2))
+
+
+def test_the_pyomo_program_fits_the_same_rows():
+    from pyomo.environ import Objective, value
+
+    from ddclang_pyomo import build
+
+    with pytest.warns(UserWarning, match="periods after a stop"):
+        filled = build(MODEL, FILLED, skip_impossible=True)
+    one, other = (next(p.component_data_objects(Objective)) for p in (filled, build(MODEL, CLEAN)))
+    assert value(one) == value(other)
