@@ -21,6 +21,7 @@ from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.formulas import Formulas
 from ddclang.results.posterior import Posterior
+from ddclang.results.moments import kind_of_fit
 from ddclang.results.result import plain
 from ddclang.studies.agreement import Agreement, tally
 from ddclang.studies.options import Placement, Questions, Repeats
@@ -88,10 +89,18 @@ def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str
 
 
 def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
+    from ddclang.data.published import read_published
+
     method = method_named(name)
     require_applicable(method, model._structure)
     request = _Request.of(model, [method], keywords)
-    panel = read(model._program, data, request.reading, request.options.extra_columns)
+    panel: Panel | None = (
+        read_published(data, model._program, request.reading) if method.tables else None
+    )
+    if panel is None:
+        panel = read(model._program, data, request.reading, request.options.extra_columns)
+    elif request.options.se == "bootstrap":
+        raise OptionError("the bootstrap draws agents, and a table of statistics has none")
     with request.runner(model, panel, [method]) as runner:
         return request.fit(model, panel, method, runner)
 
@@ -104,7 +113,7 @@ def as_fit(model: Model, method: Method, found: Found) -> Fit:
     task, estimate, optimum = found.task, found.estimate, found.estimate.optimum
     space, free, program = task.problem.space, task.free, task.problem.program
     changed, tables = model._setting.values, dict(program.tables)
-    return Fit(
+    return kind_of_fit(estimate.details)(
         model=model.name,
         title=model.title,
         method=method.name,
@@ -179,8 +188,9 @@ def applicable(
     methods = list({method.name: method for method in found}.values())
     if not methods:
         raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
-    refusals = {m.name: r for m in methods if (r := m.refusal(model._structure))}
-    if (wanted is not None and not _every(wanted)) or len(refusals) == len(methods):
+    named = wanted is not None and not _every(wanted)
+    refusals = {m.name: r for m in methods if (r := m.refusal(model._structure, named))}
+    if named or len(refusals) == len(methods):
         for method in methods:
             require_applicable(method, model._structure)
     reasons = {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items()}

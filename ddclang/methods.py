@@ -35,13 +35,16 @@ class Method:
     options: tuple[str, ...] = ()  # those of `options.OWN_OPTIONS` that it uses
     laws: bool = True  # whether it needs a law of motion for each market state
     holds: Callable[[Structure], tuple[str, ...]] | None = None  # parameters that it leaves fixed
+    unless_fixed: tuple[Need, ...] = ()  # needs that `--fix` may meet: `run` has the last word
+    tables: bool = False  # whether it takes a table of statistics in place of a panel
 
-    def refusal(self, structure: Structure) -> Diagnostic | None:
+    def refusal(self, structure: Structure, named: bool = False) -> Diagnostic | None:
         from ddclang.ir.market import missing_law
 
         if self.laws and (refusal := missing_law(structure.program)):
             return refusal
-        return next(filter(None, (need(structure) for need in self.needs)), None)
+        needs = self.needs if named else (*self.needs, *self.unless_fixed)
+        return next(filter(None, (need(structure) for need in needs)), None)
 
     def load(self) -> Callable[[Task], Estimate]:
         module, _, function = self.run.partition(":")
@@ -69,7 +72,7 @@ def every_method() -> Iterator[Method]:
 
 
 def require_applicable(method: Method, structure: Structure) -> None:
-    if refusal := method.refusal(structure):
+    if refusal := method.refusal(structure, named=True):
         others = [other.name for other in every_method() if not other.refusal(structure)]
         able = f"Methods that can: {listing(others, 30)}" if others else "No other method can"
         message = f"`{method.name}` cannot estimate this model: {refusal.message}"

@@ -20,8 +20,12 @@ _MARKET_SIZE = 1000  # likewise, its agents in each market
 SOLVERS = ("newton", "policy", "value", "hybrid")
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
+WEIGHTINGS = ("optimal", "diagonal")
 # Only some methods use these. Each says which in `Method.options`.
-OWN_OPTIONS = ("solver", "steps", "first_stage", "degree", "bandwidth", "draws", "instruments")
+OWN_OPTIONS = (
+    *("solver", "steps", "first_stage", "degree", "bandwidth", "draws", "instruments"),
+    *("moments", "weighting", "sample_agents", "sample_periods"),
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class FitOptions:
     bandwidth: float | None = None  # of its kernel, as a multiple of Silverman's
     draws: int | None = None
     instruments: tuple[str, ...] = ()
+    moments: tuple[str, ...] = ()  # by default every statistic that the data give
+    weighting: str | None = None  # optimal for a panel, and diagonal for a table
+    sample_agents: int | None = None  # the sample behind a table of statistics
+    sample_periods: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fix", names(self.fix, "fix"))
@@ -58,6 +66,12 @@ class FitOptions:
         for instrument in self.instruments:
             parse_instrument(instrument)
         self._check_first_stage()
+        object.__setattr__(self, "moments", names(self.moments, "moments"))
+        if self.weighting is not None:
+            one_of(self.weighting, WEIGHTINGS, "weighting")
+        for name, most in (("sample_agents", 10**12), ("sample_periods", 100_000)):
+            if getattr(self, name) is not None:
+                whole_number(getattr(self, name), name, most=most)
 
     def _check_first_stage(self) -> None:
         if self.first_stage is not None:

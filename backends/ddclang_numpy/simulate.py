@@ -43,8 +43,9 @@ def lives(
     seed: Any,
     start: Ints | None = None,
     market: Ints | None = None,
+    first: int = 1,
 ) -> Iterator[Moment]:
-    """Yield each period, until `periods`, the horizon, or the last agent's stop.
+    """Yield each period from `first`, until `periods`, the horizon, or the last agent's stop.
 
     An agent's random numbers do not depend on what the others do, so two models that are run
     with one seed share them. Agents with the same `market` share the market's. Without it, each
@@ -57,13 +58,13 @@ def lives(
         solved.require_from(mass > 0)
         ranks = generator.random(agents)
         if market is None:
-            start = _by_rank(np.cumsum(mass), ranks)
+            start = by_rank(np.cumsum(mass), ranks)
         else:
             start = _start_in_markets(program, mass, generator.random(agents)[market], ranks)
     state, alive = start, np.arange(agents)
     base = JetScope({**problem.tables, **solved.bindings})
     last = min(periods or math.inf, program.horizon or math.inf)
-    t = 1
+    t = first
     while t <= last and len(alive):
 
         def uniform(common: bool = False, alive: Ints = alive) -> Floats:
@@ -101,15 +102,15 @@ def _start_in_markets(program: Program, mass: Floats, common: Floats, own: Float
     order = np.argsort([not state.market for state in program.states], kind="stable")
     size = math.prod(state.domain.size for state in program.states if state.market)
     states = np.arange(len(mass)).reshape(program.shape).transpose(order).reshape(size, -1)
-    shared = _by_rank(np.cumsum(mass[states].sum(axis=1)), common)
+    shared = by_rank(np.cumsum(mass[states].sum(axis=1)), common)
     start = np.zeros(len(own), dtype=np.intp)
     for row in np.unique(shared):
         there = shared == row
-        start[there] = states[row, _by_rank(np.cumsum(mass[states[row]]), own[there])]
+        start[there] = states[row, by_rank(np.cumsum(mass[states[row]]), own[there])]
     return start
 
 
-def _by_rank(cumulative: Floats, uniform: Floats) -> Ints:
+def by_rank(cumulative: Floats, uniform: Floats) -> Ints:
     return np.asarray(np.searchsorted(cumulative[:-1], uniform * cumulative[-1], side="right"))
 
 
@@ -121,7 +122,7 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     own = {s for s in known if s in scope.values and np.ndim(known[s])}
     if not own:
         mass = JetScope({**known, draw.symbol: points})(draw.mass)
-        return points[_by_rank(np.cumsum(np.broadcast_to(mass, points.shape)), uniform)]
+        return points[by_rank(np.cumsum(np.broadcast_to(mass, points.shape)), uniform)]
     picks, step = [], max(1, _BLOCK // len(points))
     for first in range(0, len(uniform), step):
         block = slice(first, first + step)

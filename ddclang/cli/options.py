@@ -173,10 +173,22 @@ class Fitting:
     ] = None
     draws: Annotated[
         int | None,
-        Option(metavar="N", help="Simulated paths, for hmss and sml."),
+        Option(metavar="N", help="Simulated paths for hmss and sml, or agents for smm."),
     ] = None
     instruments: Annotated[
         list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')
+    ] = None
+    moments: Annotated[
+        list[str] | None, Option(metavar="LIST", help="The stats that smm matches.  [default: all]")
+    ] = None
+    weighting: Annotated[
+        str | None, Option(metavar="KIND", help="Of smm's moments: optimal or diagonal.")
+    ] = None
+    sample_agents: Annotated[
+        int | None, Option(metavar="N", help="The agents behind a table of statistics.")
+    ] = None
+    sample_periods: Annotated[
+        int | None, Option(metavar="T", help="Their periods, if the model's lives never end.")
     ] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Output:
             if self.plot is not None:
                 result.plot(self.plot)
         finally:  # a full disk must not cost the result
-            print(result.to_json() if self.json else result._table())
+            print(result.to_json() if self.json else result._page(result._table()))
         if not getattr(result, "converged", True):
             raise Exit(3)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import PurePath
 from typing import TypeVar
@@ -237,6 +238,15 @@ class _Checker:
         return Outcome(variable, value.expr, nodes.truth(seen), None)
 
     def statistic(self, statement: tree.Statement) -> Statistic:
+        statistic = self._statistic(statement)
+        check_summaries(statistic, self.names.parameters.keys())
+        if not self.index.all("noise", "observe"):
+            return statistic
+        with self.names.as_columns() as columns:
+            twin = self._statistic(statement)
+        return replace(statistic, recorded=replace(twin, columns=columns)) if columns else statistic
+
+    def _statistic(self, statement: tree.Statement) -> Statistic:
         expr = self.translator.numeric(_value(statement), {})
         where = self.translator.numeric(statement.where, {}) if statement.where else ONE
         groups = []
@@ -244,9 +254,7 @@ class _Checker:
             value = self.translator.scalar(node, {})
             groups.append(Group(value.expr, node.span.text, bool(value.labels)))
         name = _name(statement).id
-        statistic = Statistic(name, expr, nodes.truth(where), tuple(groups), statement.span)
-        check_summaries(statistic, self.names.parameters.keys())
-        return statistic
+        return Statistic(name, expr, nodes.truth(where), tuple(groups), statement.span)
 
     def scenario(self, statement: tree.Statement) -> Scenario:
         if _name(statement).id == "baseline":

@@ -59,6 +59,7 @@ class Declarations:
         self._done: dict[tuple[str, str], Any] = {}
         self._open: list[tuple[str, str]] = []
         self._statics: dict[str, Expr] = {}  # the static choices now being maximized
+        self._columns: dict[str, Expr] | None = None
 
     def declaration(self, name: str) -> tree.Statement | None:
         statement = self.index.declared.get(name)
@@ -99,7 +100,25 @@ class Declarations:
         result: T = self._done[key]
         return result
 
+    @contextmanager
+    def as_columns(self) -> Iterator[dict[str, Expr]]:
+        """In the block each noise and outcome is a symbol of its own, as a column of data is."""
+        self._columns, self.translator.context = {}, object()
+        try:
+            yield self._columns
+        finally:
+            self._columns = self.translator.context = None
+
     def meaning(self, name: tree.Name, expected: Labels) -> Value:
+        value, statement = self._meaning(name, expected), self.declaration(name.id)
+        recorded = (
+            statement and statement.keyword in ("noise", "observe") and name.id not in expected
+        )
+        if self._columns is None or not recorded or not isinstance(value, Scalar):
+            return value
+        return Scalar(self._columns.setdefault(name.id, fresh_symbol()), value.labels, value.domain)
+
+    def _meaning(self, name: tree.Name, expected: Labels) -> Value:
         statement = self.declaration(name.id)
         clock = name.id == "t" and bool(self.index.all("horizon"))
         if name.id in expected or (statement is None and name.id in self.labels and not clock):

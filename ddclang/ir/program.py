@@ -176,6 +176,12 @@ class Statistic:
     where: Expr
     by: tuple[Group, ...]
     span: Span
+    recorded: Statistic | None = None  # its twin, if it names a noise or an outcome
+    columns: Mapping[str, Expr] = field(default_factory=dict)  # in a twin, a symbol for each such
+
+    @property
+    def exprs(self) -> tuple[Expr, ...]:
+        return (self.expr, self.where, *(group.expr for group in self.by))
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,8 +41,12 @@ class Result(ABC):
         """Return the table, with the evidence of convergence and any warnings."""
         return self._text(self._table())
 
+    def _page(self, table: Table) -> str:
+        """Return the table as a terminal shows it, with any that go with it."""
+        return str(table)
+
     def _text(self, table: Table) -> str:
-        return "\n".join([str(table), *(printable(f"warning: {w}") for w in self.warnings)])
+        return "\n".join([self._page(table), *(printable(f"warning: {w}") for w in self.warnings)])
 
     def to_json(self) -> str:
         return json_text(self.to_dict())

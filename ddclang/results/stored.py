@@ -14,6 +14,7 @@ from ddclang.ir.tables import decode
 from ddclang.results.agreement import Curve
 from ddclang.results.fit import FORMAT, Fit
 from ddclang.results.inference import LEVEL
+from ddclang.results.moments import kind_of_fit
 
 _MOST_BYTES = 500_000_000
 _TYPES = {
@@ -57,7 +58,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     try:
         size = len(values["names"])
         values["covariance"] = np.array(values["covariance"], dtype=float).reshape(size, size)
-        fit = Fit(
+        fit = kind_of_fit(values["details"])(
             **values,
             level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
             _scalars={name: float(x) for name, x in dict(content.get("scalars", {})).items()},

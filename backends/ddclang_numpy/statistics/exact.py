@@ -30,14 +30,14 @@ def exact(query: Query, population: Population) -> Tally:
     for t, mass in enumerate(masses, 1):
         before = t - 1 if population.periods else t  # one array for all time follows itself
         if not query.lags:
-            _add(tally, Cells(solved, t), {}, mass[None])
+            add_period(tally, Cells(solved, t), {}, mass[None])
         elif before and mass.any():
-            lags, after = _after(query.lags, Cells(solved, before), masses[before - 1])
-            _add(tally, Cells(solved, t), lags, after)
+            lags, later = after(query.lags, Cells(solved, before), masses[before - 1])
+            add_period(tally, Cells(solved, t), lags, later)
     return tally
 
 
-def _add(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Floats) -> None:
+def add_period(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Floats) -> None:
     query, program = tally.query, cells.program
     multiplied = query.used_by("sd", "var", "cov", "corr")
     counted = [*query.filters, *query.used_by(*AT_A_LEVEL)]
@@ -62,7 +62,7 @@ def _known_first(expr: Expr, cells: Cells) -> bool:
     return symbols(expr).isdisjoint(later)
 
 
-def _after(
+def after(
     lags: Mapping[Expr, Expr], cells: Cells, mass: Floats
 ) -> tuple[dict[Expr, Floats], Floats]:
     """Return the values that the `lags` take, and next period's mass on (value, state)."""
@@ -79,8 +79,8 @@ def _after(
         raise NotExact
     which = np.full(occurs.shape, -1)
     which[occurs] = code
-    after = [cells.chain(which == k).forward(mass) for k in range(len(first))]
-    return dict(zip(lags, seen[:, first], strict=True)), np.array(after)
+    later = [cells.chain(which == k).forward(mass) for k in range(len(first))]
+    return dict(zip(lags, seen[:, first], strict=True)), np.array(later)
 
 
 def _over_agents(query: Query, population: Population) -> Tally:
@@ -107,7 +107,7 @@ def _expected(life: Life, population: Population) -> Floats:
     """Return x in each starting state, where x = flow + chain · x."""
     solved = population.solved
     if population.periods is None:
-        flow, chain = _recursion(life, cells := Cells(solved, 1))
+        flow, chain = recursion(life, cells := Cells(solved, 1))
         bad = ~np.isfinite(flow)
         flow, level = np.where(bad, 0.0, flow), None
         if life.kind == "lifetime" and solved.problem.structure.constant_discount:
@@ -118,7 +118,7 @@ def _expected(life: Life, population: Population) -> Floats:
         return np.where(spread(chain.backward, bad), np.nan, chain.solve(flow, level=level))
     later = np.zeros(solved.problem.size)
     for t in range(population.periods, 0, -1):
-        flow, chain = _recursion(life, Cells(solved, t))
+        flow, chain = recursion(life, Cells(solved, t))
         later = flow + (_carefully(chain.backward, later) if later.any() else 0.0)
         later = np.where(solved.unsolved(t), 0.0, later)
     return later
@@ -131,7 +131,7 @@ def _carefully(backward: Callable[[Floats], Floats], values: Floats) -> Floats:
     return np.where(backward(1.0 * bad) > 0, np.nan, result) if bad.any() else result
 
 
-def _recursion(life: Life, cells: Cells) -> tuple[Floats, Chain]:
+def recursion(life: Life, cells: Cells) -> tuple[Floats, Chain]:
     if life.kind == "lifetime":
         return cells.by_state(life.term), cells.chain().discounted()
     if life.kind == "total":

@@ -37,19 +37,9 @@ def measure_population(
 ) -> Measures:
     solved, program = population.solved, population.program
     queries = [Query(statistic) for statistic in program.statistics if statistic.name in names]
-    warnings = [*clipping_warnings(solved), *(w for q in queries for w in _vet(q, population))]
-    tallies: dict[str, Tally] = {}
-    for query in () if sampling.always else queries:
-        try:
-            tallies[query.name] = exact(query, population)
-        except NotExact:
-            continue
-    agents = sampling.agents
-    if left := [query for query in queries if query.name not in tallies]:
-        by_default = default_agents(left, population)  # which refuses lives that are too long
-        simulation = Simulation(population, agents := agents or by_default, sampling.seed)
-        tallies |= {tally.query.name: tally for tally in simulation.tallies(left)}
-        warnings += simulation.warnings
+    warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
+    tallies, simulation = tallied(population, queries, sampling)
+    warnings += simulation.warnings if simulation else []
     found = {query.name: tallies[query.name].result(solved.bindings) for query in queries}
     for name, groups in found.items():
         if not tallies[name].weight.any():
@@ -60,10 +50,29 @@ def measure_population(
     own = Start(program.states, population.start.reshape(program.shape))
     if math.isnan(value := _value(solved, start or own)):
         warnings.append("the value is not given: the baseline starts in states that are not here")
-    return Measures(found, [query.name for query in left], agents, value, own, warnings)
+    simulated = [query.name for query in queries if tallies[query.name].batches > 1]
+    agents = simulation.agents if simulation else sampling.agents
+    return Measures(found, simulated, agents, value, own, warnings)
 
 
-def _vet(query: Query, population: Population) -> Iterator[str]:
+def tallied(
+    population: Population, queries: Sequence[Query], sampling: Sampling
+) -> tuple[dict[str, Tally], Simulation | None]:
+    """Return each statistic's tally, and the simulation behind those that are not exact."""
+    tallies: dict[str, Tally] = {}
+    for query in () if sampling.always else queries:
+        try:
+            tallies[query.name] = exact(query, population)
+        except NotExact:
+            continue
+    if not (left := [query for query in queries if query.name not in tallies]):
+        return tallies, None
+    by_default = default_agents(left, population)  # which refuses lives that are too long
+    simulation = Simulation(population, sampling.agents or by_default, sampling.seed)
+    return tallies | {tally.query.name: tally for tally in simulation.tallies(left)}, simulation
+
+
+def vet(query: Query, population: Population) -> Iterator[str]:
     """Refuse a statistic that has no meaning in this model, and warn of one that may mislead."""
     if any(life.kind == "total" for life in query.lives.values()) and population.length is None:
         raise query.span.error(

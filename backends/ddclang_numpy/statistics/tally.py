@@ -41,13 +41,13 @@ class Tally:
                 "this statistic's `where` or `by` is not a number for some agents",
                 "guard it with `if`, or leave those agents out with `where`",
             )
-        slot = self._places(by) * self.batches + batch[kept]
+        slot = self.places(by) * self.batches + batch[kept]
         values = np.array(columns).reshape(len(columns), len(slot))
         self._merge(slot, values, weight[kept])
         if self.query.used_by(*AT_A_LEVEL):
             self._rows.append((slot, values, weight[kept]))
 
-    def _places(self, by: Sequence[Floats]) -> Any:
+    def places(self, by: Sequence[Floats]) -> Any:
         """Return each row's group, and make room for the new ones."""
         if not by:
             return 0
