@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,6 +52,12 @@ class MomentFit(Fit):
     def _errors_note(self) -> list[str]:
         """The method's own notes say where any but the bootstrap's come from."""
         return super()._errors_note() if self.se == "bootstrap" else []
+
+    def _table(self) -> Table:
+        table = super()._table()
+        *others, facts = table.sections
+        named = [["observations", *row[1:]] if row[0] == "choices" else row for row in facts]
+        return replace(table, sections=[*others, named])
 
     def _page(self, table: Table) -> str:
         return f"{self._fit_table()}\n\n{table}"

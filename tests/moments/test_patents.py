@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ddclang
+from support.checks import assert_recovers
 
 DICE = """
 shock eps[a] ~ gumbel()
@@ -64,3 +65,17 @@ def test_with_no_buyers_and_no_new_uses_serrano_has_a_closed_form():
     kept = p["gamma_i"] ** 4 * norm.sf(np.log(cut), p["mu"], p["sigma_r"])
     assert found["lapses"]["5"] == pytest.approx(1 - kept, abs=2e-4)
     assert found["trades"]["3"] == pytest.approx(p["epsilon"])
+
+
+def test_smm_recovers_serranos_model_on_a_small_grid():
+    truth = ddclang.load("serrano2018").set(points=25, offers=4)
+    start = truth.set(mu=7.9, gamma_i=0.94, tau=4000, sigma_e=0.45)
+    fit = start.estimate(
+        truth.simulate(20_000, seed=1),
+        "smm",
+        fix="sigma_r,delta,sigma_i,phi,gamma_e,epsilon",
+        moments="trades_by_past,lapses_by_past",
+        draws=40_000,
+    )
+    assert_recovers(fit, truth.parameters, start.parameters)
+    assert not fit.details["simulated"] and fit.details["hansen"]["p_value"] > 0.001

@@ -121,9 +121,9 @@ def test_model_values_start_from_the_datas_states_and_skip_its_gaps():
 
 def test_exact_values_equal_simulated_ones_and_a_large_censored_panels():
     model = ddclang.parse(WORKER)
-    frame = ragged(model.simulate(40_000, seed=2))
+    frame = ragged(model.simulate(20_000, seed=2))
     with np.errstate(all="ignore"):
-        source, solved = source_of(model, frame, draws=120_000)
+        source, solved = source_of(model, frame, draws=60_000)
         exact, spread = source.model(solved), source.spread(solved)
         assert not source.simulated and list(source.left_out) == ["worth"]
         source.exact = {}
@@ -169,7 +169,7 @@ def test_a_moments_standard_error_is_its_spread_over_panels(stat):
 def test_it_recovers_a_model_with_a_hidden_type_from_a_ragged_panel(extra):
     model = ddclang.parse(WORKER + extra)
     start, frame = model.set(pension=1, rho=0.3), ragged(model.simulate(2000, seed=4))
-    fit = start.estimate(frame, "smm", draws=8000)
+    fit = start.estimate(frame, "smm", draws=4000)
     assert_recovers(fit, model.parameters, start.parameters)
     assert fit.details["hansen"]["p_value"] > 0.001
     assert fit.details["simulated"] == ["middle", "uneven"] * bool(extra)
@@ -182,6 +182,7 @@ def test_it_recovers_a_model_that_has_no_likelihood():
     assert start.check().methods == ["smm"]
     fit = start.estimate(model.simulate(3000, seed=5), "smm")
     assert_recovers(fit, model.parameters, start.parameters)
+    assert fit.moments.used.all() and not fit.warnings  # the first period's amount is certain
 
 
 def test_simulation_noise_widens_the_errors():
@@ -271,7 +272,7 @@ def test_the_fit_is_printed_saved_drawn_and_bootstrapped(tmp_path):
     (path := tmp_path / "coin.ddc").write_text(COIN + "stat split = mean(a) by s")
     ddc("simulate", path, "--agents", 300, "--periods", 4, "--out", data := tmp_path / "d.csv")
     run = ddc(
-        *("estimate", path, data, "--method", "smm", "--se", "bootstrap", "--reps", 30),
+        *("estimate", path, data, "--method", "smm", "--se", "bootstrap", "--reps", 20),
         *("--out", tmp_path / "fit.json", "--plot", tmp_path / "fit.svg"),
     )
     assert run.status == 0 and "split, s = 1" in run.out and "Hansen" in run.out

@@ -19,7 +19,7 @@ from ddclang_numpy.moments.copies import Given, hidden_given, simulate
 from ddclang_numpy.moments.design import Histories, design
 from ddclang_numpy.moments.expected import Expectations, Expected
 from ddclang_numpy.moments.rows import Rows, Summarized, leaves
-from ddclang_numpy.moments.source import Source, Spread, Values
+from ddclang_numpy.moments.source import PRECISION, Source, Spread, Values
 from ddclang_numpy.solved import Solved
 from ddclang_numpy.statistics.cells import NotExact
 from ddclang_numpy.statistics.query import Query
@@ -101,7 +101,8 @@ class PanelMoments(Source):
             self.keys += [(statistic, group) for group in groups]
             scales.append(_rough_errors(found, groups, np.array([sizes[g] for g in groups])))
         self.data = np.array([self.found[own.name].values[group] for own, group in self.keys])
-        self.scale = np.concatenate(scales)
+        scale = np.concatenate(scales)
+        self.scale = np.where(scale > 0, scale, PRECISION * np.abs(self.data))
 
     def _simulate(self, solved: Solved, given: Given, stream: int) -> Rows:
         used = (

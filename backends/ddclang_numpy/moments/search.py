@@ -147,10 +147,12 @@ class Search:
 
     def _poll(self, theta: Floats, least: float) -> Floats | None:
         """Return the best point along the principal axes, if it gains `least`."""
-        lengths = (0.3, 1.0, 3.0) if self.rough else (0.01, 0.1)
-        axes = (sign * axis for x in lengths for axis in self._axes(theta, x) for sign in (1, -1))
-        best = min((self._moved(theta, axis) for axis in axes), key=self._criterion)
-        return best if self._criterion(best) < self._criterion(theta) - least else None
+        for length in (0.3, 1.5) if self.rough else (0.1, 0.01):
+            axes = (sign * axis for axis in self._axes(theta, length) for sign in (1, -1))
+            best = min((self._moved(theta, axis) for axis in axes), key=self._criterion)
+            if self._criterion(best) < self._criterion(theta) - least:
+                return best
+        return None
 
     def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
         """Stop when the next step gains less than `tolerance`, or no point nearby is better."""
@@ -166,7 +168,7 @@ class Search:
             if not slopes.any():
                 advice = "no moment moves with the parameters here. Try other starting values"
                 return Optimum(theta, False, iteration, advice)
-            if promised < tolerance + 1e-13 * value and not self.rough:
+            if promised < least + 1e-13 * value:
                 return Optimum(theta, True, iteration, evidence)
             if iteration == limit:
                 break

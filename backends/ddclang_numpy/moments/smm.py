@@ -27,6 +27,7 @@ from ddclang_numpy.moments.table import TableMoments
 from ddclang_numpy.solved import Solved, solve_model
 
 MOST_MOMENTS = 2000
+_EXACT = 1e-10  # a smaller relative error is only rounding
 _LOOSE, _TIGHT = 0.05, 1e-8  # the gain left in a step that only gives weights, and in the last
 
 
@@ -40,7 +41,7 @@ class Weights:
 
 def diagonal(errors: Floats, values: Floats) -> Weights:
     """A moment with no model value, or with no sampling error, gets no weight."""
-    used = np.isfinite(values) & (errors > 1e-10 * np.abs(values))
+    used = np.isfinite(values) & (errors > _EXACT * np.abs(values))
     return Weights(used, np.diag(1 / errors[used]))
 
 
@@ -84,6 +85,10 @@ class _Matching:
 
     def reweighed(self, theta: Floats, spread: Spread) -> Weights:
         covariance, values = spread.implied + spread.noise, self.values(theta)
+        # A moment that the model makes certain still tells of the parameters, if it can be missed.
+        certain = np.sqrt(np.diag(covariance)) <= _EXACT * np.abs(values)
+        missed = np.abs(values - self.source.data) > _EXACT * (1 + np.abs(values))
+        covariance = covariance + np.diag(np.where(certain & missed, self.source.scale**2, 0))
         if self.source.weighting == "optimal":
             return optimal(covariance, values, self.source.agents)
         return diagonal(np.sqrt(np.diag(covariance)), values)

@@ -15,6 +15,7 @@ from ddclang.likelihood.task import Task
 from ddclang.results.measures import Group
 from ddclang_numpy.solved import Solved
 
+PRECISION = 0.01  # of a value, relative to its size, where nothing else says
 Values = Mapping[str, Mapping[Group, float]]
 
 

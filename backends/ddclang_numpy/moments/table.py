@@ -13,14 +13,13 @@ from ddclang.likelihood.task import Task
 from ddclang.results.measures import BATCHES, Group, Sampling
 from ddclang_numpy.moments.design import default_draws, require_room
 from ddclang_numpy.moments.rows import Rows, Summarized, leaves
-from ddclang_numpy.moments.source import Source, Spread, Values
+from ddclang_numpy.moments.source import PRECISION, Source, Spread, Values
 from ddclang_numpy.simulate import by_rank, lives
 from ddclang_numpy.solved import Solved
 from ddclang_numpy.statistics.measure import tallied, vet
 from ddclang_numpy.statistics.population import Population
 from ddclang_numpy.statistics.query import Query
 
-_PRECISION = 0.01  # of a value, relative to its statistic's size, where nothing else says
 _NEAR = 5e-4  # a printed group matches the model's that is this near, relative to its size
 
 
@@ -44,7 +43,7 @@ class TableMoments(Source):
         self.reweighs = bool(self.agents) or self.weighting == "optimal"
         names = np.array([own.name for own, _ in self.keys])
         sizes = np.array([np.sqrt(np.mean(self.data[names == name] ** 2)) or 1 for name in names])
-        self.scale = self.errors if stated.all() else _PRECISION * sizes
+        self.scale = self.errors if stated.all() else PRECISION * sizes
         self.draws = options.draws and max(options.draws, BATCHES)
 
     def _obstacle(self) -> str | None:
