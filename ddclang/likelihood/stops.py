@@ -25,7 +25,7 @@ def ended_at_stops(
     program: Program, structure: Structure, panel: Panel, options: FitOptions
 ) -> Panel:
     """Return the panel with nothing after a certain stop. Only empty rows go without a word."""
-    if program.stop is None:
+    if program.stop is None or not len(panel):  # a table of statistics has no rows
         return panel
     problem = Problem(with_frequencies(program, panel)[0], options.accuracy, structure)
     stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))

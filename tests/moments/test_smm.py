@@ -284,3 +284,21 @@ def test_the_fit_is_printed_saved_drawn_and_bootstrapped(tmp_path):
     assert "split, s = 1" in fit.to_markdown() and fit.to_latex().count(r"\toprule") == 2
     stopped = ddclang.load(path).set(b=3).estimate(data, "smm", max_iterations=1)
     assert not stopped.converged and "NOT CONVERGED" in stopped.summary()
+
+
+def test_a_table_may_hold_statistics_of_whole_lives_and_of_what_is_hidden():
+    model = ddclang.parse(WORKER)
+    table = model.counterfactual().to_frame()
+    fit = model.set(pension=1, rho=0.4).estimate(
+        table, "smm", moments="worth,linked,working", sample_agents=1000
+    )
+    assert fit.converged and flat(fit.estimates) == pytest.approx([0.3, 0.7], abs=1e-4)
+    assert np.isfinite(flat(fit.std_errors)).all()
+
+
+def test_agents_of_one_market_are_one_cluster():
+    model = ddclang.parse(COIN.replace("state s", "market state s"))
+    frame = model.simulate(1500, 5, seed=10, markets=300)
+    fit = model.estimate(frame, "smm")
+    assert "clustered by market" in " ".join(fit.details["notes"])
+    assert fit.std_errors["stay"] == pytest.approx(np.sqrt(0.16 / (300 * 4)), rel=0.15)

@@ -96,7 +96,7 @@ class _Matching:
 
 def estimate(task: Task) -> Estimate:
     options, space, panel = task.options, task.problem.space, task.panel
-    for name in ("two_step", "skip_impossible"):
+    for name in ("two_step", *["skip_impossible"] * (not task.problem.program.stop)):
         if getattr(options, name):
             raise OptionError(f"`{name}` has no effect on `smm`, which has no likelihood")
     source = TableMoments(task, panel) if isinstance(panel, Published) else PanelMoments(task)
