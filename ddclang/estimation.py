@@ -20,8 +20,8 @@ from ddclang.problem.space import Space
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.formulas import Formulas
-from ddclang.results.posterior import Posterior
 from ddclang.results.moments import kind_of_fit
+from ddclang.results.posterior import Posterior
 from ddclang.results.result import plain
 from ddclang.studies.agreement import Agreement, tally
 from ddclang.studies.options import Placement, Questions, Repeats

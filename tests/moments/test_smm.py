@@ -302,3 +302,14 @@ def test_agents_of_one_market_are_one_cluster():
     fit = model.estimate(frame, "smm")
     assert "clustered by market" in " ".join(fit.details["notes"])
     assert fit.std_errors["stay"] == pytest.approx(np.sqrt(0.16 / (300 * 4)), rel=0.15)
+
+
+def test_identical_types_are_moved_apart_and_put_in_order():
+    model = ddclang.parse(
+        "hidden trait k in {0, 1}\nparam b[k] = [-1, 1.5]\nshock eps[a] ~ gumbel()\n"
+        "action a in {0, 1}\npayoff = a * b[k] + eps[a]\ndiscount 0.5\n"
+        "initial k ~ bernoulli(0.5)\nstat share = mean(a)\nstat runs = mean(a * prev(a))"
+    )
+    frame = model.simulate(2000, 5, seed=11)
+    for start in (model.set(b=[0.2, 0.2]), model.set(b=[1, -0.5])):
+        assert_recovers(start.estimate(frame, "smm"), model.parameters, start.parameters)

@@ -7,12 +7,13 @@ length in the estimates' standard errors.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.optimize import Optimum
 from ddclang.problem.space import Space
 
@@ -32,12 +33,20 @@ class Search:
     space: Space
     free: Ints
     rough: bool
-    slopes: Floats | None = None  # the latest, with a column for each free entry
+    jacobian: Floats | None = None  # the latest, with a column for each free entry
     radius: float = 0.5  # of the region in which they are trusted, relative to the sizes
 
     def _criterion(self, theta: Floats) -> float:
         value = float((r := self.residuals(theta)) @ r)
         return value if np.isfinite(value) else np.inf
+
+    def value(self, theta: Floats) -> float:
+        """With `slopes`, this makes it an `Objective`."""
+        return -self._criterion(theta) / 2
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        own = replace(self, free=free, jacobian=None).differentiate(theta)
+        return Slopes(-own.T @ self.residuals(theta), own.T @ own, None, 1.0)
 
     def _moved(self, theta: Floats, step: Floats) -> Floats:
         """Return `theta` after as much of the step as the bounds allow."""
@@ -68,10 +77,10 @@ class Search:
     def _axes(self, theta: Floats, length: float) -> Floats:
         """Return rows along the estimates' principal axes, each `length` standard errors long."""
         entries, moves = self.space.directions(theta, self.free)
-        if self.slopes is None:
+        if self.jacobian is None:
             return np.diag(0.05 * np.where(theta[entries] == 0, 1, np.abs(theta[entries])))
         size = np.maximum(np.abs(theta[entries]), 1)
-        padded = np.vstack([self.slopes @ moves * size, np.zeros((len(size), len(size)))])
+        padded = np.vstack([self.jacobian @ moves * size, np.zeros((len(size), len(size)))])
         _, strength, turn = np.linalg.svd(padded, full_matrices=False)
         return np.asarray(np.minimum(length / strength, WIDEST)[:, None] * turn * size)
 
@@ -92,17 +101,17 @@ class Search:
                 found.append((shift, change))
         else:
             floor = 1.0 * (theta[entries] == 0)
-            if self.slopes is not None:
-                floor = np.minimum(1 / np.linalg.norm(self.slopes @ moves, axis=0), 1)
+            if self.jacobian is not None:
+                floor = np.minimum(1 / np.linalg.norm(self.jacobian @ moves, axis=0), 1)
             steps = _STEP * np.maximum(np.abs(theta[entries]), floor)
             found = [self._difference(theta, axis, central) for axis in np.diag(steps)]
         shifts, changes = (np.array(part) for part in zip(*found, strict=True))
         lengths = np.linalg.norm(shifts[:, entries] / size, axis=1, keepdims=True) + 1e-300
         slopes = np.linalg.lstsq(shifts[:, entries] / size / lengths, changes / lengths)[0].T
         slopes[:, np.linalg.norm(slopes, axis=0) < _DEAD] = 0
-        self.slopes = np.zeros((len(slopes), len(self.free)))
-        self.slopes[:, np.isin(self.free, entries)] = slopes / size
-        return self.slopes
+        self.jacobian = np.zeros((len(slopes), len(self.free)))
+        self.jacobian[:, np.isin(self.free, entries)] = slopes / size
+        return self.jacobian
 
     def _step(
         self, theta: Floats, slopes: Floats, r: Floats, radius: float
@@ -130,7 +139,8 @@ class Search:
             if (promised := value - np.sum((r + slopes @ step) ** 2)) < least:
                 break
             new = self._moved(theta, step)
-            alike = np.array_equal(*(self.space.directions(x, self.free)[0] for x in (theta, new)))
+            before, later = (self.space.directions(x, self.free)[0] for x in (theta, new))
+            alike = np.array_equal(before, later)
             if alike and -np.inf < value - self._criterion(new) < 0.5 * promised:
                 # In a curved valley the step climbs a wall. Take a second from where it ended.
                 back, _ = self._step(new, slopes, self.residuals(new), length / 2)

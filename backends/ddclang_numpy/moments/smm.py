@@ -15,6 +15,7 @@ from ddclang.ir.summaries import axes, has_quantile, written
 from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import sandwich
+from ddclang.likelihood.mixture.labels import in_order, told_apart
 from ddclang.likelihood.needs import smooth_choices
 from ddclang.likelihood.optimize import Optimum
 from ddclang.likelihood.task import Estimate, Task
@@ -103,6 +104,7 @@ def estimate(task: Task) -> Estimate:
     _require_enough(task, source, len(source.keys))
     matching, theta = _Matching(task, source), space.inside(space.start, task.free)
     weights, iterations = diagonal(source.scale, matching.values(theta)), 0
+    theta, notes = told_apart(task.problem, matching.search(weights), theta, task.free)
     limit = options.max_iterations or MOST_ITERATIONS
     for last in (False, True) if source.reweighs else (True,):
         for _ in range(3):  # again if the model has come to reach groups that it did not
@@ -121,7 +123,12 @@ def estimate(task: Task) -> Estimate:
             )
         if not last:
             weights = _weights(matching, theta, True)
-    return _conclude(matching, search, weights, replace(optimum, iterations=iterations))
+    theta, order = in_order(task.problem, search, theta, task.free, task.like)
+    found = _conclude(
+        matching, search, weights, replace(optimum, theta=theta, iterations=iterations)
+    )
+    found.details["notes"].extend([*notes, *order])
+    return found
 
 
 def _weights(matching: _Matching, theta: Floats, from_model: bool) -> Weights:
