@@ -41,6 +41,8 @@ class Method:
     def refusal(self, structure: Structure, named: bool = False) -> Diagnostic | None:
         from ddclang.ir.market import missing_law
 
+        if players := structure.program.players:
+            return Diagnostic(players.variable.span, "it is for single agents, not for games")
         if self.laws and (refusal := missing_law(structure.program)):
             return refusal
         needs = self.needs if named else (*self.needs, *self.unless_fixed)

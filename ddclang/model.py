@@ -16,6 +16,7 @@ from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.ir.check import check
 from ddclang.ir.declarations import Setting
 from ddclang.ir.findings import findings
+from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.structure import Structure
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
@@ -92,6 +93,8 @@ class Model:
     @property
     def states(self) -> int:
         """The number of states in one period."""
+        if self._program.players:
+            return state_count(self._program, counted=not why_apart(self._program))
         return int(np.prod(self._program.shape))
 
     @property
@@ -150,6 +153,8 @@ class Model:
 
     def _problem(self, accuracy: int = 1) -> Problem:
         whole_number(accuracy, "accuracy", most=64)
+        if players := self._program.players:
+            raise players.variable.span.error("this does not apply to a game", "remove `players`")
         return Problem(self._program, accuracy, self._structure)
 
     @np.errstate(all="ignore")
@@ -158,10 +163,13 @@ class Model:
 
         `identification` asks whether data could tell apart the parameters, but for those in `fix`.
         """
-        problem, options = self._problem(), FitOptions(fix=names(fix, "fix"))
+        options = FitOptions(fix=names(fix, "fix"))
         if options.fix and not identification:
             raise OptionError("`fix` has no effect without `--identification`: add it")
-        warnings = engine().examine(problem)
+        if self._program.players:
+            problem, warnings = engine().examine_game(self._program)
+        else:
+            warnings = engine().examine(problem := self._problem())
         doubts = unidentified(self, options) if identification else []
         refusals = {m.name: m.refusal(self._structure) for m in every_method()}
         return Overview(
@@ -171,7 +179,7 @@ class Model:
             self._program.horizon,
             problem.alternative_count,
             self.parameters,
-            list(findings(self._structure)),
+            list(findings(problem.structure)),
             [name for name, refusal in refusals.items() if not refusal],
             {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
             [*warnings, *doubts],

@@ -23,12 +23,23 @@ def bellman(
 
     def inner(stage: Stage, chance: Numbers | None = None) -> Choice:
         stage, values = cell_values(stage, ahead, like.stage if like else None)
-        axis = stage.period.extra + 1
-        if shocks.indexed:
-            return averaged(stage, ahead, values, choose_indexed(stage, values, axis, only), chance)
-        return averaged(stage, ahead, values, choose_plainly(stage, values, axis), chance)
+        return choose(stage, ahead, values, chance, only)
 
     return choose_swept(stage, ahead, like, inner) if shocks.swept else inner(stage)
+
+
+def choose(
+    stage: Stage,
+    ahead: Lookahead,
+    values: Numbers,
+    chance: Numbers | None = None,
+    only: int | None = None,
+) -> Choice:
+    """Return the choice among cells with these values. `chance` is a swept shock's, by node."""
+    axis = stage.period.extra + 1
+    if stage.problem.structure.shocks.indexed:
+        return averaged(stage, ahead, values, choose_indexed(stage, values, axis, only), chance)
+    return averaged(stage, ahead, values, choose_plainly(stage, values, axis), chance)
 
 
 def by_formula(problem: Problem) -> bool:

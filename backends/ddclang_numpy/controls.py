@@ -14,6 +14,7 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
 from ddclang.problem.switches import Switches
+from ddclang_numpy.efforts import effort_of
 from ddclang_numpy.transition import Lookahead
 
 _NUDGE = 1e-6  # relative: well beyond the search's own error, and well within any grid cell
@@ -25,6 +26,9 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
     With `like`, the actions are taken from that stage, and only their derivatives are added.
     """
     actions = stage.problem.program.continuous_actions
+    if like is None and (effort := effort_of(stage)):
+        bound = stage.bind({actions[0].symbol: effort.best(stage, ahead)})
+        return bound, ahead.total(bound)
     if like is None:
         found = _search(stage, ahead, actions, _shape(stage))
         if ahead.earlier:  # a search can miss a peak, and steps that lose ground can cycle

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.errors import listing
+from ddclang.ir.program import Program
 from ddclang.ir.variables import Bools
 from ddclang.problem.problem import Problem
 from ddclang.results.solution import Policies, Progress
@@ -32,6 +33,19 @@ def examine(problem: Problem) -> list[str]:
     solved = solve_model(problem, max_iterations=1)
     solved.require_from(possible_starts(solved))
     return []
+
+
+def examine_game(program: Program) -> tuple[Problem, list[str]]:
+    """Return one player's problem, and the same."""
+    from ddclang_numpy.games.equilibrium import game_of
+    from ddclang_numpy.games.iterate import Period
+
+    game, t = game_of(program), program.horizon
+    if program.empiricals and not program.tables:
+        return game.problem, examine(game.problem)
+    period = Period(game, game.bindings(game.problem.space.start, t=t), t)
+    period.sweep(np.zeros(game.problem.size), game.opening())
+    return game.problem, []
 
 
 def solve(

@@ -219,13 +219,14 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
 class Lookahead:
     """Next period's values, flat, ready to be averaged. None stands for no future.
 
-    `earlier` holds the continuous actions that were best in a solver's step before.
+    `earlier` holds the continuous actions that were best in a solver's step before. If `local`,
+    it is enough to look around those.
     """
 
     def __init__(
         self, values: Numbers | None, earlier: Mapping[Expr, Floats] | None = None
     ) -> None:
-        self.values, self.earlier = values, earlier
+        self.values, self.earlier, self.local = values, earlier, False
         self._done: list[tuple[Branches, Numbers]] = []
 
     def expect(self, stage: Stage) -> Numbers:

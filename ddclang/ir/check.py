@@ -12,10 +12,11 @@ from typing import TypeVar
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.ir import laws, nodes
 from ddclang.ir.declarations import Declarations, Reported, Setting
+from ddclang.ir.game import game_faults, state_count, why_apart
 from ddclang.ir.market import market_faults
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
-from ddclang.ir.program import Group, Move, Outcome, Program, Rule, Scenario, Statistic
+from ddclang.ir.program import Group, Move, Outcome, Players, Program, Rule, Scenario, Statistic
 from ddclang.ir.scenarios import new_values
 from ddclang.ir.shares import implied_shares
 from ddclang.ir.summaries import check_summaries
@@ -37,12 +38,6 @@ _RULES = {
 
 def check(source: Source, setting: Setting) -> Program:
     statements, errors = parse_statements(source, setting.limits)
-    for statement in statements:
-        if statement.keyword == "players":
-            raise statement.span.error(
-                "this version of ddclang does not solve games",
-                "describe a single agent, with no `players`",
-            )
     index = Index([*statements, *implied_shares(statements, setting.limits)])
     for name, value in setting.values.items():
         if isinstance(value, tree.Node):
@@ -50,8 +45,13 @@ def check(source: Source, setting: Setting) -> Program:
     checker = _Checker(source, index, setting)
     checker.errors += [*errors, *index.errors]
     program = checker.program()
-    if faults := list(market_faults(program)):
-        raise ModelError(faults)
+    if faults := list((game_faults if program.players else market_faults)(program)):
+        raise ModelError(list(dict.fromkeys(faults)))
+    if program.players:
+        reason = why_apart(program)
+        size = state_count(program, counted=reason is None) * (program.horizon or 1)
+        what = "the game has {:,} states" + f" (rivals are told apart, as {reason})" * bool(reason)
+        checker.names.check_size(min(size, 10**100), program.players.variable.span, what)
     return program
 
 
@@ -86,6 +86,8 @@ class _Checker:
         self.each(lambda s: names.random(_name(s)), "shock", "noise")
         self.each(self.let, "let")
         statics = self.each(self.static, "static")
+        player = self.each(self.player, "players")
+        objectives = self.each(self.objective, "static") if player else ()
         rules = {keyword: self.each(self.rule, keyword) for keyword in _RULES}
         moves = self.in_order(self.each(self.move, "next"), "next({})")
         initials = self.in_order(self.each(self.move, "initial"), "initial {}")
@@ -126,6 +128,7 @@ class _Checker:
             empiricals=tuple(names.empiricals),
             statistics=statistics,
             scenarios=scenarios,
+            players=self.players(player[0], objectives) if player else None,
         )
 
     def clock(self, statement: tree.Statement) -> Variable:
@@ -133,6 +136,27 @@ class _Checker:
             hint = "with a `horizon`, `t` is the period: choose another name"
             raise _name(other).span.error("`t` cannot be declared here", hint)
         return self.names.variable(tree.Name(statement.span, "t"))
+
+    def player(self, statement: tree.Statement) -> Variable:
+        if (other := self.index.declared.get("player")) is not None:
+            hint = "in a game, `player` says which player this is: choose another name"
+            raise _name(other).span.error("`player` cannot be declared here", hint)
+        return self.names.variable(tree.Name(statement.span, "player"))
+
+    def players(self, player: Variable, objectives: tuple[tuple[Variable, Rule], ...]) -> Players:
+        firsts = tuple((draw, condition) for condition, draw in self.names.firsts.items())
+        return Players(
+            player, "symmetric" in self.index.all("players")[0].flags, firsts, objectives
+        )
+
+    def objective(self, statement: tree.Statement) -> tuple[Variable, Rule]:
+        variable = self.names.variable(_name(statement))
+        with self.names.known_by(Time.STATE, "a static choice in a game"):
+            expr = self.translator.numeric(_value(statement), {})
+        if not expr.has(variable.symbol):
+            message = f"this does not depend on `{variable.name}`"
+            raise _value(statement).span.error(message, "give the objective that it maximizes")
+        return variable, Rule(expr, statement.span)
 
     def check_size(self, states: tuple[Variable, ...], clock: tuple[Variable, ...]) -> None:
         if variables := (*states, *clock):
@@ -169,7 +193,9 @@ class _Checker:
             self.translator.value(_name(statement), {})
 
     def static(self, statement: tree.Statement) -> tuple[Variable, Expr]:
-        return self.names.variable(_name(statement)), self.names.static(_name(statement)).expr
+        return self.names.variable(_name(statement)), self.translator.scalar(
+            _name(statement), {}
+        ).expr
 
     def rule(self, statement: tree.Statement) -> Rule:
         node, keyword = _value(statement), statement.keyword

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ddclang.errors import Diagnostic, ModelError, Span, listing
-from ddclang.ir import domains, laws, tables
+from ddclang.ir import domains, laws, nodes, tables
 from ddclang.ir.families import NORMAL
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, ZERO, ArgMax, Expr, Given, Lookup, Pick, Position, fresh_symbol
@@ -27,6 +27,7 @@ from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
 
 T = TypeVar("T")
+MOST_PLAYERS = 200
 SIMPLEX_SLACK = 5e-3  # a simplex typed to two or three decimals is rescaled to sum to one
 
 
@@ -56,6 +57,7 @@ class Declarations:
         self.empiricals: list[Empirical] = []
         self.next_symbols = {s.name.id: fresh_symbol() for s in index.all("state") if s.name}
         self.followed: set[str] = set()  # the states whose `next(…)` is used
+        self.firsts: dict[Expr, Draw] = {}  # by condition
         self._done: dict[tuple[str, str], Any] = {}
         self._open: list[tuple[str, str]] = []
         self._statics: dict[str, Expr] = {}  # the static choices now being maximized
@@ -84,7 +86,8 @@ class Declarations:
             hint = f"break the circle: {' uses '.join(cycle[:8])}"
             raise name.span.error(f"`{name.id}` is defined by itself", hint)
         if key not in self._done:
-            statement = self.declaration(name.id) or self.index.all("horizon")[0]
+            built_in = "horizon" if name.id == "t" else "players"
+            statement = self.declaration(name.id) or self.index.all(built_in)[0]
             self._open.append(key)
             try:
                 self._done[key] = build(statement)
@@ -120,15 +123,16 @@ class Declarations:
 
     def _meaning(self, name: tree.Name, expected: Labels) -> Value:
         statement = self.declaration(name.id)
-        clock = name.id == "t" and bool(self.index.all("horizon"))
-        if name.id in expected or (statement is None and name.id in self.labels and not clock):
+        built_in = name.id == "t" and bool(self.index.all("horizon"))
+        built_in = built_in or (name.id == "player" and bool(self.index.all("players")))
+        if name.id in expected or (statement is None and name.id in self.labels and not built_in):
             return Scalar(as_expr(self.labels.index(name.id)), (name.id,))
         if statement is None and name.id == "inf":
             return Scalar(as_expr(math.inf))
         if statement is None and name.id == "payoff":
             return self._payoff(name)
         keyword = statement.keyword if statement else "time"
-        if keyword == "static":
+        if keyword == "static" and not self.index.all("players"):
             return self.static(name)
         if statement and keyword == "observe" and not isinstance(statement.value, tree.Law):
             return self._alias(name, statement, expected)
@@ -214,6 +218,8 @@ class Declarations:
             if last < 1:
                 raise statement.value.span.error(f"the horizon is {last}", "make it 1 or more")
             return Variable("t", "time", integers(1, last), statement.span, fresh_symbol())
+        if statement.keyword == "players":
+            return self._player(statement)
         assert statement.name is not None and statement.domain is not None
         role: Any = statement.keyword
         domain = self.domain(statement.domain, {})
@@ -223,6 +229,38 @@ class Declarations:
             )
         flags = "hidden" in statement.flags, "market" in statement.flags
         return Variable(statement.name.id, role, domain, statement.span, fresh_symbol(), *flags)
+
+    def _player(self, statement: tree.Statement) -> Variable:
+        if id(statement) in self.index.faulty or (node := statement.domain) is None:
+            raise Reported
+        if isinstance(node, tree.SetOf | tree.Range):
+            domain = self.domain(node, {})
+        else:
+            domain = integers(1, domains.whole(node, lambda n: self.fixed(n, {}, "`players`")))
+        if not 1 <= domain.size <= MOST_PLAYERS:
+            message = f"there are {domain.size:,} players"
+            raise node.span.error(message, f"a game has from 1 to {MOST_PLAYERS}")
+        return Variable("player", "trait", domain, statement.span, fresh_symbol())
+
+    def players(self) -> Variable | None:
+        lines = self.index.all("players")
+        if lines and "player" in self.index.declared:
+            raise Reported
+        return self.variable(tree.Name(lines[0].span, "player")) if lines else None
+
+    def first(self, call: tree.Call, local: Locals) -> Expr:
+        """Return `first(condition)`: a shock that is 1 for one of the players who meet it."""
+        with self.known_by(Time.STATE, "`first`"):
+            condition = nodes.truth(self.translator.numeric(call.arguments[0], local))
+        self.translator.uses.setdefault("first(…)", call.function.span)
+        if condition not in self.firsts:
+            symbol, domain = fresh_symbol(), integers(0, 1)
+            chance = condition / nodes.Max(nodes.Across(Given(("sum", "players")), condition), 1)
+            draw = Draw("first", symbol, domain, call.span, Pick(symbol, 1 - chance, chance))
+            self.firsts[condition] = draw
+            variable = Variable("first", "shock", domain, call.span, symbol)
+            self.randoms.append(Random(variable, (draw,), (symbol,)))
+        return self.firsts[condition].symbol
 
     def static(self, name: tree.Name) -> Scalar:
         statement, variable = self.index.declared[name.id], self.variable(name)
@@ -250,7 +288,7 @@ class Declarations:
         found = []
         for name in statement.indices:
             declared = self.declaration(name.id)
-            if declared is None and name.id == "t":
+            if declared is None and name.id in ("t", "player"):
                 domain = self.variable(name).domain
             elif declared is not None and declared.domain and declared.keyword != "param":
                 domain = self.domain(declared.domain, {})

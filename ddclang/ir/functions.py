@@ -50,11 +50,18 @@ REDUCTIONS: dict[str, Callable[[list[Expr]], Expr]] = {
     "mean": lambda terms: divide(add(terms), number(len(terms))),
     "min": lambda terms: _balanced(Min, tuple(terms)),
     "max": lambda terms: _balanced(Max, tuple(terms)),
+    "sd": lambda terms: _spread(terms),
 }
 
 
 def add(terms: list[Expr]) -> Expr:
     return _in_floats(sympy.Add(*terms))
+
+
+def _spread(terms: list[Expr]) -> Expr:
+    mean = REDUCTIONS["mean"]
+    center = mean(terms)
+    return nodes.Power(mean([nodes.Power(term - center, 2) for term in terms]), 0.5)
 
 
 def multiply(a: Expr, b: Expr) -> Expr:

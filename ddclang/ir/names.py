@@ -18,6 +18,7 @@ DECLARING = (
 _ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
 _CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "grid", "loggrid")
+_IN_GAMES = ("first", "own")
 _MOST = 50
 _SHOCKS_OF = {
     "logit": "a logit model has a Gumbel shock for each action: write `gumbel()`",
@@ -92,9 +93,11 @@ class Index:
         if len(set(formals)) < len(formals):
             self._fail(statement, statement, "two arguments have one name", "rename one")
         built_in = {"inf", *(["t"] if self.all("horizon") else []), "payoff"}
+        game = bool(self.all("players"))
+        built_in |= {"player"} if game else set()
         used = set()
         for name, kind in _mentions(statement, frozenset(formals)):
-            known = {"law": DISTRIBUTIONS, "call": _CALLABLE}.get(kind, built_in)
+            known = {"law": DISTRIBUTIONS, "call": _CALLABLE + _IN_GAMES * game}.get(kind, built_in)
             if name.id in self.declared and kind != "law":
                 if kind != "call" or name.id not in known or self.declared[name.id].indices:
                     used.add(name.id)
@@ -126,6 +129,7 @@ class Index:
         special = {
             "t": "`t` exists only in a model with a `horizon`",
             "sum": "write `sum(e over k in 1..3)`",
+            **dict.fromkeys(("player", *_IN_GAMES), "it exists only in a game: add `players 2`"),
             "ln": "write `log`",
             "true": "write 1",
             "false": "write 0",
@@ -164,7 +168,7 @@ def _mentions(node: object, bound: frozenset[str]) -> Iterator[tuple[tree.Name, 
         yield from _mentions(node.arguments, bound)
     elif isinstance(node, tree.Over):
         yield from _mentions(node.domain, bound)
-        yield from _mentions(node.body, bound | {node.variable.id})
+        yield from _mentions(node.body, bound | ({node.variable.id} if node.domain else set()))
     elif isinstance(node, tree.Statement):
         target = node.name if node.keyword in ("next", "initial") else None
         indices = () if node.keyword == "let" else node.indices

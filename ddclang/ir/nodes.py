@@ -389,6 +389,32 @@ class Summary(Node):
         return str(self.args[0].item)
 
 
+class Across(Node):
+    """`Across(Given((kind, group)), body)` is `sum(body over rivals)` or the like, in a game.
+
+    Within `body` the file's symbols stand for each member's own.
+    """
+
+    def __new__(cls, *args: Any) -> Expr:
+        return sympy.Expr.__new__(cls, *args)
+
+    @property
+    def kind(self) -> str:
+        return str(self.args[0].item[0])
+
+    @property
+    def group(self) -> str:
+        return str(self.args[0].item[1])
+
+
+class Own(Node):
+    """`Own(n, e)` is `e` for the player whose expression this is, outside the last n `Across`."""
+
+    @staticmethod
+    def compute(depth: Any, value: Any) -> Any:
+        return value
+
+
 class Cell(Node):
     """The position of the grid point at or below a value. Every cell has a point above it."""
 

@@ -192,6 +192,19 @@ class Scenario:
 
 
 @dataclass(frozen=True, eq=False)
+class Players:
+    variable: Variable  # `player`
+    symmetric: bool
+    firsts: tuple[tuple[Draw, Expr], ...]  # each `first(…)` as a shock, with its condition
+    objectives: tuple[tuple[Variable, Rule], ...]  # of the static choices
+    rivals: tuple[tuple[Variable, Expr], ...] = ()  # in a player's view, their states, for messages
+
+    @property
+    def count(self) -> int:
+        return self.variable.domain.size
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     name: str
     title: str
@@ -220,6 +233,7 @@ class Program:
     statistics: tuple[Statistic, ...]
     scenarios: tuple[Scenario, ...]
     tables: Mapping[str, Floats] = field(default_factory=dict)  # by `Empirical.key`, once filled
+    players: Players | None = None
 
     @property
     def horizon(self) -> int | None:

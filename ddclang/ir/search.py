@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.variables import Domain, Floats
 
 Objective = Callable[[Floats], Any]
+_SMOOTH = (nodes.Exp, nodes.Log, nodes.Power, nodes.Sigmoid, nodes.NormCdf, nodes.LogDensity)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _INSIDE = 1e-11  # how near the search goes to an open end, or to one side of a switch
 
@@ -57,6 +60,44 @@ def maximize(
         if np.all(np.isfinite(edge)):
             offer(edge, 4e-16)
     return best
+
+
+def inner_point(domain: Domain) -> float:
+    """Return some point well inside a domain."""
+    if domain.finite:
+        return float(domain.values[0])
+    if math.isfinite(domain.high - domain.low):
+        return (domain.low + domain.high) / 2
+    return min(max(0.0, domain.low + 1), domain.high - 1)
+
+
+def is_smooth(expr: Expr, *unknown: Expr) -> bool:
+    """Say whether `expr` has no jump or kink in some symbols."""
+    moving = [arg for arg in expr.args if not symbols(arg).isdisjoint(unknown)]
+    selects = isinstance(expr, nodes.Pick) and expr.args[0] not in moving
+    smooth = selects or isinstance(expr, _SMOOTH) or not isinstance(expr, nodes.Node)
+    return not moving or (smooth and all(is_smooth(arg, *unknown) for arg in moving))
+
+
+def polish(slopes: Callable[[Floats], Sequence[Any]], domain: Domain, x: Floats) -> Floats:
+    """Climb from `x` to a peak by Newton steps, given the first two derivatives.
+
+    Each step stays between the nearest points so far at which the objective rises and falls.
+    """
+    low, high = _ends(domain)
+    rises, falls = np.full(x.shape, -np.inf), np.full(x.shape, np.inf)
+    for _ in range(60):
+        first, second = slopes(x)
+        rises, falls = np.where(first > 0, x, rises), np.where(first < 0, x, falls)
+        reach = 1 + np.abs(x)
+        step = np.clip(np.where(second < 0, -first / second, np.sign(first) * reach), -reach, reach)
+        new = np.clip(x + np.nan_to_num(step), low, high)
+        wild = ((new <= rises) | (new >= falls)) & (new != x) & np.isfinite(falls - rises)
+        new = np.where(wild, (rises + falls) / 2, new)
+        settled, x = np.abs(new - x) <= np.where(wild, 1e-13, 1e-7) * (1e-3 + np.abs(x)), new
+        if settled.all():
+            break
+    return x
 
 
 def _ends(domain: Domain) -> tuple[float, float]:

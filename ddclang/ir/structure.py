@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -91,7 +91,16 @@ class Structure:
         program = self.program
         exposed = self.beyond_payoff | program.closure(*self.watched)
         shown = program.closure(*(outcome.expr for outcome in program.outcomes))
-        return plan_shocks(program, self.in_choice, exposed, shown)
+        plan = plan_shocks(program, self.in_choice, exposed, shown)
+        if (
+            program.players
+            and plan.swept
+            and (program.continuous_actions or plan.swept.symbol in exposed)
+        ):
+            # Rivals take their expectations node by node, so the nodes must stay where they are.
+            outer = [d for d in program.shock_draws if d in (*plan.outer, plan.swept)]
+            return replace(plan, outer=tuple(outer), swept=None)
+        return plan
 
     @property
     def logit(self) -> Logit | None:
@@ -193,12 +202,16 @@ def factorize(
     if going_on != ONE:
         items.append((None, program.closure(going_on) & random))
     return tuple(
-        _factor(program, [m for m in group if m], going_on if None in group else ONE, dict(known))
+        one_factor(
+            program, [m for m in group if m], going_on if None in group else ONE, dict(known)
+        )
         for group in linked(items)
     )
 
 
-def _factor(program: Program, moves: list[Move], weight: Expr, known: dict[Expr, Expr]) -> Factor:
+def one_factor(
+    program: Program, moves: list[Move], weight: Expr, known: dict[Expr, Expr]
+) -> Factor:
     used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
     scale, sides, targets, positions = weight, [], [], []

@@ -26,6 +26,8 @@ _KNOWN_AT = {
     "trait": (Time.STATE, "the trait", "A trait differs between agents"),
     "time": (Time.STATE, "the period", "It is not fixed"),
     "shock": (Time.SHOCK, "the shock", "Shocks are drawn after the period's states are set"),
+    "first": (Time.SHOCK, "the draw", "It is made after the period's states are set"),
+    "player": (Time.STATE, "the trait", "It differs between players"),
     "action": (Time.ACTION, "the action", "Actions are picked after the shocks are seen"),
     "noise": (Time.NOISE, "the noise", "Noise is drawn after the choice"),
     "observe": (Time.NOISE, "the outcome", "It is drawn after the choice"),
@@ -49,7 +51,8 @@ def check_timing(
         if name in declared:
             kind = declared[name].keyword
         else:
-            kind = "time" if name == "t" else "move" if name.startswith("next(") else "summary"
+            special = {"t": "time", "player": "player", "first(…)": "first"}
+            kind = special.get(name, "move" if name.startswith("next(") else "summary")
         if kind in _KNOWN_AT and _KNOWN_AT[kind][0] > latest:
             _, noun, reason = _KNOWN_AT[kind]
             direct = span.text in (name, name.removesuffix("(…)")) or f"next({span.text})" == name

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from ddclang.errors import ModelError, Span, did_you_mean, listing
 from ddclang.ir import functions, nodes
 from ddclang.ir.nodes import Equal, Expr, Given, Pick, Position, is_number, number
 from ddclang.ir.values import Scalar, Value, Vector, describe, normalized, stack
-from ddclang.ir.variables import Domain
+from ddclang.ir.variables import Domain, Variable
 from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
 
@@ -31,6 +31,8 @@ class Names(Protocol):
     def following(self, name: tree.Name) -> Scalar: ...
     def domain(self, node: tree.Node, local: Locals) -> Domain: ...
     def load(self, call: tree.Call) -> Value: ...
+    def players(self) -> Variable | None: ...
+    def first(self, call: tree.Call, local: Locals) -> Expr: ...
 
 
 @dataclass(eq=False)
@@ -39,6 +41,7 @@ class Deferred:
 
     node: tree.Node
     local: Locals
+    within: int | None = None  # for an argument, the sums over players around its call
     done: dict[object, tuple[Value, int, int, tuple[str, ...]]] = field(default_factory=dict)
 
 
@@ -52,6 +55,7 @@ class Translator:
         self.uses: dict[str, Span] = {}  # the names that the current statement rests on
         self.context: object = None  # whatever else changes what a `let` stands for
         self._terms = self._depth = self._deepest = 0
+        self._within = 0  # sums over players or rivals that are open
         self._lets: dict[str, Deferred] = {}
 
     def value(self, node: tree.Node, local: Locals, expected: Labels = ()) -> Value:
@@ -168,7 +172,7 @@ class Translator:
     def _name(self, name: tree.Name, local: Locals, expected: Labels) -> Value:
         if name.id in local:
             bound = local[name.id]
-            return self.deferred(bound, expected) if isinstance(bound, Deferred) else bound
+            return self._argument(bound, expected) if isinstance(bound, Deferred) else bound
         statement = self.names.declaration(name.id)
         if name.id in expected or statement is None or statement.keyword != "let":
             return self.names.meaning(name, expected)
@@ -178,6 +182,15 @@ class Translator:
         assert statement.value is not None
         body = self._lets.setdefault(name.id, Deferred(statement.value, {}))
         return self.deferred(body, expected, name.span)
+
+    def _argument(self, item: Deferred, expected: Labels) -> Value:
+        """An argument belongs to the player who made the call, even inside a sum over rivals."""
+        inner, outer = self._within, self._within if item.within is None else item.within
+        self._within = outer
+        try:
+            return _owned(self.deferred(item, expected), inner - outer)
+        finally:
+            self._within = inner
 
     def _chain(self, node: tree.Chain, local: Locals) -> Expr:
         first = node.operators[0]
@@ -304,7 +317,9 @@ class Translator:
         if statement and statement.keyword == "let" and statement.indices:
             check_count(node, len(statement.indices), len(statement.indices))
             pairs = zip(statement.indices, given, strict=True)
-            formals = {formal.id: Deferred(argument, local) for formal, argument in pairs}
+            formals = {
+                formal.id: Deferred(argument, local, self._within) for formal, argument in pairs
+            }
             assert statement.value is not None
             return self.deferred(Deferred(statement.value, formals), expected, node.span)
         if name in functions.FUNCTIONS:
@@ -322,6 +337,11 @@ class Translator:
                 levels = Given(_levels(self.value(given[1], local), given[1].span))
                 return Scalar(nodes.Summary(Given(name), self.numeric(given[0], local), levels))
             return Scalar(nodes.Summary(Given(name), *(self.numeric(a, local) for a in given)))
+        if name in ("first", "own") and self.names.players():
+            check_count(node, 1, 1)
+            if name == "first":
+                return Scalar(self.names.first(node, local))
+            return _owned(self.value(given[0], local, expected), 1)
         if name in ("normalize", "load"):
             check_count(node, 1, 1 + (name == "load"))
             if name == "load":
@@ -336,9 +356,11 @@ class Translator:
             raise node.function.span.error(f"`{node.function.id}` does not take `over`", hint)
         if node.domain is None:
             game = node.variable.id in ("rivals", "players")
+            if game and (players := self.names.players()):
+                return Scalar(self._across(node, local, players.domain.size))
             raise node.variable.span.error(
                 "this needs a game" if game else f"`{node.variable.id}` has no range here",
-                f"write `over {'k' if game else node.variable.id} in 1..3`",
+                "add a line `players 2`" if game else f"write `over {node.variable.id} in 1..3`",
             )
         domain = self.names.domain(node.domain, local)
         if not domain.finite:
@@ -349,6 +371,20 @@ class Translator:
             bound = Scalar(number(point), domain.labels[place : place + 1])
             terms.append(self.numeric(node.body, {**local, node.variable.id: bound}))
         return Scalar(functions.REDUCTIONS[node.function.id](terms))
+
+    def _across(self, node: tree.Over, local: Locals, count: int) -> Expr:
+        before, self._within = self._terms, self._within + 1
+        try:
+            body = self.numeric(node.body, local)
+        finally:
+            self._within -= 1
+        self.spend(node.span, (self._terms - before) * (count - 1), 0)
+        if body.has(nodes.Summary):
+            hint = "put the sum inside it, as in `prev(sum(x over rivals))`"
+            raise node.span.error("a summary cannot be inside a sum over players", hint)
+        if is_number(body) and (size := count - (node.variable.id == "rivals")):
+            return functions.REDUCTIONS[node.function.id]([body] * size)
+        return nodes.Across(Given((node.function.id, node.variable.id)), body)
 
     def _index(self, node: tree.Index, local: Locals) -> Value:
         name = node.table.id
@@ -388,6 +424,18 @@ class Translator:
         form = node.span.text if named else f"{node.table.id}[{'ACTION' if shock else 'x'}]"
         each = "one draw for each action" if shock else "one entry for each value"
         return f"for {each}, declare it as `{declared.keyword} {form}`, or else remove `[…]`"
+
+
+def _owned(value: Value, depth: int) -> Value:
+    if not depth:
+        return value
+    if isinstance(value, Scalar):
+        return replace(value, expr=nodes.Own(depth, value.expr))
+    return (
+        value
+        if value.known is not None
+        else replace(value, entry=lambda *at: nodes.Own(depth, value.entry(*at)))
+    )
 
 
 def check_count(call: tree.Call, least: int, most: int) -> None:

@@ -44,13 +44,17 @@ class Fault:
             return float(array[(0,) * (array.ndim - len(index)) + tuple(index)])
 
         def named(variables: Iterable[Variable]) -> str:
-            return ", ".join(f"{v.name} = {_written(v, there(scope(v.symbol)))}" for v in variables)
+            return ", ".join(
+                f"{v.name} = {_written(v, there(scope(v.symbol)))}" for v in variables if v.name
+            )
 
         shown = there(self.shown)
         text = self.labels[int(shown)] if self.labels and shown >= 0 else f"{shown:.10g}"
         message = self.message.replace("{}", "not a number" if text == "nan" else text)
         if states := named([*filter(None, [program.clock]), *program.states]):
             message += f", in the state {states}"
+        for variable, expr in program.players.rivals[:12] if program.players else ():
+            message += f", {variable.name} = {_written(variable, there(scope(expr)))}"
         if self.of_action and (actions := named(program.discrete_actions)):
             message += f", with the action {actions}"
         if settings := parameter_text(program, values):

@@ -178,6 +178,12 @@ class Formulas(Translator):
                 return integers(*map(int, ends))
         raise node.span.error("this is not a range of whole numbers", "write it as `1..3`")
 
+    def players(self) -> None:
+        return None
+
+    def first(self, call: tree.Call, local: Locals) -> Any:
+        raise call.span.error("`first` belongs in a game's file", "remove it")
+
     def following(self, name: tree.Name) -> Scalar:
         raise name.span.error("`next` has no meaning here", "use only parameters and constants")
 

@@ -13,6 +13,7 @@ from ddclang.errors import ModelError
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw
+from ddclang.ir.search import is_smooth
 from ddclang.ir.structure import landing
 from ddclang.ir.variables import Floats
 from ddclang.problem import jets
@@ -24,7 +25,6 @@ from ddclang_numpy.statistics.query import is_affine
 
 MOST_ENTRIES = 5_000_000  # of an array, where that is more than the solution itself holds
 _MOST_INTEGRALS = 3
-_SMOOTH = (nodes.Exp, nodes.Log, nodes.Power, nodes.Sigmoid, nodes.NormCdf, nodes.LogDensity)
 
 
 class NotExact(Exception):
@@ -87,7 +87,7 @@ class Cells:
             or any(symbols(expr) & self._unknown for expr in (*multiplied, *counted, *masses))
             or any(symbols(expr) & self._rough for expr in counted)
             or not all(is_step(expr, symbol) for expr in counted for symbol in smooth)
-            or not all(_is_smooth(expr, self._rough) for expr in (*every, *masses))
+            or not all(is_smooth(expr, *self._rough) for expr in (*every, *masses))
             or not all(is_affine(expr, self._unknown) for expr in averaged)
         ):
             raise NotExact
@@ -159,10 +159,3 @@ class Cells:
     def chain(self, share: Any = 1.0) -> Chain:
         """Return the chain of the agents, or of a `share` of those in each cell."""
         return Chain(self.stage, self.choice.weights * share)
-
-
-def _is_smooth(expr: Expr, unknown: frozenset[Expr]) -> bool:
-    moving = [arg for arg in expr.args if symbols(arg) & unknown]
-    selects = isinstance(expr, nodes.Pick) and expr.args[0] not in moving
-    smooth = selects or isinstance(expr, _SMOOTH) or not isinstance(expr, nodes.Node)
-    return not moving or (smooth and all(_is_smooth(arg, unknown) for arg in moving))

@@ -1,0 +1,1 @@
+"""Markov perfect equilibria, through one player's view of the game."""

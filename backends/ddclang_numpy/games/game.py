@@ -1,0 +1,139 @@
+"""A game as arrays: a player's best response to its rivals' strategy."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.game import levels
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Floats, Ints
+from ddclang.ir.view import View
+from ddclang.problem import jets
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.jets import Numbers, value_of
+from ddclang.problem.problem import Problem
+from ddclang.problem.stage import Stage
+from ddclang_numpy.bellman import bellman
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.games.nash import static_choices
+from ddclang_numpy.games.strategy import Strategy
+from ddclang_numpy.transition import Lookahead
+
+Bindings = dict[Expr, Any]
+
+
+class Game(ABC):
+    """One `problem` serves all players. Its flat state runs over the player if the players differ,
+    the market's states, the player's own level, and its rivals' levels.
+    """
+
+    tabulated = True  # whether `problem` holds the rivals' moves, so that a `Chain` on it is whole
+
+    def __init__(self, view: View, accuracy: int) -> None:
+        self.view, self.count = view, view.players.count
+        self.problem = Problem(view.program, accuracy, view.structure())
+        self.levels = levels(view.base)
+        self.markets = math.prod(state.domain.size for state in view.common)
+        self.flags = 2 ** len(view.players.firsts)
+
+    @abstractmethod
+    def locate(self, market: Ints, levels: Ints) -> Ints:
+        """Return each player's flat state, given the market's and all levels, player by player.
+
+        `levels` and the result have the players along their last axis.
+        """
+
+    @abstractmethod
+    def lineup(self, state: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the market, all players' levels, and the player's place, in some flat states."""
+
+    @abstractmethod
+    def strategy(self, stage: Stage, weights: Numbers) -> Strategy:
+        """Return the strategy of a player with these `Choice.weights`."""
+
+    @abstractmethod
+    def tables(self, rivals: Strategy) -> Bindings:
+        """Return the view's tables, given `strategy.at(self.seats)`."""
+
+    @abstractmethod
+    def opening(self) -> Strategy:
+        """Return some proper strategy, against which to make the first best response."""
+
+    @cached_property
+    def seats(self) -> Ints:
+        """Each rival's own flat state: (rival, state)."""
+        market, levels, place = self.lineup(np.arange(self.problem.size))
+        rivals = np.arange(self.count - 1) + (np.arange(self.count - 1) >= place[:, None])
+        return np.ascontiguousarray(np.take_along_axis(self.locate(market, levels), rivals, 1).T)
+
+    @cached_property
+    def node_flag(self) -> Ints:
+        """The outcome of `first` at each node of the outer shocks."""
+        nodes = self.problem.nodes
+        absent = {draw.symbol: np.float64(0) for draw, _ in self.view.players.firsts}
+        flag = JetScope({**absent, **nodes.values})(self.view.flag)
+        return np.broadcast_to(flag, nodes.weight.shape).astype(np.intp)
+
+    def given_flag(self, weights: Numbers) -> Numbers:
+        """Return the cells' chances given each outcome of `first`, on a new first axis.
+
+        An outcome that cannot occur in a state gets the chances of all together.
+        """
+        shape = (len(self.node_flag), self.problem.alternative_count, self.problem.size)
+        weights = jets.broadcast_to(weights, (*weights.shape[:-3], *shape))[None]
+        if self.flags == 1:
+            return weights
+        own = self.node_flag == jets.in_front(np.arange(self.flags), weights.ndim - 3)
+        parts = weights * own[..., None, None]
+        total = jets.total(parts, tuple(range(1, parts.ndim - 1)), keepdims=True)
+        return jets.where(value_of(total) > 0, parts / total, weights)
+
+    def bindings(
+        self, theta: Floats, free: Ints | None = None, order: int = 0, t: int | None = None
+    ) -> Bindings:
+        """Return the parameters, as jets if `order` is 1 or 2, and the static choices at them."""
+        parameters = self.problem.space.bindings(theta, free, order)
+        return {**parameters, **static_choices(self, parameters, t)}
+
+    def stage(self, bindings: Bindings, strategy: Strategy, t: int | None = None) -> Stage:
+        return self.problem.stage({**bindings, **self.tables(self.seen(strategy))}, t)
+
+    def seen(self, strategy: Strategy) -> Strategy:
+        return strategy.at(self.seats)
+
+    def ahead(
+        self,
+        values: Numbers | None,
+        strategy: Strategy,
+        stage: Stage,
+        earlier: Mapping[Expr, Floats] | None = None,
+    ) -> Lookahead:
+        return Lookahead(values, earlier)
+
+    def respond(
+        self,
+        bindings: Bindings,
+        strategy: Strategy,
+        values: Numbers | None,
+        t: int | None = None,
+        near: Choice | None = None,
+    ) -> Choice:
+        """Return the best choice against rivals' `strategy`, given next period's `values`.
+
+        Continuous actions may be sought only around those that were best in a choice `near`.
+        """
+        stage, actions = self.stage(bindings, strategy, t), self.problem.program.continuous_actions
+        earlier = near and {action.symbol: near.stage.scope(action.symbol) for action in actions}
+        ahead = self.ahead(values, strategy, stage, earlier or None)
+        ahead.local = near is not None
+        return bellman(stage, ahead)
+
+    @cached_property
+    def bounds(self) -> list[tuple[float, float]]:
+        return []

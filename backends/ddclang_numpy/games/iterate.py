@@ -1,0 +1,136 @@
+"""The iteration of Pakes and McGuire (1994), damped, and accelerated by Anderson's method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.games.game import Bindings, Game
+from ddclang_numpy.games.strategy import Strategy
+
+TOLERANCE = 1e-11
+ROUGH = 1e-6  # as near as a search for a continuous action lets the residual get
+_MEMORY = 12
+_WARM_UP = 4  # plain sweeps, which head for the limit of the games with a last period
+_PATIENCE = 60  # sweeps with no new best
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A guess, and the best response to it. `values` are next period's."""
+
+    values: Floats | None
+    strategy: Strategy
+    choice: Choice
+    reply: Strategy
+    residual: float  # the largest change in a probability, or relatively in a value or an action
+
+
+class Period:
+    """One period's game. With no horizon, next period's values are part of the guess."""
+
+    def __init__(
+        self, game: Game, bindings: Bindings, t: int | None = None, later: Floats | None = None
+    ) -> None:
+        self.game, self.bindings, self.t, self.later = game, bindings, t, later
+        self.endless = t is None
+        self.sweeps = 0
+
+    def sweep(self, values: Floats | None, strategy: Strategy, near: Choice | None = None) -> Sweep:
+        values = values if self.endless else self.later
+        choice = self.game.respond(self.bindings, strategy, values, self.t, near)
+        if not self.sweeps:
+            self.check(choice)
+        self.sweeps += 1
+        reply = self.game.strategy(choice.stage, choice.weights)
+        changes = [
+            np.abs(a - b).max() for a, b in zip(reply.chances, strategy.chances, strict=True)
+        ]
+        pairs = [
+            *zip(reply.controls, strategy.controls, strict=True),
+            *[(choice.value, values)] * self.endless,
+        ]
+        changes += [np.abs(new - old).max() / (np.abs(new).max() + 1e-300) for new, old in pairs]
+        return Sweep(
+            values, strategy, choice, reply, float(np.nan_to_num(np.max(changes), nan=np.inf))
+        )
+
+    def check(self, choice: Choice) -> None:
+        for fault in choice.stage.faults(moves=choice.ahead.values is not None):
+            if error := choice.stage.error(fault):
+                raise error
+
+    def opening(self) -> Sweep:
+        """Return the reply to a reply, in a game with no future."""
+        first = self.sweep(np.zeros(self.game.problem.size), self.game.opening())
+        return self.sweep(self.next_values(first), first.reply, first.choice)
+
+    def next_values(self, sweep: Sweep) -> Floats:
+        """Return the new values, moved at once to the level that repeating their change reaches."""
+        value, problem = sweep.choice.value, self.game.problem
+        if not (self.endless and problem.structure.constant_discount):
+            return np.asarray(value)
+        beta = float(sweep.choice.stage.discount)
+        players = 1 if self.game.view.players.symmetric else self.game.count
+        change = (value - sweep.values).reshape(players, -1).mean(axis=1, keepdims=True)
+        return np.asarray((value.reshape(players, -1) + beta / (1 - beta) * change).ravel())
+
+    def packed(self, values: Floats | None, strategy: Strategy, unit: float) -> Floats:
+        own = [np.asarray(values) / unit] if self.endless else []
+        return np.concatenate([*own, strategy.flat()])
+
+    def unpacked(self, x: Floats, like: Sweep, unit: float) -> tuple[Floats, Strategy]:
+        size = self.game.problem.size * self.endless
+        return x[:size] * unit, like.reply.like(x[size:], self.game.bounds)
+
+
+class Anderson:
+    """Mixes the last steps so that their residuals come as near as they can to cancelling."""
+
+    def __init__(self, size: int) -> None:
+        self.moves, self.changes = np.empty((2, _MEMORY, size))
+        self.gram, self.count = np.zeros((_MEMORY, _MEMORY)), 0
+        self.last: tuple[Floats, Floats] | None = None
+
+    def __call__(self, target: Floats, residual: Floats) -> Floats:
+        if self.last:
+            row, self.count = self.count % _MEMORY, self.count + 1
+            self.moves[row], self.changes[row] = target - self.last[0], residual - self.last[1]
+            used = min(self.count, _MEMORY)
+            self.gram[row, :used] = self.gram[:used, row] = self.changes[:used] @ self.changes[row]
+        self.last, used = (target, residual), min(self.count, _MEMORY)
+        size = np.sqrt(np.diag(self.gram)[:used]) + 1e-300
+        gram = self.gram[:used, :used] / np.outer(size, size) + 1e-10 * np.eye(used)
+        shares = np.linalg.solve(gram, self.changes[:used] @ residual / size) / size
+        return np.asarray(target - shares @ self.moves[:used])
+
+
+def pakes_mcguire(period: Period, sweep: Sweep, limit: int, accelerated: bool = True) -> Sweep:
+    """Return the sweep with the least residual, once it is small or has stopped falling."""
+    best, since, damping, mixer, unit = sweep, 0, 1.0, None, 1.0
+    searched = bool(period.game.problem.program.continuous_actions)
+    for count in range(limit):
+        stalled = since > (
+            5 if searched and best.residual < ROUGH else _PATIENCE * (1 + 3 * (not accelerated))
+        )
+        if best.residual < TOLERANCE or stalled or not np.isfinite(best.residual):
+            break
+        lost = mixer is not None and not sweep.residual < 10 * best.residual
+        if lost or (since and since % 15 == 0):
+            sweep, mixer, damping = best if lost else sweep, None, max(damping / 2, 0.05)
+        values = period.next_values(sweep)
+        if mixer is None:
+            unit = float(np.ptp(values)) or 1.0
+        x = period.packed(sweep.values, sweep.strategy, unit)
+        residual = period.packed(values, sweep.reply, unit) - x
+        x = x + damping * residual
+        if accelerated and count >= _WARM_UP:
+            mixer = mixer or Anderson(len(x))
+            x = mixer(x, residual)
+        sweep = period.sweep(*period.unpacked(x, sweep, unit), sweep.choice)
+        early = count < _WARM_UP and best.residual > 1e-3
+        best, since = (sweep, 0) if sweep.residual < best.residual or early else (best, since + 1)
+    return best
