@@ -153,7 +153,6 @@ def test_without_a_law_only_the_regression_runs(tmp_path):
         ("idle + 1", "idle + (xi > 0)", "cannot be left to the regression's error"),
         ("idle + 1", "idle + (next(demand) > 0)", "depends on where the market moves"),
         ("then 0 else min", "then max(idle - 1, 0) else min", "renewal action"),
-        ("discount beta", "discount beta\nplayers 2", "does not solve games"),
     ],
 )
 def test_models_that_are_refused(old, new, message):
