@@ -27,8 +27,7 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
     """
     actions = stage.problem.program.continuous_actions
     if like is None and (effort := effort_of(stage)):
-        bound = stage.bind({actions[0].symbol: effort.best(stage, ahead)})
-        return bound, ahead.total(bound)
+        return effort.best(stage, ahead)
     if like is None:
         found = _search(stage, ahead, actions, _shape(stage))
         if ahead.earlier:  # a search can miss a peak, and steps that lose ground can cycle

@@ -56,14 +56,25 @@ def _found(problem: Problem) -> Effort | None:
     ):
         return None
     noisy = sympy.Add(*(term for term in terms if symbols(term) & random))
-    return Effort(problem, swayed, own, noisy)
+    return Effort(
+        problem,
+        swayed,
+        own,
+        noisy,
+        sympy.Add(*(t for t in terms if symbols(t).isdisjoint({x, *random}))),
+    )
 
 
 class Effort:
-    """`pinned` is the same problem, with each swayed draw sure to take a value that is bound."""
+    """`pinned` is the same problem, with each swayed draw sure to take a value that is bound.
 
-    def __init__(self, problem: Problem, swayed: list[Draw], own: Expr, noisy: Expr) -> None:
-        program, self.noisy = problem.program, noisy
+    The payoff is the sum of the action's `own` terms, the `noisy` ones and the `rest`.
+    """
+
+    def __init__(
+        self, problem: Problem, swayed: list[Draw], own: Expr, noisy: Expr, rest: Expr
+    ) -> None:
+        program, self.noisy, self.rest = problem.program, noisy, rest
         (self.action,) = program.continuous_actions
         pins = {draw: fresh_symbol() for draw in swayed}
 
@@ -90,7 +101,8 @@ class Effort:
         self.first = derivative(self.objective, self.action.symbol)
         self.second = derivative(self.first, self.action.symbol)
 
-    def best(self, stage: Stage, ahead: Lookahead) -> Floats:
+    def best(self, stage: Stage, ahead: Lookahead) -> tuple[Stage, Floats]:
+        """Return the stage with the action bound to its best values, and each cell's value."""
         worths = {}
         for symbol, pins in self.outcomes.items():
             sure = Stage(self.pinned.period(stage.period.t), *stage.layers, pins)
@@ -110,4 +122,8 @@ class Effort:
         else:
             start = maximize(height, domain, shape, points=33 * stage.problem.effort.accuracy)
         point, before = polish(slopes, domain, start), height(start)
-        return np.where(height(point) >= before - 1e-12 * (1 + np.abs(before)), point, start)
+        after = height(point)
+        gained = after >= before - 1e-12 * (1 + np.abs(before))
+        values = np.where(gained, after, before) + level + stage.scope(self.rest)
+        values = np.where(stage.feasible & np.isfinite(values), values, -np.inf)
+        return stage.bind({x: np.where(gained, point, start)}), stage.flat(values)

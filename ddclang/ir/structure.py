@@ -32,7 +32,28 @@ class Factor:
     weight: Expr  # beyond the draws' own probabilities: grid shares, and not stopping
     targets: tuple[Expr, ...]  # each move's value, before it is put on a point
     positions: tuple[Expr, ...]
+    shares: tuple[Expr, ...]  # for each side, the chance of the point above
     scale: Expr  # `weight` without the grid shares
+
+    def without(self, side: Expr) -> Factor:
+        """Return the factor for moves that always land on a point, so that `side` is certain."""
+        share = dict(zip(self.sides, self.shares, strict=True))
+        sure = {side: share.pop(side)}
+        weight = self.weight.xreplace({Pick(side, 1 - sure[side], sure[side]): ONE})
+
+        def each(exprs: Iterable[Expr]) -> tuple[Expr, ...]:
+            return tuple(expr.xreplace(sure) for expr in exprs)
+
+        return replace(
+            self,
+            draws=tuple(draw.replacing(sure) for draw in self.draws),
+            sides=tuple(share),
+            weight=weight.xreplace(sure),
+            targets=each(self.targets),
+            positions=each(self.positions),
+            shares=each(share.values()),
+            scale=self.scale.xreplace(sure),
+        )
 
     @cached_property
     def needs(self) -> frozenset[Expr]:
@@ -214,7 +235,7 @@ def one_factor(
 ) -> Factor:
     used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
-    scale, sides, targets, positions = weight, [], [], []
+    scale, sides, shares, targets, positions = weight, [], [], [], []
     for move in moves:
         domain = move.state.domain
         if move.draw:
@@ -229,12 +250,20 @@ def one_factor(
         sides.append(side := fresh_symbol())
         cell, points = nodes.Cell(Given(domain), target), Given(domain.values)
         share = nodes.Fraction(target, nodes.Lookup(points, cell), nodes.Lookup(points, cell + 1))
+        shares.append(share)
         weight = weight * Pick(side, 1 - share, share)
         positions.append(cell + side)
         known[move.symbol] = nodes.Lookup(points, cell + side)
     weight, scale = weight.xreplace(known), scale.xreplace(known)  # they may use `next(…)`
     return Factor(
-        tuple(moves), tuple(draws), tuple(sides), weight, (*targets,), (*positions,), scale
+        tuple(moves),
+        tuple(draws),
+        tuple(sides),
+        weight,
+        (*targets,),
+        (*positions,),
+        (*shares,),
+        scale,
     )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.nodes import Expr, Less
+from ddclang.ir.nodes import Expr, Less, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.structure import Factor
 from ddclang.ir.variables import Ints
@@ -97,6 +97,7 @@ class Brancher:
     def __init__(
         self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: Effort
     ) -> None:
+        factor = _on_points(factor, scope, rank, effort)
         self.factor, self.program, self.rank = factor, program, rank
         sides = dict.fromkeys(factor.sides, np.arange(2.0))
         watched = [*factor.positions, factor.weight]
@@ -168,6 +169,18 @@ class Brancher:
                 message = f"`{name}` moves outside its domain: it becomes {{}}"
                 faults.append(Fault(bad, shown, message, hint, move.span, labels))
         return faults
+
+
+def _on_points(factor: Factor, scope: JetScope, rank: int, effort: Effort) -> Factor:
+    """Drop each side that the moves never need, whatever the parameters."""
+    for side in factor.sides:
+        share = factor.shares[factor.sides.index(side)]
+        draws = [d for d in factor.draws if d.domain.finite and d.symbol in symbols(share)]
+        listed = Integral(draws, [], scope, rank, effort).scope
+        few = math.prod(draw.domain.size for draw in draws) <= 100
+        if few and listed.knows(share) and np.isin(value_of(listed(share)), (0, 1)).all():
+            factor = factor.without(side)
+    return factor
 
 
 _USE_IF = "guard it with `if`, so that only finite values are compared"

@@ -170,10 +170,8 @@ class Destiny:
         over: Sequence[Any],
     ) -> None:
         period = stage.period
-        self.factor = one_factor(program, list(moves), weight, {})
-        self.brancher = Brancher(
-            self.factor, program, period.scope, period.rank, stage.problem.effort
-        )
+        factor = one_factor(program, list(moves), weight, {})
+        self.brancher = Brancher(factor, program, period.scope, period.rank, stage.problem.effort)
         self.shape = tuple(state.domain.size if state in over else 1 for state in program.states)
         self.kept = np.zeros((1,) * period.rank, dtype=np.intp)
         for axis, state in enumerate(program.states):

@@ -29,7 +29,7 @@ def game_of(program: Program, accuracy: int = 1) -> Game:
         return ApartGame(program, accuracy)
     counts = multisets.count(levels(program), program.players.count - 1)
     luck = np.prod([draw.domain.size for draw in common_draws(program)])
-    if luck * counts * state_count(program, counted=True) <= MOST_TABULATED:
+    if counts == 1 or luck * counts * state_count(program, counted=True) <= MOST_TABULATED:
         return CountedGame(program, accuracy)
     from ddclang_numpy.games.large import LargeGame  # Numba is slow to import
 
@@ -60,7 +60,7 @@ class Equilibrium:
 
 def settled(game: Game, sweep: Sweep) -> bool:
     searched = game.problem.program.continuous_actions or game.problem.structure.shocks.swept
-    return sweep.residual < (ROUGH if searched else 100 * TOLERANCE)
+    return sweep.residual < (ROUGH if searched else 10 * TOLERANCE)
 
 
 def solve_game(
@@ -69,17 +69,20 @@ def solve_game(
     solver: str | None = None,
     max_iterations: int | None = None,
     start: Equilibrium | None = None,
+    thorough: bool = False,
 ) -> Equilibrium:
     """Solve by `pakes-mcguire`, by the same with no acceleration (`value`), or by `newton`.
 
     By default each is tried where the one before fails. `start` is an equilibrium of a game with
-    the same states and actions.
+    the same states and actions. Continuous actions follow one peak from sweep to sweep. If the
+    final search finds a higher one, the game is solved again with a `thorough` search each time.
     """
     theta = game.problem.space.start if theta is None else theta
     horizon, periods, later = game.problem.program.horizon, [], None
     sweeps: list[Sweep] = []
     for t in range(horizon, 0, -1) if horizon else [None]:
         period = Period(game, game.bindings(theta, t=t), t, later)
+        period.thorough = thorough
         if t is not None and t == horizon and game.problem.program.terminal:
             period.later = game.problem.stage(period.bindings, t).terminal()
         guess = start.at(t or 1) if start else sweeps[-1] if sweeps else None
@@ -87,7 +90,10 @@ def solve_game(
         sweeps.append(solve_period(period, first, solver, max_iterations))
         periods.append(period)
         later = sweeps[-1].choice.value
-    return verified(game, theta, periods[::-1], sweeps[::-1])
+    found = verified(game, theta, periods[::-1], sweeps[::-1])
+    if all(settled(game, sweep) for sweep in sweeps) and not (found.converged or thorough):
+        return solve_game(game, theta, solver, max_iterations, found, thorough=True)
+    return found
 
 
 def solve_period(period: Period, sweep: Sweep, solver: str | None, limit: int | None) -> Sweep:

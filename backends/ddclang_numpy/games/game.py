@@ -122,15 +122,14 @@ class Game(ABC):
         strategy: Strategy,
         values: Numbers | None,
         t: int | None = None,
-        near: Choice | None = None,
+        near: Mapping[Expr, Any] | None = None,
     ) -> Choice:
         """Return the best choice against rivals' `strategy`, given next period's `values`.
 
-        Continuous actions may be sought only around those that were best in a choice `near`.
+        Continuous actions may be sought only `near` some values.
         """
-        stage, actions = self.stage(bindings, strategy, t), self.problem.program.continuous_actions
-        earlier = near and {action.symbol: near.stage.scope(action.symbol) for action in actions}
-        ahead = self.ahead(values, strategy, stage, earlier or None)
+        stage = self.stage(bindings, strategy, t)
+        ahead = self.ahead(values, strategy, stage, near)
         ahead.local = near is not None
         return bellman(stage, ahead)
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddclang.ir.search import inner_point
 from ddclang.ir.variables import Floats
 from ddclang_numpy.choice import Choice
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10
 ROUGH = 1e-6  # as near as a search for a continuous action lets the residual get
 _MEMORY = 12
 _WARM_UP = 4  # plain sweeps, which head for the limit of the games with a last period
@@ -38,10 +39,19 @@ class Period:
         self.game, self.bindings, self.t, self.later = game, bindings, t, later
         self.endless = t is None
         self.sweeps = 0
+        self.thorough = False  # whether every sweep searches all of a continuous action's range
 
     def sweep(self, values: Floats | None, strategy: Strategy, near: Choice | None = None) -> Sweep:
+        """Respond to a guess. Continuous actions are sought `near` an earlier choice, if given."""
         values = values if self.endless else self.later
-        choice = self.game.respond(self.bindings, strategy, values, self.t, near)
+        actions = self.game.problem.program.continuous_actions
+        around = {
+            a.symbol: near.stage.scope(a.symbol) if near else inner_point(a.domain) for a in actions
+        }
+        local = bool(near or not self.sweeps) and not self.thorough
+        choice = self.game.respond(
+            self.bindings, strategy, values, self.t, around if local else None
+        )
         if not self.sweeps:
             self.check(choice)
         self.sweeps += 1

@@ -38,8 +38,8 @@ class LargeGame(CountedGame):
         stage: Stage,
         earlier: Mapping[Expr, Floats] | None = None,
     ) -> Lookahead:
-        if values is None:
-            return Lookahead(None, earlier)
+        if values is None or not values.any():
+            return Lookahead(values, earlier)
         needed, table = self._needed(stage), values.reshape(-1, len(self.lists))
         moves = np.moveaxis(strategy.chances[0], (1, 2), (0, 3))
         averaged = [
@@ -61,10 +61,10 @@ class LargeGame(CountedGame):
     def _fixed(self) -> tuple[Any, ...]:
         tables = multisets.successors(self.levels, self.count - 1)
         successors = np.concatenate([np.zeros((0, self.levels)), *tables]).T.astype(
-            np.int32, order="C"
+            np.uint32, order="C"
         )
         starts = np.cumsum([0, *map(len, tables)])
-        return self.seats.T.astype(np.int32, order="C"), successors, starts
+        return self.seats.T.astype(np.uint32, order="C"), successors, starts
 
     def destiny(self, stage: Stage) -> Destiny:
         """Return the branches of a player's column."""
@@ -85,7 +85,7 @@ class LargeGame(CountedGame):
             what = "averaging over the rivals"
             self.problem.effort.check(self.flags * size * columns, self.view.count.span, what)
             destiny, needed = self.destiny(stage), np.ones((size, columns), dtype=bool)
-            factor, scope = destiny.factor, destiny.brancher.integral.scope
+            factor, scope = destiny.brancher.factor, destiny.brancher.integral.scope
             if all(map(scope.knows, factor.positions)):
                 index = (
                     np.zeros((1,) * destiny.brancher.integral.rank, dtype=np.intp) + destiny.kept

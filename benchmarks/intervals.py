@@ -1,6 +1,6 @@
 """How often each method's 95% interval holds the true value, over many simulated panels.
 
-Run `python benchmarks/coverage.py [--reps R] [--cases machine,scott]`. It prints a Markdown table.
+Run `python benchmarks/intervals.py [--reps R] [--cases machine,scott]`. It prints a Markdown table.
 """
 
 import argparse
