@@ -23,7 +23,7 @@ ZOO = {
     "workshop": (2000, 12, ("fee[run]", "curve")),
 }
 REFUSED = {
-    *((name, method) for name in ZOO for method in ("em", "em-ccp")),
+    *((name, method) for name in ZOO for method in ("em", "em-ccp", "sml")),
     *((name, "smm") for name in ZOO),  # none has enough statistics
     ("search", "mpec"),
     *((name, "eccp") for name in ZOO if name != "plant"),

@@ -11,7 +11,7 @@ from ddclang_numpy.logit import choice_likelihood
 
 def estimate(task: Task) -> Estimate:
     def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
-        objective.require_finite(start)
+        objective.require_finite(start := objective.finite_near(start, free))
         return maximize(objective, task.problem.space, start, free, task.options.max_iterations)
 
     return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)

@@ -134,7 +134,7 @@ def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) ->
         if two_step or first.converged
         else task.problem.space.inside(task.problem.space.start, free)
     )
-    start, posterior = objective.finite_near(start, free), None
+    posterior = None
     if hidden_traits(task.problem) and isinstance(choices, HasTypes):
         run = partial(search, objective)
         optimum, notes = search_types(task, objective, choices.posterior, run, start, free)

@@ -165,7 +165,6 @@ def test_an_infinite_estimate_is_named(panel, shock):
         {"next": "next x = age + up", "more": "horizon 20"},
         {"more": "param s = -1", "shock": "shock eps[a] ~ gumbel(0, s)"},
         {"more": "param b = 1.2", "discount": "discount b * 1.1"},
-        {"payoff": paying("log(if x == 1 and a == keep then max(wear - 0.4, 0) else 1)")},
     ],
 )
 def test_a_bad_start_gets_the_error_that_nfxp_gives(panel, changes):
@@ -175,6 +174,13 @@ def test_a_bad_start_gets_the_error_that_nfxp_gives(panel, changes):
             variant(**changes).estimate(panel, method)
         messages.append(str(caught.value))
     assert messages[0] == messages[1]
+
+
+def test_a_start_that_rules_rows_out_is_named_since_nothing_is_solved_first(panel):
+    model = variant(payoff=paying("log(if x == 1 and a == keep then max(wear - 0.4, 0) else 1)"))
+    with pytest.raises(ddclang.DataError, match="probability zero at the starting values"):
+        model.estimate(panel, "mpec")
+    assert model.estimate(panel).estimates["wear"] > 0.4
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def estimate(task: Task) -> Estimate:
     paths = PathLikelihood(task.sample, options.solver, options.draws, options.bandwidth or 1.0)
 
     def search(objective: Likelihood, theta: Floats, free: Ints) -> Optimum:
-        iterations = 0
+        theta, iterations = objective.finite_near(theta, free), 0
         for _ in range(_ROUNDS):
             paths.anchor(theta, options.seed, 0)
             objective = Likelihood(task.sample, paths, objective.separate)
