@@ -91,7 +91,7 @@ def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str
 def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
     from ddclang.data.published import read_published
 
-    method = method_named(name)
+    method = method_named(name).form(model._structure)
     require_applicable(method, model._structure)
     request = _Request.of(model, [method], keywords)
     panel: Panel | None = (
@@ -185,7 +185,7 @@ def applicable(
     """Return the methods to run, and why each other does not apply. One asked for by name must."""
     asked = default if wanted is None else names(wanted, "methods")
     found = every_method() if _every(wanted) else map(method_named, asked)
-    methods = list({method.name: method for method in found}.values())
+    methods = list({method.name: method.form(model._structure) for method in found}.values())
     if not methods:
         raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
     named = wanted is not None and not _every(wanted)

@@ -25,6 +25,8 @@ class Method:
 
     Each of `needs` returns None if the model has the structure that the method needs, and else
     points at the statement that stops it. `run` is `module:function`, imported on first use.
+    A method with `game` is for games alone, and its `run` gets a `GameTask`. One name serves both
+    kinds of model if the method for single agents holds the other in `for_games`.
     """
 
     name: str
@@ -37,18 +39,28 @@ class Method:
     holds: Callable[[Structure], tuple[str, ...]] | None = None  # parameters that it leaves fixed
     unless_fixed: tuple[Need, ...] = ()  # needs that `--fix` may meet: `run` has the last word
     tables: bool = False  # whether it takes a table of statistics in place of a panel
+    game: bool = False
+    for_games: Method | None = None
+
+    def form(self, structure: Structure) -> Method:
+        """Return the method that this name stands for with this model."""
+        return self.for_games if structure.program.players and self.for_games else self
 
     def refusal(self, structure: Structure, named: bool = False) -> Diagnostic | None:
         from ddclang.ir.market import missing_law
 
-        if players := structure.program.players:
+        if (form := self.form(structure)) is not self:
+            return form.refusal(structure, named)
+        if (players := structure.program.players) and not self.game:
             return Diagnostic(players.variable.span, "it is for single agents, not for games")
+        if self.game and not players:
+            return Diagnostic(structure.program.payoff.span, "it is for games, with `players`")
         if self.laws and (refusal := missing_law(structure.program)):
             return refusal
         needs = self.needs if named else (*self.needs, *self.unless_fixed)
         return next(filter(None, (need(structure) for need in needs)), None)
 
-    def load(self) -> Callable[[Task], Estimate]:
+    def load(self) -> Callable[[Any], Estimate]:
         module, _, function = self.run.partition(":")
         run: Callable[[Task], Estimate] = getattr(importlib.import_module(module), function)
         return run

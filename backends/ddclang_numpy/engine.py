@@ -35,9 +35,14 @@ def examine(problem: Problem) -> list[str]:
     return []
 
 
+def game_of(program: Program, accuracy: int = 1) -> Any:
+    from ddclang_numpy.games import equilibrium
+
+    return equilibrium.game_of(program, accuracy)
+
+
 def examine_game(program: Program) -> tuple[Problem, list[str]]:
     """Return one player's problem, and the same."""
-    from ddclang_numpy.games.equilibrium import game_of
     from ddclang_numpy.games.iterate import Period
 
     game, t = game_of(program), program.horizon

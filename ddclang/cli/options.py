@@ -81,14 +81,18 @@ class ModelFile:
 
 @dataclass
 class Reading:
-    id: Annotated[str | None, Option(metavar="COL", help="The agent's column.  [default: id]")] = (
-        None
-    )
+    id: Annotated[
+        str | None,
+        Option(metavar="COL", help="The agent's column, or a game's market.  [default: id]"),
+    ] = None
     time: Annotated[
         str | None, Option(metavar="COL", help="The period's column.  [default: t]")
     ] = None
     market: Annotated[
         str | None, Option(metavar="COL", help="The market's column.  [default: market]")
+    ] = None
+    player: Annotated[
+        str | None, Option(metavar="COL", help="In a game, the player's column.  [default: player]")
     ] = None
     column: Annotated[
         list[str] | None, Option(metavar="NAME=COL", help="Read a variable from another column.")

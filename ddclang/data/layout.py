@@ -12,7 +12,7 @@ from ddclang.data.table import Score, Table
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.variables import Variable
 
-_REQUIRED = ("state", "trait", "action", "observe")
+REQUIRED = ("state", "trait", "action", "observe")
 _OPTIONAL = ("noise", "static")
 _PERIOD_SUFFIX = re.compile(r"[_. ]?(\d{1,9})")
 
@@ -24,12 +24,13 @@ class Layout:
     id: int | None
     time: int | None
     long: dict[str, int]
-    wide: dict[str, dict[int, int]]  # a column for each period
+    wide: dict[str, dict[int, int]]  # a column for each period, or in a game for each player
+    player: int | None = None
 
 
 def observed(variables: Iterable[Variable]) -> list[Variable]:
     """Return the variables that the data may hold."""
-    return [v for v in variables if v.role in _REQUIRED + _OPTIONAL and not v.hidden]
+    return [v for v in variables if v.role in REQUIRED + _OPTIONAL and not v.hidden]
 
 
 def move_names(variables: Sequence[Variable]) -> dict[str, str]:
@@ -118,17 +119,29 @@ class Headers:
         )
 
 
-def find_layout(
-    headers: Headers, variables: Sequence[Variable], wanted: dict[str, str], options: DataOptions
-) -> Layout:
+def key_columns(
+    headers: Headers, wanted: dict[str, str], options: DataOptions
+) -> tuple[int | None, int | None]:
+    """Return the positions of the id and the time."""
+
     def key(chosen: str | None, default: str, flag: str) -> int | None:
         if chosen is not None:
             return headers.require(str(chosen), flag)
         return None if default in wanted.values() else headers.find(default)
 
-    id_, time = key(options.id, "id", "`--id`"), key(options.time, "t", "`--time`")
+    return key(options.id, "id", "`--id`"), key(options.time, "t", "`--time`")
+
+
+def find_layout(
+    headers: Headers, variables: Sequence[Variable], wanted: dict[str, str], options: DataOptions
+) -> Layout:
+    if options.player is not None:
+        raise OptionError(
+            "`--player` has no effect, since the model has no `players`: leave it out"
+        )
+    id_, time = key_columns(headers, wanted, options)
     long = {name: k for name, header in wanted.items() if (k := headers.find(header)) is not None}
-    required = [v.name for v in variables if v.role in _REQUIRED]
+    required = [v.name for v in variables if v.role in REQUIRED]
     wide: dict[str, dict[int, int]] = {}
     if time is None and not long.keys() >= set(required):
         wide = {name: headers.by_period(wanted[name]) for name in wanted if name not in long}

@@ -23,6 +23,7 @@ class DataOptions:
     id: str | None = None
     time: str | None = None
     market: str | None = None
+    player: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
     weights: str | None = None
@@ -74,6 +75,17 @@ class Panel:
         period = np.unique(self.period, return_inverse=True)[1]
         market = 0 if self.market is None else self.market.astype(np.int64)
         return np.unique(market * len(self) + period, return_inverse=True)[1]
+
+    @cached_property
+    def lineups(self) -> NDArray[Any]:
+        """In a game, the entries by (market and period, player).
+
+        Every player has an entry in each of its market's periods, if only of empty cells, and
+        an agent is a player in one market: number `market * players + place`.
+        """
+        assert self.market is not None
+        count = self.agents // (int(self.market.max()) + 1)
+        return np.argsort(self.market_period, kind="stable").reshape(-1, count)
 
     def once_in_each_market(self, entries: Bools) -> Bools:
         """Keep one marked entry of each market and period. The agents take turns."""

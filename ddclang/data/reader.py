@@ -25,10 +25,12 @@ from ddclang.data.layout import (
 )
 from ddclang.data.markets import check_markets, find_market
 from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.players import find_seats, seat, shared_out, with_players
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
+from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Bools, Variable
 
 
@@ -38,16 +40,23 @@ def read_panel(
     horizon: int | None,
     options: DataOptions,
     extras: Sequence[str] = (),
+    players: Players | None = None,
 ) -> Panel:
     """Read the columns of a model's variables, and the further columns named in `extras`."""
     every, variables = variables, observed(variables)
-    wanted = wanted_headers(variables, options)
+    recoded = {n: codes for n, codes in options.labels.items() if not players or n != "player"}
+    wanted = wanted_headers(variables, replace(options, labels=recoded))
     names = [*wanted.values(), str(options.id or "id"), str(options.time or "t")]
-    table = open_table(source, options, header_score(names))
+    table = open_table(
+        source, options, header_score(with_players(names, players) if players else names)
+    )
     headers = Headers(table, names)
-    layout = find_layout(headers, variables, wanted, options)
+    if players:
+        layout, market = find_seats(headers, variables, wanted, options, players), None
+    else:
+        layout = find_layout(headers, variables, wanted, options)
+        market = find_market(headers, every, options)
     others = {name: headers.require(name, "the column's name") for name in extras}
-    market = find_market(headers, every, options)
     weight = None if options.weights is None else headers.require(options.weights, "`--weights`")
 
     condition = None if options.where is None else parse_where(options.where)
@@ -59,7 +68,7 @@ def read_panel(
 
     warnings: list[str] = []
     positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
-    positions.update(tested.values())
+    positions.update(tested.values(), [layout.player])
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
     columns = table.load(sorted(k for k in positions if k is not None), warnings)
     columns = _without_blank_rows(table.name, columns, layout, warnings)
@@ -70,13 +79,17 @@ def read_panel(
 
     next_names = move_names(variables)
     has_next = any(name in layout.long or name in layout.wide for name in next_names.values())
-    if layout.wide:
+    timeline = None
+    if players:
+        seated = seat(table.name, layout, columns, has_next, horizon, options, players, warnings)
+        keys, timeline, named, columns = seated.keys, seated.timeline, seated.named, seated.columns
+    elif layout.wide:
         keys, named, columns = _lengthen(table.name, layout, columns, has_next, variables)
     else:
         id_, time = (None if k is None else columns[k] for k in (layout.id, layout.time))
         keys = Keys(table.name, next(iter(columns.values())).rows, id_, time, has_next)
         named = {name: columns[k] for name, k in layout.long.items()}
-    timeline = arrange(keys, horizon, options, warnings)
+    timeline = timeline or arrange(keys, horizon, options, warnings)
     order, rows = timeline.order, keys.rows[timeline.order]
 
     codes, numbers, moves = {}, {}, {}
@@ -115,7 +128,9 @@ def read_panel(
         raise DataError(f"{table.name}, column `{options.weights}`: every weight is 0.")
     further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}
     markets = None
-    if market is not None:
+    if players:
+        markets = timeline.agent // players.count
+    elif market is not None:
         markets = read_agents(columns[market], warnings, "market")[0][order]
     elif any(variable.market for variable in every):
         markets = np.zeros(len(rows), dtype=np.int32)
@@ -135,8 +150,8 @@ def read_panel(
         market=markets,
         ordered=keys.time is not None or not has_next,
     )
-    check_markets(panel, variables, market is not None)
-    return panel
+    check_markets(panel, variables, market is not None or players is not None)
+    return shared_out(panel, variables) if players else panel
 
 
 def _without_blank_rows(

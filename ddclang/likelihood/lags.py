@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import DataError
-from ddclang.ir.nodes import symbols
+from ddclang.ir.nodes import Across, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.scope import Scope
 
@@ -24,7 +24,7 @@ def read_with_lags(
     def read(optional: Sequence[Move]) -> Panel:
         spare = {move.state for move in optional}
         variables = [replace(v, role="static") if v in spare else v for v in program.variables]
-        return read_panel(source, variables, program.horizon, options, extras)
+        return read_panel(source, variables, program.horizon, options, extras, program.players)
 
     try:
         return read(())
@@ -49,6 +49,7 @@ def _lags(program: Program) -> list[Move]:
         move
         for move in program.moves
         if not move.draw and move.state.symbol in observed and not move.state.domain.is_grid
+        if move.expr is not None and not move.expr.has(Across)
         if move.needs and move.needs <= (actions | observed) - {move.state.symbol}
     ]
     return [m for m in plain if m.needs.isdisjoint(other.state.symbol for other in plain)]

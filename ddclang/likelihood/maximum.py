@@ -153,7 +153,7 @@ def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) ->
 def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:
     """Add the log-likelihood, the covariance and the warnings to a maximum."""
     sample, space, theta, free = task.sample, task.problem.space, optimum.theta, task.free
-    kind, panel, size = task.options.se or "opg", task.panel, len(task.free)
+    kind, panel, size = task.options.se or "opg", sample.panel, len(task.free)
     sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
     order = int(size > 0 and kind != "none")
     separate, chosen = (side.contributions(theta, free, order) for side in sides)

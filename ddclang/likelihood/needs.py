@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ddclang.errors import Diagnostic, ModelError
+from ddclang.ir.lineup import unseen_evidence
 from ddclang.ir.nodes import Position, symbols
 from ddclang.ir.shocks import assignments
 from ddclang.ir.structure import Structure
@@ -120,6 +121,14 @@ def computable_evidence(structure: Structure) -> Diagnostic | None:
         if evidence.needs(shown) & smooth:
             message = "it cannot compute the joint probability of this and the choice"
             return Diagnostic(shown.span, message, "give the shock that this uses a finite domain")
+    return None
+
+
+def seen_evidence(structure: Structure) -> Diagnostic | None:
+    """In a game, moves and outcomes whose likelihood is apart from that of the choices."""
+    for name, span in unseen_evidence(structure.program):
+        message = f"in a game it cannot fit `{name}`, which rests on a shock or a static choice"
+        return Diagnostic(span, message, "use a `noise` if the player does not see it in advance")
     return None
 
 

@@ -39,6 +39,8 @@ class Tally:
 
 
 def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
+    if program.players:
+        return {}
     if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
         # Each row counts for each type, by the chance that its agent is of that type.
         weights = np.nan_to_num(posterior[panel.agent].T) * (
@@ -85,6 +87,10 @@ class Agreement:
     def __call__(self, patient: bool) -> list[Curve]:
         program = self.model._program
         if not patient and self.model.states * (program.horizon or 1) > _SMALL:
+            return []
+        if program.players:
+            if patient:
+                raise OptionError("the fit of a game has no picture: plot its `solve` instead")
             return []
         if not self.tallies:
             raise OptionError("this fit has no picture: the data do not show the model's states")

@@ -45,6 +45,16 @@ def resample(panel: Panel, generator: np.random.Generator) -> Panel:
     return replace(chosen, weights=drawn[drawn > 0][chosen.agent])
 
 
+def resample_games(panel: Panel, generator: np.random.Generator) -> Panel:
+    """Draw markets. In a game a weight that never changes counts markets, not players."""
+    if (each := copies(panel)) is None or panel.market is None:
+        return resample(panel, generator)
+    each = each[:: panel.lineups.shape[1]]
+    total = each.sum()
+    drawn = generator.multinomial(round(total), each / total) * total / round(total)
+    return replace(panel, weights=drawn[panel.market])
+
+
 def _resample_markets(panel: Panel, market: Ints, generator: np.random.Generator) -> Panel:
     """A market that is drawn twice becomes two."""
     home = np.zeros(panel.agents, dtype=np.intp)
@@ -66,7 +76,7 @@ class _Replication:
 
     def __call__(self, number: int) -> dict[str, Any]:
         generator = stream(self.options.seed, _STREAM, number)
-        panel = resample(self.panel, generator)
+        panel = (resample_games if self.model._program.players else resample)(self.panel, generator)
         options = replace(self.options, seed=int(generator.integers(2**32)))
         return attempt(lambda: fit_once(self.model, panel, self.method, options, self.like))
 
@@ -76,7 +86,7 @@ def require_agents(panel: Panel) -> None:
         if np.ptp(panel.market) == 0:
             raise DataError(
                 "the bootstrap draws whole markets, whose agents share its states, and "
-                f"{panel.source} has only one. Check `--market`, or use another `--se`."
+                f"{panel.source} has only one. Check the markets' column, or use another `--se`."
             )
         return
     each = copies(panel)

@@ -101,7 +101,7 @@ def profile(
 ) -> Profile:
     kinds = DataOptions, FitOptions, Repeats, Placement
     reading, options, repeats, placement = sort_options(keywords, *kinds)
-    method, drop = method_named(name), critical(level) ** 2 / 2
+    method, drop = method_named(name).form(model._structure), critical(level) ** 2 / 2
     require_applicable(method, model._structure)
     if options.se is not None:
         raise OptionError("a profile shows no standard errors: leave out `se`")

@@ -26,7 +26,7 @@ def require_sound(
     model: Model, methods: Sequence[Method], options: FitOptions, repeats: Repeats
 ) -> None:
     """Refuse options that would fail in every replication, before any is run."""
-    options.require_used(methods, every_method())
+    options.require_used(methods, (m.form(model._structure) for m in every_method()))
     for method in methods:
         if options.se not in (None, "none", "bootstrap", *method.errors):
             able = listing([*method.errors, "bootstrap"])

@@ -14,6 +14,7 @@ from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.games import GameTask
 from ddclang.likelihood.stops import ended_at_stops
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import Method
@@ -84,7 +85,8 @@ def fit_once(
     with np.errstate(all="ignore"):
         panel = ended_at_stops(model._program, model._structure, panel, options)
         program, notes = with_frequencies(model._program, panel)
-        task = Task(Problem(program, options.accuracy, model._structure), panel, options, like)
+        kind = GameTask if program.players else Task
+        task = kind(Problem(program, options.accuracy, model._structure), panel, options, like)
         found = run(task)
     seconds = time.perf_counter() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)

@@ -31,7 +31,10 @@ def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy:
         try:
             moved = model.set(space.unpack(point))
             with np.errstate(all="ignore"):
-                engine().examine(moved._problem(accuracy))
+                if moved._program.players:
+                    engine().examine_game(moved._program)
+                else:
+                    engine().examine(moved._problem(accuracy))
             return moved
         except ModelError:
             continue  # the model does not exist that far away

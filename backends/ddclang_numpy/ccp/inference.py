@@ -141,7 +141,7 @@ def with_errors(
 ) -> Estimate:
     """Stack both steps' conditions, as in Murphy and Topel (1985), and add the covariance."""
     task, sample, theta = setting.task, setting.sample, estimate.optimum.theta
-    panel, free, size, kind = task.panel, task.free, len(task.free), estimate.se
+    panel, free, size, kind = sample.panel, task.free, len(task.free), estimate.se
     late = np.isin(free, setting.late)
     first = Likelihood(sample, None, separate=True)
     early = first.contributions(theta, free, 1).scores
