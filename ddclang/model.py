@@ -26,6 +26,7 @@ from ddclang.options import (
     PERIODS,
     SOLVERS,
     FitOptions,
+    Search,
     market_count,
     names,
     one_of,
@@ -234,11 +235,14 @@ class Model:
         markets: int | None = None,
         latent: bool = False,
         accuracy: int = 1,
+        equilibrium: int | None = None,
+        starts: int | None = None,
     ) -> DataFrame:
         """Return a panel. `periods` is the horizon, or else 120, unless it is given.
 
         `latent` adds the shocks, the noise and the hidden states. A model with a `market state`
-        splits the agents evenly in `markets`: by default one for each 1,000.
+        splits the agents evenly in `markets`: by default one for each 1,000. In a game `agents`
+        counts markets, which play the `equilibrium` of that number in `solve(starts=starts)`.
         """
         import pandas as pd
 
@@ -248,10 +252,19 @@ class Model:
         whole_number(periods, "periods")
         whole_number(seed, "seed", least=0)
         rows, limit = int(agents) * min(periods, horizon or periods), self._setting.limits.max_cells
-        if rows > limit:
+        players, search = self._program.players, Search(starts, equilibrium).check(self._program)
+        if (rows := rows * (players.count if players else 1)) > limit:
             raise OptionError(
                 f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "
                 "agents or periods, or raise `--max-states`: the limit is 10 times that."
+            )
+        if players:
+            if markets is not None:
+                raise OptionError("in a game `agents` counts the markets: leave out `markets`")
+            whole_number(accuracy, "accuracy", most=64)
+            simulate = engine().games().simulate
+            return pd.DataFrame(
+                simulate(self._program, accuracy, search, agents, periods, seed, latent)
             )
         count = market_count(markets, agents, self._program.has_markets)
         return pd.DataFrame(

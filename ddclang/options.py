@@ -13,11 +13,14 @@ from ddclang.instruments import parse_instrument
 from ddclang.lists import split_commas
 
 if TYPE_CHECKING:
+    from ddclang.ir.program import Program
     from ddclang.methods import Method
 
 AGENTS, PERIODS = 200, 120  # of a simulated panel, unless others are asked for
 _MARKET_SIZE = 1000  # likewise, its agents in each market
 SOLVERS = ("newton", "policy", "value", "hybrid")
+GAME_SOLVERS = ("pakes-mcguire", "newton", "value")
+STARTS = 20  # of a search for equilibria, unless another number is given
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
 WEIGHTINGS = ("optimal", "diagonal")
@@ -112,6 +115,34 @@ class FitOptions:
         """The columns of the data that these options name."""
         factors = (factor for text in self.instruments for factor in parse_instrument(text))
         return tuple(dict.fromkeys(factor.name for factor in factors))
+
+
+@dataclass(frozen=True)
+class Search:
+    """Which of a game's equilibria is wanted: by default the one that the solver reaches."""
+
+    starts: int | None = None
+    equilibrium: int | None = None
+
+    @property
+    def tries(self) -> int:
+        return self.starts or (STARTS if self.equilibrium else 0)
+
+    def check(self, program: Program, listed: bool = False) -> Search:
+        """`listed` says that the result shows all that a search finds."""
+        for name, value in vars(self).items():
+            if value is not None:
+                whole_number(value, name, most=10_000)
+                if not program.players:
+                    raise OptionError(f"`{name}` has no effect, since the model has no `players`")
+                if program.horizon:
+                    raise OptionError(
+                        f"`{name}` is for games with no `horizon`. With one, each period takes "
+                        "the equilibrium that is reached from the next period's: leave it out"
+                    )
+        if self.starts and not (listed or self.equilibrium):
+            raise OptionError("`starts` has no effect here without `equilibrium`: add it")
+        return self
 
 
 def market_count(markets: int | None, agents: int, has_markets: bool) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -82,17 +83,25 @@ def averaged(
     return Choice(stage, ahead, value, weights, values, lambda: jets.log(chance) + log_shares())
 
 
-def tabulated(choice: Choice, state: Ints) -> Lookahead:
-    """Return what lies ahead of a list of states, read from the grid wherever that is the same."""
+def tabulated(choice: Choice, state: Ints, node: Ints | None = None) -> Lookahead:
+    """Return what lies ahead of a list of states, read from the grid wherever that is the same.
+
+    Each state may come with a `node` that has its discrete outer shocks.
+    """
     program, structure = choice.stage.problem.program, choice.stage.problem.structure
     moved = program.closure(structure.survival, *(move.symbol for move in program.moves))
-    varying = {d.symbol for d in program.shock_draws} | {
-        a.symbol for a in program.continuous_actions
-    }
+    listed = [d for d in structure.outer_draws if not d.law and node is not None]
+    varying = {draw.symbol for draw in program.shock_draws if draw not in listed}
+    varying |= {action.symbol for action in program.continuous_actions}
     if moved & varying:
-        return Lookahead(choice.ahead.values)
+        ahead = copy(choice.ahead)
+        ahead.earlier, ahead.local = None, False
+        return ahead
     table = choice.stage.flat(choice.ahead.expect(choice.stage))
-    return _Tabulated(jets.reshape(table, table.shape[-3:])[:, :, state])
+    table = jets.reshape(table, table.shape[-3:])
+    if node is None or table.shape[0] == 1:
+        return _Tabulated(table[:, :, state])
+    return _Tabulated(table[node, :, state].T[None])
 
 
 class _Tabulated(Lookahead):

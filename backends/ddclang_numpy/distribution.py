@@ -62,7 +62,7 @@ def unstarted(program: Program) -> list[Variable]:
     return [state for state in program.states if state.role == "state" and state not in started]
 
 
-def _stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
+def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
     """Return the product of these `initial` lines' probabilities, over the states' axes."""
     mass = np.ones(problem.program.shape)
     for move in moves:
@@ -89,13 +89,13 @@ def _stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
 def possible_starts(solved: Solved) -> Bools:
     """Mark the states that `initial` allows. A state with no such line may have any value."""
     problem = solved.problem
-    return _stated(problem, problem.stage(solved.bindings, 1), problem.program.initials).ravel() > 0
+    return stated(problem, problem.stage(solved.bindings, 1), problem.program.initials).ravel() > 0
 
 
 def initial(solved: Solved) -> Floats:
     """Return where agents start. A state with no `initial` starts from its long run."""
     problem, program = solved.problem, solved.problem.program
-    mass = _stated(problem, problem.stage(solved.bindings, 1), program.initials)
+    mass = stated(problem, problem.stage(solved.bindings, 1), program.initials)
     if missing := unstarted(program):
         mass = mass * _alike_for_all_types(program, long_run(solved, missing), mass)
     return np.asarray(mass / mass.sum()).ravel()
@@ -151,7 +151,7 @@ def long_run(
     mass: Numbers = settled(np.ones(shape))
     other = settled(np.random.default_rng(0).exponential(size=shape) ** 4)
     if np.abs(marginal(mass) - marginal(other)).sum(axis=moving).max() > 1e-6:
-        raise _needs_initial(missing, "where it ends up depends on where it starts")
+        raise needs_initial(missing, "where it ends up depends on where it starts")
     if bindings and choice and any(isinstance(value, Jet) for value in bindings.values()):
         if lives_end(program):
             flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)
@@ -175,7 +175,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
     }
     if tied := [move.state for move in moves if program.closure(move.symbol) & barred]:
         reason = "there is a `horizon`" if program.horizon else "agents can stop"
-        raise _needs_initial(tied, reason)
+        raise needs_initial(tied, reason)
     nothing = Rule(nodes.ZERO, program.payoff.span)
     alone = replace(
         program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
@@ -187,7 +187,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
     return Chain(stage, np.ones((1, 1, problem.size)))
 
 
-def _needs_initial(states: list[Variable], reason: str) -> ModelError:
+def needs_initial(states: list[Variable], reason: str) -> ModelError:
     return states[0].span.error(
         f"{listing(s.name for s in states)}: there is no long-run distribution to start from, "
         f"since {reason}",

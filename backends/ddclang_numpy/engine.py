@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,13 @@ def examine_game(program: Program) -> tuple[Problem, list[str]]:
     period = Period(game, game.bindings(game.problem.space.start, t=t), t)
     period.sweep(np.zeros(game.problem.size), game.opening())
     return game.problem, []
+
+
+def games() -> ModuleType:
+    """Return the same for games, which most models need not import."""
+    from ddclang_numpy.games import engine
+
+    return engine
 
 
 def solve(

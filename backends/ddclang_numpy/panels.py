@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import product
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Variable
+from ddclang.ir.variables import Domain, Variable
 from ddclang_numpy.simulate import lives
 from ddclang_numpy.solved import Solved
 
@@ -22,13 +22,8 @@ def simulate_columns(
 ) -> dict[str, NDArray[Any]]:
     """Return the columns, with the rows in order of agent and then of period."""
     program = solved.problem.program
-    wanted = list(_columns(program, latent))
+    wanted = wanted_columns(program, latent, ("id", "t", *["market"] * program.has_markets))
     market = np.arange(agents) * markets // agents if program.has_markets else None
-    for name, variable, _ in wanted:
-        if name in ("id", "t") or (name == "market" and program.has_markets):
-            raise variable.span.error(
-                f"a panel has its own column `{name}`", "rename this variable"
-            )
     ids, times, found = [], [], [[] for _ in wanted]  # type: ignore[var-annotated]
     for moment in lives(solved, agents, periods, seed, market=market):
         ids.append(moment.agents + 1)
@@ -40,16 +35,31 @@ def simulate_columns(
     if market is not None:
         columns["market"] = market[columns["id"] - 1] + 1
     for (name, variable, _), parts in zip(wanted, found, strict=True):
-        values, domain = np.concatenate(parts)[order], variable.domain
-        missing = np.isnan(values)
-        if domain.finite:
-            values = domain.column(domain.nearest(values))
-            if missing.any():
-                values = np.where(missing, None if domain.labels else np.nan, values)  # type: ignore[arg-type]
-        elif domain.kind == "counts" and not missing.any():
-            values = values.astype(np.int64)
-        columns[name] = values
+        columns[name] = as_column(np.concatenate(parts)[order], variable.domain)
     return columns
+
+
+def as_column(values: NDArray[Any], domain: Domain) -> NDArray[Any]:
+    missing = np.isnan(values)
+    if domain.finite:
+        values = domain.column(domain.nearest(values))
+        if missing.any():
+            values = np.where(missing, None if domain.labels else np.nan, values)  # type: ignore[arg-type]
+    elif domain.kind == "counts" and not missing.any():
+        values = values.astype(np.int64)
+    return values
+
+
+def wanted_columns(
+    program: Program, latent: bool, taken: Collection[str]
+) -> list[tuple[str, Variable, Expr]]:
+    wanted = list(_columns(program, latent))
+    for name, variable, _ in wanted:
+        if name in taken:
+            raise variable.span.error(
+                f"a panel has its own column `{name}`", "rename this variable"
+            )
+    return wanted
 
 
 def _columns(program: Program, latent: bool) -> Iterator[tuple[str, Variable, Expr]]:

@@ -80,13 +80,13 @@ def lives(
         scope = base.bind(values)
         for draw in program.shock_draws:
             values[draw.symbol] = drawn(draw, scope, uniform())
-        values.update(_actions(solved, t, state, scope, uniform))
+        values.update(best_actions(solved, t, state, scope, uniform))
         for noise in program.noises:
             for draw in noise.draws:
                 values[draw.symbol] = drawn(draw, scope, uniform(noise.variable.market))
         reached = dict(zip(program.states, positions, strict=True))
         for move in program.moves:
-            reached[move.state] = _moved(move, scope, uniform(move.state.market))
+            reached[move.state] = moved(move, scope, uniform(move.state.market))
             values[move.symbol] = move.state.domain.values[reached[move.state]]
         moment = Moment(t, alive, scope)
         _check_guards(solved, scope)
@@ -133,7 +133,7 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     return np.asarray(points[np.concatenate(picks)])
 
 
-def _moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
+def moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
     domain = move.state.domain
     if move.draw:
         return domain.nearest(drawn(move.draw, scope, uniform))
@@ -154,20 +154,24 @@ def _check_guards(solved: Solved, scope: JetScope) -> None:
                 raise error
 
 
-def _actions(
+def best_actions(
     solved: Solved, t: int, state: Ints, scope: JetScope, uniform: Callable[[], Floats]
 ) -> dict[Expr, Floats]:
     problem, choice = solved.problem, solved.choice(t)
     program, structure = problem.program, problem.structure
     seen = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
-    if structure.inner_draws or any(draw.law for draw in structure.outer_draws):
+    node, listed = np.zeros_like(state), [draw for draw in structure.outer_draws if not draw.law]
+    for draw in listed:
+        node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
+    if structure.inner_draws or len(listed) < len(structure.outer_draws):
+        node *= len(problem.nodes.weight) // math.prod(draw.domain.size for draw in listed)
         period = Period(problem, t, problem.positions(state), state.shape, seen)
-        stage, table = cell_values(Stage(period, solved.bindings), tabulated(choice, state), None)
+        stage, table = cell_values(
+            Stage(period, choice.stage.layers[0]), tabulated(choice, state, node), None
+        )
         node, state = np.zeros_like(state), np.arange(len(state))
     else:
-        stage, table, node = choice.stage, choice.values, np.zeros_like(state)
-        for draw in structure.outer_draws:
-            node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
+        stage, table = choice.stage, choice.values
 
     def each(array: Floats) -> Floats:
         """Return an array over cells as one over (alternative, agent)."""
@@ -179,7 +183,8 @@ def _actions(
     values = each(table)
     if logit := structure.logit:
         shocks = np.array([seen[draw.symbol] for draw in logit.shock.draws])
-        values = values + scope(logit.scale) * shocks[problem.draw_of_alternative]
+        scale = each(stage.flat(stage.scope(logit.scale)))
+        values = values + scale * shocks[problem.draw_of_alternative]
     best = last_best(values, 0).argmax(axis=0)
     if structure.cut_state:  # the agent is somewhere around its point
         below = np.cumsum(each(choice.weights), axis=0)

@@ -42,9 +42,9 @@ class Solved:
             self._choices[key] = with_cutoffs(self.at_points(t))
         return self._choices[key]
 
-    def chain(self, t: int = 1) -> Chain:
-        """Return the chain that moves the state from period `t` to the next, with no discount."""
-        return Chain(self.choice(t).stage, self.choice(t).weights)
+    def chain(self, t: int = 1, share: Any = 1.0) -> Chain:
+        """Return the chain that moves the agents, or a `share` of each cell's, from period `t`."""
+        return Chain(self.choice(t).stage, self.choice(t).weights * share)
 
     def value(self, t: int = 1) -> Floats:
         level = 0.0 if isinstance(self.inner, Induction) else self.inner.level

@@ -14,7 +14,15 @@ from ddclang.lists import split_commas
 if TYPE_CHECKING:
     from ddclang.model import Model
 
-Agents = Annotated[int | None, Option(metavar="N", help="Agents to simulate.  [default: 200]")]
+Agents = Annotated[
+    int | None, Option(metavar="N", help="Agents to simulate, or a game's markets.  [default: 200]")
+]
+Equilibrium = Annotated[
+    int | None, Option(metavar="K", help="In a game, the K-th that `solve --starts` lists.")
+]
+Starts = Annotated[
+    int | None, Option(metavar="N", help="Search for a game's equilibria from N starts.")
+]
 Periods = Annotated[
     int | None, Option(metavar="T", help="Periods to simulate.  [default: the horizon, or 120]")
 ]

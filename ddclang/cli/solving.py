@@ -9,6 +9,7 @@ from ddclang.cli.files import write_panel
 from ddclang.cli.options import (
     Accuracy,
     Agents,
+    Equilibrium,
     Json,
     Markets,
     MaxIterations,
@@ -16,6 +17,7 @@ from ddclang.cli.options import (
     Periods,
     Seed,
     Solver,
+    Starts,
     Values,
     pairs,
 )
@@ -77,6 +79,8 @@ def simulate(
         bool, Option("--latent", help="Add shocks, noise and hidden states.")
     ] = False,
     accuracy: Accuracy = 1,
+    equilibrium: Equilibrium = None,
+    starts: Starts = None,
     json: Json = False,
 ) -> None:
     """Simulate a panel that `estimate` reads with no further options."""
@@ -88,7 +92,14 @@ def simulate(
         writer_for(out)  # refuse a bad name before the work
     size = AGENTS if agents is None else agents
     frame = values.load(file).simulate(
-        size, periods, seed, markets=markets, latent=latent, accuracy=accuracy
+        size,
+        periods,
+        seed,
+        markets=markets,
+        latent=latent,
+        accuracy=accuracy,
+        equilibrium=equilibrium,
+        starts=starts,
     )
     if out is None:
         frame.to_csv(sys.stdout, index=False)
