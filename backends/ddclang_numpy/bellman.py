@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from ddclang.ir.shocks import ShockPlan
 from ddclang.problem.jets import Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
-from ddclang_numpy.choice import Choice, averaged, cell_values, choose_plainly
+from ddclang_numpy.choice import Choice, averaged, cell_values, certain, choose_plainly
 from ddclang_numpy.shocks.indexed import choose_indexed, closed_form
 from ddclang_numpy.shocks.swept import choose_swept
 from ddclang_numpy.transition import Lookahead
@@ -36,8 +39,15 @@ def choose(
     only: int | None = None,
 ) -> Choice:
     """Return the choice among cells with these values. `chance` is a swept shock's, by node."""
-    axis = stage.period.extra + 1
-    if stage.problem.structure.shocks.indexed:
+    axis, shocks = stage.period.extra + 1, stage.problem.structure.shocks
+    if (
+        shocks == ShockPlan(())
+        and isinstance(values, np.ndarray)
+        and values.shape[-1] > 100 * values.shape[-2]
+        and axis == 1
+    ):
+        return certain(stage, ahead, values)
+    if shocks.indexed:
         return averaged(stage, ahead, values, choose_indexed(stage, values, axis, only), chance)
     return averaged(stage, ahead, values, choose_plainly(stage, values, axis), chance)
 

@@ -31,6 +31,15 @@ class Choice:
     values: Numbers  # the same axes: each cell's value, less the shocks integrated in closed form
     log_weights: Callable[[], Numbers]
     thresholds: list[Any] = field(default_factory=list)  # where a swept shock switches the choice
+    best: Ints | None = None  # the alternative that is taken for certain, if no formula applies
+
+    @property
+    def cells(self) -> tuple[Ints, ...] | None:
+        """The cells that are chosen, where each state has just one."""
+        if self.best is None or self.weights.size != self.best.size * self.weights.shape[-2]:
+            return None
+        *front, _, state = np.unravel_index(np.arange(self.best.size), self.best.shape)
+        return (*front, self.best.ravel(), state)
 
     @cached_property
     def probability(self) -> Floats:
@@ -130,6 +139,20 @@ def _best_of_each_draw(stage: Stage, values: Floats, axis: int) -> Any:
     members = np.argsort(draw, kind="stable").reshape(draw.max() + 1, -1)
     marked = last_best(values.take(members, axis=axis), axis + 1)
     return marked.reshape(values.shape).take(np.argsort(members.ravel()), axis=axis)
+
+
+def certain(stage: Stage, ahead: Lookahead, values: Floats) -> Choice:
+    """Return the choice with no shock at all, in few passes over the cells."""
+    table = values[0]
+    top = table.max(axis=0)
+    enough, best = top - TIE * np.abs(top), np.zeros(len(top), dtype=np.intp)
+    for alternative in range(1, len(table)):  # a tie goes to the last
+        best[table[alternative] >= enough] = alternative
+    weights = np.zeros(values.shape)
+    weights[0, best, np.arange(len(top))] = 1
+    return Choice(
+        stage, ahead, top, weights, values, lambda: np.log(weights), best=best[None, None]
+    )
 
 
 def _maximum(stage: Stage, values: Numbers, axis: int) -> Chosen:

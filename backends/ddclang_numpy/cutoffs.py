@@ -28,7 +28,9 @@ def with_cutoffs(choice: Choice) -> Choice:
     shares = _shares(jets.linear(lambda a: np.moveaxis(a, axis, 0), values), state.domain.values)
     weights = stage.flat(jets.linear(lambda a: np.moveaxis(a, 0, axis), shares) * stage.node_weight)
     weights = jets.where(choice.weights.any(axis=(0, 1)), weights, 0.0)
-    return replace(choice, weights=value_of(weights), log_weights=lambda: jets.log(weights))
+    return replace(
+        choice, weights=value_of(weights), log_weights=lambda: jets.log(weights), best=None
+    )
 
 
 def stretches(values: Numbers) -> tuple[Numbers, Numbers]:

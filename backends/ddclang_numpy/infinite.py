@@ -7,6 +7,7 @@ level: x = T(x - x[reference]), and the true value is x + β · x[reference] / (
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from ddclang_numpy.transition import Lookahead
 
 TOLERANCE = 1e-13  # on the residual, relative to the size of the values
 _MOST_NEWTON_STEPS = 200
+_MOST_ROUGH_STEPS, _SWEEPS = 60, 25  # steps, and the periods that each follows its policy
 _MOST_SWEEPS = 500_000
 
 
@@ -49,14 +51,20 @@ class FixedPoint:
 
     @cached_property
     def chain(self) -> Chain:
-        return Chain(self.choice.stage, self.choice.weights).discounted()
+        return Chain(self.choice.stage, self.choice.weights, cells=self.choice.cells).discounted()
 
-    def step(self, residual: Floats) -> Floats:
+    def step(self, residual: Floats, tolerance: float = 1e-12) -> Floats:
         """Return the change in x that removes a residual, to first order: Newton's step."""
+        return self.levelled(
+            residual, lambda right: self.chain.solve(right, False, self.beta, tolerance)
+        )
+
+    def levelled(self, residual: Floats, solve: Callable[[Floats], Floats]) -> Floats:
+        """Return the change in x, given what solves for the change in the true values."""
         if self.beta is None:
-            return self.chain.solve(residual)
+            return solve(residual)
         common = residual[self.reference]  # a constant maps to itself, with no rounding error
-        change = self.chain.solve(residual - common, level=self.beta)
+        change = solve(residual - common)
         return np.asarray(change - self.beta * change[self.reference] + common)
 
     def differentiate(self, stage: Stage, order: int) -> tuple[Choice, Numbers]:
@@ -107,12 +115,12 @@ def solve_infinite(
     searched = not by_formula(stage.problem)
     previous, choice = np.inf, None
     for iteration in range(1, limit + 1):
-        choice = bellman(stage, _ahead(x, reference, choice))
+        before, choice = choice, bellman(stage, _ahead(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
         if iteration == 1 and start is None and stage.problem.structure.constant_discount:
             # A typical state, since an extreme one would swamp the differences between the rest.
-            reference = int(np.argsort(choice.value)[len(x) // 2])
+            reference = int(np.argpartition(choice.value, len(x) // 2)[len(x) // 2])
         gap = choice.value - x
         residual = float(np.abs(gap).max())
         error = _relative(gap, choice.value, reference)
@@ -125,13 +133,27 @@ def solve_infinite(
         if solver == "hybrid" and sweeping:
             sweeping = iteration < 100 and (iteration < 5 or residual < 0.9 * previous)
         try:
-            x = choice.value if sweeping else x + point.step(gap)
+            x = choice.value if sweeping else x + _step(point, gap, error, before)
         except Stalled:
             x = choice.value
         previous = residual
     if searched:
         point.choice.stage.check()
     return point
+
+
+def _step(point: FixedPoint, gap: Floats, error: float, before: Choice | None) -> Floats:
+    """Return a Newton step that is no more exact than it pays to be."""
+    choice, chain = point.choice, point.chain
+    if point.iterations > _MOST_ROUGH_STEPS or chain.direct:
+        return point.step(gap)
+    structure, enough = choice.stage.problem.structure, 0.02 * TOLERANCE / error
+    if structure.logit or structure.inner_draws:
+        return point.step(gap, min(max(error, enough), 0.01))
+    # With no shock a rough Krylov step can lose ground, and following the policy a while cannot.
+    if before and (before.best is None or np.array_equal(before.best, choice.best)):  # type: ignore[arg-type]
+        return point.step(gap, min(max(1e-12, enough), 0.01))
+    return point.levelled(gap, lambda right: chain.partly(right, _SWEEPS))
 
 
 def _relative(gap: Floats, value: Any, reference: int | None) -> float:

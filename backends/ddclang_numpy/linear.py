@@ -12,31 +12,59 @@ from scipy.linalg import lapack
 from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.stage import Stage
+from ddclang_numpy.follower import Follower
 from ddclang_numpy.transition import Lookahead, push
 
 Solver = Callable[[Floats, bool], Floats]  # takes columns, and whether to transpose
 _MOST_ASSEMBLED = 20_000_000  # entries
-_MOST_DENSE = 1500  # states
+MOST_DENSE = 1500  # states
+_FEW_ENTRIES = 300_000
 _MOST_BAND_WORK = 2e9  # operations
 
 
 class Chain:
     """The Markov chain of a policy. `weights` gives each cell's probability, given its state."""
 
-    def __init__(self, stage: Stage, weights: Floats) -> None:
-        self.stage, self.weights = stage, weights
+    def __init__(
+        self,
+        stage: Stage,
+        weights: Floats,
+        factor: Any = 1.0,
+        cells: tuple[Ints, ...] | None = None,
+    ) -> None:
+        """`factor` multiplies the weights. `cells` lists those that are not zero, if known."""
+        self.stage, self._weights, self._factor, self._cells = stage, weights, factor, cells
         self.size = stage.problem.size
-        self._cell_axes = tuple(range(weights.ndim - 1))
+
+    @cached_property
+    def weights(self) -> Floats:
+        plain = np.ndim(self._factor) == 0 and self._factor == 1
+        return self._weights if plain else self._weights * self._factor
 
     def discounted(self, factor: Any = None) -> Chain:
         """Return βP, with the model's discount factor unless another is given."""
         factor = self.stage.flat(self.stage.discount) if factor is None else factor
-        return Chain(self.stage, self.weights * factor)
+        return Chain(self.stage, self._weights, self._factor * factor, self._cells)
+
+    @cached_property
+    def follower(self) -> Follower | None:
+        stage, weights = self.stage, self._weights
+        whole = weights.shape[-3:] == (*stage.period.cells[:2], self.size)
+        if self.size <= MOST_DENSE or stage.period.listed or not whole:
+            return None
+        if self._cells is None and 2 * np.count_nonzero(weights) > weights.size:
+            every = weights.ndim == 3 and Follower.suits(stage, weights.size)
+            return Follower(stage, None, self.weights) if every else None
+        cells = self._cells or np.nonzero(weights)
+        if not Follower.suits(stage, len(cells[0])):
+            return None
+        factor = np.broadcast_to(self._factor, weights.shape)[cells]
+        return Follower(stage, cells, weights[cells] * factor)
 
     def backward(self, values: Floats) -> Floats:
         """Return P · values."""
         expected = self.stage.flat(Lookahead(values).expect(self.stage))
-        return np.asarray((self.weights * expected).sum(axis=self._cell_axes))
+        return np.asarray((self.weights * expected).reshape(-1, self.size).sum(axis=0))
 
     def forward(self, mass: Floats) -> Floats:
         """Return mass · P."""
@@ -69,6 +97,8 @@ class Chain:
     @cached_property
     def direct(self) -> Solver | None:
         """A factorization of I - P, if one is cheap."""
+        if not worth_assembling(self.stage):
+            return None
         if (found := self.entries()) is None:
             return None
         rows, columns, data = found
@@ -86,15 +116,23 @@ class Chain:
             else None
         )
 
-    def solve(self, right: Floats, transpose: bool = False, level: float | None = None) -> Floats:
+    def solve(
+        self,
+        right: Floats,
+        transpose: bool = False,
+        level: float | None = None,
+        tolerance: float = 1e-12,
+    ) -> Floats:
         """Solve (I - P) x = right for a vector, or for each trailing index of an array.
 
-        `level` is P's row sum, if all rows share one. Krylov steps then leave out the constant,
-        which is what would make them slow.
+        `level` is P's row sum, if all rows share one. Krylov steps then treat the constant apart,
+        which is what would make them slow. They stop at a residual of `tolerance` times the first.
         """
         columns = right.reshape(self.size, -1)
         if self.direct is None:
-            solved = [self._krylov(column, transpose, level) for column in columns.T]
+            solved = [
+                self._iterated(column, transpose, level or 0.0, tolerance) for column in columns.T
+            ]
             if all(column is not None for column in solved):
                 return np.stack(solved, axis=1).reshape(right.shape)  # type: ignore[arg-type]
             if (found := self.entries()) is None:
@@ -102,14 +140,45 @@ class Chain:
             self.direct = _sparse(*found, self.size)
         return self.direct(columns, transpose).reshape(right.shape)
 
-    def _krylov(self, right: Floats, transpose: bool, level: float | None) -> Floats | None:
-        level = level or 0.0
-        move = self.forward if transpose else self.backward
-        if not transpose:
-            x = krylov(lambda v: v - move(v) + level * v.mean(), right)
-            return None if x is None else x + level * x.mean() / (1 - level)
-        shifted = right + level * right.mean() / (1 - level)
-        return krylov(lambda v: v - move(v) + level * v.mean(), shifted)
+    def partly(self, right: Floats, periods: int) -> Floats:
+        """Return the first terms of right + P · right + P² · right…, or all if that is as quick."""
+        if self.follower and (x := self.follower.by_doubling(right, False)) is not None:
+            return x
+        move, total = (self.follower or self).backward, right.copy()
+        for _ in range(periods):
+            total += (right := move(right))
+        return total
+
+    @cached_property
+    def _preconditioner(self) -> Solver | None:
+        return self.follower.preconditioner() if self.follower else None
+
+    def _iterated(
+        self, right: Floats, transpose: bool, level: float, tolerance: float
+    ) -> Floats | None:
+        if self.follower and (x := self.follower.by_doubling(right, transpose)) is not None:
+            return x
+        operator = self.follower or self
+        move = operator.forward if transpose else operator.backward
+
+        def rough(v: Floats) -> Floats:
+            if self._preconditioner:
+                return self._preconditioner(v, transpose)
+            return np.asarray(v + level * v.mean() / (1 - level))
+
+        def residual(v: Floats) -> Floats:
+            x = rough(v)
+            return x - move(x)
+
+        y = krylov(residual, np.ascontiguousarray(right), tolerance)
+        return None if y is None else rough(y)
+
+
+def worth_assembling(stage: Stage) -> bool:
+    """Say whether P may have a cheap factorization. Several large moving states leave none."""
+    program, kept = stage.problem.program, stage.problem.structure.kept
+    moving = sum(state.domain.size > 1 and state not in kept for state in program.states)
+    return stage.problem.size <= MOST_DENSE or moving <= 1 or stage.joint_size <= _FEW_ENTRIES
 
 
 class Stalled(Exception):
@@ -129,7 +198,7 @@ def krylov(
         x, _ = method(matrix, right, x0=x, rtol=tolerance, **options)
         if not (miss := np.linalg.norm(operator(x) - right)) < 1:
             x = None
-        elif miss <= 100 * tolerance * max(1.0, float(np.linalg.norm(x)) / 100):
+        elif miss <= max(2 * tolerance, 1e-10) * max(1.0, float(np.linalg.norm(x)) / 100):
             return np.asarray(x * norm)
     return None
 
@@ -164,7 +233,7 @@ class Pattern:
         if self.banded:
             in_band = columns * self.height + self.below + self.above - offset
             self.slots = np.where(near, in_band, (self.height + place[columns]) * size + rows)
-        elif size <= _MOST_DENSE:
+        elif size <= MOST_DENSE:
             self.slots = columns * size + rows
 
     def factorize(self, data: Floats) -> Solver:

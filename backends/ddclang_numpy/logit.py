@@ -21,9 +21,10 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang_numpy.adjoint import AdjointLikelihood
 from ddclang_numpy.infinite import TOLERANCE
 from ddclang_numpy.likelihood import SolvedLikelihood
-from ddclang_numpy.linear import Pattern, Solver, flat_branches
+from ddclang_numpy.linear import MOST_DENSE, Pattern, Solver, flat_branches, worth_assembling
 
 _MOST_BRANCHES = 400_000  # over all cells
 
@@ -53,6 +54,10 @@ def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikeliho
         and not (extras or program.horizon or sample.joints)
         and solver in ("newton", "policy")
     ):
+        if problem.size > MOST_DENSE and not worth_assembling(
+            problem.stage(problem.space.bindings(problem.space.start))
+        ):
+            return AdjointLikelihood(sample, solver)
         return LogitLikelihood(sample)
     return SolvedLikelihood(sample, solver)
 

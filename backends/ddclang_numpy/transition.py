@@ -49,6 +49,13 @@ class Step:
             np.broadcast_to(index, self.shape).reshape(-1, self.rows).T
         )
         self.dense = self.columns <= 4 * self.shape[0]
+        # One dense axis is multiplied where it stands, which saves copying the tensor.
+        self.front = (
+            _size(before[: self.place]) if self.dense and len(taken) == 1 and not shared else 1
+        )
+        if self.front > 1:
+            self.order, self.arranged = list(range(len(before))), before
+            self.after = (*before[: self.place], *used, *before[self.place + 1 :])
         self.width = math.prod(factor.to.sizes)
         self.blocked = self.width <= 2 * self.shape[0] and self.index.size > _GATHER
 
@@ -71,7 +78,7 @@ class Step:
 
         def times(matrix: Any, array: Any) -> Any:
             arranged = array.transpose(*self.order, *range(count, array.ndim))
-            product = matrix @ arranged.reshape(self.columns, -1)
+            product = self._times(matrix, arranged, self.columns)
             return product.reshape(tuple(n for _, n in self.after) + array.shape[count:])
 
         tensor = factor.tails.extend(tensor, self.place) if factor.tails else tensor
@@ -81,12 +88,19 @@ class Step:
         count, back = len(self.after), np.argsort(self.order)
 
         def times(matrix: Any, array: Any) -> Any:
-            product = matrix.T @ array.reshape(self.rows, -1)
+            product = self._times(matrix.T, array, self.rows)
             product = product.reshape(tuple(n for _, n in self.arranged) + array.shape[count:])
             return product.transpose(*back, *range(len(back), product.ndim))
 
         moved = self._apply(factor, times, mass)
         return factor.tails.collect(moved, self.place) if factor.tails else moved
+
+    def _times(self, matrix: Any, array: Any, length: int) -> Any:
+        if self.front == 1:
+            return matrix @ array.reshape(length, -1)
+        if array.size == self.front * length:
+            return array.reshape(self.front, length) @ matrix.T
+        return matrix @ array.reshape(self.front, length, -1)
 
     def _apply(
         self, factor: Branches, times: Callable[[Any, Any], Any], tensor: Numbers
@@ -179,7 +193,7 @@ def _size(axes: Sequence[tuple[int, int]]) -> int:
     return math.prod(length for _, length in axes)
 
 
-def _start(stage: Stage) -> Axes:
+def first_axes(stage: Stage) -> Axes:
     """Return the axes of next period's values. A state that stays put is a cell's axis already."""
     program, kept = stage.problem.program, stage.problem.structure.kept
     count = len(program.states)
@@ -188,7 +202,7 @@ def _start(stage: Stage) -> Axes:
 
 
 def plan(stage: Stage) -> list[tuple[Step, Branches]]:
-    """Order the factors so that the tensor stays small, with those that a search rebuilds last."""
+    """Order the factors so that the tensor stays small, with those that choices affect last."""
     factors = stage.factors
     kept = stage.period.plans.get(plan)
     if kept is not None and all(a is b for a, b in zip(kept[0], factors, strict=True)):
@@ -196,11 +210,13 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
         return found
     searched = frozenset().union(*stage.layers[1:])
     late = [bool(b.factor.needs & searched) for b in stage.period.branchers]
-    axes, left, steps = _start(stage), list(range(len(factors))), []
+    axes, left, steps = first_axes(stage), list(range(len(factors))), []
 
-    def growth(k: int) -> tuple[bool, float]:
+    def growth(k: int) -> tuple[bool, bool, float]:
         new = [axis for axis in _cell_axes(factors[k]) if axis not in axes]
-        return late[k], _size(new) / math.prod(factors[k].to.sizes)
+        ratio = _size(new) / math.prod(factors[k].to.sizes)
+        chosen = any(label < -len(stage.period.shape) for label, _ in _cell_axes(factors[k]))
+        return late[k], chosen or ratio > 1, ratio
 
     while left:
         left.remove(chosen := min(left, key=growth))
@@ -236,7 +252,7 @@ class Lookahead:
         if stage.period.listed:
             index, weight = stage.joint
             return jets.total(weight * self.values[index])
-        axes = _start(stage)
+        axes = first_axes(stage)
         tensor = jets.reshape(self.values, tuple(length for _, length in axes))
         for k, (step, factor) in enumerate(plan(stage)):
             if k >= len(self._done) or self._done[k][0] is not factor:
@@ -253,12 +269,16 @@ class Lookahead:
 
     def total(self, stage: Stage) -> Numbers:
         """Return each cell's payoff plus its discounted expected value, with the states flat."""
-        return stage.flat(stage.payoff + stage.discount * self.expect(stage))
+        payoff, ahead = stage.payoff, stage.discount * self.expect(stage)
+        if isinstance(payoff, np.ndarray) and isinstance(ahead, np.ndarray):
+            # Left to itself NumPy keeps the factors' order of axes, and flattening copies again.
+            return stage.flat(np.add(payoff, ahead, order="C"))
+        return stage.flat(payoff + ahead)
 
 
 def push(stage: Stage, mass: Numbers) -> Numbers:
     """Return the mass on each next state, given the mass on each cell, with the states flat."""
-    steps, start = plan(stage), _start(stage)
+    steps, start = plan(stage), first_axes(stage)
     labels = [label for label, _ in (steps[-1][0].after if steps else start)]
     mass, order = stage.unflat(mass), np.argsort(np.argsort(labels))
     mass = jets.total(mass, tuple(k for k in range(mass.ndim) if k - mass.ndim not in labels))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -100,6 +101,11 @@ class Domain:
 
 
 REALS = Domain("interval")
+
+
+def unravel(flat: Ints, shape: Sequence[int]) -> list[Ints]:
+    """Return the positions in flat indices. NumPy 2.4's own is wrong on tall arrays of width 1."""
+    return [flat // math.prod(shape[k + 1 :]) % size for k, size in enumerate(shape)]
 
 
 def integers(low: int, high: int) -> Domain:

@@ -22,7 +22,7 @@ from ddclang.ir.program import Draw, Move, Program, Random, Rule
 from ddclang.ir.seating import Seating, rewritten, rewritten_move, rewritten_random
 from ddclang.ir.shocks import joint_position
 from ddclang.ir.structure import Structure
-from ddclang.ir.variables import Floats, Variable, integers
+from ddclang.ir.variables import Floats, Variable, integers, unravel
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ class CountedView(View):
         self, variables: Sequence[Variable], lists: np.ndarray, which: Expr, offset: int
     ) -> None:
         """Give the rivals' `variables` the values in row `which` of `lists`."""
-        places = np.unravel_index(lists, [v.domain.size for v in variables]) if variables else ()
+        places = unravel(lists, [v.domain.size for v in variables])
         for variable, table in zip(variables, places, strict=True):
             for k in self.rivals:
                 symbol = self.seating.symbols[k + offset][variable.symbol]

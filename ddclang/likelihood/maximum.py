@@ -41,6 +41,13 @@ class HasTypes(Protocol):
         """Return each agent's chance of each joint value of the hidden traits."""
 
 
+@runtime_checkable
+class Steered(Protocol):
+    """A choice likelihood whose gradient costs much less than its scores."""
+
+    def steer(self, theta: Floats, free: Ints) -> Slopes: ...
+
+
 class Likelihood:
     """The objective: the choices if `choices` is given, and the separate terms if `separate`."""
 
@@ -66,6 +73,10 @@ class Likelihood:
         return self._values[key]
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        if isinstance(self.choices, Steered):
+            own = self.choices.steer(theta, free)
+            rest = Likelihood(self.sample, None, self.separate).slopes(theta, free, False)
+            return Slopes(own.gradient + rest.gradient, own.outer + rest.outer, None, own.count)
         second = second and (self.choices is None or self.choices.second_order)
         return self.contributions(theta, free, 1 + second).slopes(len(free), second)
 

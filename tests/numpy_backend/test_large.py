@@ -1,0 +1,90 @@
+"""The paths for large models, held equal to the direct ones on models of middling size."""
+
+import numpy as np
+import pytest
+
+import ddclang
+from ddclang.ir.variables import unravel
+from ddclang_numpy import follower, linear, logit
+from ddclang_numpy.adjoint import AdjointLikelihood
+from support.checks import flat
+from support.gradients import assert_derivatives, likelihood_of
+
+PLANT = """
+param cost = 3
+param wear = 0.3
+param rho = 0.8 in (-1, 1)
+param slip = 0.7 in (0, 1)
+param beta = 0.9
+state z in grid(-2, 2, 7)
+trait kind in {1, 2}
+state age in 0..9
+state y in grid(-1, 1, 5)
+shock eps[a] ~ gumbel(0, 0.7)
+action a in {keep, renew}
+noise older ~ bernoulli(slip)
+payoff = (if a == keep then z * kind + y - wear * age else -cost) + eps[a]
+next age = if a == keep then min(age + older, 9) else 0
+next z ~ normal(rho * z, 0.5)
+next y ~ normal(0.5 * y, 0.5)
+discount beta
+stat renewals = mean(a == renew)
+"""
+STOCKS = """
+state x in 0..29
+state y in 0..19
+action a in 0..3
+action b in 0..1
+payoff = sqrt(x) + sqrt(y + 0.1 * x) - 0.1 * (a + b)^2
+next x = min(max(x - 2 + a, 0), 29)
+discount 0.95
+"""
+MODELS = {
+    "logit": PLANT,
+    "patient": PLANT.replace("beta = 0.9", "beta = 0.9999"),
+    "stopping": PLANT + "stop when a == renew and age > 7\ninitial age = 0",
+    "certain": STOCKS + "next y = min(max(y - 1 + 2 * b, 0), 19)",
+    "exogenous": STOCKS + "next y ~ normal(0.9 * y + 1, 2)\nrequire x > 1 or a > 0",
+    "noisy": STOCKS + "noise u ~ bernoulli(0.6)\nnext y = min(max(y - u + b, 0), 19)",
+}
+
+
+def as_if_large(monkeypatch):
+    for module in (linear, logit):
+        monkeypatch.setattr(module, "MOST_DENSE", 10)
+    monkeypatch.setattr(linear, "_FEW_ENTRIES", 10)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_solving_without_a_matrix(name, monkeypatch):
+    model = ddclang.parse(MODELS[name])
+    direct = model.solve().to_frame().select_dtypes("number")
+    as_if_large(monkeypatch)
+    built, build = [], follower.Follower.__init__
+    monkeypatch.setattr(follower.Follower, "__init__", lambda *a: built.append(build(*a)))
+    solution = model.solve()
+    assert solution.converged and built
+    np.testing.assert_allclose(solution.to_frame().select_dtypes("number"), direct, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["logit", "stopping"])
+def test_the_adjoint_gradient_and_its_estimates(name, monkeypatch):
+    model = ddclang.parse(MODELS[name])
+    frame, start = model.simulate(300, 10), model.set(cost=2, wear=0.1, beta=0.7)
+    direct, rate = start.estimate(frame), model.counterfactual().scenarios["baseline"]
+    as_if_large(monkeypatch)
+    with np.errstate(all="ignore"):
+        assert isinstance(likelihood_of(model, frame)[1].choices, AdjointLikelihood)
+    assert_derivatives(model, frame)
+    fit = start.estimate(frame)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(direct.loglik, abs=1e-8)
+    np.testing.assert_allclose(flat(fit.estimates), flat(direct.estimates), rtol=1e-5)
+    np.testing.assert_allclose(flat(fit.std_errors), flat(direct.std_errors), rtol=1e-5)
+    assert model.counterfactual().scenarios["baseline"] == pytest.approx(rate, rel=1e-7)
+
+
+def test_unravelling_a_tall_array():
+    flat_index = np.arange(20_000)[:, None]
+    rows, columns = unravel(flat_index, (200, 100))
+    np.testing.assert_array_equal(100 * rows + columns, flat_index)
