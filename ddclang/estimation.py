@@ -50,7 +50,7 @@ class _Request:
         kinds = DataOptions, FitOptions, Repeats, Placement, Questions
         self = cls(*sort_options(keywords, *kinds))
         require_sound(model, methods, self.options, self.repeats)
-        if self.options.se != "bootstrap" and self.repeats.starts == 1:
+        if not any(m.bootstraps(self.options.se) for m in methods) and self.repeats.starts == 1:
             for field in fields(Placement):
                 if getattr(self.placement, field.name) is not None:
                     raise OptionError(

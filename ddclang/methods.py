@@ -41,6 +41,10 @@ class Method:
     tables: bool = False  # whether it takes a table of statistics in place of a panel
     game: bool = False
     for_games: Method | None = None
+    subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
+
+    def bootstraps(self, se: str | None) -> bool:
+        return se == "bootstrap" or (se is None and self.subsamples > 0)
 
     def form(self, structure: Structure) -> Method:
         """Return the method that this name stands for with this model."""

@@ -34,7 +34,8 @@ class Placing:
 @dataclass
 class Repeating(Placing):
     reps: Annotated[
-        int | None, Option(metavar="R", help="Replications of the bootstrap.  [default: 200]")
+        int | None,
+        Option(metavar="R", help="Replications of the bootstrap.  [default: 200; bbl: 30]"),
     ] = None
     starts: Starts = 1
 

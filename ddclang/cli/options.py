@@ -185,7 +185,7 @@ class Fitting:
     ] = None
     draws: Annotated[
         int | None,
-        Option(metavar="N", help="Simulated paths for hmss and sml, or agents for smm."),
+        Option(metavar="N", help="Simulated paths for hmss, sml and bbl, or agents for smm."),
     ] = None
     instruments: Annotated[
         list[str] | None, Option(metavar="LIST", help='Such as "x, x^2, lag(x), x*lag(z, 2)".')

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ddclang.model import Model
 
 _STREAM = 1
+_FEWEST_MARKETS = 10  # to subsample markets, and not their periods
 
 
 def copies(panel: Panel) -> Floats | None:
@@ -55,6 +56,27 @@ def resample_games(panel: Panel, generator: np.random.Generator) -> Panel:
     return replace(panel, weights=drawn[panel.market])
 
 
+def _halves(panel: Panel) -> str | None:
+    """Say what a game's subsamples are halves of, or None if weights stand in the way."""
+    if panel.weights is not None:
+        return None
+    return "markets" if panel.agents >= _FEWEST_MARKETS * panel.lineups.shape[1] else "periods"
+
+
+def subsample(panel: Panel, generator: np.random.Generator) -> Panel:
+    """Draw half of a game's data. Estimates vary over halves as they would over new samples."""
+    assert panel.market is not None
+    entries, count = panel.lineups, panel.lineups.shape[1]
+    if _halves(panel) is None:
+        return resample_games(panel, generator)
+    if _halves(panel) == "periods":  # the last market's number tells how many players there are
+        kept = np.append(generator.permutation(len(entries) - 1)[: len(entries) // 2], -1)
+        return panel.take(np.sort(entries[kept], axis=None))
+    markets = np.sort(generator.permutation(panel.agents // count)[: panel.agents // count // 2])
+    chosen = panel.take_agents((markets[:, None] * count + np.arange(count)).ravel())
+    return replace(chosen, market=chosen.agent // count)
+
+
 def _resample_markets(panel: Panel, market: Ints, generator: np.random.Generator) -> Panel:
     """A market that is drawn twice becomes two."""
     home = np.zeros(panel.agents, dtype=np.intp)
@@ -76,7 +98,8 @@ class _Replication:
 
     def __call__(self, number: int) -> dict[str, Any]:
         generator = stream(self.options.seed, _STREAM, number)
-        panel = (resample_games if self.model._program.players else resample)(self.panel, generator)
+        draw = resample_games if self.model._program.players else resample
+        panel = (subsample if self.method.subsamples else draw)(self.panel, generator)
         options = replace(self.options, seed=int(generator.integers(2**32)))
         return attempt(lambda: fit_once(self.model, panel, self.method, options, self.like))
 
@@ -132,6 +155,8 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
     note = f"The bootstrap used {len(draws):,} replications."
     notes = [n for n in estimate.details.get("notes", ()) if not n.startswith("Standard errors")]
     over = "agents" if task.panel.market is None else "markets"
+    if method.subsamples and _halves(task.panel):
+        over = f"halves of the {_halves(task.panel)}"
     details = {
         **estimate.details,
         "bootstrap": plain({"reps": reps, "failed": failed, "over": over}),

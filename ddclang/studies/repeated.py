@@ -32,7 +32,7 @@ def require_sound(
             able = listing([*method.errors, "bootstrap"])
             raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
     free_entries(Space(model._program), options.fix)
-    if repeats.reps is not None and options.se != "bootstrap":
+    if repeats.reps is not None and not any(m.bootstraps(options.se) for m in methods):
         raise OptionError(
             "the bootstrap's replications were given without `--se bootstrap`: add it"
         )
@@ -47,12 +47,13 @@ def fit_repeatedly(
     runner: Runner,
     like: Floats | None = None,
 ) -> Found:
-    if options.se == "bootstrap":
+    if options.se == "bootstrap" and not method.subsamples:
         require_agents(panel)
     if repeats.starts > 1:
         found = multistart(model, panel, method, options, repeats.starts, runner, like)
     else:
         found = fit_once(model, panel, method, options, like)
-    if options.se == "bootstrap":
-        return bootstrap(model, found, method, repeats.reps or BOOTSTRAP_REPS, runner)
+    if method.bootstraps(options.se):
+        reps = repeats.reps or method.subsamples or BOOTSTRAP_REPS
+        return bootstrap(model, found, method, reps, runner)
     return found
