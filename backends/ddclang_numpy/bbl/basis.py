@@ -19,7 +19,7 @@ _BLOCK = 20_000
 
 
 class Features:
-    """`table` has a row for each feature, from -1 to 1 or an indicator, and a column for each state.
+    """`table` is (feature, state). A feature runs from -1 to 1, or is an indicator.
 
     Rivals enter by the mean, spread and extremes of each of their states, and where they have
     names, in the richer bases, one by one.
@@ -81,9 +81,9 @@ class Features:
             yield Basis(self, terms, seen)
 
     def groups(self, state: Ints) -> Bools:
-        """Return sets of these states: by player, by each main feature, and by halves of a level."""
+        """Return sets of these states: by player, by each main feature, and by half a level."""
         found = [self.player[state] == k for k in np.unique(self.player[state])]
-        for x in self.table[np.ix_(self.main, state)]:
+        for x in self.table[self.main][:, state]:
             edges = np.unique(x)
             if len(edges) > _BINS:
                 edges = np.unique(np.quantile(x, np.arange(1, _BINS + 1) / _BINS, method="lower"))

@@ -54,7 +54,7 @@ class Violations:
         self.rows, self.two_sided = np.vstack(rows), np.array(sides, dtype=bool)
 
     def gains(self, theta: Floats) -> Floats:
-        return np.maximum(self.rows @ np.append(1.0, theta[self.rest]), 0)
+        return np.asarray(np.maximum(self.rows @ np.append(1.0, theta[self.rest]), 0))
 
     def value(self, theta: Floats) -> float:
         return -float(np.square(self.gains(theta)).sum()) / 2

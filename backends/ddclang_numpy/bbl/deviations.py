@@ -30,7 +30,7 @@ Nudge = tuple[Variable, int] | None  # a continuous action, and the way it moves
 
 @dataclass(frozen=True)
 class Deviation:
-    """`gain` has the terms of the gain in value, (start, term). It applies at the starts `where`."""
+    """`gain` is the gain in value, as (start, term). It applies at the starts `where`."""
 
     gain: Floats
     where: Bools
@@ -107,7 +107,7 @@ class Starts:
         market, levels[mine] = (joined(each, places, start) for each in (view.common, view.own))
         generator = np.random.default_rng(self.of_paths)
         worth = forward.values(self.policy, (market, levels), self.who[start], start, generator)
-        later = {}
+        later: dict[tuple[int, int, Nudge], Any] = {}
         for case, (key, weight) in zip(cases, branches, strict=True):
             path = np.searchsorted(keys, key)
             sums = [np.bincount(start[path], weight * term[path], self.size) for term in worth.T]

@@ -92,7 +92,7 @@ def _doubts(
     for k, (low, high) in ranges.items():
         name = task.problem.space.names[k]
         if np.isinf([low, high]).all():
-            yield f"`{name}` is not identified: the criterion is flat. Hold a parameter with `--fix`"
+            yield f"`{name}` is not identified: the criterion is flat. Hold one with `--fix`"
         else:
             yield f"`{name}` is not identified, but only bounded: from {low:.4g} to {high:.4g}"
     if plan.spreads and task.game.problem.alternative_count > 1:

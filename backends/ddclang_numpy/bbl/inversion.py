@@ -108,7 +108,7 @@ class Tastes:
 
 
 def _tails(family: Family) -> list[Floats]:
-    """Return the mean of the lowest draws, and of the highest, by the normal score of their mass."""
+    """Return the mean of the lowest draws and of the highest, by their mass's normal score."""
     density = np.exp(NORMAL.log_pdf(_SCORES))
 
     def running(values: Floats) -> Any:

@@ -16,7 +16,7 @@ def chances(index: Floats, feasible: Bools) -> Floats:
     """Return the logit's probabilities among the open alternatives, which are the first axis."""
     index = np.where(feasible, index, -np.inf)
     odds = np.exp(index - index.max(axis=0))
-    return np.nan_to_num(odds / odds.sum(axis=0))
+    return np.asarray(np.nan_to_num(odds / odds.sum(axis=0)))
 
 
 def choice_index(
