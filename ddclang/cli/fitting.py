@@ -35,7 +35,7 @@ class Placing:
 class Repeating(Placing):
     reps: Annotated[
         int | None,
-        Option(metavar="R", help="Replications of the bootstrap.  [default: 200; bbl: 30]"),
+        Option(metavar="R", help="Replications of the bootstrap.  [default: 200; bbl: 20]"),
     ] = None
     starts: Starts = 1
 

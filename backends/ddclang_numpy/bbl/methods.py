@@ -12,5 +12,5 @@ BBL = Method(
     options=("draws",),
     unless_fixed=(linear_values,),
     game=True,
-    subsamples=30,
+    subsamples=20,
 )
