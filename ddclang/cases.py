@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
+from ddclang.games import Branch
 from ddclang.ir.program import Program, Scenario
 from ddclang.methods import engine, every_method
 from ddclang.progress import track
@@ -80,6 +81,7 @@ class Design:
     scenarios: Sequence[str]  # the baseline first
     sweep: Sweep | None
     accuracy: int
+    branch: Branch | None = None  # in a game
 
     @property
     def cases(self) -> list[Case]:
@@ -118,8 +120,13 @@ class Design:
         for case, changed in track(models.items(), len(models), "Solving scenarios"):
             try:
                 with self._naming(case):
-                    problem = changed._problem(self.accuracy)
-                    found[case] = measures = engine().measure(problem, statistics, sampling, start)
+                    if self.branch:
+                        point = self.branch.reach(changed, case[0] is not None, case[1] != BASELINE)
+                        measures = point.measure(statistics, sampling, start)
+                    else:
+                        problem = changed._problem(self.accuracy)
+                        measures = engine().measure(problem, statistics, sampling, start)
+                    found[case] = measures
             except NotSolved as error:
                 if start is None:
                     raise

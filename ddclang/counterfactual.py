@@ -15,12 +15,13 @@ import numpy as np
 
 from ddclang.cases import Case, Design, read_sweep, scenario_named, unestimated
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
+from ddclang.games import Branch
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits
-from ddclang.options import names, sort_options, whole_number
+from ddclang.options import Search, names, sort_options, whole_number
 from ddclang.problem.space import Space
 from ddclang.progress import track
 from ddclang.results.counterfactual import BASELINE, VALUE, Counterfactual, Entry, Number
@@ -53,6 +54,8 @@ class Options:
     agents: int | None = None
     seed: int = 0
     accuracy: int = 1
+    equilibrium: int | None = None
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         whole_number(self.seed, "seed", least=0)
@@ -86,7 +89,10 @@ def counterfactual(
     base = base.set(options.set) if options.set else base
     program = base._program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
-    design = Design(_scenarios(program, options.scenario), sweep, options.accuracy)
+    search = Search(options.starts, options.equilibrium).check(program)
+    whole_number(options.accuracy, "accuracy", most=64)
+    branch = Branch(search, options.accuracy) if program.players else None
+    design = Design(_scenarios(program, options.scenario), sweep, options.accuracy, branch)
     sampling = Sampling(options.agents, options.seed, options.simulate)
     found = design.run(base, [statistic.name for statistic in program.statistics], sampling)
     solved = [measures for measures in found.values() if isinstance(measures, Measures)]
@@ -126,6 +132,7 @@ def counterfactual(
         _by={s.name: [" ".join(g.text.split()) for g in axes(s)] for s in program.statistics},
         _entries=entries,
         _lorenz=[s.name for s in program.statistics if _is_lorenz_curve(s)],
+        _unit="markets" if program.players else "agents",
     )
 
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddclang import estimation
+from ddclang import estimation, games
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.ir.check import check
 from ddclang.ir.declarations import Setting
-from ddclang.ir.findings import findings
+from ddclang.ir.findings import findings, game_findings
 from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.structure import Structure
 from ddclang.ir.variables import Floats
@@ -23,6 +23,7 @@ from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.methods import engine, every_method
 from ddclang.options import (
     AGENTS,
+    GAME_SOLVERS,
     PERIODS,
     SOLVERS,
     FitOptions,
@@ -168,9 +169,11 @@ class Model:
         if options.fix and not identification:
             raise OptionError("`fix` has no effect without `--identification`: add it")
         if self._program.players:
-            problem, warnings = engine().examine_game(self._program)
+            problem, found, warnings = engine().games().examine(self._program)
+            found = [*game_findings(self._program, problem.structure), *found]
         else:
             warnings = engine().examine(problem := self._problem())
+            found = list(findings(problem.structure))
         doubts = unidentified(self, options) if identification else []
         refusals = {m.name: m.refusal(self._structure) for m in every_method()}
         return Overview(
@@ -180,7 +183,7 @@ class Model:
             self._program.horizon,
             problem.alternative_count,
             self.parameters,
-            list(findings(problem.structure)),
+            found,
             [name for name, refusal in refusals.items() if not refusal],
             {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
             [*warnings, *doubts],
@@ -192,17 +195,27 @@ class Model:
         self,
         at: Mapping[str, Any] | Sequence[Mapping[str, Any]] = (),
         *,
-        solver: str = "newton",
+        solver: str | None = None,
         accuracy: int = 1,
         max_iterations: int | None = None,
+        starts: int | None = None,
+        equilibrium: int | None = None,
     ) -> Solution:
-        """Return the values and policies: all of them, or those that match each of `at`."""
-        one_of(solver, SOLVERS, "solver")
+        """Return the values and policies: all of them, or those that match each of `at`.
+
+        In a game, a search from `starts` starting points lists the `equilibria` that it finds.
+        """
+        search = Search(starts, equilibrium).check(self._program, listed=True)
+        if solver is not None:
+            one_of(solver, GAME_SOLVERS if self._program.players else SOLVERS, "solver")
         if max_iterations is not None:
             whole_number(max_iterations, "max_iterations")
         program, places = self._program, [at] if isinstance(at, Mapping) else list(at)
         if not all(isinstance(place, Mapping) for place in places):
             raise OptionError('`at` takes dictionaries, such as `{"mileage": 30}`')
+        if program.players:
+            whole_number(accuracy, "accuracy", most=64)
+            return games.solve(self, places, search, solver, accuracy, max_iterations)
         states = {v.name: v.domain for v in (*filter(None, [program.clock]), *program.states)}
         rows = [select(states, place) for place in places]
         wanted = None
@@ -211,7 +224,9 @@ class Model:
                 program.horizon, -1
             )
         solve, began = engine().solve, time.perf_counter()
-        policies, progress = solve(self._problem(accuracy), solver, max_iterations, wanted)
+        policies, progress = solve(
+            self._problem(accuracy), solver or "newton", max_iterations, wanted
+        )
         return Solution(
             self.name,
             self.title,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, value_of
@@ -45,6 +46,11 @@ class Choice:
     def probability(self) -> Floats:
         """P(alternative | state)."""
         return np.asarray(self.weights.sum(axis=tuple(range(self.weights.ndim - 2))))
+
+    def mean(self, expr: Expr) -> Floats:
+        """Return the mean in each state of what each cell has one value of, such as an action."""
+        flow = self.weights * self.stage.flat(self.stage.scope(expr))
+        return np.asarray(flow.reshape(-1, flow.shape[-1]).sum(axis=0))
 
     @cached_property
     def log_probability(self) -> Numbers:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -229,8 +229,13 @@ def can_clip(program: Program) -> bool:
     return any(move.expr is not None and move.state.domain.is_grid for move in program.moves)
 
 
-def clipping_warnings(solved: Solved) -> list[str]:
-    """Warn of each grid whose ends cut off much of the moves that agents make."""
+def clipping_warnings(
+    solved: Solved, masses: Callable[[], list[Floats]] | None = None
+) -> list[str]:
+    """Warn of each grid whose ends cut off much of the moves that agents make.
+
+    `masses` may stand in for `periods_lived`.
+    """
     program = solved.problem.program
     if not can_clip(program):
         return []
@@ -240,7 +245,8 @@ def clipping_warnings(solved: Solved) -> list[str]:
         return []
     try:
         starts = possible_starts(solved) & ~solved.unsolved()
-        lived = periods_lived(solved, starts / starts.sum() if unstarted(program) else None)
+        start = starts / starts.sum() if unstarted(program) else None
+        lived = masses() if masses else periods_lived(solved, start)
     except ModelError:
         return []
     warnings = []
@@ -248,7 +254,7 @@ def clipping_warnings(solved: Solved) -> list[str]:
         share = sum(m @ found[state] for m, found in zip(lived, clipped, strict=False)) / np.sum(
             lived
         )
-        if share > MUCH_CLIPPED:
+        if share > MUCH_CLIPPED and state.name:  # a rival's state has no name
             warnings.append(
                 f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
                 "and are clipped. Widen the grid, or write `clip(…)` if that is meant"

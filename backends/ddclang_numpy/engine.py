@@ -22,12 +22,14 @@ from ddclang_numpy.panels import simulate_columns
 from ddclang_numpy.solved import solve_model
 from ddclang_numpy.statistics.measure import measure as measure
 
+NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs data"
+
 
 def examine(problem: Problem) -> list[str]:
     """Raise the first fault in the payoffs or moves, and return any warnings."""
     program = problem.program
     if program.empiricals and not program.tables:
-        return ["the payoffs and moves were not computed, since `empirical` needs data"]
+        return [NEEDS_DATA]
     if program.lawless:
         names = listing(state.name for state in program.lawless)
         return [f"with no law of motion for {names}, the model cannot be solved or simulated"]
@@ -40,18 +42,6 @@ def game_of(program: Program, accuracy: int = 1) -> Any:
     from ddclang_numpy.games import equilibrium
 
     return equilibrium.game_of(program, accuracy)
-
-
-def examine_game(program: Program) -> tuple[Problem, list[str]]:
-    """Return one player's problem, and the same."""
-    from ddclang_numpy.games.iterate import Period
-
-    game, t = game_of(program), program.horizon
-    if program.empiricals and not program.tables:
-        return game.problem, examine(game.problem)
-    period = Period(game, game.bindings(game.problem.space.start, t=t), t)
-    period.sweep(np.zeros(game.problem.size), game.opening())
-    return game.problem, []
 
 
 def games() -> ModuleType:
@@ -76,20 +66,10 @@ def solve(
         notes = clipping_warnings(solved) if inner.converged else []
         progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
     periods = range(1, (program.horizon or 1) + 1)
-    choices = [solved.at_points(t) for t in periods]
-    shares = np.array([c.probability for c in choices]).reshape(
-        len(periods), *problem.action_shape, -1
-    )
-    policy = {}
-    for action in program.actions:
-        if action.domain.finite:
-            own = 1 + program.discrete_actions.index(action)
-            policy[action.name] = shares.sum(axis=tuple({*range(1, shares.ndim - 1)} - {own}))
-        else:
-            means = [c.weights * c.stage.flat(c.stage.scope(action.symbol)) for c in choices]
-            policy[action.name] = np.array([m.reshape(-1, problem.size).sum(axis=0) for m in means])
     value = np.array([solved.value(t) for t in periods])
-    return Policies(value, policy, ~np.array([solved.unsolved(t) for t in periods])), progress
+    return Policies(
+        value, solved.policy(), ~np.array([solved.unsolved(t) for t in periods])
+    ), progress
 
 
 def simulate(

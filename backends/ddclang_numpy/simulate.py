@@ -163,7 +163,10 @@ def best_actions(
     node, listed = np.zeros_like(state), [draw for draw in structure.outer_draws if not draw.law]
     for draw in listed:
         node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
-    if structure.inner_draws or len(listed) < len(structure.outer_draws):
+    indexed = structure.shocks.indexed
+    slopes = dict(zip(indexed.draws, indexed.slopes, strict=False)) if indexed else {}
+    if len(structure.inner_draws) > len(slopes) or len(listed) < len(structure.outer_draws):
+        slopes = {}
         node *= len(problem.nodes.weight) // math.prod(draw.domain.size for draw in listed)
         period = Period(problem, t, problem.positions(state), state.shape, seen)
         stage, table = cell_values(
@@ -181,6 +184,9 @@ def best_actions(
         return np.asarray(array[node if len(array) > 1 else 0 * node, :, state].T)
 
     values = each(table)
+    for draw, slope in slopes.items():
+        shift = each(stage.flat(stage.expect(slope))) * seen[draw.symbol]
+        values = np.where(values > -np.inf, values + shift, values)
     if logit := structure.logit:
         shocks = np.array([seen[draw.symbol] for draw in logit.shock.draws])
         scale = each(stage.flat(stage.scope(logit.scale)))

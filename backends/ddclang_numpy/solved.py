@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class Solved:
     problem: Problem
     theta: Floats
     inner: FixedPoint | Induction
+    given: Mapping[Expr, Any] = field(default_factory=dict)  # other symbols that statistics use
     _choices: dict[int, Choice] = field(default_factory=dict)
 
     @property
@@ -49,6 +51,20 @@ class Solved:
     def value(self, t: int = 1) -> Floats:
         level = 0.0 if isinstance(self.inner, Induction) else self.inner.level
         return np.asarray(self.choice(t).value + level)
+
+    def policy(self) -> dict[str, Floats]:
+        """Return each action's probabilities, or its mean, as `Policies` holds them."""
+        problem, program = self.problem, self.problem.program
+        choices = [self.at_points(t) for t in range(1, (program.horizon or 1) + 1)]
+        shares = np.array([choice.probability for choice in choices])
+        shares, policy = shares.reshape(len(choices), *problem.action_shape, -1), {}
+        for action in program.actions:
+            if action.domain.finite:
+                own = 1 + program.discrete_actions.index(action)
+                policy[action.name] = shares.sum(axis=tuple({*range(1, shares.ndim - 1)} - {own}))
+            else:
+                policy[action.name] = np.array([choice.mean(action.symbol) for choice in choices])
+        return policy
 
     def unsolved(self, t: int = 1) -> Bools:
         if isinstance(self.inner, Induction):

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ddclang.cli.options import Accuracy, Json, ModelFile, Seed, Values, pairs
+from ddclang.cli.options import Accuracy, Equilibrium, Json, ModelFile, Seed, Starts, Values, pairs
 from ddclang.cli.output import Output, spare
 from ddclang.errors import OptionError
 from ddclang.files import write_text
@@ -67,10 +67,13 @@ def counterfactual(
         bool, Option("--simulate", help="Simulate even the statistics that could be exact.")
     ] = False,
     agents: Annotated[
-        int | None, Option(metavar="N", help="Agents to simulate.  [default: up to 20,000]")
+        int | None,
+        Option(metavar="N", help="Agents or markets to simulate.  [default: up to 20,000]"),
     ] = None,
     seed: Seed = 0,
     accuracy: Accuracy = 1,
+    equilibrium: Equilibrium = None,
+    starts: Starts = None,
 ) -> None:
     """Compute every `stat` under the baseline and every `scenario`."""
     output.spare(file.model, values.estimates, values.data)
@@ -92,6 +95,8 @@ def counterfactual(
         agents=agents,
         seed=seed,
         accuracy=accuracy,
+        equilibrium=equilibrium,
+        starts=starts,
     )
     output.deliver(result)
 

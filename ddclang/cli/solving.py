@@ -16,7 +16,6 @@ from ddclang.cli.options import (
     ModelFile,
     Periods,
     Seed,
-    Solver,
     Starts,
     Values,
     pairs,
@@ -52,16 +51,31 @@ def solve(
     at: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE,…", help="Show only the states that match.")
     ] = None,
-    solver: Solver = "newton",
+    solver: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="newton, policy, value or hybrid. In a game pakes-mcguire, newton or value.",
+        ),
+    ] = None,
     accuracy: Accuracy = 1,
     max_iterations: MaxIterations = None,
+    starts: Starts = None,
+    equilibrium: Equilibrium = None,
 ) -> None:
     """Print the values and policies."""
     output.spare(file.model, values.estimates, values.data)
     places = [pairs(split_commas(text), "--at", "mileage=30") for text in at or ()]
     model = values.load(file)
     output.deliver(
-        model.solve(places, solver=solver, accuracy=accuracy, max_iterations=max_iterations)
+        model.solve(
+            places,
+            solver=solver,
+            accuracy=accuracy,
+            max_iterations=max_iterations,
+            starts=starts,
+            equilibrium=equilibrium,
+        )
     )
 
 

@@ -91,7 +91,6 @@ class View:
         lacking = {s for seat in self.seating.symbols[1:] for s in seat.values()}
         lacking -= {v.symbol for v in self.states} | {m.symbol for m in moves}
         lacking -= {draw.symbol for draw in program.noise_draws}
-        lacking |= {self.players.variable.symbol} - {state.symbol for state in self.states}
         statistics = [
             s
             for s in mine.statistics

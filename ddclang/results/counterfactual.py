@@ -64,6 +64,7 @@ class Counterfactual(Result):
     _by: Mapping[str, Sequence[str]]
     _entries: Sequence[Entry]
     _lorenz: Sequence[str] = ()  # the statistics that are Lorenz curves
+    _unit: str = "agents"  # what a simulation counts
 
     @property
     def scenarios(self) -> dict[str, Any]:
@@ -222,7 +223,7 @@ class Counterfactual(Result):
         if self.simulated:
             errors = "" if self.level else " Their standard errors are in brackets."
             notes.append(
-                f"Simulated, with {self.agents:,} agents and seed {self.seed}: "
+                f"Simulated, with {self.agents:,} {self._unit} and seed {self.seed}: "
                 f"{', '.join(self.simulated)}.{errors}"
             )
         if self.level:

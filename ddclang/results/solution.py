@@ -18,7 +18,7 @@ from ddclang.results.table import Cell, Figure, Table, figure
 if TYPE_CHECKING:
     import matplotlib.figure
 
-_MOST_SHOWN = 60  # rows of a solution's `repr`
+MOST_SHOWN = 60  # rows of a solution's `repr`
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Solution(Result):
     def to_dict(self) -> dict[str, Any]:
         states, value, policy = self._columns()
         names, keys = list(states), {name: self._keys(name) for name in policy}
-        listed = [_as_written(column, self._states[name]) for name, column in states.items()]
+        listed = [as_written(column, self._states[name]) for name, column in states.items()]
         rows = [
             {
                 "state": {name: column[k] for name, column in zip(names, listed, strict=True)},
@@ -121,8 +121,11 @@ class Solution(Result):
         head = ("model", "converged", "states", "iterations", "residual", "seconds", "warnings")
         return {**plain({key: getattr(self, key) for key in head}), "rows": rows}
 
+    def _flat_table(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        return self._flat()
+
     def _table(self) -> Table:
-        states, numbers = self._flat()
+        states, numbers = self._flat_table()
         columns: list[list[Cell]] = [
             [
                 x if isinstance(x, str) else Figure(x, f"{x:.6g}" if x % 1 else f"{x:.0f}")
@@ -142,7 +145,7 @@ class Solution(Result):
 
     def _brief(self) -> Table:
         rows = np.flatnonzero(self._policies.solved) if self._rows is None else self._rows
-        if len(rows) <= _MOST_SHOWN:
+        if len(rows) <= MOST_SHOWN:
             return self._table()
         table = replace(self, _rows=rows[np.linspace(0, len(rows) - 1, 12).astype(int)])._table()
         note = f"12 of {len(rows):,} rows are shown: `to_frame()` has them all."
@@ -152,25 +155,31 @@ class Solution(Result):
         draw(self, figure)
 
 
-def _as_written(column: Any, domain: Domain) -> list[Any]:
+def as_written(column: Any, domain: Domain) -> list[Any]:
+    if column.ndim > 1:
+        return [as_written(row, domain) for row in column]
     whole = domain.kind == "set"
     return [int(x) if whole and x % 1 == 0 else x for x in column.tolist()]
 
 
-def select(states: Mapping[str, Domain], place: Mapping[str, Any]) -> Ints:
-    """Return the flat indices of the states in which the named variables have these values."""
+def require_states(states: Mapping[str, Domain], place: Mapping[str, Any]) -> None:
     for name in place:
         if name not in states:
             hint = did_you_mean(name, states, f"the states are {listing(states)}")
             raise OptionError(f"`at` names `{name}`, which is not a state; {hint}")
+
+
+def select(states: Mapping[str, Domain], place: Mapping[str, Any]) -> Ints:
+    """Return the flat indices of the states in which the named variables have these values."""
+    require_states(states, place)
     flat = np.zeros(1, dtype=np.intp)
     for name, domain in states.items():
-        own = [_position(name, domain, place[name])] if name in place else np.arange(domain.size)
+        own = [position(name, domain, place[name])] if name in place else np.arange(domain.size)
         flat = (flat[:, None] * domain.size + own).ravel()
     return flat
 
 
-def _position(name: str, domain: Domain, given: Any) -> int:
+def position(name: str, domain: Domain, given: Any) -> int:
     text = str(given).strip()
     if domain.labels:
         for labels, word in (

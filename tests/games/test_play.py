@@ -42,7 +42,7 @@ def test_moves_use_all_the_players_actions():
     assert (worn[:, 1:] == fish.prod(axis=2, keepdims=True)[:, :-1]).all()
 
 
-@pytest.mark.parametrize("case", ["prices"])
+@pytest.mark.parametrize("case", SYMMETRIC)
 def test_each_form_of_a_game_simulates_the_same_markets(case, monkeypatch):
     body = SYMMETRIC[case] + "\ninitial q ~ bernoulli(0.3)" * (case == "prices")
 

@@ -2,17 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.errors import OptionError
 from ddclang.ir.program import Program
 from ddclang.options import Search
+from ddclang.problem.problem import Problem
+from ddclang.results.measures import Measures, Sampling, Start
+from ddclang.results.situations import Situations
+from ddclang.results.solution import Policies, Progress
+from ddclang_numpy.engine import NEEDS_DATA
+from ddclang_numpy.games import statistics
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
+from ddclang_numpy.games.follow import follow as follow
+from ddclang_numpy.games.iterate import Period
 from ddclang_numpy.games.panels import market_columns
-from ddclang_numpy.games.played import Played
+from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
+
+
+def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
+    """Raise the first fault in the rules. Return one player's problem, findings and warnings."""
+    game, t = game_of(program), program.horizon
+    found = ["a compiled kernel takes the expectation over the rivals"] * (not game.tabulated)
+    if program.empiricals and not program.tables:
+        return game.problem, found, [NEEDS_DATA]
+    period = Period(game, game.bindings(game.problem.space.start, t=t), t)
+    stage = period.sweep(np.zeros(game.problem.size), game.opening()).choice.stage
+    if program.stop and not t:
+        same_stage(without_stop(game.problem), stage).check()
+    return game.problem, found, []
 
 
 def search(
@@ -31,6 +54,36 @@ def search(
             f"{len(found)}. Choose one of those, or raise `--starts`"
         )
     return found[(wanted.equilibrium or 1) - 1] if found else first, found
+
+
+def describe(equilibrium: Equilibrium, situations: Situations) -> tuple[Policies, Progress, float]:
+    """Return the values and policies in the rows of `situations`, and the gain from deviating."""
+    played, game, lists = Played.of(equilibrium), equilibrium.game, situations.lists
+    periods = range(1, len(equilibrium.periods) + 1)
+    market = np.repeat(np.arange(game.markets), len(lists))
+    rows = game.locate(market, np.tile(lists, (game.markets, 1))).ravel()
+    policy = played.policy()
+    for variable, table in game.view.statics.items():
+        chosen = np.array([played.choice(t).stage.layers[0][table][0] for t in periods])
+        codes = variable.domain.values[:, None] if variable.domain.labels else None
+        policy[variable.name] = chosen if codes is None else 1.0 * (chosen[:, None] == codes)
+    value = np.array([played.value(t)[rows] for t in periods])
+    policies = Policies(value, {n: x[..., rows] for n, x in policy.items()}, np.isfinite(value))
+    if equilibrium.converged:
+        played.check_slots()
+        notes = statistics.clipping(played)
+    else:
+        notes = [f"no equilibrium was found: {advice(game)}"]
+    progress = Progress(
+        equilibrium.converged, equilibrium.iterations, equilibrium.residual, (*notes,)
+    )
+    return policies, progress, equilibrium.gain
+
+
+def measure(
+    equilibrium: Equilibrium, names: Collection[str], sampling: Sampling, start: Start | None
+) -> Measures:
+    return statistics.measure(Played.of(equilibrium), names, sampling, start)
 
 
 def simulate(

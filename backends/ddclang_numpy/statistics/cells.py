@@ -41,7 +41,8 @@ class Cells:
         self.weights = jets.pad(self.stage.unflat(self.choice.weights), self.rank)
         self.most = max(MOST_ENTRIES, 4 * self.weights.size)
         clock = self.program.clock  # periods that are alike share a stage
-        self.scope = self.stage.scope.bind({clock.symbol: np.float64(t)} if clock else {})
+        self.t, now = t, {clock.symbol: np.float64(t)} if clock else {}
+        self.scope = self.stage.scope.bind({**solved.given, **now})
 
     @cached_property
     def _unknown(self) -> frozenset[Expr]:

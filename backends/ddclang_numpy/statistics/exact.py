@@ -20,13 +20,14 @@ from ddclang_numpy.statistics.tally import Tally
 _MOST_LAGS = 2000  # values of `prev`, each of which takes one step of the chain
 
 
-def exact(query: Query, population: Population) -> Tally:
-    """Return the statistic's tally, or raise `NotExact`."""
+def exact(query: Query, population: Population, tally: Tally | None = None) -> Tally:
+    """Return the statistic's tally, or add to one, or raise `NotExact`."""
+    tally = tally or Tally(query)
     if query.over_agents:
-        return _over_agents(query, population)
+        return _over_agents(tally, population)
     if query.lives or query.depth(*query.exprs) > 1:
         raise NotExact
-    tally, masses, solved = Tally(query), population.masses, population.solved
+    masses, solved = population.masses, population.solved
     for t, mass in enumerate(masses, 1):
         before = t - 1 if population.periods else t  # one array for all time follows itself
         if not query.lags:
@@ -79,13 +80,13 @@ def after(
         raise NotExact
     which = np.full(occurs.shape, -1)
     which[occurs] = code
-    later = [cells.chain(which == k).forward(mass) for k in range(len(first))]
+    later = [cells.solved.chain(cells.t, which == k).forward(mass) for k in range(len(first))]
     return dict(zip(lags, seen[:, first], strict=True)), np.array(later)
 
 
-def _over_agents(query: Query, population: Population) -> Tally:
+def _over_agents(tally: Tally, population: Population) -> Tally:
     """The mean of a sum over a life is the mean of its expectation given the starting state."""
-    cells, lives = Cells(population.solved, 1), query.lives
+    query, cells, lives = tally.query, Cells(population.solved, 1), tally.query.lives
     others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", *AT_A_LEVEL)]
     if (
         query.lags
@@ -98,7 +99,7 @@ def _over_agents(query: Query, population: Population) -> Tally:
         means = {s: cells.stage.unflat(_expected(life, population)) for s, life in lives.items()}
     except Stalled:
         raise NotExact from None
-    tally, scope = Tally(query), cells.scope.bind(means)
+    scope = cells.scope.bind(means)
     tally.add([scope(expr) for expr in query.exprs], cells.stage.unflat(population.start))
     return tally
 

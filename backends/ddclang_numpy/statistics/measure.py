@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.nodes import symbols
+from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.variables import Domain, Floats, Variable
 from ddclang.problem.problem import Problem
-from ddclang.results.measures import Measures, Sampling, Start
+from ddclang.results.measures import Group, Measures, Sampling, Start
 from ddclang_numpy.distribution import clipping_warnings
 from ddclang_numpy.solved import Solved, solve_model
 from ddclang_numpy.statistics.cells import NotExact
@@ -40,19 +41,27 @@ def measure_population(
     warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
     tallies, simulation = tallied(population, queries, sampling)
     warnings += simulation.warnings if simulation else []
-    found = {query.name: tallies[query.name].result(solved.bindings) for query in queries}
-    for name, groups in found.items():
-        if not tallies[name].weight.any():
-            warnings.append(f"`{name}` has no value: no agent or period meets its conditions")
-        elif not all(np.isfinite(numbers[0]) for numbers in groups.values()):
-            where = " in some groups" * (() not in groups)
-            warnings.append(f"`{name}` is not finite{where}: look for a 1/0 or a log(0) in it")
+    found = results([tallies[query.name] for query in queries], solved.bindings, warnings)
     own = Start(program.states, population.start.reshape(program.shape))
     if math.isnan(value := _value(solved, start or own)):
         warnings.append("the value is not given: the baseline starts in states that are not here")
     simulated = [query.name for query in queries if tallies[query.name].batches > 1]
     agents = simulation.agents if simulation else sampling.agents
     return Measures(found, simulated, agents, value, own, warnings)
+
+
+def results(
+    tallies: Sequence[Tally], parameters: Mapping[Expr, Any], warnings: list[str]
+) -> dict[str, dict[Group, Floats]]:
+    """Return each statistic's numbers, and add a warning for any that has none."""
+    found = {tally.query.name: tally.result(parameters) for tally in tallies}
+    for tally, (name, groups) in zip(tallies, found.items(), strict=True):
+        if not tally.weight.any():
+            warnings.append(f"`{name}` has no value: no agent or period meets its conditions")
+        elif not all(np.isfinite(numbers[0]) for numbers in groups.values()):
+            where = " in some groups" * (() not in groups)
+            warnings.append(f"`{name}` is not finite{where}: look for a 1/0 or a log(0) in it")
+    return found
 
 
 def tallied(
@@ -89,6 +98,7 @@ def vet(query: Query, population: Population) -> Iterator[str]:
         )
     program = population.program
     lasting = {*query.lives, *(parameter.symbol for parameter in program.parameters)}
+    lasting |= {program.players.variable.symbol} if program.players else set()
     lasting |= {state.symbol for state in population.solved.problem.structure.kept}
     if any(symbols(column) - lasting for column in query.columns):
         yield (

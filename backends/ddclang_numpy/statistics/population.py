@@ -11,6 +11,7 @@ import numpy as np
 from ddclang.errors import ModelError
 from ddclang.ir.variables import Bools, Floats
 from ddclang_numpy.distribution import cohort, initial, periods_lived
+from ddclang_numpy.linear import Chain
 from ddclang_numpy.solved import Solved
 
 _SURELY_THERE = 1e-9  # long-run mass that is well above the solver's error
@@ -37,10 +38,8 @@ class Population:
         if self.periods:
             return list(islice(cohort(self.solved, self.start), self.periods))
         (mass,) = periods_lived(self.solved, self.start)
-        sure = mass > _SURELY_THERE if self.long_run else self.start > 0
-        if mass[mass > 0].min() <= _SURELY_THERE:  # it may be a trace where nobody is
-            mass = np.where(spread(self.solved.chain().forward, sure), mass, 0.0)
-        return [mass]
+        sure = None if self.long_run else self.start > 0
+        return [without_traces(self.solved.chain(), mass, sure)]
 
     @cached_property
     def length(self) -> float | None:
@@ -51,6 +50,14 @@ class Population:
             return float(self.masses[0].sum())
         except ModelError:
             return None
+
+
+def without_traces(chain: Chain, mass: Floats, sure: Bools | None = None) -> Floats:
+    """Remove what the solver's error leaves where nobody goes from the states that are `sure`."""
+    if mass[mass > 0].min() > _SURELY_THERE:
+        return mass
+    sure = mass > _SURELY_THERE if sure is None else sure
+    return np.where(spread(chain.forward, sure), mass, 0.0)
 
 
 def spread(step: Callable[[Floats], Floats], marked: Bools) -> Bools:

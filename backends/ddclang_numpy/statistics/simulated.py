@@ -18,7 +18,7 @@ from ddclang_numpy.statistics.query import Life, Query
 from ddclang_numpy.statistics.tally import Tally
 
 _MOST_AGENTS, _FEWEST_AGENTS, _ROWS = 20_000, 10 * BATCHES, 10_000_000  # by default
-_LONG_RUN = 100  # periods of each agent, who starts from the long-run distribution
+LONG_RUN = 100  # periods of each agent, who starts from the long-run distribution
 _EVER = 2000  # periods in which `ever` is watched, where lives do not end
 _NEGLIGIBLE = 1e-4  # a discount below which the rest of a life counts as its latest period does
 _NOTHING = 1e-10  # a discount below which the rest of a life that ends does not count
@@ -29,7 +29,7 @@ _MOST_PERIODS = 200_000
 
 def _is_windowed(query: Query, population: Population) -> bool:
     """Say whether lives end at random, but are so long that parts of them are simulated."""
-    long = not population.periods and (population.length or 0) > _LONG_RUN
+    long = not (population.periods or population.long_run) and (population.length or 0) > LONG_RUN
     return long and not query.lives and not query.over_agents
 
 
@@ -45,7 +45,7 @@ def _periods_for(life: Life, population: Population) -> float:
 
 def periods_needed(query: Query, population: Population) -> float:
     """Return about how many periods of the average agent the statistic takes."""
-    own = _FADED if _is_windowed(query, population) else population.length or _LONG_RUN
+    own = _FADED if _is_windowed(query, population) else population.length or LONG_RUN
     sums = [_periods_for(life, population) for life in query.lives.values()]
     average = periods = max([1 if query.over_agents else own, *sums])
     if not population.periods and average == population.length:
@@ -85,7 +85,7 @@ class Simulation:
             self._fill(windowed, start, _FADED, _FADE)
         if others := [tally for tally in tallies if tally not in (*of_agents, *windowed)]:
             start = population.masses[0] if population.long_run else population.start
-            self._fill(others, start, _LONG_RUN if population.long_run else None)
+            self._fill(others, start, LONG_RUN if population.long_run else None)
         return tallies
 
     def _fill(
