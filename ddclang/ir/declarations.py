@@ -119,6 +119,8 @@ class Declarations:
         )
         if self._columns is None or not recorded or not isinstance(value, Scalar):
             return value
+        if statement and statement.where and ("alias", "payoff") in self._open:
+            return value  # the agent has its payoff whether or not the data show the outcome
         return Scalar(self._columns.setdefault(name.id, fresh_symbol()), value.labels, value.domain)
 
     def _meaning(self, name: tree.Name, expected: Labels) -> Value:

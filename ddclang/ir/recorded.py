@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from ddclang.errors import listing
 from ddclang.ir import nodes
-from ddclang.ir.functions import OF_A_LIFE
+from ddclang.ir.functions import AT_A_LEVEL, OF_A_LIFE
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Summary, fresh_symbol, symbols
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import outermost, over_agents
@@ -20,7 +20,8 @@ def unshown(program: Program, statistic: Statistic, columns: Collection[str]) ->
     used = frozenset().union(*map(symbols, own.exprs))
     lacking = [state.name for state in program.hidden if state.symbol in used]
     lacking += [m.state.name for m in program.moves if m.symbol in used and m.state.hidden]
-    lacking += [draw.name for draw in program.shock_draws if draw.symbol in used]
+    outcomes = [draw for o in program.outcomes if o.random for draw in o.random.draws]
+    lacking += [draw.name for draw in (*program.shock_draws, *outcomes) if draw.symbol in used]
     lacking += [n for n, symbol in own.columns.items() if symbol in used and n not in columns]
     if lacking := lacking or [p.name for p in program.parameters if p.symbol in used]:
         return f"the data do not show {listing(dict.fromkeys(lacking))}"
@@ -35,10 +36,21 @@ def unshown(program: Program, statistic: Statistic, columns: Collection[str]) ->
         for inner in outermost(expr)
     ):
         return "an agent has no period before its first"
-    seen = _conditions(own, recorded(program, statistic).flags)[: 1 - len(own.exprs)]
-    if len(set(seen)) > 1:
+    if _seen_apart(own, recorded(program, statistic).flags):
         return "its summaries are seen in different rows, so give each a `stat` of its own"
     return None
+
+
+def as_seen(program: Program, statistic: Statistic) -> Statistic:
+    """Return the statistic of the model that counts an outcome only in periods when it is seen."""
+    own, found = statistic.recorded or statistic, recorded(program, statistic)
+    ranked = [node for node in outermost(own.expr) if node.kind in (*AT_A_LEVEL, "median")]
+    if _seen_apart(own, found.flags) and any(_seen(node, found.flags) != ONE for node in ranked):
+        raise statistic.span.error(
+            "this statistic ranks an outcome that is not seen in all of its summaries' periods",
+            "give each summary a `stat` of its own",
+        )
+    return found.modelled if found.flags else statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +90,14 @@ def recorded(program: Program, statistic: Statistic) -> Recorded:
         terms = {node: Pick(_seen(node.args[1], flags), ZERO, node.args[1]) for node in lives}
         return expr.xreplace({node: Summary(node.args[0], term) for node, term in terms.items()})
 
-    where = nodes.And(own.where, *_conditions(own, flags))
+    summaries = {node: _seen(node, flags) for node in outermost(own.expr)}
+    conditions = [_seen(expr, flags) for expr in own.exprs[1:]]
+    if _seen_apart(own, flags):
+        apart = {node: _given(node, seen) for node, seen in summaries.items() if seen != ONE}
+        own = replace(own, expr=own.expr.xreplace(apart))
+    else:
+        conditions += summaries.values()
+    where = nodes.And(own.where, *conditions)
     by = tuple(replace(group, expr=over_seen(group.expr)) for group in own.by)
     where = over_seen(own.where if where == nodes.And(own.where) else where)
     return Recorded(
@@ -86,9 +105,25 @@ def recorded(program: Program, statistic: Statistic) -> Recorded:
     )
 
 
-def _conditions(statistic: Statistic, flags: Mapping[Expr, Expr]) -> list[Expr]:
-    """Return when each summary is seen, and then each of `where` and `by`."""
-    return [_seen(expr, flags) for expr in (*outermost(statistic.expr), *statistic.exprs[1:])]
+def _seen_apart(statistic: Statistic, flags: Mapping[Expr, Expr]) -> bool:
+    return len({_seen(node, flags) for node in outermost(statistic.expr)}) > 1
+
+
+def _given(node: Summary, seen: Expr) -> Expr:
+    """Return a summary of the periods that are `seen`, in terms of means over all periods."""
+
+    def mean(expr: Expr) -> Expr:
+        return Summary(Given("mean"), Pick(seen, ZERO, expr)) / Summary(Given("mean"), seen)
+
+    def cov(a: Expr, b: Expr) -> Expr:
+        return mean(a * b) - mean(a) * mean(b)
+
+    x, y = node.args[1], node.args[-1]
+    if node.kind == "mean":
+        return mean(x)
+    if node.kind == "corr":
+        return cov(x, y) / (cov(x, x) * cov(y, y)) ** 0.5
+    return cov(x, y) ** 0.5 if node.kind == "sd" else cov(x, y)
 
 
 def _seen(expr: Expr, flags: Mapping[Expr, Expr]) -> Expr:
@@ -105,5 +140,6 @@ def _seen(expr: Expr, flags: Mapping[Expr, Expr]) -> Expr:
     settles = []  # a value of one argument that decides the whole
     if expr.is_Mul or isinstance(expr, nodes.And | nodes.Or):
         decides = nodes.truth if isinstance(expr, nodes.Or) else nodes.Not
-        settles = [nodes.And(p, decides(arg)) for p, arg in zip(parts, expr.args, strict=True)]
+        pairs = zip(parts, expr.args, strict=True)
+        settles = [nodes.And(p, decides(arg)) for p, arg in pairs if set(parts) - {p, ONE}]
     return nodes.Or(nodes.And(*parts), *settles) if settles else nodes.And(*parts)

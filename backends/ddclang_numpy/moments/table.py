@@ -8,6 +8,7 @@ from scipy import sparse
 from ddclang.data.published import Published
 from ddclang.errors import DataError, OptionError
 from ddclang.ir.nodes import fresh_symbol
+from ddclang.ir.recorded import as_seen
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.task import Task
 from ddclang.results.measures import BATCHES, Group, Sampling
@@ -32,7 +33,8 @@ class TableMoments(Source):
                 self.leave_out(statistic, "the table has no value for it")
         pairs = [(own, f) for own in self.chosen for f in table.figures if f.name == own.name]
         self.keys = [(own, figure.group) for own, figure in pairs]
-        self.queries = [Query(own) for own in self.chosen if own.name not in self.left_out]
+        matched = [own for own in self.chosen if own.name not in self.left_out]
+        self.queries = [Query(as_seen(program, own)) for own in matched]
         self.data = np.array([figure.value for _, figure in pairs])
         self.errors = np.array([figure.error for _, figure in pairs])
         self.agents, self.observations = options.sample_agents, options.sample_agents or len(pairs)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.recorded import as_seen
 from ddclang.ir.variables import Domain, Floats, Variable
 from ddclang.problem.problem import Problem
 from ddclang.results.measures import Group, Measures, Sampling, Start
@@ -37,7 +38,7 @@ def measure_population(
     population: Population, names: Collection[str], sampling: Sampling, start: Start | None = None
 ) -> Measures:
     solved, program = population.solved, population.program
-    queries = [Query(statistic) for statistic in program.statistics if statistic.name in names]
+    queries = [Query(as_seen(program, own)) for own in program.statistics if own.name in names]
     warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
     tallies, simulation = tallied(population, queries, sampling)
     warnings += simulation.warnings if simulation else []
