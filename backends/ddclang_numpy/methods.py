@@ -2,6 +2,7 @@
 
 from ddclang.likelihood import needs
 from ddclang.methods import Method
+from ddclang_numpy.games.fit import methods as games
 
 NFXP = Method(
     "nfxp",
@@ -9,6 +10,7 @@ NFXP = Method(
     "ddclang_numpy.nfxp:estimate",
     (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
+    for_games=games.NFXP,
 )
 EM = Method(
     "em",

@@ -1,5 +1,6 @@
 """The commands that list and write files: `models`, `new` and `data`."""
 
+import inspect
 import json as json_module
 import os
 from pathlib import Path
@@ -46,7 +47,7 @@ def new(
 
 
 def data(
-    name: Annotated[str, Argument(metavar="NAME", help="The data set: rust1987.")],
+    name: Annotated[str, Argument(metavar="NAME", help="rust1987 or wholesale_clubs.")],
     out: Annotated[str, Option(metavar="FILE", help="The panel to write.")],
     source: Annotated[
         str | None,
@@ -67,6 +68,8 @@ def data(
     given: dict[str, Any] = {} if bins is None else {"bins": bins}
     if groups is not None:
         given["groups"] = _numbers(groups)
+    if unused := given.keys() - inspect.signature(DATASETS[name]).parameters.keys():
+        raise OptionError(f"`--{min(unused)}` has no effect on `{name}`: leave it out")
     write_panel(DATASETS[name](folder=source, **given), out, json)
 
 

@@ -19,6 +19,13 @@ RUST_URL = (
     "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
     "d39eb4d6da1cbdcadf7e5594672bb8495e3394b0/data/original_data"
 )
+CLUBS_URL = (
+    "https://raw.githubusercontent.com/jrblevin/epl-replication/"
+    "ab20cf057c991fbaf5759f46f0caeaba33b4d0a8/application"
+)
+_CLUBS_FILE = "clubstore_county.csv"
+_CLUBS_SHA256 = "ef76e6e9d614003a972356ffda8f54722ad3335280f4fa71f9ebb506babcaa29"
+_CLUBS = ("sams", "costco", "bjs")
 _MILES = 450_000  # the range that the bins divide
 _REPLACEMENT_ROWS = [5, 8]  # the odometer at a bus's first and second replacement
 _FIRST_READING = 11
@@ -70,12 +77,7 @@ def rust1987(
     buses = []
     for group in sorted(chosen):
         file = RUST_FILES[group]
-        if folder is None:
-            base = url or os.environ.get("DDC_DATA_URL") or RUST_URL
-            path = cache_folder() / "rust1987" / file.name
-            download(f"{base.rstrip('/')}/{file.name}", path, file.sha256)
-        else:
-            path = Path(folder).expanduser() / file.name
+        path = _raw_file("rust1987", file.name, file.sha256, folder, url, RUST_URL)
         buses += [_bus(record, group, int(bins)) for record in _records(path, file)]
     frame = pd.DataFrame({name: np.concatenate([bus[name] for bus in buses]) for name in buses[0]})
     frame["decision"] = frame["decision"].map({0: "keep", 1: "replace"})
@@ -83,14 +85,31 @@ def rust1987(
     return frame
 
 
+def _raw_file(
+    dataset: str,
+    name: str,
+    sha256: str,
+    folder: str | os.PathLike[str] | None,
+    url: str | None,
+    home: str,
+) -> Path:
+    if folder is not None:
+        return Path(folder).expanduser() / name
+    base, path = url or os.environ.get("DDC_DATA_URL") or home, cache_folder() / dataset / name
+    download(f"{base.rstrip('/')}/{name}", path, sha256)
+    return path
+
+
+def _unreadable(path: Path, error: OSError) -> DataError:
+    return DataError(f"cannot read {path}: {error.strerror}. `--from` names the raw files' folder.")
+
+
 def _records(path: Path, file: BusFile) -> Ints:
     try:
         words = path.read_bytes().rstrip(b"\x1a").split()
         return np.array([int(word) for word in words], np.intp).reshape(file.buses, file.rows)
     except OSError as error:
-        raise DataError(
-            f"cannot read {path}: {error.strerror}. `--from` names the raw files' folder."
-        ) from None
+        raise _unreadable(path, error) from None
     except (ValueError, OverflowError):
         raise DataError(
             f"{path} is not Rust's file, which has {file.rows * file.buses:,} whole numbers. "
@@ -117,4 +136,30 @@ def _bus(record: Ints, group: int, bins: int) -> dict[str, Ints]:
     }
 
 
-DATASETS: dict[str, Callable[..., pd.DataFrame]] = {"rust1987": rust1987}
+def wholesale_clubs(
+    folder: str | os.PathLike[str] | None = None, url: str | None = None
+) -> pd.DataFrame:
+    """Return Dearing and Blevins's counties, with a row for each year and chain."""
+    path = _raw_file("wholesale_clubs", _CLUBS_FILE, _CLUBS_SHA256, folder, url, CLUBS_URL)
+    own = [f"{prefix}{k}" for prefix in ("lactive", "active") for k in (1, 2, 3)]
+    try:
+        raw = pd.read_csv(path, usecols=["market", "year", "pop", *own], dtype=np.int64)
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    except (ValueError, OverflowError):
+        raise DataError(
+            f"{path} is not the authors' file, which has whole numbers under `market`, `year`, "
+            "`pop`, `active1`… and `lactive1`…. Copy it again, or leave out `--from`."
+        ) from None
+    shared = {"id": "market", "t": "year", "size": "pop"}
+    frame = pd.DataFrame({name: np.repeat(raw[old].to_numpy(), 3) for name, old in shared.items()})
+    frame.insert(2, "player", np.tile(_CLUBS, len(raw)))
+    return frame.assign(
+        incumbent=raw[own[:3]].to_numpy().ravel(), active=raw[own[3:]].to_numpy().ravel()
+    )
+
+
+DATASETS: dict[str, Callable[..., pd.DataFrame]] = {
+    "rust1987": rust1987,
+    "wholesale_clubs": wholesale_clubs,
+}

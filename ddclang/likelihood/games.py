@@ -134,10 +134,11 @@ class GameSample(Sample):
         return counts
 
     def summed(self, table: Numbers) -> Numbers:
-        """Add up a table by (period, alternative, state) over the players of each cell."""
+        """Add up a table by (period, alternative, state, …) over the players of each cell."""
         choices = self.choices
         own = table[choices.period[:, None], choices.alternative, choices.state]
-        return jets.total(jets.where(choices.alternative >= 0, own, 0.0), 1)
+        taken = (choices.alternative >= 0).reshape(*own.shape[:2], *[1] * (own.ndim - 2))
+        return jets.total(jets.where(taken, own, 0.0), 1)
 
     @cached_property
     def lottery(self) -> tuple[Ints, Floats]:

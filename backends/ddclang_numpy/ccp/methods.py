@@ -10,6 +10,7 @@ from ddclang_numpy.ccp.needs import (
     separate_market,
     unused_by_regression,
 )
+from ddclang_numpy.games.fit import methods as games
 
 _NEEDS = (
     needs.nothing_hidden,
@@ -28,6 +29,7 @@ CCP = Method(
     _NEEDS,
     errors=("opg", *_SANDWICHES),
     options=_FIRST_STAGE,
+    for_games=games.CCP,
 )
 NPL = Method(
     "npl",
@@ -36,6 +38,7 @@ NPL = Method(
     _NEEDS,
     errors=("opg", *_SANDWICHES),
     options=(*_FIRST_STAGE, "steps"),
+    for_games=games.NPL,
 )
 HMSS = Method(
     "hmss",
@@ -60,6 +63,7 @@ MIN_DISTANCE = Method(
     _NEEDS,
     errors=_SANDWICHES,
     options=_FIRST_STAGE,
+    for_games=games.MIN_DISTANCE,
 )
 GMM = Method(
     "gmm",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,7 +51,11 @@ class Axis:
 def grid_axes(setting: Setting) -> list[Axis]:
     program = setting.problem.program
     places = setting.problem.positions(setting.site_state)
-    return [Axis(program.clock, setting.site_period), *map(Axis, program.states, places)]
+    states = list(program.states)
+    if program.players and not program.players.symmetric:  # players' numbers are mere names
+        names = tuple(map(str, range(program.players.count)))
+        states[0] = replace(states[0], domain=replace(states[0].domain, labels=names))
+    return [Axis(program.clock, setting.site_period), *map(Axis, states, places)]
 
 
 def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:

@@ -24,6 +24,7 @@ from ddclang_numpy.linear import flat_branches
 from ddclang_numpy.transition import Lookahead
 
 _MOST_DENSE = 4000
+Solver = Callable[[Floats], Floats]
 
 
 def has_equations(game: Game) -> bool:
@@ -47,16 +48,16 @@ class Equations:
     ) -> None:
         self.game, self.bindings, self.t, self.later = game, bindings, t, later
         self.shape = (*game.problem.period(t).cells[:2], game.problem.size)
-        self._own = game.stage(bindings, game.opening(), t)  # rivals play no part in `choice`
+        self.stage = game.stage(bindings, game.opening(), t)  # rivals play no part in `choice`
 
     def choice(self, values: Numbers) -> Choice:
         """Return the choice that these values lead to."""
-        return choose(self._own, Lookahead(None), values)
+        return choose(self.stage, Lookahead(None), values)
 
     def strategy(self, choice: Choice) -> Strategy:
         plain = not isinstance(choice.value, Jet)
         return self.game.strategy(
-            self._own, choice.weights if plain else jets.exp(choice.log_weights())
+            self.stage, choice.weights if plain else jets.exp(choice.log_weights())
         )
 
     def against(self, stage: Stage, value: Numbers) -> Numbers:
@@ -70,67 +71,72 @@ class Equations:
             self.game.stage(self.bindings, self.strategy(choice), self.t), choice.value
         )
 
-    def jacobian(self, values: Floats) -> Any:
-        """Return ∂Φ/∂v as a sparse matrix over the flat cells. The bindings must be plain.
+    def seeded(self, values: Floats) -> Choice:
+        """Return the choice as a jet in its own state's cells. The bindings must be plain."""
+        nodes, alternatives, _ = self.shape
+        seed = np.eye(nodes * alternatives).reshape(nodes, alternatives, 1, -1)
+        return self.choice(Jet(values, seed * np.isfinite(values)[..., None], None, 1))
+
+    def parts(self, values: Floats, moves: bool) -> tuple[Any, Any, Any]:
+        """Return Φ's slopes through the rivals' cells and in next period's worth, and the worth's.
 
         A cell rests on rivals' cells only in the same state of the game. So one narrow jet, with a
-        slot for each rival's cell, gives that part in all states at once.
+        slot for each rival's cell, gives that part in all states at once. Without `moves`, the
+        second matrix is left at zero.
         """
         game, (nodes, alternatives, size) = self.game, self.shape
-        width, rivals = nodes * alternatives, game.count - 1
-        seed = np.eye(width).reshape(nodes, alternatives, 1, width) * np.isfinite(values)[..., None]
-        choice = self.choice(Jet(values, seed, None, 1))
+        width, rivals, choice = nodes * alternatives, game.count - 1, self.seeded(values)
 
         def apart(array: Numbers) -> Numbers:
             if not isinstance(array, Jet):
                 return array
             own = np.eye(rivals).reshape(rivals, *[1] * (array.ndim - 1), rivals, 1)
-            return Jet(
-                array.value,
-                (array.full().grad[..., None, :] * own).reshape(*array.shape, -1),
-                None,
-                1,
-            )
+            slopes = array.full().grad[..., None, :] * own
+            return Jet(array.value, slopes.reshape(*array.shape, -1), None, 1)
 
         seen = game.seen(self.strategy(choice))
         stage = game.problem.stage(
             {**self.bindings, **game.tables(seen.map(apart if rivals else value_of))}, self.t
         )
-        total, cells = self.against(stage, value_of(choice.value)), np.arange(width * size)
-        matrix = sparse.csr_array((len(cells), len(cells)))
+        total, count = self.against(stage, value_of(choice.value)), width * size
+        cells = np.arange(count).reshape(self.shape)
+        others, ahead = sparse.csr_array((count, count)), sparse.csr_array((count, size))
         if isinstance(total, Jet):
-            slopes = np.where(np.isfinite(values)[..., None], total.full().grad, 0.0).reshape(
-                width, size, rivals, width
-            )
-            matrix = _sparse(
-                slopes,
+            slopes = np.where(np.isfinite(values)[..., None], total.full().grad, 0.0)
+            others = scattered(
+                slopes.reshape(width, size, rivals, width),
                 cells.reshape(width, size, 1, 1),
                 game.seats.T[..., None] + size * np.arange(width),
-                matrix.shape,
+                others.shape,
             )
-        if self.t is None:
-            plain = game.problem.stage({**self.bindings, **game.tables(seen.map(value_of))})
+        if moves:
+            plain = game.problem.stage({**self.bindings, **game.tables(seen.map(value_of))}, self.t)
             index, weight = (flat_branches(plain, x) for x in plain.joint)
             weight = weight * plain.flat(plain.discount) * np.isfinite(values)
-            moves = _sparse(weight, cells.reshape(self.shape), index, (len(cells), size))
-            shares = _sparse(
-                choice.weights, np.arange(size), cells.reshape(self.shape), (size, len(cells))
-            )
-            matrix = matrix + moves @ shares
-        return matrix
+            ahead = scattered(weight, cells, index, ahead.shape)
+        return others, ahead, scattered(choice.weights, np.arange(size), cells, (size, count))
 
-    def solver(self, values: Floats) -> Callable[[Floats], Floats]:
+    def jacobian(self, values: Floats) -> Any:
+        """Return ∂Φ/∂v as a sparse matrix over the flat cells."""
+        others, ahead, shares = self.parts(values, moves=self.t is None)
+        return others + ahead @ shares
+
+    def solver(self, values: Floats) -> Solver:
         """Return what solves (I - ∂Φ/∂v) x = b. The first axes of b are those of the values."""
-        matrix = sparse.eye_array(values.size) - self.jacobian(values)
-        if values.size > _MOST_DENSE:
-            solve = splu(matrix.tocsc()).solve
-        else:
-            factors = linalg.lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)[:2]
-            solve = lambda right: linalg.lapack.dgetrs(*factors, right)[0]  # noqa: E731
-        return lambda right: np.asarray(solve(right.reshape(values.size, -1)).reshape(right.shape))
+        return factorized(sparse.eye_array(values.size) - self.jacobian(values))
 
 
-def _sparse(data: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+def factorized(matrix: Any) -> Solver:
+    size = matrix.shape[0]
+    if size > _MOST_DENSE:
+        solve = splu(matrix.tocsc()).solve
+    else:
+        factors = linalg.lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)[:2]
+        solve = lambda right: linalg.lapack.dgetrs(*factors, right)[0]  # noqa: E731
+    return lambda right: np.asarray(solve(right.reshape(size, -1)).reshape(right.shape))
+
+
+def scattered(data: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     data, rows, columns = np.broadcast_arrays(data, rows, columns)
     live = data != 0
     return sparse.csr_array((data[live], (rows[live], columns[live])), shape=shape)

@@ -1,0 +1,1 @@
+"""The estimators for games that rest on choice probabilities."""

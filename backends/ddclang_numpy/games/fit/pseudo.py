@@ -1,0 +1,167 @@
+"""Pseudo-likelihood for games, once or repeatedly (Aguirregabiria and Mira 2007)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.likelihood.games import GameTask
+from ddclang.likelihood.optimize import Optimum, safe_value
+from ddclang.likelihood.task import Estimate
+from ddclang.problem import jets
+from ddclang.problem.jets import Jet
+from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
+from ddclang_numpy.ccp.inference import wants_errors
+from ddclang_numpy.games.equations import factorized
+from ddclang_numpy.games.fit.inference import Linearized, Moments, bare_estimate
+from ddclang_numpy.games.fit.setting import GameSetting
+from ddclang_numpy.games.fit.squares import Distance
+from ddclang_numpy.games.fit.valuation import FromProbabilities, PseudoLikelihood, Valuation
+
+MOST_STEPS = 100
+SETTLED = 1e-8  # the largest change in a probability
+_SLOW = 0.7  # a plain step that leaves more than this share of the residual is given up
+
+
+@dataclass(frozen=True, eq=False)
+class TwoSteps:
+    """The estimate from the first stage's probabilities, which also starts the other methods."""
+
+    setting: GameSetting
+    first: FirstStage
+    valuation: FromProbabilities
+    optimum: Optimum
+
+    @classmethod
+    def of(cls, task: GameTask) -> TwoSteps:
+        setting = GameSetting(task)
+        first = first_stage(setting)
+        valuation = FromProbabilities(setting, first.logs)
+        objective, start = PseudoLikelihood(valuation).objective, setting.first.theta
+        if safe_value(objective, start) == -np.inf:  # squares do not mind a probability of zero
+            start = setting.search(Distance(valuation, np.ones(setting.shape))).theta
+            start = objective.finite_near(start, setting.late)
+        return cls(setting, first, valuation, setting.search(objective, start))
+
+
+def ccp(task: GameTask) -> Estimate:
+    return _iterate(task, 1)
+
+
+def npl(task: GameTask) -> Estimate:
+    return _iterate(task, task.options.steps)
+
+
+class _Spectral:
+    """Steps along the residual: whole ones while they do well, and then Barzilai and Borwein's.
+
+    These reach fixed points that whole steps run away from (Aguirregabiria and Marcoux 2021).
+    """
+
+    def __init__(self) -> None:
+        self.last: tuple[Floats, Floats] | None = None
+        self.used, self.count = False, 0
+
+    def length(self, point: Floats, residual: Floats) -> float:
+        last, self.last, self.count = self.last, (point, residual), self.count + 1
+        if last is None:
+            return 1.0
+        slow = np.linalg.norm(residual) > _SLOW * np.linalg.norm(last[1])
+        self.used = self.used or bool(slow and self.count > 2)
+        move, change = point - last[0], last[1] - residual
+        if not self.used or not change @ change > 0:
+            return 1.0
+        length = float(move @ change / (change @ change))
+        return float(np.copysign(np.clip(abs(length), 0.05, 20), length))
+
+
+def _centred(values: Floats) -> Floats:
+    """Return what matters to a choice: each value less the mean over the alternatives on offer."""
+    live = np.isfinite(values)
+    finite = np.where(live, values, 0.0)
+    mean = finite.sum(axis=2, keepdims=True) / np.maximum(live.sum(axis=2, keepdims=True), 1)
+    return np.asarray(np.where(live, finite - mean, 0.0).ravel())
+
+
+def _iterate(task: GameTask, steps: int | None) -> Estimate:
+    start = TwoSteps.of(task)
+    setting, optimum, spectral = start.setting, start.optimum, _Spectral()
+    valuation: Valuation = start.valuation
+    if steps:
+        setting.require_one_policy()
+    limit, iterations = steps or task.options.max_iterations or MOST_STEPS, optimum.iterations
+    for step in range(1, limit + 1):
+        play, held = valuation(optimum.theta), np.array(valuation.held)
+        pairs = zip(play.equations, held, play.choices, strict=True)
+        change = max(np.abs(e.choice(x).weights - new.weights).max() for e, x, new in pairs)
+        if (settled := bool(change < SETTLED)) or step == limit:
+            break
+        values = np.array(play.values)
+        if not steps:
+            length = spectral.length(_centred(held), _centred(values) - _centred(held))
+            values = np.where(np.isfinite(values), held + length * (values - held), values)
+        trial = Valuation(setting, list(values))
+        objective = PseudoLikelihood(trial).objective
+        if safe_value(objective, optimum.theta) == -np.inf:
+            break
+        valuation, optimum = trial, setting.search(objective, optimum.theta)
+        iterations += optimum.iterations
+    optimum = verdict(replace(optimum, iterations=iterations), steps, step, settled, change, "epl")
+    pseudo = PseudoLikelihood(valuation)
+    value = pseudo.choices_alone(optimum.theta)
+    notes = [
+        f"The pseudo log-likelihood of the choices is {value:,.3f}. It gives no AIC or LR test."
+    ]
+    notes += ["Plain steps did not settle quickly, so spectral ones were taken."] * spectral.used
+    warnings = (*start.first.warnings, *start.valuation.warnings) if steps else ()
+    details = {"steps": step, "spectral": spectral.used, "pseudo_loglik": value}
+    estimate = bare_estimate(setting, start.first, optimum, warnings, details, notes)
+    if not wants_errors(setting, estimate) or not (steps or settled):
+        return estimate
+    moments = _moments(start, valuation, optimum.theta, None if settled else step)
+    return moments.conclude(estimate, pseudo.objective)
+
+
+def verdict(
+    optimum: Optimum, asked: int | None, steps: int, settled: bool, change: float, other: str
+) -> Optimum:
+    """Judge an iteration. One of a number of steps that was `asked` for need not settle."""
+    if not optimum.converged or steps == asked:
+        return optimum
+    evidence = f"after {steps} steps the choice probabilities change by {change:.0e}"
+    advice = "" if settled else f". Raise `--max-iterations`, or use `{other}`"
+    return replace(optimum, converged=settled, message=evidence + advice)
+
+
+def _moments(start: TwoSteps, valuation: Valuation, theta: Floats, steps: int | None) -> Moments:
+    """Return the conditions after some steps, or at the fixed point."""
+    setting, free = start.setting, start.setting.task.free
+    linear, play = Linearized(valuation, theta), valuation(theta, free, 1)
+    moments = Moments(setting, jets.exp(play.logs))
+    values = jets.concatenate([x[None] for x in play.values])
+    direct = np.zeros((linear.rivals.shape[0], len(free)))  # ∂Ψ/∂θ
+    if isinstance(values, Jet):
+        direct = (
+            jets.where(np.isfinite(values.value), values, 0.0).full().grad.reshape(direct.shape)
+        )
+    pulls = linear.chances.T @ moments.pulls
+    if steps is None:  # the policies move with θ as the equilibrium does
+        moments.bread += pulls.T @ factorized(linear.kept - linear.rivals)(linear.rivals @ direct)
+        return moments
+    # Follow the last step's error back: to each step's own conditions, and the first stage.
+    late = np.isin(free, setting.late)
+    moves = setting.problem.space.directions(theta, setting.late)[1]
+    bread, pulls = moments.bread[late], linear.pulled_back(pulls[:, late])
+    inverse = moves @ np.linalg.pinv(moves.T @ bread[:, late] @ moves) @ moves.T
+    own, early, held = inverse, -inverse @ bread[:, ~late], -pulls @ inverse
+    for _ in range(steps - 1):
+        through = held.T @ direct[:, late] @ inverse
+        early = early + held.T @ direct[:, ~late] - through @ bread[:, ~late]
+        own, held = own + through, linear.pulled_back(held) - pulls @ through.T
+    slopes, back = np.zeros(direct.shape), np.linalg.pinv(own)
+    slopes[:, late] = held @ back.T
+    moments.bread[np.ix_(late, late)], moments.bread[np.ix_(late, ~late)] = back, -back @ early
+    moments.add_first_stage(start.valuation, start.first, slopes.reshape(*linear.shape, -1))
+    return moments
