@@ -7,16 +7,25 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 
 
-@pytest.fixture(scope="session")
-def rust_folder():
-    """The folder of Rust's raw files. Without it a test is skipped, except under CI."""
-    folder = Path(os.environ.get("DDC_DATA") or ROOT.parent / "shared" / "data") / "rust1987"
+def raw_folder(name):
+    """The folder of a data set's raw files. Without it a test is skipped, except under CI."""
+    folder = Path(os.environ.get("DDC_DATA") or ROOT.parent / "shared" / "data") / name
     if not folder.is_dir():
-        reason = f"Rust's raw files are not in {folder}: set DDC_DATA to the folder above them"
+        reason = f"the raw files are not in {folder}: set DDC_DATA to the folder above them"
         if os.environ.get("CI"):
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture(scope="session")
+def rust_folder():
+    return raw_folder("rust1987")
+
+
+@pytest.fixture(scope="session")
+def clubs_folder():
+    return raw_folder("wholesale_clubs")
 
 
 @pytest.fixture(scope="session")

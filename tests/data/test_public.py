@@ -6,7 +6,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pandas as pd
 import pytest
 
-from ddclang.data.public import DATASETS, rust1987
+from ddclang.data.public import DATASETS, rust1987, wholesale_clubs
 from ddclang.errors import DataError, OptionError
 
 
@@ -62,6 +62,20 @@ def test_a_download_is_cached_and_a_damaged_cache_is_replaced(served, rust_folde
     (served / "g870.asc").unlink()
     (tmp_path / "cache" / "rust1987" / "rt50.asc").write_text("damaged")
     pd.testing.assert_frame_equal(rust1987(), expected)
+
+
+def test_the_clubs_are_downloaded_and_checked(served, clubs_folder):
+    name = "clubstore_county.csv"
+    (served / name).write_text("market,year\n1,2010\n")
+    with pytest.raises(DataError, match="SHA-256"):
+        wholesale_clubs()
+    with pytest.raises(DataError, match="not the authors' file"):
+        wholesale_clubs(served)
+    shutil.copyfile(clubs_folder / name, served / name)
+    frame = wholesale_clubs()
+    assert list(frame) == ["id", "t", "player", "size", "incumbent", "active"]
+    assert len(frame) == 1610 * 12 * 3
+    pd.testing.assert_frame_equal(frame, wholesale_clubs(clubs_folder))
 
 
 def test_a_failed_download_leaves_nothing(served, tmp_path):

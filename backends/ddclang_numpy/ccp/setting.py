@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.errors import listing
+from ddclang.ir.nodes import symbols
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.maximum import first_step
 from ddclang.likelihood.optimize import Objective, Optimum, maximize
@@ -117,9 +118,7 @@ def late_entries(task: Task) -> Ints:
     """Return the free entries that the choices estimate."""
     late, problem = np.setdiff1d(task.free, task.sample.first_step), task.problem
     for rule in problem.program.requirements:
-        if len(
-            own := np.intersect1d(problem.space.entries(problem.program.closure(rule.expr)), late)
-        ):
+        if len(own := np.intersect1d(problem.space.entries(symbols(rule.expr)), late)):
             names = listing(problem.space.names[k] for k in own)
             raise rule.span.error(
                 f"choice probabilities cannot estimate {names}, which this uses",

@@ -33,27 +33,22 @@ class Linearized:
     """
 
     def __init__(self, valuation: Valuation, theta: Floats) -> None:
-        play, rivals, moves, shares, chances = valuation(theta), [], [], [], []
+        play, parts, chances = valuation(theta), [], []
         for k, equations in enumerate(play.equations):
             held = valuation.held[k]
             held = held + play.worth[k] - equations.choice(held).value
-            parts = equations.parts(held, moves=equations.t is None or k + 1 < len(play.values))
-            for part, kept in zip(parts, (rivals, moves, shares), strict=True):
-                kept.append(part)
+            parts.append(equations.parts(held, equations.t is None or k + 1 < len(play.values)))
             nodes, count, size = equations.shape
             slopes = jets.exp(equations.seeded(play.values[k]).log_probability).full().grad
             rows = np.arange(count * size).reshape(count, size, 1)
             columns = np.arange(size)[:, None] + size * np.arange(nodes * count)
             chances.append(scattered(slopes, rows, columns, (count * size, held.size)))
-        self.rivals, self.chances = (sparse.block_diag(x, "csr") for x in (rivals, chances))
-        step = size * bool(valuation.setting.problem.program.horizon)
-        ahead = sparse.eye_array(size * len(moves), k=step) if step < size * len(moves) else None
-        own = sparse.block_diag(moves, "csr")
-        own = (
-            own @ ahead @ sparse.block_diag(shares, "csr") if ahead is not None else 0 * self.rivals
+        self.rivals, moves, shares, self.chances = (
+            sparse.block_diag(blocks, "csr") for blocks in (*zip(*parts, strict=True), chances)
         )
-        self.kept = sparse.eye_array(own.shape[0]) - own  # I - own
-        self.shape = (len(moves), *equations.shape)
+        ahead = sparse.eye_array(shares.shape[0], k=0 if equations.t is None else size)
+        self.kept = sparse.eye_array(moves.shape[0]) - moves @ ahead @ shares  # I - own
+        self.shape = (len(parts), *equations.shape)
 
     @cached_property
     def _backward(self) -> Any:

@@ -19,9 +19,11 @@ from ddclang_numpy.games.fit.inference import Linearized, Moments, bare_estimate
 from ddclang_numpy.games.fit.setting import GameSetting
 from ddclang_numpy.games.fit.squares import Distance
 from ddclang_numpy.games.fit.valuation import FromProbabilities, PseudoLikelihood, Valuation
+from ddclang_numpy.games.iterate import Anderson
 
 MOST_STEPS = 100
 SETTLED = 1e-8  # the largest change in a probability
+_NEAR = 0.02
 _SLOW = 0.7  # a plain step that leaves more than this share of the residual is given up
 
 
@@ -58,23 +60,29 @@ class _Spectral:
     """Steps along the residual: whole ones while they do well, and then Barzilai and Borwein's.
 
     These reach fixed points that whole steps run away from (Aguirregabiria and Marcoux 2021).
+    Near one, Anderson's mixing of several such steps gets there sooner.
     """
 
     def __init__(self) -> None:
         self.last: tuple[Floats, Floats] | None = None
+        self.mixer: Anderson | None = None
         self.used, self.count = False, 0
 
-    def length(self, point: Floats, residual: Floats) -> float:
+    def __call__(self, held: Floats, values: Floats, change: float) -> Floats:
+        point, residual = _centred(held), _centred(values) - _centred(held)
         last, self.last, self.count = self.last, (point, residual), self.count + 1
-        if last is None:
-            return 1.0
-        slow = np.linalg.norm(residual) > _SLOW * np.linalg.norm(last[1])
-        self.used = self.used or bool(slow and self.count > 2)
-        move, change = point - last[0], last[1] - residual
-        if not self.used or not change @ change > 0:
-            return 1.0
-        length = float(move @ change / (change @ change))
-        return float(np.copysign(np.clip(abs(length), 0.05, 20), length))
+        if last and self.count > 2 and np.linalg.norm(residual) > _SLOW * np.linalg.norm(last[1]):
+            self.used = True
+        if last is None or not self.used:
+            return values
+        if change < _NEAR:
+            self.mixer = self.mixer or Anderson(len(point))
+            point = self.mixer(point + residual / 2, residual)
+        else:
+            move, fall, self.mixer = point - last[0], last[1] - residual, None
+            length = float(move @ fall / (fall @ fall + 1e-300))
+            point = point + np.copysign(np.clip(abs(length), 0.05, 20), length) * residual
+        return np.where(np.isfinite(values), point.reshape(values.shape), values)
 
 
 def _centred(values: Floats) -> Floats:
@@ -99,10 +107,7 @@ def _iterate(task: GameTask, steps: int | None) -> Estimate:
         if (settled := bool(change < SETTLED)) or step == limit:
             break
         values = np.array(play.values)
-        if not steps:
-            length = spectral.length(_centred(held), _centred(values) - _centred(held))
-            values = np.where(np.isfinite(values), held + length * (values - held), values)
-        trial = Valuation(setting, list(values))
+        trial = Valuation(setting, list(values if steps else spectral(held, values, change)))
         objective = PseudoLikelihood(trial).objective
         if safe_value(objective, optimum.theta) == -np.inf:
             break
