@@ -151,7 +151,7 @@ class _Sequence:
 def _noted(estimate: Estimate, sequence: _Sequence, *notes: str, **details: object) -> Estimate:
     first = sequence.start.first
     notes = (f"The search starts from choice probabilities estimated by {first.text}.", *notes)
-    details = {**estimate.details, "first_stage": first.details, **details, "notes": list(notes)}
+    details = {**estimate.details, "start": first.details, **details, "notes": list(notes)}
     return replace(estimate, details=details)
 
 
