@@ -22,6 +22,10 @@ _READING = (
     "A prime marks next period. The expectation inside the maximum is over the noise and the next "
     "state, given all that the agent has seen and chosen."
 )
+_IN_A_GAME = (
+    " It is also over the rivals' actions, which follow their own best policies: this holds for "
+    "every player at once in a Markov perfect equilibrium."
+)
 
 
 def show(model: Model, form: str) -> str:
@@ -37,24 +41,27 @@ def show(model: Model, form: str) -> str:
     bellman = Bellman(program, names | {x for x in letters if say.name(x) in spelled}, say)
     sections = list(Primitives(program, model._setting.values, say, bellman.payoff).sections())
     sections[:0] = [("Notation", bellman.legend)] * bool(bellman.legend)
-    return (_as_latex if form == "latex" else _as_text)(model.title, bellman.equation, sections)
+    write, reading = _as_latex if form == "latex" else _as_text, _READING
+    return write(
+        model.title, bellman.equation, reading + _IN_A_GAME * bool(program.players), sections
+    )
 
 
-def _as_text(title: str, equation: str, sections: Sections) -> str:
+def _as_text(title: str, equation: str, reading: str, sections: Sections) -> str:
     def indented(line: str) -> str:
         options = {"break_long_words": False, "break_on_hyphens": False}
         return textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ", **options)  # type: ignore[arg-type]
 
-    blocks = [title, f"Bellman equation\n{indented(equation)}", textwrap.fill(_READING, 100)]
+    blocks = [title, f"Bellman equation\n{indented(equation)}", textwrap.fill(reading, 100)]
     blocks += ["\n".join([heading, *map(indented, lines)]) for heading, lines in sections]
     return printable("\n\n".join(blocks))
 
 
-def _as_latex(title: str, equation: str, sections: Sections) -> str:
+def _as_latex(title: str, equation: str, reading: str, sections: Sections) -> str:
     """The equations are items of lists, where TeX breaks a long one at an operator."""
     lines = [r"% Needs \usepackage{amsmath}", f"\\subsection*{{{escape(title)}}}"]
     lines += ["The value function solves the Bellman equation", r"\begin{equation*}"]
-    lines += [f"  {equation}.", r"\end{equation*}", _READING]
+    lines += [f"  {equation}.", r"\end{equation*}", reading]
     for heading, items in sections:
         lines += ["", f"\\subsubsection*{{{heading}}}"]
         lines += [r"\begin{list}{}{\leftmargin=4em \itemindent=-2em \itemsep=0pt}\raggedright"]

@@ -44,18 +44,32 @@ class Bellman:
         self.legend.append(letter + self.say.equals + self.say.bracket(listed))
         return letter
 
+    def _all(self, names: list[str]) -> str | None:
+        """Give the state of a game one letter: the market's variables, and every player's."""
+        if not names:
+            return None
+        say, letter = self.say, self._letter("s", "x", "S")
+        common = {state.name for state in self.program.states if state.market}
+        parts = [
+            say.name(name) + say.words(" of each player") * (name not in common) for name in names
+        ]
+        self.legend.append(letter + say.equals + say.bracket(say.commas(parts)))
+        return letter
+
     def _below(self, head: str, items: Iterable[str]) -> str:
         return f"{head}_{{{self.say.commas(items)}}}"
 
     def _at(self, period: str, states: str) -> str:
-        head = self._below(self.value, [period]) if self.program.horizon else self.value
+        players = self.program.players
+        marks = [self.say.name("player")] * bool(players) + [period] * bool(self.program.horizon)
+        head = self._below(self.value, marks) if marks else self.value
         return head + f"({states})" * bool(states)
 
     def _equation(self) -> str:
         say, program = self.say, self.program
         states, moving = self._names("state", "trait"), self._names("state")
         shocks, actions = self._names("shock"), self._names("action")
-        s = self._together(states, "s", "x", "S")
+        s = self._together(states, "s", "x", "S") if not program.players else self._all(states)
         e = self._together(shocks, "xi", "omega", "nu")
         a = self._together(actions, "a", "d", "A")
         now = s or say.commas(map(say.name, states))

@@ -105,8 +105,10 @@ class Latex(Text):
             case tree.Call() if isinstance(node, tree.Law) or node.function.id not in self.names:
                 return self._built_in(node.function.id, node.arguments)
             case tree.Over(function=tree.Name(id="sum" | "min" | "max" as kind)):
-                domain = self.member + self(node.domain) if node.domain else ""
-                return f"\\{kind}_{{{self(node.variable)}{domain}}} {self(node.body, PRODUCT)}", IF
+                below = self.words(node.variable.id)  # the rivals, or the players
+                if node.domain:
+                    below = self(node.variable) + self.member + self(node.domain)
+                return f"\\{kind}_{{{below}}} {self(node.body, PRODUCT)}", IF
             case tree.Range():
                 return f"\\{{{self(node.low)}, \\dots, {self(node.high)}\\}}", ATOM
             case tree.ListOf():

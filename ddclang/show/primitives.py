@@ -14,6 +14,7 @@ from ddclang.syntax import tree
 
 _MOST_ENTRIES = 150  # of a table that is printed whole
 _HEADINGS = {
+    "Players": ("players",),
     "Payoff": ("payoff",),
     "Definitions": ("let", "static"),
     "Feasible actions satisfy": ("require",),
@@ -49,6 +50,10 @@ class Primitives:
         say, keyword, value = self.say, statement.keyword, statement.value
         if keyword in ("require", "stop") and value:
             return say.condition(value)
+        if self.program.players and keyword == "players":
+            players = self.program.players
+            alike = say.words(", all alike") if players.symmetric else ""
+            return say.name("player") + say.member + say(_domain_node(statement)) + alike
         left = self._left(statement)
         if keyword == "scenario":
             changes = (say(name) + say.equals + say(new) for name, new in statement.changes)
@@ -66,6 +71,7 @@ class Primitives:
         if statement.by:
             line += say.words(" by ") + say.commas(map(say.condition, statement.by))
         flags = {"hidden": ", not in the data", "simplex": ", summing to one"}
+        flags |= {"market": ", common to all players"} if self.program.players else {}
         return line + "".join(say.words(flags.get(f, f", {f}")) for f in sorted(statement.flags))
 
     def _left(self, statement: tree.Statement) -> str:
@@ -88,6 +94,13 @@ class Primitives:
         if array.size > _MOST_ENTRIES and (changed or len(node.span.text) > 2 * _MOST_ENTRIES):
             return self.say.words(f"a table of {' by '.join(map(str, array.shape))} numbers")
         return self.say(_as_node(array, node.span) if changed else node)
+
+
+def _domain_node(players: tree.Statement) -> tree.Node:
+    node = players.domain
+    assert node is not None
+    listed = isinstance(node, tree.SetOf | tree.Range)
+    return node if listed else tree.Range(node.span, tree.Number(node.span, 1), node)
 
 
 def _as_node(array: Floats, span: Span) -> tree.Node:

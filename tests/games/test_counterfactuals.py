@@ -85,10 +85,10 @@ def test_statistics_with_a_horizon_and_static_prices():
 
 def test_a_scenario_keeps_to_the_baselines_equilibrium_until_it_folds():
     model = ddclang.parse(COORDINATION)
-    found = [each.to_frame()["P(a=1)"][0] for each in model.solve(starts=20).equilibria]
+    found = [each.to_frame()["P(a=1)"][0] for each in model.solve(starts=8).equilibria]
     assert len(found) == 3
     for rank, bracket in ((1, (0.3, 0.8)), (2, (0.9, 1))):  # the middle one is unstable
-        result = model.counterfactual(equilibrium=1 + int(np.argsort(found)[rank]))
+        result = model.counterfactual(starts=8, equilibrium=1 + int(np.argsort(found)[rank]))
         root = optimize.brentq(lambda p: special.expit(8 * p - 4.5) - p, *bracket)
         assert result.to_dict()["scenarios"]["little"]["joins"] == pytest.approx(root)
         (warning,) = result.warnings

@@ -57,8 +57,11 @@ def test_the_search_lists_equilibria_and_one_can_be_simulated():
     assert sorted(chances) == pytest.approx([0.22279, 0.30309, 0.30451, 0.31229, 0.61348], abs=1e-5)
     assert solution.to_frame()["equilibrium"].tolist() == [1, 1, 2, 2, 3, 3, 4, 4, 5, 5]
     assert "found 5 equilibria" in solution.summary()
-    frame = model.simulate(400, 50, equilibrium=1 + chances.index(max(chances)))
-    assert frame.query("player == 1 and incumbent == 0").active.mean() > 0.6
+    frame = model.simulate(400, 50, equilibrium=2, starts=4)
+    second = model.solve({"incumbent": 0}, equilibrium=2, starts=4).to_frame()["P(active=1)"]
+    empty = frame[frame.groupby(["id", "t"]).incumbent.transform("sum") == 0]
+    assert empty.groupby("player").active.mean().tolist() == pytest.approx([*second], abs=0.03)
+    assert abs(second[0] - second[1]) > 0.08  # the first equilibrium is symmetric
     with pytest.raises(ddclang.Error, match="no equilibrium 6: 3 starts found"):
         model.solve(starts=3, equilibrium=6)
 
@@ -93,3 +96,13 @@ def test_a_slot_must_stay_in_its_domain_after_a_stop():
 def test_options_that_do_not_fit_are_refused(call, message):
     with pytest.raises(ddclang.Error, match=message):
         call(ddclang.parse(FISHERY))
+
+
+def test_check_and_show_describe_the_game():
+    found = " ".join(ddclang.parse(text_of("3 symmetric", SYMMETRIC["prices"])).check().structure)
+    assert "counted by their states" in found
+    assert "static Nash equilibrium in `p`" in found
+    model = ddclang.parse(FISHERY)
+    assert "told apart, since the players differ" in model.check().structure[0]
+    assert "s = (stock, worn of each player)" in model.show()
+    assert r"\sum_{\text{rivals}} \mathit{fish}" in model.show("latex")
