@@ -77,14 +77,14 @@ class Bellman:
         primitives.start.check()
         everywhere = np.ones(problem.size, dtype=bool)
         plan = self._plan(primitives, everywhere, everywhere, moves=True)
-        keys = _keys(problem, problem.program.states, plan.states)
+        keys = state_keys(problem, problem.program.states, plan.states)
         left = values = self._variables(self.model.value, keys)
         if problem.structure.constant_discount:
             kept = primitives.spread(primitives.period.kept)[0, 0]
             references, of_state = np.unique(kept, return_inverse=True)
             for variable in self.algebra.take(values[references]):
                 variable.fix()
-            names = _keys(problem, problem.structure.kept, references)
+            names = state_keys(problem, problem.structure.kept, references)
             left = self.algebra.add(values, self._variables(self.model.flow, names)[of_state])
         self._constrain(keys, left, self._choose(1, plan, values))
 
@@ -103,7 +103,7 @@ class Bellman:
                 reached[plan.ahead.reached] = True
         keys, values = [], []
         for t, plan in enumerate(plans, 1):
-            keys.append(_keys(problem, problem.program.states, np.flatnonzero(plan.valued), t))
+            keys.append(state_keys(problem, problem.program.states, np.flatnonzero(plan.valued), t))
             values.append(np.full(problem.size, ZERO))
             values[-1][plan.valued] = self._variables(self.model.value, keys[-1])
         values.append(np.full(problem.size, ZERO))
@@ -159,7 +159,7 @@ def _worth(payoff: Expression, discount: Expression, expected: Expression) -> Ex
     return plus(payoff, times(discount, expected))
 
 
-def _keys(
+def state_keys(
     problem: Problem, variables: Sequence[Variable], states: Ints, t: int | None = None
 ) -> list[Any]:
     """Return the index of each flat state: the period, and then the values of `variables`."""

@@ -2,7 +2,7 @@
 
 from ddclang.likelihood.needs import computable_evidence, hidden_types, smooth_choices
 from ddclang.methods import Method
-from ddclang_pyomo.needs import discrete_actions, logit_or_probit, no_jumps
+from ddclang_pyomo.needs import discrete_actions, logit_or_probit, no_jumps, plain_game
 from ddclang_pyomo.size import few_cells
 
 MPEC = Method(
@@ -17,5 +17,12 @@ MPEC = Method(
         computable_evidence,
         no_jumps,
         few_cells,
+    ),
+    for_games=Method(
+        "mpec",
+        "maximum likelihood, with the equilibrium conditions as constraints",
+        "ddclang_pyomo.games:estimate",
+        (plain_game,),
+        game=True,
     ),
 )

@@ -7,6 +7,7 @@ and for the standard errors. With hidden types, IPOPT first solves for the value
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import pyomo.core as pyo
 
@@ -14,8 +15,16 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum, safe_value
 from ddclang.likelihood.task import Estimate, Task
-from ddclang_pyomo.bridge.outcome import ITERATION_LIMIT, NEARLY, SOLVED, STALLED, UNDEFINED
+from ddclang_pyomo.bridge.outcome import (
+    ITERATION_LIMIT,
+    NEARLY,
+    SOLVED,
+    STALLED,
+    UNDEFINED,
+    Outcome,
+)
 from ddclang_pyomo.formulation import Formulation, formulate, solved_likelihood
+from ddclang_pyomo.parameters import Parameters
 from ddclang_pyomo.programs import solve
 from ddclang_pyomo.units import redundant_scale, units_of
 from ddclang_pyomo.verify import at_maximum, mismatch, snapped
@@ -24,7 +33,7 @@ Options = dict[str, str | float]
 MOST_ITERATIONS = 500
 _USUAL: Options = {}
 # This is slower, and starts further inside the bounds, in the file's own units.
-_CAUTIOUS: Options = {
+CAUTIOUS: Options = {
     "mu_strategy": "monotone",
     "nlp_scaling_method": "gradient-based",
     "bound_push": 0.01,
@@ -44,7 +53,7 @@ def estimate(task: Task) -> Estimate:
 
 def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Optimum:
     """Try a few settings from the same start, within `limit` iterations in all."""
-    settings: list[tuple[int | None, Options]] = [(None, _USUAL), (None, _CAUTIOUS)]
+    settings: list[tuple[int | None, Options]] = [(None, _USUAL), (None, CAUTIOUS)]
     if (scale := redundant_scale(objective.sample, start, free)) is not None:
         settings = [(scale, _USUAL), *settings]
     tries: list[Optimum] = []
@@ -94,6 +103,13 @@ def _attempt(
     outcome = solve(model, max_iterations=limit, ipopt_options=options)
     if outcome.code == UNDEFINED:
         objective.require_finite(start)  # names the rows, if the start rules some out
+    return judged(objective, model, parameters, outcome, outcome.iterations)
+
+
+def judged(
+    objective: Likelihood, model: Any, parameters: Parameters, outcome: Outcome, iterations: int
+) -> Optimum:
+    """Return IPOPT's point, as converged only if the solved model confirms it."""
     theta = parameters.space.on_simplexes(parameters.point(), parameters.free)
     status, remedy = outcome.status.rstrip("."), "Try other starting values, or `--method nfxp`"
     if outcome.code == ITERATION_LIMIT:
@@ -104,8 +120,8 @@ def _attempt(
             theta = snapped(objective, theta, parameters.free, units_of(model, parameters))
             if at_maximum(objective, theta, parameters.free):
                 message = f"{status}, and the solved model confirms that this is a maximum"
-                return Optimum(theta, True, outcome.iterations, message)
+                return Optimum(theta, True, iterations, message)
         status += f", but {fault or 'the likelihood still rises there'}"
     if fault and safe_value(objective, theta) == -float("inf"):
-        theta, status = start, f"{status}. The values shown are the start"
-    return Optimum(theta, False, outcome.iterations, f"{status}. {remedy}")
+        theta, status = parameters.start, f"{status}. The values shown are the start"
+    return Optimum(theta, False, iterations, f"{status}. {remedy}")

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 
 from ddclang.errors import Diagnostic
+from ddclang.ir.game import levels, state_count
 from ddclang.ir.nodes import symbols
 from ddclang.ir.structure import Structure
+from ddclang.ir.view import ApartView, Cells
+from ddclang.likelihood.needs import smooth_choices
 
 _CONST = "make `{}` a `const`, if it need not be estimated"
 
@@ -49,3 +52,33 @@ def no_jumps(structure: Structure) -> Diagnostic | None:
                 message = f"the parameter `{parameter.name}` decides {what}, which is not smooth"
                 return Diagnostic(span, message, _CONST.format(parameter.name))
     return None
+
+
+def plain_game(structure: Structure) -> Diagnostic | None:
+    """A stationary game that is small with its players told apart, and the above in one's view."""
+    program = structure.program
+    assert program.players is not None
+    players, unknown = program.players, {parameter.symbol for parameter in program.parameters}
+    if refusal := discrete_actions(structure):
+        return refusal
+    if program.clock:
+        return Diagnostic(program.clock.span, "in a game it needs an infinite horizon")
+    for draw, _ in players.firsts:
+        return Diagnostic(draw.span, "it has no formula for the draw of `first`")
+    for variable, rule in players.objectives:
+        if unknown & symbols(rule.expr):
+            return Diagnostic(rule.span, f"a parameter moves the static `{variable.name}`")
+    size = state_count(program, counted=False) * (1 if players.symmetric else players.count)
+    if (terms := size * levels(program) ** players.count) > (
+        limit := program.limits.max_states // 10
+    ):
+        message = (
+            f"with the players told apart it needs {terms:,} terms, past the limit of {limit:,}"
+        )
+        return Diagnostic(players.variable.span, message, "use `epl`, which has the same maximum")
+    view = ApartView(program, Cells(1, {})).structure()
+    reach = view.program.closure(*view.watched, *(move.symbol for move in program.moves))
+    for draw in program.shock_draws:
+        if draw.symbol in reach:
+            return Diagnostic(draw.span, "this shock reaches a move or a rival's payoff")
+    return smooth_choices(view) or logit_or_probit(view) or no_jumps(view)

@@ -13,6 +13,7 @@ from ddclang import estimation
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
 from ddclang.likelihood.frequencies import with_frequencies
+from ddclang.likelihood.games import GameTask
 from ddclang.likelihood.maximum import Likelihood, first_step
 from ddclang.likelihood.stops import ended_at_stops
 from ddclang.likelihood.task import Task
@@ -44,16 +45,21 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     panel = estimation.read(model._program, data, reading, fit.extra_columns)
     panel = ended_at_stops(model._program, model._structure, panel, fit)
     program, notes = with_frequencies(model._program, panel)
-    task = Task(Problem(program, fit.accuracy, model._structure), panel, fit)
+    task = (GameTask if program.players else Task)(
+        Problem(program, fit.accuracy, model._structure), panel, fit
+    )
     sample, space, first = task.sample, task.problem.space, first_step(task)
     if fit.two_step and not first.converged:
         notes.append(f"the first step did not converge: {first.message}")
-    choices = solved_likelihood(task)
     for note in (*panel.warnings, *notes, *sample.warnings):
         warnings.warn(note, stacklevel=3)
     free = np.setdiff1d(task.free, sample.first_step) if fit.two_step else task.free
     start = first.theta if fit.two_step or first.converged else space.inside(space.start, free)
-    objective = Likelihood(sample, choices, separate=not fit.two_step)
+    if isinstance(task, GameTask):
+        from ddclang_pyomo.games import GameFormulation
+
+        return GameFormulation(task, start, free, not fit.two_step).model
+    objective = Likelihood(sample, solved_likelihood(task), separate=not fit.two_step)
     return formulate(objective, start, free).model
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ddclang.errors import OptionError
 from ddclang.ir.program import Program
+from ddclang.likelihood.games import GameTask
 from ddclang.options import Search
 from ddclang.problem.problem import Problem
 from ddclang.results.measures import Measures, Sampling, Start
@@ -17,9 +18,12 @@ from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.engine import NEEDS_DATA
 from ddclang_numpy.games import statistics
+from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
 from ddclang_numpy.games.follow import follow as follow
+from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.iterate import Period
+from ddclang_numpy.games.nearby import NearbyLikelihood
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
@@ -98,3 +102,15 @@ def simulate(
     played = Played.of(search(program, accuracy, wanted)[0])
     played.require_converged()
     return market_columns(played, markets, periods, seed, latent)
+
+
+def told_apart(game: Game) -> ApartGame:
+    return (
+        game
+        if isinstance(game, ApartGame)
+        else ApartGame(game.view.base, game.problem.effort.accuracy)
+    )
+
+
+def likelihood_near(task: GameTask) -> NearbyLikelihood:
+    return NearbyLikelihood(task)

@@ -1,0 +1,153 @@
+"""MPEC for games: each player's Bellman equation, and beliefs that equal the choices they lead to.
+
+The program is that of one player's view, with the players told apart, in which the rivals'
+probabilities are variables. They start at the data's frequencies, and the values at zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.games import GameTask
+from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
+from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.task import Estimate
+from ddclang.methods import engine
+from ddclang_pyomo.algebra import ONE, Handles, minus, plus, times
+from ddclang_pyomo.bellman import Bellman, state_keys
+from ddclang_pyomo.formulas import Writer
+from ddclang_pyomo.formulation import OWN
+from ddclang_pyomo.mpec import CAUTIOUS, MOST_ITERATIONS, judged
+from ddclang_pyomo.objective import of_separate
+from ddclang_pyomo.parameters import Parameters
+from ddclang_pyomo.programs import solve
+from ddclang_pyomo.size import Budget
+from ddclang_pyomo.tables import Computation
+
+_OBSERVATIONS = 1000  # the objective is scaled as if there were this many
+
+
+class _Writer(Writer):
+    """Writes the view's table of the rivals' chances as variables."""
+
+    def __init__(self, parameters: Parameters, budget: Budget, game: Any) -> None:
+        super().__init__(parameters, budget)
+        self._view = game.view
+
+    def believe(self, chances: Handles) -> None:
+        self._symbols[self._view.chance] = chances
+        self.parameters.symbols |= {self._view.chance}
+
+    def table(self, label: str, used: Collection[Expr], compute: Computation) -> Handles:
+        if self._view.chance in used:
+            raise self._view.players.variable.span.error(
+                "`mpec` has no formula for rivals' moves that use continuous noise, or whose "
+                "destinations the parameters move",
+                "give the noise a finite domain, add `--two-step`, or use `nfxp`",
+            )
+        return super().table(label, used, compute)
+
+
+class GameFormulation:
+    """`chance[alternative, state]` is a variable for each alternative but the first."""
+
+    def __init__(self, task: GameTask, start: Floats, free: Ints, separate: bool) -> None:
+        self.game = game = engine().games().told_apart(task.game)
+        problem, sample = game.problem, task.sample
+        self.model = model = pyo.ConcreteModel(problem.program.name)
+        self.parameters = Parameters(model, problem, start, free, (*OWN, "chance", "equilibrium"))
+        writer = _Writer(self.parameters, Budget(problem.program), game)
+        self.bellman, algebra = Bellman(model, problem, writer), writer.algebra
+        model.parameters, model.simplex = self.parameters.components, pyo.ConstraintList()
+        for equation in self.parameters.simplexes():
+            model.simplex.add(equation)
+        market, levels, place = task.game.lineup(np.arange(task.game.problem.size))
+        self.states = game.locate(market, levels)[np.arange(len(place)), place]  # of the task's own
+        counts = np.zeros((problem.alternative_count, problem.size))
+        counts[:, self.states] = sample.counts[0]
+        pooled = (counts.sum(axis=1, keepdims=True) + 1) / (counts.sum() + len(counts))
+        frequencies = (counts + pooled) / (counts.sum(axis=0) + 1)
+
+        def seen(table: Any) -> Any:
+            return table[:, game.seats].swapaxes(0, 1)[:, None]
+
+        states = state_keys(problem, problem.program.states, np.arange(problem.size))
+        keys = [
+            (a, *np.atleast_1d(np.array(s, object))) for a in range(1, len(counts)) for s in states
+        ]
+        model.chance = pyo.Var(
+            keys, initialize=dict(zip(keys, frequencies[1:].ravel().tolist(), strict=True))
+        )
+        self.others = algebra.hold([model.chance[key] for key in keys]).reshape(-1, problem.size)
+        chances = np.vstack(
+            [
+                algebra.map(minus, np.full(problem.size, ONE), algebra.total(self.others)),
+                self.others,
+            ]
+        )
+        self.parameters.bindings = {**game.bindings(start), game.view.chance: seen(frequencies)}
+        writer.believe(seen(chances))
+        self.bellman.add([])
+        alternative, state = np.indices(counts.shape).reshape(2, -1)
+        joint = self.bellman.log_weights(1, alternative, state)
+        replies = algebra.total(writer.apply(nodes.Exp, joint)).reshape(counts.shape)
+        model.equilibrium = pyo.Constraint(keys)
+        for key, reply in zip(keys, algebra.take(replies[1:]), strict=True):
+            model.equilibrium[key] = model.chance[key] == reply
+        logs = joint[0] if len(joint) == 1 else writer.apply(nodes.Log, replies.ravel())
+        used = np.flatnonzero(counts)
+        terms = list(map(times, counts.ravel()[used].tolist(), algebra.take(logs[used])))
+        terms += [of_separate(term, writer) for term in sample.separate if separate]
+        model.loglik = pyo.Objective(expr=plus(*terms), sense=pyo.maximize)
+        model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        model.scaling_factor[model.loglik] = min(1.0, _OBSERVATIONS / counts.sum())
+
+    def fit_to_frequencies(self, limit: int) -> int:
+        """Fit with beliefs held at the frequencies, and return the iterations taken.
+
+        From a poor start IPOPT could otherwise slide to an equilibrium that fits worse.
+        """
+        self.model.chance.fix()
+        self.model.equilibrium.deactivate()
+        iterations = solve(self.model, max_iterations=limit).iterations
+        self.model.chance.unfix()
+        self.model.equilibrium.activate()
+        return iterations
+
+    def chances(self) -> Floats:
+        """Return the probabilities that the variables hold, by the task's own states."""
+        held = np.reshape(
+            [x.value for x in self.bellman.algebra.take(self.others)], self.others.shape
+        )
+        return np.asarray(np.vstack([1 - held.sum(axis=0), held])[:, self.states])
+
+
+def estimate(task: GameTask) -> Estimate:
+    choices = engine().games().likelihood_near(task)
+
+    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
+        limit, spent = task.options.max_iterations or MOST_ITERATIONS, 0
+        for options in ({}, CAUTIOUS):
+            with PauseGC():
+                program = GameFormulation(task, start, free, objective.separate)
+            spent += program.fit_to_frequencies(min(100, (limit - spent + 1) // 2))
+            left = max(limit - spent, 1)
+            outcome = solve(program.model, max_iterations=left, ipopt_options=options)
+            spent += outcome.iterations
+            # The game is then solved from IPOPT's point, to be in the same equilibrium.
+            choices.start_from(program.chances())
+            fresh = Likelihood(task.sample, choices, objective.separate)
+            optimum = judged(fresh, program.model, program.parameters, outcome, spent)
+            if optimum.converged or spent >= limit:
+                break
+        return optimum
+
+    return maximum_likelihood(task, choices, search)
