@@ -32,7 +32,7 @@ def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy:
             moved = model.set(space.unpack(point))
             with np.errstate(all="ignore"):
                 if moved._program.players:
-                    engine().examine_game(moved._program)
+                    engine().games().examine(moved._program)
                 else:
                     engine().examine(moved._problem(accuracy))
             return moved
