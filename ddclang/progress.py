@@ -15,13 +15,22 @@ _showing = threading.Lock()  # a terminal has room for one bar, so an inner loop
 
 def track(items: Iterable[T], total: int | None, description: str) -> Iterator[T]:
     """Yield the items. Once that has taken a while, show how many of `total` are done."""
-    if not (sys.stderr and sys.stderr.isatty()) or not _showing.acquire(blocking=False):
+    if not _has_terminal() or not _showing.acquire(blocking=False):
         yield from items
         return
     try:
         yield from _with_bar(items, total, description)
     finally:
         _showing.release()
+
+
+def _has_terminal() -> bool:
+    """A worker shares its parent's terminal, and leaves the bar to it."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        return False
+    from multiprocessing import parent_process
+
+    return parent_process() is None
 
 
 def _with_bar(items: Iterable[T], total: int | None, description: str) -> Iterator[T]:

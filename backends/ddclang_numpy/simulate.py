@@ -127,10 +127,30 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     for first in range(0, len(uniform), step):
         block = slice(first, first + step)
         values = {s: value[block] if s in own else value for s, value in known.items()}
+        example, kind = _alike([values[s] for s in own])
+        values |= {s: values[s][example] for s in own}
         mass = JetScope({**values, draw.symbol: points[:, None]})(draw.mass)
-        total = np.cumsum(np.broadcast_to(mass, (len(points), len(uniform[block]))), axis=0)
-        picks.append((total[:-1] <= uniform[block] * total[-1]).sum(axis=0))
+        total = np.cumsum(np.broadcast_to(mass, (len(points), len(example))), axis=0)
+        picks.append(_bisect(total, kind, uniform[block] * total[-1, kind]))
     return np.asarray(points[np.concatenate(picks)])
+
+
+def _alike(columns: list[Floats]) -> tuple[Ints, Ints]:
+    """Return one row of each distinct kind, and each row's kind."""
+    kind = np.zeros(len(columns[0]), dtype=np.intp)
+    for column in columns:
+        points, own = np.unique(column, return_inverse=True)
+        _, example, kind = np.unique(kind * len(points) + own, True, True)
+    return example, kind
+
+
+def _bisect(cumulative: Floats, column: Ints, target: Floats) -> Ints:
+    """Count the entries of each target's column, but for the last, that do not exceed it."""
+    count, last = np.zeros(len(target), dtype=np.intp), len(cumulative) - 1
+    for bit in reversed(range(last.bit_length())):
+        more = np.minimum(count + 2**bit, last)
+        count = np.where(cumulative[more - 1, column] <= target, more, count)
+    return count
 
 
 def moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:

@@ -11,6 +11,7 @@ from ddclang.errors import ModelError
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.contributions import Slopes
 from ddclang.problem.space import Space
+from ddclang.progress import track
 
 FLAT = 1e-18  # information per observation below this is rounding error
 SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
@@ -94,7 +95,7 @@ def maximize(
     learned: Floats | None = None  # a correction to BHHH's curvature, where there is no Hessian
     before: tuple[Floats, Floats] | None = None
     second, decrement = False, np.inf
-    for iteration in range(limit + verify):
+    for iteration in track(range(limit + verify), None, "Iterations"):
         slopes = objective.slopes(theta, free, second)
         if not _finite(slopes) and before is not None:  # as at 0 under a square root: step back
             theta = theta.copy()

@@ -16,6 +16,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.optimize import Optimum
 from ddclang.problem.space import Space
+from ddclang.progress import track
 
 MOST_ITERATIONS = 100
 WIDEST = 0.3  # of a difference of rough residuals, relative to a parameter's size or to 1
@@ -169,7 +170,7 @@ class Search:
         if not len(self.space.directions(theta, self.free)[0]):
             return Optimum(theta, True, 0, "no parameter is free")
         least, central = max(tolerance, _ROUGH_GAIN * self.rough), self.rough
-        for iteration in range(limit + 1):
+        for iteration in track(range(limit + 1), None, "Iterations"):
             slopes = self.differentiate(theta, central) @ self.space.directions(theta, self.free)[1]
             r, value = self.residuals(theta), self._criterion(theta)
             step, _ = self._step(theta, slopes, r, np.inf)
