@@ -121,3 +121,38 @@ def test_a_start_that_rules_out_some_rows_is_moved():
     assert loglik(start, frame) == -np.inf
     fit = start.estimate(frame, fix=held)
     assert fit.loglik == pytest.approx(model.estimate(frame, fix=held).loglik, abs=1e-4)
+
+
+EXIT = ddclang.parse(
+    "param mu = 0.3\nparam f = 1\nparam sig = 0.3 in (0, inf)\nconst fee[co] = [0.8, 1.2]\n"
+    "trait co in {1, 2}\nhidden state z in grid(-3, 3, 41)\naction d in {stay, exit}\n"
+    "payoff = if d == stay then exp(z) - f * fee[co] else 0\nnext z ~ normal(0.8 * z, sig)\n"
+    "initial z ~ normal(mu, 0.6)\nstop when d == exit\nhorizon 6\ndiscount 0.9"
+)
+
+
+@pytest.fixture(scope="module")
+def exits():
+    return EXIT.simulate(20_000)
+
+
+def test_sml_on_a_coarse_grid_stays_by_the_exact_maximum(exits):
+    exact, simulated = EXIT.estimate(exits), EXIT.estimate(exits, "sml", draws=8192)
+    gaps = (flat(simulated.estimates) - flat(exact.estimates)) / flat(exact.std_errors)
+    assert simulated.converged and not simulated.warnings and np.abs(gaps).max() < 1.5
+
+
+def test_sml_warns_of_its_noise_and_of_its_bias(exits):
+    few = EXIT.estimate(exits, "sml", draws=100)
+    assert any("variance is from simulation" in warning for warning in few.warnings)
+    wide = EXIT.estimate(exits, "sml", draws=512, bandwidth=2)
+    assert any("from the exact likelihood's maximum" in warning for warning in wide.warnings)
+
+
+def test_simulated_chances_of_all_histories_sum_to_one(exits):
+    ends = exits.groupby("id").last().reset_index().drop_duplicates(["co", "t", "d"])
+    task, _ = likelihood_of(EXIT, exits[exits.id.isin(ends.id)])
+    paths = PathLikelihood(task.sample, "newton", 100, None)
+    paths.anchor(task.problem.space.start, 1)
+    logs, histories = paths._logs(np.array([-1, 0.6, 0.4]), None, 0), paths.histories
+    assert np.exp(np.bincount(histories.agent, logs[histories.node])).sum() == pytest.approx(2)

@@ -27,14 +27,18 @@ class Dice:
     def begin(self, batch: int, histories: int, dimension: int) -> None:
         self.batch, self._count = (batch, histories, dimension), 0
 
-    def once(self, make: Callable[[Floats], Any]) -> Any:
-        """Return what `make` made of the next uniform numbers, when it was first asked."""
+    def once(self, make: Callable[[Floats], Any], shared: bool = False) -> Any:
+        """Return what `make` made of the next uniform numbers, when it was first asked.
+
+        If they are `shared`, all histories of all batches get the same numbers.
+        """
         batch, histories, first = self.batch
         key, self._count = (batch, self._count), self._count + 1
         if key not in self._fixed:
-            stream = np.random.default_rng([*self._seed, *key])
+            stream = np.random.default_rng([*self._seed, 0 if shared else batch, key[1]])
             points = self._dimension(first + key[1], stream)
-            shifted = (points + stream.random((histories, 1))).ravel() % 1
+            shifts = np.resize(stream.random(1 if shared else histories), (histories, 1))
+            shifted = (points + shifts).ravel() % 1
             self._fixed[key] = make(shifted * (1 - 2e-16) + 1e-16)
         return self._fixed[key]
 

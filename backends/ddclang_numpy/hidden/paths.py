@@ -25,25 +25,36 @@ from ddclang_numpy.hidden.step import Step
 from ddclang_numpy.solved import Solved
 
 _WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths, by default
+_EACH = 256  # paths for each agent. More are of little use unless they are cheap.
 
 
 class PathLikelihood(FilterLikelihood):
     """It is the exact filter until `anchor` gives it `dice`."""
 
-    def __init__(self, sample: Sample, solver: str, paths: int | None, bandwidth: float) -> None:
+    def __init__(
+        self, sample: Sample, solver: str, paths: int | None, bandwidth: float | None
+    ) -> None:
         self.dice: Dice | None = None
         super().__init__(sample, solver)
-        usual = np.clip(_WORK / len(self.histories.cells), _FEWEST, _MOST)
+        cells = self.histories.cells
+        usual = np.clip(min(_WORK, _EACH * cells.counts.sum()) / len(cells), _FEWEST, _MOST)
+        usual = max(usual, min(_WORK / 4 / len(cells), _MOST))
         self.paths, self.bandwidth = paths or 2 ** int(math.log2(usual)), bandwidth
         program = self.problem.program
         size = len(self.histories.cells) * self.paths
         self.problem.effort.check(size, program.hidden[0].span, "simulating these paths")
         self._slots = 2 + len(program.noise_draws) + len(program.moves)
-        self.effective = float(self.paths)  # the paths that carry a typical history's weight
 
-    def anchor(self, theta: Floats, *seed: int) -> None:
+    def anchor(self, theta: Floats, *seed: int) -> float:
+        """Make the draws, and return how many paths carry the weight there."""
         self.dice = Dice(self.paths, seed)
-        self._logs(theta, None, 0)
+        return self.carrying(theta)
+
+    def carrying(self, theta: Floats) -> float:
+        """Return how many paths carry a typical history's weight."""
+        effective = np.concatenate([step.effective for step in self._steps(theta, None, 0)])
+        counts = self.histories.cells.counts
+        return float(counts.sum() / (counts @ (1 / effective)))
 
     def _logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
         if self.dice is None:
@@ -53,11 +64,8 @@ class PathLikelihood(FilterLikelihood):
     def choices_alone(self, theta: Floats) -> float:
         if self.dice is None:
             return super().choices_alone(theta)
-        steps = [(step.choice_logs, step.effective) for step in self._steps(theta, None, 0)]
-        logs, effective = map(np.concatenate, zip(*steps, strict=True))
-        counts = self.histories.cells.counts
-        self.effective = float(counts.sum() / (counts @ (1 / effective)))
-        return float(counts @ logs)
+        logs = np.concatenate([step.choice_logs for step in self._steps(theta, None, 0)])
+        return float(self.histories.cells.counts @ logs)
 
     def _steps(self, theta: Floats, free: Ints | None, order: int) -> Iterator[Step]:
         assert self.dice is not None

@@ -14,7 +14,7 @@ from ddclang.problem import jets
 from ddclang.problem.calculus import compute
 from ddclang.problem.jets import Numbers, value_of
 from ddclang_numpy.choice import Choice, last_best
-from ddclang_numpy.cutoffs import stretches
+from ddclang_numpy.cutoffs import stretches, with_cutoffs
 
 _WIDTH = 0.002  # of the smoothing, as a share of the grid, and at least half a cell
 _DISTANT = 1e9
@@ -23,15 +23,21 @@ _DISTANT = 1e9
 class Policy:
     """With a shock, the probabilities are interpolated. With cut-offs, each path's indicator is
     smoothed: it is sigmoid((r - cut-off) / η), where r and η are measured in the grid's cells.
+
+    Paths that keep to the grid need no smoothing unless a `bandwidth` asks for it, since each
+    point's mass is split between the actions as in the filter.
     """
 
-    def __init__(self, choice: Choice, bandwidth: float) -> None:
+    def __init__(self, choice: Choice, bandwidth: float | None) -> None:
         self.stage, self.cut = choice.stage, choice.stage.problem.structure.cut_state
         self.program = self.stage.problem.program
+        computed = {move.state for move in self.program.moves if move.expr is not None}
+        if self.cut and self.cut not in computed and bandwidth is None:
+            choice, self.cut = with_cutoffs(choice), None
         if self.cut is None:
             self.table = jets.exp(choice.log_probability)[None]
         else:
-            width = bandwidth * max(_WIDTH * self.cut.domain.size, 0.5)
+            width = (bandwidth or 1.0) * max(_WIDTH * self.cut.domain.size, 0.5)
             self.table = self.stage.flat(self._margins(choice, self.cut)) / width
 
     def _margins(self, choice: Choice, cut: Variable) -> Numbers:

@@ -26,6 +26,8 @@ from ddclang_numpy.hidden.smoothing import Policy
 from ddclang_numpy.hidden.update import StepModel
 from ddclang_numpy.simulate import drawn
 
+_SURELY_DRAWN = 4  # paths that a value can expect, of evenly spread numbers
+
 
 class Step:
     """A batch of histories and their paths. Arrays are flat, with a history's paths together."""
@@ -43,6 +45,7 @@ class Step:
         self.effective = np.full(len(batch.kind), float(dice.paths))
 
     def start(self, beliefs: Numbers) -> None:
+        """Histories that begin alike share their paths, so that their chances sum to one."""
         own = np.repeat(np.arange(self.shape[0]), self.shape[1])
 
         def make(uniform: Floats) -> tuple[Ints, Floats]:
@@ -51,9 +54,12 @@ class Step:
             place = np.clip(
                 np.searchsorted(below, uniform + own) - own * table.shape[1], 0, table.shape[1] - 1
             )
-            return place, table[own, place]
+            # All histories share this draw's error, so a value that is surely drawn has none.
+            cell, chance = own * table.shape[1] + place, table[own, place]
+            share = np.bincount(cell)[cell] / self.shape[1]
+            return place, np.where(chance * self.shape[1] >= _SURELY_DRAWN, share, chance)
 
-        place, anchored = self.dice.once(make)
+        place, anchored = self.dice.once(make, shared=True)
         self._weigh(beliefs[own, place] / anchored)
         for state, at in zip(
             self.sight.unknown, np.unravel_index(place, self.sight.shape), strict=True
