@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING
 from ddclang.data.panel import DataOptions
 from ddclang.estimation import read
 from ddclang.likelihood.contributions import row_outer
+from ddclang.likelihood.games import GameTask
 from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Task, free_entries
 from ddclang.methods import engine, method_named
 from ddclang.options import PERIODS, FitOptions
+from ddclang.problem.problem import Problem
 from ddclang.problem.space import Space
 
 if TYPE_CHECKING:
@@ -35,12 +38,20 @@ def unidentified(model: Model, options: FitOptions) -> list[str]:
         return []
     theta = space.inside(space.start, free)
     model, periods = model.set(space.unpack(theta)), model._program.horizon or PERIODS
+    program = model._program
+    players = program.players.count if program.players else 1
     for rows in _ROWS:
-        agents = max(1, min(rows, model._setting.limits.max_cells) // periods)
-        panel = read(model._program, model.simulate(agents), DataOptions())
-        sample = Task(model._problem(), panel, options).sample
-        likelihood = Likelihood(sample, engine().choice_likelihood(sample), separate=True)
-        outer = row_outer(likelihood.contributions(theta, free, 1).scores, panel, len(free))
+        agents = max(1, min(rows, model._setting.limits.max_cells) // (periods * players))
+        panel = read(program, model.simulate(agents), DataOptions())
+        if program.players:
+            task = GameTask(Problem(program), panel, options)
+            sample: Sample = task.sample
+            choices = engine().games().choice_likelihood(task, theta)
+        else:
+            sample = Task(model._problem(), panel, options).sample
+            choices = engine().choice_likelihood(sample)
+        scores = Likelihood(sample, choices, separate=True).contributions(theta, free, 1).scores
+        outer = row_outer(scores, sample.panel, len(free))
         found = identify(space, theta, free, outer, float(sample.observations), None)
         if not found.unidentified:
             return []

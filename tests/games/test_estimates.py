@@ -173,6 +173,14 @@ def test_the_studies_serve_games(tmp_path):
     assert model.with_estimates(tmp_path / "fit.json").parameters == fit.estimates
 
 
+def test_identification_is_checked_without_data():
+    assert not TWO_FIRMS.check(identification=True).warnings
+    model = ddclang.parse(
+        TWO_FIRMS.text.replace("= monopoly -", "= monopoly + k -") + "param k = 0"
+    )
+    assert "`monopoly`, `k` are not identified" in model.check(identification=True).warnings[0]
+
+
 def test_a_method_that_cannot_serve_says_which_can():
     with pytest.raises(ddclang.Error, match=r"not for games(?s:.*)`epl`"):
         TWO_FIRMS.estimate(pd.DataFrame(), method="hmss")

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ddclang.errors import OptionError
 from ddclang.ir.program import Program
-from ddclang.likelihood.games import GameTask
+from ddclang.ir.variables import Floats
+from ddclang.likelihood.games import GameChoices, GameTask
 from ddclang.options import Search
 from ddclang.problem.problem import Problem
 from ddclang.results.measures import Measures, Sampling, Start
@@ -40,6 +41,13 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     if program.stop and not t:
         same_stage(without_stop(game.problem), stage).check()
     return game.problem, found, []
+
+
+def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:
+    from ddclang_numpy.games.fit.likelihood import from_solution
+    from ddclang_numpy.games.fit.setting import GameSetting
+
+    return from_solution(GameSetting(task), theta)
 
 
 def search(

@@ -107,6 +107,12 @@ class Followed(GameChoices):
         return play.logs_by_flag
 
 
+def from_solution(setting: GameSetting, theta: Floats) -> Followed:
+    """Return the likelihood along the equilibrium that the solver finds with no data."""
+    shape, sweeps = setting.open_cells.shape[1:], solve_game(setting.game, theta).periods
+    return Followed(setting, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps])
+
+
 def _objective(task: GameTask, choices: GameChoices) -> Likelihood:
     return Likelihood(task.sample, choices, separate=not task.options.two_step)
 
@@ -188,8 +194,6 @@ def nfxp(task: GameTask) -> Estimate:
     choices = Followed(setting, sequence.play.values)
     if safe_value(objective := _objective(task, choices), theta) == -np.inf:
         theta = sequence.start.optimum.theta
-        shape = sequence.play.equations[0].shape
-        sweeps = solve_game(setting.game, theta).periods
-        choices = Followed(setting, [np.broadcast_to(s.choice.values, shape) for s in sweeps])
+        choices = from_solution(setting, theta)
         (objective := _objective(task, choices)).require_finite(theta)
     return _noted(conclude(task, choices, _search(setting, objective, theta)), sequence)
