@@ -133,6 +133,10 @@ def _seen(expr: Expr, flags: Mapping[Expr, Expr]) -> Expr:
     if expr in flags:
         return nodes.truth(flags[expr])
     parts = [_seen(arg, flags) for arg in expr.args]
+    if isinstance(expr, nodes.Across):  # every member's must be seen
+        return nodes.Not(nodes.Across(Given(("sum", expr.group)), nodes.Not(parts[1])))
+    if isinstance(expr, nodes.Own):
+        return nodes.truth(nodes.Own(expr.args[0], parts[1]))
     if isinstance(expr, Pick):
         return nodes.And(parts[0], Pick(expr.args[0], *parts[1:]))
     if isinstance(expr, Summary) and expr.kind == "prev":

@@ -65,3 +65,14 @@ def test_a_table_of_what_is_seen_gives_the_truth():
 def test_a_quantile_beside_a_summary_of_other_periods_is_refused():
     with pytest.raises(ddclang.Error, match="a `stat` of its own"):
         ddclang.parse(WAGES + "stat s = median(pay) / mean(z)").counterfactual()
+
+
+def test_a_game_counts_only_what_is_seen():
+    game = ddclang.parse(
+        "players 2 symmetric\nparam b = 0\nshock e[a] ~ gumbel()\naction a in {0, 1}\n"
+        "observe y = 3 * a + 1 where a\npayoff = a * b + e[a]\ndiscount 0.5\n"
+        "stat own = mean(y)\nstat both = mean(sum(y over players))\nstat all = mean(a * y)"
+    )
+    found = game.counterfactual().scenarios["baseline"]
+    assert (found["own"], found["both"]) == pytest.approx((4, 8))
+    assert found["all"] == pytest.approx(2, abs=0.05)

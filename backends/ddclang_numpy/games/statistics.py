@@ -13,6 +13,7 @@ import numpy as np
 from ddclang.ir.game import of_others, tallied
 from ddclang.ir.nodes import Expr, Summary
 from ddclang.ir.program import Statistic
+from ddclang.ir.recorded import as_seen
 from ddclang.ir.variables import Floats
 from ddclang.ir.view import CountedView
 from ddclang.progress import track
@@ -159,7 +160,8 @@ def measure(
     """`sampling.agents` counts markets. The value is that of a player picked at random."""
     played.require_converged()
     population, game = Markets(played, sampling.seed), played.game
-    statistics = [statistic for statistic in game.view.base.statistics if statistic.name in names]
+    base = game.view.base
+    statistics = [as_seen(base, own) for own in base.statistics if own.name in names]
     queries = [Query(statistic) for statistic in statistics]
     warnings = clipping(played)
     warnings += [warning for query in queries for warning in _vet(query, population)]
@@ -212,6 +214,8 @@ def _vet(query: Query, population: Markets) -> Iterator[str]:
 def _exact(statistic: Statistic, population: Markets) -> Tally:
     played, view = population.solved, population.solved.game.view
     written = [each for each in view.program.statistics if each.name == statistic.name]
+    if statistic not in view.base.statistics:  # the view's counts an outcome even when unseen
+        raise NotExact
     if not (written and played.game.tabulated and _view_serves(played, statistic)):
         raise NotExact
     query, player = Query(written[0]), view.players.variable
