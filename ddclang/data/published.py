@@ -15,6 +15,7 @@ from ddclang.data.column import Column
 from ddclang.data.formats import open_table
 from ddclang.data.layout import Headers, header_score
 from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.table import Table
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, levels
@@ -50,7 +51,9 @@ class Published(Panel):
         return hashlib.sha256(repr(sorted(map(repr, self.figures))).encode()).hexdigest()
 
 
-def read_published(source: Any, program: Program, options: DataOptions) -> Published | None:
+def _opened(
+    source: Any, program: Program, options: DataOptions
+) -> tuple[Table, dict[str, int]] | None:
     """Return None unless there are columns `stat` and `value`, and none for an action."""
     actions = [options.columns.get(action.name, action.name) for action in program.actions]
     names = [*(name for own in _HEADERS.values() for name in own), *actions]
@@ -63,6 +66,21 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
     }
     if not {"stat", "value"} <= found.keys() or None not in map(headers.find, actions):
         return None
+    return table, found
+
+
+def is_published(source: Any, program: Program, options: DataOptions) -> bool:
+    try:
+        return _opened(source, program, options) is not None
+    except DataError:
+        return False
+
+
+def read_published(source: Any, program: Program, options: DataOptions) -> Published | None:
+    """Return None if the source is no table of statistics."""
+    if (opened := _opened(source, program, options)) is None:
+        return None
+    table, found = opened
     for field in fields(options):
         if field.name not in _OF_A_FILE and getattr(options, field.name):
             raise OptionError(

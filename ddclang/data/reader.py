@@ -26,6 +26,7 @@ from ddclang.data.layout import (
 from ddclang.data.markets import check_markets, find_market
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.players import find_seats, seat, shared_out, with_players
+from ddclang.data.spelling import fold
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
@@ -70,6 +71,13 @@ def read_panel(
     positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
     positions.update(tested.values(), [layout.player])
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
+    unread = {text for k, text in enumerate(headers.folded) if k not in positions}
+    warnings += [
+        f"{table.name} has a column `{v.name}`, which was not read, since the model makes it "
+        "hidden. To use it, remove `hidden`."
+        for v in every
+        if v.hidden and fold(v.name) in unread
+    ]
     columns = table.load(sorted(k for k in positions if k is not None), warnings)
     columns = _without_blank_rows(table.name, columns, layout, warnings)
     if condition is not None:

@@ -279,6 +279,18 @@ class Program:
         moved = {move.state for move in self.moves}
         return tuple(s for s in self.states if s.role == "state" and s not in moved)
 
+    @cached_property
+    def used(self) -> frozenset[Expr]:
+        """The symbols that some rule, outcome or statistic depends on."""
+        rules = [self.payoff, self.discount, self.terminal, self.stop, *self.requirements]
+        rules += [rule for _, rule in self.players.objectives] if self.players else []
+        exprs = [rule.expr for rule in rules if rule] + [expr for _, expr in self.statics]
+        exprs += [expr for outcome in self.outcomes for expr in (outcome.expr, outcome.seen)]
+        exprs += [expr for noise in self.noises for expr in noise.values]
+        exprs += [expr for statistic in self.statistics for expr in statistic.exprs]
+        exprs += [condition for _, condition in self.players.firsts] if self.players else []
+        return self.closure(*exprs, *(s for m in (*self.moves, *self.initials) for s in m.needs))
+
     def closure(self, *exprs: Expr) -> frozenset[Expr]:
         """Return the symbols in `exprs`, with all that their draws and moves depend on."""
         found = set().union(*map(symbols, exprs))

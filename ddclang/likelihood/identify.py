@@ -75,8 +75,19 @@ def identify(
     for group in linked((members, members) for members in tangled):
         members = sorted(frozenset().union(*group))
         undecided[members] = True
-        warnings.append(not_identified(list(names[members]), len(group)))
+        if space.unused[free[members]].all():
+            warnings.append(_unused(list(names[members])))
+        else:
+            warnings.append(not_identified(list(names[members]), len(group)))
     return Identification(informed, undecided, len(tangled), warnings)
+
+
+def _unused(names: list[str]) -> str:
+    verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
+    return (
+        f"{listing(names, 30)} {verb} unused, and so not identified: nothing in the model depends "
+        f"on {them}. Use {them} in a rule, or remove {them}"
+    )
 
 
 def not_identified(names: list[str], missing: int) -> str:

@@ -19,6 +19,7 @@ def read_with_lags(
     source: Any, program: Program, options: DataOptions, extras: Sequence[str] = ()
 ) -> Panel:
     """Read a panel. A state with no column is worked out from the row before, if it is a lag."""
+    from ddclang.data.published import is_published
     from ddclang.data.reader import read_panel
 
     def read(optional: Sequence[Move]) -> Panel:
@@ -29,6 +30,11 @@ def read_with_lags(
     try:
         return read(())
     except DataError:
+        if is_published(source, program, options):
+            raise DataError(
+                "the data are a table of statistics, with columns `stat` and `value`, and not a "
+                "panel. Fit them with `ddc estimate … --method smm`."
+            ) from None
         if not (lags := _lags(program)):
             raise
         panel = read(lags)

@@ -49,6 +49,32 @@ def ended_at_stops(
     return ended.take(~after)
 
 
+def late_starts(problem: Problem, panel: Panel) -> list[str]:
+    """Warn that agents with a hidden state count only from their first rows, if those are late."""
+    program = problem.program
+    moving = any(state.role == "state" for state in program.hidden)
+    if not (moving and program.horizon and len(panel)):
+        return []
+    first = np.diff(panel.agent, prepend=-1) != 0
+    weights = np.ones(len(panel)) if panel.weights is None else panel.weights
+    if not (late := first & (panel.period > 1) & (weights > 0)).any():
+        return []
+    note = (
+        f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen after "
+        f"`t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is fitted "
+        "given that it got to its first row"
+    )
+    if program.stop and first.all():
+        stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
+        if (stopped | (panel.period == program.horizon)).all():
+            note += (
+                ". Every agent's only row is a stop or the last period, as if nobody ever went on, "
+                "so the estimates mean nothing. If a row stands for a whole life, give it a row "
+                "for each period from `t` = 1, with one id and one weight"
+            )
+    return [note]
+
+
 def _filled(program: Program, panel: Panel) -> Bools:
     """Mark the rows that show more than the agent's traits."""
     traits = {state.name for state in program.states if state.role == "trait"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Space:
         self.low: Floats = table[:, 0]
         self.high: Floats = table[:, 1]
         self._margins = table[:, 2:].T  # how far each bound was moved inside
+        self._program = program
         self._in_simplex = np.repeat([p.simplex for p in parameters], sizes) > 0
         self.simplexes: list[Ints] = [
             row
@@ -41,6 +43,11 @@ class Space:
             if p.simplex
             for row in np.arange(ends[k], ends[k + 1]).reshape(-1, p.value.shape[-1])
         ]
+
+    @cached_property
+    def unused(self) -> Bools:
+        """Mark the entries of the parameters that enter nothing."""
+        return ~np.isin(np.arange(self.size), self.entries(self._program.used))
 
     def entries(self, symbols: Collection[Expr]) -> Ints:
         """Return the positions of the parameters whose symbols are given."""

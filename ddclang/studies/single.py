@@ -15,7 +15,7 @@ from ddclang.errors import Error, ModelError
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
 from ddclang.likelihood.games import GameTask
-from ddclang.likelihood.stops import ended_at_stops
+from ddclang.likelihood.stops import ended_at_stops, late_starts
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import Method
 from ddclang.options import FitOptions
@@ -87,7 +87,7 @@ def fit_once(
         program, notes = with_frequencies(model._program, panel)
         kind = GameTask if program.players else Task
         task = kind(Problem(program, options.accuracy, model._structure), panel, options, like)
-        found = run(task)
+        found, notes = run(task), [*notes, *late_starts(task.problem, panel)]
     seconds = time.perf_counter() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
 

@@ -149,6 +149,7 @@ def test_sml_warns_of_its_noise_and_of_its_bias(exits):
     assert any("from the exact likelihood's maximum" in warning for warning in wide.warnings)
 
 
+@np.errstate(all="ignore")
 def test_simulated_chances_of_all_histories_sum_to_one(exits):
     ends = exits.groupby("id").last().reset_index().drop_duplicates(["co", "t", "d"])
     task, _ = likelihood_of(EXIT, exits[exits.id.isin(ends.id)])
