@@ -55,7 +55,7 @@ def solve(
     if not found:
         return replace(every[0], equilibria=[] if search.tries else None).at(*places)
     every = [replace(each, equilibrium=k) for k, each in enumerate(every, 1)]
-    listed = every if search.starts else None
+    listed = None if search.equilibrium else every
     number: int = found.index(chosen)
     return replace(every[number], equilibria=listed).at(*places)
 

@@ -137,7 +137,7 @@ class Solution(Result):
             [figure(x, 7 if n.startswith("P(") else None) for x in c] for n, c in numbers.items()
         ]
         verdict = "Converged" if self.converged else "NOT CONVERGED"
-        work = f"{self.states:,} states, {self.iterations:,} iterations"
+        work = f"{self.states:,} state{'s' * (self.states != 1)}, {self.iterations:,} iterations"
         note = f"{verdict}: {work}, residual {self.residual:.0e}."
         return Table(
             self.title, [*states, *numbers], [list(zip(*columns, strict=True))], [note], len(states)
