@@ -20,7 +20,9 @@ _NEAR_CONTROL = 0.25  # or a continuous action, relative to its largest value
 _SHORTEST = 2**-11  # step, as a share of the way
 _JUMPY_STEP = 1 / 8  # where choices move in jumps, so that nearness says nothing
 _CORRECTIONS = 8  # Newton steps: more would be a sign of heading elsewhere
-_MOST_NEWTON = 3000  # states, beyond which sweeps are quicker
+_SMALL, _MOST_NEWTON = 300, 3000  # states
+_SWEEPS = 100
+_SHORT = 1 / 32  # a step so short that sweeps which go far have run away
 _INSTEAD = "These results are for the equilibrium that the solver reached instead"
 
 
@@ -46,7 +48,7 @@ def follow(start: Equilibrium, between: Callable[[float], Program]) -> Followed:
             if not _same_cells(game, goal):
                 reason = "the states or the actions change on the way"
                 break
-            found = _corrected(game, Space(there).start, here)
+            found = _corrected(game, Space(there).start, here, step < _SHORT)
         except NotSolved:
             found = None
         except ModelError:
@@ -89,11 +91,21 @@ def _same_cells(a: Game, b: Game) -> bool:
     return a is b or layout(a) == layout(b)
 
 
-def _corrected(game: Game, theta: np.ndarray, near: Equilibrium) -> Equilibrium | None:
-    """Return an equilibrium close by. Newton's method stays with an unstable one too."""
-    exact = is_smoothed(game) and has_equations(game) and game.problem.size <= _MOST_NEWTON
-    solver, limit = ("newton", _CORRECTIONS) if exact else (None, None)
-    found = solve_game(game, theta, solver, limit, near)
+def _corrected(game: Game, theta: np.ndarray, near: Equilibrium, short: bool) -> Equilibrium | None:
+    """Return an equilibrium close by. Newton's method stays with an unstable one too.
+
+    Its steps are dear in all but small games, so there sweeps come first. It takes over where they
+    fail, or go far in a `short` step.
+    """
+    size = game.problem.size
+    if not (is_smoothed(game) and has_equations(game) and size <= _MOST_NEWTON):
+        found = solve_game(game, theta, start=near)
+        return found if found.converged else None
+    if size > _SMALL:
+        found = solve_game(game, theta, "pakes-mcguire", _SWEEPS, near)
+        if found.converged and (_distance(near, found) <= 1 or not short):
+            return found
+    found = solve_game(game, theta, "newton", _CORRECTIONS, near)
     return found if found.converged else None
 
 
