@@ -143,7 +143,7 @@ def estimate(task: GameTask) -> Estimate:
             outcome = solve(program.model, max_iterations=left, ipopt_options=options)
             spent += outcome.iterations
             # The game is then solved from IPOPT's point, to be in the same equilibrium.
-            choices.start_from(program.chances())
+            choices.start_from(program.parameters.point(), program.chances())
             fresh = Likelihood(task.sample, choices, objective.separate)
             optimum = judged(fresh, program.model, program.parameters, outcome, spent)
             if optimum.converged or spent >= limit:

@@ -21,10 +21,10 @@ from ddclang_numpy.engine import NEEDS_DATA
 from ddclang_numpy.games import statistics
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
+from ddclang_numpy.games.fit.nearby import NearbyLikelihood
 from ddclang_numpy.games.follow import follow as follow
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.iterate import Period
-from ddclang_numpy.games.nearby import NearbyLikelihood
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
