@@ -14,6 +14,7 @@ from ddclang_numpy.games.rounds import positions
 Term = tuple[int, ...]  # the rows of `Features.table` that it multiplies
 MOST_TERMS = 200
 _MOST_LEVELS = 30  # own levels that each get a policy of their own
+_SCALES = {0: 100, 1: 3}  # by a term's degree
 _BINS = 9
 _BLOCK = 20_000
 
@@ -102,9 +103,15 @@ class Basis:
         self.singles = np.zeros(0, dtype=np.intp) if singles is None else singles
 
     def at(self, state: Ints) -> Floats:
-        """Return the terms' values, as (term, state)."""
+        """Return the terms' values, as (term, state).
+
+        Simple terms are scaled up, so that a ridge leaves them all that they can explain. They
+        then carry the policy to states that the data never show.
+        """
         table = self.features.table[:, state].astype(float)
-        products = [table[list(term)].prod(axis=0) for term in self.terms]
+        products = [
+            table[list(term)].prod(axis=0) * _SCALES.get(len(term), 1) for term in self.terms
+        ]
         return np.vstack([products, self.singles[:, None] == state])
 
     def everywhere(self, coefficients: Floats) -> Floats:

@@ -76,12 +76,12 @@ class Violations:
         size = np.ones(moves.shape[1])
         if not basis(binding.T @ binding, size, 1e4).null.shape[1]:
             return {}
-        slack = 1e-6 + self.gains(theta) - self.rows[:, 0]
-        bounds, found = np.column_stack([space.low, space.high])[self.rest], {}
+        slack = 1e-6 + self.gains(theta) - self.rows @ np.append(1.0, x)
+        bounds, found = np.column_stack([space.low - theta, space.high - theta])[self.rest], {}
         for k, aim in enumerate(np.eye(len(x))):
             lowest, highest = (linprog(way * aim, slopes, slack, bounds=bounds) for way in (1, -1))
-            low = lowest.fun if lowest.success else -np.inf
-            high = -highest.fun if highest.success else np.inf
+            low = x[k] + lowest.fun if lowest.success else -np.inf
+            high = x[k] - highest.fun if highest.success else np.inf
             if high - low > 0.01 * abs(x[k]) + 1e-6:
                 found[int(self.rest[k])] = low, high
         return found

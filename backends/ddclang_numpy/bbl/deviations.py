@@ -37,6 +37,11 @@ class Deviation:
     two_sided: bool  # whether its opposite is tried too
 
 
+def _change(new: Any, old: Any) -> Floats:
+    """Return a difference with no rounding error, which could pass for information."""
+    return np.where(np.abs(new - old) > 1e-13 * np.abs(old), new - old, 0.0)
+
+
 class Starts:
     def __init__(
         self, policy: Policy, state: Ints, steps: Mapping[Variable, float], seed: Any
@@ -139,7 +144,7 @@ class Starts:
                     self.steps[x] * _CORNER / STEP,
                 )
                 behind, ahead = (np.abs(amount - end) < near for end in ends(x)[::way])
-                gain = chance[:, None] * (self.value(k, node, (x, way), chance) - kept)
+                gain = chance[:, None] * _change(self.value(k, node, (x, way), chance), kept)
                 yield Deviation(gain, (chance > 0) & ~ahead & ~behind, True)
                 yield Deviation(gain, (chance > 0) & ~ahead & behind, False)
 
@@ -153,10 +158,10 @@ class Starts:
         kept, usual = (chance[..., None] * each).sum(axis=0), chance.argmax(axis=0)
         for k in self.alternatives:
             free = (chance[k] > 0) & (chance[k] < 1)
-            gain = STEP * (each[k] - each[usual, np.arange(self.size)])
+            gain = STEP * _change(each[k], each[usual, np.arange(self.size)])
             yield Deviation(gain, ~swayed & free & (usual != k), False)
             for way in (1, -1) if k or len(chance) > 2 else ():
                 new = chance * np.exp(way * STEP * (np.arange(len(chance)) == k))[:, None]
                 new /= new.sum(axis=0)
                 total = sum(p[:, None] * self._mean_value(j, p) for j, p in enumerate(new))
-                yield Deviation(total - kept, swayed & free, True)
+                yield Deviation(_change(total, kept), swayed & free, True)

@@ -9,7 +9,8 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang_numpy.bbl.basis import Features
 
 _RIDGE = 0.01  # in observations. It decides only what the data leave open
-_ROUNDS = 150
+_MOST_STAGES, _ROUNDS = 20, 40
+_MARGIN = 0.03  # standard deviations, within which a quantile counts as at a corner
 
 
 def chances(index: Floats, feasible: Bools) -> Floats:
@@ -93,20 +94,29 @@ def _censored(
 ) -> Floats:
     """Return Powell's censored quantile regression, by alternating directions (ADMM).
 
-    Each row pulls the fit toward itself with a bounded force. After a start with no censoring,
-    a row whose fit lies beyond a corner pulls no more.
+    Each row pulls the fit toward itself with a bounded force. Where the stage before found the
+    quantile at a corner, only the rows at that corner pull, and only toward it.
     """
     adder = sparse.csr_array((weights, (cell, np.arange(len(x)))))
     gram = (terms * adder.sum(axis=1)) @ terms.T + _RIDGE * weights.min() * np.eye(len(terms))
-    project = linalg.solve(gram, terms, assume_a="pos")
-    b = np.tile((project @ (adder @ x))[:, None], len(ranks))
-    fit, x = (terms.T @ b)[cell], x[:, None]
-    reach = 2 * np.average(np.abs(x - fit)[:, 0], weights=weights)
-    pull = np.zeros_like(fit)
-    for k in range(_ROUNDS):
-        before, pull = pull, np.clip(pull + x - fit, (ranks - 1) * reach, ranks * reach)
-        if k >= _ROUNDS // 4:
-            pull *= (fit >= ends[0]) & (fit <= ends[1])
-        b = project @ (adder @ (fit + 2 * pull - before))
-        fit = (terms.T @ b)[cell]
+    project = linalg.cho_solve(linalg.cho_factor(gram), terms)
+    mean = (project @ (adder @ x) @ terms)[cell]
+    shifts = np.quantile(x - mean, ranks, weights=weights, method="inverted_cdf")
+    reach, margin = 2 * np.average(np.abs(x - mean), weights=weights), _MARGIN * x.std()
+    fit, x = mean[:, None] + shifts, x[:, None]
+    pull, down, up = np.zeros_like(fit), (ranks - 1) * reach, ranks * reach
+    cornered = np.zeros(fit.shape, dtype=bool)
+    for stage in range(_MOST_STAGES):
+        found = []
+        for _ in range(_ROUNDS):
+            before, pull = pull, np.clip(pull + x - fit, down, up)
+            found.append(project @ (adder @ (fit + 2 * pull - before)))
+            fit = (terms.T @ found[-1]).take(cell, axis=0)
+        b = np.mean(found[_ROUNDS // 2 :], axis=0)
+        low, high = (np.abs(np.clip(terms.T @ b, *ends) - end)[cell] < margin for end in ends)
+        changed, cornered = weights @ (cornered != (low | high)), low | high
+        if stage > 1 and changed.max() < 0.005 * weights.sum():
+            break
+        down = (ranks - 1) * reach * (~high & (~low | (x <= ends[0])))
+        up = ranks * reach * (~low & (~high | (x >= ends[1])))
     return np.asarray(b.T)
