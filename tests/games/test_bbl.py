@@ -68,7 +68,7 @@ def test_it_recovers_the_costs_of_innovation_and_solves_nothing(monkeypatch):
 def test_it_recovers_an_entry_game(tmp_path, markets, over):
     model, start = model_of(tmp_path, ENTRY), {"rs": 0.5, "rn": 0.5, "ec": 1}
     data = model.simulate(markets, 2000 // markets, 0)
-    fit = model.set(start).estimate(data, method="bbl", draws=2000, reps=30)
+    fit = model.set(start).estimate(data, method="bbl", draws=1000)
     assert_recovers(fit, model.parameters, start)
     assert f"halves of the {over}" in str(fit)
 

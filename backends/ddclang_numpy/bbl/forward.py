@@ -9,6 +9,8 @@ from ddclang_numpy.bbl.policy import Policy
 from ddclang_numpy.bbl.world import World, rows_of
 from ddclang_numpy.games.rounds import Lineup, Round
 
+_NEGLIGIBLE = 1e-4  # the discount at which all paths end
+
 
 class SharedRound(Round):
     """Markets with the same `family`, which runs 0, 1, 2…, get the same random numbers."""
@@ -32,13 +34,13 @@ def values(
     """Return one path's discounted terms of the payoff for player `who` of each market.
 
     Only differences within a family are used, so where no player stops, a family ends once its
-    paths have met. No path is cut short: each period a family goes on with the chance √β, and
+    paths have met. Each period a family goes on with the chance √β, and
     the rest of the discount is a weight.
     """
     world, plan = policy.world, policy.plan
     total, paths = np.zeros((len(who), 1 + len(world.rest))), np.arange(len(who))
     weight, lasting = 1.0, np.sqrt(world.discount)
-    while len(paths):
+    while len(paths) and weight**2 > _NEGLIGIBLE:
         first = np.diff(family[paths], prepend=-1) != 0
         kin, rows = np.cumsum(first) - 1, rows_of(who[paths])
         now = SharedRound(world, lineup, generator, kin)
