@@ -109,6 +109,12 @@ def test_the_data_pick_the_equilibrium(policy):
         assert flat(fit.estimates) == pytest.approx([1.2, 2.4, 0.2], abs=1e-3), method
 
 
+def test_npl_does_not_run_off_to_a_worse_fixed_point():
+    data = TWO_FIRMS.simulate(100, 20, seed=0)  # spectral steps alone end at competition = 1.7
+    npl, epl = (TWO_FIRMS.estimate(data, method=method) for method in ("npl", "epl"))
+    assert flat(npl.estimates) == pytest.approx(flat(epl.estimates), abs=0.05)
+
+
 def test_the_likelihood_with_first_is_the_lectures():
     model, data = simulated(next(iter(GAMES)))
     fit = model.estimate(data)

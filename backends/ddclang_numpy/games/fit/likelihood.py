@@ -18,7 +18,7 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
 from ddclang_numpy.games.equations import Equations, Solver
 from ddclang_numpy.games.equilibrium import solve_game
-from ddclang_numpy.games.fit.pseudo import MOST_STEPS, SETTLED, TwoSteps, verdict
+from ddclang_numpy.games.fit.pseudo import MOST_STEPS, SETTLED, TwoSteps, pseudo_note, verdict
 from ddclang_numpy.games.fit.setting import GameSetting, Play
 from ddclang_numpy.games.newton import solve_equations
 
@@ -176,9 +176,8 @@ def epl(task: GameTask) -> Estimate:
         return _noted(conclude(task, choices, optimum), sequence, steps=steps)
     estimate = conclude(task, sequence.choices, optimum)
     value = estimate.loglik_choices
-    note = f"The pseudo log-likelihood of the choices is {value:,.3f}. It gives no AIC or LR test."
     estimate = replace(estimate, loglik=None, loglik_choices=None, details={"pseudo": True})
-    return _noted(estimate, sequence, note, steps=steps, pseudo_loglik=value)
+    return _noted(estimate, sequence, pseudo_note(value), steps=steps, pseudo_loglik=value)
 
 
 def nfxp(task: GameTask) -> Estimate:

@@ -60,17 +60,21 @@ class _Spectral:
     """Steps along the residual: whole ones while they do well, and then Barzilai and Borwein's.
 
     These reach fixed points that whole steps run away from (Aguirregabiria and Marcoux 2021).
-    Near one, Anderson's mixing of several such steps gets there sooner.
+    Near one, Anderson's mixing of several such steps gets there sooner. A `local` search mixes
+    short steps from the outset, and so keeps near the start.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, local: bool = False) -> None:
         self.last: tuple[Floats, Floats] | None = None
         self.mixer: Anderson | None = None
-        self.used, self.count = False, 0
+        self.local, self.used, self.count = local, False, 0
 
     def __call__(self, held: Floats, values: Floats, change: float) -> Floats:
         point, residual = _centred(held), _centred(values) - _centred(held)
         last, self.last, self.count = self.last, (point, residual), self.count + 1
+        if self.local:
+            self.mixer = self.mixer or Anderson(len(point))
+            return _like(values, self.mixer(point + residual / 10, residual))
         if last and self.count > 2 and np.linalg.norm(residual) > _SLOW * np.linalg.norm(last[1]):
             self.used = True
         if last is None or not self.used:
@@ -82,7 +86,11 @@ class _Spectral:
             move, fall, self.mixer = point - last[0], last[1] - residual, None
             length = float(move @ fall / (fall @ fall + 1e-300))
             point = point + np.copysign(np.clip(abs(length), 0.05, 20), length) * residual
-        return np.where(np.isfinite(values), point.reshape(values.shape), values)
+        return _like(values, point)
+
+
+def _like(values: Floats, point: Floats) -> Floats:
+    return np.where(np.isfinite(values), point.reshape(values.shape), values)
 
 
 def _centred(values: Floats) -> Floats:
@@ -93,13 +101,21 @@ def _centred(values: Floats) -> Floats:
     return np.asarray(np.where(live, finite - mean, 0.0).ravel())
 
 
-def _iterate(task: GameTask, steps: int | None) -> Estimate:
-    start = TwoSteps.of(task)
-    setting, optimum, spectral = start.setting, start.optimum, _Spectral()
+@dataclass(frozen=True, eq=False)
+class _Path:
+    """Where the steps ended."""
+
+    valuation: Valuation
+    optimum: Optimum
+    steps: int
+    settled: bool
+    value: float  # the pseudo log-likelihood
+
+
+def _follow(start: TwoSteps, steps: int | None, spectral: _Spectral) -> _Path:
+    setting, optimum, iterations = start.setting, start.optimum, start.optimum.iterations
     valuation: Valuation = start.valuation
-    if steps:
-        setting.require_one_policy()
-    limit, iterations = steps or task.options.max_iterations or MOST_STEPS, optimum.iterations
+    limit = steps or setting.task.options.max_iterations or MOST_STEPS
     for step in range(1, limit + 1):
         play, held = valuation(optimum.theta), np.array(valuation.held)
         pairs = zip(play.equations, held, play.choices, strict=True)
@@ -114,19 +130,45 @@ def _iterate(task: GameTask, steps: int | None) -> Estimate:
         valuation, optimum = trial, setting.search(objective, optimum.theta)
         iterations += optimum.iterations
     optimum = verdict(replace(optimum, iterations=iterations), steps, step, settled, change, "epl")
-    pseudo = PseudoLikelihood(valuation)
-    value = pseudo.choices_alone(optimum.theta)
-    notes = [
-        f"The pseudo log-likelihood of the choices is {value:,.3f}. It gives no AIC or LR test."
-    ]
+    value = PseudoLikelihood(valuation).choices_alone(optimum.theta)
+    return _Path(valuation, optimum, step, settled, value)
+
+
+def _iterate(task: GameTask, steps: int | None) -> Estimate:
+    """Of several fixed points, the estimate is the one with the highest pseudo-likelihood.
+
+    One that fits much worse than the first step is doubtful: sampling error lets that step gain
+    only about a half for each probability that it estimates.
+    """
+    start, spectral = TwoSteps.of(task), _Spectral()
+    setting, warnings = start.setting, list[str]()
+    if steps:
+        setting.require_one_policy()
+        warnings += [*start.first.warnings, *start.valuation.warnings]
+    probabilities = len(setting.site_state) * (setting.shape[1] - 1)
+    floor = PseudoLikelihood(start.valuation).choices_alone(start.optimum.theta) - probabilities - 2
+    path = _follow(start, steps, spectral)
+    if not steps and spectral.used and not (path.settled and path.value > floor):
+        other = _follow(start, None, _Spectral(local=True))
+        path = max(path, other, key=lambda each: (each.settled, each.value))
+    if steps != 1 and path.optimum.converged and path.value < floor:
+        warnings.append(
+            "the steps ended at a much worse fit than that of the first, so the estimates may be "
+            "biased: they may have run off to another fixed point. Compare with `epl`"
+        )
+    notes = [pseudo_note(path.value)]
     notes += ["Plain steps did not settle quickly, so spectral ones were taken."] * spectral.used
-    warnings = (*start.first.warnings, *start.valuation.warnings) if steps else ()
-    details = {"steps": step, "spectral": spectral.used, "pseudo_loglik": value}
-    estimate = bare_estimate(setting, start.first, optimum, warnings, details, notes)
-    if not wants_errors(setting, estimate) or not (steps or settled):
+    details = {"steps": path.steps, "spectral": spectral.used, "pseudo_loglik": path.value}
+    estimate = bare_estimate(setting, start.first, path.optimum, warnings, details, notes)
+    if not wants_errors(setting, estimate) or not (steps or path.settled):
         return estimate
-    moments = _moments(start, valuation, optimum.theta, None if settled else step)
-    return moments.conclude(estimate, pseudo.objective)
+    taken = None if path.settled else path.steps
+    moments = _moments(start, path.valuation, path.optimum.theta, taken)
+    return moments.conclude(estimate, PseudoLikelihood(path.valuation).objective)
+
+
+def pseudo_note(value: float | None) -> str:
+    return f"The pseudo log-likelihood of the choices is {value:,.3f}. It gives no AIC or LR test."
 
 
 def verdict(
