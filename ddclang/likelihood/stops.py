@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.errors import DataError
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, fresh_symbol
 from ddclang.ir.program import Program, Rule
@@ -59,20 +60,20 @@ def late_starts(problem: Problem, panel: Panel) -> list[str]:
     weights = np.ones(len(panel)) if panel.weights is None else panel.weights
     if not (late := first & (panel.period > 1) & (weights > 0)).any():
         return []
-    note = (
+    if program.stop and first.all() and (early := panel.period < program.horizon).any():
+        stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
+        if stopped[early].all():
+            raise DataError(
+                f"in {panel.source} every agent's only row is a stop, or the last period. An agent "
+                "counts from its first row, so these data say that nobody ever goes on. If a row "
+                "stands for a whole life, give it a row for each period from `t` = 1, with one id "
+                "and one weight."
+            )
+    return [
         f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen after "
         f"`t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is fitted "
         "given that it got to its first row"
-    )
-    if program.stop and first.all():
-        stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
-        if (stopped | (panel.period == program.horizon)).all():
-            note += (
-                ". Every agent's only row is a stop or the last period, as if nobody ever went on, "
-                "so the estimates mean nothing. If a row stands for a whole life, give it a row "
-                "for each period from `t` = 1, with one id and one weight"
-            )
-    return [note]
+    ]
 
 
 def _filled(program: Program, panel: Panel) -> Bools:

@@ -87,7 +87,8 @@ def fit_once(
         program, notes = with_frequencies(model._program, panel)
         kind = GameTask if program.players else Task
         task = kind(Problem(program, options.accuracy, model._structure), panel, options, like)
-        found, notes = run(task), [*notes, *late_starts(task.problem, panel)]
+        notes = [*notes, *late_starts(task.problem, panel)]
+        found = run(task)
     seconds = time.perf_counter() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
 

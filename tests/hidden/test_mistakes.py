@@ -27,8 +27,8 @@ def said(fit, words):
 
 def test_one_row_for_each_age_of_exit_is_explained():
     rows = {"id": [1, 2, 3, 4], "t": [1, 2, 3, 3], "d": ["exit"] * 3 + ["stay"], "n": [5, 3, 2, 9]}
-    fit = MODEL.estimate(pd.DataFrame(rows), weights="n")
-    assert said(fit, "14 of 19 agents are first seen after") and said(fit, "only row is a stop")
+    with pytest.raises(ddclang.Error, match="only row is a stop"):
+        MODEL.estimate(pd.DataFrame(rows), weights="n")
 
 
 def test_agents_who_are_first_seen_late_are_counted():
