@@ -41,6 +41,9 @@ class Method:
     tables: bool = False  # whether it takes a table of statistics in place of a panel
     game: bool = False
     for_games: Method | None = None
+    products: bool = False  # whether it is for models with `products`, and for them alone
+    for_products: Method | None = None
+    hidden_actions: bool = False  # whether it can do without a column for an action
     subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
 
     def bootstraps(self, se: str | None) -> bool:
@@ -48,6 +51,8 @@ class Method:
 
     def form(self, structure: Structure) -> Method:
         """Return the method that this name stands for with this model."""
+        if structure.program.products and self.for_products:
+            return self.for_products
         return self.for_games if structure.program.players and self.for_games else self
 
     def refusal(self, structure: Structure, named: bool = False) -> Diagnostic | None:
@@ -59,6 +64,14 @@ class Method:
             return Diagnostic(players.variable.span, "it is for single agents, not for games")
         if self.game and not players:
             return Diagnostic(structure.program.payoff.span, "it is for games, with `players`")
+        if (products := structure.program.products) and not self.products:
+            return Diagnostic(products.variable.span, "it does not choose among products")
+        if self.products and not products:
+            return Diagnostic(structure.program.payoff.span, "it is for models with `products`")
+        for action in () if self.hidden_actions else structure.program.actions:
+            if action.hidden:
+                hint = "remove `hidden` if the data have a column for it"
+                return Diagnostic(action.span, f"it needs to see the action `{action.name}`", hint)
         if self.laws and (refusal := missing_law(structure.program)):
             return refusal
         needs = self.needs if named else (*self.needs, *self.unless_fixed)

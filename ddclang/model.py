@@ -157,6 +157,9 @@ class Model:
         whole_number(accuracy, "accuracy", most=64)
         if players := self._program.players:
             raise players.variable.span.error("this does not apply to a game", "remove `players`")
+        if products := self._program.products:
+            hint = "leave out `products`"
+            raise products.variable.span.error("this does not apply to a model of products", hint)
         return Problem(self._program, accuracy, self._structure)
 
     @np.errstate(all="ignore")

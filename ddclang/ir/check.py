@@ -11,11 +11,13 @@ from typing import TypeVar
 
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.ir import laws, nodes
+from ddclang.ir.catalogue import Catalogue, incomplete
 from ddclang.ir.declarations import Declarations, Reported, Setting
 from ddclang.ir.game import game_faults, state_count, why_apart
 from ddclang.ir.market import market_faults
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
+from ddclang.ir.products import split_by_product
 from ddclang.ir.program import Group, Move, Outcome, Players, Program, Rule, Scenario, Statistic
 from ddclang.ir.scenarios import new_values
 from ddclang.ir.shares import implied_shares
@@ -34,6 +36,10 @@ _RULES = {
     "terminal": (Time.STATE, "the terminal value"),
     "stop": (Time.NOISE, "`stop when`"),
 }
+_UNMOVED = {
+    "inclusive": "beliefs about an inclusive value are fitted to its values: remove this line",
+    "attribute": "its rule goes on its own line, as in `attribute x ~ normal(0.9 * prev(x), 1)`",
+}
 
 
 def check(source: Source, setting: Setting) -> Program:
@@ -44,6 +50,8 @@ def check(source: Source, setting: Setting) -> Program:
             index.check_setting(name, value)
     checker = _Checker(source, index, setting)
     checker.errors += [*errors, *index.errors]
+    if faults := list(incomplete(index)):
+        raise ModelError(sorted([*checker.errors, *faults], key=lambda error: error.span.start))
     program = checker.program()
     if faults := list((game_faults if program.players else market_faults)(program)):
         raise ModelError(list(dict.fromkeys(faults)))
@@ -52,7 +60,7 @@ def check(source: Source, setting: Setting) -> Program:
         size = state_count(program, counted=reason is None) * (program.horizon or 1)
         what = "the game has {:,} states" + f" (rivals are told apart, as {reason})" * bool(reason)
         checker.names.check_size(min(size, 10**100), program.players.variable.span, what)
-    return program
+    return split_by_product(program) if program.products else program
 
 
 class _Checker:
@@ -81,7 +89,12 @@ class _Checker:
         states = self.each(lambda s: names.variable(_name(s)), "state", "trait")
         actions = self.each(lambda s: names.variable(_name(s)), "action")
         clock = self.each(self.clock, "horizon")
-        self.check_size(states, clock)
+        offers = self.each(lambda s: names.variable(_name(s)), "inclusive")
+        self.check_size((*states, *offers), clock)
+        catalogue = Catalogue(names)
+        self.each(lambda _: catalogue.built_in("product"), "products")
+        attributes = self.each(catalogue.attribute, "attribute")
+        inclusives = self.each(catalogue.inclusive, "inclusive")
         parameters = self.each(lambda s: names.parameter(_name(s)), "param")
         self.each(lambda s: names.random(_name(s)), "shock", "noise")
         self.each(self.let, "let")
@@ -129,6 +142,7 @@ class _Checker:
             statistics=statistics,
             scenarios=scenarios,
             players=self.players(player[0], objectives) if player else None,
+            products=catalogue.products(attributes, inclusives) if inclusives else None,
         )
 
     def clock(self, statement: tree.Statement) -> Variable:
@@ -217,6 +231,8 @@ class _Checker:
         kind = declared.keyword if declared else "label"
         if kind != "state" and (kind != "trait" or use == "next"):
             hint = "a trait never changes: make it a `state`" if kind == "trait" else "name a state"
+            if kind in _UNMOVED:
+                raise name.span.error(f"`{name.id}` takes no `{use}`", _UNMOVED[kind])
             raise name.span.error(f"`{name.id}` is not a state", hint)
         state = self.names.variable(name)
         symbol = self.names.next_symbols[name.id] if use == "next" else state.symbol

@@ -28,6 +28,8 @@ from ddclang.syntax import tree
 
 T = TypeVar("T")
 MOST_PLAYERS = 200
+_BUILT_IN = {"t": ("horizon", "products"), "player": ("players",), "product": ("products",)}
+_UNLISTED = ("param", "inclusive")  # their domains are no lists of values
 SIMPLEX_SLACK = 5e-3  # a simplex typed to two or three decimals is rescaled to sum to one
 
 
@@ -86,8 +88,7 @@ class Declarations:
             hint = f"break the circle: {' uses '.join(cycle[:8])}"
             raise name.span.error(f"`{name.id}` is defined by itself", hint)
         if key not in self._done:
-            built_in = "horizon" if name.id == "t" else "players"
-            statement = self.declaration(name.id) or self.index.all(built_in)[0]
+            statement = self.declaration(name.id) or self._implying(name.id)[0]
             self._open.append(key)
             try:
                 self._done[key] = build(statement)
@@ -102,6 +103,10 @@ class Declarations:
             raise Reported
         result: T = self._done[key]
         return result
+
+    def _implying(self, name: str) -> list[tree.Statement]:
+        """Return the lines that bring a built-in name with them."""
+        return [line for keyword in _BUILT_IN.get(name, ()) for line in self.index.all(keyword)]
 
     @contextmanager
     def as_columns(self) -> Iterator[dict[str, Expr]]:
@@ -125,8 +130,7 @@ class Declarations:
 
     def _meaning(self, name: tree.Name, expected: Labels) -> Value:
         statement = self.declaration(name.id)
-        built_in = name.id == "t" and bool(self.index.all("horizon"))
-        built_in = built_in or (name.id == "player" and bool(self.index.all("players")))
+        built_in = bool(self._implying(name.id))
         if name.id in expected or (statement is None and name.id in self.labels and not built_in):
             return Scalar(as_expr(self.labels.index(name.id)), (name.id,))
         if statement is None and name.id == "inf":
@@ -210,6 +214,8 @@ class Declarations:
 
     def variable(self, name: tree.Name) -> Variable:
         """Return a state, a trait, an action, a static choice or `t`."""
+        if name.id == "t" and "t" not in self.index.declared and not self.index.all("horizon"):
+            return self._once("variable", name, _period)
         return self._once("variable", name, self._variable)
 
     def _variable(self, statement: tree.Statement) -> Variable:
@@ -222,6 +228,8 @@ class Declarations:
             return Variable("t", "time", integers(1, last), statement.span, fresh_symbol())
         if statement.keyword == "players":
             return self._player(statement)
+        if statement.keyword in ("products", "attribute", "inclusive"):
+            return self._of_products(statement)
         assert statement.name is not None and statement.domain is not None
         role: Any = statement.keyword
         domain = self.domain(statement.domain, {})
@@ -243,6 +251,24 @@ class Declarations:
             message = f"there are {domain.size:,} players"
             raise node.span.error(message, f"a game has from 1 to {MOST_PLAYERS}")
         return Variable("player", "trait", domain, statement.span, fresh_symbol())
+
+    def _of_products(self, statement: tree.Statement) -> Variable:
+        node, span, symbol = statement.domain, statement.span, fresh_symbol()
+        name = statement.name.id if statement.name else "product"
+        if id(statement) in self.index.faulty:
+            raise Reported
+        if node is None:
+            hidden = "hidden" in statement.flags
+            return Variable(name, "attribute", REALS, span, symbol, hidden)
+        if statement.keyword == "inclusive":
+            domain = domains.around(node, lambda n: self.fixed(n, {}, "a domain"))
+            return Variable(name, "state", domain, span, symbol)
+        if isinstance(node, tree.SetOf | tree.Range):
+            return Variable(name, "action", self.domain(node, {}), span, symbol)
+        if (count := domains.whole(node, lambda n: self.fixed(n, {}, "`products`"))) < 1:
+            raise node.span.error(f"there are {count:,} products", "give 1 or more")
+        self.check_size(count, node.span, "there are {:,} products")
+        return Variable(name, "action", integers(1, count), span, symbol)
 
     def players(self) -> Variable | None:
         lines = self.index.all("players")
@@ -290,9 +316,9 @@ class Declarations:
         found = []
         for name in statement.indices:
             declared = self.declaration(name.id)
-            if declared is None and name.id in ("t", "player"):
+            if declared is None and name.id in _BUILT_IN:
                 domain = self.variable(name).domain
-            elif declared is not None and declared.domain and declared.keyword != "param":
+            elif declared is not None and declared.domain and declared.keyword not in _UNLISTED:
                 domain = self.domain(declared.domain, {})
             else:
                 domain = REALS
@@ -475,6 +501,11 @@ class Declarations:
             "frequencies cannot be counted by this",
             "name an observed state or trait, a discrete action, or `t`",
         )
+
+
+def _period(products: tree.Statement) -> Variable:
+    """Return the `t` of a model with products, which has no last period."""
+    return Variable("t", "time", Domain("counts", 0), products.span, fresh_symbol())
 
 
 def _value_of(random: Random) -> Value:

@@ -57,6 +57,18 @@ def numeric(node: tree.Node, constant: Constant) -> Domain:
     )
 
 
+def around(node: tree.Node, constant: Constant) -> Domain:
+    """Return an inclusive value's grid. The ends of `grid(n)` are set once its values are known."""
+    if not isinstance(node, tree.Call) or node.function.id != "grid" or len(node.arguments) == 2:
+        hint = "write `grid(n)` for n points around its values, or `grid(lo, hi, n)`"
+        raise node.span.error("an inclusive value is kept on a grid", hint)
+    if len(node.arguments) != 1:
+        return numeric(node, constant)
+    if (size := whole(node.arguments[0], constant)) < 2:
+        raise node.span.error(f"no grid has {size} point{'s' * (size != 1)}", "give 2 or more")
+    return Domain("grid", -1.0, 1.0, size)
+
+
 def whole(node: tree.Node, constant: Constant) -> int:
     value = _finite(node, constant)
     if abs(value - round(value)) > ROUNDING or abs(value) > _LARGEST:

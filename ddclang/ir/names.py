@@ -13,9 +13,9 @@ from ddclang.syntax import tree
 
 DECLARING = (
     *("const", "param", "state", "trait", "shock"),
-    *("action", "static", "noise", "let", "observe"),
+    *("action", "static", "noise", "let", "observe", "attribute", "inclusive"),
 )
-_ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players")
+_ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players", "products")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
 _CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "grid", "loggrid")
 _IN_GAMES = ("first", "own")
@@ -95,6 +95,7 @@ class Index:
         built_in = {"inf", *(["t"] if self.all("horizon") else []), "payoff"}
         game = bool(self.all("players"))
         built_in |= {"player"} if game else set()
+        built_in |= {"product", "t"} if self.all("products") else set()
         used = set()
         for name, kind in _mentions(statement, frozenset(formals)):
             known = {"law": DISTRIBUTIONS, "call": _CALLABLE + _IN_GAMES * game}.get(kind, built_in)
@@ -128,6 +129,7 @@ class Index:
             return f"`{name}` is a distribution", f"it goes after `~`, as in `noise z ~ {name}(…)`"
         special = {
             "t": "`t` exists only in a model with a `horizon`",
+            "product": "it exists only in a model with a line such as `products 10`",
             "sum": "write `sum(e over k in 1..3)`",
             **dict.fromkeys(("player", *_IN_GAMES), "it exists only in a game: add `players 2`"),
             "ln": "write `log`",

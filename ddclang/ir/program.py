@@ -205,6 +205,53 @@ class Players:
 
 
 @dataclass(frozen=True, eq=False)
+class Attribute:
+    """A number for each product, market and period. `expr` simulates it, and may use `draw`."""
+
+    variable: Variable
+    expr: Expr | None = None
+    draw: Draw | None = None
+
+    @cached_property
+    def needs(self) -> frozenset[Expr]:
+        own = frozenset() if self.expr is None else symbols(self.expr)
+        return own | self.draw.needs if self.draw else own
+
+
+@dataclass(frozen=True, eq=False)
+class Inclusive:
+    """The log-sum over the products that meet `where`, which the actions that meet `when` buy."""
+
+    state: Variable  # unless the grid is `fixed`, only its size means anything
+    fixed: bool
+    when: Expr
+    where: Expr
+    value: Expr = None  # the terms of the payoff that use the product, over the shock's scale
+    cases: tuple[Mapping[Expr, Expr], ...] = ()  # the actions' values that meet `when`
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    variable: Variable  # `product`
+    time: Variable  # `t`, for the attributes' rules
+    attributes: tuple[Attribute, ...]  # each after those that its rule uses
+    previous: Mapping[Expr, Expr]  # the symbol of `prev(a)`, by that of `a`
+    inclusives: tuple[Inclusive, ...]
+    listed: bool  # whether the file says which products there are, and not the data
+    rest: Expr = None  # the payoff less its Gumbel shock and the terms that use the product
+    lasting: bool = False  # whether a `next` uses the product
+
+    @property
+    def states(self) -> tuple[Variable, ...]:
+        """The inclusive values, which are not among the program's own states."""
+        return tuple(inclusive.state for inclusive in self.inclusives)
+
+    @cached_property
+    def symbols(self) -> frozenset[Expr]:
+        return frozenset([self.variable.symbol, *(a.variable.symbol for a in self.attributes)])
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     name: str
     title: str
@@ -234,6 +281,7 @@ class Program:
     scenarios: tuple[Scenario, ...]
     tables: Mapping[str, Floats] = field(default_factory=dict)  # by `Empirical.key`, once filled
     players: Players | None = None
+    products: Products | None = None
 
     @property
     def horizon(self) -> int | None:

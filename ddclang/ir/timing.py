@@ -29,6 +29,9 @@ _KNOWN_AT = {
     "first": (Time.SHOCK, "the draw", "It is made after the period's states are set"),
     "player": (Time.STATE, "the trait", "It differs between players"),
     "action": (Time.ACTION, "the action", "Actions are picked after the shocks are seen"),
+    "inclusive": (Time.STATE, "the inclusive value", "It changes from period to period"),
+    "product": (Time.ACTION, "the choice", "It is picked with the actions"),
+    "attribute": (Time.ACTION, "the attribute", "It belongs to the product that is bought"),
     "noise": (Time.NOISE, "the noise", "Noise is drawn after the choice"),
     "observe": (Time.NOISE, "the outcome", "It is drawn after the choice"),
     "move": (Time.MOVE, "the move", "States move at the end of the period"),
@@ -51,7 +54,7 @@ def check_timing(
         if name in declared:
             kind = declared[name].keyword
         else:
-            special = {"t": "time", "player": "player", "first(…)": "first"}
+            special = {"t": "time", "player": "player", "product": "product", "first(…)": "first"}
             kind = special.get(name, "move" if name.startswith("next(") else "summary")
         if kind in _KNOWN_AT and _KNOWN_AT[kind][0] > latest:
             _, noun, reason = _KNOWN_AT[kind]

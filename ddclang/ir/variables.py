@@ -16,7 +16,9 @@ from ddclang.errors import Span
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
-Role = Literal["state", "trait", "shock", "action", "static", "noise", "observe", "time"]
+Role = Literal[
+    "state", "trait", "shock", "action", "static", "noise", "observe", "time", "attribute"
+]
 
 ROUNDING = 1e-9  # a value this close to a point, relative to its size, is that point
 

@@ -67,8 +67,9 @@ class Bellman:
 
     def _equation(self) -> str:
         say, program = self.say, self.program
-        states, moving = self._names("state", "trait"), self._names("state")
-        shocks, actions = self._names("shock"), self._names("action")
+        states = self._names("state", "trait", "inclusive")
+        moving, shocks = self._names("state", "inclusive"), self._names("shock")
+        actions = self._names("action") + ["product"] * bool(program.products)
         s = self._together(states, "s", "x", "S") if not program.players else self._all(states)
         e = self._together(shocks, "xi", "omega", "nu")
         a = self._together(actions, "a", "d", "A")

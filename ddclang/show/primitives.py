@@ -15,12 +15,17 @@ from ddclang.syntax import tree
 _MOST_ENTRIES = 150  # of a table that is printed whole
 _HEADINGS = {
     "Players": ("players",),
+    "Products, each with a Gumbel draw of its own": ("products",),
     "Payoff": ("payoff",),
     "Definitions": ("let", "static"),
     "Feasible actions satisfy": ("require",),
     "Laws of motion": ("next",),
     "The agent stops after a period in which": ("stop",),
     "States": ("state",),
+    "Inclusive values: log-sums over products, believed to follow an autoregression": (
+        "inclusive",
+    ),
+    "Attributes of the products": ("attribute",),
     "Traits, which never change": ("trait",),
     "Shocks, seen before the choice": ("shock",),
     "Actions": ("action",),
@@ -54,6 +59,8 @@ class Primitives:
             players = self.program.players
             alike = say.words(", all alike") if players.symmetric else ""
             return say.name("player") + say.member + say(_domain_node(statement)) + alike
+        if keyword == "products":
+            return say.name("product") + say.member + say(_domain_node(statement))
         left = self._left(statement)
         if keyword == "scenario":
             changes = (say(name) + say.equals + say(new) for name, new in statement.changes)
@@ -61,7 +68,9 @@ class Primitives:
         domain = say.member + say(statement.domain) if statement.domain else ""
         if keyword == "static" and value:
             return left + domain + say.words(" maximizes ") + say(value)
-        if keyword in ("const", "param"):
+        if keyword == "inclusive" and value:
+            line = left + domain + say.words(" when ") + say.condition(value)
+        elif keyword in ("const", "param"):
             line = left + say.equals + self._known(statement) + domain
         else:
             sign = say.drawn if isinstance(value, tree.Law) else say.equals

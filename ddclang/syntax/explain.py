@@ -36,6 +36,9 @@ _FORMS = {
     "stat": "stat share = mean(x > 0) by t",
     "scenario": "scenario name { p = 1, c = 2 }",
     "players": "players 5",
+    "products": "products 10` or `products {a, b, c}",
+    "attribute": "attribute price` or `attribute price ~ normal(2, 0.1)",
+    "inclusive": "inclusive offer in grid(9) when buy == 1",
 }
 _SPELLINGS = {
     "**": "write a power as `a ^ b`",
@@ -108,7 +111,7 @@ def _advice(word: str, expected: set[str], before: str) -> str:
         return _SPELLINGS[word]
     if word == "=" and re.search(r"\w\([^()]*\b[^\W\d]\w*\s*$", before):
         return "arguments have no names, and go in order. To compare, write `==`"
-    if word == "=" and before.strip() in ("discount", "horizon", "players", "require"):
+    if word == "=" and before.strip() in ("discount", "horizon", "players", "products", "require"):
         return "remove it"
     if word == "[" and before.rstrip().endswith(("then", "else")):
         return "put the `if` inside each entry, or pick a row of a table: `P[x]`"

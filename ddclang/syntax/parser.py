@@ -187,8 +187,10 @@ class _Builder:
                 found["where"] = self.node(part.children[0])
             else:
                 operands.append(self.node(part))
-        if keyword in ("state", "trait", "action", "players"):
+        if keyword in ("state", "trait", "action", "players", "products"):
             order = ["domain"]
+        elif keyword == "inclusive":
+            order = ["domain", "value", "where"]
         elif keyword in ("shock", "noise", "static"):
             order = ["domain", "value"][-len(operands) :]
         else:

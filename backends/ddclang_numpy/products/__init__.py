@@ -1,0 +1,1 @@
+"""Choice among many products: their attributes, and goods that no `next` remembers."""

@@ -1,0 +1,73 @@
+"""What is on sale: the products' attributes, in each market and period."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir.nodes import ONE, Expr, symbols
+from ddclang.ir.program import Inclusive, Products, Program
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Bools, Domain, Floats, Variable
+
+_KEY = "attribute "
+
+
+@dataclass(frozen=True, eq=False)
+class Shelf:
+    """Each array has the axes (market, period, product), with NaN where there is no value."""
+
+    values: Mapping[str, Floats]  # by name
+    listed: Bools  # where the data have a row, or a cell that is not empty
+    products: Domain  # the file's own, or else the data's ids
+
+    def bindings(self, products: Products) -> dict[Expr, Any]:
+        """Return the values of `product` and of each attribute that is here."""
+        known = {a.variable for a in products.attributes if a.variable.name in self.values}
+        values = {variable.symbol: self.values[variable.name] for variable in known}
+        return {**values, products.variable.symbol: self.products.values}
+
+    def on_sale(self, program: Program, inclusive: Inclusive) -> Bools:
+        """Mark the products that meet `where`, and have each attribute that the model uses."""
+        assert program.products is not None
+        sold = self.listed
+        for variable in valued(program):
+            sold = sold & ~np.isnan(self.values[variable.name])
+        if inclusive.where == ONE:
+            return sold
+        return np.asarray(sold & (Scope(self.bindings(program.products))(inclusive.where) == 1))
+
+    def as_tables(self) -> dict[str, Floats]:
+        """Return the shelf in the form in which a model and its saved estimates keep it."""
+        tables = {_KEY + name: values for name, values in self.values.items()}
+        return {**tables, "products listed": self.listed.astype(float)}
+
+    @classmethod
+    def kept_by(cls, program: Program) -> Shelf | None:
+        """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
+        tables, products = program.tables, program.products
+        if products is None or "products listed" not in tables:
+            return None
+        values = {k.removeprefix(_KEY): v for k, v in tables.items() if k.startswith(_KEY)}
+        listed, domain = tables["products listed"] > 0, products.variable.domain
+        count = listed.shape[-1]
+        if any(v.name not in values for v in valued(program)) or (
+            products.listed and count != domain.size
+        ):
+            raise products.variable.span.error(
+                "the estimates were made with other products or attributes than these",
+                "estimate this model again, or give it `--data`",
+            )
+        return cls(values, listed, domain if products.listed else Domain("range", 1, count, count))
+
+
+def valued(program: Program) -> list[Variable]:
+    """Return the attributes in the data that consumers care about. The rest only explain those."""
+    assert program.products is not None
+    exprs = [e for each in program.products.inclusives for e in (each.value, each.where)]
+    used = frozenset().union(*map(symbols, exprs), *(move.needs for move in program.moves))
+    variables = [attribute.variable for attribute in program.products.attributes]
+    return [variable for variable in variables if variable.symbol in used and not variable.hidden]
