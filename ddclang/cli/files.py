@@ -85,12 +85,12 @@ def _numbers(text: str) -> list[int]:
     return found
 
 
-def write_panel(frame: Any, out: str, json: bool) -> None:
+def write_panel(frame: Any, out: str, json: bool, units: str = "agents") -> None:
     from ddclang.data.writer import write_frame
 
     write_frame(frame, out)
     facts = {"file": out, "rows": len(frame), "agents": int(frame["id"].nunique())}
-    text = f"Wrote {out}: {facts['rows']:,} rows of {facts['agents']:,} agents."
+    text = f"Wrote {out}: {facts['rows']:,} rows of {facts['agents']:,} {units}."
     print(json_module.dumps({**facts, "columns": list(frame.columns)}) if json else text)
 
 

@@ -105,7 +105,8 @@ def simulate(
 
         writer_for(out)  # refuse a bad name before the work
     size = AGENTS if agents is None else agents
-    frame = values.load(file).simulate(
+    model = values.load(file)
+    frame = model.simulate(
         size,
         periods,
         seed,
@@ -118,7 +119,7 @@ def simulate(
     if out is None:
         frame.to_csv(sys.stdout, index=False)
     else:
-        write_panel(frame, out, json)
+        write_panel(frame, out, json, "markets" if model._program.players else "agents")
 
 
 COMMANDS = (check, solve, simulate)

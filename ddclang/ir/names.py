@@ -130,7 +130,11 @@ class Index:
         special = {
             "t": "`t` exists only in a model with a `horizon`",
             "product": "it exists only in a model with a line such as `products 10`",
-            "sum": "write `sum(e over k in 1..3)`",
+            "sum": f"write `sum(e over {'rivals' if self.all('players') else 'k in 1..3'})`",
+            **{
+                word: f"it goes in a sum, as in `sum(e over {word})`. `sum(1 over {word})` counts"
+                for word in ("rivals", "players")
+            },
             **dict.fromkeys(("player", *_IN_GAMES), "it exists only in a game: add `players 2`"),
             "ln": "write `log`",
             "true": "write 1",

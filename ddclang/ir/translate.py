@@ -15,6 +15,7 @@ from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
 
 Labels = tuple[str, ...]
+_EACH_PLAYER = ("state", "trait", "action", "static")
 
 
 class TooLarge(ModelError):
@@ -358,9 +359,12 @@ class Translator:
             game = node.variable.id in ("rivals", "players")
             if game and (players := self.names.players()):
                 return Scalar(self._across(node, local, players.domain.size))
+            hint = f"write `over {node.variable.id} in 1..3`"
+            if self.names.players():
+                hint = f"write `over rivals` or `over players`, or else {hint[6:]}"
             raise node.variable.span.error(
                 "this needs a game" if game else f"`{node.variable.id}` has no range here",
-                "add a line `players 2`" if game else f"write `over {node.variable.id} in 1..3`",
+                "add a line `players 2`" if game else hint,
             )
         domain = self.names.domain(node.domain, local)
         if not domain.finite:
@@ -416,6 +420,13 @@ class Translator:
     def _fix(self, node: tree.Index) -> str:
         """Advise on an index after a name that was declared with none."""
         declared = self.names.declaration(node.table.id)
+        if (players := self.names.players()) and declared and declared.keyword in _EACH_PLAYER:
+            one = players.domain.value_at(0)
+            name = node.table.id
+            return (
+                f"`{name}` is the player's own. For the others' write `sum({name} over rivals)`, "
+                f"and for one player's `sum({name} * (player == {one}) over players)`"
+            )
         if declared is None or declared.keyword not in ("shock", "const", "param"):
             return "remove `[…]`"
         given = [self.names.declaration(i.id) for i in node.indices if isinstance(i, tree.Name)]

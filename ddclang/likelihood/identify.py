@@ -117,4 +117,7 @@ def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, ste
     if ahead <= 1e-4 and behind <= 1e-4 and np.count_nonzero(step) == 1:
         further = loss(2), loss(-2)
         ahead, behind = further if np.isfinite(further).all() else (ahead, behind)
-    return int(ahead < 1e-6 and behind > 1e-4) - int(behind < 1e-6 and ahead > 1e-4)
+    side = int(ahead < 1e-6 and behind > 1e-4) - int(behind < 1e-6 and ahead > 1e-4)
+    # A search that ran off went outward. A flat stretch back toward zero is only a plateau.
+    outward = side * (step / np.maximum(np.abs(theta[free]), 1) ** 2) @ theta[free]
+    return side if outward > -0.5 else 0

@@ -106,3 +106,19 @@ def test_check_and_show_describe_the_game():
     assert "told apart, since the players differ" in model.check().structure[0]
     assert "s = (stock, worn of each player)" in model.show()
     assert r"\sum_{\text{rivals}} \mathit{fish}" in model.show("latex")
+
+
+@pytest.mark.parametrize(
+    ("term", "hint"),
+    [
+        ("sum(x over rival)", "write `over rivals` or `over players`"),
+        ("x[south]", "`sum(x * (player == north) over players)`"),
+        ("rivals", "`sum(1 over rivals)` counts"),
+        ("sum(x)", "`sum(e over rivals)`"),
+    ],
+)
+def test_a_slip_in_naming_rivals_gets_the_form_that_works(term, hint):
+    text = "players {north, south}\nstate x in 0..1\naction a in 0..1\nnext x = a\ndiscount 0.9\n"
+    with pytest.raises(ddclang.ModelError) as caught:
+        ddclang.parse(f"{text}payoff = a * {term}")
+    assert hint in str(caught.value)
