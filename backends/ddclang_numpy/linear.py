@@ -231,6 +231,7 @@ class Pattern:
         width = self.height + len(self.border)
         self.banded = 3 * width < size and size * width**2 < _MOST_BAND_WORK
         if self.banded:
+            self._identity = np.eye(len(self.border))
             in_band = columns * self.height + self.below + self.above - offset
             self.slots = np.where(near, in_band, (self.height + place[columns]) * size + rows)
         elif size <= MOST_DENSE:
@@ -249,15 +250,19 @@ class Pattern:
             ]
         band = store[: size * self.height].reshape(size, self.height).T
         band[low + high] += 1
-        lu, pivots, _ = lapack.dgbtrf(band, low, high, overwrite_ab=True)
+        triangle = low == 0 and band[high].all()  # as for a state that only rises
+        if not triangle:
+            lu, pivots, _ = lapack.dgbtrf(band, low, high, overwrite_ab=True)
 
         def in_band(right: Floats, transpose: bool) -> Floats:
+            if triangle:
+                return np.asarray(lapack.dtbtrs(band, right, trans="T" if transpose else "N")[0])
             return np.asarray(lapack.dgbtrs(lu, low, high, right, pivots, trans=int(transpose))[0])
 
         if not len(border):
             return in_band
         spread = in_band(store[size * self.height :].reshape(-1, size).T, False)
-        small, order, _ = lapack.dgetrf(np.eye(len(border)) + spread[border])
+        small, order, _ = lapack.dgetrf(self._identity + spread[border])
 
         def solve(right: Floats, transpose: bool) -> Floats:
             if transpose:

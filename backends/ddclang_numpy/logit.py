@@ -27,6 +27,7 @@ from ddclang_numpy.likelihood import SolvedLikelihood
 from ddclang_numpy.linear import MOST_DENSE, Pattern, Solver, flat_branches, worth_assembling
 
 _MOST_BRANCHES = 400_000  # over all cells
+_CLOSE = 1e-9
 
 
 def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
@@ -85,8 +86,11 @@ class Point:
 
     moves: Moves
     relative: Floats  # the values, less the reference state's if a common level cancels
-    policy: Floats
     log_policy: Floats
+
+    @cached_property
+    def policy(self) -> Floats:
+        return np.exp(self.log_policy)
 
     @cached_property
     def solve(self) -> Solver:
@@ -170,19 +174,18 @@ class LogitLikelihood(SolvedLikelihood):
         relative = relative + slopes @ (theta - before)[free]
         if self._reference is None and self.problem.structure.constant_discount:
             self._reference = int(np.argsort(payoff.max(axis=0))[self.problem.size // 2])
+        solve: Solver | None = None
         for _ in range(60):
             values = payoff + moves.expect(relative)
-            top = values.max(axis=0)
-            shares = np.exp(values - top)
-            total = shares.sum(axis=0)
-            inclusive = top + np.log(total)
-            gap = inclusive + np.euler_gamma - relative
-            if self._reference is not None:
-                gap -= gap[self._reference]
-            point = Point(moves, relative, shares / total, values - inclusive)
-            if (np.abs(gap) <= TOLERANCE * (np.abs(inclusive) + 10)).all():
-                return point
-            relative = relative + self._levelled(point.solve(gap[:, None], False))[:, 0]
+            inclusive = _log_sum(values)
+            gap = inclusive - relative
+            gap += np.euler_gamma if self._reference is None else -gap[self._reference]
+            if ((miss := np.abs(gap)) <= TOLERANCE * (np.abs(inclusive) + 10)).all():
+                return Point(moves, relative, values - inclusive)
+            # So near the solution the policy has all but stopped changing: keep the factorization.
+            if solve is None or not miss.max() < _CLOSE:
+                solve = Point(moves, relative, values - inclusive).solve
+            relative = relative + self._levelled(solve(gap[:, None], False)[:, 0])
         return None
 
     def _levelled(self, change: Floats) -> Floats:
@@ -227,7 +230,7 @@ class LogitLikelihood(SolvedLikelihood):
 
     def _direct(self, theta: Floats, free: Ints, order: int) -> tuple[Jet, Numbers]:
         """Return the payoffs as a jet, and the moves' weights too if the free entries move them."""
-        zero = Jet(np.zeros(self._shape), np.zeros(len(free)), None, order).full()
+        zero = Jet(np.zeros(self._shape), np.zeros(len(free)), None, order)
         moving = not set(free.tolist()).isdisjoint(self._moving.tolist())
         if self._is_design_fixed:
             payoff = Jet(zero.value, self._payoff_slopes(theta)[..., free], None, order)
@@ -235,11 +238,18 @@ class LogitLikelihood(SolvedLikelihood):
                 return payoff, None
         stage = self.problem.stage(self.problem.space.bindings(theta, free, order))
         if not self._is_design_fixed:
-            payoff = (zero + self._cells(stage, stage.payoff) / self._scale).full()
+            payoff = (zero.full() + self._cells(stage, stage.payoff) / self._scale).full()
         return payoff, _weights(self.problem, stage)[1] if moving else None
 
     def choice_logs(self, theta: Floats) -> Floats:
         return np.asarray(self(theta).parts[0][1])
+
+
+def _log_sum(values: Floats) -> Floats:
+    if len(values) == 2:
+        return np.asarray(np.logaddexp(*values))
+    top = values.max(axis=0)
+    return np.asarray(top + np.log(np.exp(values - top).sum(axis=0)))
 
 
 def _weights(problem: Problem, stage: Stage) -> tuple[Ints, Numbers]:

@@ -41,19 +41,13 @@ class HasTypes(Protocol):
         """Return each agent's chance of each joint value of the hidden traits."""
 
 
-@runtime_checkable
-class Steered(Protocol):
-    """A choice likelihood whose gradient costs much less than its scores."""
-
-    def steer(self, theta: Floats, free: Ints) -> Slopes: ...
-
-
 class Likelihood:
     """The objective: the choices if `choices` is given, and the separate terms if `separate`."""
 
     def __init__(self, sample: Sample, choices: ChoiceLikelihood | None, separate: bool) -> None:
         self.sample, self.choices, self.separate = sample, choices, separate
         self._values: dict[bytes, float] = {}
+        self._steer = getattr(choices, "steer", None)  # a gradient that costs less than the scores
 
     def contributions(
         self, theta: Floats, free: Ints | None = None, order: int = 0
@@ -73,8 +67,8 @@ class Likelihood:
         return self._values[key]
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
-        if isinstance(self.choices, Steered):
-            own = self.choices.steer(theta, free)
+        if self._steer:
+            own = self._steer(theta, free)
             rest = Likelihood(self.sample, None, self.separate).slopes(theta, free, False)
             return Slopes(own.gradient + rest.gradient, own.outer + rest.outer, None, own.count)
         second = second and (self.choices is None or self.choices.second_order)

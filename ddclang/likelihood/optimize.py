@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -53,7 +54,9 @@ def basis(outer: Floats, size: Floats, count: float) -> Basis:
     variance = np.diag(outer)
     live = _live(variance, size, count)
     scale = np.sqrt(variance[live])
-    values, vectors = np.linalg.eigh(outer[np.ix_(live, live)] / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(outer[live][:, live] / (scale[:, None] * scale))
+    if len(values) == len(live) > 0 and values[0] > SINGULAR:
+        return Basis(vectors / (scale[:, None] * np.sqrt(values)), vectors[:, :0])
     spread = np.zeros((len(live), len(values)))
     spread[live] = vectors / scale[:, None]
     kept = values > SINGULAR
@@ -162,7 +165,7 @@ def _direction(
     gradient, outer, x = moves.T @ slopes.gradient, moves.T @ slopes.outer @ moves, theta[entries]
     down, up = (room[entries] for room in space.room(theta))
     active = ~(((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0)))
-    informed = basis(outer[np.ix_(active, active)], x[active], slopes.count).informed
+    informed = basis(outer[active][:, active], x[active], slopes.count).informed
     white, bends = np.zeros((len(x), informed.shape[1])), np.ones(informed.shape[1])
     white[active] = informed
     if curvature is not None:
@@ -178,6 +181,8 @@ def _direction(
 def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
     """Head for the peak `root · rootᵀ · gradient`, holding each entry that meets a bound."""
     pull, step = root.T @ gradient, np.zeros(len(gradient))
+    if ((down <= (goal := root @ pull)) & (goal <= up)).all():
+        return np.asarray(goal)
     held: Bools = np.zeros(len(gradient), dtype=bool)
     while True:
         size = np.linalg.norm(root[held], axis=1)
@@ -263,11 +268,15 @@ class _Line:
     step: Floats
     blocked: bool = False  # whether the objective was -inf somewhere on it
 
+    @cached_property
+    def _box(self) -> Floats:
+        ends = self.space.low, self.space.high, *self.space.room(self.theta)
+        return np.array([self.theta, *ends])[:, self.entries]
+
     def at(self, length: float) -> tuple[Floats, float]:
         """Return a point on the line, kept within the bounds, and the objective there."""
-        x, low, high = (v[self.entries] for v in (self.theta, self.space.low, self.space.high))
-        down, up = (room[self.entries] for room in self.space.room(self.theta))
-        step = np.clip(length * self.step, down, up)
+        x, low, high, down, up = self._box
+        step = np.minimum(np.maximum(length * self.step, down), up)
         target = np.where(step <= low - x, low, np.where(step >= high - x, high, x + step))
         theta = self.theta.copy()
         theta[self.free] += self.moves @ (target - x)
