@@ -34,8 +34,14 @@ def limit(chain: Chain, start: Floats) -> Floats:
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
     slow, mass = chain.discounted(1 - 1e-6), start
     if slow.direct is None:
-        change = krylov(lambda v: v - chain.forward(v), chain.forward(start) - start)
-        if change is not None:
+        forward = _quickest_forward(chain)
+
+        def outflow(v: Floats) -> Floats:
+            # Quadrature leaks a little mass, and unless it is put back there is no solution.
+            net = v - forward(v)
+            return np.asarray(net - start * (net.sum() / start.sum()))
+
+        if (change := krylov(outflow, -outflow(start))) is not None:
             mass = np.maximum(start + change, 0)
             return np.asarray(mass / mass.sum())
     try:
@@ -51,6 +57,17 @@ def limit(chain: Chain, start: Floats) -> Floats:
         error = span.error("the long-run distribution was not found", "use a smaller grid")
         raise NotSolved(error.diagnostics) from None
     return mass
+
+
+def _quickest_forward(chain: Chain) -> Callable[[Floats], Floats]:
+    """Return mass · P, from the chosen cells alone if they are few."""
+    from scipy import sparse
+
+    if 10 * np.count_nonzero(chain.weights) > chain.weights.size or not (found := chain.entries()):
+        return chain.forward
+    rows, columns, data = (array.ravel() for array in np.broadcast_arrays(*found))
+    matrix = sparse.csr_array((data, (columns, rows)), (chain.size, chain.size))
+    return lambda mass: np.asarray(matrix @ mass)
 
 
 def lives_end(program: Program) -> bool:

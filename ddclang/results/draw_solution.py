@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.ir.variables import Floats
-from ddclang.results.panels import legend, panels, short, spaced, whole_ticks
+from ddclang.results.draw_bands import draw_bands, targets
+from ddclang.results.panels import at_middle, in_order, legend, panels, short, spaced, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,20 +23,18 @@ def draw(solution: Solution, figure: Figure) -> None:
     from matplotlib import colormaps
 
     states, value, policy = solution._columns()
+    if pairs := targets(solution, states):
+        return draw_bands(solution, pairs, figure)
     domains = solution._states
     counts = {name: len(np.unique(column)) for name, column in states.items()}
     order = sorted(states, key=lambda n: (counts[n] == 1, bool(domains[n].labels), -counts[n]))
     along, split = order[:1], [name for name in order[1:2] if counts[name] > 1]
     if split and order[2:] and 1 < counts[order[2]] <= _MOST_LINES // counts[split[0]]:
         split.append(order[2])
-    kept, held = np.ones(len(value), dtype=bool), []
-    for name in order[len(along + split) :]:
-        present = _in_order(states[name][kept])
-        kept &= states[name] == (middle := present[(len(present) - 1) // 2])
-        held.append(f"{name} = {short(middle)}")
+    kept, held = at_middle({name: states[name] for name in order[len(along + split) :]}, len(value))
     lines = dict(_lines({name: states[name] for name in split}, kept))
     curves = {"value": value, **dict(_policies(solution, policy))}
-    notes = [f"at {', '.join(held)}"] * bool(held) + ["NOT CONVERGED"] * (not solution.converged)
+    notes = held + ["NOT CONVERGED"] * (not solution.converged)
     x = states[along[0]] if along else np.full(len(value), "the only state")
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(lines))) if split else ["C0"]
     every, drawn = panels(figure, len(curves), solution.title, notes), {}
@@ -59,19 +58,13 @@ def draw(solution: Solution, figure: Figure) -> None:
         legend(figure, drawn)
 
 
-def _in_order(column: Any) -> list[Any]:
-    """Return the distinct values: numbers by size, and labels as they come."""
-    found = list(dict.fromkeys(column.tolist()))
-    return found if column.dtype.kind == "U" else sorted(found)
-
-
 def _lines(columns: Mapping[str, Any], kept: Any, label: str = "") -> Iterator[tuple[str, Any]]:
     """Yield each line's name and rows."""
     if not columns:
         yield label.removeprefix(", "), np.flatnonzero(kept)
         return
     (name, column), *rest = columns.items()
-    for each in spaced(_in_order(column[kept]), _MOST_LINES):
+    for each in spaced(in_order(column[kept]), _MOST_LINES):
         yield from _lines(dict(rest), kept & (column == each), f"{label}, {name} = {short(each)}")
 
 

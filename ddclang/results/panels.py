@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -43,6 +45,22 @@ def spaced(items: Sequence[Any], most: int) -> list[Any]:
     if len(items) <= most:
         return list(items)
     return [items[round(k * (len(items) - 1) / (most - 1))] for k in range(most)]
+
+
+def in_order(column: Any) -> list[Any]:
+    """Return the distinct values: numbers by size, and labels as they come."""
+    found = list(dict.fromkeys(column.tolist()))
+    return found if column.dtype.kind == "U" else sorted(found)
+
+
+def at_middle(columns: Mapping[str, Any], size: int) -> tuple[Any, list[str]]:
+    """Mark the rows that have each column at its middle value, and return a note that says so."""
+    kept, held = np.ones(size, dtype=bool), []
+    for name, column in columns.items():
+        present = in_order(column[kept])
+        kept &= column == (middle := present[(len(present) - 1) // 2])
+        held.append(f"{name} = {short(middle)}")
+    return kept, [f"at {', '.join(held)}"] * bool(held)
 
 
 def short(value: Any) -> str:
