@@ -1,0 +1,1 @@
+"""Demand from market shares, for goods that last (Gowrisankaran and Rysman 2012) or do not."""

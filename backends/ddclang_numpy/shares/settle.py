@@ -1,0 +1,162 @@
+"""The fixed point of values, inclusive values and beliefs, and of the hidden attribute with them.
+
+One sweep improves all of them at once, and Anderson's method mixes the sweeps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang_numpy.games.iterate import Anderson
+from ddclang_numpy.shares.beliefs import Beliefs
+from ddclang_numpy.shares.market import Calendar, Choices, Consumers, Offers, log_sum, sales
+
+MOST_SWEEPS = 1000
+_TOLERANCE, _STATIC_TOLERANCE = 1e-10, 1e-13
+_WARM_UP = 3  # plain sweeps, before each run of mixed ones
+_PATIENCE = 40  # sweeps with no new best
+_NUDGE = 1e-5
+_WEIGHT = 0.2  # of the values against the shares, in the mixing
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    hidden: Floats  # by row
+    values: Floats  # by (type, holding, point of the grid)
+    inclusive: Floats  # by (type, period)
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    guess: Guess
+    choices: Choices
+    beliefs: Beliefs | None  # none if the future does not matter
+    residual: float  # the largest change in a value, or gap in a log share
+    sweeps: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.residual < 100 * _TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    consumers: Consumers
+    calendar: Calendar
+    offers: Callable[[Floats], Offers]  # given the hidden attribute
+
+    def _choices(self, hidden: Floats, expected: Floats | None = None) -> Choices:
+        if expected is None:
+            expected = np.zeros((*self.consumers.start.shape, len(self.calendar)))
+        return Choices(self.consumers, self.offers(hidden), self.calendar, expected)
+
+    def sweep(self, guess: Guess) -> Settled:
+        """Fit beliefs to the guess, take some steps of Bellman's equation, and choose."""
+        consumers, values = self.consumers, guess.values
+        if not consumers.look_ahead:
+            choices = self._choices(guess.hidden)
+            return Settled(
+                guess, choices, None, 0.0 if np.isfinite(choices.values).all() else np.inf
+            )
+        beliefs = Beliefs.fitted(guess.inclusive, consumers.grid)
+        weights = beliefs.weights(beliefs.points).swapaxes(1, 2).copy()
+        for _ in range(int(np.clip(0.4 / (1 - consumers.discount.max()), 2, 30))):
+            values = log_sum(consumers.action_values(values @ weights, beliefs.points))
+        expected = values @ beliefs.weights(guess.inclusive).swapaxes(1, 2)
+        choices = self._choices(guess.hidden, expected)
+        change = _largest(values - guess.values, choices.inclusive - guess.inclusive)
+        return Settled(Guess(guess.hidden, values, choices.inclusive), choices, beliefs, change)
+
+    def solve(self, hidden: Floats, near: Guess | None = None, limit: int = MOST_SWEEPS) -> Settled:
+        """Find the beliefs and values that agree with what is on sale."""
+        if near:
+            return self._iterate(replace(near, hidden=hidden), None, limit)
+        consumers = self.consumers
+        values = np.zeros((*consumers.start.shape, consumers.grid.size))
+        inclusive = self._choices(hidden).inclusive
+        if not consumers.look_ahead:
+            values, inclusive = values[..., :0], inclusive[:, :0]
+        return self._iterate(Guess(hidden, values, inclusive), None, limit)
+
+    def invert(self, shares: Floats, near: Guess | None = None) -> Settled:
+        """Find also the hidden attribute at which these shares are sold."""
+        near = near or self.solve(np.zeros(len(shares)), limit=20).guess
+        return self._iterate(near, shares, MOST_SWEEPS)
+
+    def _slopes(self, at: Settled) -> Floats:
+        """Return how fast each product's value to its buyers rises with its hidden attribute."""
+        choices = at.choices
+        moved = self._choices(at.guess.hidden + _NUDGE, choices.expected)
+        buyers = (choices.picks + 1e-100) * self.consumers.start.sum(axis=1, keepdims=True)
+        rise = (moved.product_values - choices.product_values) / _NUDGE
+        return np.asarray((buyers * rise).sum(axis=0) / buyers.sum(axis=0))
+
+    def _gaps(self, choices: Choices, shares: Floats) -> Floats:
+        """Return the gaps in the log of each share over that of not buying."""
+        calendar, sold = self.calendar, np.maximum(sales(choices).shares, 1e-300)
+        waiting = (1 - calendar.total(shares)) / np.maximum(1 - calendar.total(sold), 1e-12)
+        return np.asarray(np.log(shares / sold) - calendar.spread(np.log(waiting)))
+
+    def _iterate(self, guess: Guess, shares: Floats | None, limit: int) -> Settled:
+        dynamic = self.consumers.look_ahead
+        tolerance, stride = (_TOLERANCE, 1.0) if dynamic else (_STATIC_TOLERANCE, 5.0)
+        gaps, slopes = (
+            np.zeros(len(guess.hidden)),
+            np.full(len(guess.hidden), float(shares is None)),
+        )
+        best: Settled | None = None
+        mixer, damping, age, since, count = None, 1.0, 0, 0, 0
+        while count < limit:
+            found, count = self.sweep(guess), count + 1
+            if shares is not None:
+                gaps = self._gaps(found.choices, shares)
+                found = replace(found, residual=max(found.residual, _largest(gaps)))
+            better = best is None or found.residual < best.residual
+            best, since = (found, 0) if best is None or better else (best, since + 1)
+            stuck = best.converged and since > 5  # on rounding error
+            if best.residual < tolerance or stuck or np.isinf(best.residual) or damping < 0.01:
+                break
+            lost = found.residual > (30 * best.residual if mixer else 1e100)
+            if lost or since > _PATIENCE:
+                damping *= 0.8 if lost else 0.5
+                guess, mixer, age, since = best.guess, None, 0, 0
+                continue
+            if mixer is None and shares is not None:
+                new = self._slopes(found)  # which falls abruptly past the end of a holding's grid
+                slopes = np.copysign(np.maximum(np.abs(new), 0.8 * np.abs(slopes)) + 1e-12, new)
+            steps = np.clip(gaps, -stride, stride)
+            old = _packed(guess, slopes)
+            change = (
+                _packed(replace(found.guess, hidden=guess.hidden + steps / slopes), slopes) - old
+            )
+            target, age = old + damping * change, age + 1
+            if mixer or (age > _WARM_UP and _largest(gaps) < stride):
+                mixer = mixer or Anderson(len(old))
+                target = mixer(target, change)
+            guess = _unpacked(target, guess, slopes, keep_hidden=shares is None)
+        assert best is not None
+        return replace(best, sweeps=count)
+
+
+def _largest(*arrays: Floats) -> float:
+    return float(
+        np.nan_to_num(np.max([np.abs(x).max() for x in arrays]), nan=np.inf, posinf=np.inf)
+    )
+
+
+def _packed(guess: Guess, slopes: Floats) -> Floats:
+    rest = (_WEIGHT * x.ravel() for x in (guess.values, guess.inclusive))
+    return np.concatenate([guess.hidden * slopes, *rest])
+
+
+def _unpacked(x: Floats, like: Guess, slopes: Floats, keep_hidden: bool) -> Guess:
+    hidden, values, inclusive = np.split(x, np.cumsum([like.hidden.size, like.values.size]))
+    return Guess(
+        like.hidden if keep_hidden else hidden / slopes,
+        values.reshape(like.values.shape) / _WEIGHT,
+        inclusive.reshape(like.inclusive.shape) / _WEIGHT,
+    )
