@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ddclang.model import Model
     from ddclang.results.comparison import Comparison
     from ddclang.results.counterfactual import Counterfactual
+    from ddclang.results.elasticities import Elasticities
     from ddclang.results.fit import Fit
     from ddclang.results.montecarlo import MonteCarlo
     from ddclang.results.profile import Profile
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Comparison": "results.comparison",
     "Counterfactual": "results.counterfactual",
+    "Elasticities": "results.elasticities",
     "Fit": "results.fit",
     "Model": "model",
     "MonteCarlo": "results.montecarlo",
@@ -39,6 +41,7 @@ __all__ = [
     "Comparison",
     "Counterfactual",
     "DataError",
+    "Elasticities",
     "Error",
     "Fit",
     "Model",

@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from ddclang.results.counterfactual import Counterfactual
+    from ddclang.results.elasticities import Elasticities
     from ddclang.results.montecarlo import MonteCarlo
     from ddclang.results.profile import Profile
 
@@ -336,6 +337,12 @@ class Model:
         from ddclang.counterfactual import counterfactual
 
         return counterfactual(self, estimates, **options)
+
+    def elasticities(self, data: Data | None = None, **options: Any) -> Elasticities:
+        """Return how sales respond to a price. The options are those of `ddc elasticities`."""
+        from ddclang.elasticities import elasticities
+
+        return elasticities(self, data, **options)
 
     def show(self, form: str = "text") -> str:
         """Return the model's equations as `text` or `latex`, or its `pyomo` program."""

@@ -51,6 +51,15 @@ def games() -> ModuleType:
     return engine
 
 
+def demand(program: Program) -> ModuleType:
+    """Return the same for a model with `products`."""
+    from ddclang_numpy.shares import engine
+
+    if program.products and not program.products.from_shares:
+        raise program.products.variable.span.error("this is for market shares", "")
+    return engine
+
+
 def solve(
     problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
 ) -> tuple[Policies, Progress]:

@@ -1,12 +1,22 @@
-"""The commands that report on a model: `show` and `counterfactual`."""
+"""The commands that report on a model: `show`, `counterfactual` and `elasticities`."""
 
 import json as json_module
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
-from ddclang.cli.options import Accuracy, Equilibrium, Json, ModelFile, Seed, Starts, Values, pairs
-from ddclang.cli.output import Output, spare
+from ddclang.cli.options import (
+    Accuracy,
+    Equilibrium,
+    Json,
+    ModelFile,
+    Reading,
+    Seed,
+    Starts,
+    Values,
+    pairs,
+)
+from ddclang.cli.output import Out, Output, spare
 from ddclang.errors import OptionError
 from ddclang.files import write_text
 from ddclang.lists import split_commas
@@ -101,4 +111,43 @@ def counterfactual(
     output.deliver(result)
 
 
-COMMANDS = (show, counterfactual)
+def elasticities(
+    file: ModelFile,
+    data: Annotated[
+        str | None,
+        Argument(metavar="[DATA]", help="By default those of the estimates, or else simulated."),
+    ] = None,
+    *,
+    estimates: Annotated[
+        str | None, Option(metavar="FILE", help="Use the estimates that `estimate --out` saved.")
+    ] = None,
+    attribute: Annotated[str, Option(metavar="NAME", help="The attribute that rises.")] = "price",
+    product: Annotated[
+        str | None, Option(metavar="P", help="The product whose attribute rises alone.")
+    ] = None,
+    base_period: Annotated[
+        int | None,
+        Option(metavar="N", help="The period of the rise, from 1.  [default: the middle one]"),
+    ] = None,
+    seed: Seed = 0,
+    accuracy: Accuracy = 1,
+    reading: Reading,
+    json: Json = False,
+    out: Out = None,
+) -> None:
+    """Compute how sales respond to a price, in a model with `products`."""
+    output = Output(json, out)
+    output.spare(file.model, estimates, data)
+    result = file.load(estimates).elasticities(
+        data,
+        attribute=attribute,
+        product=product,
+        base_period=base_period,
+        seed=seed,
+        accuracy=accuracy,
+        **reading.keywords(),
+    )
+    output.deliver(result)
+
+
+COMMANDS = (show, counterfactual, elasticities)

@@ -246,6 +246,15 @@ class Products:
         """The inclusive values, which are not among the program's own states."""
         return tuple(inclusive.state for inclusive in self.inclusives)
 
+    @property
+    def hidden(self) -> tuple[Variable, ...]:
+        return tuple(each.variable for each in self.attributes if each.variable.hidden)
+
+    @property
+    def from_shares(self) -> bool:
+        """Whether the model's data are market shares, and not a panel of households."""
+        return self.lasting or bool(self.hidden)
+
     @cached_property
     def symbols(self) -> frozenset[Expr]:
         return frozenset([self.variable.symbol, *(a.variable.symbol for a in self.attributes)])

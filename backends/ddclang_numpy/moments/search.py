@@ -36,6 +36,7 @@ class Search:
     rough: bool
     jacobian: Floats | None = None  # the latest, with a column for each free entry
     radius: float = 0.5  # of the region in which they are trusted, relative to the sizes
+    step: float = _STEP
 
     def _criterion(self, theta: Floats) -> float:
         value = float((r := self.residuals(theta)) @ r)
@@ -104,7 +105,7 @@ class Search:
             floor = 1.0 * (theta[entries] == 0)
             if self.jacobian is not None:
                 floor = np.minimum(1 / np.linalg.norm(self.jacobian @ moves, axis=0), 1)
-            steps = _STEP * np.maximum(np.abs(theta[entries]), floor)
+            steps = self.step * np.maximum(np.abs(theta[entries]), floor)
             found = [self._difference(theta, axis, central) for axis in np.diag(steps)]
         shifts, changes = (np.array(part) for part in zip(*found, strict=True))
         lengths = np.linalg.norm(shifts[:, entries] / size, axis=1, keepdims=True) + 1e-300

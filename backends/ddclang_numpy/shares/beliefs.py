@@ -34,7 +34,7 @@ class Beliefs:
         """Regress each type's inclusive values, by (type, period), on their lag."""
 
         def mean(x: Floats) -> Floats:
-            return x.mean(axis=1, keepdims=True)
+            return np.asarray(x.mean(axis=1, keepdims=True))
 
         old, new = inclusive[:, :-1], inclusive[:, 1:]
         centred, floor = old - mean(old), _LEAST_SPREAD**2

@@ -24,12 +24,12 @@ class Consumers:
     discount: Floats  # by type
     buy: int  # the action that buys
     grid: Grid
+    unchanging: bool  # whether they have no state of their own, and never stop
 
     @cached_property
     def look_ahead(self) -> bool:
         """Whether the future bears on any choice."""
-        same = self.moves.shape[-1] == 1 and np.ptp(self.moves, axis=1).max() == 0
-        return bool(self.discount.any() and not same)
+        return bool(self.discount.any() and not self.unchanging)
 
     def action_values(self, expected: Floats, inclusive: Floats) -> Floats:
         """Return values by (type, action, holding, case), from next period's by holding."""
@@ -92,7 +92,7 @@ class Choices:
         """Where each branch of each offer lies in an array like `expected`."""
         types, holdings, periods = self.expected.shape
         first = np.arange(types)[:, None] * holdings
-        return (self.offers.holding + first) * periods + self.calendar.period
+        return np.asarray((self.offers.holding + first) * periods + self.calendar.period)
 
     @cached_property
     def product_values(self) -> Floats:
@@ -164,17 +164,16 @@ class Sales:
         return np.asarray(self.purchases.sum(axis=0))
 
 
-def sales(choices: Choices, first: int = 0, start: Floats | None = None) -> Sales:
-    """Follow consumers from the holdings `start` in period `first`. Before it there is nobody."""
-    consumers, policy = choices.consumers, choices.policy
-    mass = consumers.start if start is None else start
+def sales(choices: Choices) -> Sales:
+    """Follow consumers from their first holdings."""
+    consumers, policy, mass = choices.consumers, choices.policy, choices.consumers.start
     holdings = np.zeros(policy.shape[-1:] + mass.shape)
     moves = consumers.moves.reshape(len(mass), -1, mass.shape[1])
-    if mass.shape[1] == 1 and (moves == 1).all():
-        holdings[first:] = mass
+    if consumers.unchanging:
+        holdings[:] = mass
     else:
         chances, arrivals = (np.moveaxis(x, -1, 0).copy() for x in (policy, choices.arrivals))
-        for t in range(first, len(holdings)):
+        for t in range(len(holdings)):
             holdings[t] = mass
             acting = chances[t] * mass[:, None]
             bought = acting[:, consumers.buy].sum(axis=1, keepdims=True)

@@ -82,10 +82,12 @@ class Market:
             values, inclusive = values[..., :0], inclusive[:, :0]
         return self._iterate(Guess(hidden, values, inclusive), None, limit)
 
-    def invert(self, shares: Floats, near: Guess | None = None) -> Settled:
+    def invert(
+        self, shares: Floats, near: Guess | None = None, limit: int = MOST_SWEEPS
+    ) -> Settled:
         """Find also the hidden attribute at which these shares are sold."""
         near = near or self.solve(np.zeros(len(shares)), limit=20).guess
-        return self._iterate(near, shares, MOST_SWEEPS)
+        return self._iterate(near, shares, limit)
 
     def _slopes(self, at: Settled) -> Floats:
         """Return how fast each product's value to its buyers rises with its hidden attribute."""

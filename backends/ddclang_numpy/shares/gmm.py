@@ -1,0 +1,275 @@
+"""Two-step GMM: the hidden attribute that matches the shares is unrelated to the instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from scipy.special import chdtrc
+
+from ddclang.data.shares import SHARE, Shares
+from ddclang.data.shelf import valued
+from ddclang.errors import DataError, ModelError, NotSolved, OptionError, listing
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.likelihood.identify import identify
+from ddclang.likelihood.maximum import sandwich
+from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.task import Estimate, Task
+from ddclang_numpy.moments.search import MOST_ITERATIONS, Search
+from ddclang_numpy.shares import instruments
+from ddclang_numpy.shares.history import History, open_stalls, prepared
+from ddclang_numpy.shares.linear import Linear
+from ddclang_numpy.shares.primitives import Demand, Stall
+from ddclang_numpy.shares.settle import MOST_SWEEPS, Guess
+
+_TRIAL_SWEEPS = 400  # after which the search takes a point for one that cannot match the shares
+_GUESSES_KEPT = 8
+_STEP = 1e-4  # of a difference, well above the error of the inversion
+_LOOSE, _TIGHT, _STATIC = 1e-3, 1e-5, 1e-10  # the gain left when a step ends
+
+
+class Inversion:
+    """The hidden attribute as a function of the parameters."""
+
+    def __init__(self, demand: Demand, stalls: Sequence[Stall], linear: Linear) -> None:
+        self.demand, self.stalls, self.linear = demand, stalls, linear
+        self.sweeps = self.count = 0
+        self._found: dict[bytes, Floats] = {}
+        self._near: list[tuple[Floats, list[Guess]]] = []
+
+    def _reference(self, theta: Floats) -> Floats:
+        reference, entries = theta.copy(), self.linear.entries
+        reference[entries] = self.demand.problem.space.start[entries]
+        return reference
+
+    def history(self, theta: Floats) -> History:
+        """Match the shares, from the nearest solution at hand."""
+        reference = self._reference(theta)
+        bindings = self.demand.bindings(reference)
+        consumers = self.demand.consumers(bindings)
+        guesses: Sequence[Guess | None] = [None] * len(self.stalls)
+        if self._near:
+            _, guesses = min(self._near, key=lambda pair: float(np.abs(pair[0] - reference).sum()))
+        limit, settled = _TRIAL_SWEEPS if self._near else MOST_SWEEPS, []
+        for stall, guess in zip(self.stalls, guesses, strict=True):
+            settled.append(
+                stall.market(consumers, bindings).invert(stall.column(SHARE), guess, limit)
+            )
+            if not settled[-1].converged:
+                break
+        found = History(self.stalls, bindings, consumers, settled)
+        self.sweeps, self.count = self.sweeps + found.sweeps, self.count + 1
+        if found.converged:
+            self._near = [*self._near[-_GUESSES_KEPT:], (reference, [s.guess for s in settled])]
+        return found
+
+    def __call__(self, theta: Floats) -> Floats:
+        """Return NaN where the model does not exist, or cannot match the shares."""
+        reference, linear = self._reference(theta), self.linear
+        if (key := reference.tobytes()) not in self._found:
+            self._found[key] = np.full(len(linear.regressors), np.nan)
+            try:
+                if (found := self.history(theta)).converged:
+                    self._found[key] = np.concatenate([s.guess.hidden for s in found.settled])
+            except ModelError:
+                pass
+        return np.asarray(
+            self._found[key] - linear.regressors @ (theta - reference)[linear.entries]
+        )
+
+
+class Moments:
+    """`weighted` holds the instruments of the rows `used`, times the root of the weights."""
+
+    def __init__(self, inversion: Inversion, used: Bools, weighted: Floats, free: Ints) -> None:
+        self.inversion, self.used, self.weighted, self.free = inversion, used, weighted, free
+        self.space, self.linear = inversion.demand.problem.space, inversion.linear.entries
+        self.slopes = weighted.T @ inversion.linear.regressors[used]
+
+    def __call__(self, theta: Floats) -> Floats:
+        return np.asarray(self.inversion(theta)[self.used] @ self.weighted)
+
+    def completed(self, theta: Floats) -> Floats:
+        """Return `theta` with the best values of the linear parameters, given the others."""
+        linear, gaps, best = self.linear, self(theta), theta.copy()
+        if len(linear) and np.isfinite(gaps).all():
+            bounds = self.space.low[linear], self.space.high[linear]
+            target = gaps + self.slopes @ theta[linear]
+            best[linear] = lsq_linear(self.slopes, target, bounds, "bvls").x
+        return best
+
+    def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
+        searched = np.setdiff1d(self.free, self.linear)
+        search = Search(lambda x: self(self.completed(x)), self.space, searched, False, step=_STEP)
+        optimum = search.minimize(theta, tolerance, limit)
+        if len(self.linear) and not len(searched):
+            optimum = replace(optimum, message="every parameter is linear, so there is no search")
+        return replace(optimum, theta=self.completed(optimum.theta))
+
+    def jacobian(self, theta: Floats) -> Floats:
+        searched, found = (
+            ~np.isin(self.free, self.linear),
+            np.zeros((len(self.slopes), len(self.free))),
+        )
+        found[:, ~searched] = -self.slopes
+        if len(self.space.directions(theta, self.free[searched])[0]):
+            search = Search(self, self.space, self.free[searched], False, step=_STEP)
+            found[:, searched] = search.differentiate(theta)
+        return found
+
+    def variance(self, theta: Floats, clusters: Ints | None) -> Floats:
+        terms = self.weighted * self.inversion(theta)[self.used, None]
+        terms = terms - terms.mean(axis=0)
+        if clusters is not None:
+            terms = np.array([np.bincount(clusters, x) for x in terms.T], dtype=float).T
+        return np.asarray(terms.T @ terms)
+
+
+def estimate(task: Task) -> Estimate:
+    options, table, space, free = task.options, task.panel, task.problem.space, task.free
+    assert isinstance(table, Shares) and table.shelf is not None
+    for name in ("two_step", "skip_impossible"):
+        if getattr(options, name):
+            raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")
+    demand, theta = Demand(task.problem.program, options.accuracy), space.inside(space.start, free)
+    prepared(demand, table.shelf)
+    dynamic = demand.consumers(demand.bindings(theta)).look_ahead
+    stalls = open_stalls(demand, table.shelf, dynamic)
+    linear = Linear(demand, stalls, free)
+    names, used, basis = _instruments(task, stalls, linear)
+    product = np.concatenate([stall.places[:, 2] for stall in stalls])
+    clusters = product[used] if options.se == "cluster" else None
+    _require_enough(task, len(names), int(used.sum()), clusters)
+    inversion, limit = Inversion(demand, stalls, linear), options.max_iterations or MOST_ITERATIONS
+    if not (first := inversion.history(theta)).converged:
+        error = demand.products.hidden[0].span.error(
+            f"at the starting values, no value of this was found that gives the data's shares: "
+            f"after {first.sweeps:,} sweeps the gap is {first.residual:.1e}",
+            "try other starting values, or wider grids, and check that shares are of all consumers",
+        )
+        raise NotSolved(error.diagnostics)
+    spread = inversion(Moments(inversion, used, basis, free).completed(theta)).std()
+    moments = Moments(inversion, used, basis / max(spread, 1e-8), free)
+    optimum = once = moments.minimize(theta, _LOOSE if dynamic else _STATIC, limit)
+    sizes, turn = np.linalg.eigh(moments.variance(once.theta, clusters))
+    if second := once.converged and sizes[0] > 1e-12 * max(sizes[-1], 1):
+        moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
+        optimum = moments.minimize(once.theta, _TIGHT if dynamic else _STATIC, limit)
+        optimum = replace(optimum, iterations=once.iterations + optimum.iterations)
+    return _conclude(task, moments, optimum, names, clusters, bool(second))
+
+
+def _instruments(
+    task: Task, stalls: Sequence[Stall], linear: Linear
+) -> tuple[list[str], Bools, Floats]:
+    """Return their names, the rows that have them all, and an orthonormal basis on those rows."""
+    products, constant = stalls[0].demand.products, {"1": np.ones(len(linear.regressors))}
+    if texts := task.options.instruments:
+        regressors = linear.free_of(attribute.variable for attribute in products.attributes)
+        columns = instruments.listed(stalls, texts)
+    else:
+        regressors = linear.free_of(instruments.endogenous(products))
+        columns = instruments.implied(stalls, {**constant, **regressors})
+    columns = {**constant, **columns, **regressors}
+    used = np.logical_and.reduce([np.isfinite(column) for column in columns.values()])
+    if not used.any():
+        raise DataError(f"no row of {task.panel.source} has every instrument. Use shorter lags.")
+    names, basis = instruments.independent({name: x[used] for name, x in columns.items()})
+    return names, used, basis
+
+
+def _require_enough(task: Task, moments: int, rows: int, clusters: Ints | None) -> None:
+    space = task.problem.space
+    if moments < (unknown := len(space.directions(space.start, task.free)[0])):
+        raise OptionError(
+            f"the instruments give {moments} distinct moments, too few for {unknown} parameters: "
+            "name more with `--instruments`, or hold some parameters with `--fix`"
+        )
+    count, what = (rows, "rows") if clusters is None else (len(np.unique(clusters)), "products")
+    if count <= moments:
+        remedy = "" if clusters is None else ", or use `--se robust`"
+        raise OptionError(
+            f"{count} {what} are too few to weight {moments} moments: give fewer "
+            f"`instruments`{remedy}"
+        )
+
+
+def _conclude(
+    task: Task,
+    moments: Moments,
+    optimum: Optimum,
+    names: list[str],
+    clusters: Ints | None,
+    second: bool,
+) -> Estimate:
+    theta, space, free, inversion = optimum.theta, task.problem.space, task.free, moments.inversion
+    demand, found = inversion.demand, inversion.history(theta)
+    warnings = [*found.warnings(), *_doubts(task, demand, moments.used)]
+    if optimum.converged and not second:
+        warnings.append(
+            "the moments' covariance is singular, so these are the first step's estimates"
+        )
+    covariance, fitted, unidentified = None, 0, 0
+    if len(space.directions(theta, free)[0]):
+        slopes = moments.jacobian(theta)
+        known = identify(space, theta, free, slopes.T @ slopes, 1.0, None)
+        fitted, unidentified = known.informed.shape[1], known.unidentified
+        warnings += known.warnings
+        if task.options.se != "none":
+            meat = slopes.T @ moments.variance(theta, clusters) @ slopes
+            covariance = sandwich(slopes.T @ slopes, meat, known.informed, known.undecided)
+    criterion, spare = float(moments(theta) @ moments(theta)), len(names) - fitted
+    notes, hansen = [f"The instruments are {listing(names, 20)}."], None
+    if second and spare > 0:
+        p_value = float(chdtrc(spare, criterion))
+        hansen = {"statistic": criterion, "degrees_of_freedom": spare, "p_value": p_value}
+        notes.append(
+            f"Hansen's test of the {len(names)} moments: J = {criterion:.3f} on {spare} degrees of "
+            f"freedom, p = {p_value:.3f}."
+        )
+    notes.append(
+        f"The shares were matched {inversion.count:,} times, in {inversion.sweeps:,} sweeps, and "
+        f"at the estimates to within {found.residual:.0e}."
+    )
+    details: dict[str, Any] = {
+        "criterion": criterion,
+        "moments": len(names),
+        "instruments": names,
+        "hansen": hansen,
+        "linear": [space.names[k] for k in moments.linear],
+        "inversion": {
+            "count": inversion.count,
+            "sweeps": inversion.sweeps,
+            "residual": found.residual,
+        },
+        "unit": "product",
+        "notes": notes,
+    }
+    se = "none" if covariance is None else task.options.se or "robust"
+    return Estimate(
+        optimum,
+        int(moments.used.sum()),
+        covariance,
+        se,
+        unidentified=unidentified,
+        warnings=tuple(warnings),
+        details=details,
+    )
+
+
+def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:
+    doubts = []
+    if not used.all():
+        doubts.append(f"{(~used).sum():,} rows lack an instrument or its lag, and give no moment")
+    lawless = [a.variable for a in demand.products.attributes if a.expr is None]
+    trusted = [variable.name for variable in valued(demand.program) if variable in lawless]
+    if trusted and not task.options.instruments and not instruments.endogenous(demand.products):
+        hidden = demand.products.hidden[0].name
+        doubts.append(
+            f"no attribute's rule uses `{hidden}`, so {listing(trusted)} served as exogenous. "
+            "If a price responds to it, write a rule that says so, or give `--instruments`"
+        )
+    return doubts

@@ -1,0 +1,60 @@
+"""Checking, solving and simulating a model whose data are market shares."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ddclang.errors import OptionError
+from ddclang.methods import engine
+from ddclang.options import AGENTS, whole_number
+from ddclang.results.solution import Solution
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ddclang.model import Model
+
+
+def solve(
+    model: Model,
+    places: Sequence[Mapping[str, Any]],
+    solver: str | None,
+    accuracy: int,
+    max_iterations: int | None,
+) -> Solution:
+    if solver is not None:
+        raise OptionError("`solver` has no effect on a model of market shares: leave it out")
+    whole_number(accuracy, "accuracy", most=64)
+    program = model._program
+    backend, began = engine().demand(program), time.perf_counter()
+    states, policies, progress = backend.solve(program, accuracy, max_iterations)
+    return Solution(
+        *(model.name, model.title, progress.converged, progress.iterations, progress.residual),
+        *(time.perf_counter() - began, list(progress.warnings), states),
+        *({action.name: action.domain for action in program.actions}, policies),
+    ).at(*places)
+
+
+def simulate(
+    model: Model,
+    agents: int,
+    periods: int,
+    seed: int,
+    markets: int | None,
+    latent: bool,
+    accuracy: int,
+) -> DataFrame:
+    import pandas as pd
+
+    if agents != AGENTS:
+        raise OptionError(
+            "`agents` has no effect, since market shares are exact: size the data with `periods` "
+            "and `markets`"
+        )
+    markets = 1 if markets is None else markets
+    whole_number(markets, "markets")
+    whole_number(accuracy, "accuracy", most=64)
+    backend = engine().demand(model._program)
+    return pd.DataFrame(backend.simulate(model._program, accuracy, markets, periods, seed, latent))
