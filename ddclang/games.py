@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang import clock
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS
 from ddclang.methods import engine
@@ -33,10 +33,10 @@ def solve(
     program, situations = model._program, Situations.of(model._program)
     for place in places:  # refuse a bad one before the work
         situations.select(place)
-    games, began = engine().games(), time.perf_counter()
+    games, began = engine().games(), clock.now()
     chosen, found = games.search(program, accuracy, search, solver, max_iterations)
     described = [games.describe(each, situations) for each in found or [chosen]]
-    seconds = time.perf_counter() - began
+    seconds = clock.now() - began
     states = {**situations.common, **situations.own, "player": situations.players}
     shown = {action.name: action.domain for action in program.actions}
     shown |= {v.name: v.domain if v.domain.labels else REALS for v, _ in program.statics}

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddclang import estimation, games
+from ddclang import clock, estimation, games
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.ir.check import check
@@ -227,7 +226,7 @@ class Model:
             wanted = np.isin(np.arange(program.horizon * self.states), single).reshape(
                 program.horizon, -1
             )
-        solve, began = engine().solve, time.perf_counter()
+        solve, began = engine().solve, clock.now()
         policies, progress = solve(
             self._problem(accuracy), solver or "newton", max_iterations, wanted
         )
@@ -237,7 +236,7 @@ class Model:
             progress.converged,
             progress.iterations,
             progress.residual,
-            time.perf_counter() - began,
+            clock.now() - began,
             list(progress.warnings),
             states,
             {action.name: action.domain for action in program.actions},

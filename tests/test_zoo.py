@@ -24,6 +24,7 @@ ZOO = {
 }
 REFUSED = {
     *((name, method) for name in ZOO for method in ("em", "em-ccp", "sml")),
+    *((name, method) for name in ZOO for method in ("bbl", "epl", "pob")),  # for games
     *((name, "smm") for name in ZOO),  # none has enough statistics
     ("search", "mpec"),
     *((name, "eccp") for name in ZOO if name != "plant"),

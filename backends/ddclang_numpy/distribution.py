@@ -34,14 +34,18 @@ def limit(chain: Chain, start: Floats) -> Floats:
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
     slow, mass = chain.discounted(1 - 1e-6), start
     if slow.direct is None:
-        forward = _quickest_forward(chain)
+        forward, moved = _quickest_forward(chain), chain.backward(np.ones(chain.size))
 
         def outflow(v: Floats) -> Floats:
-            # Quadrature leaks a little mass, and unless it is put back there is no solution.
-            net = v - forward(v)
-            return np.asarray(net - start * (net.sum() / start.sum()))
+            # Quadrature leaks a little mass, and unless that stays put there is no solution.
+            return np.asarray(moved * v - forward(v))
 
-        if (change := krylov(outflow, -outflow(start))) is not None:
+        # The system is singular, so steps that chase rounding error would shift mass between
+        # classes of states that never meet, such as types.
+        flow, floor = outflow(start), 1e-13 * np.linalg.norm(start)
+        if (size := np.linalg.norm(flow)) <= 100 * floor:
+            return np.asarray(start / start.sum())
+        if (change := krylov(outflow, -flow, max(1e-12, float(floor / size)))) is not None:
             mass = np.maximum(start + change, 0)
             return np.asarray(mass / mass.sum())
     try:

@@ -7,52 +7,55 @@ sparse matrix with an entry for each branch of each cell that is ever chosen.
 from __future__ import annotations
 
 import math
+import string
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ddclang import clock
 from ddclang.ir.variables import Floats, Ints, unravel
 from ddclang.problem import jets
 from ddclang.problem.stage import Stage
 from ddclang_numpy.transition import first_axes, plan
 
 _MOST_ENTRIES = 12  # for each state, or else the factors' own products are quicker
-_MOST_GROUPS = 2000
+_MOST_GROUPS, _MOST_BAND_WORK = 2000, 2e8
+LEAST_SHARED = 4_000_000  # entries from which a product on every core repays loading its kernel
 
 
-class Follower:
-    """`cells` lists the chosen cells by (…, node, alternative, flat state), with their `weight`.
+class Routes:
+    """Where each cell leads once the `early` factors are applied: a `column` with its `weight`.
 
-    Without it, `weight` is over all cells.
+    Both have an axis of branches in front. `cells` lists cells by (…, node, alternative, flat
+    state). Without it they broadcast over all cells, as the `weight` that is given must.
     """
 
     @staticmethod
-    def suits(stage: Stage, cells: int) -> bool:
-        late = plan(stage)[_early(stage) :]
-        size = cells * math.prod(factor.count for _, factor in late)
-        return size <= _MOST_ENTRIES * stage.problem.size and not any(f.tails for _, f in late)
+    def count(stage: Stage) -> float:
+        """Return the branches of each cell, or infinity if they cannot be listed."""
+        late = [factor for _, factor in plan(stage)[_early(stage) :]]
+        return math.inf if any(f.tails for f in late) else math.prod(f.count for f in late)
 
     def __init__(self, stage: Stage, cells: tuple[Ints, ...] | None, weight: Floats) -> None:
-        steps, count, self.size = plan(stage), _early(stage), stage.problem.size
+        steps, count = plan(stage), _early(stage)
         self.early, self.shape = steps[:count], tuple(n for _, n in first_axes(stage))
         axes = self.early[-1][0].after if count else first_axes(stage)
         self.sizes = tuple(length for _, length in axes)
-        strides = {label: math.prod(self.sizes[k + 1 :]) for k, (label, _) in enumerate(axes)}
-        states, rank = stage.period.states, len(stage.period.states)
+        self.strides = {label: math.prod(self.sizes[k + 1 :]) for k, (label, _) in enumerate(axes)}
+        states, strides = stage.period.states, self.strides
         column: Any = sum((states[k] * strides[k] for k in strides if k < 0), 0)
-        shape = (*stage.period.cells[:2], *stage.period.shape)
         places = cells and (*cells[:-1], *np.unravel_index(cells[-1], stage.period.shape))
 
         def pick(array: Any) -> Any:
             if not places:
-                return np.broadcast_to(array, (len(array), *shape))
+                return array
             index = [k if n > 1 else 0 for k, n in zip(places, array.shape[1:], strict=True)]
             return array[(slice(None), *index)].reshape(len(array), -1)
 
         column = pick(jets.pad(column, stage.period.rank + 1))
-        weight = weight[None] if cells else weight.reshape(1, *shape)
+        weight = weight[None] if cells else jets.pad(weight, stage.period.rank + 1)
         for _, factor in steps[count:]:
             moved = unravel(factor.to.index, factor.to.sizes)
             shift = sum(
@@ -62,8 +65,37 @@ class Follower:
             column = column[:, None] + pick(shift)
             weight = weight[:, None] * pick(jets.value_of(factor.weight))
             column, weight = (array.reshape(-1, *array.shape[2:]) for array in (column, weight))
+        self.column, self.weight = column, weight
+
+    def ahead(self, values: Floats) -> Floats:
+        """Return the expected values that the columns point to."""
+        tensor = values.reshape(self.shape)
+        for step, factor in self.early:
+            tensor = step.pull(factor, tensor)
+        return np.asarray(tensor.ravel())
+
+    def behind(self, mass: Floats) -> Floats:
+        """The transpose of `ahead`."""
+        tensor = mass.reshape(self.sizes)
+        for step, factor in reversed(self.early):
+            tensor = step.push(factor, tensor)
+        return np.asarray(tensor.ravel())
+
+
+class Follower:
+    """`cells` lists the chosen cells, with their `weight`. Without it, that is over all cells."""
+
+    @staticmethod
+    def suits(stage: Stage, cells: int) -> bool:
+        return cells * Routes.count(stage) <= _MOST_ENTRIES * stage.problem.size
+
+    def __init__(self, stage: Stage, cells: tuple[Ints, ...] | None, weight: Floats) -> None:
+        self._routes = routes = Routes(stage, cells, weight if cells else stage.unflat(weight))
+        self.size, self.shape, strides = stage.problem.size, routes.shape, routes.strides
+        column, weight, states = routes.column, routes.weight, stage.period.states
+        del routes.column, routes.weight  # the matrix holds them
         column, weight = np.broadcast_arrays(column, weight)
-        size = (self.size, math.prod(self.sizes))
+        size = (self.size, math.prod(routes.sizes))
         if cells and not np.array_equal(cells[-1], np.arange(self.size)):
             rows = np.broadcast_to(cells[-1], column.shape).ravel()
             self.matrix = sparse.csr_array((weight.ravel(), (rows, column.ravel())), size)
@@ -80,25 +112,25 @@ class Follower:
             for k, s in enumerate(stage.problem.program.states)
             if s in stage.problem.structure.kept
         ]
-        slow = {k: strides[k] for k in strides if k >= 0} | {k: strides[k - rank] for k in kept}
+        slow = {k: strides[k] for k in strides if k >= 0} | {
+            k: strides[k - len(states)] for k in kept
+        }
         self._slow, self._states = slow, states
 
     def backward(self, values: Floats) -> Floats:
-        tensor = values.reshape(self.shape)
-        for step, factor in self.early:
-            tensor = step.pull(factor, tensor)
-        return np.asarray(self.matrix @ tensor.ravel())
+        if self.matrix.nnz < LEAST_SHARED:
+            return np.asarray(self.matrix @ self._routes.ahead(values))
+        with clock.paused():
+            from ddclang_numpy import kernels
+        return kernels.times(self.matrix, self._routes.ahead(values))
 
     def forward(self, mass: Floats) -> Floats:
-        tensor = (self.matrix.T @ mass).reshape(self.sizes)
-        for step, factor in reversed(self.early):
-            tensor = step.push(factor, tensor)
-        return np.asarray(tensor.ravel())
+        return self._routes.behind(self.matrix.T @ mass)
 
     def by_doubling(self, right: Floats, transpose: bool) -> Floats | None:
         """Solve (I - P) x = right if each state has one successor, by following 1, 2, 4… steps."""
         matrix = self.matrix
-        if self.early or (np.diff(matrix.indptr) > 1).any():
+        if self._routes.early or (np.diff(matrix.indptr) > 1).any():
             return None
         to, weight = np.zeros(self.size, dtype=np.intp), np.zeros(self.size)
         moves = np.diff(matrix.indptr) > 0
@@ -120,30 +152,44 @@ class Follower:
         from scipy.sparse.linalg import splu
 
         grouped: list[int] = []
-        count = 1
-        for axis in sorted(self._slow, key=lambda k: -self.shape[k]):
-            if count * self.shape[axis] <= min(_MOST_GROUPS, self.size // 2):
-                grouped, count = sorted([*grouped, axis]), count * self.shape[axis]
+        count, entries = 1, np.diff(self.matrix.indptr)
         source: Any = 0
         target: Any = 0
-        for axis in grouped:
-            source = source * self.shape[axis] + self._states[axis]
-            target = (
-                target * self.shape[axis]
-                + self.matrix.indices // self._slow[axis] % self.shape[axis]
-            )
-        source = np.repeat(np.broadcast_to(source, self.shape).ravel(), np.diff(self.matrix.indptr))
-        pairs = np.bincount(source * count + target, self.matrix.data, count**2) * count / self.size
+        for axis in sorted(self._slow, key=lambda k: -self.shape[k]):
+            length = self.shape[axis]
+            if count * length > (
+                self.size // 2 if count == 1 else min(_MOST_GROUPS, self.size // 2)
+            ):
+                continue
+            own = np.repeat(np.broadcast_to(self._states[axis], self.shape).ravel(), entries)
+            to = self.matrix.indices // self._slow[axis] % length
+            # One long axis factorizes as cheaply, if its moves stay in a narrow band.
+            if length <= _MOST_GROUPS or length * float(np.ptp(to - own)) ** 2 < _MOST_BAND_WORK:
+                grouped, count = [*grouped, axis], count * length
+                source, target = source * length + own, target * length + to
+        source, target, data = np.broadcast_arrays(source, target, self.matrix.data)
+        if count <= _MOST_GROUPS:
+            pairs = np.bincount(source * count + target, data, count**2).reshape(count, count)
+        else:
+            pairs = sparse.csc_array((data, (source, target)), (count, count))
         try:
-            solve = splu(sparse.csc_array(np.eye(count) - pairs.reshape(count, count))).solve
+            solve = splu(
+                sparse.eye_array(count, format="csc")
+                - sparse.csc_array(pairs) * (count / self.size)
+            ).solve
         except RuntimeError:
             return None
-        others = tuple(k for k in range(len(self.shape)) if k not in grouped)
+        axes, letters = range(len(self.shape)), string.ascii_letters[: len(self.shape)]
+        summed = letters + "->" + "".join(letters[k] for k in grouped)
+        spread = [self.shape[k] if k in grouped else 1 for k in axes]
 
         def apply(right: Floats, transpose: bool) -> Floats:
-            mean = right.reshape(self.shape).mean(axis=others, keepdims=True)
+            tensor = right.reshape(self.shape)
+            mean = np.einsum(summed, tensor) * (count / self.size)
             change = solve(mean.ravel(), "T" if transpose else "N").reshape(mean.shape) - mean
-            return np.asarray((right.reshape(self.shape) + change).ravel())
+            return np.asarray(
+                (tensor + change.transpose(np.argsort(grouped)).reshape(spread)).ravel()
+            )
 
         return apply
 

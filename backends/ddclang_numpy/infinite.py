@@ -18,6 +18,7 @@ from ddclang.ir.variables import Floats
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
 from ddclang.problem.stage import Stage
+from ddclang_numpy import fused
 from ddclang_numpy.bellman import bellman, by_formula
 from ddclang_numpy.choice import Choice
 from ddclang_numpy.linear import Chain, Stalled
@@ -113,12 +114,23 @@ def solve_infinite(
         _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
     )
     searched = not by_formula(stage.problem)
-    previous, choice = np.inf, None
-    for iteration in range(1, limit + 1):
+    previous, choice, taken = np.inf, None, 0
+    fresh = start is None and stage.problem.structure.constant_discount
+    if not sweeping and limit > 1 and fused.suits(stage):
+        stage.check()
+        x, taken = fused.approach(stage, x, limit - 1 if max_iterations else fused.MOST_STEPS)
+        limit += 0 if max_iterations else taken
+        if fresh:
+            reference = int(np.argpartition(x, len(x) // 2)[len(x) // 2])
+        if reference is not None:  # the first step finds the level
+            x = x - x[reference]
+    for iteration in range(taken + 1, limit + 1):
         before, choice = choice, bellman(stage, _ahead(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
-        if iteration == 1 and start is None and stage.problem.structure.constant_discount:
+        if iteration == taken + 1 > 1:
+            before, x = choice, x + (0 if reference is None else choice.value[reference])
+        if iteration == 1 and fresh:
             # A typical state, since an extreme one would swamp the differences between the rest.
             reference = int(np.argpartition(choice.value, len(x) // 2)[len(x) // 2])
         gap = choice.value - x

@@ -1,4 +1,4 @@
-"""Solve a model of `benchmarks/models` with QuantEcon: `MODEL METHOD OUT`. Only `solve` is timed."""
+"""Solve one of `benchmarks/models` by QuantEcon: `MODEL METHOD OUT`. Only `solve` is timed."""
 
 from __future__ import annotations
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang import clock
 from ddclang.data.panel import Panel
 from ddclang.errors import DataError
 from ddclang.ir.variables import Floats, Ints
@@ -122,7 +122,7 @@ def require_agents(panel: Panel) -> None:
 
 def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Runner) -> Found:
     """Return the fit with the covariance of `reps` replications, each started at its estimates."""
-    task, estimate, began = found.task, found.estimate, time.perf_counter()
+    task, estimate, began = found.task, found.estimate, clock.now()
     if not estimate.optimum.converged:
         warnings = (*estimate.warnings, "the fit did not converge, so it was not bootstrapped")
         return replace(
@@ -165,4 +165,4 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
     estimate = replace(
         estimate, covariance=covariance, se="bootstrap", warnings=warnings, details=details
     )
-    return Found(task, estimate, found.seconds + time.perf_counter() - began)
+    return Found(task, estimate, found.seconds + clock.now() - began)

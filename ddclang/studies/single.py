@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang import clock
 from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
 from ddclang.ir.variables import Floats
@@ -79,7 +79,7 @@ def fit_once(
     Hidden types that can trade places are lined up with the values `like`, if there are any.
     """
     options = replace(options, se=None) if options.se == "bootstrap" else options
-    run, began = method.load(), time.perf_counter()
+    run, began = method.load(), clock.now()
     if method.holds:
         options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
     with np.errstate(all="ignore"):
@@ -89,17 +89,17 @@ def fit_once(
         task = kind(Problem(program, options.accuracy, model._structure), panel, options, like)
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
-    seconds = time.perf_counter() - began
+    seconds = clock.now() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
 
 
 def attempt(work: Callable[[], Found]) -> dict[str, Any]:
     """Return a `Run` as JSON. Whatever goes wrong in one replication must not end the others."""
-    began = time.perf_counter()
+    began = clock.now()
     try:
         return asdict(work().run())
     except Exception as error:
-        return asdict(Run(reason(error), raised=True, seconds=time.perf_counter() - began))
+        return asdict(Run(reason(error), raised=True, seconds=clock.now() - began))
 
 
 def reason(error: Exception) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang import clock
 from ddclang.data.panel import Panel
 from ddclang.errors import ModelError
 from ddclang.ir.variables import Floats, Ints
@@ -101,7 +101,7 @@ def multistart(
     like: Floats | None,
 ) -> Found:
     """Return the best converged fit. With none, return or raise what the first start does."""
-    job, began = _Start(model, panel, method, options, like), time.perf_counter()
+    job, began = _Start(model, panel, method, options, like), clock.now()
     runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
     best = best_run(runs) or 0
     found = job.fit(best)  # only numbers come back from a worker or a checkpoint
@@ -122,4 +122,4 @@ def multistart(
         "notes": [*estimate.details.get("notes", ()), note],
     }
     estimate = replace(estimate, warnings=(*estimate.warnings, *warnings), details=details)
-    return Found(found.task, estimate, time.perf_counter() - began)
+    return Found(found.task, estimate, clock.now() - began)

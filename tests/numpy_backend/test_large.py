@@ -5,8 +5,10 @@ import pytest
 
 import ddclang
 from ddclang.ir.variables import unravel
-from ddclang_numpy import follower, linear, logit
+from ddclang_numpy import follower, fused, linear, logit
 from ddclang_numpy.adjoint import AdjointLikelihood
+from ddclang_numpy.distribution import limit
+from ddclang_numpy.solved import solve_model
 from support.checks import flat
 from support.gradients import assert_derivatives, likelihood_of
 
@@ -82,6 +84,48 @@ def test_the_adjoint_gradient_and_its_estimates(name, monkeypatch):
     np.testing.assert_allclose(flat(fit.estimates), flat(direct.estimates), rtol=1e-5)
     np.testing.assert_allclose(flat(fit.std_errors), flat(direct.std_errors), rtol=1e-5)
     assert model.counterfactual().scenarios["baseline"] == pytest.approx(rate, rel=1e-7)
+
+
+SHOCK_FREE = {
+    **{name: MODELS[name] for name in ("certain", "exogenous", "noisy")},
+    "patient": MODELS["certain"].replace("0.95", "0.9999"),
+    "stopping": MODELS["noisy"] + "\nstop when a == 3 and x > 20",
+    "cycles": MODELS["certain"].replace("min(max(y - 1 + 2 * b, 0), 19)", "(y + 1 + b) % 20"),
+    "ties": MODELS["certain"].replace("sqrt(y + 0.1 * x) - 0.1 * (a + b)^2", "-0.1 * a^2"),
+    "varying": MODELS["certain"].replace("0.95", "0.9 + 0.003 * x") + "\ntrait kind in 1..2",
+    "barred": MODELS["certain"].replace("min(max(x - 2 + a, 0), 29)", "x - 2 + a")
+    + "\nrequire x - 2 + a in 0..29",
+}
+
+
+@pytest.mark.parametrize("name", SHOCK_FREE)
+def test_the_compiled_kernels_solve_as_the_general_path_does(name, monkeypatch):
+    from ddclang_numpy import kernels
+
+    model = ddclang.parse(SHOCK_FREE[name])
+    direct = model.solve().to_frame().select_dtypes("number")
+    as_if_large(monkeypatch)
+    for module, limit_ in (
+        (fused, "LEAST_CELLS"),
+        (follower, "LEAST_SHARED"),
+        (kernels, "_LEAST_WORK"),
+    ):
+        monkeypatch.setattr(module, limit_, 1)
+    steps, approach = [], fused.approach
+    monkeypatch.setattr(fused, "approach", lambda *a: steps.append(r := approach(*a)) or r)
+    solution = model.solve()
+    assert solution.converged and solution.iterations <= steps[0][1] + 3
+    np.testing.assert_allclose(solution.to_frame().select_dtypes("number"), direct, 1e-9, 1e-9)
+    assert not model.solve(max_iterations=2).converged
+
+
+def test_a_long_run_stays_as_it_is_with_each_types_share(monkeypatch):
+    as_if_large(monkeypatch)
+    chain = solve_model(ddclang.parse(PLANT)._problem()).chain()
+    mass = np.broadcast_to(np.array([0.3, 0.7])[:, None, None], (7, 2, 10, 5)).ravel() / 350
+    for noise in (0, 0, 1e-13, 1e-11, 1e-9):
+        mass = limit(chain, mass * np.random.default_rng(0).normal(1, noise, len(mass)))
+        np.testing.assert_allclose(mass.reshape(7, 2, -1).sum(axis=(0, 2)), [0.3, 0.7], 1e-8)
 
 
 def test_unravelling_a_tall_array():

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddclang import clock
 from ddclang.ir import multisets
 from ddclang.ir.game import common_draws, levels, state_count, why_apart
 from ddclang.ir.program import Program
@@ -31,7 +32,8 @@ def game_of(program: Program, accuracy: int = 1) -> Game:
     luck = np.prod([draw.domain.size for draw in common_draws(program)])
     if counts == 1 or luck * counts * state_count(program, counted=True) <= MOST_TABULATED:
         return CountedGame(program, accuracy)
-    from ddclang_numpy.games.large import LargeGame  # Numba is slow to import
+    with clock.paused():
+        from ddclang_numpy.games.large import LargeGame  # Numba is slow to import
 
     return LargeGame(program, accuracy)
 
