@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
@@ -78,14 +79,24 @@ class _Request:
     ) -> Fit:
         found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner, like)
         fit = as_fit(model, method, found)
-        used = {**asdict(self.options), **asdict(self.repeats), **asdict(self.reading)}
+        table = self.reading.products  # a frame has no name to record
+        named = isinstance(table, str | os.PathLike)
+        reading = replace(self.reading, products=os.fspath(table) if named else None)
+        used = {**asdict(self.options), **asdict(self.repeats), **asdict(reading)}
         fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
         return _answered(fit, self.questions)
 
 
 def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str] = ()) -> Panel:
     own = {variable.name for variable in program.variables}
-    return read_with_lags(data, program, reading, [name for name in extras if name not in own])
+    extras = [name for name in extras if name not in own]
+    if program.products and not program.products.from_shares:
+        from ddclang.data.households import read_households
+
+        return read_households(data, program, reading, extras)
+    if reading.products is not None:
+        raise OptionError("`products` has no effect, since these data are no panel of purchases")
+    return read_with_lags(data, program, reading, extras)
 
 
 def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:

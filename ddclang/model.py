@@ -97,7 +97,8 @@ class Model:
         """The number of states in one period."""
         if self._program.players:
             return state_count(self._program, counted=not why_apart(self._program))
-        return int(np.prod(self._program.shape))
+        offers = self._program.products.states if self._program.products else ()
+        return int(np.prod([*self._program.shape, *(state.domain.size for state in offers)]))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -157,7 +158,10 @@ class Model:
         whole_number(accuracy, "accuracy", most=64)
         if players := self._program.players:
             raise players.variable.span.error("this does not apply to a game", "remove `players`")
-        if products := self._program.products:
+        if (products := self._program.products) and not products.from_shares:
+            reduced: Problem = engine().demand(self._program).reduced(self._program, accuracy)
+            return reduced
+        if products:
             hint = "leave out `products`"
             raise products.variable.span.error("this does not apply to a model of products", hint)
         return Problem(self._program, accuracy, self._structure)
@@ -174,6 +178,8 @@ class Model:
         if self._program.players:
             problem, found, warnings = engine().games().examine(self._program)
             found = [*game_findings(self._program, problem.structure), *found]
+        elif (products := self._program.products) and not products.from_shares:
+            problem, found, warnings = engine().demand(self._program).examine(self._program)
         else:
             warnings = engine().examine(problem := self._problem())
             found = list(findings(problem.structure))
@@ -219,6 +225,7 @@ class Model:
         if program.players:
             whole_number(accuracy, "accuracy", most=64)
             return games.solve(self, places, search, solver, accuracy, max_iterations)
+        program = (problem := self._problem(accuracy)).program
         states = {v.name: v.domain for v in (*filter(None, [program.clock]), *program.states)}
         rows = [select(states, place) for place in places]
         wanted = None
@@ -227,9 +234,7 @@ class Model:
                 program.horizon, -1
             )
         solve, began = engine().solve, clock.now()
-        policies, progress = solve(
-            self._problem(accuracy), solver or "newton", max_iterations, wanted
-        )
+        policies, progress = solve(problem, solver or "newton", max_iterations, wanted)
         return Solution(
             self.name,
             self.title,
@@ -284,6 +289,11 @@ class Model:
             return pd.DataFrame(
                 simulate(self._program, accuracy, search, agents, periods, seed, latent)
             )
+        if (products := self._program.products) and not products.from_shares:
+            whole_number(accuracy, "accuracy", most=64)
+            sizes = agents, periods, market_count(markets, agents, True)
+            simulate = engine().demand(self._program).simulate
+            return pd.DataFrame(simulate(self._program, accuracy, *sizes, seed, latent))
         count = market_count(markets, agents, self._program.has_markets)
         return pd.DataFrame(
             engine().simulate(self._problem(accuracy), agents, periods, seed, latent, count)

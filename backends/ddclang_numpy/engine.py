@@ -53,11 +53,10 @@ def games() -> ModuleType:
 
 def demand(program: Program) -> ModuleType:
     """Return the same for a model with `products`."""
+    from ddclang_numpy.products import storable
     from ddclang_numpy.shares import engine
 
-    if program.products and not program.products.from_shares:
-        raise program.products.variable.span.error("this is for market shares", "")
-    return engine
+    return engine if program.products and program.products.from_shares else storable
 
 
 def solve(

@@ -3,6 +3,7 @@
 from ddclang.likelihood import needs
 from ddclang.methods import Method
 from ddclang_numpy.games.fit import methods as games
+from ddclang_numpy.products import methods as products
 
 NFXP = Method(
     "nfxp",
@@ -11,6 +12,8 @@ NFXP = Method(
     (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
     for_games=games.NFXP,
+    for_products=products.NFXP,
+    hidden_actions=True,
 )
 EM = Method(
     "em",

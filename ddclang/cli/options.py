@@ -123,6 +123,10 @@ class Reading:
     sep: Annotated[str | None, Option(metavar="CHAR", help="What separates a row's cells.")] = None
     decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None
+    products: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The products' attributes, in a table of their own."),
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         given = asdict(self)
@@ -143,7 +147,8 @@ class Values:
         str | None, Option(metavar="FILE", help="Use the estimates that `estimate --out` saved.")
     ] = None
     data: Annotated[
-        str | None, Option(metavar="FILE", help="The data that `empirical` counts.")
+        str | None,
+        Option(metavar="FILE", help="The data for `empirical`, or for beliefs about products."),
     ] = None
 
     def load(self, file: ModelFile) -> "Model":

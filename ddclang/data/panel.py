@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ddclang.data.shelf import Shelf
 from ddclang.ir.variables import Bools, Floats
 
 _ROWS_SHOWN = 5
@@ -35,6 +36,7 @@ class DataOptions:
     sep: str | None = None  # one character, "tab" or "space"
     decimal: str | None = None  # "." or ","
     encoding: str | None = None
+    products: Any = None  # a second file or frame, with a row for each period and product
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Panel:
     warnings: tuple[str, ...] = ()
     market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
     ordered: bool = True  # whether an agent's entries are known to be in the order of time
+    shelf: Shelf | None = None  # what was on sale, in a model with products
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -143,6 +146,7 @@ class Panel:
             arrays["market"] = self.market
         for group in ("codes", "numbers", "moves", "extras"):
             arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
+        arrays |= self.shelf.as_tables() if self.shelf else {}
         digest = hashlib.sha256()
         for name, array in sorted(arrays.items()):
             digest.update(f"{name}:{len(array)}:".encode())

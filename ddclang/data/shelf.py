@@ -13,6 +13,7 @@ from ddclang.ir.program import Inclusive, Products, Program
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Bools, Domain, Floats, Variable
 
+OCCASION = "market and period"  # a panel's codes for its rows' places on the shelf, flat
 _KEY = "attribute "
 
 
@@ -62,6 +63,12 @@ class Shelf:
                 "estimate this model again, or give it `--data`",
             )
         return cls(values, listed, domain if products.listed else Domain("range", 1, count, count))
+
+
+def column_name(attribute: Variable, products: Domain, place: int) -> str:
+    """Return the header of one product's attribute: `price_tide`, or `price1`."""
+    apart = bool(products.labels) or attribute.name[-1].isdigit()
+    return f"{attribute.name}{'_' * apart}{products.value_at(place)}"
 
 
 def valued(program: Program) -> list[Variable]:

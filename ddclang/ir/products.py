@@ -87,15 +87,20 @@ def _misplaced(program: Program, products: Products) -> Iterator[Diagnostic]:
     for random in (*program.shocks, *program.noises):
         pairs = zip(random.draws, random.values, strict=True)
         others += [(draw.needs | symbols(value), random.variable.span) for draw, value in pairs]
+    offers = {state.symbol: state.name for state in products.states}
+    stats = {statistic.span for statistic in program.statistics}
+    moving = [(move.needs, move.span) for move in (*program.moves, *program.initials)]
+    for used, span in (*others, *moving, (symbols(program.payoff.expr), program.payoff.span)):
+        if span not in stats and (name := next((offers[s] for s in offers if s in used), None)):
+            hint = "write the payoff of the product that is bought, and the compiler sums it up"
+            yield Diagnostic(span, f"only a `stat` can use the inclusive value `{name}`", hint)
+        if products.time.symbol in used:
+            hint = "let an attribute carry the trend, as in `attribute age = t`"
+            yield Diagnostic(span, "with `products`, only an attribute's rule can use `t`", hint)
     for used, span in others:
         if name := next((own[symbol] for symbol in own if symbol in used), None):
             hint = "to limit what can be bought, add `where` to the `inclusive` line"
             yield Diagnostic(span, f"only the payoff and `next` can use `{name}`", hint)
-    others += [(move.needs, move.span) for move in (*program.moves, *program.initials)]
-    for used, span in (*others, (symbols(program.payoff.expr), program.payoff.span)):
-        if products.time.symbol in used:
-            hint = "let an attribute carry the trend, as in `attribute age = t`"
-            yield Diagnostic(span, "with `products`, only an attribute's rule can use `t`", hint)
 
 
 def _logit(program: Program, actions: list[Variable]) -> Logit:

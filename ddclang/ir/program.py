@@ -324,7 +324,8 @@ class Program:
 
     @cached_property
     def hidden(self) -> tuple[Variable, ...]:
-        return tuple(state for state in self.states if state.hidden)
+        """The states, traits and actions that the data lack."""
+        return tuple(each for each in (*self.states, *self.actions) if each.hidden)
 
     @cached_property
     def has_markets(self) -> bool:

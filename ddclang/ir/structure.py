@@ -148,7 +148,8 @@ class Structure:
         """The hidden grid along which choices switch at cut-offs, if no shock smooths them."""
         if self.logit or self.inner_draws or not self.program.discrete_actions:
             return None
-        grids = [s for s in self.program.hidden if s.domain.is_grid and s.domain.size > 2]
+        grids = [s for s in self.program.states if s.hidden and s.domain.is_grid]
+        grids = [state for state in grids if state.domain.size > 2]
         return max(grids, key=lambda state: state.domain.size, default=None)
 
     @cached_property

@@ -21,11 +21,12 @@ NO_MOVES = (
 
 def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[str]]:
     """Return the program with each `empirical` counted from the panel, and any warnings."""
+    shelf = panel.shelf.as_tables() if panel.shelf else {}  # beliefs are fitted to it
     if not program.empiricals:
-        return program, []
+        return replace(program, tables=shelf) if shelf else program, []
     columns = Columns(program, panel)
     counted = {table.key: _count(table, columns, panel) for table in program.empiricals}
-    tables = {key: table for key, (table, _) in counted.items()}
+    tables = shelf | {key: table for key, (table, _) in counted.items()}
     return replace(program, tables=tables), [note for _, note in counted.values() if note]
 
 

@@ -152,7 +152,7 @@ class Sample:
         period = [panel.period - 1] if program.clock else []
         first = np.broadcast_to(np.int8(0), len(panel))
         states = [panel.codes.get(state.name, first) for state in program.states]
-        actions = [panel.codes[action.name] for action in program.discrete_actions]
+        actions = [panel.codes.get(action.name, first) for action in program.discrete_actions]
         shared = [term for term in self.terms if term.shared]
         keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]
         cells = count_cells(keys, rows, panel.weights)

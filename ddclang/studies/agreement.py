@@ -39,7 +39,7 @@ class Tally:
 
 
 def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
-    if program.players:
+    if program.players or program.products:
         return {}
     if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
         # Each row counts for each type, by the chance that its agent is of that type.

@@ -35,7 +35,7 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
         return total.hexdigest()[:32]
 
     rows = sample.choices.cells.of_row >= 0
-    actions = sorted(program.discrete_actions, key=lambda action: action.name)
+    actions = sorted((a for a in program.discrete_actions if not a.hidden), key=lambda a: a.name)
     digests = {"choices": digest(rows, *(columns[action.symbol] for action in actions))}
     for state in program.states:
         if state.symbol in columns:

@@ -6,18 +6,21 @@ log-likelihood is that of what it shows, given all before it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.likelihood.contributions import Contributions
 from ddclang.likelihood.histories import Batch, Histories
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.terms import find_patterns
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, value_of
+from ddclang_numpy.choice import Choice
 from ddclang_numpy.cutoffs import with_cutoffs
 from ddclang_numpy.distribution import possible_starts
 from ddclang_numpy.hidden.frame import Sight
@@ -28,6 +31,8 @@ from ddclang_numpy.solved import Solved
 
 
 class FilterLikelihood(SolvedLikelihood):
+    layout = Histories
+
     def __init__(self, sample: Sample, solver: str = "newton") -> None:
         super().__init__(sample, solver)
         self.second_order = False
@@ -43,7 +48,7 @@ class FilterLikelihood(SolvedLikelihood):
             self._arrange(~later)
 
     def _arrange(self, rows: Bools) -> None:
-        self.histories = histories = Histories(self.sample, rows)
+        self.histories = histories = self.layout(self.sample, rows)
         whole = self.sample.evidence
         self.models = {p: StepModel(Sight(histories, p), whole) for p in histories.examples}
 
@@ -78,12 +83,21 @@ class FilterLikelihood(SolvedLikelihood):
                     beliefs = taken(before, batch.parent)
                 else:
                     model = self.models[batch.pattern]
-                    start = prior(solved, model.sight.unknown, bindings, choice)
+                    start = self.start(solved, model.sight.unknown, bindings, choice)
                     beliefs = self.first_beliefs(solved, model, start)[batch.kind]
                 logs, later = updates[batch.pattern](beliefs, batch.kind)
                 after.append(later)
                 yield batch, updates[batch.pattern], beliefs, later, logs
             before = after
+
+    def start(
+        self,
+        solved: Solved,
+        unknown: Collection[Variable],
+        bindings: Mapping[Expr, Any],
+        choice: Choice,
+    ) -> Numbers:
+        return prior(solved, unknown, bindings, choice)
 
     def first_beliefs(self, solved: Solved, model: StepModel, start: Numbers) -> Numbers:
         """Return the prior by distinct step, once it is sure that agents meet no fault from it."""

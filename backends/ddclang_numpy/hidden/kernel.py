@@ -91,7 +91,7 @@ class Kernel:
         if self.dense and len(distinct) <= _MOST_PRODUCTS:
             rows = jets.linear(lambda a: np.moveaxis(a, 2, 0), mass)
             rows = jets.reshape(rows, (len(cell), -1))
-            parts = [_product(rows[cell == k], self._matrices[k]) for k in distinct]
+            parts = [matrix_product(rows[cell == k], self._matrices[k]) for k in distinct]
             moved = jets.concatenate(parts)[np.argsort(np.argsort(cell, kind="stable"))]
         else:
             own = cell if len(distinct) > 1 else distinct
@@ -116,7 +116,7 @@ class Kernel:
         return jets.reshape(table, (table.shape[0], -1, self.width))
 
 
-def _product(rows: Numbers, matrix: Numbers) -> Numbers:
+def matrix_product(rows: Numbers, matrix: Numbers) -> Numbers:
     left, right = value_of(rows), value_of(matrix)
     slopes = []
     if isinstance(rows, Jet):

@@ -1,0 +1,164 @@
+"""The two likelihoods of a household panel: the product given the action, and the action."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.data.shelf import OCCASION
+from ddclang.ir.nodes import Expr
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.likelihood.cells import count_cells
+from ddclang.likelihood.columns import Column
+from ddclang.likelihood.contributions import Contributions, Slopes
+from ddclang.likelihood.histories import Histories
+from ddclang.likelihood.impossible import skip_note
+from ddclang.likelihood.maximum import Likelihood
+from ddclang.likelihood.sample import Sample
+from ddclang.problem import jets
+from ddclang.problem.jets import Numbers
+from ddclang.problem.space import Space
+from ddclang_numpy.choice import Choice
+from ddclang_numpy.distribution import can_clip, clipping_warnings
+from ddclang_numpy.finite import Induction
+from ddclang_numpy.hidden.filter import FilterLikelihood
+from ddclang_numpy.hidden.start import prior
+from ddclang_numpy.infinite import FixedPoint
+from ddclang_numpy.likelihood import SolvedLikelihood
+from ddclang_numpy.products.consumer import Consumer, Occasions
+from ddclang_numpy.products.offers import Offers
+from ddclang_numpy.solved import Solved
+
+_MOST_CELLS = 600_000  # that are differentiated at once
+
+
+def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
+    """Return each row's type, and the group that it buys from or -1. Both are -2 if unknown."""
+    program = offers.program
+    kind, group = np.zeros(len(panel), dtype=np.intp), np.full(len(panel), -1)
+    for trait in offers.traits:
+        codes = panel.codes[trait.name]
+        kind = np.where((kind < 0) | (codes < 0), -2, kind * trait.domain.size + codes)
+    seen = [action for action in program.discrete_actions if not action.hidden]
+    scope = Scope({a.symbol: np.append(a.domain.values, np.nan)[panel.codes[a.name]] for a in seen})
+    for j, each in enumerate(offers.inclusives):
+        buys = scope(each.when)
+        group = np.where(buys == 1, j, np.where(np.isnan(buys) & (group < 0), -2, group))
+    return kind, group
+
+
+class ProductLikelihood:
+    """The conditional logit of the product among those of its group."""
+
+    def __init__(self, offers: Offers, space: Space, panel: Panel, skip: bool) -> None:
+        self.offers, self.space = offers, space
+        kind, group = purchases(offers, panel)
+        occasion, product = panel.codes[OCCASION], panel.codes["product"]
+        self.warnings: list[str] = []
+        if (unnamed := (group >= 0) & (product < 0)).any():
+            self.warnings.append(
+                f"{unnamed.sum():,} purchases name no product ({panel.place(unnamed)}), so only "
+                "their actions count"
+            )
+        named = (product >= 0) & (group > -2)
+        sold = (group >= 0) & offers.sold[occasion, np.maximum(group, 0), product]
+        if (barred := named & ~sold).any():
+            lines = " or ".join(f"line {each.state.span.line}" for each in offers.inclusives)
+            what = "products (not on sale, or not bought by that row's action)"
+            self.warnings.append(skip_note(panel, barred, what, lines, skip))
+        keys = [kind, occasion, group, product]
+        self.cells = count_cells(keys, named & sold & (kind >= 0), panel.weights)
+        self.places = tuple(key[self.cells.example].astype(np.intp) for key in keys)
+
+    def contributions(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions:
+        values = self.offers.values(Space.bindings(self.space, theta, free, order))
+        logs = values[self.places] - self.offers.inclusive(values)[self.places[:3]]
+        return Contributions([(self.cells, logs)])
+
+    def value(self, theta: Floats) -> float:
+        return self.contributions(theta).value
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        return self.contributions(theta, free, 1).slopes(len(free), False)
+
+
+class _Seen(SolvedLikelihood):
+    """The actions' likelihood, in a sample whose problem is some `Occasions`."""
+
+    problem: Occasions
+
+    def __init__(self, sample: Sample, solver: str = "newton") -> None:
+        super().__init__(sample, solver)
+        self.second_order = False
+
+    def _solve(self, theta: Floats) -> FixedPoint | Induction:
+        self._solved = {}
+        return self.problem.solved(theta).inner
+
+    def choices(self, theta: Floats, free: Ints | None, order: int) -> Iterable[tuple[int, Choice]]:
+        point = self.solve(theta)
+        assert isinstance(point, FixedPoint)
+        self._outlook = self.problem.consumer.outlook(theta, free, order)
+        return [(1, self.problem.choice(self._outlook, point.choice) if order else point.choice)]
+
+    def warnings(self, theta: Floats) -> list[str]:
+        consumer = self.problem.consumer
+        return clipping_warnings(consumer.solved(theta)) if can_clip(consumer.grid.program) else []
+
+
+class _Shopping(Histories):
+    def _columns(self) -> Iterator[tuple[Variable, Column]]:
+        """A period that the data skip has its own occasion, before that of the next row."""
+        shown, steps = np.flatnonzero(self.row >= 0), np.arange(len(self.row))
+        wait = shown[np.searchsorted(shown, steps)] - steps
+        for variable, column in super()._columns():
+            own = variable.name == OCCASION
+            yield variable, Column(column.data - wait, column.domain) if own else column
+
+
+class _Filtered(FilterLikelihood, _Seen):
+    layout = _Shopping
+
+    def start(
+        self,
+        solved: Solved,
+        unknown: Collection[Variable],
+        bindings: Mapping[Expr, Any],
+        choice: Choice,
+    ) -> Numbers:
+        """Return the chance of the unknown states on the grid, whatever the inclusive values."""
+        outlook, consumer = self._outlook, self.problem.consumer
+        if (key := frozenset(unknown)) not in outlook.starts:
+            axes = consumer.grid.program.states[-len(consumer.offers.inclusives) :]
+            mass = prior(outlook.solved, [*unknown, *axes], bindings, outlook.choice)
+            outlook.starts[key] = jets.total(jets.reshape(mass, (consumer.own_size, -1)), 1)
+        return outlook.starts[key][np.arange(self.problem.size) // len(self.problem.occasions)]
+
+
+def action_likelihoods(
+    consumer: Consumer, panel: Panel, free: Ints, skip: bool
+) -> list[Likelihood]:
+    """Return the likelihood of all but the products, in parts of a few markets each."""
+    offers, found = consumer.offers, []
+    market = panel.codes[OCCASION] // offers.periods
+    home = np.zeros(panel.agents, dtype=np.intp)
+    home[panel.agent] = market
+    cells = math.prod(consumer.grid.period().cells) // consumer.grid.size * consumer.own_size
+    part = home // max(1, _MOST_CELLS // (cells * offers.periods))
+    for number in np.unique(part):
+        own = panel.take_agents(np.flatnonzero(part == number))
+        problem = Occasions(consumer, np.unique(own.codes[OCCASION] // offers.periods))
+        places = np.searchsorted(problem.occasions, own.codes[OCCASION])
+        own = replace(own, codes={**own.codes, OCCASION: places})
+        sample = Sample(problem, own, free, skip)
+        kind = _Filtered if problem.program.hidden else _Seen
+        found.append(Likelihood(sample, kind(sample, consumer.solver), separate=True))
+    return found
