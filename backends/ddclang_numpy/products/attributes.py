@@ -15,6 +15,11 @@ from ddclang.problem.integrate import Effort
 from ddclang_numpy.simulate import drawn
 
 RUN_IN = 200  # periods before the first, all with `t` at 1, so that `prev` forgets its start of 0
+_SAMPLE = (100, 120, 0)  # the markets, periods and seed that give beliefs when there are no data
+
+
+def usual_shelf(program: Program) -> Shelf:
+    return Shelf.kept_by(program) or simulate_shelf(program, *_SAMPLE)
 
 
 def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> Shelf:

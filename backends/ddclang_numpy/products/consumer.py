@@ -26,6 +26,7 @@ from ddclang.problem.problem import Problem
 from ddclang.problem.space import Space
 from ddclang_numpy.bellman import bellman
 from ddclang_numpy.choice import Choice
+from ddclang_numpy.distribution import initial
 from ddclang_numpy.hidden.kernel import matrix_product
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.products.offers import Offers, as_beliefs
@@ -124,6 +125,10 @@ class Consumer:
             Solved(self.grid, theta, point).require_converged()
             self._points[key] = point
         return Solved(self.grid, theta, self._points[key])
+
+    def start(self, theta: Floats) -> Floats:
+        """Return where consumers start, over their own states."""
+        return np.asarray(initial(self.solved(theta)).reshape(self.own_size, -1).sum(axis=1))
 
     def outlook(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Outlook:
         bindings = self.space.bindings(theta, free, order)

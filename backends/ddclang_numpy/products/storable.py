@@ -18,18 +18,12 @@ from ddclang.ir.variables import Domain, Floats, Ints
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import Space
 from ddclang_numpy import engine
-from ddclang_numpy.distribution import initial
 from ddclang_numpy.panels import as_column, wanted_columns
-from ddclang_numpy.products.attributes import simulate_shelf
+from ddclang_numpy.products.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.products.consumer import Consumer, Occasions
+from ddclang_numpy.products.elasticities import elasticities as elasticities
 from ddclang_numpy.products.offers import Offers, as_beliefs
 from ddclang_numpy.simulate import by_rank, lives
-
-_SAMPLE = (100, 120, 0)  # the markets, periods and seed that give beliefs when there are no data
-
-
-def usual_shelf(program: Program) -> Shelf:
-    return Shelf.kept_by(program) or simulate_shelf(program, *_SAMPLE)
 
 
 def reduced(program: Program, accuracy: int) -> Problem:
@@ -79,11 +73,6 @@ def _unfitted(program: Program) -> Problem:
     return Problem(on_grids(program, grids, values, Given(beliefs)))
 
 
-def own_start(consumer: Consumer, theta: Floats) -> Floats:
-    """Return where consumers start, over their own states."""
-    return np.asarray(initial(consumer.solved(theta)).reshape(consumer.own_size, -1).sum(axis=1))
-
-
 def _replayed(shelf: Shelf, markets: int, periods: int) -> Shelf:
     """Return the data's own markets and periods, and begin again where they run out."""
     known = np.asarray(shelf.listed.any(axis=2))
@@ -116,7 +105,7 @@ def simulate(
     problem, theta = Occasions(consumer, np.arange(markets), moving=True), consumer.space.start
     market = np.arange(agents) * markets // agents
     ranks = np.random.default_rng(of_start).random(agents)
-    start = by_rank(np.cumsum(own_start(consumer, theta)), ranks) * offers.size + market * periods
+    start = by_rank(np.cumsum(consumer.start(theta)), ranks) * offers.size + market * periods
     wanted = wanted_columns(problem.program, latent, ("id", "t", "market"))
     exprs = {name: expr for name, variable, expr in wanted if variable is not problem.occasion}
     groups = sum((j + 1) * each.when for j, each in enumerate(offers.inclusives)) - 1
