@@ -96,6 +96,10 @@ def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str
         return read_households(data, program, reading, extras)
     if reading.products is not None:
         raise OptionError("`products` has no effect, since these data are no panel of purchases")
+    if program.products:
+        from ddclang.data.shares import read_shares
+
+        return read_shares(data, program, reading, extras)
     return read_with_lags(data, program, reading, extras)
 
 

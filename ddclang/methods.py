@@ -44,6 +44,7 @@ class Method:
     products: bool = False  # whether it is for models with `products`, and for them alone
     for_products: Method | None = None
     hidden_actions: bool = False  # whether it can do without a column for an action
+    resamples: bool = True  # whether its data have parts that a bootstrap can draw
     subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
 
     def bootstraps(self, se: str | None) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddclang import clock, estimation, games
+from ddclang import clock, estimation, games, shares
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.ir.check import check
@@ -162,8 +162,8 @@ class Model:
             reduced: Problem = engine().demand(self._program).reduced(self._program, accuracy)
             return reduced
         if products:
-            hint = "leave out `products`"
-            raise products.variable.span.error("this does not apply to a model of products", hint)
+            hint = "use `elasticities`, or compare what `simulate` gives under `--set`"
+            raise products.variable.span.error("this does not apply to market shares", hint)
         return Problem(self._program, accuracy, self._structure)
 
     @np.errstate(all="ignore")
@@ -178,7 +178,7 @@ class Model:
         if self._program.players:
             problem, found, warnings = engine().games().examine(self._program)
             found = [*game_findings(self._program, problem.structure), *found]
-        elif (products := self._program.products) and not products.from_shares:
+        elif self._program.products:
             problem, found, warnings = engine().demand(self._program).examine(self._program)
         else:
             warnings = engine().examine(problem := self._problem())
@@ -225,6 +225,8 @@ class Model:
         if program.players:
             whole_number(accuracy, "accuracy", most=64)
             return games.solve(self, places, search, solver, accuracy, max_iterations)
+        if program.products and program.products.from_shares:
+            return shares.solve(self, places, solver, accuracy, max_iterations)
         program = (problem := self._problem(accuracy)).program
         states = {v.name: v.domain for v in (*filter(None, [program.clock]), *program.states)}
         rows = [select(states, place) for place in places]
@@ -289,7 +291,9 @@ class Model:
             return pd.DataFrame(
                 simulate(self._program, accuracy, search, agents, periods, seed, latent)
             )
-        if (products := self._program.products) and not products.from_shares:
+        if (products := self._program.products) and products.from_shares:
+            return shares.simulate(self, agents, periods, seed, markets, latent, accuracy)
+        if products:
             whole_number(accuracy, "accuracy", most=64)
             sizes = agents, periods, market_count(markets, agents, True)
             simulate = engine().demand(self._program).simulate

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ddclang import clock
 from ddclang.errors import OptionError
 from ddclang.methods import engine
 from ddclang.options import AGENTS, whole_number
@@ -28,11 +28,11 @@ def solve(
         raise OptionError("`solver` has no effect on a model of market shares: leave it out")
     whole_number(accuracy, "accuracy", most=64)
     program = model._program
-    backend, began = engine().demand(program), time.perf_counter()
+    backend, began = engine().demand(program), clock.now()
     states, policies, progress = backend.solve(program, accuracy, max_iterations)
     return Solution(
         *(model.name, model.title, progress.converged, progress.iterations, progress.residual),
-        *(time.perf_counter() - began, list(progress.warnings), states),
+        *(clock.now() - began, list(progress.warnings), states),
         *({action.name: action.domain for action in program.actions}, policies),
     ).at(*places)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ddclang.data.agents import read_agents
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.periods import calendar_periods
 from ddclang.data.products import read_product_rows
-from ddclang.data.shelf import Shelf, valued
+from ddclang.data.shelf import valued
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Bools, Variable
@@ -21,17 +21,13 @@ SHARE = "share"
 _OF_PANELS = ("id", "player", "weights", "first_period")
 
 
-@dataclass(frozen=True)
-class Shares(Panel):
-    """Its agents are the products. `shelf` holds the shares beside the attributes."""
-
-    shelf: Shelf | None = None
-
-
 def read_shares(
     source: Any, program: Program, options: DataOptions, instruments: Sequence[str] = ()
-) -> Shares:
-    """If `instruments` are named, other attributes are read only where consumers value them."""
+) -> Panel:
+    """Return a panel whose agents are the products, with the shares on its shelf.
+
+    If `instruments` are named, an attribute that consumers do not value needs no column.
+    """
     products = program.products
     assert products is not None
     attributes = [each.variable for each in products.attributes if not each.variable.hidden]
@@ -74,7 +70,7 @@ def read_shares(
         )
     order = np.lexsort((period, market, rows.product))
     order = order[sold[order]]
-    return Shares(
+    return Panel(
         source=rows.source,
         rows=rows.time.rows[order],
         agent=rows.product[order],

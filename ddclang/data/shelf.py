@@ -14,7 +14,7 @@ from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Bools, Domain, Floats, Variable
 
 OCCASION = "market and period"  # a panel's codes for its rows' places on the shelf, flat
-_KEY = "attribute "
+_KEY, _ID = "attribute ", "product named "
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,11 @@ class Shelf:
         tables = {_KEY + name: values for name, values in self.values.items()}
         return {**tables, "products listed": self.listed.astype(float)}
 
+    def ids_as_tables(self) -> dict[str, Floats]:
+        """Return each product's place by its id, in the same form."""
+        ids = map(self.products.value_at, range(self.products.size))
+        return {f"{_ID}{name}": np.array([place], dtype=float) for place, name in enumerate(ids)}
+
     @classmethod
     def kept_by(cls, program: Program) -> Shelf | None:
         """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
@@ -62,7 +67,15 @@ class Shelf:
                 "the estimates were made with other products or attributes than these",
                 "estimate this model again, or give it `--data`",
             )
-        return cls(values, listed, domain if products.listed else Domain("range", 1, count, count))
+        return cls(values, listed, domain if products.listed else _kept_ids(tables, count))
+
+
+def _kept_ids(tables: Mapping[str, Floats], count: int) -> Domain:
+    places = {k.removeprefix(_ID): v[0] for k, v in tables.items() if k.startswith(_ID)}
+    ids = tuple(sorted(places, key=places.__getitem__))
+    if all(name == str(place) for place, name in enumerate(ids, 1)):
+        return Domain("range", 1, count, count)
+    return Domain("labels", size=count, listed=tuple(map(float, range(count))), labels=ids)
 
 
 def column_name(attribute: Variable, products: Domain, place: int) -> str:

@@ -21,7 +21,8 @@ NO_MOVES = (
 
 def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[str]]:
     """Return the program with each `empirical` counted from the panel, and any warnings."""
-    shelf = panel.shelf.as_tables() if panel.shelf else {}  # beliefs are fitted to it
+    kept = panel.shelf  # since beliefs are fitted to it
+    shelf = kept.as_tables() | kept.ids_as_tables() if kept else {}
     if not program.empiricals:
         return replace(program, tables=shelf) if shelf else program, []
     columns = Columns(program, panel)

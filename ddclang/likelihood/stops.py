@@ -30,6 +30,8 @@ def ended_at_stops(
         return panel
     if program.players:  # a player's slot goes on, with a newcomer in it
         return panel
+    if program.products and program.products.from_shares:  # its rows are of products
+        return panel
     problem = Problem(with_frequencies(program, panel)[0], options.accuracy, structure)
     stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
     earlier: Ints = np.cumsum(stopped) - stopped

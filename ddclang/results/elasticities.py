@@ -94,8 +94,8 @@ class Elasticities(Result):
         shown = np.unique(np.linspace(0, count - 1, _PERIODS_SHOWN).round().astype(int))
         rows: list[list[Cell]] = [[str(t + 1), figure(self.cost_of_living[t], 4)] for t in shown]
         note = (
-            f"The change in income each period, in units of {self.attribute}, that leaves the "
-            "average consumer as well off as in period 1."
+            f"The lasting change in each period's income, in units of {self.attribute}, that "
+            "leaves consumers as well off as in period 1, on average."
         )
         table = Table("The cost of living", ["period", "index"], [rows], [note])
         return [table if self.converged else replace(table, notes=[note, "NOT CONVERGED."])]

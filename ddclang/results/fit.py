@@ -29,8 +29,8 @@ _ERRORS = {
     "opg": "the outer product of the scores",
     "hessian": "the Hessian",
     "robust": "the sandwich formula",
-    "cluster": "the sandwich formula, clustered by agent",
-    "bootstrap": "a bootstrap over {}",
+    "cluster": "the sandwich formula, clustered by {unit}",
+    "bootstrap": "a bootstrap over {over}",
 }
 
 
@@ -211,10 +211,11 @@ class Fit(Result):
         return cells
 
     def _facts(self) -> dict[str, Cell]:
+        rows = "shares" if self.details.get("unit") == "product" else "choices"
         return {
             "log-likelihood": figure(self.loglik, 3),
             "  of the choices": figure(self.loglik_choices, 3),
-            "choices": count(self.observations),
+            rows: count(self.observations),
             "converged": "yes" if self.converged else "NO",
             "iterations": count(self.iterations),
             "seconds": figure(self.seconds, 3),
@@ -225,11 +226,8 @@ class Fit(Result):
 
     def _errors_note(self) -> list[str]:
         over = self.details.get("bootstrap", {}).get("over", "agents")
-        return (
-            [f"Standard errors, in brackets, are from {_ERRORS[self.se].format(over)}."]
-            if self.se in _ERRORS
-            else []
-        )
+        source = _ERRORS.get(self.se, "").format(over=over, unit=self.details.get("unit", "agent"))
+        return [f"Standard errors, in brackets, are from {source}."] * bool(source)
 
     def _table(self) -> Table:
         header = ["", self.method, "", *[f"{percent(self._level())} from", "to"] * bool(self.level)]

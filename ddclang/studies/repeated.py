@@ -28,8 +28,9 @@ def require_sound(
     """Refuse options that would fail in every replication, before any is run."""
     options.require_used(methods, (m.form(model._structure) for m in every_method()))
     for method in methods:
-        if options.se not in (None, "none", "bootstrap", *method.errors):
-            able = listing([*method.errors, "bootstrap"])
+        kinds = [*method.errors, *["bootstrap"] * method.resamples]
+        if options.se not in (None, "none", *kinds):
+            able = listing(kinds)
             raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
     free_entries(Space(model._program), options.fix)
     if repeats.reps is not None and not any(m.bootstraps(options.se) for m in methods):

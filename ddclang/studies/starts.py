@@ -33,6 +33,8 @@ def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy:
             with np.errstate(all="ignore"):
                 if moved._program.players:
                     engine().games().examine(moved._program)
+                elif moved._program.products:
+                    engine().demand(moved._program).examine(moved._program)
                 else:
                     engine().examine(moved._problem(accuracy))
             return moved

@@ -11,6 +11,7 @@ from ddclang_numpy.ccp.needs import (
     unused_by_regression,
 )
 from ddclang_numpy.games.fit import methods as games
+from ddclang_numpy.shares import methods as shares
 
 _NEEDS = (
     needs.nothing_hidden,
@@ -72,6 +73,7 @@ GMM = Method(
     _NEEDS,
     errors=_SANDWICHES,
     options=(*_FIRST_STAGE, "instruments"),
+    for_products=shares.GMM,
 )
 EM_CCP = Method(
     "em-ccp",

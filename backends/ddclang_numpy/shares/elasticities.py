@@ -146,29 +146,19 @@ def cost_of_living(found: History, attribute: str) -> Floats:
 
 
 def _worth(found: History, stall: Stall, settled: Settled, attribute: str) -> Floats | None:
-    """Return consumers' mean payoff in each period, with their shocks, in units of the attribute.
+    """Return, for each period, the mean income for ever that consumers' values are worth.
 
-    Those who look ahead pay for a purchase by a perpetuity of the same present value.
+    A type's weight on income is its weight on the attribute, averaged over what it would pick.
     """
     demand, choices, consumers = stall.demand, settled.choices, found.consumers
-    symbol = next(
-        a.variable.symbol for a in demand.products.attributes if a.variable.name == attribute
-    )
-    slope = stall.evaluate(
-        derivative(demand.offer.value, symbol), found.bindings, settled.guess.hidden
-    )
-    sold, calendar = sales(choices), stall.calendar
-    money = -calendar.total(slope * choices.picks)  # the marginal payoff, by (type, period)
+    symbols = {each.variable.name: each.variable.symbol for each in demand.products.attributes}
+    expr = derivative(demand.offer.value, symbols[attribute])
+    slope = stall.evaluate(expr, found.bindings, settled.guess.hidden)
+    money = -stall.calendar.total(slope * choices.picks).mean(axis=1)
     if not (money > 0).all():
         return None
-    moved = np.einsum(
-        "iaht,iht,iahg->igt", sold.policy, sold.holdings, consumers.moves, optimize=True
-    )
-    reached = moved + sold.buyers[:, None] * choices.arrivals
-    later = (reached * choices.expected).sum(axis=1) * consumers.discount[:, None]
-    payoff = (sold.holdings * (choices.values - np.euler_gamma)).sum(axis=1) - later
-    spent = calendar.total(sold.purchases * stall.column(attribute))
-    owed = (
-        (1 - consumers.discount[:, None]) * spent.cumsum(axis=1) if consumers.look_ahead else spent
-    )
-    return np.asarray((payoff / money + spent - owed).sum(axis=0))
+    annuity = (1 - consumers.discount * consumers.look_ahead) / money
+    holdings = sales(choices).holdings
+    present = np.maximum(holdings.sum(axis=1), 1e-300)  # of each type, if some have stopped
+    values = (holdings * choices.values).sum(axis=1) / present
+    return np.asarray((consumers.start.sum(axis=1) * annuity) @ values)

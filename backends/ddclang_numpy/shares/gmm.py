@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import chdtrc
 
-from ddclang.data.shares import SHARE, Shares
+from ddclang.data.shares import SHARE
 from ddclang.data.shelf import valued
 from ddclang.errors import DataError, ModelError, NotSolved, OptionError, listing
 from ddclang.ir.variables import Bools, Floats, Ints
@@ -28,7 +28,7 @@ from ddclang_numpy.shares.settle import MOST_SWEEPS, Guess
 _TRIAL_SWEEPS = 400  # after which the search takes a point for one that cannot match the shares
 _GUESSES_KEPT = 8
 _STEP = 1e-4  # of a difference, well above the error of the inversion
-_LOOSE, _TIGHT, _STATIC = 1e-3, 1e-5, 1e-10  # the gain left when a step ends
+_LOOSE, _TIGHT, _STATIC = 1e-2, 1e-4, 1e-10  # the gain left when a step ends
 
 
 class Inversion:
@@ -130,7 +130,7 @@ class Moments:
 
 def estimate(task: Task) -> Estimate:
     options, table, space, free = task.options, task.panel, task.problem.space, task.free
-    assert isinstance(table, Shares) and table.shelf is not None
+    assert table.shelf is not None
     for name in ("two_step", "skip_impossible"):
         if getattr(options, name):
             raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")

@@ -47,9 +47,9 @@ class History:
         for move in demand.program.moves if demand.products.lasting else ():
             clipped = total = 0.0
             for stall, found in pairs if move.state.domain.is_grid else ():
-                past = stall.branches(self.bindings, found.guess.hidden).clipped(move)
+                past = stall.clipped(self.bindings, found.guess.hidden, move.state)
                 purchases = sales(found.choices).purchases
-                clipped += float((purchases * stall.by_type(past)).sum())
+                clipped += float((purchases * past).sum())
                 total += float(purchases.sum())
             if clipped > MUCH_CLIPPED * total:
                 yield (

@@ -46,7 +46,7 @@ class Linear:
             s: np.concatenate([each.values[s] for each in stalls]) for s in stalls[0].values
         }
         self._count = sum(len(stall.places) for stall in stalls)
-        barred = [space.entries(_elsewhere(demand)), np.flatnonzero(space.unused), *space.simplexes]
+        barred = [space.entries(_elsewhere(demand)), *space.simplexes]
         tried = np.setdiff1d(free, np.concatenate(barred))
         self._point = self._anywhere()
         found = self._slopes(self._rows, tried)

@@ -11,4 +11,5 @@ GMM = Method(
     errors=("robust", "cluster"),
     options=("instruments",),
     products=True,
+    resamples=False,
 )

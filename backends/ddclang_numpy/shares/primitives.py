@@ -181,14 +181,19 @@ class Stall:
         value = self._scope.bind(bindings).bind(self._with(hidden))(expr)
         return np.asarray(self.by_type(value))
 
-    def branches(self, bindings: Bindings, hidden: Floats) -> Branches:
+    def _branches(self, bindings: Bindings, hidden: Floats) -> Branches:
         return self._brancher.build(bindings, self._with(hidden))
+
+    def clipped(self, bindings: Bindings, hidden: Floats, state: Variable) -> Floats:
+        """Return the chance that each purchase leads past the ends of a state's grid."""
+        move = next(move for move in self._brancher.factor.moves if move.state is state)
+        return np.asarray(self.by_type(self._branches(bindings, hidden).clipped(move)))
 
     def offers(self, bindings: Bindings, hidden: Floats) -> Offers:
         payoff = self.evaluate(self.demand.offer.value, bindings, hidden)
         if not self.demand.products.lasting:
             return Offers(payoff, np.zeros((0, *payoff.shape), np.intp), np.zeros((0, 1, 1)))
-        found = self.branches(bindings, hidden)
+        found = self._branches(bindings, hidden)
         return Offers(payoff, self.by_type(found.to.index), self.by_type(found.weight))
 
     def check(self, bindings: Bindings, hidden: Floats) -> None:
@@ -203,7 +208,9 @@ class Stall:
             raise program.payoff.span.error(
                 message.replace("is nan", "is not a number") + settings, hint
             )
-        for fault in self.branches(bindings, hidden).faults if self.demand.products.lasting else ():
+        for fault in (
+            self._branches(bindings, hidden).faults if self.demand.products.lasting else ()
+        ):
             if np.any(fault.mask):
                 mask, shown = np.broadcast_arrays(fault.mask, fault.shown)
                 message = fault.message.replace("{}", f"{shown[mask][0]:.10g}")
