@@ -170,7 +170,7 @@ def scenario_named(model: Model, name: str) -> Scenario:
 def _require_same_tables(baseline: Program, changed: Program) -> None:
     for old, new in zip(baseline.empiricals, changed.empiricals, strict=False):
         for before, after in zip((old.target, *old.given), (new.target, *new.given), strict=True):
-            if before.domain != after.domain:
+            if before.domain != after.domain and (new.stated is None or baseline.tables):
                 raise new.span.error(
                     f"the values of `{after.name}` change, and `empirical` counted the old ones",
                     "give this rule a distribution with parameters",

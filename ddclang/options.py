@@ -23,10 +23,12 @@ GAME_SOLVERS = ("pakes-mcguire", "newton", "value")
 STARTS = 20  # of a search for equilibria, unless another number is given
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
+SELECTIONS = ("heckman", "ahn-powell", "none")
 WEIGHTINGS = ("optimal", "diagonal")
 # Only some methods use these. Each says which in `Method.options`.
 OWN_OPTIONS = (
     *("solver", "steps", "first_stage", "degree", "bandwidth", "draws", "instruments"),
+    *("selection", "goodness_of_fit"),
     *("moments", "weighting", "sample_agents", "sample_periods"),
 )
 
@@ -45,6 +47,8 @@ class FitOptions:
     first_stage: str | None = None  # a logit, unless a `bandwidth` is given
     degree: int | None = None  # of the first stage's logit
     bandwidth: float | None = None  # of its kernel, as a multiple of Silverman's
+    selection: str | None = None  # Heckman's correction, for an outcome that needs one
+    goodness_of_fit: bool = False
     draws: int | None = None
     instruments: tuple[str, ...] = ()
     moments: tuple[str, ...] = ()  # by default every statistic that the data give
@@ -79,6 +83,8 @@ class FitOptions:
     def _check_first_stage(self) -> None:
         if self.first_stage is not None:
             one_of(self.first_stage, FIRST_STAGES, "first_stage")
+        if self.selection is not None:
+            one_of(self.selection, SELECTIONS, "selection")
         if self.degree is not None:
             whole_number(self.degree, "degree", least=0, most=30)
         if self.bandwidth is not None and not (

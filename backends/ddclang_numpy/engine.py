@@ -28,7 +28,7 @@ NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs d
 def examine(problem: Problem) -> list[str]:
     """Raise the first fault in the payoffs or moves, and return any warnings."""
     program = problem.program
-    if program.empiricals and not program.tables:
+    if program.uncounted:
         return [NEEDS_DATA]
     if program.lawless:
         names = listing(state.name for state in program.lawless)

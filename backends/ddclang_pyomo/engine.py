@@ -58,10 +58,10 @@ def show(model: Model) -> str:
 
 
 def _with_tables(program: Program) -> tuple[Program, list[str]]:
-    if program.tables or not program.empiricals:
+    if not program.uncounted:
         return program, []
     tables = {}
-    for table in program.empiricals:
+    for table in program.uncounted:
         shape = [variable.domain.size for variable in (*table.given, table.target)]
         tables[table.key] = np.broadcast_to(1 / shape[-1], shape)
     note = "Equal probabilities stand here for the `empirical` frequencies, which need data."

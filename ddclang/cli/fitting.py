@@ -133,6 +133,9 @@ def test(
         Argument(metavar="[RESTRICTED]", help="A special case, for a likelihood-ratio test."),
     ] = None,
     *,
+    hausman: Annotated[
+        str | None, Option(metavar="FIT", help="A more efficient fit, for Hausman's test.")
+    ] = None,
     asking: Asking,
     output: Output,
 ) -> None:
@@ -140,11 +143,11 @@ def test(
     from ddclang.results.inference import Inference
     from ddclang.results.stored import load_fit
 
-    output.spare(fit, restricted)
+    output.spare(fit, restricted, hausman)
     if output.plot is not None:
         raise OptionError("a test has no picture: leave out `--plot`")
     found, functions = load_fit(fit), asking.delta
-    if not functions and (asking.level is not None or not (restricted or asking.wald)):
+    if not functions and (asking.level is not None or not (restricted or hausman or asking.wald)):
         functions = list(found.estimates)  # the parameters' own intervals
     output.deliver(
         Inference(
@@ -152,6 +155,7 @@ def test(
             None if restricted is None else found.lr_test(load_fit(restricted)),
             [found.wald(text) for text in asking.wald or ()],
             found.delta(*functions, level=asking.level) if functions else None,
+            None if hausman is None else found.hausman(load_fit(hausman)),
         )
     )
 

@@ -188,6 +188,13 @@ class Fitting:
     bandwidth: Annotated[
         float | None, Option(metavar="X", help="X times the usual smoothing: kernel or sml.")
     ] = None
+    selection: Annotated[
+        str | None,
+        Option(metavar="WAY", help="Correct a selected outcome by heckman, ahn-powell or none."),
+    ] = None
+    goodness_of_fit: Annotated[
+        bool, Option("--goodness-of-fit", help="Test a CCP fit against the choices in the data.")
+    ] = False
     draws: Annotated[
         int | None,
         Option(metavar="N", help="Simulated paths for hmss, sml and bbl, or agents for smm."),

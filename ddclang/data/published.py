@@ -86,8 +86,8 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
             raise OptionError(
                 f"`{field.name}` has no effect on a table of statistics: leave it out"
             )
-    if program.empiricals and not program.tables:
-        raise program.empiricals[0].span.error(
+    if program.uncounted:
+        raise program.uncounted[0].span.error(
             "`empirical` counts a panel, and the data are a table of statistics",
             "write the frequencies in the model",
         )

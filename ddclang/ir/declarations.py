@@ -13,6 +13,8 @@ import numpy as np
 
 from ddclang.errors import Diagnostic, ModelError, Span, listing
 from ddclang.ir import domains, laws, nodes, tables
+from ddclang.ir.counted import stated_table
+from ddclang.ir.expectation import expectation
 from ddclang.ir.families import NORMAL
 from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, ZERO, ArgMax, Expr, Given, Lookup, Pick, Position, fresh_symbol
@@ -290,6 +292,23 @@ class Declarations:
             self.randoms.append(Random(variable, (draw,), (symbol,)))
         return self.firsts[condition].symbol
 
+    def expected(self, call: tree.Call, local: Locals) -> Expr:
+        """Return `expected(e)`: the mean of `e` over all shocks and noise, whatever is chosen."""
+        translator, columns, context = self.translator, self._columns, self.translator.context
+        if columns is not None:  # the mean rests on the laws, and not on the data's columns
+            self._columns = translator.context = None
+        try:
+            with self.known_by(Time.NOISE, "`expected`"):
+                expr = translator.numeric(call.arguments[0], local)
+        finally:
+            self._columns, translator.context = columns, context
+        draws = [draw for random in self.randoms for draw in random.draws]
+        mean = expectation(expr, draws, call.span, lambda n: translator.spend(call.span, n, 0))
+        for known in self._done.values():
+            if isinstance(known, Variable | Parameter) and known.symbol in nodes.symbols(mean):
+                translator.uses.setdefault(known.name, call.span)
+        return mean
+
     def static(self, name: tree.Name) -> Scalar:
         statement, variable = self.index.declared[name.id], self.variable(name)
         if name.id in self._statics:
@@ -476,13 +495,18 @@ class Declarations:
         """Return what builds the mass of an `empirical(…)` for `target`."""
 
         def mass(call: tree.Call) -> Expr:
-            given = [self._observed(argument) for argument in call.arguments]
+            law = last if isinstance(last := (None, *call.arguments)[-1], tree.Call) else None
+            given = [self._observed(argument) for argument in call.arguments if argument is not law]
             if target.hidden:
                 raise call.span.error(f"`{target.name}` is hidden", "state its law with parameters")
             given = list(dict.fromkeys(given)) or [target] * (use == "next")
             size = math.prod(v.domain.size for v in (*given, target))
             self.check_size(size, call.span, "this table of frequencies has {:,} entries")
-            table = Empirical(fresh_symbol(), target, tuple(given), use, call.span)
+            stated, moves = None, use == "next"
+            if law is not None:
+                stated = stated_table(law, target, symbol, given, moves, self.translator)
+            word = call.function.id
+            table = Empirical(fresh_symbol(), target, tuple(given), use, call.span, word, stated)
             self.empiricals.append(table)
             places = [Position(Given(v.domain), v.symbol) for v in given]
             return Lookup(table.symbol, *places, Position(Given(target.domain), symbol))

@@ -27,9 +27,10 @@ _CONTINUOUS = {
     "uniform": (families.UNIFORM, ("lo", "hi"), (0, 1)),
     "exponential": (families.EXPONENTIAL, ("mean",), (1,)),
 }
+COUNTED = ("empirical", "kernel")
 DISTRIBUTIONS = (
     *_CONTINUOUS,
-    *("bernoulli", "poisson", "categorical", "markov", "empirical", "mvnormal"),
+    *("bernoulli", "poisson", "categorical", "markov", *COUNTED, "mvnormal"),
 )
 SUM_SLACK = 1e-5  # constant probabilities this near to summing to one were rounded in print
 MOST_CORRELATED = 10
@@ -56,10 +57,10 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
             "`mvnormal` is for an indexed shock with no domain",
             "write `shock e[action] ~ mvnormal(means, covariance)`",
         )
-    if name == "empirical":
+    if name in COUNTED:
         if target.frequencies is None or domain is None:
             raise call.span.error(
-                "`empirical` needs something that the data show",
+                f"`{name}` needs something that the data show",
                 "use it in `next`, in `initial`, or for a noise that has a domain",
             )
         return Draw(target.name, target.symbol, domain, target.span, target.frequencies(call))

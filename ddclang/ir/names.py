@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from ddclang.errors import Diagnostic, did_you_mean, listing
 from ddclang.ir.functions import FUNCTIONS, SUMMARIES
-from ddclang.ir.laws import DISTRIBUTIONS
+from ddclang.ir.laws import COUNTED, DISTRIBUTIONS
 from ddclang.syntax import tree
 
 DECLARING = (
@@ -17,7 +17,7 @@ DECLARING = (
 )
 _ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players", "products")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
-_CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "grid", "loggrid")
+_CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "expected", "grid", "loggrid")
 _IN_GAMES = ("first", "own")
 _MOST = 50
 _SHOCKS_OF = {
@@ -171,7 +171,12 @@ def _mentions(node: object, bound: frozenset[str]) -> Iterator[tuple[tree.Name, 
             yield from _mentions(item, bound)
     elif isinstance(node, tree.Call):
         yield node.function, "law" if isinstance(node, tree.Law) else "call"
-        yield from _mentions(node.arguments, bound)
+        counted = isinstance(node, tree.Law) and node.function.id in COUNTED
+        for item in node.arguments:
+            if counted and isinstance(item, tree.Call):
+                yield from _mentions(tree.Law(item.span, item.function, item.arguments), bound)
+            else:
+                yield from _mentions(item, bound)
     elif isinstance(node, tree.Over):
         yield from _mentions(node.domain, bound)
         yield from _mentions(node.body, bound | ({node.variable.id} if node.domain else set()))

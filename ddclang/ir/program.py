@@ -154,6 +154,8 @@ class Empirical:
     given: tuple[Variable, ...]
     use: str  # `next`, `initial` or `noise`
     span: Span
+    word: str = "empirical"  # or `kernel`
+    stated: Floats | None = None  # the table to use until there are data
 
     @property
     def key(self) -> str:
@@ -295,6 +297,11 @@ class Program:
     @property
     def horizon(self) -> int | None:
         return self.clock.domain.size if self.clock else None
+
+    @property
+    def uncounted(self) -> tuple[Empirical, ...]:
+        """The tables that neither data nor a stated law fill."""
+        return tuple(e for e in self.empiricals if e.stated is None and e.key not in self.tables)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

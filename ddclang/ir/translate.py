@@ -34,6 +34,7 @@ class Names(Protocol):
     def load(self, call: tree.Call) -> Value: ...
     def players(self) -> Variable | None: ...
     def first(self, call: tree.Call, local: Locals) -> Expr: ...
+    def expected(self, call: tree.Call, local: Locals) -> Expr: ...
 
 
 @dataclass(eq=False)
@@ -343,6 +344,9 @@ class Translator:
             if name == "first":
                 return Scalar(self.names.first(node, local))
             return _owned(self.value(given[0], local, expected), 1)
+        if name == "expected":
+            check_count(node, 1, 1)
+            return Scalar(self.names.expected(node, local))
         if name in ("normalize", "load"):
             check_count(node, 1, 1 + (name == "load"))
             if name == "load":

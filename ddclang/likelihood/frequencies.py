@@ -12,6 +12,7 @@ from ddclang.errors import DataError
 from ddclang.ir.program import Empirical, Program
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.columns import Columns
+from ddclang.likelihood.kernel import Kernel, silverman
 
 NO_MOVES = (
     "Name the columns that link periods with `--id` and `--time`, or add a column `next_{0}` "
@@ -31,10 +32,18 @@ def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[str]
     return replace(program, tables=tables), [note for _, note in counted.values() if note]
 
 
+def smoother(table: Empirical, counts: Floats) -> Kernel:
+    """Return what pools the counts of neighbouring cases. Actions are never pooled."""
+    axes = {
+        k: v for k, v in enumerate(table.given) if table.word == "kernel" and v.role != "action"
+    }
+    return silverman(counts, axes, float(counts.sum()), None)
+
+
 def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, str]:
     target, name = table.target, table.target.name
     if name not in panel.codes:
-        raise DataError(f"`{name}` is `empirical`, so {panel.source} needs a column for it.")
+        raise DataError(f"`{name}` is `{table.word}`, so {panel.source} needs a column for it.")
     reached = panel.moves[name] if table.use == "next" else panel.codes[name]
     rows = columns.complete(v.symbol for v in table.given) & (reached >= 0)
     if table.use == "initial":
@@ -42,11 +51,14 @@ def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, st
     shape = tuple(v.domain.size for v in (*table.given, target))
     places = [*(columns[v.symbol].data[rows] for v in table.given), reached[rows]]
     weights = None if panel.weights is None else panel.weights[rows]
-    counts = np.bincount(np.ravel_multi_index(places, shape), weights, math.prod(shape))
-    counts = counts.reshape(shape).astype(float)
+    flat = np.bincount(np.ravel_multi_index(places, shape), weights, math.prod(shape))
+    counts: Floats = flat.reshape(shape).astype(float)
     if not counts.any():
         fix = NO_MOVES.format(name) if table.use == "next" else "Fill in its column"
-        raise DataError(f"`{name}` is `empirical`, and {panel.source} shows none to count. {fix}.")
+        raise DataError(
+            f"`{name}` is `{table.word}`, and {panel.source} shows none to count. {fix}."
+        )
+    counts = smoother(table, counts)(counts)
     empty = counts.sum(axis=-1, keepdims=True) == 0
     if table.use == "next" and target in table.given:
         own = table.given.index(target)
@@ -60,6 +72,6 @@ def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, st
     counts = np.where(empty, filler, counts)
     note = (
         f"`{table.key}`: the data never show {empty.sum():,} of the {empty.size:,} cases that "
-        f"`empirical` counts by. Those use {rule}"
+        f"`{table.word}` counts by. Those use {rule}"
     )
     return counts / counts.sum(axis=-1, keepdims=True), note * bool(empty.any())

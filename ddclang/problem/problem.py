@@ -60,15 +60,15 @@ class Problem:
         return np.asarray(np.ravel_multi_index(places, [action.domain.size for action in over]))
 
     @cached_property
-    def tables(self) -> dict[Expr, Floats]:
+    def tables(self) -> dict[Expr, Any]:
         """The frequencies that stand for each `empirical`."""
-        for table in self.program.empiricals:
-            if table.key not in self.program.tables:
-                raise table.span.error(
-                    "`empirical` takes its frequencies from data, and there are none here",
-                    "add `--data FILE` or `--estimates FILE`, or use `model.with_data(data)`",
-                )
-        return {table.symbol: self.program.tables[table.key] for table in self.program.empiricals}
+        program = self.program
+        for table in program.uncounted:
+            raise table.span.error(
+                f"`{table.word}` takes its frequencies from data, and there are none here",
+                "add `--data FILE` or `--estimates FILE`, or use `model.with_data(data)`",
+            )
+        return {e.symbol: program.tables.get(e.key, e.stated) for e in program.empiricals}
 
     @cached_property
     def nodes(self) -> ShockNodes:

@@ -14,7 +14,7 @@ from ddclang.ir.variables import Floats
 from ddclang.results import formats
 from ddclang.results.agreement import Curve, draw_agreement
 from ddclang.results.formulas import Function
-from ddclang.results.hypotheses import delta_method, likelihood_ratio_test, wald_test
+from ddclang.results.hypotheses import delta_method, hausman_test, likelihood_ratio_test, wald_test
 from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import Result, plain
@@ -127,6 +127,12 @@ class Fit(Result):
         if not isinstance(restricted, Fit):
             raise OptionError("`lr_test` takes another fit. `ddclang.load_fit` opens a saved one")
         return likelihood_ratio_test(self, restricted)
+
+    def hausman(self, efficient: Fit) -> ChiSquare:
+        """Test whether a more efficient fit to the same data, which assumes more, agrees."""
+        if not isinstance(efficient, Fit):
+            raise OptionError("`hausman` takes another fit. `ddclang.load_fit` opens a saved one")
+        return hausman_test(self, efficient)
 
     @property
     def _likelihood(self) -> float | None:

@@ -181,6 +181,9 @@ class Formulas(Translator):
     def players(self) -> None:
         return None
 
+    def expected(self, call: tree.Call, local: Locals) -> Expr:
+        return self.numeric(call.arguments[0], local)  # parameters hold no draw
+
     def first(self, call: tree.Call, local: Locals) -> Any:
         raise call.span.error("`first` belongs in a game's file", "remove it")
 

@@ -1,4 +1,4 @@
-"""The delta method, the Wald test and the likelihood-ratio test."""
+"""The delta method, and the tests of Wald, of Hausman and of the likelihood ratio."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ddclang.results.fit import Fit
 
 _ROUNDING = 1e-12  # a variance this small beside its terms is a sum that cancels, as on a simplex
+_LEAST_SAVED = 0.05  # a smaller share of a variance is lost in the two variances' own errors
 
 
 def _propagate(fit: Fit, found: Linearized) -> tuple[Floats, list[str]]:
@@ -87,6 +88,52 @@ def wald_test(fit: Fit, restrictions: Sequence[Function]) -> ChiSquare:
         )
     statistic = float(np.sum(gaps[kept] ** 2 / sizes[kept]))
     return ChiSquare("Wald", hypothesis, statistic, int(kept.sum()), fit.converged, _doubts(fit))
+
+
+def hausman_test(fit: Fit, efficient: Fit) -> ChiSquare:
+    """Test by dᵀ · (V - V of the efficient fit)⁻ · d that the shared estimates differ by chance.
+
+    Only the directions in which the efficient fit has the lower variance count.
+    """
+    shared = [name for name in fit.names if name in efficient.names]
+    own, other = (np.array([list(f.names).index(n) for n in shared], int) for f in (fit, efficient))
+    gaps, errors = fit._theta[own] - efficient._theta[other], fit._errors[own]
+    # What both fits took from one first step is the same in both.
+    live = (errors > 0) & (efficient._errors[other] > 0) & (np.abs(gaps) > 1e-3 * errors)
+    if not live.any():
+        raise OptionError(
+            "these fits share no parameter that has a standard error in both and whose estimates "
+            "differ, so there is nothing to test"
+        )
+    own, other, scale = own[live], other[live], np.outer(errors[live], errors[live])
+    sizes, axes = np.linalg.eigh(fit.covariance[np.ix_(own, own)] / scale)
+    root = axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+    saved, turn = np.linalg.eigh(
+        root.T @ (efficient.covariance[np.ix_(other, other)] / scale) @ root
+    )
+    saved = 1 - saved  # the share of the first fit's variance, in each direction
+    if not (kept := saved > _LEAST_SAVED).any():
+        raise OptionError(
+            "the second fit is in no direction more precise than the first, so their difference "
+            "has no variance to test by. Give the more efficient fit second"
+        )
+    turned = turn.T @ root.T @ (gaps / errors)[live]
+    warnings = [*_doubts(fit, "the first fit"), *_doubts(efficient, "the second fit")]
+    if worse := int(np.sum(saved < -_LEAST_SAVED)):
+        warnings.append(
+            f"the second fit is the less precise in {worse} of {len(saved)} directions, which were "
+            "left out. The test holds only if that fit is efficient"
+        )
+    if fit.data_checksum != efficient.data_checksum:
+        warnings.append(
+            "the fits did not read the same columns and rows: check that they share data"
+        )
+    names = listing(np.array(shared)[live], 6)
+    statistic = float(np.sum(turned[kept] ** 2 / saved[kept]))
+    converged = fit.converged and efficient.converged
+    return ChiSquare(
+        "Durbin-Wu-Hausman", f"equal {names}", statistic, int(kept.sum()), converged, warnings
+    )
 
 
 def require_likelihood(fit: Fit, purpose: str) -> float:

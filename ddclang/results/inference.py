@@ -142,10 +142,11 @@ class Inference(Result):
     likelihood_ratio: ChiSquare | None
     wald: Sequence[ChiSquare]
     delta: Delta | None
+    hausman: ChiSquare | None = None
 
     @property
     def _tests(self) -> list[ChiSquare]:
-        return [*filter(None, [self.likelihood_ratio]), *self.wald]
+        return [*filter(None, [self.likelihood_ratio, self.hausman]), *self.wald]
 
     @property
     def _parts(self) -> list[ChiSquare | Delta]:
@@ -162,6 +163,7 @@ class Inference(Result):
     def to_dict(self) -> dict[str, Any]:
         return {
             "likelihood_ratio": self.likelihood_ratio.to_dict() if self.likelihood_ratio else None,
+            "hausman": self.hausman.to_dict() if self.hausman else None,
             "wald": [test.to_dict() for test in self.wald],
             "delta": self.delta.to_dict() if self.delta else None,
             "converged": self.converged,

@@ -14,11 +14,12 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
 from ddclang.results.run import BIASED
 from ddclang_numpy.ccp import inference
-from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
+from ddclang_numpy.ccp.first_stage import FirstStage
 from ddclang_numpy.ccp.paths import LONGEST, Simulated, path_length
 from ddclang_numpy.ccp.pseudo import PseudoLikelihood
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
+from ddclang_numpy.ccp.stages import first_stages
 from ddclang_numpy.ccp.valuation import Valuation
 
 _NOISY = 0.25
@@ -58,8 +59,7 @@ class Distance:
 
 
 def min_distance(task: Task) -> Estimate:
-    setting = Setting(task)
-    first = first_stage(setting)
+    setting, first = first_stages(task)
     exact, distance = Valuation(setting, first.logs), Distance(setting, first)
     optimum = setting.search(Squares(exact, distance))
     notes = inference.solved_note(setting)
@@ -68,8 +68,7 @@ def min_distance(task: Task) -> Estimate:
 
 
 def hmss(task: Task) -> Estimate:
-    setting = Setting(task)
-    first = first_stage(setting)
+    setting, first = first_stages(task)
     exact, distance = Valuation(setting, first.logs), Distance(setting, first)
     theta, length = setting.first.theta, 0
     needed = path_length(exact, theta)

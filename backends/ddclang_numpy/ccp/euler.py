@@ -17,13 +17,13 @@ from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.likelihood.kernel import Kernel, silverman
 from ddclang.likelihood.task import Task
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.stage import Period, Stage
 from ddclang_numpy.ccp.dependence import commonest_renewal
 from ddclang_numpy.ccp.inversion import inversion
-from ddclang_numpy.ccp.kernel import Kernel, silverman
 
 _NONE = 1e-3  # a smoothed count below this, in units of the lightest cell, is none
 

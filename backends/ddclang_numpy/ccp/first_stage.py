@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.ir.families import special
 from ddclang.ir.variables import Floats
-from ddclang_numpy.ccp.kernel import silverman
+from ddclang.likelihood.kernel import silverman
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.sieve import Sieve, best_sieve, sieve_of_degree
 
@@ -32,11 +32,11 @@ class FirstStage:
 
 
 def first_stage(setting: Setting) -> FirstStage:
-    stages = {"logit": _logit, "frequency": _frequency, "kernel": _kernel}
+    stages = {"logit": logit_stage, "frequency": _frequency, "kernel": _kernel}
     return stages[setting.task.options.smoother](setting)
 
 
-def _logit(setting: Setting) -> FirstStage:
+def logit_stage(setting: Setting) -> FirstStage:
     degree = setting.task.options.degree
     sieve = best_sieve(setting) if degree is None else sieve_of_degree(setting, degree)
     strength = _strength(sieve) if degree is None else np.inf

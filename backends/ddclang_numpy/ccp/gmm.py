@@ -20,11 +20,12 @@ from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
 from ddclang_numpy.ccp import inference
-from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
+from ddclang_numpy.ccp.first_stage import FirstStage
 from ddclang_numpy.ccp.instruments import agent_lagged, instrument_columns
 from ddclang_numpy.ccp.pseudo import PseudoLikelihood
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
+from ddclang_numpy.ccp.stages import first_stages
 from ddclang_numpy.ccp.valuation import Valuation
 
 _REDUNDANT = 1e-9  # an eigenvalue of the moments' correlation matrix
@@ -114,13 +115,21 @@ class Moments:
     def variance(self, theta: Floats, first: FirstStage) -> Floats:
         """Return the moments' covariance, with the error of all that was estimated before."""
         task, sample = self.valuation.setting.task, self.valuation.setting.sample
-        scores = self.scores(theta, first)
-        if len(early := sample.first_step):
+        scores, regression = self.scores(theta, first), self.valuation.setting.regression
+        early = sample.first_step
+        jacobian = self.jacobian(theta) if regression or len(early) else np.zeros(0)
+        if regression:
+            rows, bread, _ = regression.conditions(theta)
+            own = np.isin(task.free, regression.entries)
+            effect = jacobian[:, own] @ np.linalg.pinv(bread[np.ix_(own, own)])
+            scores += [(cells, score[:, own] @ effect.T) for cells, score in rows]
+            jacobian = jacobian - effect @ bread[own]
+        if len(early):
             moves = Likelihood(sample, None, separate=True).contributions(theta, early, 1).scores
             outer = row_outer(moves, task.panel, len(early))
             count = float(sample.observations)
             informed = identify(task.problem.space, theta, early, outer, count, None).informed
-            effect = self.jacobian(theta)[:, np.isin(task.free, early)] @ informed @ informed.T
+            effect = jacobian[:, np.isin(task.free, early)] @ informed @ informed.T
             scores += [(cells, score @ effect.T) for cells, score in moves]
         summed = agent_outer if task.options.se == "cluster" else row_outer
         return summed(scores, task.panel, len(self.observed))
@@ -138,8 +147,7 @@ def _inverse_root(variance: Floats, count: float) -> Floats:
 
 
 def gmm(task: Task) -> Estimate:
-    setting = Setting(task)
-    first = first_stage(setting)
+    setting, first = first_stages(task)
     valuation = Valuation(setting, first.logs)
     # The moments flatten out far from their zero, so start where the pseudo-likelihood peaks.
     start = setting.search(PseudoLikelihood(valuation).objective)
@@ -157,7 +165,8 @@ def gmm(task: Task) -> Estimate:
     test, note = _hansen(setting, objective, theta, len(root))
     details = {"moments": len(root), "hansen": test}
     notes = [note, *inference.solved_note(setting)]
-    estimate = inference.bare_estimate(valuation, first, optimum, "robust", notes, details)
+    tested = task.options.se != "none"
+    estimate = inference.bare_estimate(valuation, first, optimum, "robust", notes, details, tested)
     warnings = [*estimate.warnings, *inference.coverage_warnings(valuation, theta)]
     if moments.lost.any():
         warnings.append(

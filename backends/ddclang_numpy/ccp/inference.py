@@ -18,12 +18,14 @@ from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.cells import Cells, count_cells
 from ddclang.likelihood.columns import Columns
 from ddclang.likelihood.contributions import agent_outer, row_outer
+from ddclang.likelihood.frequencies import smoother
 from ddclang.likelihood.identify import Identification, identify
 from ddclang.likelihood.maximum import Likelihood, sandwich
 from ddclang.likelihood.optimize import Objective, Optimum
 from ddclang.likelihood.task import Estimate
 from ddclang.problem.problem import Problem
 from ddclang_numpy.ccp.first_stage import FirstStage
+from ddclang_numpy.ccp.goodness import goodness_of_fit
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.valuation import Trace, Valuation, Valued
 
@@ -74,7 +76,10 @@ def first_stage_scores(
 def _frequency_scores(
     setting: Setting, theta: Floats, periods: list[Valued], traces: list[Trace], table: Empirical
 ) -> tuple[Cells, Floats]:
-    """One more row moves its case's frequencies 1/n of the way to certainty of what it shows."""
+    """One more row moves its case's frequencies 1/n of the way to certainty of what it shows.
+
+    With a kernel it moves the neighbouring cases' too.
+    """
     panel, columns = setting.task.panel, Columns(setting.problem.program, setting.task.panel)
     reached = (panel.moves if table.use == "next" else panel.codes)[table.target.name]
     given = [columns[variable.symbol].data for variable in table.given]
@@ -84,6 +89,10 @@ def _frequency_scores(
     for variable, codes in zip(table.given, given, strict=True):
         case = case * variable.domain.size + codes[cells.example]
         cases *= variable.domain.size
+    shape = [variable.domain.size for variable in table.given]
+    counts = np.bincount(case, cells.counts, cases).reshape(*shape, 1).astype(float)
+    pool = smoother(table, counts)
+    pooled = np.maximum(pool(counts), 1e-300)
     scores = np.zeros((len(cells), len(traces)))
     for point in np.unique(shown := reached[cells.example]):
         change = np.zeros((cases, len(traces)))
@@ -92,8 +101,9 @@ def _frequency_scores(
             for k, trace in enumerate(traces):
                 gain = trace.payoff[here.t] * payoff + trace.future[here.t] * future
                 change[:, k] += np.bincount(places, gain.ravel(), cases)
-        scores[shown == point] = change[case[shown == point]]
-    return cells, scores / np.bincount(case, cells.counts)[case, None]
+        change = np.where(pooled > 1e-300, change.reshape(*shape, -1) / pooled, 0.0)
+        scores[shown == point] = pool(change).reshape(cases, -1)[case[shown == point]]
+    return cells, scores
 
 
 def _if_certain(
@@ -146,20 +156,26 @@ def with_errors(
     first = Likelihood(sample, None, separate=True)
     early = first.contributions(theta, free, 1).scores
     scores = [*early, *((cells, score * late) for cells, score in conditions.scores)]
+    before: Objective = first
+    regressed = informed = np.zeros((size, size))
+    if regression := setting.regression:
+        own, regressed, informed = regression.conditions(theta)
+        scores, before = [*scores, *own], _Both(first, regression)
     parts = [conditions.information, conditions.bread, *(score for _, score in scores)]
     if not all(np.isfinite(part).all() for part in parts):
         warning = "the derivatives are not finite at the estimate, so there are no standard errors"
         return replace(estimate, warnings=(*estimate.warnings, warning))
     outer, both = row_outer(early, panel, size), np.outer(late, late)
-    probe = _Both(first, objective) if estimate.optimum.converged else None
-    information, count = outer + both * conditions.information, float(estimate.observations)
+    probe = _Both(before, objective) if estimate.optimum.converged else None
+    information = outer + informed + both * conditions.information
+    count = float(estimate.observations)
     found = identify(task.problem.space, theta, free, information, count, probe)
     outer_of_rows = row_outer(scores, panel, size)
     meat = agent_outer(scores, panel, size) if kind == "cluster" else outer_of_rows
-    if kind == "opg":  # by the model, moves and choices have uncorrelated scores
+    if kind == "opg" and not regression:  # by the model, moves and choices have uncorrelated scores
         meat = meat * (late[:, None] == late)
     bread = outer if kind == "opg" else -first.hessian(theta, free)
-    bread = bread + late[:, None] * conditions.bread
+    bread = bread + regressed + late[:, None] * conditions.bread
     covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
     if (dictated := _dictated(found, bread, outer_of_rows) & late).any():
@@ -202,12 +218,25 @@ def bare_estimate(
     se: str,
     notes: Sequence[str] = (),
     details: Mapping[str, Any] | None = None,
+    tested: bool = False,
 ) -> Estimate:
-    """Return an estimate with no covariance yet. `se` is the method's default kind."""
+    """Return an estimate with no covariance yet. `se` is the method's default kind.
+
+    With `tested` it has a test of the goodness of fit, even if the options ask for none.
+    """
     setting, used = valuation.setting, valuation.used
     count, lost = float(setting.counts[used].sum()), float(setting.counts[~used].sum())
+    regression, details = setting.regression, dict(details or {})
+    notes = [*([regression.note] if regression else ()), *notes]
     notes = [f"Choice probabilities are first estimated by {first.text}.", *notes]
     warnings = [*setting.sample.warnings, *first.warnings]
+    if regression:
+        details["selection"] = regression.way
+        warnings += regression.warnings
+    if tested or setting.task.options.goodness_of_fit:
+        exact = valuation if type(valuation) is Valuation else Valuation(setting, first.logs)
+        details["goodness_of_fit"], note = goodness_of_fit(exact, optimum.theta)
+        notes.append(note)
     if lost:
         warnings.append(
             f"{lost:,.0f} choices serve only the first stage, since the data lack the next period"
@@ -217,7 +246,7 @@ def bare_estimate(
         observations=int(count) if count.is_integer() else count,
         se=setting.task.options.se or se,
         warnings=tuple(warnings),
-        details={"pseudo": True, "first_stage": first.details, **(details or {}), "notes": notes},
+        details={"pseudo": True, "first_stage": first.details, **details, "notes": notes},
     )
 
 

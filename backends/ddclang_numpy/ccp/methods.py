@@ -10,6 +10,7 @@ from ddclang_numpy.ccp.needs import (
     separate_market,
     unused_by_regression,
 )
+from ddclang_numpy.ccp.selected import correctable_evidence
 from ddclang_numpy.games.fit import methods as games
 from ddclang_numpy.shares import methods as shares
 
@@ -18,9 +19,10 @@ _NEEDS = (
     needs.smooth_choices,
     discrete_actions,
     invertible_shocks,
-    needs.computable_evidence,
+    correctable_evidence,
 )
-_FIRST_STAGE = ("first_stage", "degree", "bandwidth")
+_UNSELECTED = (*_NEEDS[1:-1], needs.computable_evidence)
+_FIRST_STAGE = ("first_stage", "degree", "bandwidth", "selection", "goodness_of_fit")
 _SANDWICHES = ("robust", "cluster")
 
 CCP = Method(
@@ -79,13 +81,13 @@ EM_CCP = Method(
     "em-ccp",
     "EM for hidden types, with values from choice probabilities (Arcidiacono and Miller 2011)",
     "ddclang_numpy.mixture.ccp:estimate",
-    (needs.something_hidden, needs.hidden_types, *_NEEDS[1:]),
+    (needs.something_hidden, needs.hidden_types, *_UNSELECTED),
 )
 ECCP = Method(
     "eccp",
     "regression on Euler equations, by OLS or IV, with no law for the market's states (Scott 2013)",
     "ddclang_numpy.ccp.regression:eccp",
-    (separate_market, unseen_shock_fault, *_NEEDS[1:], renewal_action),
+    (separate_market, unseen_shock_fault, *_UNSELECTED, renewal_action),
     errors=_SANDWICHES,
     options=("first_stage", "bandwidth", "instruments"),
     laws=False,

@@ -14,8 +14,8 @@ from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem import jets
 from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.dependence import OnePeriodAhead
-from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
-from ddclang_numpy.ccp.setting import Setting
+from ddclang_numpy.ccp.first_stage import FirstStage
+from ddclang_numpy.ccp.stages import first_stages
 from ddclang_numpy.ccp.valuation import Valuation
 
 _MOST_STEPS = 100
@@ -69,8 +69,7 @@ def npl(task: Task) -> Estimate:
 
 
 def finite_dependence(task: Task) -> Estimate:
-    setting = Setting(task)
-    first = first_stage(setting)
+    setting, first = first_stages(task)
     valuation = OnePeriodAhead(setting, first.logs)
     pseudo, renewal = PseudoLikelihood(valuation), valuation.renewal
     optimum, details = setting.search(pseudo.objective), {"action": renewal.text}
@@ -82,8 +81,7 @@ def finite_dependence(task: Task) -> Estimate:
 
 def _iterate(task: Task, steps: int | None) -> Estimate:
     """Maximize, update the probabilities, and repeat: `steps` times, or until they settle."""
-    setting = Setting(task)
-    first = first_stage(setting)
+    setting, first = first_stages(task)
     logs, theta, settled, iterations = first.logs, setting.first.theta, False, 0
     limit = steps or task.options.max_iterations or _MOST_STEPS
     for step in range(1, limit + 1):
@@ -101,7 +99,9 @@ def _iterate(task: Task, steps: int | None) -> Estimate:
         optimum = _verdict(optimum, settled, step, change)
     notes = inference.solved_note(setting)
     estimate = inference.bare_estimate(valuation, first, optimum, "opg", notes, {"steps": step})
-    if settled:  # the probabilities solve the model, so this is the likelihood itself
+    if (
+        settled and not setting.regression
+    ):  # the probabilities solve the model, so this is the likelihood itself
         choices = pseudo.choices_alone(theta)
         estimate = replace(
             estimate,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from ddclang.problem.stage import Stage
 from ddclang_numpy.ccp.inversion import inversion
 from ddclang_numpy.finite import solve_finite
 
+if TYPE_CHECKING:
+    from ddclang_numpy.ccp.selection import Regression
+
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
 
 
@@ -30,6 +34,8 @@ class Setting:
     A table has the axes (period, alternative, state). A site is a period and a state in which the
     data show a choice. The `late` entries of the parameters are those that the choices estimate.
     """
+
+    regression: Regression | None = None  # of the outcomes that the choice selects
 
     def __init__(self, task: Task, sample: Sample | None = None) -> None:
         self.task, self.problem, self.sample = task, task.problem, sample or task.sample
@@ -111,7 +117,7 @@ class Setting:
     def search(self, objective: Objective, start: Floats | None = None) -> Optimum:
         """Maximize over the late entries, by default from the model's values."""
         start = self.first.theta if start is None else start
-        return second_step(self.task, objective, self.first, start)
+        return second_step(self.task, objective, self.first, start, self.late)
 
 
 def late_entries(task: Task) -> Ints:
@@ -127,13 +133,15 @@ def late_entries(task: Task) -> Ints:
     return late
 
 
-def second_step(task: Task, objective: Objective, first: Optimum, start: Floats) -> Optimum:
+def second_step(
+    task: Task, objective: Objective, first: Optimum, start: Floats, late: Ints | None = None
+) -> Optimum:
     if not np.isfinite(objective.value(start)):
         raise task.problem.program.payoff.span.error(
             "the fit is not finite at the starting values", "start elsewhere with `--set`"
         )
-    late, limit = late_entries(task), task.options.max_iterations
-    optimum = maximize(objective, task.problem.space, start, late, limit)
+    late = late_entries(task) if late is None else late
+    optimum = maximize(objective, task.problem.space, start, late, task.options.max_iterations)
     if first.converged:
         return optimum
     return replace(optimum, converged=False, message=f"in the first step, {first.message}")

@@ -34,7 +34,7 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     """Raise the first fault in the rules. Return one player's problem, findings and warnings."""
     game, t = game_of(program), program.horizon
     found = ["a compiled kernel takes the expectation over the rivals"] * (not game.tabulated)
-    if program.empiricals and not program.tables:
+    if program.uncounted:
         return game.problem, found, [NEEDS_DATA]
     period = Period(game, game.bindings(game.problem.space.start, t=t), t)
     stage = period.sweep(np.zeros(game.problem.size), game.opening()).choice.stage
