@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PEERS := .venv-peers
 
 .PHONY: demo test lint bench
 
@@ -11,8 +12,8 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-bench: $(INSTALLED)
-	$(BIN)/python benchmarks/bus.py
+bench: $(INSTALLED) $(PEERS)/.installed
+	$(BIN)/python benchmarks/bench.py $(CASES)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -23,4 +24,9 @@ lint: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(PEERS)/.installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --requirement $<
 	touch $@

@@ -176,12 +176,12 @@ class Model:
         if options.fix and not identification:
             raise OptionError("`fix` has no effect without `--identification`: add it")
         if self._program.players:
-            problem, found, warnings = engine().games().examine(self._program)
+            problem, found, warnings, plan = engine().games().survey(self._program)
             found = [*game_findings(self._program, problem.structure), *found]
         elif self._program.products:
             problem, found, warnings = engine().demand(self._program).examine(self._program)
         else:
-            warnings = engine().examine(problem := self._problem())
+            warnings, plan = engine().survey(problem := self._problem())
             found = list(findings(problem.structure))
         doubts = unidentified(self, options) if identification else []
         refusals = {m.name: m.refusal(self._structure) for m in every_method()}
@@ -197,6 +197,7 @@ class Model:
             {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
             [*warnings, *doubts],
             not doubts if identification else None,
+            *((plan.solver, plan.memory) if plan else ()),
         )
 
     @np.errstate(all="ignore")

@@ -12,14 +12,16 @@ from ddclang.errors import listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Bools
 from ddclang.problem.problem import Problem
+from ddclang.results.overview import Forecast
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.distribution import clipping_warnings, possible_starts
 from ddclang_numpy.finite import Induction
+from ddclang_numpy.forecast import forecast
 from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
 from ddclang_numpy.logit import choice_likelihood as choice_likelihood
 from ddclang_numpy.mixture.likelihood import mixture_likelihood as mixture_likelihood
 from ddclang_numpy.panels import simulate_columns
-from ddclang_numpy.solved import solve_model
+from ddclang_numpy.solved import Solved, solve_model
 from ddclang_numpy.statistics.measure import measure as measure
 
 NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs data"
@@ -27,15 +29,30 @@ NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs d
 
 def examine(problem: Problem) -> list[str]:
     """Raise the first fault in the payoffs or moves, and return any warnings."""
-    program = problem.program
+    if not (obstacles := _obstacles(problem.program)):
+        _first_step(problem)
+    return obstacles
+
+
+def survey(problem: Problem) -> tuple[list[str], Forecast | None]:
+    """Do the same, and say how the model would be solved."""
+    obstacles = _obstacles(problem.program)
+    return obstacles, None if obstacles else forecast(lambda: _first_step(problem))
+
+
+def _obstacles(program: Program) -> list[str]:
     if program.uncounted:
         return [NEEDS_DATA]
     if program.lawless:
         names = listing(state.name for state in program.lawless)
         return [f"with no law of motion for {names}, the model cannot be solved or simulated"]
+    return []
+
+
+def _first_step(problem: Problem) -> Solved:
     solved = solve_model(problem, max_iterations=1)
     solved.require_from(possible_starts(solved))
-    return []
+    return solved
 
 
 def game_of(program: Program, accuracy: int = 1) -> Any:

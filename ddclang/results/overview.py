@@ -10,6 +10,12 @@ from ddclang.results.result import Result, plain
 from ddclang.results.table import Cell, Table, count
 
 
+@dataclass(frozen=True)
+class Forecast:
+    solver: str
+    memory: int  # bytes that one solve is expected to take, beyond Python's own
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Overview(Result):
     model: str
@@ -23,11 +29,16 @@ class Overview(Result):
     refusals: Mapping[str, str]
     warnings: Sequence[str]
     identified: bool | None = None  # None if that was not asked
+    solver: str | None = None  # None if the model cannot be solved as it stands
+    memory: int | None = None  # bytes
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "states", "horizon", "alternatives", "parameters", "structure", "methods")
         result: dict[str, Any] = plain(
-            {k: getattr(self, k) for k in (*keys, "refusals", "identified", "warnings")}
+            {
+                k: getattr(self, k)
+                for k in (*keys, "refusals", "identified", "solver", "memory", "warnings")
+            }
         )
         return result
 
@@ -44,8 +55,16 @@ class Overview(Result):
             ["parameters", ", ".join(self.parameters) or "none"],
             ["methods", ", ".join(self.methods) or "none"],
         ]
+        if self.solver:
+            rows.append(["solver", self.solver])
+        if self.memory is not None:
+            rows.append(["memory", _in_words(self.memory)])
         if self.identified is not None:
             rows.append(["identified", "yes, locally" if self.identified else "NO"])
         notes = [f"Found: {finding}." for finding in self.structure]
         notes += [f"{name} does not apply: {reason}." for name, reason in self.refusals.items()]
         return Table(self.title, ["model", self.model], [rows], notes, labels=2)
+
+
+def _in_words(memory: int) -> str:
+    return "under 0.1 GB" if memory < 1e8 else f"about {float(f'{memory / 1e9:.2g}'):g} GB"

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import ddclang
+from conftest import ROOT
 from ddclang.ir.variables import unravel
 from ddclang_numpy import follower, fused, linear, logit
 from ddclang_numpy.adjoint import AdjointLikelihood
 from ddclang_numpy.distribution import limit
+from ddclang_numpy.forecast import traced
 from ddclang_numpy.solved import solve_model
 from support.checks import flat
 from support.gradients import assert_derivatives, likelihood_of
@@ -132,3 +134,21 @@ def test_unravelling_a_tall_array():
     flat_index = np.arange(20_000)[:, None]
     rows, columns = unravel(flat_index, (200, 100))
     np.testing.assert_array_equal(100 * rows + columns, flat_index)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes", "solver"),
+    [
+        ("plant", {"points": 16}, "Krylov"),
+        ("stocks", {}, "compiled"),
+        ("rust1987", {"bins": 20_000}, "factorization"),
+    ],
+)
+def test_check_forecasts_the_solver_and_its_memory(name, sizes, solver):
+    model = ddclang.load(
+        name if name == "rust1987" else ROOT / "benchmarks" / "models" / f"{name}.ddc"
+    ).set(sizes)
+    model.solve(max_iterations=2)  # loads all that it needs
+    report = model.check().to_dict()
+    assert solver in report["solver"]
+    assert 0.6 < report["memory"] / traced(model.solve)[2] < 1.7

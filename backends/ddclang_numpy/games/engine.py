@@ -15,9 +15,11 @@ from ddclang.likelihood.games import GameChoices, GameTask
 from ddclang.options import Search
 from ddclang.problem.problem import Problem
 from ddclang.results.measures import Measures, Sampling, Start
+from ddclang.results.overview import Forecast
 from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.engine import NEEDS_DATA
+from ddclang_numpy.forecast import traced
 from ddclang_numpy.games import statistics
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
@@ -28,6 +30,8 @@ from ddclang_numpy.games.iterate import Period
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
+
+_SWEEPS_HELD = 3  # the memory of a solve, over that of its first sweep
 
 
 def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
@@ -41,6 +45,14 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     if program.stop and not t:
         same_stage(without_stop(game.problem), stage).check()
     return game.problem, found, []
+
+
+def survey(program: Program) -> tuple[Problem, list[str], list[str], Forecast | None]:
+    """Do the same, and say how the game would be solved."""
+    (problem, found, warnings), _, peak = traced(lambda: examine(program))
+    solver = "best responses, accelerated, and then Newton steps if they fail"
+    memory = int(peak * (_SWEEPS_HELD + (program.horizon or 1) / 4))
+    return problem, found, warnings, None if warnings else Forecast(solver, memory)
 
 
 def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:
