@@ -13,6 +13,7 @@ test: $(INSTALLED)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 bench: $(INSTALLED) $(PEERS)/.installed
+	$(BIN)/python -m compileall -q ddclang backends  # as pip does, and has done for the libraries
 	$(BIN)/python benchmarks/bench.py $(CASES)
 
 lint: $(INSTALLED)

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ddclang import clock
 from ddclang.ir.variables import Floats, Ints, unravel
@@ -90,6 +89,8 @@ class Follower:
         return cells * Routes.count(stage) <= _MOST_ENTRIES * stage.problem.size
 
     def __init__(self, stage: Stage, cells: tuple[Ints, ...] | None, weight: Floats) -> None:
+        from scipy import sparse
+
         self._routes = routes = Routes(stage, cells, weight if cells else stage.unflat(weight))
         self.size, self.shape, strides = stage.problem.size, routes.shape, routes.strides
         column, weight, states = routes.column, routes.weight, stage.period.states
@@ -149,6 +150,7 @@ class Follower:
 
         Stocks that build up slowly, and the common level, are what hold Krylov steps back.
         """
+        from scipy import sparse
         from scipy.sparse.linalg import splu
 
         grouped: list[int] = []

@@ -42,7 +42,7 @@ def forecast(first_step: Callable[[], Solved]) -> Forecast:
         # Counting the moves that a grid clips works through the transition a second time.
         return Forecast("backward induction", peak * (1 + can_clip(solved.problem.program)))
     choice, size = solved.inner.choice, solved.problem.size
-    stage, chosen = choice.stage, np.count_nonzero(choice.weights)
+    stage, chosen = choice.stage, int(np.count_nonzero(choice.weights))
     # A step keeps the choice before it too.
     steps = peak + min(held, 2 * (choice.weights.nbytes + choice.values.nbytes))
     entries = chosen * (stage.joint_size // int(np.prod(stage.period.cells)))
