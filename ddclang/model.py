@@ -180,6 +180,7 @@ class Model:
             found = [*game_findings(self._program, problem.structure), *found]
         elif self._program.products:
             problem, found, warnings = engine().demand(self._program).examine(self._program)
+            plan = None
         else:
             warnings, plan = engine().survey(problem := self._problem())
             found = list(findings(problem.structure))
