@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.data.shelf import Shelf
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
 from ddclang.games import Branch
 from ddclang.ir.program import Program, Scenario
@@ -168,6 +169,14 @@ def scenario_named(model: Model, name: str) -> Scenario:
 
 
 def _require_same_tables(baseline: Program, changed: Program) -> None:
+    if baseline.products and Shelf.kept_by(baseline):
+        for name in sorted(baseline.products.causes):
+            if not np.array_equal(baseline.constants[name], changed.constants[name]):
+                line = next(s for s in baseline.statements if s.name and s.name.id == name)
+                raise line.span.error(
+                    f"`{name}` changes how attributes are simulated, and here they are the data's",
+                    "make the change in the payoff, as in `alpha * (1 + tax) * price`",
+                )
     for old, new in zip(baseline.empiricals, changed.empiricals, strict=False):
         for before, after in zip((old.target, *old.given), (new.target, *new.given), strict=True):
             if before.domain != after.domain and (new.stated is None or baseline.tables):

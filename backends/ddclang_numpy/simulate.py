@@ -60,7 +60,7 @@ def lives(
         if market is None:
             start = by_rank(np.cumsum(mass), ranks)
         else:
-            start = _start_in_markets(program, mass, generator.random(agents)[market], ranks)
+            start = start_in_markets(program, mass, generator.random(agents)[market], ranks)
     state, alive = start, np.arange(agents)
     base = JetScope({**problem.tables, **solved.bindings})
     last = min(periods or math.inf, program.horizon or math.inf)
@@ -97,7 +97,7 @@ def lives(
         state, alive, t = state[going], alive[going], t + 1
 
 
-def _start_in_markets(program: Program, mass: Floats, common: Floats, own: Floats) -> Ints:
+def start_in_markets(program: Program, mass: Floats, common: Floats, own: Floats) -> Ints:
     """Draw the market's states by the `common` numbers, and then each agent's given those."""
     order = np.argsort([not state.market for state in program.states], kind="stable")
     size = math.prod(state.domain.size for state in program.states if state.market)

@@ -42,6 +42,7 @@ class Catalogue:
     def __init__(self, names: Declarations) -> None:
         self.names, self.translator = names, names.translator
         self.previous: dict[Expr, Expr] = {}
+        self.used: set[str] = set()  # by the attributes' rules
 
     def built_in(self, name: str) -> Variable:
         return self.names.variable(tree.Name(self.names.index.all("products")[0].span, name))
@@ -69,6 +70,7 @@ class Catalogue:
                 expr = self.translator.numeric(line.value, {})
             kinds = ("attribute", "hidden attribute", "product", "t", "prev(…)")
             self._only(kinds, "an attribute", _RULE)
+            self.used.update(self.translator.uses)
         whole = [expr, *([draw.mass] if draw and draw.mass is not None else [])]
         earlier = {s: self._earlier(s, line.span) for each in whole for s in each.atoms(Summary)}
         return Attribute(variable, expr.xreplace(earlier), draw and draw.replacing(earlier))
@@ -118,4 +120,6 @@ class Catalogue:
             ) from None
         product = self.built_in("product")
         listed = bool(product.domain.labels)
-        return Products(product, self.built_in("t"), ordered, self.previous, (*found,), listed)
+        constants = {line.name.id for line in self.names.index.all("const") if line.name}
+        time, causes = self.built_in("t"), frozenset(self.used & constants)
+        return Products(product, time, ordered, self.previous, (*found,), listed, causes)

@@ -240,6 +240,7 @@ class Products:
     previous: Mapping[Expr, Expr]  # the symbol of `prev(a)`, by that of `a`
     inclusives: tuple[Inclusive, ...]
     listed: bool  # whether the file says which products there are, and not the data
+    causes: frozenset[str]  # the constants that the attributes' rules use
     rest: Expr = None  # the payoff less its Gumbel shock and the terms that use the product
     lasting: bool = False  # whether a `next` uses the product
 

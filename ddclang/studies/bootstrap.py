@@ -9,6 +9,7 @@ import numpy as np
 
 from ddclang import clock
 from ddclang.data.panel import Panel
+from ddclang.data.shelf import OCCASION
 from ddclang.errors import DataError
 from ddclang.ir.variables import Floats, Ints
 from ddclang.methods import Method
@@ -151,6 +152,11 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
         warnings += (
             f"{failed:,} of {reps:,} bootstrap replications failed and were left out, so the "
             f"standard errors may be too small: {reasons(runs)}",
+        )
+    if task.panel.shelf and OCCASION in task.panel.codes:
+        warnings += (
+            "the bootstrap draws households and keeps the products' attributes, so it leaves out "
+            "the error in the beliefs about those. `--se cluster` includes it",
         )
     note = f"The bootstrap used {len(draws):,} replications."
     notes = [n for n in estimate.details.get("notes", ()) if not n.startswith("Standard errors")]

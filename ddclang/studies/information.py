@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ddclang.data.panel import DataOptions
+from ddclang.data.panel import DataOptions, Panel
 from ddclang.estimation import read
+from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import row_outer
 from ddclang.likelihood.games import GameTask
 from ddclang.likelihood.identify import identify
@@ -43,16 +44,26 @@ def unidentified(model: Model, options: FitOptions) -> list[str]:
     for rows in _ROWS:
         agents = max(1, min(rows, model._setting.limits.max_cells) // (periods * players))
         panel = read(program, model.simulate(agents), DataOptions())
-        if program.players:
-            task = GameTask(Problem(program), panel, options)
-            sample: Sample = task.sample
-            choices = engine().games().choice_likelihood(task, theta)
-        else:
-            sample = Task(model._problem(), panel, options).sample
-            choices = engine().choice_likelihood(sample)
-        scores = Likelihood(sample, choices, separate=True).contributions(theta, free, 1).scores
-        outer = row_outer(scores, sample.panel, len(free))
-        found = identify(space, theta, free, outer, float(sample.observations), None)
+        outer, count = _information(model, panel, options, free)
+        found = identify(space, theta, free, outer, count, None)
         if not found.unidentified:
             return []
     return [warning for warning in found.warnings if "not identified" in warning]
+
+
+def _information(
+    model: Model, panel: Panel, options: FitOptions, free: Ints
+) -> tuple[Floats, float]:
+    """Return the outer product of the scores at the model's values, and the rows behind it."""
+    program, theta = model._program, Space(model._program).start
+    if program.products:
+        return engine().demand(program).information(program, panel, free), len(panel)
+    if program.players:
+        task = GameTask(Problem(program), panel, options)
+        sample: Sample = task.sample
+        choices = engine().games().choice_likelihood(task, theta)
+    else:
+        sample = Task(model._problem(), panel, options).sample
+        choices = engine().choice_likelihood(sample)
+    scores = Likelihood(sample, choices, separate=True).contributions(theta, free, 1).scores
+    return row_outer(scores, sample.panel, len(free)), float(sample.observations)

@@ -126,7 +126,10 @@ def profile(
     # Only numbers come back from a run. This gives the warnings, or the error that stopped all.
     found = job.fit(max(known, key=known.__getitem__, default=sweep.values[0]))
     if found.likelihood is None:
-        raise OptionError(f"`{method.name}` gives no likelihood to profile: use `nfxp` or `mpec`")
+        fix = (
+            "a model of products is fitted in steps" if method.products else "use `nfxp` or `mpec`"
+        )
+        raise OptionError(f"`{method.name}` gives no likelihood to profile: {fix}")
     warnings, peak = [*runner.warnings, *found.estimate.warnings], None
     ends: list[float | None] | None = None
     try:

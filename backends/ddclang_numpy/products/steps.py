@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
+from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Slopes, agent_outer, row_outer
 from ddclang.likelihood.identify import identify
@@ -164,14 +166,23 @@ class _Both:
 def _notes(last: LastStep) -> list[str]:
     names = np.array([name.partition("[")[0] for name in last.space.names])[last.free]
     late = np.isin(last.free, last.late)
-    alone = np.count_nonzero(last.moves, axis=0) == 1
-    early, levels = dict.fromkeys(names[~late]), dict.fromkeys(names[late][~alone])
-    third = [listing(dict.fromkeys(names[late][alone]), 30)] * bool(alone.any())
-    third += [f"what step 1 leaves open of {listing(levels, 30)}"] * bool(levels)
+    early = dict.fromkeys(names[~late])
+    own, shared = ([n for n in dict.fromkeys(names[late]) if (n in early) == x] for x in (0, 1))
+    third = [listing(own, 30)] * bool(own)
+    third += [f"what step 1 leaves open of {listing(shared, 30)}"] * bool(shared)
     return [
         f"Step 1, the product given the action, fits {listing(early, 30) or 'nothing'}.",
         f"Step 3, the action, fits {', and '.join(third) or 'nothing'}.",
     ]
+
+
+def information(program: Program, panel: Panel, free: Ints) -> Floats:
+    """Return the outer product of both likelihoods' scores, at the model's values."""
+    assert panel.shelf is not None
+    consumer = Consumer(Offers(program, panel.shelf))
+    first = ProductLikelihood(consumer.offers, consumer.space, panel, False)
+    both = _Both(first, action_likelihoods(consumer, panel, free, False))
+    return both.slopes(consumer.space.start, free, False).outer
 
 
 def estimate(task: Task) -> Estimate:

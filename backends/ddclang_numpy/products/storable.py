@@ -23,7 +23,8 @@ from ddclang_numpy.products.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.products.consumer import Consumer, Occasions
 from ddclang_numpy.products.elasticities import elasticities as elasticities
 from ddclang_numpy.products.offers import Offers, as_beliefs
-from ddclang_numpy.simulate import by_rank, lives
+from ddclang_numpy.products.steps import information as information
+from ddclang_numpy.simulate import lives, start_in_markets
 
 
 def reduced(program: Program, accuracy: int) -> Problem:
@@ -104,8 +105,9 @@ def simulate(
     consumer = Consumer(offers, accuracy, learned=Offers(program, usual_shelf(program)))
     problem, theta = Occasions(consumer, np.arange(markets), moving=True), consumer.space.start
     market = np.arange(agents) * markets // agents
-    ranks = np.random.default_rng(of_start).random(agents)
-    start = by_rank(np.cumsum(consumer.start(theta)), ranks) * offers.size + market * periods
+    common, ranks = np.random.default_rng(of_start).random((2, agents))
+    start = start_in_markets(program, consumer.start(theta), common[market], ranks)
+    start = start * offers.size + market * periods
     wanted = wanted_columns(problem.program, latent, ("id", "t", "market"))
     exprs = {name: expr for name, variable, expr in wanted if variable is not problem.occasion}
     groups = sum((j + 1) * each.when for j, each in enumerate(offers.inclusives)) - 1
