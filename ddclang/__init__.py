@@ -13,6 +13,7 @@ from ddclang.errors import DataError, Error, ModelError, NotSolved, OptionError
 if TYPE_CHECKING:
     from ddclang.loading import load, parse
     from ddclang.model import Model
+    from ddclang.plugins import Answer, Estimator, Job
     from ddclang.results.comparison import Comparison
     from ddclang.results.counterfactual import Counterfactual
     from ddclang.results.elasticities import Elasticities
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from ddclang.sources import shipped_models
 
 _HOMES = {
+    "Answer": "plugins",
+    "Estimator": "plugins",
+    "Job": "plugins",
     "Comparison": "results.comparison",
     "Counterfactual": "results.counterfactual",
     "Elasticities": "results.elasticities",
@@ -38,12 +42,15 @@ _HOMES = {
     "shipped_models": "sources",
 }
 __all__ = [
+    "Answer",
     "Comparison",
     "Counterfactual",
     "DataError",
     "Elasticities",
     "Error",
+    "Estimator",
     "Fit",
+    "Job",
     "Model",
     "ModelError",
     "MonteCarlo",

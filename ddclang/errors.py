@@ -66,6 +66,12 @@ class Diagnostic:
     message: str
     hint: str = ""
 
+    @property
+    def brief(self) -> str:
+        """The same in one line, for a warning."""
+        place = f"{self.span.source.name}:{self.span.line}:{self.span.column}"
+        return f"{place}: {self.message}" + f"; {self.hint}" * bool(self.hint)
+
     def __str__(self) -> str:
         span = self.span
         offset = span.column - 1

@@ -21,7 +21,7 @@ _ORDER = ("nfxp", "mpec", "ccp", "npl", "hmss", "finite-dependence", "min-distan
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator. Register one under the entry point group `ddclang.methods`.
+    """One of ddclang's own estimators. Other packages register a `ddclang.Estimator`.
 
     Each of `needs` returns None if the model has the structure that the method needs, and else
     points at the statement that stops it. `run` is `module:function`, imported on first use.
@@ -31,7 +31,7 @@ class Method:
 
     name: str
     description: str
-    run: str
+    run: str | Callable[[Task], Estimate]
     needs: tuple[Need, ...] = ()
     errors: tuple[str, ...] = ("opg", "hessian", "robust", "cluster")  # besides the bootstrap
     options: tuple[str, ...] = ()  # those of `options.OWN_OPTIONS` that it uses
@@ -79,6 +79,8 @@ class Method:
         return next(filter(None, (need(structure) for need in needs)), None)
 
     def load(self) -> Callable[[Any], Estimate]:
+        if callable(self.run):
+            return self.run
         module, _, function = self.run.partition(":")
         run: Callable[[Task], Estimate] = getattr(importlib.import_module(module), function)
         return run
@@ -86,7 +88,9 @@ class Method:
 
 @cache
 def _registered() -> dict[str, EntryPoint]:
-    found = {entry.name: entry for entry in entry_points(group="ddclang.methods")}
+    entries = entry_points(group="ddclang.methods")
+    own_last = sorted(entries, key=lambda entry: bool(entry.dist and entry.dist.name == "ddclang"))
+    found = {entry.name.lower(): entry for entry in own_last}
     return {name: found[name] for name in (*_ORDER, *sorted(found)) if name in found}
 
 
@@ -95,8 +99,22 @@ def method_named(name: str) -> Method:
     if not isinstance(name, str) or name.lower() not in known:
         hint = did_you_mean(str(name), known, f"the methods are {listing(known, 30)}")
         raise OptionError(f"there is no method `{name}`; {hint}")
-    method: Method = known[name.lower()].load()
-    return method
+    return _loaded(name.lower(), known[name.lower()])
+
+
+def _loaded(name: str, entry: EntryPoint) -> Method:
+    """Another package's fault must not stop the rest, so it becomes a method that refuses all."""
+    try:
+        if isinstance(found := entry.load(), Method):
+            return found
+        from ddclang.plugins import Estimator, as_method
+
+        if not isinstance(found, Estimator):
+            raise Error("it is not a `ddclang.Estimator`")
+        return as_method(name, found)
+    except Exception as error:
+        message, hint = f"`{entry.value}` did not load: {error}", "repair or remove its package"
+        return Method(name, "", "", (lambda s: Diagnostic(s.program.payoff.span, message, hint),))
 
 
 def every_method() -> Iterator[Method]:

@@ -14,21 +14,18 @@ from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.ir.check import check
 from ddclang.ir.declarations import Setting
-from ddclang.ir.findings import findings, game_findings
 from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.structure import Structure
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.frequencies import with_frequencies
-from ddclang.methods import engine, every_method
+from ddclang.methods import engine
 from ddclang.options import (
     AGENTS,
     GAME_SOLVERS,
     PERIODS,
     SOLVERS,
-    FitOptions,
     Search,
     market_count,
-    names,
     one_of,
     sort_options,
     whole_number,
@@ -42,7 +39,6 @@ from ddclang.results.overview import Overview
 from ddclang.results.result import plain
 from ddclang.results.solution import Solution, select
 from ddclang.results.stored import load_fit
-from ddclang.studies.information import unidentified
 from ddclang.studies.options import REPS
 from ddclang.syntax import parse_expression, tree
 
@@ -172,34 +168,9 @@ class Model:
 
         `identification` asks whether data could tell apart the parameters, but for those in `fix`.
         """
-        options = FitOptions(fix=names(fix, "fix"))
-        if options.fix and not identification:
-            raise OptionError("`fix` has no effect without `--identification`: add it")
-        if self._program.players:
-            problem, found, warnings, plan = engine().games().survey(self._program)
-            found = [*game_findings(self._program, problem.structure), *found]
-        elif self._program.products:
-            problem, found, warnings = engine().demand(self._program).examine(self._program)
-            plan = None
-        else:
-            warnings, plan = engine().survey(problem := self._problem())
-            found = list(findings(problem.structure))
-        doubts = unidentified(self, options) if identification else []
-        refusals = {m.name: m.refusal(self._structure) for m in every_method()}
-        return Overview(
-            self.name,
-            self.title,
-            self.states,
-            self._program.horizon,
-            problem.alternative_count,
-            self.parameters,
-            found,
-            [name for name, refusal in refusals.items() if not refusal],
-            {n: f"{r.message} (line {r.span.line})" for n, r in refusals.items() if r},
-            [*warnings, *doubts],
-            not doubts if identification else None,
-            *((plan.solver, plan.memory) if plan else ()),
-        )
+        from ddclang.checking import overview
+
+        return overview(self, identification, fix)
 
     @np.errstate(all="ignore")
     def solve(

@@ -1,4 +1,4 @@
-"""Finding a model's file: by its path, or by the name of a shipped model."""
+"""Finding and reading a model's file: by its path, or by the name of a shipped model."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import re
 from importlib import resources
 from pathlib import Path
 
-from ddclang.errors import OptionError, did_you_mean
+from ddclang.errors import OptionError, Source, Span, did_you_mean
+from ddclang.files import decode
+from ddclang.limits import Limits, raise_with
 
 
 def _folder() -> Path:
@@ -40,3 +42,25 @@ def find_model(model: str | os.PathLike[str]) -> tuple[Path, str]:
     near = [*shipped, *([f"{name}.ddc"] if os.path.isfile(f"{name}.ddc") else [])]
     hint = did_you_mean(name, near, "`ddc models` lists the shipped ones")
     raise OptionError(f"there is no model file or shipped model `{name}`; {hint}")
+
+
+def read_source(model: str | os.PathLike[str], limits: Limits) -> tuple[Source, Path]:
+    """Return a model's text, and the folder that its tables are in."""
+    path, name = find_model(model)
+    try:
+        with path.open("rb") as file:
+            check_size(path.stat().st_size, Source(name, decode(file.read(200))), limits)
+        source = Source(name, decode(path.read_bytes()))
+    except OSError as error:
+        raise OptionError(f"cannot read {name}: {error.strerror}") from None
+    if (offset := source.text.find("\0")) >= 0:
+        raise Span(source, offset, offset + 1).error("this is not a text file", "save it as UTF-8")
+    return source, path.resolve().parent
+
+
+def check_size(size: int, start: Source, limits: Limits) -> None:
+    if size > limits.max_bytes:
+        raise Span(start, 0, 1).error(
+            f"the model has {size:,} bytes, past the limit of {limits.max_bytes:,}",
+            f"move its tables to files and `load` them, or {raise_with('max_bytes')}",
+        )

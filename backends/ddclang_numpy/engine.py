@@ -12,11 +12,10 @@ from ddclang.errors import listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Bools
 from ddclang.problem.problem import Problem
-from ddclang.results.overview import Forecast
+from ddclang.results.overview import Survey
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.distribution import clipping_warnings, possible_starts
 from ddclang_numpy.finite import Induction
-from ddclang_numpy.forecast import forecast
 from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
 from ddclang_numpy.logit import choice_likelihood as choice_likelihood
 from ddclang_numpy.mixture.likelihood import mixture_likelihood as mixture_likelihood
@@ -34,10 +33,17 @@ def examine(problem: Problem) -> list[str]:
     return obstacles
 
 
-def survey(problem: Problem) -> tuple[list[str], Forecast | None]:
-    """Do the same, and say how the model would be solved."""
-    obstacles = _obstacles(problem.program)
-    return obstacles, None if obstacles else forecast(lambda: _first_step(problem))
+def survey(problem: Problem) -> Survey:
+    """Do the same, look for likely mistakes, and say how the model would be solved."""
+    from ddclang_numpy.forecast import forecast, traced
+    from ddclang_numpy.idle import never_feasible, never_reached
+
+    if obstacles := _obstacles(problem.program):
+        return Survey(warnings=obstacles)
+    solved, held, peak = traced(lambda: _first_step(problem))
+    stages = [solved.at_points(t + 1).stage for t in range(problem.program.horizon or 1)]
+    mistakes = [*never_feasible(stages), *never_reached(solved)]
+    return Survey((), (), mistakes, *forecast(solved, held, peak))
 
 
 def _obstacles(program: Program) -> list[str]:

@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from ddclang.results.overview import Forecast
 from ddclang_numpy import fused
 from ddclang_numpy.distribution import can_clip
 from ddclang_numpy.follower import Routes
@@ -36,20 +35,20 @@ def traced(work: Callable[[], T]) -> tuple[T, int, int]:
     return result, held - before, peak - before
 
 
-def forecast(first_step: Callable[[], Solved]) -> Forecast:
-    solved, held, peak = traced(first_step)
+def forecast(solved: Solved, held: int, peak: int) -> tuple[str, int]:
+    """Return the solver and its bytes, given a first step and what was `traced` of it."""
     if not isinstance(solved.inner, FixedPoint):
         # Counting the moves that a grid clips works through the transition a second time.
-        return Forecast("backward induction", peak * (1 + can_clip(solved.problem.program)))
+        return ("backward induction", peak * (1 + can_clip(solved.problem.program)))
     choice, size = solved.inner.choice, solved.problem.size
     stage, chosen = choice.stage, int(np.count_nonzero(choice.weights))
     # A step keeps the choice before it too.
     steps = peak + min(held, 2 * (choice.weights.nbytes + choice.values.nbytes))
     entries = chosen * (stage.joint_size // int(np.prod(stage.period.cells)))
     if fused.suits(stage):
-        return Forecast("policy iteration in compiled kernels", steps + _KRYLOV * size)
+        return ("policy iteration in compiled kernels", steps + _KRYLOV * size)
     if worth_assembling(stage) and (size <= MOST_DENSE or entries < 2e7):
-        return Forecast("Newton steps, each by a factorization", steps + _ASSEMBLED * entries)
+        return ("Newton steps, each by a factorization", steps + _ASSEMBLED * entries)
     followed = min(chosen * Routes.count(stage), 12 * size)
     memory = steps + _KRYLOV * size + int(_FOLLOWED * followed)
-    return Forecast("Newton steps, each by Krylov's method", memory)
+    return ("Newton steps, each by Krylov's method", memory)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ddclang.cli import files, fitting, reports, solving, studies
+from ddclang.cli import editing, files, fitting, reports, solving, studies
 from ddclang.cli.groups import expand_groups
 from ddclang.errors import Error, NotSolved
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (files, solving, fitting, studies, reports):
+for module in (files, solving, fitting, studies, reports, editing):
     for command in module.COMMANDS:
         app.command()(expand_groups(command))
 

@@ -17,8 +17,8 @@ DECLARING = (
 )
 _ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players", "products")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
-_CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "expected", "grid", "loggrid")
-_IN_GAMES = ("first", "own")
+CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "expected", "grid", "loggrid")
+IN_GAMES = ("first", "own")
 _MOST = 50
 _SHOCKS_OF = {
     "logit": "a logit model has a Gumbel shock for each action: write `gumbel()`",
@@ -97,8 +97,8 @@ class Index:
         built_in |= {"player"} if game else set()
         built_in |= {"product", "t"} if self.all("products") else set()
         used = set()
-        for name, kind in _mentions(statement, frozenset(formals)):
-            known = {"law": DISTRIBUTIONS, "call": _CALLABLE + _IN_GAMES * game}.get(kind, built_in)
+        for name, kind in mentions(statement, frozenset(formals)):
+            known = {"law": DISTRIBUTIONS, "call": CALLABLE + IN_GAMES * game}.get(kind, built_in)
             if name.id in self.declared and kind != "law":
                 if kind != "call" or name.id not in known or self.declared[name.id].indices:
                     used.add(name.id)
@@ -135,12 +135,12 @@ class Index:
                 word: f"it goes in a sum, as in `sum(e over {word})`. `sum(1 over {word})` counts"
                 for word in ("rivals", "players")
             },
-            **dict.fromkeys(("player", *_IN_GAMES), "it exists only in a game: add `players 2`"),
+            **dict.fromkeys(("player", *IN_GAMES), "it exists only in a game: add `players 2`"),
             "ln": "write `log`",
             "true": "write 1",
             "false": "write 0",
         }
-        known = [*self.declared, *formals, *(_CALLABLE if kind == "call" else self.labels)]
+        known = [*self.declared, *formals, *(CALLABLE if kind == "call" else self.labels)]
         fallback = "declare it with `const`, `param` or `let`"
         return f"`{name}` is not defined", special.get(name) or did_you_mean(name, known, fallback)
 
@@ -161,30 +161,30 @@ class Index:
         self.faulty.update(map(id, lets.values()))
 
 
-def _mentions(node: object, bound: frozenset[str]) -> Iterator[tuple[tree.Name, str]]:
+def mentions(node: object, bound: frozenset[str]) -> Iterator[tuple[tree.Name, str]]:
     """Yield each free name, and whether it is used as a `value`, in a `call` or as a `law`."""
     if isinstance(node, tree.Name):
         if node.id not in bound:
             yield node, "value"
     elif isinstance(node, tuple):
         for item in node:
-            yield from _mentions(item, bound)
+            yield from mentions(item, bound)
     elif isinstance(node, tree.Call):
         yield node.function, "law" if isinstance(node, tree.Law) else "call"
         counted = isinstance(node, tree.Law) and node.function.id in COUNTED
         for item in node.arguments:
             if counted and isinstance(item, tree.Call):
-                yield from _mentions(tree.Law(item.span, item.function, item.arguments), bound)
+                yield from mentions(tree.Law(item.span, item.function, item.arguments), bound)
             else:
-                yield from _mentions(item, bound)
+                yield from mentions(item, bound)
     elif isinstance(node, tree.Over):
-        yield from _mentions(node.domain, bound)
-        yield from _mentions(node.body, bound | ({node.variable.id} if node.domain else set()))
+        yield from mentions(node.domain, bound)
+        yield from mentions(node.body, bound | ({node.variable.id} if node.domain else set()))
     elif isinstance(node, tree.Statement):
         target = node.name if node.keyword in ("next", "initial") else None
         indices = () if node.keyword == "let" else node.indices
         parts = (target, indices, node.domain, node.value, node.where, node.by, node.changes)
-        yield from _mentions(parts, bound)
+        yield from mentions(parts, bound)
     elif isinstance(node, tree.Node):
         parts = tuple(getattr(node, field.name) for field in dataclasses.fields(node))
-        yield from _mentions(parts, bound)
+        yield from mentions(parts, bound)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from pathlib import Path
@@ -10,26 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ddclang.errors import Span, did_you_mean, listing
+from ddclang.files import decode
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits, raise_with
 
 _MISSING = re.compile(r"na|nan|#?n/a|#[a-z/0]+[!?]|\.|-", re.IGNORECASE)
-
-
-def decode(raw: bytes) -> str:
-    """Return a file's text with plain line ends, however an editor saved it."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", errors="replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", errors="replace")
-    return plain_lines(text)
-
-
-def plain_lines(text: str) -> str:
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_beside(folder: Path, name: str, span: Span, limits: Limits) -> str:

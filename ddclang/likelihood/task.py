@@ -27,6 +27,7 @@ class Task:
     panel: Panel
     options: FitOptions
     like: Floats | None = None  # values with which to line up hidden types that can trade places
+    model: Any = None  # the `Model` that the problem came from, for other packages' estimators
 
     @cached_property
     def free(self) -> Ints:

@@ -6,14 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ddclang.errors import Diagnostic
 from ddclang.results.result import Result, plain
 from ddclang.results.table import Cell, Table, count
 
 
 @dataclass(frozen=True)
-class Forecast:
-    solver: str
-    memory: int  # bytes that one solve is expected to take, beyond Python's own
+class Survey:
+    """What a backend learns from its solver's first step."""
+
+    findings: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    mistakes: Sequence[Diagnostic] = ()
+    solver: str | None = None
+    memory: int | None = None  # bytes that one solve is expected to take, beyond Python's own
 
 
 @dataclass(frozen=True, repr=False, eq=False)

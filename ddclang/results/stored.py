@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.tables import decode
+from ddclang.files import decode
 from ddclang.results.agreement import Curve
 from ddclang.results.fit import FORMAT, Fit
 from ddclang.results.inference import LEVEL

@@ -86,7 +86,8 @@ def fit_once(
         panel = ended_at_stops(model._program, model._structure, panel, options)
         program, notes = with_frequencies(model._program, panel)
         kind = GameTask if program.players else Task
-        task = kind(Problem(program, options.accuracy, model._structure), panel, options, like)
+        problem = Problem(program, options.accuracy, model._structure)
+        task = kind(problem, panel, options, like, model)
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
     seconds = clock.now() - began

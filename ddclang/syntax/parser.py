@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sys
 import unicodedata
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import resources
@@ -66,6 +67,11 @@ def parse_expression(text: str, name: str, *, lists: bool = False) -> tree.Node:
         raise span.error(f"this has {len(text):,} characters, past the limit", "shorten it")
     node: tree.Node = _parse(span, "value" if lists else "expr", limits)
     return node
+
+
+def tokens(statement: str) -> Iterator[Token]:
+    """Yield the words of a statement that parses."""
+    yield from _lark().parse_interactive(statement, start="statement").iter_parse()
 
 
 def _parse(span: Span, start: str, limits: Limits) -> Any:

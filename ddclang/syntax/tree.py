@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ddclang.errors import Span
@@ -135,3 +136,14 @@ class Statement(Node):
     by: tuple[Node, ...] = ()
     changes: tuple[tuple[Name | Index, Node], ...] = ()
     broken: bool = False  # it has a syntax error, and only its keyword and name are known
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Yield a node and all that are inside it."""
+    waiting: list[object] = [node]
+    while waiting:
+        if isinstance(item := waiting.pop(), Node):
+            yield item
+            waiting += vars(item).values()
+        elif isinstance(item, tuple):
+            waiting += item

@@ -14,8 +14,9 @@ from ddclang.ir.variables import Floats
 from ddclang.likelihood.games import GameChoices, GameTask
 from ddclang.options import Search
 from ddclang.problem.problem import Problem
+from ddclang.problem.stage import Stage
 from ddclang.results.measures import Measures, Sampling, Start
-from ddclang.results.overview import Forecast
+from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.engine import NEEDS_DATA
@@ -30,29 +31,33 @@ from ddclang_numpy.games.iterate import Period
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
+from ddclang_numpy.idle import never_feasible
 
 _SWEEPS_HELD = 3  # the memory of a solve, over that of its first sweep
 
 
-def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
-    """Raise the first fault in the rules. Return one player's problem, findings and warnings."""
+def examine(program: Program) -> tuple[Game, Stage | None]:
+    """Raise the first fault in the rules. Return the last period's stage, unless it needs data."""
     game, t = game_of(program), program.horizon
-    found = ["a compiled kernel takes the expectation over the rivals"] * (not game.tabulated)
     if program.uncounted:
-        return game.problem, found, [NEEDS_DATA]
+        return game, None
     period = Period(game, game.bindings(game.problem.space.start, t=t), t)
     stage = period.sweep(np.zeros(game.problem.size), game.opening()).choice.stage
     if program.stop and not t:
         same_stage(without_stop(game.problem), stage).check()
-    return game.problem, found, []
+    return game, stage
 
 
-def survey(program: Program) -> tuple[Problem, list[str], list[str], Forecast | None]:
-    """Do the same, and say how the game would be solved."""
-    (problem, found, warnings), _, peak = traced(lambda: examine(program))
+def survey(program: Program) -> tuple[Problem, Survey]:
+    """Do the same. Return one player's problem, and how the game would be solved."""
+    (game, stage), _, peak = traced(lambda: examine(program))
+    found = ["a compiled kernel takes the expectation over the rivals"] * (not game.tabulated)
+    if stage is None:
+        return game.problem, Survey(found, [NEEDS_DATA])
+    mistakes = [] if program.horizon else list(never_feasible([stage]))
     solver = "best responses, accelerated, and then Newton steps if they fail"
     memory = int(peak * (_SWEEPS_HELD + (program.horizon or 1) / 4))
-    return problem, found, warnings, None if warnings else Forecast(solver, memory)
+    return game.problem, Survey(found, (), mistakes, solver, memory)
 
 
 def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:

@@ -1,0 +1,177 @@
+"""What another package needs to add an estimator: `Estimator`, `Job` and `Answer`.
+
+These stay the same from release to release. The `Method` and `Task` behind them do not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddclang.errors import Diagnostic, Error, OptionError, listing
+from ddclang.ir.structure import Structure
+from ddclang.ir.variables import Floats
+from ddclang.likelihood import needs
+from ddclang.likelihood.maximum import Likelihood, conclude
+from ddclang.likelihood.optimize import Optimum, safe_value
+from ddclang.likelihood.task import Estimate, Task
+from ddclang.methods import Method, Need, engine
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from ddclang.model import Model
+
+
+def _logit(structure: Structure) -> Diagnostic | None:
+    fault = Diagnostic(structure.program.payoff.span, "it needs additive Gumbel shocks")
+    return None if structure.logit else fault
+
+
+def _linear(structure: Structure) -> Diagnostic | None:
+    fault = Diagnostic(structure.program.payoff.span, "it needs a payoff linear in the parameters")
+    return None if structure.linear_payoff else fault
+
+
+def _stationary(structure: Structure) -> Diagnostic | None:
+    clock = structure.program.clock
+    return Diagnostic(clock.span, "it needs an infinite horizon") if clock else None
+
+
+_NEEDS: dict[str, tuple[Need, ...]] = {
+    "likelihood": (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
+    "logit": (_logit,),
+    "linear-payoff": (_linear,),
+    "nothing-hidden": (needs.nothing_hidden,),
+    "no-horizon": (_stationary,),
+}
+
+
+class Job:
+    """A model and its data, with the free parameters as one vector `x`.
+
+    One entry of each simplex is left out of `x`, and takes up what the others leave.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, space = task, task.problem.space
+        self._origin = space.inside(space.start, task.free)
+        self._entries, self._moves = space.directions(self._origin, task.free)
+        self.names: list[str] = [space.names[k] for k in self._entries]
+        self.start: Floats = self._origin[self._entries]
+        ends = space.low[self._entries].tolist(), space.high[self._entries].tolist()
+        self.bounds: list[tuple[float, float]] = list(zip(*ends, strict=True))
+        self.seed: int = task.options.seed
+        self.max_iterations: int | None = task.options.max_iterations
+
+    @cached_property
+    def data(self) -> DataFrame:
+        """The checked panel: `id`, `t`, a column for each variable, and `weight`."""
+        import pandas as pd
+
+        panel, columns = self._task.panel, {}
+        for variable in self._task.problem.program.variables:
+            name, domain = variable.name, variable.domain
+            if name in panel.numbers:
+                columns[name] = panel.numbers[name]
+            elif (codes := panel.codes.get(name)) is not None and domain.labels:
+                columns[name] = pd.Categorical.from_codes(codes, domain.labels)
+            elif codes is not None:
+                columns[name] = np.where(codes >= 0, domain.values[codes], np.nan)
+        weight = np.ones(len(panel)) if panel.weights is None else panel.weights
+        frame = pd.DataFrame(columns, index=range(len(panel)))
+        for name, column in ("weight", weight), ("t", panel.period), ("id", panel.agent):
+            frame.insert(0, name + "_" * (name in frame), column)
+        return frame.copy()
+
+    def model(self, x: ArrayLike) -> Model:
+        """Return the model at `x`, to solve or simulate."""
+        model, problem = self._task.model, self._task.problem
+        model = type(model)(problem.program.source, model._setting, problem.program.tables)
+        found: Model = model.set(problem.space.unpack(self._theta(x)))
+        return found
+
+    def loglik(self, x: ArrayLike) -> float:
+        """Return the full log-likelihood: -inf where `x` is out of bounds or the model fails."""
+        theta, space = self._theta(x), self._task.problem.space
+        inside = ((space.low <= theta) & (theta <= space.high))[self._task.free].all()
+        return safe_value(self._likelihood, theta) if inside else -np.inf
+
+    def gradient(self, x: ArrayLike) -> Floats:
+        """Return the exact gradient of `loglik`, or NaN where that is -inf."""
+        if self.loglik(x) == -np.inf:
+            return np.full(len(self.start), np.nan)
+        slopes = self._likelihood.slopes(self._theta(x), self._task.free, False)
+        return np.asarray(slopes.gradient @ self._moves)
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        sample = self._task.sample
+        return Likelihood(sample, engine().choice_likelihood(sample), separate=True)
+
+    def _theta(self, x: ArrayLike) -> Floats:
+        if np.shape(x) != self.start.shape:
+            raise OptionError(f"`x` must have one number for each of {listing(self.names, 30)}")
+        theta = self._origin.copy()
+        theta[self._task.free] += self._moves @ (np.asarray(x, dtype=float) - self.start)
+        theta[self._entries] = x
+        return theta
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    x: ArrayLike
+    converged: bool
+    iterations: int = 0
+    message: str = ""  # the evidence of convergence, or what went wrong
+    covariance: ArrayLike | None = None  # of `x`
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Register one under the entry point group `ddclang.methods`, by the method's name.
+
+    One that `maximizes_likelihood` gets the standard errors and the warnings of `nfxp`.
+    """
+
+    run: Callable[[Job], Answer]
+    description: str = ""
+    needs: Sequence[str] = ()
+    maximizes_likelihood: bool = False
+
+
+def as_method(name: str, estimator: Estimator) -> Method:
+    wanted = [*estimator.needs, *["likelihood"] * estimator.maximizes_likelihood]
+    if unknown := [need for need in wanted if need not in _NEEDS]:
+        raise Error(f"it needs `{unknown[0]}`, which is none of {listing(_NEEDS)}")
+    checks = tuple(check for need in wanted for check in _NEEDS[need])
+    method = Method(name, estimator.description, partial(_estimate, name, estimator), checks)
+    return method if estimator.maximizes_likelihood else replace(method, errors=())
+
+
+def _estimate(name: str, estimator: Estimator, task: Task) -> Estimate:
+    if task.options.two_step:
+        raise OptionError(f"`{name}` fits all the parameters at once: leave out `--two-step`")
+    job = Job(task)
+    answer: Any = estimator.run(job)
+    if not isinstance(answer, Answer):
+        raise Error(f"`{name}` returned {type(answer).__name__}, and not a `ddclang.Answer`")
+    theta = job._theta(answer.x)
+    converged = bool(answer.converged and np.isfinite(theta).all())
+    optimum = Optimum(theta, converged, int(answer.iterations), answer.message or f"says `{name}`")
+    if estimator.maximizes_likelihood and job.loglik(answer.x) > -np.inf:
+        assert job._likelihood.choices is not None
+        return conclude(task, job._likelihood.choices, optimum)
+    if estimator.maximizes_likelihood:
+        optimum = replace(optimum, converged=False, message="the likelihood there is zero")
+    count = len(task.panel) if task.panel.weights is None else float(task.panel.weights.sum())
+    if answer.covariance is None or task.options.se == "none":
+        return Estimate(optimum, count)
+    if np.shape(answer.covariance) != job.start.shape * 2:
+        raise Error(f"`{name}` returned a covariance that is not square in its `x`")
+    return Estimate(optimum, count, job._moves @ np.asarray(answer.covariance) @ job._moves.T, name)
