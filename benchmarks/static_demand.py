@@ -60,7 +60,7 @@ def main(python: str) -> None:
         error, (theirs, their_error) = fit.std_errors[name], peer[name]
         gap = max(gap, abs(value - theirs) / error, abs(error - their_error) / error)
         print(f"| `{name}` | {value:.6f} ({error:.6f}) | {theirs:.6f} ({their_error:.6f}) |")
-    print(f"| Hansen's J | {fit.details['criterion']:.6f} | {peer['criterion']:.6f} |")
+    print(f"| Hansen's J | {fit.details['hansen']['statistic']:.6f} | {peer['criterion']:.6f} |")
     print(f"| Seconds | {fit.seconds:.1f} | {peer['seconds']:.1f} |")
     print(f"\nThe largest gap is {gap:.0e} standard errors.")
     sys.exit(not (fit.converged and peer["converged"] and gap < TOLERANCE))

@@ -89,8 +89,9 @@ def write_panel(frame: Any, out: str, json: bool, units: str = "agents") -> None
     from ddclang.data.writer import write_frame
 
     write_frame(frame, out)
-    facts = {"file": out, "rows": len(frame), "agents": int(frame["id"].nunique())}
-    text = f"Wrote {out}: {facts['rows']:,} rows of {facts['agents']:,} {units}."
+    key, column = ("agents", "id") if "id" in frame else ("products", "product")
+    facts = {"file": out, "rows": len(frame), key: int(frame[column].nunique())}
+    text = f"Wrote {out}: {len(frame):,} rows of {facts[key]:,} {units if 'id' in frame else key}."
     print(json_module.dumps({**facts, "columns": list(frame.columns)}) if json else text)
 
 

@@ -27,7 +27,7 @@ class MonteCarlo(Result):
     model: str
     title: str
     reps: int
-    agents: int
+    agents: int | None  # None if the data are market shares
     periods: int
     starts: int
     seed: int
@@ -143,7 +143,8 @@ class MonteCarlo(Result):
         return self.starts > 1 or len(self.experiments[0].methods) > 1
 
     def _size(self) -> str:
-        return f"{self.reps:,} panels of {self.agents:,} agents over {self.periods:,} periods"
+        what = "market shares" if self.agents is None else f"{self.agents:,} agents"
+        return f"{self.reps:,} panels of {what} over {self.periods:,} periods"
 
     def _table(self) -> Table:
         first = self.experiments[0]

@@ -25,6 +25,7 @@ class Run:
     iterations: int = 0
     seconds: float = 0.0
     warnings: Sequence[str] = field(default_factory=list)
+    precision: float = 1e-3  # of the search, in standard errors
 
     @property
     def converged(self) -> bool:
@@ -35,11 +36,11 @@ class Run:
         return np.array(self.theta, dtype=float)
 
     def agrees(self, other: Run) -> bool:
-        """Say whether both converged, to four digits or a thousandth of a standard error apart."""
+        """Say whether both converged, to four digits or within the search's `precision`."""
         if not (self.converged and other.converged):
             return False
         errors = np.array(self.errors, dtype=float)
-        room = np.fmax(1e-4 * np.abs(self.point) + 1e-6, 1e-3 * errors)
+        room = np.fmax(1e-4 * np.abs(self.point) + 1e-6, self.precision * errors)
         near = np.abs(self.point - other.point) <= room
         return bool((near | (np.isnan(self.point) & np.isnan(other.point))).all())
 

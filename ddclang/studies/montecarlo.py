@@ -161,13 +161,13 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
                 own, first = runs[method.name], runs[methods[0].name]
                 found[method.name] = Performance(own, first, space.start, untried, plan.level)
             experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
-    horizon = model._program.horizon
+    horizon, products = model._program.horizon, model._program.products
     periods = plan.periods or horizon or PERIODS
     return MonteCarlo(
         model=model.name,
         title=model.title,
         reps=plan.reps,
-        agents=plan.agents,
+        agents=None if products and products.from_shares else plan.agents,
         periods=min(periods, horizon or periods),
         starts=len(plan.listed) or plan.starts,
         seed=options.seed,

@@ -68,6 +68,7 @@ class Found:
             iterations=int(optimum.iterations),
             seconds=self.seconds,
             warnings=[*doubts, *(w for w in estimate.warnings if BIASED in w)],
+            precision=estimate.details.get("precision", Run.precision),
         )
 
 

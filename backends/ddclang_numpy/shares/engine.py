@@ -87,6 +87,11 @@ def simulate(
 ) -> dict[str, NDArray[Any]]:
     """Return a row for each product on sale. Shares are exact: there is no end of consumers."""
     demand = Demand(program, accuracy)
+    for attribute in demand.products.attributes:
+        if attribute.expr is None:
+            name = attribute.variable.name
+            message = f"`{name}` has no rule to simulate it by"
+            raise attribute.variable.span.error(message, f"write `attribute {name} ~ …`")
     shelf = simulate_shelf(program, markets, periods, seed)
     found = history(demand, shelf)
     _require_converged(found)

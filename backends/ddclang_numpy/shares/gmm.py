@@ -7,125 +7,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import lsq_linear
 from scipy.special import chdtrc
 
-from ddclang.data.shares import SHARE
 from ddclang.data.shelf import valued
-from ddclang.errors import DataError, ModelError, NotSolved, OptionError, listing
+from ddclang.errors import DataError, NotSolved, OptionError, listing
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import sandwich
 from ddclang.likelihood.optimize import Optimum
 from ddclang.likelihood.task import Estimate, Task
-from ddclang_numpy.moments.search import MOST_ITERATIONS, Search
+from ddclang_numpy.moments.search import MOST_ITERATIONS
 from ddclang_numpy.shares import instruments
-from ddclang_numpy.shares.history import History, open_stalls, prepared
+from ddclang_numpy.shares.history import open_stalls, prepared
 from ddclang_numpy.shares.linear import Linear
+from ddclang_numpy.shares.moments import Inversion, Moments
 from ddclang_numpy.shares.primitives import Demand, Stall
-from ddclang_numpy.shares.settle import MOST_SWEEPS, Guess
 
-_TRIAL_SWEEPS = 400  # after which the search takes a point for one that cannot match the shares
-_GUESSES_KEPT = 8
-_STEP = 1e-4  # of a difference, well above the error of the inversion
 _LOOSE, _TIGHT, _STATIC = 1e-2, 1e-4, 1e-10  # the gain left when a step ends
-
-
-class Inversion:
-    """The hidden attribute as a function of the parameters."""
-
-    def __init__(self, demand: Demand, stalls: Sequence[Stall], linear: Linear) -> None:
-        self.demand, self.stalls, self.linear = demand, stalls, linear
-        self.sweeps = self.count = 0
-        self._found: dict[bytes, Floats] = {}
-        self._near: list[tuple[Floats, list[Guess]]] = []
-
-    def _reference(self, theta: Floats) -> Floats:
-        reference, entries = theta.copy(), self.linear.entries
-        reference[entries] = self.demand.problem.space.start[entries]
-        return reference
-
-    def history(self, theta: Floats) -> History:
-        """Match the shares, from the nearest solution at hand."""
-        reference = self._reference(theta)
-        bindings = self.demand.bindings(reference)
-        consumers = self.demand.consumers(bindings)
-        guesses: Sequence[Guess | None] = [None] * len(self.stalls)
-        if self._near:
-            _, guesses = min(self._near, key=lambda pair: float(np.abs(pair[0] - reference).sum()))
-        limit, settled = _TRIAL_SWEEPS if self._near else MOST_SWEEPS, []
-        for stall, guess in zip(self.stalls, guesses, strict=True):
-            settled.append(
-                stall.market(consumers, bindings).invert(stall.column(SHARE), guess, limit)
-            )
-            if not settled[-1].converged:
-                break
-        found = History(self.stalls, bindings, consumers, settled)
-        self.sweeps, self.count = self.sweeps + found.sweeps, self.count + 1
-        if found.converged:
-            self._near = [*self._near[-_GUESSES_KEPT:], (reference, [s.guess for s in settled])]
-        return found
-
-    def __call__(self, theta: Floats) -> Floats:
-        """Return NaN where the model does not exist, or cannot match the shares."""
-        reference, linear = self._reference(theta), self.linear
-        if (key := reference.tobytes()) not in self._found:
-            self._found[key] = np.full(len(linear.regressors), np.nan)
-            try:
-                if (found := self.history(theta)).converged:
-                    self._found[key] = np.concatenate([s.guess.hidden for s in found.settled])
-            except ModelError:
-                pass
-        return np.asarray(
-            self._found[key] - linear.regressors @ (theta - reference)[linear.entries]
-        )
-
-
-class Moments:
-    """`weighted` holds the instruments of the rows `used`, times the root of the weights."""
-
-    def __init__(self, inversion: Inversion, used: Bools, weighted: Floats, free: Ints) -> None:
-        self.inversion, self.used, self.weighted, self.free = inversion, used, weighted, free
-        self.space, self.linear = inversion.demand.problem.space, inversion.linear.entries
-        self.slopes = weighted.T @ inversion.linear.regressors[used]
-
-    def __call__(self, theta: Floats) -> Floats:
-        return np.asarray(self.inversion(theta)[self.used] @ self.weighted)
-
-    def completed(self, theta: Floats) -> Floats:
-        """Return `theta` with the best values of the linear parameters, given the others."""
-        linear, gaps, best = self.linear, self(theta), theta.copy()
-        if len(linear) and np.isfinite(gaps).all():
-            bounds = self.space.low[linear], self.space.high[linear]
-            target = gaps + self.slopes @ theta[linear]
-            best[linear] = lsq_linear(self.slopes, target, bounds, "bvls").x
-        return best
-
-    def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
-        searched = np.setdiff1d(self.free, self.linear)
-        search = Search(lambda x: self(self.completed(x)), self.space, searched, False, step=_STEP)
-        optimum = search.minimize(theta, tolerance, limit)
-        if len(self.linear) and not len(searched):
-            optimum = replace(optimum, message="every parameter is linear, so there is no search")
-        return replace(optimum, theta=self.completed(optimum.theta))
-
-    def jacobian(self, theta: Floats) -> Floats:
-        searched, found = (
-            ~np.isin(self.free, self.linear),
-            np.zeros((len(self.slopes), len(self.free))),
-        )
-        found[:, ~searched] = -self.slopes
-        if len(self.space.directions(theta, self.free[searched])[0]):
-            search = Search(self, self.space, self.free[searched], False, step=_STEP)
-            found[:, searched] = search.differentiate(theta)
-        return found
-
-    def variance(self, theta: Floats, clusters: Ints | None) -> Floats:
-        terms = self.weighted * self.inversion(theta)[self.used, None]
-        terms = terms - terms.mean(axis=0)
-        if clusters is not None:
-            terms = np.array([np.bincount(clusters, x) for x in terms.T], dtype=float).T
-        return np.asarray(terms.T @ terms)
+_KINKS = 0.1  # standard errors: how far apart searches may end, where grids put kinks in the fit
 
 
 def estimate(task: Task) -> Estimate:
@@ -159,7 +58,11 @@ def estimate(task: Task) -> Estimate:
         moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
         optimum = moments.minimize(once.theta, _TIGHT if dynamic else _STATIC, limit)
         optimum = replace(optimum, iterations=once.iterations + optimum.iterations)
-    return _conclude(task, moments, optimum, names, clusters, bool(second))
+    found = _conclude(task, moments, optimum, names, clusters, bool(second))
+    # Only the first step's weights are the same from every start, so its criterion ranks them.
+    own = {"criterion": float(np.sum((inversion(once.theta)[used] @ basis) ** 2))}
+    own |= {"precision": _KINKS} if dynamic else {}
+    return replace(found, details={**found.details, **own})
 
 
 def _instruments(
@@ -235,7 +138,6 @@ def _conclude(
         f"at the estimates to within {found.residual:.0e}."
     )
     details: dict[str, Any] = {
-        "criterion": criterion,
         "moments": len(names),
         "instruments": names,
         "hansen": hansen,

@@ -86,14 +86,8 @@ def _of_states(structure: Structure, products: Products) -> Iterator[Diagnostic]
         if any(state.symbol in symbols(expr) for state in own):
             hint = "it may use parameters and traits"
             yield Diagnostic(span, f"with market shares, {what} cannot use a state", hint)
-    offer = products.inclusives[0]
-    if offer.state.symbol in structure.in_choice | program.closure(
-        *(s for m in program.initials for s in m.needs)
-    ):
-        message = f"with market shares, no rule can use `{offer.state.name}`"
-        yield Diagnostic(offer.state.span, message, "use the attributes in the payoff")
     if program.stop and products.lasting:
-        used = program.closure(program.stop.expr.xreplace(offer.cases[0]))
+        used = program.closure(program.stop.expr.xreplace(products.inclusives[0].cases[0]))
         if any(state.symbol in used for state in own):
             message = "buying must forget the states, and whether a buyer stops depends on them"
             yield Diagnostic(program.stop.span, message, "let only those who wait stop so")

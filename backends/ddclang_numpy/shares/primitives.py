@@ -203,14 +203,13 @@ class Stall:
         settings = f" (parameters: {settings})" * bool(settings)
         if (bad := ~np.isfinite(payoff)).any():
             row = int(np.argmax(bad.any(axis=0)))
-            message = f"the payoff is {payoff[bad[:, row], row][0]:g} for {self.named(row)}"
+            shown = f"{payoff[bad[:, row], row][0]:g}".replace("nan", "not a number")
+            message = f"the payoff is {shown} for {self.named(row)}{settings}"
             hint = "guard it with `if`, or add `where` to the `inclusive` line"
-            raise program.payoff.span.error(
-                message.replace("is nan", "is not a number") + settings, hint
-            )
-        for fault in (
-            self._branches(bindings, hidden).faults if self.demand.products.lasting else ()
-        ):
+            raise program.payoff.span.error(message, hint)
+        if not self.demand.products.lasting:
+            return
+        for fault in self._branches(bindings, hidden).faults:
             if np.any(fault.mask):
                 mask, shown = np.broadcast_arrays(fault.mask, fault.shown)
                 message = fault.message.replace("{}", f"{shown[mask][0]:.10g}")
