@@ -63,6 +63,13 @@ def test_a_durable_good_is_recovered_from_markets_of_different_lengths():
     assert fit.observations == len(data) and "price" not in fit.details["instruments"]
 
 
+def test_a_start_that_puts_every_purchase_off_the_grid_is_left():
+    model = ddclang.parse(DURABLE)
+    start = {"base": 0, "taste": 0, "alpha": 0.1, "spread": 0}
+    fit = model.set(start).estimate(model.simulate(periods=40), method="gmm")
+    assert_recovers(fit, model.parameters, start)
+
+
 @pytest.mark.parametrize("se", ["robust", "cluster"])
 def test_a_logit_is_linear_gmm_on_the_log_odds(se):
     model, data = logit()

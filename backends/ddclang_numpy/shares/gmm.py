@@ -24,6 +24,9 @@ from ddclang_numpy.shares.moments import Inversion, Moments
 from ddclang_numpy.shares.primitives import Demand, Stall
 
 _LOOSE, _TIGHT, _STATIC = 1e-2, 1e-4, 1e-10  # the gain left when a step ends
+_MULTIPLES = (1, 2, 0.5, 4, 8)
+_REJECTED = 0.001
+_OFF_GRID = 0.25  # of purchases
 _KINKS = 0.1  # standard errors: how far apart searches may end, where grids put kinks in the fit
 
 
@@ -35,34 +38,54 @@ def estimate(task: Task) -> Estimate:
             raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")
     demand, theta = Demand(task.problem.program, options.accuracy), space.inside(space.start, free)
     prepared(demand, table.shelf)
-    dynamic = demand.consumers(demand.bindings(theta)).look_ahead
-    stalls = open_stalls(demand, table.shelf, dynamic)
-    linear = Linear(demand, stalls, free)
+    stalls = open_stalls(demand, table.shelf, demand.consumers(demand.bindings(theta)).look_ahead)
+    linear, rough = Linear(demand, stalls, free), not demand.unchanging
     names, used, basis = _instruments(task, stalls, linear)
     product = np.concatenate([stall.places[:, 2] for stall in stalls])
     clusters = product[used] if options.se == "cluster" else None
     _require_enough(task, len(names), int(used.sum()), clusters)
     inversion, limit = Inversion(demand, stalls, linear), options.max_iterations or MOST_ITERATIONS
-    if not (first := inversion.history(theta)).converged:
-        error = demand.products.hidden[0].span.error(
-            f"at the starting values, no value of this was found that gives the data's shares: "
-            f"after {first.sweeps:,} sweeps the gap is {first.residual:.1e}",
-            "try other starting values, or wider grids, and check that shares are of all consumers",
-        )
-        raise NotSolved(error.diagnostics)
-    spread = inversion(Moments(inversion, used, basis, free).completed(theta)).std()
-    moments = Moments(inversion, used, basis / max(spread, 1e-8), free)
-    optimum = once = moments.minimize(theta, _LOOSE if dynamic else _STATIC, limit)
+    moments = Moments(inversion, used, basis, free)
+    optimum, spread = _first_step(moments, theta, _LOOSE if rough else _STATIC, limit)
+    moments, once = Moments(inversion, used, basis / spread, free), optimum
     sizes, turn = np.linalg.eigh(moments.variance(once.theta, clusters))
     if second := once.converged and sizes[0] > 1e-12 * max(sizes[-1], 1):
         moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
-        optimum = moments.minimize(once.theta, _TIGHT if dynamic else _STATIC, limit)
+        optimum = moments.minimize(once.theta, _TIGHT if rough else _STATIC, limit)
         optimum = replace(optimum, iterations=once.iterations + optimum.iterations)
     found = _conclude(task, moments, optimum, names, clusters, bool(second))
     # Only the first step's weights are the same from every start, so its criterion ranks them.
     own = {"criterion": float(np.sum((inversion(once.theta)[used] @ basis) ** 2))}
-    own |= {"precision": _KINKS} if dynamic else {}
+    own |= {"precision": _KINKS} if rough else {}
     return replace(found, details={**found.details, **own})
+
+
+def _first_step(moments: Moments, start: Floats, gain: float, limit: int) -> tuple[Optimum, float]:
+    """Return the fit with two-stage least squares' weights, and the hidden attribute's spread.
+
+    Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
+    search that ends there, or cannot begin, is made again from multiples of the start.
+    """
+    inversion, space, tried = moments.inversion, moments.space, []
+    scaled = np.setdiff1d(moments.free, np.concatenate([moments.linear, *space.simplexes]))
+    for factor in _MULTIPLES if len(scaled) else _MULTIPLES[:1]:
+        theta = start.copy()
+        theta[scaled] = np.clip(factor * start, space.low, space.high)[scaled]
+        theta = space.inside(theta, moments.free)
+        if not np.isfinite(inversion(theta)).all():
+            continue
+        spread = max(float(inversion(moments.completed(theta)).std()), 1e-8)
+        own = Moments(inversion, moments.used, moments.weighted / spread, moments.free)
+        tried.append((found := own.minimize(theta, gain, limit), spread))
+        if max(inversion.history(found.theta).clipped().values(), default=0) < _OFF_GRID:
+            break
+    if not tried:
+        error = inversion.demand.products.hidden[0].span.error(
+            "at and around the starting values, no value of this gives the data's shares",
+            "try other starting values, or wider grids, and check that shares are of all consumers",
+        )
+        raise NotSolved(error.diagnostics)
+    return min(tried, key=lambda pair: float(np.linalg.norm(moments(pair[0].theta))))
 
 
 def _instruments(
@@ -133,6 +156,11 @@ def _conclude(
             f"Hansen's test of the {len(names)} moments: J = {criterion:.3f} on {spare} degrees of "
             f"freedom, p = {p_value:.3f}."
         )
+        if p_value < _REJECTED and len(moments.linear) < len(free):
+            warnings.append(
+                "Hansen's test rejects the model. Before you blame it or the instruments, rule out "
+                "a local minimum with `--starts`"
+            )
     notes.append(
         f"The shares were matched {inversion.count:,} times, in {inversion.sweeps:,} sweeps, and "
         f"at the estimates to within {found.residual:.0e}."

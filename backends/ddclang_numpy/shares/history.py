@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.data.shares import SHARE
 from ddclang.data.shelf import Shelf
 from ddclang.errors import DataError, ModelError
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Floats, Variable
 from ddclang.options import PERIODS
 from ddclang_numpy.distribution import MUCH_CLIPPED
 from ddclang_numpy.products.attributes import simulate_shelf
@@ -41,20 +41,25 @@ class History:
     def sweeps(self) -> int:
         return max(each.sweeps for each in self.settled)
 
+    def clipped(self) -> dict[Variable, float]:
+        """Return the share of purchases that lead past the ends of each grid."""
+        demand, pairs = self.stalls[0].demand, list(zip(self.stalls, self.settled, strict=True))
+        purchases = np.hstack([sales(found.choices).purchases for found in self.settled])
+
+        def share(state: Variable) -> float:
+            past = [stall.clipped(self.bindings, each.guess.hidden, state) for stall, each in pairs]
+            return float((purchases * np.hstack(past)).sum() / purchases.sum())
+
+        return {s: share(s) for s in demand.own if s.domain.is_grid and demand.products.lasting}
+
     def warnings(self) -> Iterator[str]:
         """Say where a grid is too short."""
-        demand, pairs = self.stalls[0].demand, list(zip(self.stalls, self.settled, strict=True))
-        for move in demand.program.moves if demand.products.lasting else ():
-            clipped = total = 0.0
-            for stall, found in pairs if move.state.domain.is_grid else ():
-                past = stall.clipped(self.bindings, found.guess.hidden, move.state)
-                purchases = sales(found.choices).purchases
-                clipped += float((purchases * past).sum())
-                total += float(purchases.sum())
-            if clipped > MUCH_CLIPPED * total:
+        demand = self.stalls[0].demand
+        for state, share in self.clipped().items():
+            if share > MUCH_CLIPPED:
                 yield (
-                    f"{clipped / total:.0%} of purchases lead past the ends of "
-                    f"`{move.state.name}`, {move.state.domain}, and are clipped: widen its grid"
+                    f"{share:.0%} of purchases lead past the ends of `{state.name}`, "
+                    f"{state.domain}, and are clipped: widen its grid"
                 )
         weights, discount = self.consumers.start.sum(axis=1), self.consumers.discount
         outside = [

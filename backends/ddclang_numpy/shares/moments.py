@@ -97,6 +97,13 @@ class Moments:
         searched = np.setdiff1d(self.free, self.linear)
         search = Search(lambda x: self(self.completed(x)), self.space, searched, False, step=_STEP)
         optimum = search.minimize(theta, tolerance, limit)
+        # The fit is level where a random coefficient's spread is 0, so a search never leaves it.
+        if optimum.converged and self.space.on_bound(optimum.theta)[searched].any():
+            inside = self.space.inside(optimum.theta, searched)
+            if np.isfinite(search.value(inside)):
+                again = replace(search, jacobian=None, radius=0.5).minimize(inside, tolerance, limit)
+                if search.value(again.theta) > search.value(optimum.theta) + tolerance:
+                    optimum = replace(again, iterations=optimum.iterations + again.iterations)
         if len(self.linear) and not len(searched):
             optimum = replace(optimum, message="every parameter is linear, so there is no search")
         return replace(optimum, theta=self.completed(optimum.theta))

@@ -211,8 +211,8 @@ class Stall:
             return
         for fault in self._branches(bindings, hidden).faults:
             if np.any(fault.mask):
-                mask, shown = np.broadcast_arrays(fault.mask, fault.shown)
-                message = fault.message.replace("{}", f"{shown[mask][0]:.10g}")
+                mask, value = np.broadcast_arrays(fault.mask, fault.shown)
+                message = fault.message.replace("{}", f"{value[mask][0]:.10g}")
                 raise fault.span.error(f"{message}, after a purchase{settings}", fault.hint)
 
     def named(self, row: int) -> str:
