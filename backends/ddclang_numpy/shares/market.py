@@ -25,6 +25,7 @@ class Consumers:
     buy: int  # the action that buys
     grid: Grid
     unchanging: bool  # whether they have no state of their own, and never stop
+    free_level: bool  # whether adding a constant to a type's values changes none of its choices
 
     @cached_property
     def look_ahead(self) -> bool:

@@ -101,7 +101,9 @@ class Moments:
         if optimum.converged and self.space.on_bound(optimum.theta)[searched].any():
             inside = self.space.inside(optimum.theta, searched)
             if np.isfinite(search.value(inside)):
-                again = replace(search, jacobian=None, radius=0.5).minimize(inside, tolerance, limit)
+                again = replace(search, jacobian=None, radius=0.5).minimize(
+                    inside, tolerance, limit
+                )
                 if search.value(again.theta) > search.value(optimum.theta) + tolerance:
                     optimum = replace(again, iterations=optimum.iterations + again.iterations)
         if len(self.linear) and not len(searched):

@@ -103,9 +103,9 @@ class Demand:
         domain = self.offer.state.domain
         grid = Grid(domain.size, (domain.low, domain.high) if self.offer.fixed else None)
         discount = self.by_type(self.program.discount.expr, bindings)
-        return Consumers(
-            start / start.sum(), payoff, moves, discount, self.buy, grid, self.unchanging
-        )
+        free_level = not (self.program.stop or (self.offer.fixed and self.products.lasting))
+        arrays = start / start.sum(), payoff, moves, discount
+        return Consumers(*arrays, self.buy, grid, self.unchanging, free_level)
 
     def stalls(self, shelf: Shelf) -> list[Stall]:
         """Split what is on sale in parts that can be solved apart."""

@@ -37,6 +37,7 @@ class Settled:
     beliefs: Beliefs | None  # none if the future does not matter
     residual: float  # the largest change in a value, or gap in a log share
     sweeps: int = 0
+    gain: Floats | None = None  # what was taken off each type's values at each step
 
     @property
     def converged(self) -> bool:
@@ -62,14 +63,18 @@ class Market:
             return Settled(
                 guess, choices, None, 0.0 if np.isfinite(choices.values).all() else np.inf
             )
-        beliefs = Beliefs.fitted(guess.inclusive, consumers.grid)
+        beliefs, gain = Beliefs.fitted(guess.inclusive, consumers.grid), 0 * consumers.discount
         weights = beliefs.weights(beliefs.points).swapaxes(1, 2).copy()
         for _ in range(int(np.clip(0.4 / (1 - consumers.discount.max()), 2, 30))):
             values = log_sum(consumers.action_values(values @ weights, beliefs.points))
+            if consumers.free_level:
+                gain = (values - guess.values).mean(axis=(1, 2))
+                values -= gain[:, None, None]
         expected = values @ beliefs.weights(guess.inclusive).swapaxes(1, 2)
         choices = self._choices(guess.hidden, expected)
         change = _largest(values - guess.values, choices.inclusive - guess.inclusive)
-        return Settled(Guess(guess.hidden, values, choices.inclusive), choices, beliefs, change)
+        found = Guess(guess.hidden, values, choices.inclusive)
+        return Settled(found, choices, beliefs, change, gain=gain)
 
     def solve(self, hidden: Floats, near: Guess | None = None, limit: int = MOST_SWEEPS) -> Settled:
         """Find the beliefs and values that agree with what is on sale."""
@@ -141,7 +146,17 @@ class Market:
                 target = mixer(target, change)
             guess = _unpacked(target, guess, slopes, keep_hidden=shares is None)
         assert best is not None
-        return replace(best, sweeps=count)
+        return replace(self._levelled(best), residual=best.residual, sweeps=count)
+
+    def _levelled(self, found: Settled) -> Settled:
+        """Give the values their level back. It bears on no choice, and is slow to converge."""
+        consumers, guess = self.consumers, found.guess
+        if found.gain is None or not consumers.free_level:
+            return found
+        level = (found.gain / (1 - consumers.discount))[:, None]
+        lasting = consumers.discount[:, None] * (len(found.choices.offers.holding) > 0)
+        values, inclusive = guess.values + level[..., None], guess.inclusive + lasting * level
+        return self.sweep(Guess(guess.hidden, values, inclusive))
 
 
 def _largest(*arrays: Floats) -> float:
