@@ -143,22 +143,25 @@ class _Filtered(FilterLikelihood, _Seen):
         return outlook.starts[key][np.arange(self.problem.size) // len(self.problem.occasions)]
 
 
+def households_by_part(consumer: Consumer, panel: Panel) -> list[Ints]:
+    """Split the agents by their markets, so that no part's arrays are large."""
+    periods = consumer.offers.periods
+    home = np.zeros(panel.agents, dtype=np.intp)
+    home[panel.agent] = panel.codes[OCCASION] // periods
+    cells = math.prod(consumer.grid.period().cells) // consumer.grid.size * consumer.own_size
+    part = home // max(1, _MOST_CELLS // (cells * periods))
+    return [np.flatnonzero(part == number) for number in np.unique(part)]
+
+
 def action_likelihoods(
     consumer: Consumer, panel: Panel, free: Ints, skip: bool
 ) -> list[Likelihood]:
-    """Return the likelihood of all but the products, in parts of a few markets each."""
-    offers, found = consumer.offers, []
-    market = panel.codes[OCCASION] // offers.periods
-    home = np.zeros(panel.agents, dtype=np.intp)
-    home[panel.agent] = market
-    cells = math.prod(consumer.grid.period().cells) // consumer.grid.size * consumer.own_size
-    part = home // max(1, _MOST_CELLS // (cells * offers.periods))
-    for number in np.unique(part):
-        own = panel.take_agents(np.flatnonzero(part == number))
-        problem = Occasions(consumer, np.unique(own.codes[OCCASION] // offers.periods))
+    """Return the likelihood of all but the products, for each part of the households."""
+    found = []
+    for own in map(panel.take_agents, households_by_part(consumer, panel)):
+        problem = Occasions(consumer, np.unique(own.codes[OCCASION] // consumer.offers.periods))
         places = np.searchsorted(problem.occasions, own.codes[OCCASION])
-        own = replace(own, codes={**own.codes, OCCASION: places})
-        sample = Sample(problem, own, free, skip)
+        sample = Sample(problem, replace(own, codes={**own.codes, OCCASION: places}), free, skip)
         kind = _Filtered if problem.program.hidden else _Seen
         found.append(Likelihood(sample, kind(sample, consumer.solver), separate=True))
     return found

@@ -14,12 +14,17 @@ from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Slopes, agent_outer, row_outer
 from ddclang.likelihood.identify import identify
-from ddclang.likelihood.maximum import Likelihood, sandwich
+from ddclang.likelihood.maximum import HasTypes, Likelihood, sandwich
+from ddclang.likelihood.mixture.labels import hidden_traits
 from ddclang.likelihood.optimize import Optimum, basis, maximize
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem.space import Space
 from ddclang_numpy.products.consumer import Consumer
-from ddclang_numpy.products.likelihood import ProductLikelihood, action_likelihoods
+from ddclang_numpy.products.likelihood import (
+    ProductLikelihood,
+    action_likelihoods,
+    households_by_part,
+)
 from ddclang_numpy.products.offers import Offers
 
 _MOST_ROUNDS = 20
@@ -221,6 +226,10 @@ def estimate(task: Task) -> Estimate:
             "notes": _notes(last),
         },
     )
+    if hidden_traits(task.problem):
+        chances = np.vstack([c.posterior(theta) for c in choices if isinstance(c, HasTypes)])
+        order = np.argsort(np.concatenate(households_by_part(consumer, panel)))
+        found = replace(found, posterior=chances[order])
     if len(task.free) and found.se != "none" and np.isfinite(products + actions):
         found = _covariance(task, first, last, consumer, found)
     return replace(found, optimum=replace(optimum, theta=theta[: task.problem.space.size]))
