@@ -68,7 +68,7 @@ def estimate(
     reading: Reading,
 ) -> None:
     """Fit the model to data."""
-    output.spare(data, file.model)
+    output.spare(data, file.model, reading.products)
     options = {**fitting.keywords(), **reading.keywords(), **asdict(repeating), **asdict(asking)}
     model = file.load()
     if posterior is None:
@@ -117,7 +117,7 @@ def compare(
     reading: Reading,
 ) -> None:
     """Fit the model by several methods, side by side."""
-    output.spare(data, file.model)
+    output.spare(data, file.model, reading.products)
     options: dict[str, Any] = {**fitting.keywords(), **reading.keywords(), **asdict(repeating)}
     output.deliver(
         file.load().compare(

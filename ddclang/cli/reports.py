@@ -137,7 +137,7 @@ def elasticities(
 ) -> None:
     """Compute how sales respond to a price, in a model with `products`."""
     output = Output(json, out)
-    output.spare(file.model, estimates, data)
+    output.spare(file.model, estimates, data, reading.products)
     result = file.load(estimates).elasticities(
         data,
         attribute=attribute,

@@ -39,7 +39,7 @@ def profile(
     reading: Reading,
 ) -> None:
     """Trace the likelihood along one const or param, maximized over the rest."""
-    output.spare(data, file.model)
+    output.spare(data, file.model, reading.products)
     if (varied := _single(vary)) is None:
         raise OptionError("name what to profile, and its values: `--vary beta=0:0.99:12`, say")
     options = {**fitting.keywords(), **reading.keywords(), **asdict(placing)}

@@ -74,11 +74,11 @@ def test_markets_in_parts_give_the_same_fit(monkeypatch):
     frame = MODEL.simulate(30, 12, markets=2)
     frame["id"] = frame["id"] * 7 % 31  # mix the markets' households
     text = TINY.replace("gamma * use", "gamma * keen * use") + "hidden trait keen in {1, 3}"
-    model, held = ddclang.parse(text), ["storage", "keen_shares"]
+    model, held = ddclang.parse(text), ["storage", "keen_shares", "xi"]
     whole = model.estimate(frame, se="cluster", fix=held)
     monkeypatch.setattr(likelihood, "_MOST_CELLS", 1)
     parts = model.estimate(frame, se="cluster", fix=held)
-    pd.testing.assert_frame_equal(parts.posterior(), whole.posterior(), atol=1e-5)
+    pd.testing.assert_frame_equal(parts.posterior, whole.posterior, atol=1e-5)
     assert flat(parts.estimates) == pytest.approx(flat(whole.estimates), abs=1e-6)
     assert parts.covariance == pytest.approx(whole.covariance, abs=1e-6)
 
