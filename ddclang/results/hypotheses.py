@@ -128,7 +128,7 @@ def hausman_test(fit: Fit, efficient: Fit) -> ChiSquare:
         warnings.append(
             "the fits did not read the same columns and rows: check that they share data"
         )
-    names = listing(np.array(shared)[live], 6)
+    names = listing(np.array(shared)[live]) if len(own) < 4 else f"values of {len(own)} parameters"
     statistic = float(np.sum(turned[kept] ** 2 / saved[kept]))
     converged = fit.converged and efficient.converged
     return ChiSquare(
