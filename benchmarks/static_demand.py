@@ -1,21 +1,25 @@
 """The durable-goods model with nothing to hold is BLP's, so its estimates must be PyBLP's.
 
 Run:
-    python -m venv pyblp-env && pyblp-env/bin/pip install pyblp
-    python benchmarks/static_demand.py pyblp-env/bin/python
+    make .venv-peers/.installed  # installs PyBLP, with the rest of peers/requirements.txt
+    python benchmarks/static_demand.py [PYTHON]
 
+PYTHON is any other interpreter that has PyBLP, from `pip install pyblp`.
 Both get the same data, types, instruments and start, and each runs its own two-step GMM.
 """
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from timing import HERE, PEERS
+
 import ddclang
 
-PEER = Path(__file__).parent / "baselines" / "pyblp_static.py"
+PEER = HERE / "peers" / "estimate_pyblp.py"
 MODEL = """
 param base = 3
 param taste = 1
@@ -67,6 +71,7 @@ def main(python: str) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    main(sys.argv[1])
+    python = sys.argv[1] if len(sys.argv) > 1 else str(PEERS / "bin" / "python")
+    if not shutil.which(python) or subprocess.run([python, "-c", "import pyblp"]).returncode:
+        sys.exit(f"{python} is no interpreter with PyBLP.\n\n{__doc__}")
+    main(python)

@@ -24,7 +24,7 @@ def elasticities(model: Model, data: Any, **keywords: Any) -> Elasticities:
             f"`{model.name}` has no `products`, so it has no elasticities of sales. For the "
             "response of a `stat`, use `counterfactual` with `--vary`"
         )
-    known = [variable.name for variable in valued(program)]
+    known = [variable.name for variable in valued(program, where=False)]
     if question.attribute not in known:
         listed = f"`--attribute` can be {listing(known)}" if known else "the payoff uses none"
         hint = did_you_mean(str(question.attribute), known, listed)

@@ -198,6 +198,8 @@ def applicable(
     model: Model, wanted: str | Sequence[str] | None, default: Sequence[str] = ("nfxp", "mpec")
 ) -> tuple[list[Method], dict[str, str]]:
     """Return the methods to run, and why each other does not apply. One asked for by name must."""
+    if (products := model._program.products) and products.from_shares:
+        default = ("gmm",)  # shares have no likelihood
     asked = default if wanted is None else names(wanted, "methods")
     found = every_method() if _every(wanted) else map(method_named, asked)
     methods = list({method.name: method.form(model._structure) for method in found}.values())

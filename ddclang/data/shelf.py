@@ -84,10 +84,14 @@ def column_name(attribute: Variable, products: Domain, place: int) -> str:
     return f"{attribute.name}{'_' * apart}{products.value_at(place)}"
 
 
-def valued(program: Program) -> list[Variable]:
-    """Return the attributes in the data that consumers care about. The rest only explain those."""
+def valued(program: Program, where: bool = True) -> list[Variable]:
+    """Return the attributes in the data that consumers care about. The rest only explain those.
+
+    Without `where`, leave out those that only say what is on sale.
+    """
     assert program.products is not None
-    exprs = [e for each in program.products.inclusives for e in (each.value, each.where)]
+    exprs = [each.value for each in program.products.inclusives]
+    exprs += [each.where for each in program.products.inclusives if where]
     used = frozenset().union(*map(symbols, exprs), *(move.needs for move in program.moves))
     variables = [attribute.variable for attribute in program.products.attributes]
     return [variable for variable in variables if variable.symbol in used and not variable.hidden]

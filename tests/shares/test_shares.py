@@ -160,8 +160,15 @@ def test_the_commands(tmp_path):
     assert "Hansen's test" in ddc("estimate", path, data, "--method", "gmm", "--out", fit).out
     found = ddc("elasticities", path, "--estimates", fit, "--json").json
     assert len(found["elasticities"]) == 12 and len(found["cost_of_living"]) == 120
-    study = ddc("montecarlo", path, "--methods", "gmm", "--reps", 2, "--periods", 9).out
+    study = ddc("montecarlo", path, "--reps", 2, "--periods", 9).out
     assert "2 panels of market shares over 9 periods" in study
+    assert "gmm" in ddc("compare", path, data).out
+
+
+def test_an_attribute_that_only_says_what_is_on_sale_has_no_elasticity():
+    text = LOGIT.replace("when buy", "when buy where out") + "attribute out = product < t"
+    with pytest.raises(ddclang.OptionError, match="`out` is no attribute that consumers value"):
+        ddclang.parse(text).elasticities(attribute="out")
 
 
 @pytest.mark.parametrize(

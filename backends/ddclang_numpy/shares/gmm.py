@@ -102,7 +102,10 @@ def _instruments(
     columns = {**constant, **columns, **regressors}
     used = np.logical_and.reduce([np.isfinite(column) for column in columns.values()])
     if not used.any():
-        raise DataError(f"no row of {task.panel.source} has every instrument. Use shorter lags.")
+        raise DataError(
+            f"no row of {task.panel.source} has every instrument. A lag is the same product's, "
+            "that many periods before: use shorter ones, or check `--time` and `--period`."
+        )
     names, basis = instruments.independent({name: x[used] for name, x in columns.items()})
     return names, used, basis
 
@@ -195,7 +198,9 @@ def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:
     if not used.all():
         doubts.append(f"{(~used).sum():,} rows lack an instrument or its lag, and give no moment")
     lawless = [a.variable for a in demand.products.attributes if a.expr is None]
-    trusted = [variable.name for variable in valued(demand.program) if variable in lawless]
+    trusted = [
+        variable.name for variable in valued(demand.program, where=False) if variable in lawless
+    ]
     if trusted and not task.options.instruments and not instruments.endogenous(demand.products):
         hidden = demand.products.hidden[0].name
         doubts.append(
