@@ -6,6 +6,7 @@ python benchmarks/storable.py [PANELS]
 import sys
 
 import numpy as np
+import pandas as pd
 from scipy.stats import chi2
 
 import ddclang
@@ -17,18 +18,28 @@ def flat(values):
     return np.hstack(list(values.values()))
 
 
-def own_price_ratios(model):
+def own_price(model):
     frame = model.elasticities().to_frame()
-    own = frame[(frame.changed == frame.sales) & (frame.sales != "all")]
+    own = frame[frame.changed == frame.sales]
     table = own.pivot(index="changed", columns="horizon", values="elasticity")
-    return table["static"] / table["long run"]
+    return table.assign(ratio=table["static"] / table["long run"])
+
+
+def show_elasticities(tables):
+    by_product = pd.concat(tables).groupby("changed")
+    ratio = by_product["ratio"]
+    table = by_product.mean().assign(
+        least=ratio.min(), most=ratio.max(), overstated=ratio.agg(lambda x: (x > 1).sum())
+    )
+    print("\nOwn-price elasticities at the estimates. The ratio is static / long run.")
+    print(table.round(3).to_string())
 
 
 def main(panels):
     truth = ddclang.load("hendel_nevo2006")
     start, true = truth.set(START), flat(truth.parameters)
-    gaps, errors, seconds = [], [], []
-    print("seed  converged  p(truth)  p(start)  seconds  static / long run, least and most")
+    gaps, errors, seconds, elasticities = [], [], [], []
+    print("seed  converged  p(truth)  p(start)  seconds")
     for seed in range(panels):
         data = truth.simulate(200, 104, seed)
         fit = start.estimate(data)
@@ -36,10 +47,9 @@ def main(panels):
         p = [
             chi2.sf(x @ inverse @ x, len(x)) for x in (theta - true, theta - flat(start.parameters))
         ]
-        ratios = own_price_ratios(truth.with_estimates(fit))
+        elasticities.append(own_price(truth.with_estimates(fit)))
         print(
-            f"{seed:4}  {fit.converged!s:9}  {p[0]:8.4f}  {p[1]:8.1e}  {fit.seconds:7.1f}  "
-            f"{ratios.min():.3f}  {ratios.max():.3f}",
+            f"{seed:4}  {fit.converged!s:9}  {p[0]:8.4f}  {p[1]:8.1e}  {fit.seconds:7.1f}",
             flush=True,
         )
         gaps.append(theta - true)
@@ -49,9 +59,10 @@ def main(panels):
     print(f"\n{'':12}   truth    bias  spread  mean se  95% cover")
     for k, name in enumerate(fit.names):
         covered = np.mean(np.abs(gaps[:, k]) < 1.96 * errors[:, k])
-        row = true[k], gaps[:, k].mean(), gaps[:, k].std(), errors[:, k].mean(), covered
+        row = true[k], gaps[:, k].mean(), gaps[:, k].std(ddof=1), errors[:, k].mean(), covered
         print(f"{name:12}", *(f"{x:7.3f}" for x in row))
     print(f"\nmedian seconds: {np.median(seconds):.1f}")
+    show_elasticities(elasticities)
     finer = ddclang.parse(truth.text.replace("grid(7)", "grid(11)")).with_estimates(fit)
     moved = np.abs(flat(finer.estimate(data).estimates) - theta) / errors[-1]
     print(

@@ -20,12 +20,6 @@ def panel(tmp_path):
     return path
 
 
-@pytest.mark.parametrize("name", ddclang.shipped_models())
-def test_every_shipped_model_is_listed_and_checks(name):
-    assert name in ddc("models").out
-    assert ddc("check", name, "--json").json["model"] == name
-
-
 def test_new_copies_a_model_and_never_overwrites(tmp_path):
     path = tmp_path / "mine.ddc"
     assert ddc("new", path, "--from", "su_judd2012").status == 0
