@@ -130,6 +130,14 @@ def test_to_stop_is_to_own_for_ever():
     assert np.abs(shares(stops) / shares(stops, beta=0) - 1).min() > 0.01
 
 
+@pytest.mark.parametrize("beta", [0, 0.5])
+def test_shares_are_matched_from_a_start_at_which_all_buy_at_once(beta):
+    model = ddclang.parse(LOGIT + "stop when buy").set(beta=beta, base=0)
+    data = model.simulate(periods=20)
+    fits = [model.set(base=base).estimate(data, method="gmm") for base in (0, 12)]
+    assert fits[1].estimates == pytest.approx(fits[0].estimates, abs=1e-6)
+
+
 def test_the_unit_of_utility_and_the_order_of_states_do_not_matter():
     scaled = DURABLE.replace("payoff = (", "payoff = 3 * (").replace("gumbel()", "gumbel(0, 3)")
     scaled = "state age in 0..1\nnext age ~ bernoulli(0.5 * (1 - buy))\ninitial age = 1\n" + scaled

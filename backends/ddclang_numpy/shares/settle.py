@@ -19,6 +19,8 @@ MOST_SWEEPS = 1000
 _TOLERANCE, _STATIC_TOLERANCE = 1e-10, 1e-13
 _WARM_UP = 3  # plain sweeps, before each run of mixed ones
 _PATIENCE = 40  # sweeps with no new best
+_ROUGH = 20  # sweeps, for a start
+_MOST_CUTS = 10
 _NUDGE = 1e-5
 _WEIGHT = 0.2  # of the values against the shares, in the mixing
 
@@ -91,8 +93,28 @@ class Market:
         self, shares: Floats, near: Guess | None = None, limit: int = MOST_SWEEPS
     ) -> Settled:
         """Find also the hidden attribute at which these shares are sold."""
-        near = near or self.solve(np.zeros(len(shares)), limit=20).guess
-        return self._iterate(near, shares, limit)
+        if near:
+            return self._iterate(near, shares, limit)
+        start = self.solve(np.zeros(len(shares)), limit=_ROUGH)
+        found = self._iterate(start.guess, shares, limit)
+        if found.converged or (lower := self._underselling(start, shares)) is start:
+            return found
+        again = self._iterate(lower.guess, shares, limit)
+        best = min(found, again, key=lambda each: each.residual)
+        return replace(best, sweeps=found.sweeps + again.sweeps)
+
+    def _underselling(self, at: Settled, shares: Floats) -> Settled:
+        """Make all products worse alike, until none sells much more than it should.
+
+        If consumers who buy once all buy early, later shares are too small at any attributes, and
+        their gaps point the wrong way.
+        """
+        for _ in range(_MOST_CUTS):
+            excess, slopes = -self._gaps(at.choices, shares).min(), self._slopes(at)
+            if not (1 < excess < np.inf and slopes.all()):
+                break
+            at = self.solve(at.guess.hidden - excess / slopes, limit=_ROUGH)
+        return at
 
     def _slopes(self, at: Settled) -> Floats:
         """Return how fast each product's value to its buyers rises with its hidden attribute."""
