@@ -31,7 +31,7 @@ def show_elasticities(tables):
     table = by_product.mean().assign(
         least=ratio.min(), most=ratio.max(), overstated=ratio.agg(lambda x: (x > 1).sum())
     )
-    print("\nOwn-price elasticities at the estimates. The ratio is static / long run.")
+    print("\nOwn-price elasticities at the first five fits. The ratio is static / long run.")
     print(table.round(3).to_string())
 
 
@@ -47,7 +47,8 @@ def main(panels):
         p = [
             chi2.sf(x @ inverse @ x, len(x)) for x in (theta - true, theta - flat(start.parameters))
         ]
-        elasticities.append(own_price(truth.with_estimates(fit)))
+        if seed < 5:
+            elasticities.append(own_price(truth.with_estimates(fit)))
         print(
             f"{seed:4}  {fit.converged!s:9}  {p[0]:8.4f}  {p[1]:8.1e}  {fit.seconds:7.1f}",
             flush=True,
@@ -59,7 +60,7 @@ def main(panels):
     print(f"\n{'':12}   truth    bias  spread  mean se  95% cover")
     for k, name in enumerate(fit.names):
         covered = np.mean(np.abs(gaps[:, k]) < 1.96 * errors[:, k])
-        row = true[k], gaps[:, k].mean(), gaps[:, k].std(ddof=1), errors[:, k].mean(), covered
+        row = true[k], gaps[:, k].mean(), gaps[:, k].std(ddof=1), np.nanmean(errors[:, k]), covered
         print(f"{name:12}", *(f"{x:7.3f}" for x in row))
     print(f"\nmedian seconds: {np.median(seconds):.1f}")
     show_elasticities(elasticities)
