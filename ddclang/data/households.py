@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,11 +14,12 @@ from ddclang.data.agents import read_agents
 from ddclang.data.column import Column, as_text
 from ddclang.data.formats import open_table
 from ddclang.data.layout import Headers, header_score, observed
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.periods import calendar_periods
-from ddclang.data.products import read_product_rows, require_room, with_ids
+from ddclang.data.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.reader import read_panel
 from ddclang.data.shelf import OCCASION, Shelf, column_name, valued
+from ddclang.data.spelling import fold
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Floats, Variable
@@ -65,19 +67,62 @@ def read_households(
         if time is None or (market is None and rows.market and _several(rows.market)):
             name, flag = ("t", "--time") if time is None else ("market", "--market")
             raise headers.absent([name], f"It links a row to {rows.source}: name it with `{flag}`.")
-        count, agent = len(panel), np.append(panel.agent, panel.agents + rows.product.astype(int))
-        period = calendar_periods(_joined(time, rows.time), agent, options, [])[0] - 1
+        count, period = len(panel), _shared_periods(panel, time, rows, options)
         markets = np.zeros(len(period), dtype=np.intp)
         if market and rows.market:
-            markets = read_agents(_joined(market, rows.market), warnings, "market")[0]
+            markets = _shared_markets(market, rows.market, warnings)
+        warnings += _empty_cells(rows)
         shelf = rows.shelf(markets[count:], period[count:])
-        place, size = (markets[:count], period[:count]), shelf.listed.shape[:2]
-        occasion = np.ravel_multi_index(place, size, mode="clip")
-        _require_offers(panel, program, (place[0] >= size[0]) | (place[1] >= size[1]), rows.source)
+        at, size = (markets[:count], period[:count]), shelf.listed.shape[:2]
+        occasion = np.ravel_multi_index(at, size, mode="clip")
+        _require_offers(panel, program, (at[0] >= size[0]) | (at[1] >= size[1]), rows.source)
     empty = ~shelf.listed.any(axis=2).ravel()[occasion]
     _require_offers(panel, program, empty, "the file" if options.products is None else rows.source)
     codes = {**panel.codes, OCCASION: occasion}
     return replace(panel, codes=codes, shelf=shelf, warnings=(*panel.warnings, *warnings))
+
+
+def _shared_periods(panel: Panel, time: Column, rows: ProductRows, options: DataOptions) -> Codes:
+    """Return the periods of the panel's rows and then the table's, from 0 on one scale."""
+    agent = np.append(panel.agent, panel.agents + rows.product.astype(int))
+    try:
+        return np.asarray(calendar_periods(_joined(time, rows.time), agent, options, [])[0] - 1)
+    except DataError:
+        calendar_periods(rows.time, rows.product, options, [])  # names a fault of the table's own
+        first, second = (f"`{c.words[c.index[0]]}` in {c.origin.name}" for c in (time, rows.time))
+        raise DataError(
+            f"times such as {first} and {second} cannot be put on one scale. Write them the same "
+            "way in both files, and check `--period`."
+        ) from None
+
+
+def _shared_markets(own: Column, listed: Column, warnings: list[str]) -> Codes:
+    """Return the markets of the panel's rows and then the table's."""
+    for column in (own, listed):
+        read_agents(column, warnings, "market")
+    markets, ids = read_agents(_joined(own, listed), [], "market")
+    panel, table = np.split(markets, [len(own.index)])
+    if (unvisited := np.flatnonzero(~np.isin(table, panel))).size:
+        warnings.append(
+            f"{listed.place(unvisited)}: no agent is in markets such as "
+            f"`{as_text(ids[table[unvisited[0]]])}`, so those rows serve only to fit the beliefs. "
+            "If a name is misspelt, correct it."
+        )
+    return markets
+
+
+def _empty_cells(rows: ProductRows) -> list[str]:
+    """Warn of rows that list a product and yet take it off sale."""
+    warnings = []
+    for name, cells in rows.numbers.items():
+        if (empty := np.isnan(cells)).all():
+            raise DataError(f"{rows.source} has no value of `{name}`. Check `--column {name}=COL`.")
+        if empty.any():
+            warnings.append(
+                f"{place(rows.source, rows.time.rows[empty])}: `{name}` is missing, so the product "
+                "is taken as not on sale then. If it was on sale, fill the cell in."
+            )
+    return warnings
 
 
 def _several(markets: Column) -> bool:
@@ -110,16 +155,23 @@ def _wide_columns(
             header = options.columns.get(
                 name, column_name(replace(attribute, name=prefix), domain, k)
             )
-            place = headers.find(str(header))
-            place = numbered[attribute].get(value) if place is None else place  # type: ignore[arg-type]
-            if place is None:
+            at = headers.find(str(header))
+            at = _find_loosely(headers, str(header)) if at is None else at
+            at = numbered[attribute].get(value) if at is None else at  # type: ignore[arg-type]
+            if at is None:
                 raise headers.absent(
                     [str(header)],
                     f"Give `{attribute.name}` a column for each product, or give a table with a "
                     "row for each period and product as `--products FILE`.",
                 )
-            found[name] = headers.table.headers[place]
+            found[name] = headers.table.headers[at]
     return domain, found
+
+
+def _find_loosely(headers: Headers, name: str) -> int | None:
+    """Find the one column that has spaces, points or hyphens for the name's underscores."""
+    found = [k for k, text in enumerate(headers.folded) if re.sub("[ .-]", "_", text) == fold(name)]
+    return found[0] if len(found) == 1 else None
 
 
 def _keys(
@@ -128,10 +180,10 @@ def _keys(
     """Return the time and the market of each of the panel's entries, as the file spells them."""
 
     def column(chosen: str | None, default: str, flag: str) -> Column | None:
-        place = headers.find(default) if chosen is None else headers.require(str(chosen), flag)
-        if place is None or (chosen is None and default in panel.codes):
+        at = headers.find(default) if chosen is None else headers.require(str(chosen), flag)
+        if at is None or (chosen is None and default in panel.codes):
             return None
-        whole = headers.table.load([place], [])[place]
+        whole = headers.table.load([at], [])[at]
         order = np.argsort(whole.rows)
         return whole.take(order[np.searchsorted(whole.rows[order], panel.rows)], panel.rows)
 
@@ -168,11 +220,15 @@ def _beside(
         market = read_agents(keys[1], warnings, "market")[0]
     laid = _laid_out(panel, program, cells, market, period)
     given = ~np.isnan(cells).all(axis=(1, 2))
-    if not np.allclose(laid[market, period][given], cells[given], 1e-6, 0, equal_nan=True):
+    alike = np.isclose(laid[market, period], cells, 1e-6, 0, equal_nan=True).all(axis=(1, 2))
+    if (differing := given & ~alike).any():
+        k = np.argmax(differing)
+        both = np.flatnonzero(given & (market == market[k]) & (period == period[k]))[-1], k
         market = panel.agent
         laid = _laid_out(panel, program, cells, market, period)
         warnings.append(
-            "the attributes differ between agents in one market and period, so each agent's are "
+            "the attributes differ between agents in one market and period (as in "
+            f"{place(panel.source, panel.rows[list(both)])}), so each agent's are "
             "taken as a series of their own. If agents share stores, name that column with "
             "`--market`: the fit is then quicker, and its standard errors allow for it"
         )

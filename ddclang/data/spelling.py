@@ -19,6 +19,7 @@ MISSING = frozenset(
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_CURRENCIES = "$€£¥₹"
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?(e[-+]?\d+)?", re.ASCII
@@ -41,6 +42,16 @@ def fold(text: str) -> str:
 
 def is_missing(texts: Iterable[str]) -> Bools:
     return np.fromiter((text.lower() in MISSING for text in texts), dtype=bool)
+
+
+def without_currency(texts: NDArray[Any]) -> NDArray[Any]:
+    """Remove the sign before or after amounts of money, if they are all in one currency."""
+    joined = "".join(texts)
+    signs = [re.escape(sign) for sign in _CURRENCIES if sign in joined]
+    if len(signs) != 1:
+        return texts
+    sign = re.compile(rf"^([-+−]?){signs[0]}\s*|\s*{signs[0]}$")
+    return np.array([sign.sub(r"\1", text) for text in texts], dtype=object)
 
 
 def read_number(text: str, mark: str = ".") -> float:

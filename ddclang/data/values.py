@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column, as_text
 from ddclang.data.panel import narrowest
-from ddclang.data.spelling import MISSING, fold, read_number
+from ddclang.data.spelling import MISSING, fold, read_number, without_currency
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import ROUNDING, Bools, Domain, Floats, Variable
 
@@ -104,7 +105,8 @@ def _numeric(
     variable: Variable, column: Column, targets: dict[str, float], warnings: list[str]
 ) -> NDArray[Any]:
     name, domain = variable.name, variable.domain
-    numbers = column.numbers.copy()
+    bare = replace(column, values=without_currency(column.values)) if column.is_text else column
+    numbers = bare.numbers.copy()
     if column.is_text and domain.size == 2:
         low, high = domain.values
         binary = {low, high} == {0, 1}
