@@ -222,7 +222,7 @@ def _beside(
     given = ~np.isnan(cells).all(axis=(1, 2))
     alike = np.isclose(laid[market, period], cells, 1e-6, 0, equal_nan=True).all(axis=(1, 2))
     if (differing := given & ~alike).any():
-        k = np.argmax(differing)
+        k = int(np.argmax(differing))
         both = np.flatnonzero(given & (market == market[k]) & (period == period[k]))[-1], k
         market = panel.agent
         laid = _laid_out(panel, program, cells, market, period)

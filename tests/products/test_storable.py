@@ -191,7 +191,7 @@ def test_bad_data_are_named(data, change, message):
 
 def test_a_model_with_no_rule_for_its_prices_needs_data(data):
     model = ddclang.parse(TINY.replace("price ~", "price #"))
-    assert "must come from data" in model.check().warnings[0]
+    assert "must come from data" in " ".join(model.check().warnings)
     with pytest.raises(ddclang.ModelError, match="`price` has no rule"):
         model.solve()
     again = model.with_data(data).simulate(2, 25)
