@@ -2,8 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PEERS := .venv-peers
+MINUTES ?= 10
+FIRST ?= 0
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench fuzz
 
 demo: $(INSTALLED)
 	$(BIN)/ddc compare rust1987
@@ -15,6 +17,9 @@ test: $(INSTALLED)
 bench: $(INSTALLED) $(PEERS)/.installed
 	$(BIN)/python -m compileall -q ddclang backends  # as pip does, and has done for the libraries
 	$(BIN)/python benchmarks/bench.py $(CASES)
+
+fuzz: $(INSTALLED)
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m fuzz.run $(MINUTES) $(FIRST)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

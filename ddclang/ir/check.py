@@ -19,6 +19,7 @@ from ddclang.ir.names import Index
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.products import split_by_product
 from ddclang.ir.program import Group, Move, Outcome, Players, Program, Rule, Scenario, Statistic
+from ddclang.ir.randoms import frequencies
 from ddclang.ir.scenarios import new_values
 from ddclang.ir.shares import implied_shares
 from ddclang.ir.summaries import check_summaries
@@ -238,7 +239,7 @@ class _Checker:
         symbol = self.names.next_symbols[name.id] if use == "next" else state.symbol
         with self.names.known_by(Time.MOVE if use == "next" else Time.STATE, f"`{use}`"):
             if isinstance(node, tree.Law):
-                counted = self.names.frequencies(state, symbol, use)
+                counted = frequencies(self.names, state, symbol, use)
                 moving = state if use == "next" else None
                 target = laws.Target(name.id, symbol, state.domain, statement.span, moving, counted)
                 draw, expr = laws.draw(node, target, self.translator, {}), None

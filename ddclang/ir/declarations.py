@@ -6,24 +6,22 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
-from ddclang.errors import Diagnostic, ModelError, Span, listing
-from ddclang.ir import domains, laws, nodes, tables
-from ddclang.ir.counted import stated_table
+from ddclang.errors import Diagnostic, ModelError, Span
+from ddclang.ir import domains, nodes, tables
 from ddclang.ir.expectation import expectation
-from ddclang.ir.families import NORMAL
 from ddclang.ir.names import Index
-from ddclang.ir.nodes import ONE, ZERO, ArgMax, Expr, Given, Lookup, Pick, Position, fresh_symbol
+from ddclang.ir.nodes import ArgMax, Expr, Given, Lookup, Pick, fresh_symbol
 from ddclang.ir.nodes import number as as_expr
-from ddclang.ir.program import Continuous, Draw, Empirical, Parameter, Random
-from ddclang.ir.scope import Scope
+from ddclang.ir.numbers import declared_parameter, numbers
+from ddclang.ir.program import Draw, Empirical, Parameter, Random
+from ddclang.ir.randoms import declared_random, value_of
 from ddclang.ir.timing import Time, check_timing
 from ddclang.ir.translate import Labels, Locals, TooLarge, Translator
-from ddclang.ir.values import Scalar, Value, Vector, describe, known_value
+from ddclang.ir.values import Scalar, Value, Vector, known_value
 from ddclang.ir.variables import REALS, Domain, Floats, Variable, integers
 from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
@@ -32,7 +30,6 @@ T = TypeVar("T")
 MOST_PLAYERS = 200
 _BUILT_IN = {"t": ("horizon", "products"), "player": ("players",), "product": ("products",)}
 _UNLISTED = ("param", "inclusive")  # their domains are no lists of values
-SIMPLEX_SLACK = 5e-3  # a simplex typed to two or three decimals is rescaled to sum to one
 
 
 class Reported(Exception):
@@ -154,7 +151,7 @@ class Declarations:
             entries = Vector(p.value.shape, lambda *places: Lookup(p.symbol, *places), p.axes)
             return entries if p.value.ndim else Scalar(p.symbol)
         if keyword in ("shock", "noise", "observe"):
-            return _value_of(self.random(name))
+            return value_of(self.random(name))
         variable = self.variable(name)
         return Scalar(variable.symbol, variable.domain.labels, variable.domain)
 
@@ -350,198 +347,22 @@ class Declarations:
         self.check_size(math.prod(d.size for d in found), statement.span, "this has {:,} entries")
         return tuple(found)
 
-    def numbers(
-        self, statement: tree.Statement, given: tree.Node | Floats, latest: Time, local: Locals
-    ) -> Floats:
-        """Return the array that `given` sets a `const` or `param` to."""
-        assert statement.name is not None
-        name, axes = statement.name.id, self.axes(statement)
-        shape = tuple(axis.size for axis in axes)
-        span = given.span if isinstance(given, tree.Node) else statement.name.span
-        if isinstance(given, tree.Node):
-            array = self._evaluate(statement, given, latest, local)
-        else:
-            array = np.array(given, dtype=float)
-        if axes and np.ndim(array) == 0:
-            array = np.full(shape, array)
-        if axes and array.shape != shape and array.shape != tuple(n for n in shape if n > 1):
-            by = listing(index.id for index in statement.indices)
-            hint = f"give one entry for each value of {by}, or a single number for them all"
-            if isinstance(given, tree.Call) and array.ndim > len(shape):
-                hint += '. To load one column, name it: `load("FILE", "COLUMN")`'
-            raise span.error(
-                f"`{name}` is given {describe(array.shape)}, and needs {describe(shape)}", hint
-            )
-        if np.isnan(array).any() or (statement.keyword == "param" and np.isinf(array).any()):
-            bad = array.flat[int(np.argmin(np.isfinite(array)))]
-            raise span.error(f"`{name}` comes to {bad}", "give it a finite value")
-        return array.reshape(shape) if axes else array
-
-    def _evaluate(
-        self, statement: tree.Statement, node: tree.Node, latest: Time, local: Locals
-    ) -> Floats:
-        axes = self.axes(statement)
-        points = {fresh_symbol(): grid for grid in np.ix_(*(axis.values for axis in axes))}
-        bound = {
-            name.id: Scalar(symbol, axis.labels, axis)
-            for name, symbol, axis in zip(statement.indices, points, axes, strict=True)
-        }
-        what = f"a `{statement.keyword}`" if latest == Time.CONSTANT else "a scenario"
-        with self.known_by(latest, what):
-            value = self.translator.value(node, {**bound, **local})
-        if isinstance(value, Scalar) and value.labels:
-            raise node.span.error(f"{what} holds numbers, not labels", "name a label with `let`")
-        if isinstance(value, Vector) and value.known is not None:
-            return value.known
-        scope = Scope({**points, **{symbol: p.value for symbol, p in self.parameters.items()}})
-        if isinstance(value, Scalar):
-            return np.array(np.broadcast_to(scope(value.expr), [axis.size for axis in axes]))
-        if axes and value.shape != tuple(axis.size for axis in axes):
-            return np.zeros(value.shape)  # the caller reports the shape
-        grids = np.ix_(*(np.arange(size, dtype=float) for size in value.shape))
-        places = {fresh_symbol(): grid for grid in grids}
-        return np.array(np.broadcast_to(scope.bind(places)(value.entry(*places)), value.shape))
-
     def constant(self, name: tree.Name) -> Floats:
         return self._once("numbers", name, self._own_numbers)
 
     def _own_numbers(self, statement: tree.Statement) -> Floats:
         assert statement.name is not None and statement.value is not None
         given = self.setting.values.get(statement.name.id, statement.value)
-        return self.numbers(statement, given, Time.CONSTANT, {})
+        return numbers(self, statement, given, Time.CONSTANT, {})
 
     def parameter(self, name: tree.Name) -> Parameter:
-        return self._once("parameter", name, self._parameter)
-
-    def _parameter(self, statement: tree.Statement) -> Parameter:
-        assert statement.name is not None and statement.value is not None
-        name, value, span = statement.name.id, self.constant(statement.name), statement.value.span
-        bounds = self.domain(statement.domain, {}) if statement.domain else REALS
-        if bounds.kind != "interval" and statement.domain:
-            hint = "write `in (0, inf)` or `in [0, 1]`"
-            raise statement.domain.span.error("a parameter's bounds are an interval", hint)
-        simplex = "simplex" in statement.flags
-        if simplex:
-            if value.ndim == 0 or statement.domain:
-                hint = "write `param p = [0.2, 0.8] simplex`, or `param p = 0.2 in [0, 1]`"
-                raise statement.span.error("a `simplex` is a list, with no other bounds", hint)
-            totals = value.sum(axis=-1, keepdims=True)
-            worst = totals.flat[int(np.argmax(np.abs(totals - 1)))]
-            if (value < 0).any() or abs(worst - 1) > SIMPLEX_SLACK:
-                fault = "has a negative entry" if (value < 0).any() else f"sums to {worst:.6g}"
-                hint = "give probabilities of 0 or more that sum to one"
-                raise span.error(f"the simplex `{name}` {fault}", hint)
-            value = value if abs(worst - 1) < 1e-14 else value / totals
-            bounds = Domain("interval", 0.0, 1.0)
-        above = value >= bounds.low if bounds.closed[0] else value > bounds.low
-        below = value <= bounds.high if bounds.closed[1] else value < bounds.high
-        if not np.all(above & below):
-            message = f"`{name}` is {value[~(above & below)].flat[0]:g}, outside {bounds}"
-            raise span.error(message, "give it a value within its bounds")
-        axes = self.axes(statement)
-        parameter = Parameter(name, fresh_symbol(), value, bounds, simplex, axes, statement.span)
-        self.parameters[parameter.symbol] = parameter
-        return parameter
+        return self._once("parameter", name, partial(declared_parameter, self))
 
     def random(self, name: tree.Name) -> Random:
         """Return a shock, a noise or an `observe ~`."""
-        return self._once("random", name, self._random)
-
-    def _random(self, statement: tree.Statement) -> Random:
-        assert statement.name is not None and isinstance(statement.value, tree.Law)
-        name, call, span = statement.name.id, statement.value, statement.span
-        role: Any = statement.keyword
-        domain = self.domain(statement.domain, {}) if statement.domain else None
-        if statement.domain and domain and not domain.finite:
-            hint = "leave the domain out for a continuous draw"
-            raise statement.domain.span.error(f"a {role}'s domain must be finite", hint)
-        over = tuple(map(self._index_of_shock, statement.indices))
-        shape = [action.domain.size for action in over]
-        self.translator.spend(span, math.prod(shape), 0)
-        symbols = [fresh_symbol() for _ in range(math.prod(shape))]
-        variable = Variable(name, role, domain or REALS, span, symbols[0])
-        with self.known_by(Time.SHOCK if role == "shock" else Time.NOISE, f"a {role}'s law"):
-            if call.function.id == "mvnormal" and over and domain is None:
-                values, guards = laws.correlated(call, symbols, self.translator)
-                law = Continuous(NORMAL, ZERO, ONE)
-                draws = [Draw(name, u, REALS, span, law=law, guards=guards) for u in symbols]
-            else:
-                counted = (
-                    self.frequencies(variable, symbols[0], "noise") if role == "noise" else None
-                )
-                draws = []
-                for symbol, places in zip(symbols, np.ndindex(*shape), strict=True):
-                    own = {
-                        a.name: Scalar(as_expr(a.domain.values[k]), a.domain.labels[k : k + 1])
-                        for a, k in zip(over, places, strict=True)
-                    }
-                    target = laws.Target(name, symbol, domain, span, frequencies=counted)
-                    draws.append(laws.draw(call, target, self.translator, own))
-                values = [d.law.value(d.symbol) if d.law else d.symbol for d in draws]
-        market = "market" in statement.flags
-        variable = Variable(name, role, draws[0].domain, span, symbols[0], market=market)
-        self.randoms.append(Random(variable, tuple(draws), tuple(values), over))
-        return self.randoms[-1]
-
-    def _index_of_shock(self, name: tree.Name) -> Variable:
-        statement = self.declaration(name.id)
-        if statement and statement.keyword == "action" and self.variable(name).domain.finite:
-            return self.variable(name)
-        raise name.span.error(
-            f"`{name.id}` is not a discrete action", "a shock has one draw for each action's value"
-        )
-
-    def frequencies(self, target: Variable, symbol: Expr, use: str) -> Callable[[tree.Call], Expr]:
-        """Return what builds the mass of an `empirical(…)` for `target`."""
-
-        def mass(call: tree.Call) -> Expr:
-            law = last if isinstance(last := (None, *call.arguments)[-1], tree.Call) else None
-            given = [self._observed(argument) for argument in call.arguments if argument is not law]
-            if target.hidden:
-                raise call.span.error(f"`{target.name}` is hidden", "state its law with parameters")
-            given = list(dict.fromkeys(given)) or [target] * (use == "next")
-            size = math.prod(v.domain.size for v in (*given, target))
-            self.check_size(size, call.span, "this table of frequencies has {:,} entries")
-            stated, moves = None, use == "next"
-            if law is not None:
-                stated = stated_table(law, target, symbol, given, moves, self.translator)
-            word = call.function.id
-            table = Empirical(fresh_symbol(), target, tuple(given), use, call.span, word, stated)
-            self.empiricals.append(table)
-            places = [Position(Given(v.domain), v.symbol) for v in given]
-            return Lookup(table.symbol, *places, Position(Given(target.domain), symbol))
-
-        return mass
-
-    def _observed(self, node: tree.Node) -> Variable:
-        if isinstance(node, tree.Name) and (node.id in self.index.declared or node.id == "t"):
-            statement = self.declaration(node.id)
-            if statement is None or statement.keyword in ("state", "trait", "action"):
-                variable = self.variable(node)
-                self.translator.uses.setdefault(node.id, node.span)
-                if variable.domain.finite and not variable.hidden:
-                    return variable
-        raise node.span.error(
-            "frequencies cannot be counted by this",
-            "name an observed state or trait, a discrete action, or `t`",
-        )
+        return self._once("random", name, partial(declared_random, self))
 
 
 def _period(products: tree.Statement) -> Variable:
     """Return the `t` of a model with products, which has no last period."""
     return Variable("t", "time", Domain("counts", 0), products.span, fresh_symbol())
-
-
-def _value_of(random: Random) -> Value:
-    domain = random.variable.domain
-    if not random.over:
-        return Scalar(random.values[0], domain.labels, domain if domain.finite else None)
-    axes = tuple(action.domain for action in random.over)
-
-    def entry(*places: Expr) -> Expr:
-        flat = ZERO
-        for place, axis in zip(places, axes, strict=True):
-            flat = flat * axis.size + place
-        return Pick(flat, *random.values)
-
-    return Vector(tuple(axis.size for axis in axes), entry, axes)

@@ -52,12 +52,6 @@ class Family:
         tail = special().ndtr(-np.abs(z))
         return np.where(z < 0, self.quantile(tail), self.upper_quantile(tail))
 
-    def to_normal(self, u: Any) -> Any:
-        if self is NORMAL:
-            return u
-        inverse = special().ndtri_exp
-        return np.where(u < self.mean, inverse(self.log_cdf(u)), -inverse(self.log_sf(u)))
-
 
 def _gumbel_log_sf(u: Any) -> Any:
     return np.where(u > 36, -u, np.log(-np.expm1(-np.exp(-u))))

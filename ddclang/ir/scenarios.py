@@ -9,6 +9,7 @@ import numpy as np
 from ddclang.errors import ModelError
 from ddclang.ir import nodes
 from ddclang.ir.declarations import Declarations
+from ddclang.ir.numbers import numbers
 from ddclang.ir.timing import Time
 from ddclang.ir.translate import TooLarge
 from ddclang.ir.values import Scalar, Vector, describe
@@ -35,7 +36,7 @@ def new_values(scenario: tree.Statement, names: Declarations) -> dict[str, Float
             continue
         table = values.setdefault(name.id, names.constant(name).copy())
         rest = replace(target, indices=target.indices[len(place) :])
-        part = names.numbers(rest, node, Time.PARAMETER, {})
+        part = numbers(names, rest, node, Time.PARAMETER, {})
         if part.shape != table[place].shape:
             message = f"`{left.span.text}` is one number, and is given {describe(part.shape)}"
             raise node.span.error(message, "give one number, or leave out the index")
@@ -56,11 +57,11 @@ def _whole(target: tree.Statement, name: tree.Name, node: tree.Node, names: Decl
     """In `fee = 2 * fee` a table changes entry by entry."""
     old = names.translator.value(name, {})
     try:
-        return names.numbers(target, node, Time.PARAMETER, {})
+        return numbers(names, target, node, Time.PARAMETER, {})
     except ModelError as error:
         if not isinstance(old, Vector) or isinstance(error, TooLarge):
             raise
-    numbers = names.constant(name)
-    entries = [{name.id: Scalar(nodes.number(entry))} for entry in numbers.flat]
-    new = [names.numbers(target, node, Time.PARAMETER, entry) for entry in entries]
-    return np.reshape([array.flat[k % array.size] for k, array in enumerate(new)], numbers.shape)
+    table = names.constant(name)
+    entries = [{name.id: Scalar(nodes.number(entry))} for entry in table.flat]
+    new = [numbers(names, target, node, Time.PARAMETER, entry) for entry in entries]
+    return np.reshape([array.flat[k % array.size] for k, array in enumerate(new)], table.shape)

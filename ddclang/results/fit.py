@@ -173,7 +173,8 @@ class Fit(Result):
         except Error:
             curves = []  # a method that never solves the model may fit one that cannot be solved
         own = {"scalars": self._scalars, "terms": self._terms, "curves": curves}
-        return {**self.to_dict(), **extra, **own}
+        spread = {"delta_covariance": self._delta.covariance} if self._delta else {}
+        return {**self.to_dict(), **extra, **own, **spread}
 
     def _picture(self, patient: bool) -> Sequence[Curve]:
         return self._curves(patient) if callable(self._curves) else self._curves

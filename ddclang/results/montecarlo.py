@@ -33,13 +33,13 @@ class MonteCarlo(Result):
     seed: int
     level: float
     varied: str | None
-    experiments: Sequence[Experiment]
+    _experiments: Sequence[Experiment]
     skipped: Mapping[str, str]
     resumed: int  # the replications that a checkpoint supplied
     _warnings: Sequence[str]
 
     def _each(self) -> Iterator[tuple[Experiment, str, Performance]]:
-        return ((e, name, own) for e in self.experiments for name, own in e.methods.items())
+        return ((e, name, own) for e in self._experiments for name, own in e.methods.items())
 
     def _where(self, experiment: Experiment) -> dict[str, Any]:
         return {"value": experiment.value} if self.varied else {}
@@ -55,14 +55,14 @@ class MonteCarlo(Result):
             *self._warnings,
             *(
                 f"at {self.varied} = {short(e.value)}, {text}" if self.varied else text
-                for e in self.experiments
+                for e in self._experiments
                 for text in e.warnings()
             ),
         ]
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "reps", "agents", "periods", "starts", "seed", "level", "skipped")
-        found = [{**self._where(e), **e.to_dict()} for e in self.experiments]
+        found = [{**self._where(e), **e.to_dict()} for e in self._experiments]
         return {
             "format": 1,
             **plain({key: getattr(self, key) for key in (*keys, "resumed", "warnings")}),
@@ -140,14 +140,14 @@ class MonteCarlo(Result):
 
     @property
     def _compares(self) -> bool:
-        return self.starts > 1 or len(self.experiments[0].methods) > 1
+        return self.starts > 1 or len(self._experiments[0].methods) > 1
 
     def _size(self) -> str:
         what = "market shares" if self.agents is None else f"{self.agents:,} agents"
         return f"{self.reps:,} panels of {what} over {self.periods:,} periods"
 
     def _table(self) -> Table:
-        first = self.experiments[0]
+        first = self._experiments[0]
         notes = [f"{self._size()}. Coverage is of {percent(self.level)} confidence intervals."]
         if self.starts > 1:
             notes.append(f"Each panel is run from {self.starts} starts, and the best run is kept.")
@@ -164,24 +164,24 @@ class MonteCarlo(Result):
     def _swept(self, notes: list[str]) -> Table:
         """Return a column for each value, and a block of rows for each method."""
         blocks: list[list[list[Cell]]] = []
-        first = self.experiments[0]
-        names = dict.fromkeys(e.names[k] for e in self.experiments for k in e.free)
+        first = self._experiments[0]
+        names = dict.fromkeys(e.names[k] for e in self._experiments for k in e.free)
         for method in first.methods:
-            every = [e.methods[method] for e in self.experiments]
+            every = [e.methods[method] for e in self._experiments]
             cells = [self._counts(own) for own in every]
             rows: list[list[Cell]] = [["", key, *(own[key] for own in cells)] for key in cells[0]]
             for name in names:
                 for key, label in (("mean", "mean"), ("rmse", "RMSE"), ("coverage", "coverage")):
-                    values = [_entry(e, method, key, name) for e in self.experiments]
+                    values = [_entry(e, method, key, name) for e in self._experiments]
                     places = 3 if key == "coverage" else min(places_for(values[0]), 6)
                     rows.append(["", f"{label} of {name}", *(figure(x, places) for x in values)])
             rows[0][0] = method
             blocks.append(rows)
-        header = ["", str(self.varied), *(short(e.value) for e in self.experiments)]
+        header = ["", str(self.varied), *(short(e.value) for e in self._experiments)]
         return Table(self.title, header, blocks, notes, labels=2)
 
     def _draw(self, figure: Figure) -> None:
-        first = self.experiments[0]
+        first = self._experiments[0]
         if not len(first.free):
             raise OptionError("no parameter was estimated, so there is nothing to draw")
         every = panels(figure, len(first.free), self.title, [f"estimates from {self._size()}"])
@@ -194,8 +194,8 @@ class MonteCarlo(Result):
         legend(figure, marks)
 
     def _boxes(self, axes: Any, name: str) -> dict[str, Any]:
-        marks, width = {}, 0.8 / len(self.experiments[0].methods)
-        for place, e in enumerate(self.experiments):
+        marks, width = {}, 0.8 / len(self._experiments[0].methods)
+        for place, e in enumerate(self._experiments):
             if name not in e.names:
                 continue
             k = e.names.index(name)
@@ -212,7 +212,7 @@ class MonteCarlo(Result):
             (marks["true value"],) = axes.plot(
                 [place - 0.48, place + 0.48], [own.true[k]] * 2, "k--", linewidth=0.8
             )
-        values = [short(e.value) for e in self.experiments]
+        values = [short(e.value) for e in self._experiments]
         axes.set_xticks(range(len(values)), values, rotation=45 * (len(values) > 4))
         axes.set_xlabel(self.varied)
         return marks

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ddclang.errors import OptionError
 from ddclang.files import decode
 from ddclang.results.agreement import Curve
 from ddclang.results.fit import FORMAT, Fit
-from ddclang.results.inference import LEVEL
+from ddclang.results.inference import LEVEL, ChiSquare, Delta
 from ddclang.results.moments import kind_of_fit
 
 _MOST_BYTES = 500_000_000
@@ -54,21 +55,38 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
             raise OptionError(
                 f"{path} lacks a proper `{field.name}`, as `--json` output does. {advice}"
             )
-    values = {field.name: content[field.name] for field in needed}
     try:
-        size = len(values["names"])
-        values["covariance"] = np.array(values["covariance"], dtype=float).reshape(size, size)
-        fit = kind_of_fit(values["details"])(
-            **values,
-            level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
-            _scalars={name: float(x) for name, x in dict(content.get("scalars", {})).items()},
-            _terms=dict(content.get("terms", {})),
-            _curves=[Curve(**curve) for curve in content.get("curves", ())],
-        )
-        if len(fit._theta) != size:
-            raise ValueError
-    except (TypeError, ValueError):
-        raise OptionError(
-            f"{path} is damaged: its estimates and covariance do not match. {advice}"
-        ) from None
+        return _restored(content, {field.name: content[field.name] for field in needed})
+    except (ArithmeticError, AttributeError, LookupError, OptionError, TypeError, ValueError):
+        raise OptionError(f"{path} is damaged: its parts do not match. {advice}") from None
+
+
+def _restored(content: dict[str, Any], values: dict[str, Any]) -> Fit:
+    size = len(values["names"])
+    values["covariance"] = np.array(values["covariance"], dtype=float).reshape(size, size)
+    fit = kind_of_fit(values["details"])(
+        **values,
+        level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
+        _scalars={name: float(x) for name, x in dict(content.get("scalars", {})).items()},
+        _terms=dict(content.get("terms", {})),
+        _wald=[_test(saved) for saved in content.get("wald", ())],
+        _delta=_delta(content["delta"], content["delta_covariance"])
+        if "delta" in content
+        else None,
+        _curves=[Curve(**curve) for curve in content.get("curves", ())],
+    )
+    for table in (*fit.constants.values(), *fit.frequencies.values()):
+        np.array(table, dtype=float)
+    fit.summary(), fit.to_latex(), fit.to_json()  # so that damage at any depth shows now
     return fit
+
+
+def _test(saved: dict[str, Any]) -> ChiSquare:
+    test = ChiSquare(**{field.name: saved[field.name] for field in fields(ChiSquare)})
+    return replace(test, statistic=float(np.array(test.statistic, dtype=float)))
+
+
+def _delta(saved: dict[str, Any], covariance: Any) -> Delta:
+    names, values = list(saved["estimates"]), list(saved["estimates"].values())
+    arrays = np.array(values, dtype=float), np.array(covariance, dtype=float)
+    return Delta(names, *arrays, saved["level"], saved["converged"], saved["warnings"])

@@ -173,7 +173,7 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
         seed=options.seed,
         level=plan.level,
         varied=sweep.name if sweep else None,
-        experiments=experiments,
+        _experiments=experiments,
         skipped=skipped,
         resumed=runner.resumed,
         _warnings=runner.warnings,

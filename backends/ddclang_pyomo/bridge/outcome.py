@@ -52,7 +52,7 @@ _STATUSES = {  # by IPOPT's return code
 class Outcome:
     """The end of a solve. Every figure is for the point that the model's variables now hold.
 
-    `multipliers` follow `compile_model(model).constraints`, and make
+    `multipliers` follow the active constraints in the model's order, and make
     `objective + multipliers @ constraints` stationary, whether minimizing or maximizing.
     """
 
