@@ -34,6 +34,8 @@ DISTRIBUTIONS = (
 )
 SUM_SLACK = 1e-5  # constant probabilities this near to summing to one were rounded in print
 MOST_CORRELATED = 10
+MOST_POISSON = 100_000  # the mean of a draw with no domain, each of whose counts is listed
+_NO_SPREAD = 1e-50  # stands for 0, so that a mean halfway between two points is shared by them
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
         return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards)
     guards = _guard(AtMost(0, value), value, "this mean must be 0 or more", argument.span)
     if domain is None:
+        message = f"this mean must be at most {MOST_POISSON:,} (use `normal` for a larger one)"
+        guards += _guard(AtMost(value, MOST_POISSON), value, message, argument.span)
         mass, counts = nodes.PoissonMass(target.symbol, target.symbol, value), Domain("counts", 0)
         return Draw(target.name, target.symbol, counts, target.span, mass, None, value, guards)
     low, high = _cells(call, domain)
@@ -109,13 +113,13 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
     if target.domain is None:
         return Draw(target.name, target.symbol, REALS, target.span, law=law, guards=guards)
     place = Position(Given(target.domain), target.symbol)
-    ends = []
+    ends, spread = [], scale if is_number(scale) else scale + _NO_SPREAD
     for edges in _cells(call, target.domain):
         if law.logged:
             edges = np.where(
                 edges == FAR, FAR, np.where(edges > 0, np.log(abs(edges) + 1e-300), -FAR)
             )
-        ends.append((Lookup(Given(edges), place) - location) * nodes.reciprocal(scale))
+        ends.append((Lookup(Given(edges), place) - location) * nodes.reciprocal(spread))
     mass = nodes.Mass(Given(family), *ends)
     return Draw(target.name, target.symbol, target.domain, target.span, mass, guards=guards)
 

@@ -13,6 +13,7 @@ import sympy
 
 from ddclang.ir import nodes
 from ddclang.ir.families import FAR, Family, special
+from ddclang.ir.laws import MOST_POISSON
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.variables import Floats
@@ -142,7 +143,7 @@ class Integral:
         """Yield the cells at which a distribution is not one."""
         for draw in self.draws:
             yield from guard_faults(draw, at.scope)
-            if draw.mass is None or draw.symbol not in self._axis or _sums_to_one(draw.mass):
+            if draw.mass is None or draw.symbol not in self._axis:
                 continue
             mass = value_of(at.scope(draw.mass))
             axis = self._axis[draw.symbol]
@@ -151,6 +152,8 @@ class Integral:
             )
             total = mass.sum(axis=-axis, keepdims=True)
             hint = "use a `simplex` parameter, or scale them with `normalize(…)`"
+            if isinstance(draw.mass, nodes.Mass | nodes.PoissonMass):
+                hint = "keep its distribution's arguments finite: a log of 0 is the usual cause"
             if (bad := ~(np.abs(total - 1) < 1e-8)).any():
                 message = f"the probabilities of `{draw.name}` sum to {{}}, not to one"
                 yield Fault(bad, total, message, hint, draw.span)
@@ -166,10 +169,6 @@ def guard_faults(draw: Draw, scope: JetScope) -> Iterator[Fault]:
             yield Fault(bad, shown, guard.message + ", and it is {}", hint, guard.span)
 
 
-def _sums_to_one(mass: Expr) -> bool:
-    return isinstance(mass, nodes.Mass | nodes.PoissonMass)
-
-
 def _aligned(shapes: Sequence[tuple[int, ...]]) -> Iterator[list[int]]:
     for back in range(1, max(map(len, shapes), default=0) + 1):
         yield [shape[-back] for shape in shapes if len(shape) >= back]
@@ -177,7 +176,7 @@ def _aligned(shapes: Sequence[tuple[int, ...]]) -> Iterator[list[int]]:
 
 def poisson_counts(mean: Any) -> Floats:
     """Return the counts that hold all but 1e-15 of a Poisson distribution with these means."""
-    top = min(float(np.fmax.reduce(np.ravel(mean), initial=0.0)), 1e7)
+    top = float(np.max(mean, where=mean <= MOST_POISSON, initial=0.0))  # a guard refuses the rest
     return np.arange(math.ceil(top + 8.5 * math.sqrt(top) + 16), dtype=float)
 
 
