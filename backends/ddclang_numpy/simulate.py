@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
-from ddclang.ir.program import Draw, Move, Program
+from ddclang.ir.program import Draw, Move, Outcome, Program
 from ddclang.ir.variables import Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
+from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults, poisson_counts
 from ddclang.problem.stage import Period, Stage
 from ddclang_numpy.choice import cell_values, last_best, tabulated
@@ -89,7 +90,8 @@ def lives(
             reached[move.state] = moved(move, scope, uniform(move.state.market))
             values[move.symbol] = move.state.domain.values[reached[move.state]]
         moment = Moment(t, alive, scope)
-        _check_guards(solved, scope)
+        for outcome in program.outcomes:
+            check_outcome(outcome, program, scope, solved.bindings)
         yield moment
         going = moment(problem.structure.survival) == 1
         if program.states:
@@ -165,13 +167,19 @@ def moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
     return np.asarray(cell + (uniform < share))
 
 
-def _check_guards(solved: Solved, scope: JetScope) -> None:
-    """Check the outcomes' distributions, which solving has no need of."""
-    program = solved.problem.program
-    for outcome in program.outcomes:
-        for fault in guard_faults(outcome.random.draws[0], scope) if outcome.random else ():
-            if error := fault.error(scope(outcome.seen) == 1, program, scope, solved.bindings):
-                raise error
+def check_outcome(
+    outcome: Outcome, program: Program, scope: JetScope, bindings: Mapping[Expr, Any]
+) -> None:
+    """Check an outcome and its distribution where it is seen. Solving has no need of either."""
+    faults = list(guard_faults(outcome.random.draws[0], scope)) if outcome.random else []
+    variable, value = outcome.variable, scope(outcome.expr)
+    hint = "keep it finite, or say when it is seen with `where`"
+    faults.append(
+        Fault(~np.isfinite(value), value, f"`{variable.name}` is {{}}", hint, variable.span)
+    )
+    for fault in faults:
+        if error := fault.error(scope(outcome.seen) == 1, program, scope, bindings):
+            raise error
 
 
 def best_actions(

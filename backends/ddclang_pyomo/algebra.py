@@ -72,6 +72,8 @@ class Algebra:
 
     def total(self, terms: Handles, count: int = 1) -> Handles:
         """Sum over the first `count` axes."""
+        if not terms.size:
+            return np.full(terms.shape[count:], ZERO)
         return self.add(*terms.reshape(-1, *terms.shape[count:]))
 
 

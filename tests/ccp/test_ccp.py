@@ -210,3 +210,17 @@ def test_a_method_that_the_data_defeat_does_not_cost_the_others():
     named = MACHINE.compare(FRAME[FRAME["choice"] == "keep"], "nfxp,finite-dependence", fix="cost")
     assert [fit.estimates for fit in named] == [found["nfxp"].estimates]
     assert named.warnings[-1].startswith("finite-dependence gave no fit")
+
+
+def test_gmm_gives_no_weight_to_a_rare_action_that_nobody_took():
+    model = ddclang.parse(
+        "param a = 0.5\nstate x in 0..2\naction d in 0..2\nshock eps[d] ~ gumbel()\n"
+        "noise n ~ bernoulli(0.7)\npayoff = a * d * x - 14 * (d == 1) + eps[d]\n"
+        "next x = min(x * (d == 0) + n, 2)\ndiscount 0.9"
+    )
+    panel = model.simulate(1000, 6)
+    assert not (panel.d == 1).any()
+    fit, best = model.compare(panel, ["gmm", "nfxp"])
+    assert fit.estimates["a"] == pytest.approx(best.estimates["a"], abs=0.2 * best.std_errors["a"])
+    assert fit.std_errors["a"] == pytest.approx(best.std_errors["a"], rel=0.1)
+    assert fit.details["hansen"]["p_value"] > 0.01

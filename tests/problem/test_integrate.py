@@ -107,3 +107,35 @@ payoff = -0.3 * x * (1 - a) - a + e[a]
 discount 0.9
 {lines}""")
     assert_derivatives(model, model.simulate(50, 5, seed=1))
+
+
+@pytest.mark.parametrize(
+    "law", ["normal(log(z), 1)", "normal(sqrt(z - 1), 1)", "normal(1, 1 / z)", "poisson(1 / z)"]
+)
+def test_a_law_that_loses_its_mass_is_an_error(law):
+    text = f"state z in 0..2\nnext z ~ {law}\naction a in {{0}}\npayoff = 1\ndiscount 0.5"
+    with pytest.raises(ddclang.ModelError, match=r"probabilities of `z` sum to .* z = 0"):
+        ddclang.parse(text).solve()
+
+
+def test_a_law_with_no_spread_shares_a_midpoint():
+    found = transition("state z in grid(0, 2, 3)\nnext z ~ normal(0.5 * z, z == 0)")
+    np.testing.assert_allclose(found[1:], [[0.5, 0.5, 0], [0, 1, 0]], atol=1e-15)
+
+
+@pytest.mark.parametrize("players", ["", "players 2"])
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("noise u ~ poisson(1 / z)", "at most 100,000"),
+        ("observe u ~ normal(sqrt(z - 1), 1)", "is not a number"),
+    ],
+)
+def test_a_draw_that_is_not_finite_is_an_error(players, line, words):
+    gain = "u" if line.startswith("noise") else "0"
+    model = ddclang.parse(
+        f"{players}\nstate z in 0..1\nnext z ~ bernoulli(0.5)\n{line}\naction a in {{0, 1}}\n"
+        f"shock e[a] ~ gumbel()\npayoff = {gain} + e[a]\ndiscount 0.5"
+    )
+    with pytest.raises(ddclang.ModelError, match=words):
+        model.simulate(20, 2)

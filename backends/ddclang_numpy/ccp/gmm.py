@@ -146,6 +146,16 @@ def _inverse_root(variance: Floats, count: float) -> Floats:
     return root
 
 
+def _second_weight(variance: Floats) -> Floats:
+    """Return the root of the inverse of the data's variance, in units of the model's own.
+
+    An alternative that is rare, and that nobody took, seems to have next to no variance, and its
+    moments would get all the weight. So none counts as varying less than the model implies.
+    """
+    values, vectors = np.linalg.eigh(variance)
+    return np.asarray((vectors / np.sqrt(np.maximum(values, 1.0))).T)
+
+
 def gmm(task: Task) -> Estimate:
     setting, first = first_stages(task)
     valuation = Valuation(setting, first.logs)
@@ -155,7 +165,7 @@ def gmm(task: Task) -> Estimate:
     _require_enough(setting, moments, start.theta)
     once = setting.search(Squares(valuation, moments), start.theta)
     count = float(moments.cells.counts.sum())
-    root = _inverse_root(moments.variance(once.theta, first), count)
+    root = _second_weight(moments.variance(once.theta, first))
     objective = Squares(
         valuation, lambda index: jets.linear(lambda m: np.tensordot(root, m, 1), moments(index))
     )

@@ -12,9 +12,8 @@ from ddclang.ir.program import Draw, Move
 from ddclang.ir.seating import Seating, rewritten
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.integrate import guard_faults
 from ddclang_numpy.games.game import Bindings, Game
-from ddclang_numpy.simulate import drawn, moved
+from ddclang_numpy.simulate import check_outcome, drawn, moved
 
 Lineup = tuple[Ints, Ints]  # each market's flat state, and its players' levels: (market, player)
 
@@ -138,15 +137,13 @@ class Round:
         return market[: self.shape[1]], levels.reshape(self.shape).T
 
     def check_outcomes(self) -> None:
-        """Check the outcomes' distributions, which solving has no need of."""
         program = self.book.program
         for outcome in program.outcomes:
-            if outcome.random:
-                draw = outcome.random.draws[0]
-                exprs = [outcome.seen, *(e for g in draw.guards for e in (g.condition, g.shown))]
-                scope = self._knowing(frozenset().union(*map(symbols, exprs)))
-                for fault in guard_faults(draw, scope):
-                    if error := fault.error(
-                        scope(outcome.seen) == 1, program, scope, self.bindings
-                    ):
-                        raise error
+            guards = outcome.random.draws[0].guards if outcome.random else ()
+            exprs = [
+                outcome.expr,
+                outcome.seen,
+                *(e for g in guards for e in (g.condition, g.shown)),
+            ]
+            scope = self._knowing(frozenset().union(*map(symbols, exprs)))
+            check_outcome(outcome, program, scope, self.bindings)
