@@ -43,7 +43,10 @@ def _check_plant(solution: ddclang.Solution, points: int) -> None:
     cube = value.reshape(2, points, points, points)
     new, old = 0.95 * np.einsum("ai,bj,ck,nijk->nabc", *moves, cube, optimize=True)
     z1, z2, z3 = np.ix_(z, z, z)
-    keep, renew = 0.5 + 0.5 * z1 + 0.57 * z2 - 1.8 + old, 0.05 * z1 - 0.4 * z3 - 3 + new
+    keep, renew = (
+        0.5 + 0.5 * z1 + 0.57 * z2 + 0.1 * z1 * z2 - 1.8 + old,
+        0.05 * z1 - 0.4 * z3 - 3 + new,
+    )
     np.testing.assert_allclose(np.logaddexp(keep, renew) + np.euler_gamma, cube[1], atol=1e-9)
 
 
@@ -60,7 +63,7 @@ def estimate() -> None:
     """NFXP for six parameters on 1,038,230 points and 100,000 rows, against one solve"""
     model = _model("plant", points=47)
     panel = model.simulate(2000, 50, seed=1)
-    start = model.set(cost=2, base=0.2, wear=0.1, b1=0.2, b2=0.1, b3=0)
+    start = model.set(cost=2, wear=0.1, b1=0.2, b2=0.1, b3=0, b4=0)
     seconds, answers = race(
         {"nfxp": lambda: start.estimate(panel), "solve": model.solve}, rounds=3, warm=False
     )
