@@ -55,9 +55,9 @@ def approach(stage: Stage, values: Floats, most: int) -> tuple[Floats, int]:
         if shape[0] == 1 and not routes.early:
             values = kernels.along_paths(to[0], np.ascontiguousarray(chance[0]), earned)
         else:
-            values, to = top, to.astype(np.intp)
+            values, chance = top, np.ascontiguousarray(chance)
             for _ in range(_SWEEPS):
-                values = earned + np.einsum("bs,bs->s", chance, routes.ahead(values).take(to))
+                values = kernels.followed(earned, to, chance, routes.ahead(values))
         if level:  # which changes no choice, and near a discount factor of one would swamp the rest
             values = values - np.sort(some := values[:: 1 + len(values) // 100])[len(some) // 2]
     return values, most

@@ -94,6 +94,21 @@ def times(matrix: Any, x: Floats) -> Floats:
     return out
 
 
+@_compiled((_VECTOR, _given(uint32, 2), _given(float64, 2), _VECTOR, float64[::1]))
+def _followed(earned: Any, to: Any, chance: Any, ahead: Any, out: Any) -> None:
+    for branch in range(len(to)):
+        before = out if branch else earned
+        for k in range(len(out)):
+            out[k] = before[k] + chance[branch, k] * ahead[to[branch, k]]
+
+
+def followed(earned: Floats, to: Any, chance: Floats, ahead: Floats) -> Floats:
+    """Return earned + Σ_b chance[b] · ahead[to[b]]: one period of following a policy."""
+    out = np.empty(len(earned))
+    _followed(earned, to, chance, ahead, out)
+    return out
+
+
 @_compiled((_given(uint32, 1), _VECTOR, _VECTOR, float64[::1]))
 def _along_paths(to: Any, weight: Any, right: Any, x: Any) -> None:
     walk = np.zeros(len(to), dtype=np.uint32)  # which walk first met each state, from 1

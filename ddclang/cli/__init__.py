@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -45,6 +47,9 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 for success, 2 for bad input, and 3 when a solver did not converge."""
+    if arguments is None:  # a process of its own, where walking the imports for garbage takes 0.5 s
+        gc.set_threshold(5000, 10, 100)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

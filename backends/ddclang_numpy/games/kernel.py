@@ -72,47 +72,59 @@ def convolve(
     return side, size
 
 
-@numba.njit(cache=True, fastmath=True)  # type: ignore[untyped-decorator]
-def _mean(successors: Any, ranks: Any, mass: Any, values: Any) -> float:
-    total = 0.0
-    for i in range(len(ranks)):
-        total += mass[i] * values[successors[ranks[i]]]
-    return total
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _means(successors: Any, ranks: Any, mass: Any, values: Any, columns: Any, sums: Any) -> None:
+    """Put the columns' means in `sums`, three at a time, so that they share the look-ups."""
+    last = len(columns) - 1
+    for k in range(0, len(columns), 3):
+        a, b, c = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)]
+        x = y = z = 0.0
+        for i in range(len(ranks)):
+            rank, share = successors[ranks[i]], mass[i]
+            x += share * values[rank, a]
+            y += share * values[rank, b]
+            z += share * values[rank, c]
+        sums[a], sums[b], sums[c] = x, y, z
 
 
 @numba.njit(cache=True, parallel=True)  # type: ignore[untyped-decorator]
 def expect(
     chances: Any, seats: Any, eligible: Any, successors: Any, starts: Any, needed: Any, values: Any
 ) -> Any:
-    """Return E[values[column, next count]] as (flag, state, column), where it is `needed`.
+    """Return E[values[next count, column]] as (flag, state, column), where it is `needed`.
 
     `chances` is (flag, state, next level), and `seats` is (state, rival), with at least one rival.
     """
-    tracks, counts, last = len(chances), values.shape[1], seats.shape[1] - 1
+    tracks, counts, last = len(chances), len(values), seats.shape[1] - 1
     result = np.zeros((tracks, needed.shape[0], needed.shape[1]))
     for chunk in numba.prange(_CHUNKS):
         work, ranks = np.empty((2, 2, counts)), np.empty((2, counts), dtype=np.uint32)
         slot = np.full(counts, _EMPTY, dtype=np.uint32)
+        sums, wanted = np.empty(needed.shape[1]), np.empty(needed.shape[1], dtype=np.uint32)
         for state in range(np.int64(chunk), len(seats), _CHUNKS):
             side, size = convolve(
                 chances, seats[state, :last], eligible, successors, starts, work, ranks, slot
             )
-            others, seat = 0, seats[state, last]
+            others, width, seat = 0, 0, seats[state, last]
+            for column in range(needed.shape[1]):
+                wanted[width] = column
+                width += needed[state, column]
             for rival in seats[state]:
                 others += eligible[rival]
             # The last rival's moves go straight into the sum.
             for level in range(chances.shape[2]):
                 for way in range(2 * tracks - 1 if others else 1):
                     chance = chances[way // 2, seat, level] * (way < 2 or eligible[seat])
-                    for column in range(needed.shape[1] if chance > 0 else 0):
-                        if needed[state, column]:
-                            part = chance * _mean(
-                                successors[level, starts[last] :], ranks[side, :size],
-                                work[side, way % 2], values[column],
-                            )  # fmt: skip
-                            if way:
-                                result[0, state, column] += part / others
-                            else:
-                                for flag in range(min(others, 1), tracks):
-                                    result[flag, state, column] += part
+                    if not chance > 0:
+                        continue
+                    _means(
+                        successors[level, starts[last] :], ranks[side, :size],
+                        work[side, way % 2], values, wanted[:width], sums,
+                    )  # fmt: skip
+                    for column in wanted[:width]:
+                        if way:
+                            result[0, state, column] += chance * sums[column] / others
+                        else:
+                            for flag in range(min(others, 1), tracks):
+                                result[flag, state, column] += chance * sums[column]
     return result

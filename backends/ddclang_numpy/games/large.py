@@ -40,7 +40,7 @@ class LargeGame(CountedGame):
     ) -> Lookahead:
         if values is None or not values.any():
             return Lookahead(values, earlier)
-        needed, table = self._needed(stage), values.reshape(-1, len(self.lists))
+        needed, table = self._needed(stage), values.reshape(-1, len(self.lists)).T.copy()
         moves = np.moveaxis(strategy.chances[0], (1, 2), (0, 3))
         averaged = [
             kernel.expect(
