@@ -18,7 +18,7 @@ from numba import float64, int32, int64, intp, uint32, void
 
 from ddclang.ir.variables import Floats, Ints
 
-_LEAST_WORK = 400_000  # entries that are worth a thread
+_LEAST_WORK = 2_000_000  # entries that are worth a thread
 _BLOCK = 1024  # states whose running best stays in the cache
 
 
