@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 import ddclang
 from ddclang.data.public import wholesale_clubs
+from ddclang_numpy.games.fit.inversion import Inversion
 
 METHODS = ("nfxp", "epl", "npl", "ccp", "min-distance", "pob")
 TWO_FIRMS = ddclang.load("pesendorfer_schmidt_dengler2008")
@@ -201,3 +202,15 @@ def test_a_method_that_cannot_serve_says_which_can():
         model.estimate(data, method="ccp")
     fit = model.estimate(data, method="epl")
     assert (abs(flat(fit.estimates) - flat(model.parameters)) < 3.5 * flat(fit.std_errors)).all()
+
+
+def test_alternatives_that_share_their_shock_are_reported_and_not_searched(monkeypatch):
+    model = ddclang.parse(
+        "players 2 symmetric\nparam a = 0.5\nstate x in 0..1\naction d in 0..1\naction e in 0..1\n"
+        "shock eps[d] ~ normal()\npayoff = a * d - d * e * x + eps[d]\nnext x = d\ndiscount 0.9"
+    )
+    steps, inverse = [], Inversion._inverse
+    monkeypatch.setattr(Inversion, "_inverse", lambda *given: steps.append(1) or inverse(*given))
+    fit = model.estimate(model.simulate(agents=50, periods=4), "ccp")
+    assert "in 4 states no values give the first stage's probabilities" in fit.warnings[0]
+    assert len(steps) < 200  # what one search that fails takes

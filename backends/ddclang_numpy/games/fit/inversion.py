@@ -21,13 +21,16 @@ class Inversion:
     A cell's value is a `shift` for its alternative, plus what the outer shocks add to the payoff.
     A state is `sharp` if no continuous shock separates its alternatives. There the choice is
     certain at each node, no shift gives other probabilities, and the caller supplies the values.
+    A state is `tied` if the shock separates some alternatives and not others. No shift gives each
+    of those a chance, so it is left unmatched with no search.
     """
 
     def __init__(self, logs: Floats, equations: Equations) -> None:
         self.logs = np.where(logs > -np.inf, np.maximum(logs, -30.0), logs)
-        self.sharp = _sharp(equations)
-        self.live = (logs > -np.inf) & ~self.sharp
-        self.shift = np.where(self.live, self.logs - logs.max(axis=0), 0.0)
+        self.sharp, self.tied = _unseparated(equations, logs > -np.inf)
+        smooth = (logs > -np.inf) & ~self.sharp
+        self.live = smooth & ~self.tied
+        self.shift = np.where(smooth, self.logs - logs.max(axis=0), 0.0)
         self.unmatched = 0  # states
 
     def solve(self, equations: Equations) -> Floats:
@@ -47,7 +50,7 @@ class Inversion:
             reach *= np.where(turn * heading > 0, 1.5, np.where(turn * heading < 0, 0.4, 1.0))
             shift, heading = shift + newton + turn * np.minimum(reach, 1e6), turn
             before = np.minimum(before, size)
-        self.unmatched = int((size > 1e-6).sum())
+        self.unmatched = int(((size > 1e-6) | self.tied).sum())
         self.shift = np.where(size > 1e-6, self.shift, shift)
         self._solved = shift, equations, base
         return np.asarray(base + shift)
@@ -95,13 +98,22 @@ def _times(matrices: Floats, x: Floats) -> Floats:
     return np.asarray(np.einsum("sab,bs...->as...", matrices, x))
 
 
-def _sharp(equations: Equations) -> Bools:
+def _unseparated(equations: Equations, chosen: Bools) -> tuple[Bools, Bools]:
+    """Return the states that are sharp, and those where two `chosen` alternatives are tied."""
     stage, indexed = equations.stage, equations.game.problem.structure.shocks.indexed
+    tied = np.zeros(equations.shape[-1], dtype=bool)
     if indexed is None or indexed.curves:
-        return np.zeros(equations.shape[-1], dtype=bool)
+        return tied, tied
     allowed = np.broadcast_to(stage.flat(stage.allowed), equations.shape)
-    sharp = np.ones(equations.shape[-1], dtype=bool)
-    for slope in (value_of(stage.flat(stage.expect(each))) for each in indexed.slopes):
-        most, least = (np.where(allowed, side * slope, -np.inf).max(axis=1) for side in (1, -1))
-        sharp &= ~(most + least > 0).any(axis=0)
-    return sharp
+    slopes = np.array(
+        [
+            np.broadcast_to(value_of(stage.flat(stage.expect(each))), equations.shape)
+            for each in indexed.slopes
+        ]
+    )
+    most, least = (np.where(allowed, side * slopes, -np.inf).max(axis=2) for side in (1, -1))
+    sharp = ~(most + least > 0).any(axis=(0, 1))
+    for a in range(1, len(chosen)):
+        alike = (slopes[:, :, :a] == slopes[:, :, a, None]).all(axis=(0, 1))
+        tied |= (alike & chosen[:a] & chosen[a]).any(axis=0)
+    return sharp, tied & ~sharp
