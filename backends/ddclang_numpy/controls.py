@@ -64,7 +64,9 @@ def _search(
         return {**own, **_search(stage.bind(own), ahead, rest, shape)} if rest else own
 
     def objective(x: Floats) -> Any:
-        return stage.unflat(ahead.total(stage.bind(given(x))))
+        bound = stage.bind(given(x))
+        # Past a `require` no cell is allowed, and the expectation is the costly part.
+        return stage.unflat(ahead.total(bound)) if bound.allowed.any() else -np.inf
 
     cuts = [row for points in _switches(stage, first) for row in points]
     points = stage.problem.effort.accuracy * (
