@@ -43,21 +43,31 @@ def approach(stage: Stage, values: Floats, most: int) -> tuple[Floats, int]:
     column = np.broadcast_to(routes.column, (shape[0], *stage.period.cells))
     column = column.astype(np.uint32, order="C").reshape(shape)
     weight = np.broadcast_to(routes.weight, (shape[0], *stage.period.cells)).reshape(shape)
-    before, level = None, stage.problem.structure.constant_discount
+    before, certain = None, shape[0] == 1 and not routes.early
     for step in range(1, most + 1):
-        top, best = kernels.best_choice(payoff, column, weight, routes.ahead(values))
+        if certain and step > 1:  # a gain then travels along a whole path, and not one move a step
+            top, best = kernels.sweep(payoff, column, weight, values, back=step % 2 == 0)
+        else:
+            top, best = kernels.best_choice(payoff, column, weight, routes.ahead(values))
         # Ties may switch for ever, and gain nothing.
         if step > 1 and ((best == before).all() or np.ptp(top - values) <= 1e-13 * np.ptp(top)):
-            return values, step - 1
+            return _levelled(stage, values), step - 1
         before, cell = best, best * len(values) + states
         earned, to = payoff.take(cell), column.reshape(shape[0], -1).take(cell, axis=1)
         chance = weight[:, best, states] if weight.strides[2] or weight.strides[1] else weight[:, 0]
-        if shape[0] == 1 and not routes.early:
+        if certain:
             values = kernels.along_paths(to[0], np.ascontiguousarray(chance[0]), earned)
         else:
             values, chance = top, np.ascontiguousarray(chance)
             for _ in range(_SWEEPS):
                 values = kernels.followed(earned, to, chance, routes.ahead(values))
-        if level:  # which changes no choice, and near a discount factor of one would swamp the rest
-            values = values - np.sort(some := values[:: 1 + len(values) // 100])[len(some) // 2]
-    return values, most
+            values = _levelled(stage, values)
+    return _levelled(stage, values), most
+
+
+def _levelled(stage: Stage, values: Floats) -> Floats:
+    """Drop a level that changes no choice, and near a discount factor of one swamps the rest."""
+    if not stage.problem.structure.constant_discount:
+        return values
+    some = np.sort(values[:: 1 + len(values) // 100])
+    return np.asarray(values - some[len(some) // 2])

@@ -14,7 +14,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import float64, int32, int64, intp, uint32, void
+from numba import boolean, float64, int32, int64, intp, uint32, void
 
 from ddclang.ir.variables import Floats, Ints
 
@@ -75,6 +75,26 @@ def best_choice(payoff: Floats, column: Any, weight: Floats, ahead: Floats) -> t
     states = payoff.shape[1]
     top, best = np.empty(states), np.empty(states, dtype=np.intp)
     _shared_out(_best, states, column.size, payoff, column, weight, ahead, top, best)
+    return top, best
+
+
+@_compiled((*_TABLES, boolean, float64[::1], intp[::1]))
+def _sweep(payoff: Any, column: Any, weight: Any, back: bool, values: Any, best: Any) -> None:
+    for k in range(len(values)):
+        state, top, choice = np.uint64(len(values) - 1 - k if back else k), -np.inf, 0
+        for a in range(len(payoff)):
+            worth = payoff[a, state] + weight[0, a, state] * values[column[0, a, state]]
+            if worth >= top:
+                top, choice = worth, a
+        values[state], best[state] = top, choice
+
+
+def sweep(
+    payoff: Floats, column: Any, weight: Floats, values: Floats, back: bool
+) -> tuple[Floats, Ints]:
+    """Do the same for one branch by Gauss–Seidel: each state sees the new values before it."""
+    top, best = values.copy(), np.empty(len(values), dtype=np.intp)
+    _sweep(payoff, column, weight, back, top, best)
     return top, best
 
 
