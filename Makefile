@@ -12,7 +12,7 @@ demo: $(INSTALLED)
 
 # One BLAS thread for each worker: the tests already fill the cores.
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 bench: $(INSTALLED) $(PEERS)/.installed
 	$(BIN)/python -m compileall -q ddclang backends  # as pip does, and has done for the libraries
@@ -27,9 +27,11 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Left to itself pip writes bytecode on one core, and for the libraries' own tests too.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	-$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib ddclang backends
 	touch $@
 
 $(PEERS)/.installed: benchmarks/peers/requirements.txt
