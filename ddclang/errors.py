@@ -117,6 +117,13 @@ def listing(words: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def counted(count: float, things: str, one: str = "", many: str = "") -> str:
+    """Return a count of `things`, whose first word is a regular plural, with a verb that agrees."""
+    noun, _, rest = things.partition(" ")
+    words = (noun.removesuffix("s"), rest, one) if count == 1 else (noun, rest, many)
+    return " ".join(filter(None, (f"{count:,.0f}", *words)))
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional package, or say how to install it."""
     try:

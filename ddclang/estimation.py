@@ -95,7 +95,10 @@ def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str
 
         return read_households(data, program, reading, extras)
     if reading.products is not None:
-        raise OptionError("`products` has no effect, since these data are no panel of purchases")
+        fix = "put the attributes beside the shares" if program.products else "leave it out"
+        raise OptionError(
+            f"`products` has no effect, since these data are no panel of purchases: {fix}"
+        )
     if program.products:
         from ddclang.data.shares import read_shares
 

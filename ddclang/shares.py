@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -57,4 +58,7 @@ def simulate(
     whole_number(markets, "markets")
     whole_number(accuracy, "accuracy", most=64)
     backend = engine().demand(model._program)
-    return pd.DataFrame(backend.simulate(model._program, accuracy, markets, periods, seed, latent))
+    columns, doubts = backend.simulate(model._program, accuracy, markets, periods, seed, latent)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
+    return pd.DataFrame(columns)

@@ -6,6 +6,7 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -45,6 +46,10 @@ def _options(
     pass
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 for success, 2 for bad input, and 3 when a solver did not converge."""
     if arguments is None:  # a process of its own, where walking the imports for garbage takes 0.5 s
@@ -54,7 +59,9 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="ddc")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="ddc")
     except Error as error:
         text = str(error)
         print(text if hasattr(error, "diagnostics") else f"error: {text}", file=sys.stderr)

@@ -6,13 +6,15 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddclang.data.shelf import Shelf
 from ddclang.ir.variables import Bools, Floats
+
+if TYPE_CHECKING:
+    from ddclang.data.shelf import Shelf
 
 _ROWS_SHOWN = 5
 

@@ -51,7 +51,9 @@ class ProductRows:
         values = {name: np.full(shape, np.nan) for name in self.numbers}
         for name, cells in self.numbers.items():
             values[name].flat[flat] = cells
-        return Shelf(values, counts.reshape(shape) > 0, self.products)
+        rows = np.zeros(shape, dtype=self.time.rows.dtype)
+        rows.flat[flat] = self.time.rows
+        return Shelf(values, counts.reshape(shape) > 0, self.products, (self.source, rows))
 
 
 def require_room(program: Program, source: str, shape: tuple[int, int, int]) -> None:
@@ -77,7 +79,7 @@ def read_product_rows(
     reserved = [*wanted.values(), str(options.time or "t")]
     table = open_table(source, options, header_score(reserved))
     headers = Headers(table, reserved)
-    found = {n: headers.require(h, f"`--column {n}=COL`") for n, h in wanted.items()}
+    found = {n: headers.require(h, f"the name, or `--column {n}=COL`") for n, h in wanted.items()}
     time = headers.require(str(options.time or "t"), "`--time`")
     market = headers.find("market") if "market" not in reserved else None
     if options.market is not None:

@@ -89,10 +89,8 @@ def read_shares(
 def _require_used(options: DataOptions, known: Sequence[str]) -> None:
     for name in _OF_PANELS:
         if getattr(options, name) is not None:
-            raise OptionError(
-                f"`{name}` has no effect on market shares: leave it out. The product's column is "
-                "named by `--column product=COL`"
-            )
+            other = ". The product's column is named by `--column product=COL`" * (name == "id")
+            raise OptionError(f"`{name}` has no effect on market shares: leave it out{other}")
     for name in {*options.columns, *options.labels} - {*known}:
         hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
         raise OptionError(f"`{name}` is nothing that the table of shares holds; {hint}")

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.data.panel import place
 from ddclang.ir.nodes import ONE, Expr, symbols
 from ddclang.ir.program import Inclusive, Products, Program
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Bools, Domain, Floats, Variable
+from ddclang.ir.variables import Bools, Domain, Floats, Ints, Variable
 
 OCCASION = "market and period"  # a panel's codes for its rows' places on the shelf, flat
 _KEY, _ID = "attribute ", "product named "
@@ -24,6 +25,13 @@ class Shelf:
     values: Mapping[str, Floats]  # by name
     listed: Bools  # where the data have a row, or a cell that is not empty
     products: Domain  # the file's own, or else the data's ids
+    origin: tuple[str, Ints] | None = None  # the table that listed them, and each one's row in it
+
+    def place(self, market: Ints, period: Ints, product: Ints) -> str:
+        """Say where some products are in the data, or else where the first is on the shelf."""
+        if self.origin:
+            return place(self.origin[0], self.origin[1][market, period, product])
+        return f"market {market[0] + 1} of {len(self.listed)}, period {period[0] + 1}"
 
     def bindings(self, products: Products) -> dict[Expr, Any]:
         """Return the values of `product` and of each attribute that is here."""

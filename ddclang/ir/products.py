@@ -140,9 +140,11 @@ def _buying(program: Program, chosen: Chosen, part: Expr) -> Inclusive | None:
         uses.append((symbols(expr.xreplace(chosen)), move.span))  # type: ignore[union-attr]
     for used, span in uses:
         if used & products.symbols:
+            variables = [products.variable, *(each.variable for each in products.attributes)]
+            names = listing(v.name for v in variables if v.symbol in used) or "the product"
             raise span.error(
-                f"this uses the product when `{case}`, and no `inclusive` buys one then",
-                f"write `if {case} then … else …`, or add an `inclusive … when {case}`",
+                f"this uses {names} when `{case}`, and no `inclusive` buys a product then",
+                f"keep it in the branch of an `if` that buys, or add an `inclusive … when {case}`",
             )
     return None
 

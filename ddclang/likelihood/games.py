@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.panel import Panel
-from ddclang.errors import listing
+from ddclang.errors import counted, listing
 from ddclang.ir.lineup import lineup, seated_name, unseen_evidence
 from ddclang.ir.program import Program
 from ddclang.ir.structure import Structure
@@ -176,8 +176,8 @@ class GameSample(Sample):
         if not self._taken.all():
             where = task.panel.place(task.panel.lineups[~self._taken])
             self.warnings.append(
-                f"{(~self._taken).sum():,} choices were left out for empty cells, which may be in "
-                f"a rival's state ({where})"
+                f"{counted((~self._taken).sum(), 'choices', 'was', 'were')} left out for empty "
+                f"cells, which may be in a rival's state ({where})"
             )
         rules = " or ".join(f"line {rule.span.line}" for rule in task.problem.program.requirements)
         everywhere = np.ones(len(self.panel), dtype=bool)

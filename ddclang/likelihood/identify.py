@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Identification:
     undecided: Bools  # the free entries that get no standard error
     unidentified: int  # the directions along which the data say nothing
     warnings: list[str]
+    silent: Floats  # those directions as rows, each scaled to move some entry by its own size
 
 
 def identify(
@@ -51,7 +52,7 @@ def identify(
     weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / magnitude
     spread = np.linalg.svd(informed / magnitude[:, None], full_matrices=False)
     weak = (spread.U * magnitude[:, None]).T[spread.S > 30]
-    tangled = []
+    tangled, silent = [], []
     for direction, is_null in [*((d, True) for d in null.T), *((d, False) for d in weak)]:
         relative = np.abs(direction) / magnitude
         side = (
@@ -72,6 +73,7 @@ def identify(
         elif is_null:
             loading = np.abs(direction) * weight
             tangled.append(frozenset(np.flatnonzero(loading > 1e-4 * loading.max()).tolist()))
+            silent.append(direction / relative.max())
     for group in linked((members, members) for members in tangled):
         members = sorted(frozenset().union(*group))
         undecided[members] = True
@@ -79,7 +81,33 @@ def identify(
             warnings.append(_unused(list(names[members])))
         else:
             warnings.append(not_identified(list(names[members]), len(group)))
-    return Identification(informed, undecided, len(tangled), warnings)
+    rows = np.reshape(silent, (len(silent), len(free)))
+    return Identification(informed, undecided, len(tangled), warnings, rows)
+
+
+def inherited(
+    found: Identification, space: Space, free: Ints, bread: Floats, late: Bools
+) -> Identification:
+    """Add the `late` entries that rest on what a first step could not estimate, and so left alone.
+
+    `bread` holds the derivatives of both steps' conditions.
+    """
+    early, informed = found.silent * ~late, found.informed
+    if not early.any() or not informed.size:
+        return found
+    response = informed @ np.linalg.pinv(informed.T @ bread @ informed) @ informed.T @ bread
+    errors = np.linalg.norm(informed, axis=1)
+    moved = (np.abs(early @ response.T) > 0.1 * errors) & late & ~found.undecided
+    if not moved.any():
+        return found
+    names, resting = np.array(space.names)[free], moved.any(axis=0)
+    left = early[moved.any(axis=1)].any(axis=0) & found.undecided
+    warning = (
+        f"the first step cannot estimate {listing(names[left], 30)}, so the starting values decide "
+        f"{listing(names[resting], 30)} too, and no standard error is given. Use `--fix` with a "
+        "value that you trust, or `nfxp` in one step, where the choices inform every parameter"
+    )
+    return replace(found, undecided=found.undecided | resting, warnings=[*found.warnings, warning])
 
 
 def _unused(names: list[str]) -> str:

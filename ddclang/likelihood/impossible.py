@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddclang.data.panel import Panel
-from ddclang.errors import DataError
+from ddclang.errors import DataError, counted
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.problem.space import Space
 
@@ -35,11 +35,11 @@ def impossible_cells(term: Term | Joint, space: Space, free: Ints | None = None)
     return barred
 
 
-def skip_note(panel: Panel, rows: Bools, what: str, lines: str, skip: bool) -> str:
+def skip_note(panel: Panel, rows: Bools, what: str, lines: str, skip: bool, cause: str = "") -> str:
     """Return the warning for impossible rows that are left out, or else refuse them."""
     text = (
-        f"the model ({lines}) rules out {rows.sum():,} {what} for all parameter values: "
-        f"{panel.place(rows)}"
+        f"the model ({lines}) rules out {counted(rows.sum(), what)} for all parameter values: "
+        f"{panel.place(rows)}" + f". For instance, {cause}" * bool(cause)
     )
     if not skip:
         raise DataError(f"{text}. Correct the model or the data, or add `--skip-impossible`.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Contributions, Slopes, agent_outer, row_outer
-from ddclang.likelihood.identify import identify
+from ddclang.likelihood.identify import identify, inherited
 from ddclang.likelihood.mixture.labels import hidden_traits
 from ddclang.likelihood.mixture.search import search_types
 from ddclang.likelihood.optimize import Optimum, maximize, safe_value
@@ -199,6 +199,7 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         meat = (
             outers[kind](scores, panel, size) if kind in outers else bread * (late[:, None] == late)
         )
+    found = inherited(found, space, free, bread, late)
     covariance = sandwich(bread, meat, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
     if task.problem.program.hidden and not by_agent and kind in ("opg", "robust"):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.panel import Panel
-from ddclang.errors import DataError
+from ddclang.errors import DataError, counted
 from ddclang.ir.nodes import Expr, Lookup, symbols
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.cells import Cells, count_cells
@@ -116,7 +116,8 @@ class Sample:
         if not rows.all():
             where = panel.place(~rows)
             self.warnings.append(
-                f"{(~rows).sum():,} choices were left out for empty cells ({where})"
+                f"{counted((~rows).sum(), 'choices', 'was', 'were')} left out for empty cells "
+                f"({where})"
             )
         choices = self._count_choices(rows)
         if not program.hidden and (barred := self._impossible_choices(choices)).any():
@@ -215,7 +216,8 @@ class Sample:
                 rows = cells.rows(~np.broadcast_to(scope(chance) > 0, len(cells)))
                 if rows.any():
                     yield (
-                        f"{rows.sum():,} moves of `{move.state.name}` disagree with the column of "
+                        f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
+                        f"disagree{'s' * int(rows.sum() == 1)} with the column of "
                         f"noise that drives them ({self.panel.place(rows)}). The column was used"
                     )
 
@@ -247,9 +249,9 @@ class Sample:
         for cells, logs in contributions.parts:
             rows |= cells.rows(~np.isfinite(value_of(logs)))
         return DataError(
-            f"{rows.sum():,} rows have probability zero at the starting values: "
-            f"{self.panel.place(rows)}. Start elsewhere with `--set name=value`, or add a shock "
-            "or a noise that can explain them."
+            f"{counted(rows.sum(), 'rows', 'has', 'have')} probability zero at the starting "
+            f"values: {self.panel.place(rows)}. Start elsewhere with `--set name=value`, or add a "
+            "shock or a noise that can explain them."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ddclang.errors import counted
 from ddclang.ir import nodes
 from ddclang.ir.nodes import ONE, Expr, symbols
 from ddclang.ir.variables import Bools
@@ -186,11 +187,13 @@ def _usable(
         if (ignored := unseen & columns[part.symbol].present).any():
             where = panel.place(ignored)
             notes.append(
-                f"{ignored.sum():,} {part.what} were ignored, as their `where` is false ({where})"
+                f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` is "
+                f"false ({where})"
             )
         due, complete = ~unseen, complete & known
     if (lost := due & ~complete).any():
         notes.append(
-            f"{lost.sum():,} {part.what} were left out for empty cells ({panel.place(lost)})"
+            f"{counted(lost.sum(), part.what, 'was', 'were')} left out for empty cells "
+            f"({panel.place(lost)})"
         )
     return due & complete, notes

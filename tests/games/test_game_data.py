@@ -69,7 +69,7 @@ def test_what_is_missing_costs_only_the_terms_that_need_it():
     assert task_of(LONG).sample.observations == 12
     no_action = task_of(LONG.assign(active=LONG.active.mask(LONG.index == 0))).sample
     assert no_action.observations == 11
-    assert any("1 choices were left out" in warning for warning in no_action.warnings)
+    assert any("1 choice was left out" in warning for warning in no_action.warnings)
     no_row = task_of(LONG[1:])
     assert no_row.sample.observations == 10
     assert "1 periods of a market lack a row" in no_row.panel.warnings[0]

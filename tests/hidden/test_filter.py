@@ -258,7 +258,7 @@ def test_a_row_that_no_hidden_path_explains_is_named():
     model = ddclang.parse(REGIMES + "observe seen = boom\nrequire boom or not buy")
     frame = model.simulate(20, 5)
     frame.loc[2, ["seen", "buy"]] = 0, 1
-    with pytest.raises(ddclang.DataError, match=r"rules out 1 rows.*row 2\b"):
+    with pytest.raises(ddclang.DataError, match=r"rules out 1 row .*row 2\b"):
         model.estimate(frame)
     fit = model.estimate(frame, skip_impossible=True)
     assert fit.observations == 97

@@ -24,7 +24,7 @@ def test_an_empty_cell_leaves_out_just_the_terms_that_need_it():
     frame.loc[3, "price"] = np.nan
     fit = MODEL.estimate(frame)
     assert fit.observations == len(frame) - 1
-    assert said(fit, "1 choices were left out")
+    assert said(fit, "1 choice was left out")
     assert said(fit, "2 moves of `price` were left out")
     assert not said(fit, "`age`")
 
@@ -33,7 +33,7 @@ def test_an_impossible_move_is_an_error_unless_it_is_skipped():
     frame = FRAME.copy()
     frame.loc[[8, 9], "price"] = [1, 3]
     frame.loc[7, "price"] = 2
-    with pytest.raises(ddclang.DataError, match=r"rules out 1 moves of `price`.*--skip-impossible"):
+    with pytest.raises(ddclang.DataError, match=r"rules out 1 move of `price`.*--skip-impossible"):
         MODEL.estimate(frame)
     assert said(MODEL.estimate(frame, skip_impossible=True), "They were left out")
 
@@ -149,3 +149,25 @@ def test_estimated_probabilities_must_be_declared_a_simplex():
     )
     with pytest.raises(ddclang.ModelError, match="add `simplex`"):
         model.estimate(FRAME)
+
+
+@pytest.mark.parametrize("options", [{"two_step": True}, {"method": "ccp"}])
+def test_a_second_step_inherits_what_the_first_could_not_estimate(options):
+    model = ddclang.parse("""
+param cost = 2
+param wear = 0.5
+param works = 0.8 in (0, 1)
+state age in 0..5
+shock eps[fix] ~ gumbel()
+action fix in {0, 1}
+noise mended ~ bernoulli(works)
+payoff = -cost * fix - wear * age + eps[fix]
+next age = if fix and mended then 0 else min(age + 1, 5)
+discount 0.9
+""")
+    frame = model.simulate(300, 10)
+    frame = frame[frame.groupby("id")["fix"].cumsum() - frame["fix"] == 0]  # none after a repair
+    fits = [model.set(works=x).estimate(frame, **options) for x in (0.5, 0.9)]
+    assert abs(fits[0].estimates["wear"] / fits[1].estimates["wear"] - 1) > 0.1
+    assert said(fits[0], "cannot estimate `works`, so the starting values decide")
+    assert fits[0].std_errors["wear"] is None

@@ -187,7 +187,7 @@ discount 0
 @pytest.mark.parametrize(
     ("actions", "x", "message", "choices"),
     [
-        ([0, 3], 0, "1 choices", 3),
+        ([0, 3], 0, "1 choice", 3),
         ([1, 2], 0, "2 rows of agents whose histories fit no one type", 2),
         ([0, 0], 2, "1 first states", 4),
         ([0, 2], 0, "1 first states", 4),

@@ -168,7 +168,7 @@ def test_a_size_that_is_off_the_shelf_cannot_be_bought(data):
     frame = data[data["id"] <= 30].assign(price_c=lambda d: d["price_c"].where(d["t"] != 5))
     sold_out = (frame["t"] == 5) & (frame["pack"] == 2)
     assert sold_out.any()
-    with pytest.raises(ddclang.DataError, match="not on sale"):
+    with pytest.raises(ddclang.DataError, match="`c` is bought in a period for which"):
         MODEL.estimate(frame)
     found = MODEL.estimate(frame[~sold_out], fix=EVERY)
     assert np.isfinite(found.loglik)
@@ -179,7 +179,7 @@ def test_a_size_that_is_off_the_shelf_cannot_be_bought(data):
     ("change", "message"),
     [
         (lambda d: d.drop(columns="price_b"), "no column `price_b`.*--products FILE"),
-        (lambda d: d.assign(product="c"), "not bought by that row's action"),
+        (lambda d: d.assign(product="c"), "`c` is bought with an action of `one`"),
         (lambda d: d.assign(price_a="cheap"), "`cheap` is not a number"),
         (lambda d: d[d["t"] <= 4], "pairs of consecutive periods"),
     ],
@@ -196,3 +196,16 @@ def test_a_model_with_no_rule_for_its_prices_needs_data(data):
         model.solve()
     again = model.with_data(data).simulate(2, 25)
     assert np.array_equal(again[PRICES][:25], data[PRICES][:25])
+
+
+@pytest.mark.parametrize(
+    ("mean", "words"),
+    [
+        ("1 + 1.3 * prev(price)", "`price` grows without end"),
+        ("1 + (t > 1) * 1.3 * prev(price)", "`offer` has no long run"),
+    ],
+)
+def test_a_rule_that_explodes_is_named(mean, words):
+    text = STATIC.replace("product / 2", mean) + "state x in 0..1\nnext x = buy"
+    with pytest.raises(ddclang.ModelError, match=words):
+        ddclang.parse(text).simulate(10, 5)

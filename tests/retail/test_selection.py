@@ -96,6 +96,19 @@ def test_with_no_correction_the_cost_is_wrong(mill):
     assert fit.wald("cost = 1.5").p_value < 1e-6 and wald_p_value(fit, model.parameters) < 1e-6
 
 
+def test_with_no_correction_the_shocks_coefficient_must_be_held(mill):
+    with pytest.raises(ddclang.ModelError, match="--fix luck"):
+        mill[0].estimate(mill[1], "ccp", selection="none")
+
+
+def test_what_the_regression_cannot_fit_leaves_the_costs_undecided(mill):
+    model = ddclang.parse(MILL.replace("(base +", "(base + gain * (wear > 3) +") + "param gain = 0")
+    panel = mill[1].assign(revenue=lambda d: d["revenue"].where(d["wear"] <= 3))
+    fit = model.estimate(panel, "gmm")
+    assert "cannot estimate `gain`, so the starting values decide `cost`" in fit.warnings[-1]
+    assert fit.std_errors["cost"] is None and fit.std_errors["slope"] > 0
+
+
 def test_heckmans_way_is_least_squares_with_the_log_probability(mill):
     model, panel = mill
     chance = panel.groupby(["demand", "wear"])["run"].transform("mean")

@@ -185,8 +185,8 @@ def test_an_attribute_that_only_says_what_is_on_sale_has_no_elasticity():
         (lambda d: d.assign(share=d.share * 1000), {}, "shares sum to"),
         (lambda d: d.assign(share=d.share.mask(d.index == 7, 0)), {}, "row 7: the share is"),
         (lambda d: d.assign(price=d.price.mask(d.index == 7)), {}, "does not have it on sale"),
-        (lambda d: d.assign(cost=d.cost.mask(d.index == 7)), {}, "`cost` is an instrument"),
-        (lambda d: d[d.t != 3], {}, "nothing on sale in period 3"),
+        (lambda d: d.assign(cost=d.cost.mask(d.index == 7)), {}, "row 7: `cost` is missing"),
+        (lambda d: d[d.t != 3], {}, "rows 6, 7, .* nothing on sale in the next period"),
         (lambda d: d[d.t < 4], {}, "beliefs are fitted to 4 or more"),
         (lambda d: d, {"instruments": "cost"}, "too few for 4 parameters"),
         (lambda d: d, {"instruments": "xi"}, "`xi` is hidden"),
@@ -213,3 +213,12 @@ def test_bad_data_and_options(change, options, words):
 def test_models_that_shares_cannot_serve(old, new, words):
     with pytest.raises(ddclang.ModelError, match=words):
         ddclang.parse(DURABLE.replace(old, new)).check()
+
+
+def test_simulating_on_a_short_grid_warns(tmp_path):
+    (file := tmp_path / "short.ddc").write_text(DURABLE.replace("-0.5, 2, 6", "0, 0.2, 3"))
+    with pytest.warns(UserWarning, match="past the ends of `held`") as caught:
+        ddclang.load(file).simulate(periods=8)
+    assert caught[0].filename == __file__
+    run = ddc("simulate", file, "--periods", "8")
+    assert run.status == 0 and run.err.startswith("warning: ") and "`held`" in run.err

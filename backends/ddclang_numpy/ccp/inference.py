@@ -19,7 +19,7 @@ from ddclang.likelihood.cells import Cells, count_cells
 from ddclang.likelihood.columns import Columns
 from ddclang.likelihood.contributions import agent_outer, row_outer
 from ddclang.likelihood.frequencies import smoother
-from ddclang.likelihood.identify import Identification, identify
+from ddclang.likelihood.identify import Identification, identify, inherited
 from ddclang.likelihood.maximum import Likelihood, sandwich
 from ddclang.likelihood.optimize import Objective, Optimum
 from ddclang.likelihood.task import Estimate
@@ -176,6 +176,7 @@ def with_errors(
         meat = meat * (late[:, None] == late)
     bread = outer if kind == "opg" else -first.hessian(theta, free)
     bread = bread + regressed + late[:, None] * conditions.bread
+    found = inherited(found, task.problem.space, free, bread, late)
     covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
     if (dictated := _dictated(found, bread, outer_of_rows) & late).any():

@@ -12,7 +12,7 @@ from ddclang.errors import DataError, OptionError, listing
 from ddclang.ir.market import as_seen
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.contributions import Slopes, row_outer
-from ddclang.likelihood.identify import identify
+from ddclang.likelihood.identify import identify, inherited
 from ddclang.likelihood.maximum import Likelihood, first_step, sandwich
 from ddclang.likelihood.optimize import Optimum
 from ddclang.likelihood.task import Estimate, Task
@@ -196,6 +196,7 @@ def _with_errors(objective: Projected, estimate: Estimate, late: Ints, markets: 
         kind, source = "newey-west", f"Newey and West's formula, with {lags} lags in each market"
         meat = _newey_west(dates, scores, lags)
     bread = outer + is_late[:, None] * own.outer
+    found = inherited(found, task.problem.space, free, bread, is_late)
     covariance = sandwich(bread, meat, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
     if (periods := int(objective.used.any(axis=0).sum())) <= max(objective.basis.shape[-1], 10):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.errors import DataError, OptionError, listing
+from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Outcome
 from ddclang.ir.structure import Structure
@@ -105,8 +105,8 @@ class Regression:
     @property
     def warnings(self) -> list[str]:
         return [
-            f"{e.lost.sum():,} values of `{e.name}` were left out for empty cells "
-            f"({self.setting.task.panel.place(e.lost)})"
+            f"{counted(e.lost.sum(), f'values of `{e.name}`', 'was', 'were')} left out for "
+            f"empty cells ({self.setting.task.panel.place(e.lost)})"
             for e in self.equations
             if e.lost.any()
         ]
@@ -207,8 +207,13 @@ def regressed_entries(setting: Setting, equations: list[Equation]) -> Ints:
     space, corrected = setting.problem.space, setting.task.options.selection != "none"
     means = frozenset().union(*(symbols(e.mean) for e in equations))
     loads = frozenset().union(*(symbols(e.load) for e in equations))
-    found = means | loads if corrected else means - loads
+    found = means | loads
     for e in equations:
+        if not corrected and (names := setting.late_among(symbols(e.load))):
+            raise e.span.error(
+                f"with no correction for selection, nothing estimates {listing(names)}",
+                f"hold it, as in `--fix {names[0].partition('[')[0]}`",
+            )
         if names := setting.late_among(e.used - found - setting.problem.structure.in_choice):
             raise e.span.error(
                 f"a regression for the mean of `{e.name}` cannot estimate {listing(names)}",

@@ -9,7 +9,7 @@ import numpy as np
 from ddclang.data.shelf import Shelf
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Attribute, Program
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Floats, Variable
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Effort
 from ddclang_numpy.simulate import drawn
@@ -32,6 +32,7 @@ def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> S
     effort.check(size * periods, products.variable.span, "simulating the attributes")
     before: dict[Expr, Any] = {symbol: np.zeros(size) for symbol in products.previous.values()}
     rows: dict[str, list[Floats]] = {a.variable.name: [] for a in products.attributes}
+    sizes: dict[Variable, list[float]] = {a.variable: [] for a in products.attributes}
     for t in range(1 - RUN_IN * bool(before), periods + 1):
         values = {**before, products.time.symbol: np.float64(max(t, 1))}
         values[products.variable.symbol] = np.tile(domain.values, markets)
@@ -39,10 +40,24 @@ def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> S
             uniform = generator.random(size) * (1 - 2e-16) + 1e-16
             values[attribute.variable.symbol] = own = _value(attribute, values, uniform)
             rows[attribute.variable.name] += [own] * (t > 0)
+            if before and t < 1:
+                sizes[attribute.variable].append(np.abs(own).max())
         before = {earlier: values[symbol] for symbol, earlier in products.previous.items()}
+    _require_settled(sizes)
     shape = (periods, markets, domain.size)
     found = {name: np.reshape(each, shape).swapaxes(0, 1) for name, each in rows.items()}
     return Shelf(found, np.ones((markets, periods, domain.size), dtype=bool), domain)
+
+
+def _require_settled(sizes: dict[Variable, list[float]]) -> None:
+    """Refuse a rule that explodes in the run-in, during which a unit root would only double."""
+    for variable, size in sizes.items():
+        if size and min(size[-10:]) > 30 * max(size[: RUN_IN // 2]) > 0:
+            raise variable.span.error(
+                f"`{variable.name}` grows without end: it reaches {size[-1]:.3g} in the {RUN_IN} "
+                "periods that are run before the first",
+                "keep the weight on `prev(…)` below 1, or set the start with `if t == 1 then …`",
+            )
 
 
 def _value(attribute: Attribute, values: dict[Expr, Any], uniform: Floats) -> Floats:

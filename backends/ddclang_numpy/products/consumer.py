@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ddclang.errors import ModelError
 from ddclang.ir.nodes import Expr, Given, Lookup, fresh_symbol
 from ddclang.ir.program import Parameter, Program
 from ddclang.ir.reduced import on_grids, on_occasions
@@ -26,7 +27,7 @@ from ddclang.problem.problem import Problem
 from ddclang.problem.space import Space
 from ddclang_numpy.bellman import bellman
 from ddclang_numpy.choice import Choice
-from ddclang_numpy.distribution import initial
+from ddclang_numpy.distribution import initial, long_run
 from ddclang_numpy.hidden.kernel import matrix_product
 from ddclang_numpy.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.products.offers import Offers, as_beliefs
@@ -128,7 +129,22 @@ class Consumer:
 
     def start(self, theta: Floats) -> Floats:
         """Return where consumers start, over their own states."""
-        return np.asarray(initial(self.solved(theta)).reshape(self.own_size, -1).sum(axis=1))
+        solved = self.solved(theta)
+        try:
+            return np.asarray(initial(solved).reshape(self.own_size, -1).sum(axis=1))
+        except ModelError:
+            self._require_long_run(solved)  # an inclusive value takes no `initial`
+            raise
+
+    def _require_long_run(self, solved: Solved) -> None:
+        for state in self.grid.program.states[-len(self.offers.inclusives) :]:
+            try:
+                long_run(solved, [state])
+            except ModelError:
+                raise state.span.error(
+                    f"by the beliefs that are fitted to it, `{state.name}` has no long run",
+                    "check the attributes for a steady trend, or for a rule that explodes",
+                ) from None
 
     def outlook(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Outlook:
         bindings = self.space.bindings(theta, free, order)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.panel import Panel
-from ddclang.data.shelf import OCCASION
+from ddclang.data.shelf import OCCASION, valued
+from ddclang.errors import counted, listing
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Floats, Ints, Variable
@@ -53,6 +54,19 @@ def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
     return kind, group
 
 
+def _why_unsold(offers: Offers, occasion: int, group: int, product: int) -> str:
+    shelf, place = offers.shelf, (*divmod(occasion, offers.periods), product)
+    name = shelf.products.value_at(product)
+    if group < 0:
+        return f"`{name}` is bought with an action that buys nothing"
+    if not shelf.listed[place]:
+        return f"`{name}` is bought in a period for which the data give none of its attributes"
+    if empty := [v.name for v in valued(offers.program) if np.isnan(shelf.values[v.name][place])]:
+        return f"`{name}` is bought in a period in which it lacks {listing(empty)}"
+    inclusive = offers.inclusives[group].state.name
+    return f"`{name}` is bought with an action of `{inclusive}`, whose `where` it does not meet"
+
+
 class ProductLikelihood:
     """The conditional logit of the product among those of its group."""
 
@@ -63,15 +77,16 @@ class ProductLikelihood:
         self.warnings: list[str] = []
         if (unnamed := (group >= 0) & (product < 0)).any():
             self.warnings.append(
-                f"{unnamed.sum():,} purchases name no product ({panel.place(unnamed)}), so only "
-                "their actions count"
+                f"{counted(unnamed.sum(), 'purchases', 'names', 'name')} no product "
+                f"({panel.place(unnamed)}), so only the action counts"
             )
         named = (product >= 0) & (group > -2)
         sold = (group >= 0) & offers.sold[occasion, np.maximum(group, 0), product]
         if (barred := named & ~sold).any():
+            first = np.argmax(barred)
             lines = " or ".join(f"line {each.state.span.line}" for each in offers.inclusives)
-            what = "products (not on sale, or not bought by that row's action)"
-            self.warnings.append(skip_note(panel, barred, what, lines, skip))
+            cause = _why_unsold(offers, occasion[first], group[first], product[first])
+            self.warnings.append(skip_note(panel, barred, "purchases", lines, skip, cause))
         keys = [kind, occasion, group, product]
         self.cells = count_cells(keys, named & sold & (kind >= 0), panel.weights)
         self.places = tuple(key[self.cells.example].astype(np.intp) for key in keys)

@@ -84,8 +84,8 @@ def solve(
 
 def simulate(
     program: Program, accuracy: int, markets: int, periods: int, seed: Any, latent: bool
-) -> dict[str, NDArray[Any]]:
-    """Return a row for each product on sale. Shares are exact: there is no end of consumers."""
+) -> tuple[dict[str, NDArray[Any]], list[str]]:
+    """Return a row for each product on sale, and warnings. Consumers are countless."""
     demand = Demand(program, accuracy)
     for attribute in demand.products.attributes:
         if attribute.expr is None:
@@ -104,7 +104,8 @@ def simulate(
         SHARE: shares,
     }
     shown = [a.variable for a in demand.products.attributes if latent or not a.variable.hidden]
-    return columns | {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
+    columns |= {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
+    return columns, list(found.warnings())
 
 
 def _require_converged(found: History) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ddclang.data.shelf import valued
-from ddclang.errors import DataError, NotSolved, OptionError, listing
+from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import sandwich
@@ -196,7 +196,8 @@ def _conclude(
 def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:
     doubts = []
     if not used.all():
-        doubts.append(f"{(~used).sum():,} rows lack an instrument or its lag, and give no moment")
+        rows = counted((~used).sum(), "rows", "lacks", "lack")
+        doubts.append(f"{rows} an instrument or its lag, and can give no moment")
     lawless = [a.variable for a in demand.products.attributes if a.expr is None]
     trusted = [
         variable.name for variable in valued(demand.program, where=False) if variable in lawless

@@ -80,20 +80,19 @@ def open_stalls(demand: Demand, shelf: Shelf, look_ahead: bool) -> list[Stall]:
     if not (stalls := demand.stalls(shelf)):
         raise DataError("no product is on sale in any period. Check the attributes, and `where`.")
     for stall in () if demand.unchanging else stalls:
-        market, periods = stall.places[0, 0], np.unique(stall.places[:, 1])
-        which = (
-            f"market {market + 1} of {len(shelf.listed)}" if len(shelf.listed) > 1 else "the market"
-        )
+        period = stall.places[:, 1]
+        periods = np.unique(period)
         if (gaps := np.diff(periods) > 1).any():
+            before = shelf.place(*stall.places[period == periods[np.argmax(gaps)]].T)
             raise DataError(
-                f"{which} has nothing on sale in period {periods[np.argmax(gaps)] + 2}, counting "
-                "from the data's first. Consumers are followed through every period: fill it in, "
-                "or check `--time` and `--period`."
+                f"{before}: this market has nothing on sale in the next period. Consumers are "
+                "followed through every period: fill it in, or check `--time` and `--period`."
             )
         if look_ahead and len(periods) < FEWEST_PERIODS:
             raise DataError(
-                f"{which} has {len(periods)} period{'s' * (len(periods) != 1)}, and beliefs are "
-                f"fitted to {FEWEST_PERIODS} or more. Give more, or set the discount factor to 0."
+                f"{shelf.place(*stall.places.T)}: this market has {len(periods)} "
+                f"period{'s' * (len(periods) != 1)}, and beliefs are fitted to {FEWEST_PERIODS} or "
+                "more. Give more, or set the discount factor to 0."
             )
     return stalls
 

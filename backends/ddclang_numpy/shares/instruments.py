@@ -87,9 +87,10 @@ def implied(stalls: Sequence[Stall], regressors: Columns) -> Columns:
     columns = {v.name: column(v) for v in variables if not v.hidden and v not in suspect}
     for name, values in columns.items():
         if np.isnan(values).any():
+            places = np.concatenate([stall.places for stall in stalls])[np.isnan(values)]
             raise DataError(
-                f"`{name}` is an instrument, and {np.isnan(values).sum():,} rows lack it. Fill "
-                "them in, or name the instruments with `--instruments`."
+                f"{stalls[0].shelf.place(*places.T)}: `{name}` is missing, and is an instrument. "
+                "Fill it in, or name the instruments with `--instruments`."
             )
     sizes = np.concatenate([stall.calendar.sizes for stall in stalls])
     calendar = Calendar(np.repeat(np.arange(len(sizes)), sizes))
