@@ -12,6 +12,8 @@ from pathlib import Path
 
 from ddclang.errors import OptionError
 
+_ASCII = bytes(range(128))
+
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -40,14 +42,34 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 def decode(raw: bytes) -> str:
     """Return a file's text with plain line ends, however an editor saved it."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", errors="replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", errors="replace")
-    return plain_lines(text)
+    return plain_lines(raw.decode(_encoding(raw), errors="replace"))
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in (codecs.BOM_UTF16_LE, "utf-16-le"), (codecs.BOM_UTF16_BE, "utf-16-be"):
+        if raw.startswith(mark):
+            return name
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def encode_like(path: Path, text: str) -> bytes:
+    """Return a file's own text, with other spacing, in the encoding and line ends that it has.
+
+    A code page is a guess, which does no harm so long as each of its bytes goes back as it came.
+    """
+    encoding = _encoding(raw := path.read_bytes())
+    old = raw.decode(encoding, errors="replace")
+    end = next((end for end in ("\r\n", "\n", "\r") if end in old), "\n")
+    mark = "\ufeff" * old.startswith("\ufeff")
+    content = (mark + text.replace("\n", end)).encode(encoding, errors="replace")
+    kept = encoding != "cp1252" or content.translate(None, _ASCII) == raw.translate(None, _ASCII)
+    if not kept or old.encode(encoding, errors="replace") != raw:
+        raise OptionError(f"{path} is in an encoding that is not known: save it as UTF-8 first")
+    return content
 
 
 def plain_lines(text: str) -> str:

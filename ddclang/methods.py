@@ -46,6 +46,7 @@ class Method:
     hidden_actions: bool = False  # whether it can do without a column for an action
     resamples: bool = True  # whether its data have parts that a bootstrap can draw
     subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
+    fault: str = ""  # why its package did not load
 
     def bootstraps(self, se: str | None) -> bool:
         return se == "bootstrap" or (se is None and self.subsamples > 0)
@@ -114,7 +115,8 @@ def _loaded(name: str, entry: EntryPoint) -> Method:
         return as_method(name, found)
     except Exception as error:
         message, hint = f"`{entry.value}` did not load: {error}", "repair or remove its package"
-        return Method(name, "", "", (lambda s: Diagnostic(s.program.payoff.span, message, hint),))
+        needs = (lambda s: Diagnostic(s.program.payoff.span, message, hint),)
+        return Method(name, "", "", needs, fault=f"{message}; {hint}")
 
 
 def every_method() -> Iterator[Method]:
@@ -122,6 +124,8 @@ def every_method() -> Iterator[Method]:
 
 
 def require_applicable(method: Method, structure: Structure) -> None:
+    if method.fault:
+        raise Error(f"`{method.name}` cannot run: {method.fault}")
     if refusal := method.refusal(structure, named=True):
         others = [other.name for other in every_method() if not other.refusal(structure)]
         able = f"Methods that can: {listing(others, 30)}" if others else "No other method can"

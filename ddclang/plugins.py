@@ -5,6 +5,7 @@ These stay the same from release to release. The `Method` and `Task` behind them
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,7 +19,7 @@ from ddclang.ir.structure import Structure
 from ddclang.ir.variables import Floats
 from ddclang.likelihood import needs
 from ddclang.likelihood.maximum import Likelihood, conclude
-from ddclang.likelihood.optimize import Optimum, safe_value
+from ddclang.likelihood.optimize import Optimum, maximize, safe_value
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import Method, Need, engine
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from ddclang.model import Model
+
+_SHORT = 0.01  # of the maximum: about a seventh of a standard error
 
 
 def _logit(structure: Structure) -> Diagnostic | None:
@@ -154,18 +157,42 @@ def as_method(name: str, estimator: Estimator) -> Method:
     return method if estimator.maximizes_likelihood else replace(method, errors=())
 
 
+def _answer(name: str, estimator: Estimator, job: Job) -> Answer:
+    """Another package's fault must not cost the fits of the other methods."""
+    try:
+        answer: Any = estimator.run(job)
+    except (Error, MemoryError):
+        raise
+    except Exception as error:
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        raise Error(f"`{name}` failed at {last.filename}:{last.lineno}, with {error!r}") from error
+    if not isinstance(answer, Answer):
+        raise Error(f"`{name}` returned {type(answer).__name__}, and not a `ddclang.Answer`")
+    if np.shape(answer.x) != job.start.shape:
+        raise Error(f"`{name}` must answer with a number for each of {listing(job.names, 30)}")
+    return answer
+
+
+def _gain(job: Job, theta: Floats) -> float:
+    """Return what one more step adds to the log-likelihood."""
+    likelihood, task = job._likelihood, job._task
+    further = maximize(likelihood, task.problem.space, theta, task.free, 1, verify=False)
+    return safe_value(likelihood, further.theta) - safe_value(likelihood, theta)
+
+
 def _estimate(name: str, estimator: Estimator, task: Task) -> Estimate:
     if task.options.two_step:
         raise OptionError(f"`{name}` fits all the parameters at once: leave out `--two-step`")
     job = Job(task)
-    answer: Any = estimator.run(job)
-    if not isinstance(answer, Answer):
-        raise Error(f"`{name}` returned {type(answer).__name__}, and not a `ddclang.Answer`")
+    answer = _answer(name, estimator, job)
     theta = job._theta(answer.x)
     converged = bool(answer.converged and np.isfinite(theta).all())
     optimum = Optimum(theta, converged, int(answer.iterations), answer.message or f"says `{name}`")
     if estimator.maximizes_likelihood and job.loglik(answer.x) > -np.inf:
         assert job._likelihood.choices is not None
+        if converged and (gain := _gain(job, theta)) > _SHORT:
+            message = f"`{name}` stopped where the log-likelihood still rises, by {gain:.3g}"
+            optimum = replace(optimum, converged=False, message=message)
         return conclude(task, job._likelihood.choices, optimum)
     if estimator.maximizes_likelihood:
         optimum = replace(optimum, converged=False, message="the likelihood there is zero")

@@ -37,6 +37,8 @@ def find_model(model: str | os.PathLike[str]) -> tuple[Path, str]:
     shipped = {path.stem: path for path in _folder().glob("*.ddc")}
     if name in shipped:
         return shipped[name], shipped[name].name
+    if os.path.isdir(name):
+        raise OptionError(f"`{name}` is a folder: name a model file, such as one that ends in .ddc")
     if "\n" in name:
         raise OptionError("this is a model's text, not its path: use `ddclang.parse(text)`")
     near = [*shipped, *([f"{name}.ddc"] if os.path.isfile(f"{name}.ddc") else [])]

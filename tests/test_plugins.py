@@ -82,3 +82,25 @@ def test_a_broken_package_stops_only_its_own_method(register, load, message):
     assert "nfxp" in (report := MODEL.check()).methods and message in report.refusals["mine"]
     with pytest.raises(ddclang.Error, match=message):
         MODEL.estimate(MODEL.simulate(2, 2), "mine")
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (lambda job: 1 / 0, r"`mine` failed at .*test_plugins.py:\d+, with ZeroDivisionError"),
+        (lambda job: ddclang.Answer([1], True), "`mine` must answer with a number for each"),
+    ],
+)
+def test_a_failing_method_costs_no_other_fit(register, run, message):
+    register(lambda: ddclang.Estimator(run))
+    compared = MODEL.compare(MODEL.simulate(20, 60), ["nfxp", "mine"])
+    assert compared.results[0].converged and re.search(message, compared.skipped["mine"])
+
+
+def test_a_false_claim_of_a_maximum_is_seen(register):
+    lazy = ddclang.Estimator(lambda job: ddclang.Answer(job.start, True), maximizes_likelihood=True)
+    register(lambda: lazy)
+    frame = MODEL.simulate(20, 60)
+    fit = MODEL.estimate(frame, "mine")
+    assert not fit.converged and "still rises" in fit.message
+    assert MODEL.set(MODEL.estimate(frame).estimates).estimate(frame, "mine").converged

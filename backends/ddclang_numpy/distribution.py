@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,7 @@ from ddclang_numpy.solved import Solved
 from ddclang_numpy.transition import push
 
 MUCH_CLIPPED = 0.01
+_FINER = "if its moves are too short to reach the next point, give its grid more points"
 _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
 
@@ -48,6 +50,7 @@ def limit(chain: Chain, start: Floats) -> Floats:
         if (change := krylov(outflow, -flow, max(1e-12, float(floor / size)))) is not None:
             mass = np.maximum(start + change, 0)
             return np.asarray(mass / mass.sum())
+    before = mass
     try:
         for _ in range(1000):
             before, mass = mass, np.maximum(slow.solve(mass, transpose=True), 0)
@@ -57,10 +60,24 @@ def limit(chain: Chain, start: Floats) -> Floats:
         else:
             raise Stalled
     except Stalled:
-        span = chain.stage.problem.program.moves[0].span
-        error = span.error("the long-run distribution was not found", "use a smaller grid")
-        raise NotSolved(error.diagnostics) from None
+        program = chain.stage.problem.program
+        span, message = program.moves[0].span, "the long-run distribution was not found"
+        hint = "use a smaller grid"
+        if (drift := mass - before).any() and drift.size == math.prod(program.shape):
+            state = _by_gap(program.states, drift.reshape(program.shape))[0]
+            span, message = state.span, f"{message}, since `{state.name}` all but never moves"
+            hint = _FINER if state.domain.is_grid else "check its `next` rule"
+        raise NotSolved(span.error(message, hint).diagnostics) from None
     return mass
+
+
+def _by_gap(states: Sequence[Variable], gap: Floats) -> list[Variable]:
+    """Order the states by how much two distributions that are `gap` apart differ in each."""
+
+    def size(k: int) -> float:
+        return float(np.abs(np.moveaxis(gap, k, 0).reshape(gap.shape[k], -1).sum(axis=1)).sum())
+
+    return [states[k] for k in sorted(range(len(states)), key=size, reverse=True)]
 
 
 def _quickest_forward(chain: Chain) -> Callable[[Floats], Floats]:
@@ -172,7 +189,9 @@ def long_run(
     mass: Numbers = settled(np.ones(shape))
     other = settled(np.random.default_rng(0).exponential(size=shape) ** 4)
     if np.abs(marginal(mass) - marginal(other)).sum(axis=moving).max() > 1e-6:
-        raise needs_initial(missing, "where it ends up depends on where it starts")
+        worst = next(s for s in _by_gap(states, np.reshape(mass - other, shape)) if s in missing)
+        reason = "where it ends up depends on where it starts"
+        raise needs_initial([worst], reason, f". Or {_FINER}" * worst.domain.is_grid)
     if bindings and choice and any(isinstance(value, Jet) for value in bindings.values()):
         if lives_end(program):
             flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)
@@ -208,11 +227,11 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
     return Chain(stage, np.ones((1, 1, problem.size)))
 
 
-def needs_initial(states: list[Variable], reason: str) -> ModelError:
+def needs_initial(states: list[Variable], reason: str, more: str = "") -> ModelError:
     return states[0].span.error(
         f"{listing(s.name for s in states)}: there is no long-run distribution to start from, "
         f"since {reason}",
-        f"add `initial {states[0].name} = …` or `initial {states[0].name} ~ …`",
+        f"add `initial {states[0].name} = …` or `initial {states[0].name} ~ …`{more}",
     )
 
 

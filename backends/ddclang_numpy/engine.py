@@ -36,13 +36,14 @@ def examine(problem: Problem) -> list[str]:
 def survey(problem: Problem) -> Survey:
     """Do the same, look for likely mistakes, and say how the model would be solved."""
     from ddclang_numpy.forecast import forecast, traced
+    from ddclang_numpy.grids import unsuited_grids
     from ddclang_numpy.idle import never_feasible, never_reached
 
     if obstacles := _obstacles(problem.program):
         return Survey(warnings=obstacles)
     solved, held, peak = traced(lambda: _first_step(problem))
     stages = [solved.at_points(t + 1).stage for t in range(problem.program.horizon or 1)]
-    mistakes = [*never_feasible(stages), *never_reached(solved)]
+    mistakes = [*never_feasible(stages), *never_reached(solved), *unsuited_grids(stages[0])]
     return Survey((), (), mistakes, *forecast(solved, held, peak))
 
 

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 from ddclang.cli.options import Json
 from ddclang.errors import OptionError
-from ddclang.files import write_text
+from ddclang.files import encode_like, replacing
 from ddclang.limits import Limits
 
 
@@ -37,9 +37,10 @@ def fmt(
                 f"`{file}` is a shipped model: copy it with `ddc new FILE --from {file}`"
             )
         if (text := formatted(source, limits)) != source.text:
-            changed[file] = text
-    for file, text in () if check else changed.items():
-        write_text(file, _as_saved(Path(file), text))
+            changed[file] = b"" if check else encode_like(Path(file), text)
+    for file, content in () if check else changed.items():
+        with replacing(file) as scratch:
+            scratch.write_bytes(content)
     if json:
         print(json_module.dumps({"changed": list(changed), "written": not check}))
     for file in changed:
@@ -49,14 +50,6 @@ def fmt(
             print(f"Formatted {file}.")
     if check and changed:
         raise Exit(2)
-
-
-def _as_saved(path: Path, text: str) -> str:
-    """Keep Windows' line ends. A file with bytes that are no text is not rewritten without them."""
-    raw = path.read_bytes()
-    if "\ufffd" in text and "\ufffd".encode() not in raw:
-        raise OptionError(f"{path} has bytes that are not text: save it as UTF-8 first")
-    return text.replace("\n", "\r\n") if b"\r\n" in raw.replace(b"\0", b"") else text
 
 
 def lsp(

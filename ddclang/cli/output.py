@@ -46,13 +46,15 @@ class Output:
 
         for warning in result.warnings:
             print(printable(f"warning: {warning}"), file=sys.stderr)
+        table = result._table
         try:
             if self.out is not None:
                 result.save(self.out)
+                table = result._beside_a_file
             if self.plot is not None:
                 result.plot(self.plot)
         finally:  # a full disk must not cost the result
-            print(result.to_json() if self.json else result._page(result._table()))
+            print(result.to_json() if self.json else result._page(table()))
         if not getattr(result, "converged", True):
             raise Exit(3)
 

@@ -17,7 +17,7 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.spelling import fold
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_variable
-from ddclang.errors import DataError, OptionError, listing
+from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.program import Players
 from ddclang.ir.variables import Ints, Variable
 
@@ -122,9 +122,9 @@ def seat(
     rows = given[filled]
     if (lacking := (cells < 0).any(axis=0)).any():
         warnings.append(
-            f"{lacking.sum():,} periods of a market lack a row for some of the {count} players "
-            f"(beside {place(source, given[example[lacking]])}). Those count as empty cells: give "
-            "a player who is out of the market a row too"
+            f"{counted(lacking.sum(), 'periods of a market', 'lacks', 'lack')} a row for some of "
+            f"the {count} players (beside {place(source, given[example[lacking]])}). Those count "
+            "as empty cells: give a player who is out of the market a row too"
         )
     padded = {k: column.take(filled, rows) for k, column in columns.items()}
     named = {

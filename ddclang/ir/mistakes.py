@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
+
+import numpy as np
 
 from ddclang.errors import Diagnostic
 from ddclang.ir.names import mentions
 from ddclang.ir.program import Program
+from ddclang.ir.shocks import assignments
+from ddclang.ir.structure import Structure
+from ddclang.ir.variables import unravel
 from ddclang.syntax import tree
 
 # The others serve with no mention: as an outcome, an instrument, or a choice that is reported.
 _TO_BE_USED = ("const", "param", "let", "state", "trait", "shock", "noise", "action")
+_MOST_DRAWS = 100  # of a shock whose every entry is traced to the payoff
 
 
 def likely_mistakes(program: Program) -> Iterator[Diagnostic]:
@@ -35,6 +41,64 @@ def likely_mistakes(program: Program) -> Iterator[Diagnostic]:
             yield Diagnostic(name.span, message, f"add `+ {name.id}{entry}` to the payoff, say")
         elif unused:
             yield Diagnostic(name.span, f"`{name.id}` is never used", "use it, or remove it")
+    if not program.products:
+        yield from _misplaced_shocks(program, unfelt)
+    yield from _impossible_values(program)
+
+
+def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[Diagnostic]:
+    """Find a shock that lacks its index, and one that an `if` has kept from some actions."""
+    structure, payoff = Structure(program), program.payoff
+    shown = program.closure(*(outcome.expr for outcome in program.outcomes))
+    for shock in program.shocks:
+        name, drawn = shock.variable.name, {draw.symbol for draw in shock.draws}
+        if name in unfelt or drawn & (shown | structure.beyond_payoff):
+            continue
+        if shock in structure.inert_shocks:
+            entry = ", ".join(each.name for each in shock.over or program.discrete_actions)
+            hint = f"give each action a draw of its own: `{name}[{entry}]`, here and in the payoff"
+            message = f"`{name}` adds the same to every action's payoff, so it changes no choice"
+            yield Diagnostic(shock.variable.span, message, hint if entry else "remove it")
+        elif shock.over and len(drawn) <= _MOST_DRAWS and set(shock.over) <= set(program.actions):
+            cases = assignments(shock.over)
+            felt = program.closure(*(payoff.expr.xreplace(case) for case in cases))
+            if lost := [k for k, draw in enumerate(shock.draws) if draw.symbol not in felt]:
+                places = unravel(np.array(lost[0]), [each.domain.size for each in shock.over])
+                pairs = zip(shock.over, places, strict=True)
+                entry = ", ".join(str(each.domain.value_at(int(k))) for each, k in pairs)
+                hint = "if it should, put the `if` in brackets: an `else` runs to the line's end"
+                yield Diagnostic(payoff.span, f"`{name}[{entry}]` reaches no payoff", hint)
+
+
+def _impossible_values(program: Program) -> Iterator[Diagnostic]:
+    """Find each `x == 7` for a variable that is never 7."""
+    variables = (*program.states, *program.actions)
+    domains = {v.name: v.domain for v in variables if v.domain.kind in ("range", "set")}
+    for statement in program.statements:
+        hidden = {name.id for name in statement.indices} if statement.keyword == "let" else set()
+        for node in _within(statement):
+            if not isinstance(node, tree.Chain) or node.operators not in (("==",), ("!=",)):
+                continue
+            name, number = sorted(node.operands, key=lambda side: isinstance(side, tree.Number))
+            if (
+                isinstance(name, tree.Name)
+                and isinstance(number, tree.Number)
+                and name.id in domains.keys() - hidden
+                and domains[name.id].locate(np.array([number.value]))[0] < 0
+                and node.span.source is program.source
+            ):
+                message = f"`{name.id}` is never {number.value:g}"
+                yield Diagnostic(node.span, message, f"its values are {domains[name.id]}")
+
+
+def _within(statement: tree.Statement) -> Iterator[tree.Node]:
+    pending: list[object] = [statement]
+    while pending:
+        if isinstance(node := pending.pop(), tuple):
+            pending += node
+        elif isinstance(node, tree.Node):
+            yield node
+            pending += [getattr(node, field.name) for field in fields(node)]
 
 
 def _uses(statement: tree.Statement) -> set[str]:

@@ -127,10 +127,12 @@ class Index:
             )
         if kind == "call" and name in DISTRIBUTIONS:
             return f"`{name}` is a distribution", f"it goes after `~`, as in `noise z ~ {name}(…)`"
+        if name == "sum":
+            example = f"sum(e over {'rivals' if self.all('players') else 'k in 1..3'})"
+            return "`sum` needs `over`", f"write `{example}`"
         special = {
             "t": "`t` exists only in a model with a `horizon`",
             "product": "it exists only in a model with a line such as `products 10`",
-            "sum": f"write `sum(e over {'rivals' if self.all('players') else 'k in 1..3'})`",
             **{
                 word: f"it goes in a sum, as in `sum(e over {word})`. `sum(1 over {word})` counts"
                 for word in ("rivals", "players")

@@ -10,8 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from ddclang.ir import nodes
+from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, symbols
-from ddclang.ir.program import Draw, Move, Program
+from ddclang.ir.program import Draw, Move, Program, Random
 from ddclang.ir.shocks import Logit, ShockPlan, plan_shocks
 from ddclang.ir.variables import Variable
 
@@ -142,6 +143,23 @@ class Structure:
         """The continuous shocks that neither the logit formula nor the outer sum takes care of."""
         indexed, swept = self.shocks.indexed, self.shocks.swept
         return (*(indexed.draws if indexed else ()), *([swept] if swept else []))
+
+    @cached_property
+    def inert_shocks(self) -> tuple[Random, ...]:
+        """The shocks that only add to the payoff, and add the same whatever the agent does."""
+        program = self.program
+        chosen = {each.symbol for each in (*program.actions, *(v for v, _ in program.statics))}
+
+        def inert(draw: Draw) -> bool:
+            if draw.symbol in self.beyond_payoff or draw.symbol in needed:
+                return False
+            form = affine(program.payoff.expr, draw.symbol)
+            return form is not None and chosen.isdisjoint(program.closure(form[1]))
+
+        needed = frozenset().union(
+            *(draw.needs - {draw.symbol} for draw in (*program.shock_draws, *program.noise_draws))
+        )
+        return tuple(shock for shock in program.shocks if all(map(inert, shock.draws)))
 
     @cached_property
     def cut_state(self) -> Variable | None:

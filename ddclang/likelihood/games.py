@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.panel import Panel
-from ddclang.errors import counted, listing
+from ddclang.errors import DataError, counted, listing
 from ddclang.ir.lineup import lineup, seated_name, unseen_evidence
 from ddclang.ir.program import Program
 from ddclang.ir.structure import Structure
@@ -173,6 +173,11 @@ class GameSample(Sample):
     def _find_choices(self) -> Choices:
         task = self.task
         self._taken: Bools = (task.state >= 0) & (task.alternative >= 0)
+        if not (task.state >= 0).any():
+            raise DataError(
+                f"{task.panel.source} has no market and period with every player's state. `--id` "
+                "must name the market's column, and a player who is out of it needs a row too."
+            )
         if not self._taken.all():
             where = task.panel.place(task.panel.lineups[~self._taken])
             self.warnings.append(

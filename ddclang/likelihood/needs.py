@@ -96,9 +96,11 @@ def smooth_choices(structure: Structure) -> Diagnostic | None:
     program = structure.program
     if not program.discrete_actions:
         return Diagnostic(program.actions[0].span, "it needs a discrete action to fit")
-    logit = structure.logit
+    logit, inner = structure.logit, set(structure.inner_draws)
+    if inner:
+        inner -= {draw for shock in structure.inert_shocks for draw in shock.draws}
     if not (
-        structure.inner_draws
+        inner
         or structure.cut_state
         or (logit and len(logit.shock.over) == len(program.discrete_actions))
     ):

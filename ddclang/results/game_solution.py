@@ -115,6 +115,9 @@ class GameSolution(Solution):
     def _table(self) -> Table:
         return self._table_of(*(self._listed() if self._rows is None else (self, [])))
 
+    def _beside_a_file(self) -> Table:
+        return self._table()
+
     def _brief(self) -> Table:
         return self._table_of(*self._listed(MOST_SHOWN))
 

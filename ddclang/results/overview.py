@@ -68,7 +68,11 @@ class Overview(Result):
         if self.identified is not None:
             rows.append(["identified", "yes, locally" if self.identified else "NO"])
         notes = [f"Found: {finding}." for finding in self.structure]
-        notes += [f"{name} does not apply: {reason}." for name, reason in self.refusals.items()]
+        for reason in dict.fromkeys(self.refusals.values()):
+            names = [name for name, own in self.refusals.items() if own == reason]
+            notes.append(
+                f"{'Each of ' * (len(names) > 1)}{', '.join(names)} does not apply: {reason}."
+            )
         return Table(self.title, ["model", self.model], [rows], notes, labels=2)
 
 

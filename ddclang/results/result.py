@@ -93,6 +93,10 @@ class Result(ABC):
 
         return picture(self._draw, path)
 
+    def _beside_a_file(self) -> Table:
+        """Return what a terminal shows of a result that is also saved."""
+        return self._table()
+
     def _brief(self) -> Table:
         """Return the table that an interactive session shows."""
         return self._table()

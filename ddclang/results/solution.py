@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
 
 MOST_SHOWN = 60  # rows of a solution's `repr`
+_MOST_REPEATED = 5000  # rows that are printed as well as saved
 
 
 @dataclass(frozen=True)
@@ -143,12 +144,18 @@ class Solution(Result):
             self.title, [*states, *numbers], [list(zip(*columns, strict=True))], [note], len(states)
         )
 
+    def _beside_a_file(self) -> Table:
+        return self._sampled(_MOST_REPEATED, "the file")
+
     def _brief(self) -> Table:
+        return self._sampled(MOST_SHOWN, "`to_frame()`")
+
+    def _sampled(self, most: int, whole: str) -> Table:
         rows = np.flatnonzero(self._policies.solved) if self._rows is None else self._rows
-        if len(rows) <= MOST_SHOWN:
+        if len(rows) <= most:
             return self._table()
         table = replace(self, _rows=rows[np.linspace(0, len(rows) - 1, 12).astype(int)])._table()
-        note = f"12 of {len(rows):,} rows are shown: `to_frame()` has them all."
+        note = f"12 of {len(rows):,} rows are shown: {whole} has them all."
         return replace(table, notes=[*table.notes, note])
 
     def _draw(self, figure: matplotlib.figure.Figure) -> None:

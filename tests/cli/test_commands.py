@@ -154,3 +154,9 @@ def test_a_comparison_names_a_lower_maximum():
     assert not any("local maximum" in warning for warning in both.warnings)
     lower = replace(both, results=[both[0], replace(both[1], loglik=both[1].loglik - 5)])
     assert "mpec stopped at a local maximum, 5.00 below" in lower.warnings[-1]
+
+
+def test_a_long_solution_that_is_saved_is_not_also_printed(tmp_path):
+    run = ddc("solve", "rust1987", "--set", "bins=6000", "--out", tmp_path / "all.csv")
+    assert "12 of 6,000 rows are shown: the file has them all" in run.out
+    assert len(pd.read_csv(tmp_path / "all.csv")) == 6000

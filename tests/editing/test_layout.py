@@ -90,8 +90,16 @@ def test_the_command_writes_only_when_asked_and_able(tmp_path):
     assert run.status == 2 and "never closed" in run.err
     assert good.read_bytes() == saved
     assert ddc("fmt", good).status == ddc("fmt", good, "--check").status == 0
-    assert good.read_bytes() == TIDY.replace("\n", "\r\n").encode()
+    assert good.read_bytes() == TIDY.replace("\n", "\r\n").encode("utf-16")
     assert good.stat().st_mode & 0o777 == 0o640
     assert "ddc new" in ddc("fmt", "rust1987").err
     bad.write_bytes(b"payoff=1 # \x81")
     assert "save it as UTF-8" in ddc("fmt", bad).err
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8", "utf-8-sig", "utf-16", "koi8-r"])
+@pytest.mark.parametrize("end", ["\n", "\r"])
+def test_a_file_keeps_its_encoding_and_line_ends(tmp_path, encoding, end):
+    (path := tmp_path / "m.ddc").write_bytes(f"# цена{end}payoff=1{end}".encode(encoding))
+    assert ddc("fmt", path).status == 0
+    assert path.read_bytes() == f"# цена{end}payoff = 1{end}".encode(encoding)

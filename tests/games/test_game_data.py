@@ -72,7 +72,7 @@ def test_what_is_missing_costs_only_the_terms_that_need_it():
     assert any("1 choice was left out" in warning for warning in no_action.warnings)
     no_row = task_of(LONG[1:])
     assert no_row.sample.observations == 10
-    assert "1 periods of a market lack a row" in no_row.panel.warnings[0]
+    assert "1 period of a market lacks a row" in no_row.panel.warnings[0]
     assert first_step(no_row).theta[1] == pytest.approx(3 / 4)
     assert task_of(LONG.drop(columns="incumbent")).sample.observations == 8
     assert task_of(WIDE, where="t > 1").sample.observations == 8
@@ -112,3 +112,8 @@ def test_symmetric_players_may_have_any_names():
     data = pd.DataFrame({"id": [1, 1, 2, 2], "t": 1, "player": [*"badc"], "active": 1})
     task = task_of(data.assign(stay=[1, 0, 0, 1]), model)
     assert task.alternative.tolist() == [[0, 1], [1, 0]]
+
+
+def test_rows_of_one_player_alone_are_explained():
+    with pytest.raises(ddclang.DataError, match=r"every player's state\. `--id`"):
+        MODEL.estimate(LONG[LONG.player == LONG.player[0]])

@@ -15,6 +15,7 @@ next x = if a == renew then 0 else min(x + 1, 9)
 discount 0.9
 """
 GAME = BASE + "players 2\n"
+SHIFTED = BASE.replace("-0.1 * x", "z * x") + "state z in grid(-1, 1, 5)\nnext z ~ "
 
 
 @pytest.mark.parametrize(
@@ -40,6 +41,16 @@ GAME = BASE + "players 2\n"
         (BASE + "initial x = 0\nrequire x < 4 or a == renew", "`x` = `5` to `9` is never reached"),
         (BASE + "initial x = 0\nhorizon 5", "`x` = `6` to `9` is never reached"),
         (BASE.replace("0..9", "grid(0, 90, 91)"), "`x` = `10` to `90` is never reached"),
+        (BASE.replace("eps[a]", "eps"), "3:1: `eps` adds the same to every action"),
+        (GAME.replace("+ eps[a]", "+ x * eps[keep]"), "adds the same to every action"),
+        (BASE.replace("= -0.1", "= if a == mend then -1 else -0.1"), "`eps[mend]` reaches no"),
+        (BASE + "stat old = mean(x == 10)", "8:17: `x` is never 10"),
+        (BASE + "require 2.5 != x", "`x` is never 2.5"),
+        (
+            SHIFTED + "normal(0.9 * z, 0.05)",
+            "middle point with a chance of only 6e-07",
+        ),
+        (SHIFTED + "normal(0.9 * z, 5)", "88% of the moves of `z`"),
     ],
 )
 def test_a_likely_mistake_is_named(text, warning):
@@ -57,6 +68,10 @@ def test_a_likely_mistake_is_named(text, warning):
         BASE.replace("0..9", "grid(0, 12, 13)"),
         BASE + "hidden trait k in 1..2\nobserve y ~ normal(k, 1)",
         BASE + "const k = 2\nscenario s { cost = k }",
+        BASE.replace("+ eps[a]", "+ (a == keep) * eps").replace("eps[a]", "eps"),
+        BASE.replace("+ eps[a]", "+ eps[a] + u") + "shock u ~ normal()\nobserve y = x + u",
+        SHIFTED + "normal(0.9 * z, 0.3)",
+        SHIFTED + "normal(0.9 * z, if a == keep then 0.01 else 0.3)",
     ],
 )
 def test_a_sound_model_has_none(text):
@@ -69,3 +84,14 @@ def test_a_warning_is_no_error(tmp_path):
     assert run.status == 0
     assert run.err == f"warning: {path}:8:7: `k` is never used; use it, or remove it\n"
     assert len(run.json["warnings"]) == 1
+
+
+def test_a_shock_with_no_index_gives_no_likelihood():
+    report = ddclang.parse(BASE.replace("eps[a]", "eps")).check()
+    assert "no continuous shock reaches every choice" in report.refusals["nfxp"]
+
+
+@pytest.mark.parametrize("spread", [0.035, 0.02])
+def test_a_grid_too_coarse_for_a_long_run_is_named(spread):
+    with pytest.raises(ddclang.ModelError, match=r"(?s):8:1: .*`z`.*more points"):
+        ddclang.parse(SHIFTED + f"normal(0.95 * z, {spread})").simulate(2, 2)
