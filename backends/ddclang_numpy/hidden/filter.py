@@ -40,7 +40,7 @@ class FilterLikelihood(SolvedLikelihood):
         self._arrange(np.ones(len(sample.panel), dtype=bool))
         if (barred := self._impossible()).any():
             span = self.problem.program.hidden[0].span
-            sample.report(barred, "rows, given those before them,", f"line {span.line}")
+            sample.report(barred, "rows (given those before)", f"line {span.line}")
             seen = np.cumsum(barred)
             first = np.searchsorted(sample.panel.agent, sample.panel.agent)
             later = seen > (seen - barred)[first]
