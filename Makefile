@@ -4,15 +4,19 @@ INSTALLED := .venv/.installed
 PEERS := .venv-peers
 MINUTES ?= 10
 FIRST ?= 0
+# One BLAS thread for each worker: the tests already fill the cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint bench fuzz
+.PHONY: demo test studies lint bench fuzz
 
 demo: $(INSTALLED)
 	$(BIN)/ddc compare rust1987
 
-# One BLAS thread for each worker: the tests already fill the cores.
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not study"
+
+studies: $(INSTALLED)
+	$(PYTEST) -m study
 
 bench: $(INSTALLED) $(PEERS)/.installed
 	$(BIN)/python -m compileall -q ddclang backends  # as pip does, and has done for the libraries
@@ -27,10 +31,11 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Left to itself pip writes bytecode on one core, and for the libraries' own tests too.
+# An old pip resolves slowly. Any pip writes bytecode on one core, and for the libraries' own tests too.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/python -m pip install -qq --upgrade pip
+	$(BIN)/python -m pip install -qq --no-compile --editable ".[dev]"
 	-$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib ddclang backends
 	touch $@
 

@@ -55,6 +55,7 @@ def assert_recovers(fit, truth, start):
     assert wald(truth) < chi2.isf(0.001, len(start)) < wald(start)
 
 
+@pytest.mark.study
 def test_it_recovers_the_costs_of_innovation_and_solves_nothing(monkeypatch):
     model = ddclang.load("hashmi_van_biesebroeck2012").set(firms=2)
     data, start = model.simulate(200, 120, 0), {"x1": 70, "x3": 15}
@@ -80,6 +81,7 @@ def test_it_recovers_an_entry_game(tmp_path, markets, over):
         ("pesendorfer_schmidt_dengler2008", {"monopoly": 0, "competition": 0, "entry": 1}, ()),
     ],
 )
+@pytest.mark.study
 def test_it_inverts_other_shocks(name, start, fix):
     model = ddclang.load(name)
     fit = model.set(start).estimate(model.simulate(1000, 20, 0), method="bbl", fix=fix, draws=1000)

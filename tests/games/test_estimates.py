@@ -169,6 +169,7 @@ def test_standard_errors_match_the_influence_of_each_row(options):
     assert flat(centre.std_errors) == pytest.approx(np.sqrt(counts @ influence**2), rel=0.01)
 
 
+@pytest.mark.study
 def test_the_studies_serve_games(tmp_path):
     model = TWO_FIRMS.set(competition=1.5, entry=1.0)
     data = model.simulate(300, 5, seed=3)

@@ -35,6 +35,7 @@ def test_the_published_estimates_on_the_wholesale_clubs(rust_folder):
 
 
 @pytest.mark.parametrize("equilibrium", [1, 2, 3])
+@pytest.mark.study
 def test_each_equilibrium_of_a_probit_game_is_recovered(equilibrium):
     model = ddclang.load("pesendorfer_schmidt_dengler2008")
     frame = model.simulate(500, 10, starts=20, equilibrium=equilibrium)

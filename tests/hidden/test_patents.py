@@ -60,6 +60,7 @@ def test_the_likelihood_of_lapses_has_exact_derivatives():
     assert_derivatives(PAKES.set(points=120, term=7), lapses(7), 1e-5, step=1e-6)
 
 
+@pytest.mark.study
 def test_nfxp_recovers_pakes_from_cohorts_with_different_fees():
     model = COHORTS.set(points=200, term=10)
     start = model.set(mu=4, sigma_r=1.2, sigma=4000, gamma=6000, phi=0.6, delta=0.8, theta=0.05)
@@ -136,12 +137,14 @@ def exits():
     return EXIT.simulate(20_000)
 
 
+@pytest.mark.study
 def test_sml_on_a_coarse_grid_stays_by_the_exact_maximum(exits):
     exact, simulated = EXIT.estimate(exits), EXIT.estimate(exits, "sml", draws=8192)
     gaps = (flat(simulated.estimates) - flat(exact.estimates)) / flat(exact.std_errors)
     assert simulated.converged and not simulated.warnings and np.abs(gaps).max() < 1.5
 
 
+@pytest.mark.study
 def test_sml_warns_of_its_noise_and_of_its_bias(exits):
     few = EXIT.estimate(exits, "sml", draws=100)
     assert any("variance is from simulation" in warning for warning in few.warnings)

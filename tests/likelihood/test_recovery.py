@@ -107,6 +107,7 @@ discount 0.9
 """
 
 
+@pytest.mark.study
 def test_wages_seen_only_in_the_chosen_job_give_no_selection_bias():
     model, fix = ddclang.parse(OCCUPATIONS), ("base[home]", "slope[home]")
     frame = model.simulate(1500, seed=1)

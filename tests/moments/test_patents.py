@@ -67,6 +67,7 @@ def test_with_no_buyers_and_no_new_uses_serrano_has_a_closed_form():
     assert found["trades"]["3"] == pytest.approx(p["epsilon"])
 
 
+@pytest.mark.study
 def test_smm_recovers_serranos_model_on_a_small_grid():
     truth = ddclang.load("serrano2018").set(points=25, offers=4)
     start = truth.set(mu=7.9, gamma_i=0.94, tau=4000, sigma_e=0.45)

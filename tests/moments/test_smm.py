@@ -176,6 +176,7 @@ def test_it_recovers_a_model_with_a_hidden_type_from_a_ragged_panel(extra):
     assert "`worth` was left out: the data do not show `keen`" in fit.summary()
 
 
+@pytest.mark.study
 def test_it_recovers_a_model_that_has_no_likelihood():
     model = ddclang.parse(SAVER)
     start = model.set(curve=0.7, risk=0.6)

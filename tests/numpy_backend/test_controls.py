@@ -109,7 +109,7 @@ def test_a_static_choice_equals_its_closed_form():
     assert_derivatives(searched, known.simulate(50, 4, seed=1))
 
 
-@pytest.mark.parametrize("limit", ["w", "w * share"])
+@pytest.mark.parametrize("limit", [pytest.param("w", marks=pytest.mark.study), "w * share"])
 def test_derivatives_pass_through_a_continuous_action_beside_a_discrete_one(limit):
     model = ddclang.parse(f"""
         param effort = 0.4

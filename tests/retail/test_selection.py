@@ -168,6 +168,7 @@ def test_hausmans_test_of_one_parameter_equals_the_textbook_formula(tmp_path):
         tight.hausman(loose)
 
 
+@pytest.mark.study
 def test_the_six_regimes_costs_are_recovered_from_534_brands_over_29_months():
     model = ddclang.load("aguirregabiria1999_discrete")
     assert model.states == 3584

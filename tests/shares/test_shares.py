@@ -63,6 +63,7 @@ def test_a_durable_good_is_recovered_from_markets_of_different_lengths():
     assert fit.observations == len(data) and "price" not in fit.details["instruments"]
 
 
+@pytest.mark.study
 def test_a_start_that_puts_every_purchase_off_the_grid_is_left():
     model = ddclang.parse(DURABLE)
     start = {"base": 0, "taste": 0, "alpha": 0.1, "spread": 0}

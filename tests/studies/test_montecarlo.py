@@ -33,6 +33,7 @@ def assert_same(one, other):
     pd.testing.assert_frame_equal(numbers(one), numbers(other), check_exact=True)
 
 
+@pytest.mark.study
 def test_a_study_of_log_odds_matches_the_binomial_distribution():
     study = COIN.montecarlo(300, agents=50, periods=1, level=0.8)
     found, estimates = study.to_dict()["methods"]["nfxp"], study.runs()["estimate"]

@@ -11,7 +11,7 @@ def solve_logit(payoff, transition, beta, scale=1.0):
     value = np.zeros(len(payoff))
     while True:
         worth = (payoff + beta * transition @ value) / scale
-        new = scale * (logsumexp(worth, axis=1) + np.euler_gamma)
+        new = scale * (np.logaddexp.reduce(worth, axis=1) + np.euler_gamma)
         if np.abs(new - value).max() < 1e-13 * (1 + np.abs(new).max()):
             return new, np.exp(worth - logsumexp(worth, axis=1, keepdims=True))
         value = new
