@@ -115,7 +115,7 @@ class Effort:
             return scope.bind({x: point})(self.objective)
 
         def slopes(point: Floats) -> list[Any]:
-            return list(map(scope.bind({x: point}), (self.first, self.second)))
+            return scope.bind({x: point}).together(self.first, self.second)
 
         if ahead.local and ahead.earlier:
             start = np.broadcast_to(ahead.earlier[x], shape)

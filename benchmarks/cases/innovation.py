@@ -20,7 +20,7 @@ def eight() -> None:
     solve(5), innovation_loop.solve(3, 1e-3)  # compile both
     # Both stop when no value changes by 1e-10 of the largest.
     rivals = {"ours": lambda: solve(8), "theirs": lambda: innovation_loop.solve(8, 1e-10)}
-    seconds, answers = race(rivals, rounds=1, warm=False)
+    seconds, answers = race(rivals, rounds=3, warm=False)
     values = answers["ours"].to_frame()["value"][::8]
     np.testing.assert_allclose(values, answers["theirs"][0], rtol=1e-7)
     report("solve", *seconds.values(), 1 / 3)

@@ -42,6 +42,12 @@ class Scope:
                 value = self._kept[expr] = self._compute(expr, {})
         return value
 
+    def together(self, *exprs: Expr) -> list[Any]:
+        """Return several values, computing what they share only once."""
+        seen: dict[Expr, Any] = {}
+        with np.errstate(all="ignore"):
+            return [self._compute(expr, seen) for expr in exprs]
+
     def _compute(self, expr: Expr, seen: dict[Expr, Any]) -> Any:
         if expr.is_Number:
             return np.float64(expr)

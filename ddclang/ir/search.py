@@ -91,10 +91,12 @@ def polish(slopes: Callable[[Floats], Sequence[Any]], domain: Domain, x: Floats)
         rises, falls = np.where(first > 0, x, rises), np.where(first < 0, x, falls)
         reach = 1 + np.abs(x)
         step = np.clip(np.where(second < 0, -first / second, np.sign(first) * reach), -reach, reach)
-        new = np.clip(x + np.nan_to_num(step), low, high)
-        wild = ((new <= rises) | (new >= falls)) & (new != x) & np.isfinite(falls - rises)
-        new = np.where(wild, (rises + falls) / 2, new)
-        settled, x = np.abs(new - x) <= np.where(wild, 1e-13, 1e-7) * (1e-3 + np.abs(x)), new
+        new = np.clip(x + (step if np.isfinite(step).all() else np.nan_to_num(step)), low, high)
+        wild, near = ((new <= rises) | (new >= falls)) & (new != x), np.asarray(1e-7)
+        if wild.any():
+            wild &= np.isfinite(falls - rises)
+            new, near = np.where(wild, (rises + falls) / 2, new), np.where(wild, 1e-13, near)
+        settled, x = np.abs(new - x) <= near * (1e-3 + np.abs(x)), new
         if settled.all():
             break
     return x

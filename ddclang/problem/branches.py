@@ -71,7 +71,7 @@ class Tails:
 class Branches:
     to: Destinations
     weight: Numbers  # broadcasts against `to.index`
-    faults: tuple[Fault, ...]
+    faults: Callable[[], Sequence[Fault]]  # found when asked for, which most sweeps do not
     clipped: Callable[[Move], Any]  # the chance that a move goes past its grid's ends
     tails: Tails | None = None
     plans: dict[Any, Any] = field(default_factory=dict)
@@ -121,19 +121,24 @@ class Brancher:
         count = nodes.rank - self.rank
         front = np.broadcast_shapes(weight.shape, *map(np.shape, positions))[:count]
         to, lost = self._destinations(positions, front)
-        faults = list(self.integral.faults(nodes))
-        if lost:
-            faults += self._leaving(nodes, positions, value_of(weight))
+        faults = cache(partial(self._faults, nodes, positions if lost else [], value_of(weight)))
         if not (finite := np.isfinite(value_of(weight))).all():
-            if not faults and self.program.stop and self.factor.weight != 1:
-                message = "this condition cannot be decided"
-                faults.append(Fault(~finite, 0.0, message, _USE_IF, self.program.stop.span))
             weight = jets.where(finite, weight, 0.0)
         cells = weight.shape[count:]
         weight = jets.reshape(jets.broadcast_to(weight, front + cells), (math.prod(front), *cells))
         if len(to.index) > 2 * math.prod(self.sizes):
             to, weight = merged(to, weight)
-        return Branches(to, weight, tuple(faults), cache(partial(self._clipped, nodes)))
+        return Branches(to, weight, faults, cache(partial(self._clipped, nodes)))
+
+    def _faults(self, nodes: Nodes, lost: list[Any], weight: Any) -> list[Fault]:
+        """`lost` holds the moves' positions, if any falls outside its domain."""
+        faults = list(self.integral.faults(nodes))
+        if lost:
+            faults += self._leaving(nodes, lost, weight)
+        stop = self.program.stop
+        if not faults and stop and self.factor.weight != 1 and (bad := ~np.isfinite(weight)).any():
+            faults.append(Fault(bad, 0.0, "this condition cannot be decided", _USE_IF, stop.span))
+        return faults
 
     def _clipped(self, nodes: Nodes, move: Move) -> Any:
         domain, target = move.state.domain, self.factor.targets[self.factor.moves.index(move)]

@@ -96,7 +96,7 @@ class RecordBrancher(Brancher):
         faults = (*self.others.faults(at), *guard_faults(record.draw, scope))
         to = Destinations(self.axes, (2 * size,), listed(index))
         clipped = (past * value_of(scale)).sum(axis=at.axes)
-        return Branches(to, listed(weight), faults, lambda move: clipped, tails)
+        return Branches(to, listed(weight), lambda: faults, lambda move: clipped, tails)
 
     def _draws_at(self, scope: JetScope, levels: Numbers) -> Numbers:
         """Return the draws at which the offer reaches `levels`, or ±FAR if it never does."""

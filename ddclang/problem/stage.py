@@ -250,7 +250,7 @@ class Stage:
             yield from self._stuck(occurs)
         if moves:
             live = self.allowed & occurs
-            faults = [fault for factor in self.factors for fault in factor.faults]
+            faults = [fault for factor in self.factors for fault in factor.faults()]
             if faults and program.stop:
                 live = live & ~(value_of(self.expect(structure.survival)) == 0)
             yield from (_within(fault, live) for fault in faults)

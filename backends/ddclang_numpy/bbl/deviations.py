@@ -97,7 +97,7 @@ class Starts:
             scope = world.scope.bind(self._acting(*case))
             found = Brancher(self.moving, self.program, scope, 1, world.game.problem.effort).at()
             taken = self.chance[case[0]] > 0
-            for fault in found.faults:
+            for fault in found.faults():
                 if (fault.mask & taken).any():
                     raise fault.span.error(fault.message.partition(": it becomes")[0], fault.hint)
             key = (np.arange(self.size) * len(self.rounds) + case[0]) * count + found.to.index

@@ -69,7 +69,7 @@ class StaticGame:
         smooth = variable in self.slopes and is_smooth(rule.expr, variable.symbol)
 
         def at(x: Floats, *exprs: Expr) -> list[Any]:
-            return list(map(scope.bind({variable.symbol: x}), exprs))
+            return scope.bind({variable.symbol: x}).together(*exprs)
 
         if near is None or not smooth:
             near = maximize(lambda x: at(x, rule.expr)[0], variable.domain, self.shape)

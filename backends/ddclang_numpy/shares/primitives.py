@@ -209,7 +209,7 @@ class Stall:
             raise program.payoff.span.error(message, hint)
         if not self.demand.products.lasting:
             return
-        for fault in self._branches(bindings, hidden).faults:
+        for fault in self._branches(bindings, hidden).faults():
             if np.any(fault.mask):
                 mask, value = np.broadcast_arrays(fault.mask, fault.shown)
                 message = fault.message.replace("{}", f"{value[mask][0]:.10g}")
