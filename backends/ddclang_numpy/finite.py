@@ -36,11 +36,8 @@ class Induction:
         reached = np.zeros_like(wanted[0])
         for t, choice in enumerate(self.choices, 1):
             stage, reached = choice.stage, reached | wanted[t - 1]
-            clock = stage.problem.program.clock
-            assert clock is not None
             for fault in self.faults[t - 1]:
-                dated = stage.bind({clock.symbol: np.float64(t)})
-                if error := dated.error(fault, stage.unflat(reached)):
+                if error := stage.dated(t).error(fault, stage.unflat(reached)):
                     raise _with_start_hint(error, stage.problem)
             reached = _possible(choice).forward(reached.astype(float)) > 0
         assert stage.problem.program.terminal is not None
@@ -111,6 +108,8 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
             bad |= _by_state(stage, fault.mask)
         if unsolved[-1].any():
             bad |= _possible(choice).backward(1.0 * unsolved[-1]) > 0
+        for fault in stage.overflow(choice.value, ~bad):
+            faults[-1], bad = (*faults[-1], fault), bad | _by_state(stage, fault.mask)
         if bad.any():
             choice = replace(choice, weights=np.where(bad, 0.0, choice.weights))
         choices.append(choice)

@@ -98,6 +98,6 @@ def solve_model(
     bindings = problem.space.bindings(theta)
     if problem.program.horizon:
         return Solved(problem, theta, solve_finite(problem, bindings))
-    return Solved(
-        problem, theta, solve_infinite(problem.stage(bindings), solver, None, max_iterations)
-    )
+    found = solve_infinite(problem.stage(bindings), solver, None, max_iterations)
+    found.choice.stage.check(found.choice.value + found.level)
+    return Solved(problem, theta, found)

@@ -302,12 +302,24 @@ class Stage:
                 yield Fault(bad, 0.0, message, hint, rules[0].span, of_action=False)
                 return
 
+    def overflow(self, values: Any, among: Any = True) -> Iterator[Fault]:
+        """Yield the states whose values are not finite, though each payoff may be."""
+        if (bad := ~np.isfinite(values) & among).any():
+            message, hint = "the value overflows", "use smaller units, or a `require` for a penalty"
+            span = self.problem.program.payoff.span
+            yield Fault(self.unflat(bad), 0.0, message, hint, span, of_action=False)
+
+    def dated(self, t: int | None) -> Stage:
+        """Return the stage for messages about period `t`, since alike periods share one."""
+        clock = self.problem.program.clock
+        return self.bind({clock.symbol: np.float64(t)}) if clock and t else self
+
     def error(self, fault: Fault, among: Any = True) -> ModelError | None:
         return fault.error(among, self.problem.program, self.scope, self.layers[0])
 
-    def check(self) -> None:
-        """Raise the first fault."""
-        for fault in self.faults():
+    def check(self, values: Any = None) -> None:
+        """Raise the first fault in the rules or, if given, in the states' values."""
+        for fault in self.faults() if values is None else self.overflow(values):
             if error := self.error(fault):
                 raise error
 

@@ -70,7 +70,7 @@ class Period:
 
     def check(self, choice: Choice) -> None:
         for fault in choice.stage.faults(moves=choice.ahead.values is not None):
-            if error := choice.stage.error(fault):
+            if error := choice.stage.dated(self.t).error(fault):
                 raise error
 
     def opening(self) -> Sweep:

@@ -42,7 +42,7 @@ def solve_equations(
     gap = miss(values)
     for count in range(limit):
         size = np.linalg.norm(gap)
-        if not np.abs(gap).max() > 1e-14 * np.abs(values[allowed]).max():
+        if not np.abs(gap).max() > 1e-14 * np.abs(values[allowed]).max(initial=0):
             return values, count
         try:
             step = equations.solver(values)(gap)
