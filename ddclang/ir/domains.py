@@ -13,6 +13,7 @@ from ddclang.syntax import tree
 
 Constant = Callable[[tree.Node], float]
 _LARGEST = 1e15  # beyond this, floats no longer tell neighbouring whole numbers apart
+_FARTHEST = 1e100  # a point: sums and products of a few stay finite
 
 
 def labelled(node: tree.Node, names: list[str], every_label: list[str]) -> Domain:
@@ -30,7 +31,7 @@ def numeric(node: tree.Node, constant: Constant) -> Domain:
             raise node.span.error(f"{first}..{last} is empty", "put the smaller end first")
         return integers(first, last)
     if isinstance(node, tree.SetOf):
-        values = tuple(_finite(item, constant) for item in node.items)
+        values = tuple(_point(item, constant) for item in node.items)
         ordered = sorted(values)
         pairs = pairwise(ordered)
         if twice := [a for a, b in pairs if b - a <= ROUNDING * (1 + abs(a))]:
@@ -43,18 +44,29 @@ def numeric(node: tree.Node, constant: Constant) -> Domain:
             raise node.span.error(f"{low:g} is not below {high:g}", "put the smaller end first")
         return Domain("interval", low, high, closed=node.closed)
     if isinstance(node, tree.Call) and node.function.id in ("grid", "loggrid"):
-        check_count(node, 3, 3)
-        low, high = (_finite(argument, constant) for argument in node.arguments[:2])
-        size = whole(node.arguments[2], constant)
-        if not low < high or size < 2 or math.isinf(high - low):
-            raise node.span.error(
-                f"no grid has {size} points from {low:g} to {high:g}",
-                "give the smaller end, the larger end, and 2 or more points",
-            )
-        return Domain("grid" if node.function.id == "grid" else "loggrid", low, high, size)
+        return _grid(node, constant)
     raise node.span.error(
         "this is not a domain", "write `0..9`, `{a, b}`, `grid(lo, hi, n)` or `[0, inf)`"
     )
+
+
+def _grid(node: tree.Call, constant: Constant) -> Domain:
+    check_count(node, 3, 3)
+    low, high = (_point(argument, constant) for argument in node.arguments[:2])
+    size = whole(node.arguments[2], constant)
+    if not low < high or size < 2:
+        raise node.span.error(
+            f"no grid has {size} points from {low:g} to {high:g}",
+            "give the smaller end, the larger end, and 2 or more points",
+        )
+    even = node.function.id == "grid"
+    first = math.expm1(math.log1p(high - low) / (size - 1))
+    step, near = ((high - low) / (size - 1), max(-low, high)) if even else (first, low)
+    if step < 4 * math.ulp(near):
+        raise node.span.error(
+            "this grid's points are too close to tell apart", "widen it, or use fewer points"
+        )
+    return Domain("grid" if even else "loggrid", low, high, size)
 
 
 def around(node: tree.Node, constant: Constant) -> Domain:
@@ -75,6 +87,14 @@ def whole(node: tree.Node, constant: Constant) -> int:
         hint = "use `round(…)`, or a `grid` for fractions" if abs(value) < _LARGEST else "reduce it"
         raise node.span.error(f"this is {value:g}, where a whole number up to 1e15 belongs", hint)
     return round(value)
+
+
+def _point(node: tree.Node, constant: Constant) -> float:
+    if abs(value := _finite(node, constant)) > _FARTHEST:
+        raise node.span.error(
+            f"this is {value:g}, and a point must be within 1e100 of 0", "use larger units"
+        )
+    return value
 
 
 def _finite(node: tree.Node, constant: Constant) -> float:

@@ -224,3 +224,17 @@ def test_gmm_gives_no_weight_to_a_rare_action_that_nobody_took():
     assert fit.estimates["a"] == pytest.approx(best.estimates["a"], abs=0.2 * best.std_errors["a"])
     assert fit.std_errors["a"] == pytest.approx(best.std_errors["a"], rel=0.1)
     assert fit.details["hansen"]["p_value"] > 0.01
+
+
+@pytest.mark.parametrize("actions", ["{1}", "{0, 1}\nrequire d == 1"])
+def test_gmm_with_no_choice_to_make_has_no_moments(actions):
+    model = ddclang.parse(
+        f"param a = 0.5\nparam p = 0.3 in (0, 1)\nstate x in 0..1\naction d in {actions}\n"
+        "shock eps[d] ~ gumbel()\npayoff = a * d * x + eps[d]\nnext x ~ bernoulli(p)\ndiscount 0.9"
+    )
+    panel = model.simulate(40, 4)
+    fit = model.estimate(panel, "gmm", instruments="x", fix="a")
+    assert fit.details["moments"] == 0
+    assert fit.estimates["p"] == pytest.approx(panel.x[panel.t > panel.t.min()].mean())
+    with pytest.raises(ddclang.OptionError, match="0 distinct moments"):
+        model.estimate(panel, "gmm", instruments="x")

@@ -90,7 +90,7 @@ class Moments:
         """Return the root of the weight by the model's own variance. It drops any repeats."""
         chances = self._chances(self.valuation.index(theta))[:, self.site]
         centred = self.instruments - (self.instruments * chances).sum(axis=1, keepdims=True)
-        weighed = (centred * np.sqrt(chances * self.cells.counts)).reshape(len(centred), -1)
+        weighed = (centred * np.sqrt(chances * self.cells.counts)).reshape(-1, chances.size)
         return _inverse_root(weighed @ weighed.T, float(self.cells.counts.sum()))
 
     def __call__(self, index: Numbers) -> Numbers:
