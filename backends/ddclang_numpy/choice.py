@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
+from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.stage import Stage
@@ -46,6 +47,16 @@ class Choice:
     def probability(self) -> Floats:
         """P(alternative | state)."""
         return np.asarray(self.weights.sum(axis=tuple(range(self.weights.ndim - 2))))
+
+    def shares(self, action: Variable) -> Floats:
+        """P(a discrete action's value | state)."""
+        problem = self.stage.problem
+        shape, own = problem.action_shape, problem.program.discrete_actions.index(action)
+        if self.best is not None and self.weights.size == math.prod(self.weights.shape[-2:]):
+            taken = np.unravel_index(np.arange(problem.alternative_count), shape)[own]
+            return np.asarray(np.arange(shape[own])[:, None] == taken[self.best.ravel()], float)
+        others = tuple(k for k in range(len(shape)) if k != own)
+        return np.asarray(self.probability.reshape(*shape, -1).sum(axis=others))
 
     def mean(self, expr: Expr) -> Floats:
         """Return the mean in each state of what each cell has one value of, such as an action."""

@@ -37,6 +37,11 @@ class Routes:
         late = [factor for _, factor in plan(stage)[_early(stage) :]]
         return math.inf if any(f.tails for f in late) else math.prod(f.count for f in late)
 
+    @staticmethod
+    def certain(stage: Stage) -> bool:
+        """Say whether each cell has one branch, whose column is the next state itself."""
+        return Routes.count(stage) == 1 and not _early(stage)
+
     def __init__(self, stage: Stage, cells: tuple[Ints, ...] | None, weight: Floats) -> None:
         steps, count = plan(stage), _early(stage)
         self.early, self.shape = steps[:count], tuple(n for _, n in first_axes(stage))

@@ -46,7 +46,9 @@ def forecast(solved: Solved, held: int, peak: int) -> tuple[str, int]:
     steps = peak + min(held, 2 * (choice.weights.nbytes + choice.values.nbytes))
     entries = chosen * (stage.joint_size // int(np.prod(stage.period.cells)))
     if fused.suits(stage):
-        return ("policy iteration in compiled kernels", steps + _KRYLOV * size)
+        # Certain paths are summed exactly, which leaves the general solver no step to take.
+        memory = peak if Routes.certain(stage) else steps
+        return ("policy iteration in compiled kernels", memory + _KRYLOV * size)
     if worth_assembling(stage) and (size <= MOST_DENSE or entries < 2e7):
         return ("Newton steps, each by a factorization", steps + _ASSEMBLED * entries)
     followed = min(chosen * Routes.count(stage), 12 * size)

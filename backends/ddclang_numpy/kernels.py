@@ -78,24 +78,45 @@ def best_choice(payoff: Floats, column: Any, weight: Floats, ahead: Floats) -> t
     return top, best
 
 
-@_compiled((*_TABLES, boolean, float64[::1], intp[::1]))
-def _sweep(payoff: Any, column: Any, weight: Any, back: bool, values: Any, best: Any) -> None:
+_ROWS = _given(float64, 2), _given(uint32, 2), _given(float64, 2, "A")
+_POLICY = intp[::1], uint32[::1], float64[::1], float64[::1]
+
+
+@_compiled((*_ROWS, boolean, float64[::1], *_POLICY))
+def _sweep(
+    payoff: Any,
+    column: Any,
+    weight: Any,
+    back: bool,
+    values: Any,
+    best: Any,
+    to: Any,
+    chance: Any,
+    earned: Any,
+) -> None:
     for k in range(len(values)):
         state, top, choice = np.uint64(len(values) - 1 - k if back else k), -np.inf, 0
-        for a in range(len(payoff)):
-            worth = payoff[a, state] + weight[0, a, state] * values[column[0, a, state]]
+        for a in range(payoff.shape[1]):
+            worth = payoff[state, a] + weight[state, a] * values[column[state, a]]
             if worth >= top:
                 top, choice = worth, a
-        values[state], best[state] = top, choice
+        values[state], best[state], to[state] = top, choice, column[state, choice]
+        chance[state], earned[state] = weight[state, choice], payoff[state, choice]
 
 
 def sweep(
     payoff: Floats, column: Any, weight: Floats, values: Floats, back: bool
-) -> tuple[Floats, Ints]:
-    """Do the same for one branch by Gauss–Seidel: each state sees the new values before it."""
-    top, best = values.copy(), np.empty(len(values), dtype=np.intp)
-    _sweep(payoff, column, weight, back, top, best)
-    return top, best
+) -> tuple[Floats, Ints, tuple[Any, Floats, Floats]]:
+    """Do the same for one branch by Gauss–Seidel: each state sees the new values before it.
+
+    The tables have a row for each state, since states are taken one at a time. The best entries
+    of `column`, `weight` and `payoff` come last.
+    """
+    size = len(values)
+    top, best = values.copy(), np.empty(size, dtype=np.intp)
+    chosen = np.empty(size, dtype=np.uint32), np.empty(size), np.empty(size)
+    _sweep(payoff, column, weight, back, top, best, *chosen)
+    return top, best, chosen
 
 
 @_compiled(*((intp, intp, k, k, _VECTOR, _VECTOR, float64[::1]) for k in _INDICES))

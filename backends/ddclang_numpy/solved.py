@@ -54,16 +54,14 @@ class Solved:
 
     def policy(self) -> dict[str, Floats]:
         """Return each action's probabilities, or its mean, as `Policies` holds them."""
-        problem, program = self.problem, self.problem.program
+        program = self.problem.program
         choices = [self.at_points(t) for t in range(1, (program.horizon or 1) + 1)]
-        shares = np.array([choice.probability for choice in choices])
-        shares, policy = shares.reshape(len(choices), *problem.action_shape, -1), {}
+        policy = {}
         for action in program.actions:
-            if action.domain.finite:
-                own = 1 + program.discrete_actions.index(action)
-                policy[action.name] = shares.sum(axis=tuple({*range(1, shares.ndim - 1)} - {own}))
-            else:
-                policy[action.name] = np.array([choice.mean(action.symbol) for choice in choices])
+            each = [
+                c.shares(action) if action.domain.finite else c.mean(action.symbol) for c in choices
+            ]
+            policy[action.name] = np.array(each) if len(each) > 1 else each[0][None]
         return policy
 
     def unsolved(self, t: int = 1) -> Bools:

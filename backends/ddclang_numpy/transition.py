@@ -269,11 +269,12 @@ class Lookahead:
 
     def total(self, stage: Stage) -> Numbers:
         """Return each cell's payoff plus its discounted expected value, with the states flat."""
-        payoff, ahead = stage.payoff, stage.discount * self.expect(stage)
-        if isinstance(payoff, np.ndarray) and isinstance(ahead, np.ndarray):
-            # Left to itself NumPy keeps the factors' order of axes, and flattening copies again.
-            return stage.flat(np.add(payoff, ahead, order="C"))
-        return stage.flat(payoff + ahead)
+        parts = payoff, discount, ahead = stage.payoff, stage.discount, self.expect(stage)
+        if any(isinstance(part, Jet) for part in parts):
+            return stage.flat(payoff + discount * ahead)
+        # Left to itself NumPy keeps the factors' order of axes, and flattening copies again.
+        total = np.multiply(discount, ahead, out=np.empty(np.broadcast(*parts).shape))
+        return stage.flat(np.add(payoff, total, out=total))
 
 
 def push(stage: Stage, mass: Numbers) -> Numbers:

@@ -95,6 +95,7 @@ SHOCK_FREE = {
     "cycles": MODELS["certain"].replace("min(max(y - 1 + 2 * b, 0), 19)", "(y + 1 + b) % 20"),
     "ties": MODELS["certain"].replace("sqrt(y + 0.1 * x) - 0.1 * (a + b)^2", "-0.1 * a^2"),
     "varying": MODELS["certain"].replace("0.95", "0.9 + 0.003 * x") + "\ntrait kind in 1..2",
+    "stopping for certain": MODELS["certain"] + "\nstop when a == 3 and x > 20",
     "barred": MODELS["certain"].replace("min(max(x - 2 + a, 0), 29)", "x - 2 + a")
     + "\nrequire x - 2 + a in 0..29",
 }
