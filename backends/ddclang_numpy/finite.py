@@ -42,16 +42,7 @@ class Induction:
             reached = _possible(choice).forward(reached.astype(float)) > 0
         assert stage.problem.program.terminal is not None
         span, hint = stage.problem.program.terminal.span, "guard it with `if`"
-        shown = stage.unflat(value_of(stage.terminal()))
-        fault = Fault(
-            stage.unflat(self.unsolved[-1]),
-            shown,
-            "the terminal value is {}",
-            hint,
-            span,
-            of_action=False,
-        )
-        raise stage.error(fault, stage.unflat(reached)) or span.error("this is not finite", hint)
+        raise stage.terminal_error(stage.unflat(reached)) or span.error("this is not finite", hint)
 
     def differentiate(
         self, problem: Problem, bindings: dict[Expr, Any]

@@ -242,7 +242,8 @@ def _laid_out(
     panel: Panel, program: Program, cells: Floats, market: Codes, period: Codes
 ) -> Floats:
     shape = (int(market.max()) + 1, int(period.max()) + 1)
-    require_room(program, panel.source, (*shape, cells.shape[2]))
+    latest = place(panel.source, panel.rows[period == shape[1] - 1])
+    require_room(program, latest, (*shape, cells.shape[2]), max(cells.shape[1], 1))
     laid, given = np.full(shape + cells.shape[1:], np.nan), ~np.isnan(cells).all(axis=(1, 2))
     laid[market[given], period[given]] = cells[given]
     return laid

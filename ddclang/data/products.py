@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,7 +38,8 @@ class ProductRows:
     def shelf(self, market: NDArray[Any], period: NDArray[Any]) -> Shelf:
         """Lay out the rows, given each one's market and period, both counted from 0."""
         shape = (int(market.max()) + 1, int(period.max()) + 1, self.products.size)
-        require_room(self.program, self.source, shape)
+        latest = place(self.source, self.time.rows[period == shape[1] - 1])
+        require_room(self.program, latest, shape, len(self.numbers) + 2)  # with rows and counts
         flat = np.ravel_multi_index((market, period, self.product), shape)
         counts = np.bincount(flat, minlength=int(np.prod(shape)))
         if counts.max() > 1:
@@ -56,12 +58,14 @@ class ProductRows:
         return Shelf(values, counts.reshape(shape) > 0, self.products, (self.source, rows))
 
 
-def require_room(program: Program, source: str, shape: tuple[int, int, int]) -> None:
-    if (size := shape[0] * shape[1] * shape[2]) > (limit := program.limits.max_cells):
+def require_room(program: Program, latest: str, shape: tuple[int, int, int], tables: int) -> None:
+    """Refuse too many or too large `tables`. `latest` is the place of the last period."""
+    if (size := math.prod(shape) * tables) > (limit := program.limits.max_cells):
         raise DataError(
-            f"{source} spans {shape[0]:,} markets, {shape[1]:,} periods and {shape[2]:,} products: "
-            f"{size:,} cells, past the limit of {limit:,}. Check `--time` and `--period`, or "
-            "raise `--max-states`: the limit is 10 times that."
+            f"{latest}: up to here the data span {shape[0]:,} markets, {shape[1]:,} periods and "
+            f"{shape[2]:,} products. That takes {size:,} numbers, past the limit of {limit:,}. "
+            "Check this time, `--time` and `--period`, or raise `--max-states`: the limit is 10 "
+            "times that."
         )
 
 

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any, Self, cast
 
 import numpy as np
+import sympy
 
 from ddclang.ir.nodes import ArgMax, Expr, Given, Node, symbols
 from ddclang.ir.search import maximize
@@ -71,6 +72,8 @@ class Scope:
         """Return one operation's value. Subclasses extend it to other kinds of number."""
         if isinstance(expr, Node):
             return expr.compute(*args)
+        if expr is sympy.zoo:  # a substitution divided by 0, and SymPy dropped the sign
+            return np.float64(np.nan)
         if expr.is_Pow:
             return args[0] ** args[1]
         return reduce(operator.add if expr.is_Add else operator.mul, args)

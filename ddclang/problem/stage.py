@@ -331,6 +331,14 @@ class Stage:
             expr = expr.xreplace({program.clock.symbol: program.clock.symbol + 1})
         return self.flat(self.scope(expr))[0, 0]
 
+    def terminal_error(self, among: Any = True) -> ModelError | None:
+        """Return the error for the first of these states whose terminal value is not finite."""
+        if not (terminal := self.problem.program.terminal):
+            return None
+        shown, message = self.unflat(value_of(self.terminal())), "the terminal value is {}"
+        bad, hint = ~np.isfinite(shown), "guard it with `if`"
+        return self.error(Fault(bad, shown, message, hint, terminal.span, of_action=False), among)
+
 
 def _within(fault: Fault, mask: Any) -> Fault:
     return Fault(

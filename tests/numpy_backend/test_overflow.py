@@ -38,3 +38,17 @@ def test_a_huge_penalty_that_can_be_avoided_is_harmless(players, horizon):
     periods = 1 + 0.9 + 0.81 if horizon else 10
     assert solution.converged
     assert solution.to_frame()["value"].max() == pytest.approx(np.euler_gamma * periods)
+
+
+@pytest.mark.parametrize(
+    ("players", "terminal", "shown"),
+    [
+        ("", "log(x)", "-inf"),
+        ("players {u, v}", "sqrt(x - 1)", "not a number"),
+        ("players 3 symmetric", "sqrt(x - 1)", "not a number"),
+        ("players 1", "1 / sum(x over rivals)", "not a number"),
+    ],
+)
+def test_a_terminal_value_that_is_not_finite_is_blamed(players, terminal, shown):
+    with pytest.raises(ddclang.ModelError, match=f":9:1: error: the terminal value is {shown}"):
+        model(players, f"horizon 3\nterminal = {terminal}\ninitial x = 0", "").solve()

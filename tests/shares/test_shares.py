@@ -223,3 +223,11 @@ def test_simulating_on_a_short_grid_warns(tmp_path):
     assert caught[0].filename == __file__
     run = ddc("simulate", file, "--periods", "8")
     assert run.status == 0 and run.err.startswith("warning: ") and "`held`" in run.err
+
+
+def test_a_stray_time_is_refused_before_its_periods_are_laid_out():
+    model = ddclang.parse(LOGIT)
+    frame = model.simulate(periods=5)
+    frame.loc[3, "t"] = 30_000_000
+    with pytest.raises(ddclang.DataError, match=r"row 3: .*30,000,000 periods.*past the limit"):
+        model.estimate(frame, "gmm")

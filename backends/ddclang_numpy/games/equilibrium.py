@@ -92,7 +92,10 @@ def solve_game(
         sweeps.append(solve_period(period, first, solver, max_iterations))
         periods.append(period)
         later = sweeps[-1].choice.value
-        sweeps[-1].choice.stage.dated(t).check(later)
+        stage = sweeps[-1].choice.stage.dated(t)
+        if t == horizon and not np.isfinite(later).all() and (error := stage.terminal_error()):
+            raise error
+        stage.check(later)
     found = verified(game, theta, periods[::-1], sweeps[::-1])
     if all(settled(game, sweep) for sweep in sweeps) and not (found.converged or thorough):
         return solve_game(game, theta, solver, max_iterations, found, thorough=True)
