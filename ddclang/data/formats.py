@@ -136,6 +136,8 @@ def _parquet(opener: Opener, origin: Origin) -> Table:
 
             def series(header: str) -> pd.Series:
                 cells = file.read([header], use_threads=False).column(0)
+                if len(cells) != len(rows):
+                    raise ValueError(f"`{header}` has {len(cells):,} of its {len(rows):,} rows")
                 return cells.to_pandas(strings_to_categorical=True, integer_object_nulls=True)
 
             return {k: from_series(series(headers[k]), origin, headers[k], rows) for k in positions}

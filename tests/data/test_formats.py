@@ -149,6 +149,18 @@ def test_what_is_written_reads_back(read, frame, tmp_path, extension):
             read(path)
 
 
+def test_a_parquet_column_that_lacks_rows_is_refused(read, frame, tmp_path):
+    write_frame(frame, path := tmp_path / "panel.parquet")
+    content = path.read_bytes()
+    footer = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    # The footer's count of rows, in Thrift's compact form, goes from 3 to 4.
+    path.write_bytes(
+        content[:footer] + content[footer:].replace(b"\x16\x06\x19", b"\x16\x08\x19", 1)
+    )
+    with pytest.raises(DataError, match="3 of its 4 rows"):
+        read(path)
+
+
 def test_a_write_that_is_refused_leaves_nothing(frame, tmp_path):
     with pytest.raises(OptionError, match="must end in"):
         write_frame(frame, tmp_path / "panel.doc")
