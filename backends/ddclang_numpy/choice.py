@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
@@ -36,12 +35,19 @@ class Choice:
     best: Ints | None = None  # the alternative that is taken for certain, if no formula applies
 
     @property
-    def cells(self) -> tuple[Ints, ...] | None:
-        """The cells that are chosen, where each state has just one."""
+    def _single(self) -> Ints | None:
+        """`best`, if each state has just one chosen cell."""
         if self.best is None or self.weights.size != self.best.size * self.weights.shape[-2]:
             return None
-        *front, _, state = np.unravel_index(np.arange(self.best.size), self.best.shape)
-        return (*front, self.best.ravel(), state)
+        return self.best
+
+    @property
+    def cells(self) -> tuple[Ints, ...] | None:
+        """The cells that are chosen, where each state has just one."""
+        if (best := self._single) is None:
+            return None
+        *front, _, state = np.unravel_index(np.arange(best.size), best.shape)
+        return (*front, best.ravel(), state)
 
     @cached_property
     def probability(self) -> Floats:
@@ -52,9 +58,9 @@ class Choice:
         """P(a discrete action's value | state)."""
         problem = self.stage.problem
         shape, own = problem.action_shape, problem.program.discrete_actions.index(action)
-        if self.best is not None and self.weights.size == math.prod(self.weights.shape[-2:]):
+        if (best := self._single) is not None:
             taken = np.unravel_index(np.arange(problem.alternative_count), shape)[own]
-            return np.asarray(np.arange(shape[own])[:, None] == taken[self.best.ravel()], float)
+            return np.asarray(np.arange(shape[own])[:, None] == taken[best.ravel()], float)
         others = tuple(k for k in range(len(shape)) if k != own)
         return np.asarray(self.probability.reshape(*shape, -1).sum(axis=others))
 

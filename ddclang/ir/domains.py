@@ -60,8 +60,10 @@ def _grid(node: tree.Call, constant: Constant) -> Domain:
             "give the smaller end, the larger end, and 2 or more points",
         )
     even = node.function.id == "grid"
-    first = math.expm1(math.log1p(high - low) / (size - 1))
-    step, near = ((high - low) / (size - 1), max(-low, high)) if even else (first, low)
+    if even:
+        step, near = (high - low) / (size - 1), max(-low, high)
+    else:  # the first step is the shortest
+        step, near = math.expm1(math.log1p(high - low) / (size - 1)), low
     if step < 4 * math.ulp(near):
         raise node.span.error(
             "this grid's points are too close to tell apart", "widen it, or use fewer points"
