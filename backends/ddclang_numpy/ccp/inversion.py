@@ -20,6 +20,9 @@ from ddclang.problem.faults import Fault
 from ddclang.problem.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
 
+_ROUNDING = 16 * float(np.finfo(float).eps)  # of a value that sums a few rounded terms
+MOST_ROUNDING = 1e-4  # a change in a probability above this is never excused as rounding error
+
 
 class Logit:
     """A Gumbel shock for each alternative, or one logistic shock between two."""
@@ -55,7 +58,13 @@ class Logit:
         return [Fault(stage.unflat(flat), 0.0, message, hint, span, of_action=False)]
 
     def log_probability(self, index: Numbers) -> Numbers:
-        return index - jets.logsumexp(index, 0)[0]
+        """Return log P(a) = index(a) - log Σ exp(index).
+
+        The level goes first. Its rounding error would keep the probabilities from summing to one,
+        and a valuation multiplies that miss by the level again.
+        """
+        centred = index - level(value_of(index))
+        return centred - jets.logsumexp(centred, 0)[0]
 
     def best(self, index: Numbers) -> Numbers:
         """Return the expected maximum of index plus shock."""
@@ -99,6 +108,17 @@ class Probit(Logit):
     def steepness(self, logs: Floats) -> Floats:
         both, z = _quantiles(logs)
         return np.where(both, np.exp(NORMAL.log_pdf(z[0]) - NORMAL.log_cdf(z).sum(axis=0)), 1.0)
+
+
+def level(index: Floats, axis: int = 0) -> Floats:
+    """Return the highest index among the alternatives, or 0 where none can be chosen."""
+    highest = index.max(axis=axis, keepdims=True)
+    return np.where(np.isfinite(highest), highest, 0.0)
+
+
+def rounding_error(index: Floats, axis: int = 0) -> Floats:
+    """Return how far rounding alone may move the differences between a state's indices."""
+    return _ROUNDING * np.abs(level(index, axis))
 
 
 def _lead(index: Numbers) -> tuple[Any, Numbers]:

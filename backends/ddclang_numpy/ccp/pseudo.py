@@ -90,8 +90,7 @@ def _iterate(task: Task, steps: int | None) -> Estimate:
         theta, iterations = optimum.theta, iterations + optimum.iterations
         if step == steps:
             break
-        logs = valuation.improved(theta)
-        change = float(np.abs(np.exp(logs / 2) - np.exp(valuation.logs / 2))[setting.seen].max())
+        logs, change = valuation.improved(theta)
         if settled := change < _SETTLED:
             break
     optimum = replace(optimum, iterations=iterations)

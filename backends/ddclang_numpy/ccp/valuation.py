@@ -17,6 +17,7 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
+from ddclang_numpy.ccp.inversion import MOST_ROUNDING, level, rounding_error
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.linear import Chain, Stalled
 from ddclang_numpy.transition import Lookahead
@@ -121,11 +122,11 @@ class Valuation:
         key = theta[self._dynamic].tobytes()
         if self._chain is None or self._chain[0] != key:
             self._chain = key, Chain(stage, self.chances[:1]).discounted()
-        level = float(stage.discount) if problem.structure.constant_discount else None
+        beta = float(stage.discount) if problem.structure.constant_discount else None
         # Near β = 1 the level would swamp the differences, so work from the busiest state.
-        relative = level is not None and not transpose
+        relative = beta is not None and not transpose
         try:
-            x = self._chain[1].solve(right - relative * right[self._busiest], transpose, level)
+            x = self._chain[1].solve(right - relative * right[self._busiest], transpose, beta)
         except Stalled:
             message = "the values under the estimated choice probabilities could not be found"
             raise NotSolved(discount.span.error(message, "try `hmss`").diagnostics) from None
@@ -162,7 +163,9 @@ class Valuation:
         if not (self.linear and on_line and (free is None or np.array_equal(free, late))):
             return self._index(theta, free, order)
         if self._line is None:
-            self._line = theta, self._index(theta, late, 1)
+            line = self._index(theta, late, 1)
+            # Without its level, the line is not rounded anew at each point of a search.
+            self._line = theta, line - level(line.value)
         anchor, line = self._line
         value = line.value + line.grad @ (theta - anchor)[late]
         return Jet(value, line.grad, None, order) if order else value
@@ -178,12 +181,21 @@ class Valuation:
             return Jet(index, np.zeros((*index.shape, len(free))), None, order)
         return index
 
-    def improved(self, theta: Floats) -> Floats:
-        """Return the table of log probabilities with which an agent would answer these values."""
+    def improved(self, theta: Floats) -> tuple[Floats, float]:
+        """Return the table of log probabilities with which an agent would answer these values.
+
+        With it comes the largest change in the square root of a probability, among the changes
+        that rounding does not explain. At a high level of payoffs, those never die out.
+        """
         logs = self.logs.copy()
+        change = np.zeros(logs.shape)
         for here in self.periods(theta):
-            logs[here.t] = np.where(here.open, self.shocks.log_probability(here.index), -np.inf)
-        return logs
+            t = here.t
+            logs[t] = np.where(here.open, self.shocks.log_probability(here.index), -np.inf)
+            moved = np.abs(np.exp(logs[t] / 2) - np.exp(self.logs[t] / 2))
+            noise = np.minimum(rounding_error(here.index), MOST_ROUNDING)
+            change[t] = np.where(moved < noise, 0.0, moved)
+        return logs, float(change[self.setting.seen].max())
 
     def direct(self, here: Valued, pull: Floats) -> Floats:
         """Return slopes in the index, by (alternative, site), as slopes in one period's values."""

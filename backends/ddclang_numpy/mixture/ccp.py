@@ -88,7 +88,7 @@ def estimate(task: Task) -> Estimate:
 
 def _iterate(task: Task, mixture: Mixture, separate: bool, theta: Floats, free: Ints) -> Optimum:
     setting, limit = Setting(task, mixture.complete), task.options.max_iterations or _MOST_ROUNDS
-    logs = Valuation(setting, sieve_of_degree(setting, 0).logs).improved(theta)
+    logs, _ = Valuation(setting, sieve_of_degree(setting, 0).logs).improved(theta)
     for count in range(1, limit + 1):
         valuation, prior = Valuation(setting, logs), mixture.prior
         static = mixture.using(
@@ -103,8 +103,7 @@ def _iterate(task: Task, mixture: Mixture, separate: bool, theta: Floats, free: 
             task.sample, mixture.using(_Static(setting, valuation), prior), separate
         )
         theta = _toward(pseudo, theta, found.theta, objective.value(theta))
-        logs = valuation.improved(theta)
-        change = float(np.abs(np.exp(logs / 2) - np.exp(valuation.logs / 2))[setting.seen].max())
+        logs, change = valuation.improved(theta)
         evidence = f"after {count} rounds of EM the choice probabilities change by {change:.0e}"
         if change < _SETTLED and gain < _GAIN + 1e-13 * abs(objective.value(theta)):
             return Optimum(

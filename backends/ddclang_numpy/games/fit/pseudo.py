@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Jet
 from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
 from ddclang_numpy.ccp.inference import wants_errors
+from ddclang_numpy.ccp.inversion import MOST_ROUNDING, rounding_error
+from ddclang_numpy.choice import Choice
 from ddclang_numpy.games.equations import factorized
 from ddclang_numpy.games.fit.inference import Linearized, Moments, bare_estimate
 from ddclang_numpy.games.fit.setting import GameSetting
@@ -112,14 +115,26 @@ class _Path:
     value: float  # the pseudo log-likelihood
 
 
+def largest_change(before: Sequence[Choice], after: Sequence[Choice]) -> float:
+    """Return the largest change in a probability, among those that rounding does not explain."""
+    changes = []
+    for old, new in zip(before, after, strict=True):
+        moved = np.abs(new.weights - old.weights)
+        shift = _centred(new.values[None]) - _centred(old.values[None])
+        shift = np.abs(shift).reshape(new.values.shape).max(axis=1, keepdims=True)
+        rounded = (shift < rounding_error(new.values, axis=1)) & (moved < MOST_ROUNDING)
+        changes.append(np.where(rounded, 0.0, moved).max())
+    return float(np.max(changes))
+
+
 def _follow(start: TwoSteps, steps: int | None, spectral: _Spectral) -> _Path:
     setting, optimum, iterations = start.setting, start.optimum, start.optimum.iterations
     valuation: Valuation = start.valuation
     limit = steps or setting.task.options.max_iterations or MOST_STEPS
     for step in range(1, limit + 1):
         play, held = valuation(optimum.theta), np.array(valuation.held)
-        pairs = zip(play.equations, held, play.choices, strict=True)
-        change = max(np.abs(e.choice(x).weights - new.weights).max() for e, x, new in pairs)
+        pairs = zip(play.equations, held, strict=True)
+        change = largest_change([equations.choice(x) for equations, x in pairs], play.choices)
         if (settled := bool(change < SETTLED)) or step == limit:
             break
         values = np.array(play.values)
