@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.ir.variables import Floats
 
-BIASED = "seems to bias the estimates"  # words of a warning that a study counts over its runs
+BIASED = "to bias the estimates"  # words of a warning that a study counts over its runs
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ def commonest_renewal(task: Task, taken: Floats) -> Renewal:
 
 
 class OnePeriodAhead(Valuation):
+    orthogonal = False
+
     def __init__(self, setting: Setting, logs: Floats) -> None:
         super().__init__(setting, logs)
         self.renewal = commonest_renewal(setting.task, setting.counts.sum(axis=(0, 2)))

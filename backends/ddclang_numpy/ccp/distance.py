@@ -20,6 +20,7 @@ from ddclang_numpy.ccp.pseudo import PseudoLikelihood
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.squares import Squares
 from ddclang_numpy.ccp.stages import first_stages
+from ddclang_numpy.ccp.support import Reliance
 from ddclang_numpy.ccp.valuation import Valuation
 
 _NOISY = 0.25
@@ -50,11 +51,15 @@ class Distance:
         slopes = np.moveaxis(self(exact.index(theta, exact.setting.task.free, 1)).full().grad, 2, 0)
         information, pulls = np.tensordot(slopes, slopes, ((1, 2), (1, 2))), -slopes * self.weight
         direct = -pulls / self.steepness
+        setting = exact.setting
+        on_logs = np.zeros((len(direct), *setting.shape))
+        on_logs[:, setting.site_period, :, setting.site_state] = direct.transpose(2, 0, 1)
         return inference.Conditions(
             inference.first_stage_scores(exact, self.first, theta, pulls, direct),
             information,
             information,
             simulated.variance(theta, pulls) if simulated else 0.0,
+            Reliance(self.first, on_logs, sees_choices=False),
         )
 
 
@@ -100,7 +105,7 @@ def _conclude(
     theta = estimate.optimum.theta
     warnings = (*estimate.warnings, *inference.coverage_warnings(exact, theta))
     estimate = replace(estimate, warnings=warnings)
-    if not inference.wants_errors(exact.setting, estimate):
+    if not inference.wants_errors(exact.setting, estimate, relies=True):
         return estimate
     conditions = distance.conditions(exact, theta, simulated)
     objective = Squares(simulated or exact, distance)
@@ -128,7 +133,7 @@ def _smoothing_bias(exact: Valuation, estimate: Estimate) -> Iterator[str]:
     shifts = np.nan_to_num(np.abs(informed @ informed.T @ slopes.gradient) / errors)
     if shifts.max() > _BIASED:
         yield (
-            f"the first stage {BIASED}: the choices themselves put "
+            f"the first stage seems {BIASED}: the choices themselves put "
             f"`{space.names[late[shifts.argmax()]]}` about {shifts.max():.1f} standard errors "
             "away. This method takes the first stage's smoothing for fact. Smooth less "
             "(`--bandwidth`, `--degree`), or use `ccp` or `npl`"

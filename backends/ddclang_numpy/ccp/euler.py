@@ -8,6 +8,7 @@ market's law of motion is never used. The gap is then a surprise, plus any hidde
 from __future__ import annotations
 
 import math
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -216,10 +217,25 @@ class Euler:
         return np.asarray(self._grouped(self.counts.sum(axis=0).ravel()))
 
     @property
-    def lopsided(self) -> Bools:
-        """Mark the equations at whose point one of the two alternatives was never taken."""
-        never = self.smoothed < _NONE * self.unit
-        return np.asarray(self._grouped(never | never[self.renewal.alternative]))
+    def never_taken(self) -> Bools:
+        """Mark what could be chosen and never was, by (alternative, point)."""
+        return np.asarray(self.open & (self.smoothed < _NONE * self.unit))
+
+    def with_rarer_zeros(self) -> Euler:
+        """Return the equations with the log probability of what was never taken lowered by 1."""
+        lowered = copy(self)
+        lowered.shortfall = self.shocks.shortfall(self._logs() - self.never_taken)
+        return lowered
+
+    def lopsided(self, theta: Floats) -> Floats:
+        """Return how far, from 0 to 1, each equation rests on an alternative that nobody took.
+
+        That is one of its own two, or the renewal action in a state that either leads to.
+        """
+        never, action = self.never_taken, self.renewal.alternative
+        later = self._expected(self._stage(theta), 1.0 * never[action], self.dates.shifted(1), 0.0)
+        lacking = np.maximum(never, later)
+        return np.asarray(self._grouped(np.maximum(lacking, lacking[action])))
 
 
 def slopes(x: Numbers, size: int) -> Floats:

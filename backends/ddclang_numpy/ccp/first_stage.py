@@ -11,6 +11,7 @@ import numpy as np
 from ddclang.ir.families import special
 from ddclang.ir.variables import Floats
 from ddclang.likelihood.kernel import silverman
+from ddclang.results.run import BIASED
 from ddclang_numpy.ccp.setting import Setting
 from ddclang_numpy.ccp.sieve import Sieve, best_sieve, sieve_of_degree
 
@@ -71,9 +72,9 @@ def _strength(sieve: Sieve) -> float:
 def _frequency(setting: Setting) -> FirstStage:
     blend, empty = _filled(setting, lambda table: table)
     warning = (
-        f"in {empty:,} states the data never show some feasible action, so frequencies are a poor "
-        "guide there and the estimates may be biased. Each got one more choice, split by the "
-        "overall shares. The default first stage, or `npl`, avoids this"
+        f"some frequencies are zero, which is apt {BIASED}: in {empty:,} states the data never "
+        "show some feasible action. Each got one more choice, split by the overall shares, and the "
+        "standard errors do not allow for that. `--first-stage logit`, or `npl`, avoids this"
     )
     return FirstStage(*blend, "frequencies", {"kind": "frequency"}, (warning,) * bool(empty))
 

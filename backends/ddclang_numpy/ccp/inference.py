@@ -27,6 +27,7 @@ from ddclang.problem.problem import Problem
 from ddclang_numpy.ccp.first_stage import FirstStage
 from ddclang_numpy.ccp.goodness import goodness_of_fit
 from ddclang_numpy.ccp.setting import Setting
+from ddclang_numpy.ccp.support import Reliance, thin_cells, with_thin_cells
 from ddclang_numpy.ccp.valuation import Trace, Valuation, Valued
 
 Scores = list[tuple[Cells, Floats]]  # each array is by (cell, condition)
@@ -41,6 +42,7 @@ class Conditions:
     information: Floats  # for telling which entries the data decide
     bread: Floats  # minus the conditions' derivatives in the free entries
     noise: Floats | float = 0.0  # the covariance that simulation adds
+    reliance: Reliance | None = None  # if the first stage's error moves them to first order
 
 
 def first_stage_scores(
@@ -179,6 +181,10 @@ def with_errors(
     found = inherited(found, task.problem.space, free, bread, late)
     covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
+    if conditions.reliance:
+        influence = found.informed @ _influence(found, bread) * late
+        covariance, doubts = with_thin_cells(setting, conditions.reliance, influence, covariance)
+        warnings += doubts
     if (dictated := _dictated(found, bread, outer_of_rows) & late).any():
         covariance[dictated], covariance[:, dictated] = np.nan, np.nan
         names = [task.problem.space.names[k] for k in free[dictated]]
@@ -191,9 +197,13 @@ def with_errors(
     if kind == "cluster" and panel.agents <= size:
         covariance = np.full_like(covariance, np.nan)
         warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
-    return replace(
-        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
-    )
+    estimate = replace(estimate, unidentified=found.unidentified, warnings=tuple(warnings))
+    return estimate if kind == "none" else replace(estimate, covariance=covariance)
+
+
+def _influence(found: Identification, bread: Floats) -> Floats:
+    """Return the estimate's slopes in the conditions, along each direction of unit information."""
+    return np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
 
 
 def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
@@ -201,15 +211,18 @@ def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
 
     In directions of unit information, an estimate's variance should be about 1 or more.
     """
-    influence = np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
+    influence = _influence(found, bread)
     variances, turn = np.linalg.eigh(influence @ meat @ influence.T)
     shares = (found.informed @ turn) ** 2
     still = shares @ (variances < _STILL) > 0.1 * shares.sum(axis=1)
     return np.asarray(still & ~found.undecided)
 
 
-def wants_errors(setting: Setting, estimate: Estimate) -> bool:
-    return bool(len(setting.task.free)) and estimate.se not in ("none", "bootstrap")
+def wants_errors(setting: Setting, estimate: Estimate, relies: bool = False) -> bool:
+    """Say whether to compute them. A fit that `relies` on thin cells is judged by them too."""
+    if not len(setting.task.free):
+        return False
+    return estimate.se not in ("none", "bootstrap") or (relies and bool(thin_cells(setting).any()))
 
 
 def bare_estimate(

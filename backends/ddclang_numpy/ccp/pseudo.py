@@ -16,6 +16,7 @@ from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.dependence import OnePeriodAhead
 from ddclang_numpy.ccp.first_stage import FirstStage
 from ddclang_numpy.ccp.stages import first_stages
+from ddclang_numpy.ccp.support import Reliance
 from ddclang_numpy.ccp.valuation import Valuation
 
 _MOST_STEPS = 100
@@ -53,10 +54,16 @@ class PseudoLikelihood:
         pulls = -np.moveaxis(score, -1, 0) * weight * setting.shocks.steepness(logs.value)
         own = setting.at_cells(score)
         outer = (own.T * cells.counts) @ own
+        reliance = None
+        if first and not valuation.orthogonal:
+            periods = list(valuation.periods(theta))[::-1]
+            slopes = np.array([valuation.trace(theta, periods, pull).logs for pull in pulls])
+            reliance = Reliance(first, slopes, sees_choices=True)
         return inference.Conditions(
             [(cells, own), *inference.first_stage_scores(valuation, first, theta, pulls)],
             outer,
             outer if se == "opg" else -self.objective.hessian(theta, free),
+            reliance=reliance,
         )
 
 
@@ -132,7 +139,7 @@ def _as_pseudo(pseudo: PseudoLikelihood, estimate: Estimate) -> Estimate:
 
 def _conclude(pseudo: PseudoLikelihood, first: FirstStage | None, estimate: Estimate) -> Estimate:
     setting = pseudo.valuation.setting
-    if not inference.wants_errors(setting, estimate):
+    if not inference.wants_errors(setting, estimate, relies=not pseudo.valuation.orthogonal):
         return estimate
     conditions = pseudo.conditions(estimate.optimum.theta, first, estimate.se)
     return inference.with_errors(setting, estimate, pseudo.objective, conditions)

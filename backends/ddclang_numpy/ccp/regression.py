@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,17 @@ from ddclang.problem.problem import Problem
 from ddclang_numpy.ccp.euler import Dates, Euler, slopes
 from ddclang_numpy.ccp.instruments import instrument_columns
 from ddclang_numpy.ccp.setting import late_entries, second_step
+from ddclang_numpy.ccp.support import (
+    NAMED,
+    UNSUPPORTED,
+    alternative_text,
+    values_text,
+    widening_note,
+)
 
 _MANY_MARKETS = 20  # from this many, standard errors are clustered by default
 _MOST_ROUNDS = 50
+_LOPSIDED = 0.05  # of the equations
 _WEAK = 10  # a first-stage F below this
 
 
@@ -114,6 +123,8 @@ def eccp(whole: Task) -> Estimate:
     details = {"pseudo": True, "action": euler.renewal.text, "equations": int(used.sum())}
     details |= {"markets": markets, "criterion": -2 * objective.value(optimum.theta)}
     warnings = [*task.sample.warnings, *_doubts(objective)]
+    if unsupported := _unsupported(objective, optimum.theta):
+        warnings.append(unsupported)
     # Without instruments this still matters: today's states stand in for next period's.
     if len(late) and (f := objective.strength(optimum.theta, late)) is not None:
         details |= {"first_stage_f": f} if options.instruments else {}
@@ -134,7 +145,7 @@ def eccp(whole: Task) -> Estimate:
     )
     if options.se == "none" or not len(task.free):
         return estimate
-    return _with_errors(objective, estimate, late, markets)
+    return _with_errors(objective, estimate, late, markets, widened=bool(unsupported))
 
 
 def _least_squares(euler: Euler, first: Optimum, late: Ints) -> tuple[Projected, Optimum]:
@@ -162,15 +173,46 @@ def _doubts(objective: Projected) -> Iterator[str]:
         )
     if lost := int((euler.valid & ~used).sum()):
         yield f"{lost:,} equations were left out, since they lack an instrument or its lag"
-    weight = objective.root**2 * used
-    if (share := weight[euler.lopsided].sum() / weight.sum()) > 0.05:
-        yield (
-            f"in {share:.0%} of the equations some action is never taken, so frequencies are a "
-            "poor guide and the estimates may be biased toward zero. Use larger markets"
+
+
+def _unsupported(objective: Projected, theta: Floats) -> str | None:
+    """Return a warning if many equations hold the log of a frequency that is zero."""
+    euler = objective.euler
+    weight = objective.root**2 * objective.used
+    share = float((weight * euler.lopsided(theta)).sum() / weight.sum())
+    if not share > _LOPSIDED:
+        return None
+    lacking = (euler.never_taken & euler.visited).reshape(euler.shape).sum(axis=1)
+    visits = euler.visited.reshape(euler.shape[1:]).sum(axis=0)
+    places = []
+    for cell in np.argsort(-lacking.ravel())[: min(NAMED, np.count_nonzero(lacking))]:
+        alternative, own = divmod(int(cell), lacking.shape[1])
+        state = values_text(euler.own, np.unravel_index(own, euler.own_shape))
+        places.append(
+            f"`{alternative_text(euler.problem, alternative)}` at `{state}` "
+            f"(in {lacking[alternative, own]:,} of {visits[own]:,} markets and periods)"
         )
+    return (
+        f"{UNSUPPORTED}: {share:.0%} of the equations need one that nobody made, above all "
+        f"{'; '.join(places)}. Use larger markets, or write the market's laws and use `nfxp`"
+        + widening_note(euler.task.options)
+    )
 
 
-def _with_errors(objective: Projected, estimate: Estimate, late: Ints, markets: int) -> Estimate:
+def _possible_bias(objective: Projected, theta: Floats, free: Ints) -> Floats:
+    """Return the change in the conditions if the log of each zero frequency were 1 lower.
+
+    All of those logs err the same way, so the spread of the scores does not show it.
+    """
+    lowered = copy(objective)
+    lowered.euler = objective.euler.with_rarer_zeros()
+    before = objective.slopes(theta, free, False).gradient
+    return lowered.slopes(theta, free, False).gradient - before
+
+
+def _with_errors(
+    objective: Projected, estimate: Estimate, late: Ints, markets: int, widened: bool
+) -> Estimate:
     """Stack the first step's scores and the regression's, and sum them by market and period."""
     task, dates, theta = objective.euler.task, objective.euler.dates, estimate.optimum.theta
     free, is_late = task.free, np.isin(task.free, late)
@@ -195,6 +237,9 @@ def _with_errors(objective: Projected, estimate: Estimate, late: Ints, markets: 
         lags = math.ceil(math.sqrt(dates.size / (dates.market.max() + 1)))
         kind, source = "newey-west", f"Newey and West's formula, with {lags} lags in each market"
         meat = _newey_west(dates, scores, lags)
+    if widened:
+        bias = _possible_bias(objective, theta, free) * is_late
+        meat = meat + np.outer(bias, bias)
     bread = outer + is_late[:, None] * own.outer
     found = inherited(found, task.problem.space, free, bread, is_late)
     covariance = sandwich(bread, meat, found.informed, found.undecided)

@@ -55,6 +55,9 @@ class Trace:
 class Valuation:
     """Exact values under the probabilities `logs`. A period with no data is solved instead."""
 
+    # Whether an error in the probabilities moves the values only by its square: see `trace`.
+    orthogonal = True
+
     def __init__(self, setting: Setting, logs: Floats) -> None:
         self.setting, self.logs, self.shocks = setting, logs, setting.shocks
         self.second_order = setting.second_order

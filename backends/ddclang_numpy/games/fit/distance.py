@@ -54,7 +54,7 @@ def _least_squares(task: GameTask, weighting: str | None) -> Estimate:
     details = {"criterion": -2 * distance.value(theta), "weighting": weighting or "visits"}
     warnings = (*first.warnings, *valuation.warnings)
     estimate = bare_estimate(setting, first, optimum, warnings, details)
-    if not wants_errors(setting, estimate):
+    if not wants_errors(setting, estimate, relies=weighting != "optimal"):
         return estimate
     moments = Moments(setting, distance.chance(theta, task.free, 1), distance.weights)
     if weighting != "optimal":  # with those weights the first stage's error cancels

@@ -20,6 +20,7 @@ from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
 from ddclang_numpy.ccp import inference
 from ddclang_numpy.ccp.first_stage import FirstStage
+from ddclang_numpy.ccp.support import Reliance
 from ddclang_numpy.games.equations import factorized, scattered
 from ddclang_numpy.games.fit.setting import GameSetting
 from ddclang_numpy.games.fit.valuation import FromProbabilities, Valuation
@@ -77,6 +78,7 @@ class Moments:
         self.bread = self.pulls.T @ slopes.reshape(-1, size)
         informed = (np.sqrt(visits * fisher[..., None]) * slopes).reshape(-1, size)
         self.information = informed.T @ informed
+        self.reliance: Reliance | None = None
 
     def add_first_stage(
         self, valuation: FromProbabilities, first: FirstStage, slopes: Floats
@@ -84,6 +86,7 @@ class Moments:
         """Add how a choice moves the conditions, given their `slopes` in the values held."""
         setting = self.setting
         on_logs = np.array([valuation.inversions[k].pulled_back(x) for k, x in enumerate(slopes)])
+        self.reliance = Reliance(first, np.moveaxis(on_logs, -1, 0), sees_choices=True)
         for j in range(on_logs.shape[-1]):
             moved = first.influence(on_logs[..., j])
             self.table[setting.site_period, :, setting.site_state, j] += moved.T
@@ -91,14 +94,16 @@ class Moments:
     def conclude(self, estimate: Estimate, objective: Objective) -> Estimate:
         sample = self.setting.sample
         scores = [(sample.choices.cells, sample.summed(self.table))]
-        conditions = inference.Conditions(scores, self.information, self.bread)
+        conditions = inference.Conditions(scores, self.information, self.bread, 0.0, self.reliance)
         estimate = inference.with_errors(self.setting, estimate, objective, conditions)
         note = (
             "the standard errors take the `empirical` frequencies as known. `--se bootstrap` "
             "allows for them"
         )
         counted = any(table.use != "initial" for table in self.setting.problem.program.empiricals)
-        return replace(estimate, warnings=(*estimate.warnings, *[note] * counted))
+        if not counted or estimate.covariance is None:
+            return estimate
+        return replace(estimate, warnings=(*estimate.warnings, note))
 
 
 def bare_estimate(

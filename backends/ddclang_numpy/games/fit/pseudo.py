@@ -175,7 +175,7 @@ def _iterate(task: GameTask, steps: int | None) -> Estimate:
     notes += ["Plain steps did not settle quickly, so spectral ones were taken."] * spectral.used
     details = {"steps": path.steps, "spectral": spectral.used, "pseudo_loglik": path.value}
     estimate = bare_estimate(setting, start.first, path.optimum, warnings, details, notes)
-    if not wants_errors(setting, estimate) or not (steps or path.settled):
+    if not wants_errors(setting, estimate, relies=bool(steps)) or not (steps or path.settled):
         return estimate
     taken = None if path.settled else path.steps
     moments = _moments(start, path.valuation, path.optimum.theta, taken)
