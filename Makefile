@@ -1,9 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+CYIPOPT := .venv/.cyipopt
 PEERS := .venv-peers
 MINUTES ?= 10
 FIRST ?= 0
+# Tests and benchmarks use the IPOPT that pip gives a user. `make test DDC_IPOPT=cyipopt` uses the other.
+test studies bench fuzz: export DDC_IPOPT ?= casadi
 # One BLAS thread for each worker: the tests already fill the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
@@ -12,13 +15,13 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --di
 demo: $(INSTALLED)
 	$(BIN)/ddc compare rust1987
 
-test: $(INSTALLED)
+test: $(CYIPOPT)
 	$(PYTEST) -m "not study"
 
-studies: $(INSTALLED)
+studies: $(CYIPOPT)
 	$(PYTEST) -m study
 
-bench: $(INSTALLED) $(PEERS)/.installed
+bench: $(CYIPOPT) $(PEERS)/.installed
 	$(BIN)/python -m compileall -q ddclang backends  # as pip does, and has done for the libraries
 	$(BIN)/python benchmarks/bench.py $(CASES)
 
@@ -37,6 +40,10 @@ $(INSTALLED): pyproject.toml
 	$(BIN)/python -m pip install -qq --upgrade pip
 	$(BIN)/python -m pip install -qq --no-compile --editable ".[dev]"
 	-$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib ddclang backends
+	touch $@
+
+$(CYIPOPT): $(INSTALLED)
+	$(BIN)/python -m pip install -qq --group cyipopt
 	touch $@
 
 $(PEERS)/.installed: benchmarks/peers/requirements.txt

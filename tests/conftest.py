@@ -1,4 +1,5 @@
 import os
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -34,3 +35,19 @@ def buses(rust_folder):
     from ddclang.data.public import rust1987
 
     return cache(lambda groups=(4,), bins=90: rust1987(groups, bins, rust_folder))
+
+
+@pytest.fixture(params=["cyipopt", "casadi"])
+def route(request, monkeypatch):
+    """Run a test by each route to IPOPT. Under CI a missing one fails, where it has wheels."""
+    from ddclang.errors import Error
+    from ddclang_pyomo.routes import installed_routes
+
+    monkeypatch.setenv("DDC_IPOPT", request.param)
+    try:
+        installed_routes()
+    except Error as error:
+        if os.environ.get("CI") and sys.version_info < (3, 14):
+            raise
+        pytest.skip(str(error))
+    return request.param

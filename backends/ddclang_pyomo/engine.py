@@ -17,7 +17,7 @@ from ddclang.likelihood.evidence import Evidence
 from ddclang.methods import engine, require_applicable
 from ddclang.problem.problem import Problem
 from ddclang_pyomo.formulation import Formulation
-from ddclang_pyomo.methods import MPEC
+from ddclang_pyomo.methods import MPEC_PROGRAM
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -28,7 +28,7 @@ _WIDTH, _MOST_CHARACTERS = 100, 700  # of a line, and of an expression
 @np.errstate(all="ignore")
 def show(model: Model) -> str:
     """Return the program that `mpec` solves, with every parameter free."""
-    require_applicable(MPEC, model._structure)
+    require_applicable(MPEC_PROGRAM, model._structure)
     program, notes = _with_tables(model._program)
     problem = Problem(program, structure=model._structure)
     found = Formulation(problem, problem.space.start, np.arange(problem.space.size))

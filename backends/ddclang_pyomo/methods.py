@@ -1,11 +1,14 @@
 """The estimator of this backend, and the structure that it needs."""
 
+from dataclasses import replace
+
 from ddclang.likelihood.needs import computable_evidence, hidden_types, smooth_choices
 from ddclang.methods import Method
-from ddclang_pyomo.needs import discrete_actions, logit_or_probit, no_jumps, plain_game
+from ddclang_pyomo.needs import discrete_actions, ipopt, logit_or_probit, no_jumps, plain_game
 from ddclang_pyomo.size import few_cells
 
-MPEC = Method(
+# What it takes to write the program, which `build` and `show --pyomo` do with no IPOPT.
+MPEC_PROGRAM = Method(
     "mpec",
     "maximum likelihood, with the Bellman equation as constraints (Su and Judd 2012)",
     "ddclang_pyomo.mpec:estimate",
@@ -26,3 +29,11 @@ MPEC = Method(
         game=True,
     ),
 )
+
+
+def _with_ipopt(method: Method) -> Method:
+    for_games = method.for_games and _with_ipopt(method.for_games)
+    return replace(method, needs=(*method.needs, ipopt), for_games=for_games)
+
+
+MPEC = _with_ipopt(MPEC_PROGRAM)

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import math
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import Diagnostic, Error
 from ddclang.ir.game import levels, state_count
 from ddclang.ir.nodes import symbols
 from ddclang.ir.structure import Structure
 from ddclang.ir.view import ApartView, Cells
 from ddclang.likelihood.needs import smooth_choices
+from ddclang_pyomo.routes import installed_routes
 
 _CONST = "make `{}` a `const`, if it need not be estimated"
+
+
+def ipopt(structure: Structure) -> Diagnostic | None:
+    """IPOPT is installed. Solving a program needs that, and writing one does not."""
+    try:
+        installed_routes()
+    except Error as error:
+        return Diagnostic(structure.program.payoff.span, str(error))
+    return None
 
 
 def discrete_actions(structure: Structure) -> Diagnostic | None:

@@ -23,7 +23,7 @@ from ddclang.options import FitOptions, sort_options
 from ddclang.problem.problem import Problem
 from ddclang_pyomo import bridge
 from ddclang_pyomo.formulation import formulate, solved_likelihood
-from ddclang_pyomo.methods import MPEC
+from ddclang_pyomo.methods import MPEC_PROGRAM
 
 if TYPE_CHECKING:
     from ddclang.model import Data
@@ -41,7 +41,7 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     if not isinstance(model, Model):
         raise OptionError(f"`build` takes a model from `ddclang.load`, not {model!r}")
     reading, fit = sort_options(options, DataOptions, FitOptions)
-    require_applicable(MPEC, model._structure)
+    require_applicable(MPEC_PROGRAM, model._structure)
     panel = estimation.read(model._program, data, reading, fit.extra_columns)
     panel = ended_at_stops(model._program, model._structure, panel, fit)
     program, notes = with_frequencies(model._program, panel)

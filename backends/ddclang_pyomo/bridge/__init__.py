@@ -1,4 +1,4 @@
-"""Solve any smooth Pyomo model with IPOPT, through cyipopt, with exact sparse derivatives.
+"""Solve any smooth Pyomo model with IPOPT, with exact sparse derivatives.
 
 A model passes through four stages:
 
@@ -7,6 +7,7 @@ A model passes through four stages:
 - `program` adds the bounds and the starting point.
 - `ipopt` solves the program and loads the solution into the model.
 
+`solver` picks the route to IPOPT, `by_cyipopt` or `by_casadi`. Both run the same `callbacks`.
 `expressions` holds functions to write models with.
 """
 

@@ -1,22 +1,25 @@
-"""Solve a Pyomo model with cyipopt."""
+"""Solve a Pyomo model with IPOPT."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import closing
 from typing import Any
 
-import cyipopt
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang_pyomo.bridge.operations import Floats, Integers
+from ddclang_pyomo.bridge.callbacks import Callbacks
+from ddclang_pyomo.bridge.guard import Guarded
+from ddclang_pyomo.bridge.operations import Floats
+from ddclang_pyomo.bridge.options import LARGEST_INTEGER, set_options
 from ddclang_pyomo.bridge.outcome import INFEASIBLE, SOLVED, UNDEFINED, Outcome, describe
 from ddclang_pyomo.bridge.program import Program, compile_model
 from ddclang_pyomo.bridge.scaling import Scaling, scaling_of
+from ddclang_pyomo.bridge.solver import LastPoint, load_route
 
 _VIOLATION = 10  # the largest violation of a solution, in tolerances
-_RIDGE = 1e-10  # in scaled units: far above rounding error, and far below any real curvature
 
 _SETTINGS: dict[str, str | float] = {
     "option_file_name": "",  # a stray ipopt.opt must not change results
@@ -38,7 +41,8 @@ def solve(
     """Solve a concrete model from its variables' values, and load the last point into them.
 
     The solve has converged if IPOPT's scaled optimality error is within `tolerance` and no
-    constraint is violated by more than ten times that. `ipopt_options` go to IPOPT as given.
+    constraint is violated by more than ten times that. `ipopt_options` override all others.
+    An exception in a callback, Ctrl-C included, stops the solve and leaves the model as it was.
 
     A `scaling_factor` suffix sets the units of both tests, in place of IPOPT's own scaling.
     The objective may be flat in the variables `damped`: they get a slight curvature in the
@@ -50,7 +54,7 @@ def solve(
         raise OptionError(f"The iteration limit cannot be negative, but is {max_iterations}.")
     program = compile_model(model)
     scaling = scaling_of(model, program)
-    callbacks = _Callbacks(program, scaling, damped)
+    callbacks = Callbacks(program, scaling, damped)
     limit = _VIOLATION * tolerance
     x = program.point()
     multipliers = np.zeros(len(program.constraints))
@@ -66,16 +70,11 @@ def solve(
             "tol": float(tolerance),
             "constr_viol_tol": float(limit / scaling.constraints.min(initial=1.0)),
             "nlp_scaling_method": "user-scaling" if scaling.given else "gradient-based",
-            "max_iter": int(max_iterations),
+            "max_iter": int(min(max_iterations, LARGEST_INTEGER)),
             **(ipopt_options or {}),
         }
-        problem = _problem(program, callbacks, options)
-        if scaling.given:
-            rows = scaling.constraints[callbacks.rows]
-            problem.set_problem_scaling(scaling.objective, scaling.variables, rows)
-        x, info = problem.solve(x)
-        code = int(info["status"])
-        multipliers[callbacks.rows] = program.sign * info["mult_g"]
+        code, x, found = _run(callbacks, scaling, options, x)
+        multipliers[callbacks.rows] = program.sign * found
         program.load(x)
     violations = program.violations(x)
     feasible = bool((violations * scaling.constraints <= limit).all())
@@ -92,70 +91,17 @@ def solve(
     )
 
 
-class _Callbacks:
-    """A program as cyipopt calls it. IPOPT shortens any step to a value that is not finite."""
-
-    def __init__(self, program: Program, scaling: Scaling, damped: Collection[Any]) -> None:
-        self._tape, self._sign = program.tape, program.sign
-        self._pattern = self._tape.jacobian_pattern
-        self._split = int(np.searchsorted(self._pattern.rows, len(program.constraints)))
-        # A constraint with no free variable would make the Jacobian singular, so it is left out.
-        self.rows, self._renumbered = np.unique(
-            self._pattern.rows[: self._split], return_inverse=True
-        )
-        chosen = set(map(id, damped))
-        self._damped = np.flatnonzero([id(variable) in chosen for variable in program.variables])
-        self._ridge = _RIDGE * scaling.variables[self._damped] ** 2 / scaling.objective
-        self.iterations = 0
-
-    def objective(self, x: Floats) -> float:
-        return self._sign * float(self._tape.values(x)[-1])
-
-    def gradient(self, x: Floats) -> Floats:
-        gradient = np.zeros(len(x))
-        gradient[self._pattern.columns[self._split :]] = self._tape.jacobian(x)[self._split :]
-        return self._sign * gradient
-
-    def constraints(self, x: Floats) -> Floats:
-        return self._tape.values(x)[self.rows]
-
-    def jacobianstructure(self) -> tuple[Integers, Integers]:
-        return self._renumbered, self._pattern.columns[: self._split]
-
-    def jacobian(self, x: Floats) -> Floats:
-        return self._tape.jacobian(x)[: self._split]
-
-    def hessianstructure(self) -> tuple[Integers, Integers]:
-        pattern = self._tape.hessian_pattern  # IPOPT adds up entries that are listed twice
-        return np.append(pattern.rows, self._damped), np.append(pattern.columns, self._damped)
-
-    def hessian(self, x: Floats, multipliers: Floats, objective: float) -> Floats:
-        weights = np.zeros(self._pattern.shape[0])
-        weights[self.rows] = multipliers
-        weights[-1] = self._sign * objective
-        return np.append(self._tape.hessian(x, weights), objective * self._ridge)
-
-    def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
-        self.iterations = iteration
-        return True
-
-
-def _problem(program: Program, callbacks: _Callbacks, options: Mapping[str, str | float]) -> Any:
-    problem = cyipopt.Problem(
-        n=len(program.variables),
-        m=len(callbacks.rows),
-        problem_obj=callbacks,
-        lb=program.variable_bounds[0].copy(),
-        ub=program.variable_bounds[1].copy(),
-        cl=program.constraint_bounds[0, callbacks.rows],
-        cu=program.constraint_bounds[1, callbacks.rows],
-    )
-    for name, value in options.items():
-        try:
-            problem.add_option(name, value)
-        except TypeError:
-            raise OptionError(f"IPOPT has no option `{name}` that takes {value!r}.") from None
-    return problem
+def _run(
+    callbacks: Callbacks, scaling: Scaling, options: Mapping[str, object], start: Floats
+) -> LastPoint:
+    guarded = Guarded(callbacks)
+    with closing(load_route()(callbacks, guarded)) as solver:
+        set_options(solver, options)
+        if scaling.given:
+            constraints = scaling.constraints[callbacks.rows]
+            solver.set_scaling(scaling.objective, scaling.variables, constraints)
+        with guarded.raising_afterwards():
+            return solver.solve(start)
 
 
 def _culprit(program: Program, x: Floats, code: int, feasible: bool) -> str:
