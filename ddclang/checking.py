@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ddclang.errors import OptionError
 from ddclang.ir.findings import findings, game_findings
-from ddclang.ir.mistakes import likely_mistakes
+from ddclang.ir.mistakes import likely_mistakes, merged
 from ddclang.methods import engine, every_method
 from ddclang.options import FitOptions, names
 from ddclang.problem.problem import Problem
@@ -52,7 +52,7 @@ def overview(model: Model, identification: bool, fix: str | Sequence[str]) -> Ov
         found.findings,
         [name for name, refusal in refusals.items() if not refusal],
         {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items() if r},
-        [*(mistake.brief for mistake in found.mistakes), *found.warnings, *doubts],
+        [*(mistake.brief for mistake in merged(found.mistakes)), *found.warnings, *doubts],
         not doubts if identification else None,
         found.solver,
         found.memory,

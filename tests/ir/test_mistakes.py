@@ -95,3 +95,22 @@ def test_a_shock_with_no_index_gives_no_likelihood():
 def test_a_grid_too_coarse_for_a_long_run_is_named(spread):
     with pytest.raises(ddclang.ModelError, match=r"(?s):8:1: .*`z`.*more points"):
         ddclang.parse(SHIFTED + f"normal(0.95 * z, {spread})").simulate(2, 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("const k{0} = 1", "65 names are never used: `k0`, `k1`, "),
+        ("param k{0} = 1", "65 parameters enter nothing, so no data can estimate them: `k0`, "),
+        ("stat s{0} = mean(x == 1{0})", "the variable never has: `x == 10`, `x == 11`, "),
+    ],
+)
+def test_many_warnings_of_one_kind_are_one(line, words):
+    def warnings(count):
+        lines = [line.format(k) for k in range(count)]
+        return ddclang.parse(BASE + "\n".join([*lines, "shock z ~ normal()"])).check().warnings
+
+    many, other = warnings(65)
+    assert ":8:" in many and words in many and "and 53 more" in many
+    assert "the shock `z`" in other
+    assert len(warnings(3)) == 4
