@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import os
 import re
-from importlib import resources
 from pathlib import Path
 
 from ddclang.errors import OptionError, Source, Span, did_you_mean
 from ddclang.files import decode
 from ddclang.limits import Limits, raise_with
-
-
-def _folder() -> Path:
-    return Path(str(resources.files("ddclang.models")))
+from ddclang.shipped import shipped_folder
 
 
 def shipped_models() -> dict[str, str]:
     """Return each shipped model's name and title."""
     found = {}
-    for path in sorted(_folder().glob("*.ddc")):
+    for path in sorted(shipped_folder("models").glob("*.ddc")):
         title = re.search(r'^model\s+\w+\s+"(.*)"', path.read_text(encoding="utf-8"), re.MULTILINE)
         found[path.stem] = title[1] if title else ""
     return found
@@ -34,7 +30,7 @@ def find_model(model: str | os.PathLike[str]) -> tuple[Path, str]:
     name = os.fspath(model)
     if os.path.isfile(name):
         return Path(name), name
-    shipped = {path.stem: path for path in _folder().glob("*.ddc")}
+    shipped = {path.stem: path for path in shipped_folder("models").glob("*.ddc")}
     if name in shipped:
         return shipped[name], shipped[name].name
     if os.path.isdir(name):

@@ -8,7 +8,6 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from importlib import resources
 from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedInput
@@ -16,6 +15,7 @@ from lark import Lark, Token, Tree, UnexpectedInput
 from ddclang.errors import Diagnostic, ModelError, Source, Span
 from ddclang.files import cache_folder
 from ddclang.limits import Limits, raise_with
+from ddclang.shipped import shipped_folder
 from ddclang.syntax import tree
 from ddclang.syntax.explain import explain
 from ddclang.syntax.split import split
@@ -27,7 +27,7 @@ _FRAMES = 25  # Python calls for each level of nesting, SymPy's included
 
 @cache
 def _lark() -> Lark:
-    grammar = (resources.files("ddclang.grammars") / "ddc.lark").read_text(encoding="utf-8")
+    grammar = (shipped_folder("grammars") / "ddc.lark").read_text(encoding="utf-8")
     options: dict[str, Any] = {
         "parser": "lalr",
         "start": ["statement", "expr", "value"],
