@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
 
+from ddclang.lookalikes import plain_form, retyping
+
 _WIDTH = 120  # characters of a long line shown around the marked span
 
 
@@ -105,7 +107,11 @@ class NotSolved(ModelError):
 
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """Return a hint that names the known word nearest to `word`, if one is near."""
-    by_lower = {name.lower(): name for name in known}
+    names = list(known)
+    plain = plain_form(word[:100])
+    if plain != word[:100] and plain.partition("^")[0] in names:  # `x²` is read as one name
+        return f"did you mean `{plain}`? If so, {retyping(word)}"
+    by_lower = {name.lower(): name for name in names}
     close = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
     return f"did you mean `{by_lower[close[0]]}`?" if close else otherwise
 

@@ -20,7 +20,7 @@ def register(shell: Any) -> None:
             shell.user_ns[name] = parse("\n" + cell, name)  # lines count as the cell's do
         except Error as error:
             # The cell fails, so that nothing runs on with an older model, and shows no traceback.
-            lines = str(error).splitlines()
+            lines = str(error).split("\n")
             error._render_traceback_ = lambda: lines  # type: ignore[attr-defined]
             raise
         print(repr(shell.user_ns[name]))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from lsprotocol import types
 from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
+from pygls.workspace import TextDocument
 
 import ddclang
 from ddclang.editing.document import Document
@@ -24,8 +27,17 @@ _KINDS = {
     "name": types.CompletionItemKind.Variable,
 }
 _MOST_SHOWN = 2000  # characters of a declaration
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")  # as the protocol ends one
 
 server = LanguageServer("ddclang", ddclang.__version__)
+
+
+class _ProtocolDocument(TextDocument):
+    """pygls also ends a line at a form feed or U+2028, and so would put later edits elsewhere."""
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        return tuple(_LINE.findall(self.source))
 
 
 class _Opened:
@@ -80,6 +92,10 @@ class _Opened:
 
 @server.feature(types.TEXT_DOCUMENT_DID_OPEN)
 def _opened(params: types.DidOpenTextDocumentParams) -> None:
+    item = params.text_document
+    server.workspace.text_documents[unquote(item.uri)] = _ProtocolDocument(
+        item.uri, item.text, item.version, position_codec=server.workspace.position_codec
+    )
     _Opened(params).publish(compute=True)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from ddclang.errors import Diagnostic, Span, did_you_mean, listing
+from ddclang.lookalikes import plain_form, retyping
 from ddclang.syntax.split import KEYWORDS
 
 RESERVED = (
@@ -49,14 +50,6 @@ _SPELLINGS = {
     "!": "write `not`",
     "//": "a comment starts with `#`; for whole division write `floor(a / b)`",
     ";": "a statement ends with its line: remove the `;`",
-    "−": "write a plain `-`",
-    "–": "write a plain `-`",
-    "×": "write `*`",
-    "·": "write `*`",
-    "≤": "write `<=`",
-    "≥": "write `>=`",
-    "≠": "write `!=`",
-    "“": 'write plain quotes: `"`',
     '"': 'close the text with `"` on the same line',
     "elif": "write `else if`",
 }
@@ -91,7 +84,7 @@ def explain(statement: Span, offset: int | None, expected: set[str], whole: bool
         elif word.isidentifier() and word not in RESERVED:
             hint = f"a statement starts with one of {listing(KEYWORDS, 30)}"
         else:
-            hint = _SPELLINGS.get(word, "to continue the line above, indent this one")
+            hint = _spelling(word) or "to continue the line above, indent this one"
         return Diagnostic(
             span, f"{shown} does not start a statement", did_you_mean(word, KEYWORDS, hint)
         )
@@ -105,10 +98,21 @@ def explain(statement: Span, offset: int | None, expected: set[str], whole: bool
     return Diagnostic(span, f"{shown} is not expected here", hint or "remove it")
 
 
-def _advice(word: str, expected: set[str], before: str) -> str:
-    after_value = "TIMES" in expected
+def _spelling(word: str) -> str:
+    """Return how the language writes a word of another language, or a pasted sign."""
     if word in _SPELLINGS:
         return _SPELLINGS[word]
+    plain = plain_form(word)
+    if plain in _SPELLINGS and plain != '"':
+        return _SPELLINGS[plain]
+    is_name = plain.isidentifier() and word.isidentifier() and plain not in RESERVED
+    return retyping(word) if plain.isascii() and not is_name else ""
+
+
+def _advice(word: str, expected: set[str], before: str) -> str:
+    after_value = "TIMES" in expected
+    if spelling := _spelling(word):
+        return spelling
     if word == "=" and re.search(r"\w\([^()]*\b[^\W\d]\w*\s*$", before):
         return "arguments have no names, and go in order. To compare, write `==`"
     if word == "=" and before.strip() in ("discount", "horizon", "players", "products", "require"):

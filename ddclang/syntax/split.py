@@ -26,7 +26,7 @@ def split(source: Source) -> Iterator[tuple[Span, Diagnostic | None]]:
     start = end = margin = -1
     opened: list[int] = []
     for line in _LINE.finditer(source.text):
-        indent = len(line[1])
+        indent = len(line[1].rpartition("\f")[2])  # a page break is no indent
         if start < 0:
             start, margin = line.end(1), indent
         elif indent <= margin and (not opened or _OPENING.match(line[0])):

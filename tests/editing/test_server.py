@@ -140,3 +140,19 @@ def test_formatting(editor):
     assert editor.ask("textDocument/formatting", request) == []
     editor.open("payoff = (")
     assert editor.ask("textDocument/formatting", request) is None
+
+
+@pytest.mark.parametrize("mark", ["\f", "\v", "\x1c", "\x85", "\u2028", "\u2029"])
+def test_only_the_protocols_line_ends_end_a_line(editor, mark):
+    text = GOOD.replace("new engine", f"new{mark}engine").replace("\n\n", f"\n{mark}\n")
+    (fault,) = editor.open(text.replace("* cost(x)", "* cots(x)"))
+    assert fault["range"] == span(9, 15, 19)
+    assert editor.type(fault["range"], "cost") == []
+    request = {"textDocument": editor.document, "options": {"tabSize": 4, "insertSpaces": True}}
+    (edit,) = editor.ask("textDocument/formatting", request)
+    assert edit["newText"] == GOOD.replace("new engine", f"new{mark}engine")
+    assert edit["range"]["end"] == {"line": 12, "character": 0}
+
+
+def test_each_of_many_like_warnings_is_marked(editor):
+    assert len(editor.open(GOOD + "".join(f"const k{n} = 1\n" for n in range(5)))) == 5
