@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from ddclang.data.shelf import valued
 from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import sandwich
 from ddclang.likelihood.optimize import Optimum
@@ -57,21 +57,19 @@ def estimate(task: Task) -> Estimate:
     # Only the first step's weights are the same from every start, so its criterion ranks them.
     own = {"criterion": float(np.sum((inversion(once.theta)[used] @ basis) ** 2))}
     own |= {"precision": _KINKS} if rough else {}
-    return replace(found, details={**found.details, **own})
+    left_out = instruments.left_out(stalls, linear, used, basis) if options.instruments else []
+    warnings = (*found.warnings, *_endogenous_by_oversight(task, demand, left_out))
+    return replace(found, warnings=warnings, details={**found.details, **own})
 
 
 def _first_step(moments: Moments, start: Floats, gain: float, limit: int) -> tuple[Optimum, float]:
     """Return the fit with two-stage least squares' weights, and the hidden attribute's spread.
 
     Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
-    search that ends there, or cannot begin, is made again from multiples of the start.
+    search that ends there, or cannot begin, is made again from the next start.
     """
-    inversion, space, tried = moments.inversion, moments.space, []
-    scaled = np.setdiff1d(moments.free, np.concatenate([moments.linear, *space.simplexes]))
-    for factor in _MULTIPLES if len(scaled) else _MULTIPLES[:1]:
-        theta = start.copy()
-        theta[scaled] = np.clip(factor * start, space.low, space.high)[scaled]
-        theta = space.inside(theta, moments.free)
+    inversion, tried = moments.inversion, []
+    for theta in _starts(moments, start):
         if not np.isfinite(inversion(theta)).all():
             continue
         spread = max(float(inversion(moments.completed(theta)).std()), 1e-8)
@@ -86,6 +84,28 @@ def _first_step(moments: Moments, start: Floats, gain: float, limit: int) -> tup
         )
         raise NotSolved(error.diagnostics)
     return min(tried, key=lambda pair: float(np.linalg.norm(moments(pair[0].theta))))
+
+
+def _starts(moments: Moments, given: Floats) -> list[Floats]:
+    """Return multiples of the start in the attributes' units, and last the start as it was given.
+
+    If some entries had to be rescaled, only their size is in doubt, and the best fit goes first.
+    """
+    space, scalable = moments.space, moments.scalable
+    start = moments.in_scale(given)
+    rescaled = scalable[start[scalable] != given[scalable]]
+    doubted = rescaled if len(rescaled) else scalable
+
+    def multiple(factor: float) -> Floats:
+        theta = start.copy()
+        theta[doubted] = np.clip(factor * start, space.low, space.high)[doubted]
+        return space.inside(theta, moments.free)
+
+    def misfit(theta: Floats) -> float:
+        return float(np.nan_to_num(np.linalg.norm(moments(moments.completed(theta))), nan=np.inf))
+
+    starts = [multiple(factor) for factor in (_MULTIPLES if len(doubted) else _MULTIPLES[:1])]
+    return [*sorted(starts, key=misfit), given] if len(rescaled) else starts
 
 
 def _instruments(
@@ -191,6 +211,27 @@ def _conclude(
         warnings=tuple(warnings),
         details=details,
     )
+
+
+def _endogenous_by_oversight(
+    task: Task, demand: Demand, left_out: Sequence[Variable]
+) -> Iterator[str]:
+    """Warn of the attributes that `--instruments` leaves out, unless that is plainly meant.
+
+    It is meant for one whose rule uses the hidden attribute, and for a sole one with no rule.
+    """
+    products = demand.products
+    meant = instruments.endogenous(products)
+    if len(left_out) == 1:
+        meant += [each.variable for each in products.attributes if each.expr is None]
+    if names := [variable.name for variable in left_out if variable not in meant]:
+        verb, which = ("is", "it is") if len(names) == 1 else ("are", "any of them is")
+        longer = ", ".join([names[0], *(task.options.instruments or ())])
+        yield (
+            f"{listing(names)} {verb} not among the instruments, and so {verb} treated as "
+            f"endogenous, at a cost in precision. If {which} unrelated to "
+            f'`{products.hidden[0].name}`, include it, as in `--instruments "{longer}"`'
+        )
 
 
 def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:

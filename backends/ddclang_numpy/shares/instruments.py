@@ -10,12 +10,14 @@ from ddclang.data.shelf import valued
 from ddclang.errors import DataError, OptionError
 from ddclang.instruments import parse_instrument
 from ddclang.ir.program import Products
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang_numpy.shares.linear import Linear
 from ddclang_numpy.shares.market import Calendar
 from ddclang_numpy.shares.primitives import Stall
 
 Columns = dict[str, Floats]
 _REDUNDANT = 1e-8  # the part of a column that the earlier ones leave unexplained
+_ROUNDED = 1e-5  # likewise, for a column that a file may hold with few digits
 
 
 def endogenous(products: Products) -> list[Variable]:
@@ -40,6 +42,21 @@ def independent(columns: Columns) -> tuple[list[str], Floats]:
             basis[len(names)] = rest / length
             names.append(name)
     return names, basis[: len(names)].T
+
+
+def left_out(stalls: Sequence[Stall], linear: Linear, used: Bools, basis: Floats) -> list[Variable]:
+    """Return the valued attributes that are no instruments, nor in a regressor that is one.
+
+    `basis` is the instruments' orthonormal basis on the rows `used`.
+    """
+
+    def included(variable: Variable) -> bool:
+        own = np.concatenate([stall.column(variable.name) for stall in stalls])
+        columns = np.column_stack([own, linear.regressors[:, linear.use([variable])]])[used]
+        unexplained = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+        return bool((unexplained <= _ROUNDED * np.linalg.norm(columns, axis=0)).any())
+
+    return [v for v in valued(stalls[0].demand.program, where=False) if not included(v)]
 
 
 def listed(stalls: Sequence[Stall], texts: Sequence[str]) -> Columns:

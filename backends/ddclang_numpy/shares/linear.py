@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr, derivative, symbols
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.jets import Jet
 from ddclang_numpy.shares.primitives import Demand, Stall
@@ -58,6 +58,12 @@ class Linear:
         self.entries: Ints = tried[kept]
         self.regressors: Floats = found[:, kept]
 
+    def zeroed(self, theta: Floats) -> Floats:
+        """Return the point at which shares are inverted, which no start for these can spoil."""
+        reference = theta.copy()
+        reference[self.entries] = 0
+        return reference
+
     def _anywhere(self) -> dict[Expr, Floats]:
         """Return a random state, noise and hidden attribute for each row."""
         program, draw = self._demand.program, self._generator
@@ -82,23 +88,28 @@ class Linear:
 
     def _cancels(self, theta: Floats, point: dict[Expr, Floats], entry: int, x: Floats) -> bool:
         space, moved = self._demand.problem.space, theta.copy()
-        step = 1 / np.abs(x).max()
-        moved[entry] += step
+        moved[entry] = 0
+        step = -theta[entry]
         before = JetScope({**self._rows, **point, **space.bindings(theta)})
         lowered = {self._hidden: point[self._hidden] - step * x}
         after = JetScope({**self._rows, **point, **lowered, **space.bindings(moved)})
-        return all(np.allclose(before(e), after(e), 1e-10, 1e-10, True) for e in self._exprs)
+        rounding = 1e-10 * max(1.0, float(np.abs(step * x).max()))
+        return all(np.allclose(before(e), after(e), 1e-10, rounding, True) for e in self._exprs)
 
     def free_of(self, attributes: Iterable[Variable]) -> dict[str, Floats]:
         """Return the regressors that use none of these attributes, by their parameters' names."""
+        names = self._demand.problem.space.names
+        return {
+            f"the term of {names[self.entries[k]]}": self.regressors[:, k]
+            for k in np.flatnonzero(~self.use(attributes))
+        }
+
+    def use(self, attributes: Iterable[Variable]) -> Bools:
+        """Mark the regressors that use any of these attributes."""
         unknown = {variable.symbol for variable in attributes} & self._rows.keys()
         rows = {
             symbol: x * self._generator.uniform(0.5, 1.5, len(x)) if symbol in unknown else x
             for symbol, x in self._rows.items()
         }
         same = np.isclose(self._slopes(rows, self.entries), self.regressors, 1e-9, 0).all(axis=0)
-        names = self._demand.problem.space.names
-        return {
-            f"the term of {names[self.entries[k]]}": self.regressors[:, k]
-            for k in np.flatnonzero(same)
-        }
+        return np.asarray(~same)

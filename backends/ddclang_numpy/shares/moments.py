@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from ddclang_numpy.shares.history import History
 from ddclang_numpy.shares.linear import Linear
 from ddclang_numpy.shares.primitives import Demand, Stall
 from ddclang_numpy.shares.settle import MOST_SWEEPS, Guess
+from ddclang_numpy.shares.starts import Scaling
 
 _TRIAL_SWEEPS = 400  # after which the search takes a point for one that cannot match the shares
 _GUESSES_KEPT = 8
@@ -32,14 +34,9 @@ class Inversion:
         self._found: dict[bytes, Floats] = {}
         self._near: list[tuple[Floats, list[Guess]]] = []
 
-    def _reference(self, theta: Floats) -> Floats:
-        reference, entries = theta.copy(), self.linear.entries
-        reference[entries] = self.demand.problem.space.start[entries]
-        return reference
-
     def history(self, theta: Floats) -> History:
         """Match the shares, from the nearest solution at hand."""
-        reference = self._reference(theta)
+        reference = self.linear.zeroed(theta)
         bindings = self.demand.bindings(reference)
         consumers = self.demand.consumers(bindings)
         guesses: Sequence[Guess | None] = [None] * len(self.stalls)
@@ -60,7 +57,8 @@ class Inversion:
 
     def __call__(self, theta: Floats) -> Floats:
         """Return NaN where the model does not exist, or cannot match the shares."""
-        reference, linear = self._reference(theta), self.linear
+        linear = self.linear
+        reference = linear.zeroed(theta)
         if (key := reference.tobytes()) not in self._found:
             self._found[key] = np.full(len(linear.regressors), np.nan)
             try:
@@ -86,20 +84,37 @@ class Moments:
 
     def completed(self, theta: Floats) -> Floats:
         """Return `theta` with the best values of the linear parameters, given the others."""
-        linear, gaps, best = self.linear, self(theta), theta.copy()
+        linear, best = self.linear, theta.copy()
+        gaps = self(self.inversion.linear.zeroed(theta))
         if len(linear) and np.isfinite(gaps).all():
-            bounds = self.space.low[linear], self.space.high[linear]
-            target = gaps + self.slopes @ theta[linear]
-            best[linear] = lsq_linear(self.slopes, target, bounds, "bvls").x
+            units = np.linalg.norm(self.slopes, axis=0)
+            units[units == 0] = 1
+            low, high = self.space.low[linear], self.space.high[linear]
+            found = lsq_linear(self.slopes / units, gaps, (low * units, high * units), "bvls")
+            inside = np.clip(found.x / units, low, high)
+            best[linear] = np.choose(found.active_mask.astype(int) + 1, [low, inside, high])
         return best
+
+    def in_scale(self, theta: Floats) -> Floats:
+        """Return a start near `theta` that is off its bounds, and suits the attributes' units."""
+        inversion = self.inversion
+        start = inversion.linear.zeroed(self.space.inside(theta, self.free))
+        return Scaling(inversion.demand, inversion.stalls, self.scalable)(start)
+
+    @property
+    def scalable(self) -> Ints:
+        """The entries that are searched for, and are no probabilities."""
+        return np.setdiff1d(self.free, np.concatenate([self.linear, *self.space.simplexes]))
 
     def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
         searched = np.setdiff1d(self.free, self.linear)
-        search = Search(lambda x: self(self.completed(x)), self.space, searched, False, step=_STEP)
+        space = copy(self.space)
+        space.start = self.in_scale(space.start)  # whose sizes are the units of a search's steps
+        search = Search(lambda x: self(self.completed(x)), space, searched, False, step=_STEP)
         optimum = search.minimize(theta, tolerance, limit)
         # The fit is level where a random coefficient's spread is 0, so a search never leaves it.
         if optimum.converged and self.space.on_bound(optimum.theta)[searched].any():
-            inside = self.space.inside(optimum.theta, searched)
+            inside = self.in_scale(optimum.theta)
             if np.isfinite(search.value(inside)):
                 again = replace(search, jacobian=None, radius=0.5).minimize(
                     inside, tolerance, limit

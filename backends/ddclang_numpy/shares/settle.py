@@ -21,6 +21,7 @@ _WARM_UP = 3  # plain sweeps, before each run of mixed ones
 _PATIENCE = 40  # sweeps with no new best
 _ROUGH = 20  # sweeps, for a start
 _MOST_CUTS = 10
+_FAR = 30.0  # a gap in a log share
 _NUDGE = 1e-5
 _WEIGHT = 0.2  # of the values against the shares, in the mixing
 
@@ -95,13 +96,26 @@ class Market:
         """Find also the hidden attribute at which these shares are sold."""
         if near:
             return self._iterate(near, shares, limit)
-        start = self.solve(np.zeros(len(shares)), limit=_ROUGH)
+        start = self.solve(self._first_hidden(shares), limit=_ROUGH)
         found = self._iterate(start.guess, shares, limit)
         if found.converged or (lower := self._underselling(start, shares)) is start:
             return found
         again = self._iterate(lower.guess, shares, limit)
         best = min(found, again, key=lambda each: each.residual)
         return replace(best, sweeps=found.sweeps + again.sweeps)
+
+    def _first_hidden(self, shares: Floats) -> Floats:
+        """Return 0, or if payoffs are then far from the shares, a plain logit's hidden attribute.
+
+        That is where the mean payoff is log(share) - log(share of not buying), as in Berry (1994).
+        """
+        calendar, weights = self.calendar, self.consumers.start.sum(axis=1)
+        hidden = np.zeros(len(shares))
+        payoff = weights @ self.offers(hidden).payoff
+        gaps = np.log(shares / calendar.spread(1 - calendar.total(shares))) - payoff
+        slopes = weights @ self.offers(hidden + 1).payoff - payoff
+        steps = gaps / slopes
+        return steps if _largest(gaps) > _FAR and np.isfinite(steps).all() else hidden
 
     def _underselling(self, at: Settled, shares: Floats) -> Settled:
         """Make all products worse alike, until none sells much more than it should.
