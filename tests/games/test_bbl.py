@@ -158,6 +158,21 @@ def test_it_points_at_what_it_cannot_fit(tmp_path, old, new, words):
         model_of(tmp_path, ENTRY.replace(old, new)).estimate(data, method="bbl")
 
 
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [
+        ("_MOST_SCORING_STEPS", "the logit for `stay` did not converge"),
+        ("_MOST_STAGES", "the quantile regression for `x` did not converge"),
+    ],
+)
+def test_a_regression_that_reaches_its_limit_says_so(monkeypatch, limit, words):
+    model = ddclang.parse(LADDER)
+    monkeypatch.setattr(f"ddclang_numpy.bbl.regressions.{limit}", 2)
+    fit = model.estimate(model.simulate(100, 10, 0), method="bbl", se="none", draws=100)
+    assert not fit.converged
+    assert words in fit.message
+
+
 def test_tail_means_match_closed_forms():
     at = np.searchsorted(_SCORES, -1)
     chance = np.exp(NORMAL.log_cdf(_SCORES[at]))
@@ -171,5 +186,6 @@ def test_quantiles_see_through_a_corner():
     cell = generator.integers(50, size=20_000)
     x = np.maximum(0, 2 * z[cell] + generator.logistic(0, 0.3, len(cell)))
     terms, ranks = np.array([np.ones(50), z]), np.array([0.25, 0.75])
-    found = _censored(terms, cell, x, np.ones(len(x)), ranks, (0, np.inf))
+    found, converged = _censored(terms, cell, x, np.ones(len(x)), ranks, (0, np.inf))
+    assert converged
     np.testing.assert_allclose(found, [[-0.3 * np.log(3), 2], [0.3 * np.log(3), 2]], atol=0.08)

@@ -33,13 +33,20 @@ def estimate(task: GameTask) -> Estimate:
     if fault := next(plan.parameter_faults(*steps), None):
         raise ModelError([replace(fault, message=f"`bbl` cannot go on: {fault.message}")])
     first = first_step(task)
-    totals = _simulated(task, Policy(task, World(book, plan, first.theta, rest)))
+    policy = Policy(task, World(book, plan, first.theta, rest))
+    totals = _simulated(task, policy)
     rough = maximize(Violations(totals, rest), space, first.theta, rest)
     violations = Violations(totals, rest, rough.theta)
     best = maximize(violations, space, rough.theta, rest, options.max_iterations)
     gains = violations.gains(best.theta)
     if best.converged:
         best = replace(best, message="no step lowers the sum of squared violations")
+    if policy.unconverged:
+        message = (
+            f"in the first step, {policy.unconverged[0]} did not converge. Use more markets, or "
+            "fewer states"
+        )
+        best = replace(best, converged=False, message=message)
     if not first.converged:
         best = replace(best, converged=False, message=f"in the first step, {first.message}")
     ranges = violations.open_entries(space, best.theta)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ddclang.errors import DataError
+from ddclang.errors import DataError, listing
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.likelihood.cells import count_cells
@@ -35,6 +35,7 @@ class Policy:
     """`index` is a logit's, by (alternative, state).
 
     Each of `amounts` is a continuous action by (alternative, node of its shock, state).
+    `unconverged` names the regressions that stopped short of their solution.
     """
 
     def __init__(self, task: GameTask, world: World) -> None:
@@ -43,9 +44,14 @@ class Policy:
         seen = np.flatnonzero(self.counts.sum(axis=0))
         self.tastes, self.spread = Tastes(world, seen), Spread(world, seen)
         self.index = np.zeros(self.counts.shape)
+        self.unconverged: list[str] = []
         if len(self.counts) > 1:
             open_sets = self._open_sets(seen)
-            self.index = choice_index(self.features, seen, self.counts[:, seen], *open_sets)
+            counts = self.counts[:, seen]
+            self.index, converged = choice_index(self.features, seen, counts, *open_sets)
+            if not converged:
+                actions = listing(action.name for action in self.plan.base.discrete_actions)
+                self.unconverged.append(f"the logit for {actions}")
         self.amounts = {x: self._amount(task, x) for x in self.plan.controls}
 
     def _open_sets(self, seen: Ints) -> tuple[Bools, Floats]:
@@ -70,7 +76,10 @@ class Policy:
             cells = count_cells([state, x], rows, None if weights is None else weights[entries])
             if len(cells):
                 data = state[cells.example], x[cells.example], cells.counts.astype(float)
-                table = quantiles(self.features, *data, self.spread.ranks(action), ends(action))
+                ranks = self.spread.ranks(action)
+                table, converged = quantiles(self.features, *data, ranks, ends(action))
+                if not converged:
+                    self.unconverged.append(f"the quantile regression for `{action.name}`")
                 tables[k] = table if self.spread.rising[action] else table[::-1]
         if not tables:
             raise DataError(f"{task.panel.source} never shows `{action.name}`. Check its column.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -9,8 +11,14 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang_numpy.bbl.basis import Features
 
 _RIDGE = 0.01  # in observations. It decides only what the data leave open
+_MOST_SCORING_STEPS = 100
 _MOST_STAGES, _ROUNDS = 20, 40
 _MARGIN = 0.03  # standard deviations, within which a quantile counts as at a corner
+
+
+class Fitted(NamedTuple):
+    values: Floats
+    converged: bool
 
 
 def chances(index: Floats, feasible: Bools) -> Floats:
@@ -22,7 +30,7 @@ def chances(index: Floats, feasible: Bools) -> Floats:
 
 def choice_index(
     features: Features, seen: Ints, counts: Floats, feasible: Bools, mass: Floats
-) -> Floats:
+) -> Fitted:
     """Return a logit index as (alternative, state), on the basis that Akaike's criterion picks.
 
     `counts` is (alternative, seen state). The alternatives that are open there are one of
@@ -30,10 +38,10 @@ def choice_index(
     """
     fits = [(*_logit(b.at(seen), counts, feasible, mass), b) for b in features.bases(seen)]
     _, coefficients, basis = min(fits, key=lambda fit: fit[0])
-    return basis.everywhere(coefficients)
+    return Fitted(basis.everywhere(coefficients.values), coefficients.converged)
 
 
-def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tuple[float, Floats]:
+def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tuple[float, Fitted]:
     """Return Akaike's criterion and the coefficients, by Fisher's scoring."""
     count, size = len(counts), len(terms)
 
@@ -44,7 +52,7 @@ def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tupl
 
     b = np.zeros((count, size))
     value, each, share = fitted(b)
-    for _ in range(100):
+    for _ in range(_MOST_SCORING_STEPS):
         slope = np.eye(count)[..., None] * share - np.einsum("gs,ags,bgs->abs", mass, each, each)
         slope = np.where(share[:, None] > 1e-300, slope, 0.0)[:, 1:]
         gradient = np.einsum("as,abs->bs", counts / share, slope) @ terms.T - _RIDGE * b[1:]
@@ -54,13 +62,17 @@ def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tupl
         step = np.vstack(
             [np.zeros(size), linalg.cho_solve(factor, gradient.ravel()).reshape(-1, size)]
         )
-        if (step[1:] * gradient).sum() < 1e-5:
+        decrement = float((step[1:] * gradient).sum())
+        if converged := decrement < 1e-5 + 1e-13 * abs(value):
             break
         for length in 0.5 ** np.arange(30):
             if (trial := fitted(b + length * step))[0] > value:
                 break
+        else:  # no step gains
+            break
         b, (value, each, share) = b + length * step, trial
-    return 2 * float(np.trace(linalg.cho_solve(factor, information))) - 2 * value, b
+    akaike = 2 * float(np.trace(linalg.cho_solve(factor, information))) - 2 * value
+    return akaike, Fitted(b, converged)
 
 
 def quantiles(
@@ -70,32 +82,33 @@ def quantiles(
     weights: Floats,
     ranks: Floats,
     ends: tuple[float, float],
-) -> Floats:
+) -> Fitted:
     """Return the quantiles of `x` as (rank, state). The median's fit picks the basis."""
     if np.ptp(x) == 0:
-        return np.full((len(ranks), features.size), x[0])
+        return Fitted(np.full((len(ranks), features.size), x[0]), True)
     seen, cell = np.unique(state, return_inverse=True)
     total, fits = weights.sum(), []
     for basis in features.bases(seen):
         terms = basis.at(seen)
-        median = _censored(terms, cell, x, weights, np.array([0.5]), ends)[0] @ terms
+        median = _censored(terms, cell, x, weights, np.array([0.5]), ends).values[0] @ terms
         loss = weights @ np.abs(x - np.clip(median[cell], *ends)) + 1e-9 * total * x.std()
         fits.append((total * np.log(loss) + min(len(terms), len(seen)), basis))
     basis = min(fits, key=lambda fit: fit[0])[1]
-    table = basis.everywhere(_censored(basis.at(seen), cell, x, weights, ranks, ends))
+    coefficients, converged = _censored(basis.at(seen), cell, x, weights, ranks, ends)
+    table = np.sort(basis.everywhere(coefficients), axis=0)
     room = x.std()  # a polynomial may run wild in states that the data never show
-    return np.clip(
-        np.sort(table, axis=0), max(ends[0], x.min() - room), min(ends[1], x.max() + room)
-    )
+    table = np.clip(table, max(ends[0], x.min() - room), min(ends[1], x.max() + room))
+    return Fitted(table, converged)
 
 
 def _censored(
     terms: Floats, cell: Ints, x: Floats, weights: Floats, ranks: Floats, ends: tuple[float, float]
-) -> Floats:
+) -> Fitted:
     """Return Powell's censored quantile regression, by alternating directions (ADMM).
 
     Each row pulls the fit toward itself with a bounded force. Where the stage before found the
-    quantile at a corner, only the rows at that corner pull, and only toward it.
+    quantile at a corner, only the rows at that corner pull, and only toward it. It has
+    converged when a stage moves neither the fit nor the rows at a corner by much.
     """
     adder = sparse.csr_array((weights, (cell, np.arange(len(x)))))
     gram = (terms * adder.sum(axis=1)) @ terms.T + _RIDGE * weights.min() * np.eye(len(terms))
@@ -115,8 +128,11 @@ def _censored(
         b = np.mean(found[_ROUNDS // 2 :], axis=0)
         low, high = (np.abs(np.clip(terms.T @ b, *ends) - end)[cell] < margin for end in ends)
         changed, cornered = weights @ (cornered != (low | high)), low | high
-        if stage > 1 and changed.max() < 0.005 * weights.sum():
+        earlier = np.mean(found[: _ROUNDS // 2], axis=0)
+        drift = np.clip(terms.T @ b, *ends) - np.clip(terms.T @ earlier, *ends)
+        still = (weights @ drift[cell] ** 2).max() < margin**2 * weights.sum()
+        if converged := bool(stage > 1 and still and changed.max() < 0.005 * weights.sum()):
             break
         down = (ranks - 1) * reach * (~high & (~low | (x <= ends[0])))
         up = ranks * reach * (~low & (~high | (x >= ends[1])))
-    return np.asarray(b.T)
+    return Fitted(b.T, converged)

@@ -88,6 +88,7 @@ class FromProbabilities(Valuation):
         super().__init__(setting, [np.zeros(())] * len(logs))
         self.logs = logs
         self.inversions: dict[int, Inversion] = {}
+        self._switching: set[int] = set()  # the periods whose best choices were not found
 
     def _plainly(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
         if k not in self.inversions:
@@ -95,6 +96,7 @@ class FromProbabilities(Valuation):
         inverted, sharp = self.inversions[k].solve(equations), self.inversions[k].sharp
         sharp = sharp & (inverted > -np.inf)
         values = np.nan_to_num(self.held[k], neginf=0.0)
+        self._switching.discard(k)
         for _ in range(_MOST_SWITCHES):
             self.held[k] = np.where(sharp, values, inverted)
             values, worth = super()._plainly(k, equations)
@@ -103,6 +105,8 @@ class FromProbabilities(Valuation):
             old, new = (equations.choice(x).weights for x in (self.held[k], values))
             if np.array_equal(old * sharp, new * sharp):
                 break
+        else:
+            self._switching.add(k)
         return values, worth
 
     def _as_jet(self, k: int, equations: Equations, order: int) -> Numbers:
@@ -112,10 +116,18 @@ class FromProbabilities(Valuation):
     @property
     def warnings(self) -> tuple[str, ...]:
         count = sum(inversion.unmatched for inversion in self.inversions.values())
-        return (
-            f"in {count:,} states no values give the first stage's probabilities, so the estimates "
-            "may be biased. `epl` and `nfxp` use the first stage only to start",
-        ) * bool(count)
+        found = []
+        if count:
+            found.append(
+                f"in {count:,} states no values give the first stage's probabilities, so the "
+                "estimates may be biased. `epl` and `nfxp` use the first stage only to start"
+            )
+        if self._switching:
+            found.append(
+                "the best choices where no shock smooths them still changed after "
+                f"{_MOST_SWITCHES} rounds, so the estimates may be biased. Use `epl` or `nfxp`"
+            )
+        return tuple(found)
 
 
 class PseudoLikelihood:
