@@ -119,7 +119,9 @@ class Reading:
         float | None, Option(metavar="N", help="With a horizon, the time at which t is 1.")
     ] = None
     date_format: Annotated[str | None, Option(metavar="FORMAT", help="Such as %d/%m/%Y.")] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet or table in a file.")] = (
+        None
+    )
     sep: Annotated[str | None, Option(metavar="CHAR", help="What separates a row's cells.")] = None
     decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")] = None
     encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column
-from ddclang.data.spelling import fold
+from ddclang.spelling import fold
 
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel shortens a long number
@@ -67,7 +67,7 @@ def _texts(column: Column, warnings: list[str], what: str) -> tuple[NDArray[Any]
     for text in ids:
         if (other := seen.setdefault(fold(text).lstrip("0"), text)) != text:
             warnings.append(
-                f"{column.origin.name}, column `{column.headers[0]}`: ids such as `{other}` and "
+                f"{column.title}: ids such as `{other}` and "
                 f"`{text}` are taken as different {kind}. If they are one, spell them alike."
             )
             break

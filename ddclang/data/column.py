@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.panel import narrowest, place
-from ddclang.data.spelling import is_missing, read_numbers, trim
 from ddclang.errors import DataError
 from ddclang.ir.variables import Bools, Floats
+from ddclang.spelling import is_missing, read_number, read_numbers, trim
 
 _SAMPLE = 2000
 
@@ -27,6 +28,11 @@ class Origin:
     decimal: str | None = None
     doubt_points: bool = False  # whether 1.234 may well be a thousand and more
     guessed_encoding: str | None = None
+    epoch: np.datetime64 | None = None  # the day from which the file's program counts dates
+
+
+class _StoredNumber(str):
+    """A cell that holds a number, in a column with text. No decimal mark can change it."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,11 @@ class Column:
     rows: NDArray[Any]
     index: NDArray[Any]
     values: NDArray[Any]
-    value_labels: Mapping[float, str] = field(default_factory=dict)  # Stata's words for its codes
+    value_labels: Mapping[Any, str] = field(default_factory=dict)  # the file's words for its codes
+
+    @property
+    def title(self) -> str:
+        return f"{self.origin.name}, column `{self.headers[0]}`"
 
     @property
     def is_text(self) -> bool:
@@ -63,7 +73,10 @@ class Column:
             return np.full(len(self.values), np.nan)
         if not self.is_text:
             return self.values.astype(float, copy=False)
-        numbers, doubtful = read_numbers(self.values, self.origin.decimal, self.origin.doubt_points)
+        stored = np.array([type(value) is _StoredNumber for value in self.values], dtype=bool)
+        typed = np.where(stored, "", self.values)
+        numbers, doubtful = read_numbers(typed, self.origin.decimal, self.origin.doubt_points)
+        numbers[stored] = self.values[stored].astype(float)
         self.refuse(
             doubtful,
             "could have decimals or thousands. Name the decimal mark: `--decimal .` or "
@@ -73,10 +86,14 @@ class Column:
 
     @cached_property
     def words(self) -> list[str]:
-        """Each value as text, or its Stata label."""
-        if self.is_text:
+        """Each value as text, or its label."""
+        if self.is_text and not self.value_labels:
             return list(self.values)
         return [self.value_labels.get(value) or as_text(value) for value in self.values]
+
+    @cached_property
+    def has_label(self) -> Bools:
+        return np.array([value in self.value_labels for value in self.values], dtype=bool)
 
     def spread(self, by_value: NDArray[Any], empty: Any) -> NDArray[Any]:
         """Turn one result for each value into one for each cell."""
@@ -164,13 +181,26 @@ def from_series(series: pd.Series, origin: Origin, header: str, rows: NDArray[An
     return Column(origin, (header,), rows, index.astype(narrowest(len(values))), values)
 
 
+def labelled(column: Column, labels: Mapping[Any, Any]) -> Column:
+    """Return the column with a file's value labels, whose codes may be numbers or text."""
+    words: dict[Any, str] = {}
+    for code, word in labels.items():
+        if column.is_text:
+            words[as_text(code)] = as_text(word)
+        elif isinstance(code, str):
+            words[read_number(code)] = as_text(word)
+        elif code is not None:
+            words[float(code)] = as_text(word)
+    return replace(column, value_labels=words)
+
+
 def stack(parts: Sequence[Column | None], rows: NDArray[Any]) -> Column:
     """Lay columns end to end. `None` stands for one that is empty."""
     present = [part for part in parts if part is not None]
     kinds = {part.values.dtype.kind for part in present if len(part.values)}
     values = [part.values for part in present if len(part.values)] or [np.empty(0)]
     if len(kinds) > 1 and not kinds <= set("iuf"):
-        values = [np.array([as_text(value) for value in some], dtype=object) for some in values]
+        values = [np.array([_among_text(value) for value in some], dtype=object) for some in values]
     index = np.full((len(parts), len(present[0].index)), -1, narrowest(sum(map(len, values))))
     offset = 0
     for block, part in zip(index, parts, strict=True):
@@ -193,4 +223,10 @@ def _plain(distinct: Any) -> NDArray[Any]:
         return values
     if values.dtype.kind == "f":  # single precision, Stata's default: its 0.1 means 0.1
         return np.where(values == np.rint(values), values, values.astype(str).astype(float))
-    return np.array([trim(v) if type(v) is str else as_text(v) for v in values], dtype=object)
+    return np.array([trim(v) if type(v) is str else _among_text(v) for v in values], dtype=object)
+
+
+def _among_text(value: Any) -> str:
+    if isinstance(value, float | Decimal):
+        return _StoredNumber(as_text(value))
+    return value if isinstance(value, _StoredNumber) else as_text(value)

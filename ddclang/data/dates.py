@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ddclang.data import epochs
 from ddclang.data.column import Column, as_text
 from ddclang.errors import OptionError
 from ddclang.ir.variables import Floats
@@ -26,7 +27,8 @@ _ONE_WAY = (
     *("%Y %m %d", "%Y %m", "%m %Y", "%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%b%Y"),
     *("%d%b%Y", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y"),
 )
-_EPOCHS = ("1899-12-30", "1960-01-01", "1970-01-01")  # day 0 in Excel, Stata and R
+_EPOCHS = (epochs.EXCEL, epochs.STATA, epochs.R, epochs.MATLAB)
+_LIKELY_YEARS = (np.datetime64("1900"), np.datetime64("2100"))
 
 
 def read_dates(column: Column, date_format: str | None, warnings: list[str]) -> Days:
@@ -53,8 +55,13 @@ def read_dates(column: Column, date_format: str | None, warnings: list[str]) -> 
     return days
 
 
-def dates_in_numbers(numbers: Floats) -> Days | None:
-    """Return the days that numbers stand for, if they are dates in disguise."""
+def dates_in_numbers(numbers: Floats, own_epoch: np.datetime64 | None = None) -> Days | None:
+    """Return the days that numbers stand for, if they are dates in disguise.
+
+    `own_epoch` is the day from which the file's program counts, where that is known.
+    """
+    if own_epoch in (epochs.EXCEL, epochs.EXCEL_1904) and epochs.like_serial_dates(numbers):
+        return np.asarray(own_epoch + np.floor(numbers).astype(np.int64))
     if np.any(numbers != np.rint(numbers)) or np.abs(numbers).max() > 3e7:
         return None
     whole = numbers.astype(np.int64)
@@ -62,12 +69,19 @@ def dates_in_numbers(numbers: Floats) -> Days | None:
         days = _parse([str(number) for number in whole], "%Y%m%d")
         return None if np.isnat(days).any() else days
     distinct = np.unique(whole)
-    if len(distinct) > 2 and np.diff(distinct).min() >= 28:
-        for epoch in _EPOCHS:
-            days = np.datetime64(epoch) + whole
-            if np.all(day_of_month(days) == 1) or np.all(day_of_month(days + 1) == 1):
-                return np.asarray(days)
-    return None
+    if len(distinct) <= 2 or np.diff(distinct).min() < 28:
+        return None
+    known = [] if own_epoch is None else [own_epoch]
+    readings = [epoch + whole for epoch in (*known, *_EPOCHS)]
+    fitting = [days for days in readings if _starts_months(days) or _starts_months(days + 1)]
+    likely = [days for days in fitting if _LIKELY_YEARS[0] <= days.min() <= _LIKELY_YEARS[1]]
+    if len(likely) > 1 and not (known and likely[0] is readings[0]):
+        likely.sort(key=_starts_months, reverse=True)
+    return next(iter(likely + fitting), None)
+
+
+def _starts_months(days: Days) -> bool:
+    return bool(np.all(day_of_month(days) == 1))
 
 
 def day_of_month(days: Days) -> NDArray[Any]:
@@ -120,7 +134,7 @@ def _day_and_month(
     for reading, order in ((day_first, "day"), (month_first, "month")):
         if np.all(day_of_month(reading) == 1) and len(np.unique(reading.astype("M8[Y]"))) > 1:
             warnings.append(
-                f"{column.origin.name}, column `{column.headers[0]}`: the dates are read with the "
+                f"{column.title}: the dates are read with the "
                 f"{order} first, which makes each the first of a month. `--date-format` sets this."
             )
             return reading

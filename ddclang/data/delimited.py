@@ -6,7 +6,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice, repeat
 from typing import IO, Any
@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ddclang.csv_text import unescaped
 from ddclang.data.column import Column, Origin, from_series
 from ddclang.data.panel import DataOptions, narrowest, place
-from ddclang.data.spelling import trim
+from ddclang.data.source import Source
 from ddclang.data.table import TITLE_ROWS, Score, Table, find_header
 from ddclang.errors import DataError, OptionError
-
-Opener = Callable[[], IO[bytes]]
+from ddclang.spelling import trim
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -31,6 +31,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_AS_WINDOWS = "ddclang-cp1252"  # the name of a handler of decoding errors
 _SAMPLE_ROWS = TITLE_ROWS + 1000
 _BLOCK = 1 << 22
 _CHUNK_ROWS = 1 << 16
@@ -43,18 +44,20 @@ _DECIMAL = re.compile(r"-?\d*\.(\d{1,2}|\d{4,})(e[-+]?\d+)?")  # cannot be taken
 class _Text:
     """A text file that can be read any number of times."""
 
-    opener: Opener
+    source: Source
     encoding: str
+    errors: str  # what to do with a byte that is not in the encoding
     quoted: bool  # whether it has any quotation marks
 
     def open(self) -> IO[str]:
-        return io.TextIOWrapper(self.opener(), self.encoding)
+        return io.TextIOWrapper(self.source.open(), self.encoding, self.errors)
 
 
-def delimited_table(opener: Opener, name: str, options: DataOptions, score: Score) -> Table:
+def delimited_table(source: Source, options: DataOptions, score: Score) -> Table:
     """Find a text file's encoding, separator and header."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    text = _decode(opener, name, options.encoding)
+    name = source.name
+    text = _decode(source, options.encoding)
     with text.open() as stream:
         lines = list(islice(stream, _SAMPLE_ROWS))
     if not any(map(trim, lines)):
@@ -69,10 +72,11 @@ def delimited_table(opener: Opener, name: str, options: DataOptions, score: Scor
     sep = max(ranks, key=lambda sep: ranks[sep][:2])
     line = ranks[sep][2]
     headers, *sample = ([trim(cell) for cell in row] for row in _records(lines[line:], sep))
+    headers = [unescaped(header) for header in headers]
     if (sep == " " or lines[line].startswith('"')) and _has_row_names(headers, sample):
         headers.insert(0, "")
 
-    guessed = None if options.encoding or text.encoding.startswith("utf") else text.encoding
+    guessed = "cp1252" if text.errors == _AS_WINDOWS else None
     origin = Origin(name, options.decimal, sep == ";", guessed)
     body = _Body(text, origin, sep, line, headers, sample)
     advice = ""
@@ -199,6 +203,8 @@ def _join(parts: list[tuple[NDArray[Any] | None, NDArray[Any]]]) -> Any:
     values = np.concatenate([some for _, some in parts])
     if values.dtype != object:
         return values
+    if "'" in "".join(values):
+        values = np.array([unescaped(text) for text in values], dtype=object)
     merged, distinct = pd.factorize(values)
     ends = np.cumsum([len(some) for _, some in parts])
     blocks = np.split(merged.astype(narrowest(len(distinct))), ends[:-1])
@@ -241,41 +247,49 @@ def _has_row_names(headers: list[str], sample: list[list[str]]) -> bool:
     )
 
 
-def _decode(opener: Opener, name: str, chosen: str | None) -> _Text:
+def _decode(source: Source, chosen: str | None) -> _Text:
     """Return the file with the first likely encoding in which all of it is text."""
-    with opener() as stream:
-        start = stream.read(400)
-    for encoding in _encodings(start, chosen):
+    for encoding, errors in _encodings(source.start(), chosen):
         quoted = False
         try:
-            with io.TextIOWrapper(opener(), encoding) as text:
+            with io.TextIOWrapper(source.open(), encoding, errors) as text:
                 binary = bool(_CONTROL.search(block := text.read(400)))
                 while block and not binary:
-                    quoted, binary = quoted or '"' in block, "\0" in block
+                    quoted |= '"' in block
+                    binary = "\0" in block
                     block = text.read(_BLOCK)
         except UnicodeError:
             continue
         if not binary:
-            return _Text(opener, encoding, quoted)
+            return _Text(source, encoding, errors, quoted)
     if chosen:
-        raise DataError(f"{name} is not text in the encoding `{chosen}`. Try without `--encoding`.")
+        raise DataError(
+            f"{source.name} is not text in the encoding `{chosen}`. Try without `--encoding`."
+        )
     raise DataError(
-        f"{name} is damaged, or is not a data file that can be read. Save it as CSV, TSV, "
-        "Stata .dta, R .rds, Parquet or Excel .xlsx."
+        f"{source.name} is not a data file of a kind that can be read: it has bytes that are no "
+        "text. Save it as CSV, Parquet or Excel, or in the format of Stata, R, SPSS, SAS or MATLAB."
     )
 
 
-def _encodings(start: bytes, chosen: str | None) -> list[str]:
+def _encodings(start: bytes, chosen: str | None) -> list[tuple[str, str]]:
+    """Return the encodings to try, each with its handler of errors."""
     if chosen:
-        try:
-            "a".encode(chosen)
-        except (LookupError, ValueError):
-            raise OptionError(
-                f"`--encoding {chosen}` is not known. Examples are utf-8, cp1252 and shift_jis."
-            ) from None
-        return [chosen]
-    if marked := [encoding for mark, encoding in _MARKS.items() if start.startswith(mark)]:
-        return marked[:1]
+        return [(chosen, "strict")]
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return [(encoding, "strict")]
     if start.count(0) > len(start) // 4:
-        return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    return ["utf-8-sig", "cp1252", "latin-1"]
+        little_endian = start[1::2].count(0) > start[::2].count(0)
+        return [("utf-16-le" if little_endian else "utf-16-be", "strict")]
+    return [("utf-8-sig", "strict"), ("utf-8-sig", _AS_WINDOWS)]
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Read only the bytes that are not UTF-8 as Windows-1252, so one cell cannot garble others."""
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_AS_WINDOWS, _as_windows)

@@ -2,79 +2,111 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import io
-import lzma
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ddclang.data.column import Column, Origin, as_text, from_series
-from ddclang.data.delimited import Opener, delimited_table
+from ddclang.data import delimited, excel, matlab, parquet, r_files, spss_sas, stata
+from ddclang.data.column import Column, Origin
 from ddclang.data.panel import DataOptions
-from ddclang.data.spelling import fold
-from ddclang.data.table import TITLE_ROWS, Score, Table, find_header, frame_table
-from ddclang.errors import DataError, Error, OptionError, did_you_mean, import_extra, listing
+from ddclang.data.source import ZIP, Source, find_source
+from ddclang.data.table import Score, Table, frame_table
+from ddclang.errors import DataError, Error, OptionError
 
-_COMPRESSED: dict[tuple[bytes, ...], Callable[..., Any]] = {
-    (b"\x1f\x8b",): gzip.open,
-    tuple(b"BZh%d1AY" % level for level in range(1, 10)): bz2.open,
-    (b"\xfd7zXZ",): lzma.open,
+
+class _Format(NamedTuple):
+    kind: str
+    mark: bytes  # a pattern for its first bytes
+    read: Callable[[Source, DataOptions, Score], Table]
+
+
+_FORMATS = (
+    _Format("Parquet", rb"PAR1\x15", parquet.read_parquet),
+    _Format("an Excel workbook", ZIP, excel.read_xlsx),
+    _Format("an Excel workbook", rb"\xd0\xcf\x11\xe0", excel.read_xls),
+    _Format("an Excel sheet", rb"\x09[\0\x02\x04\x08][\x04\x06\x08\x10]\0", excel.read_xls),
+    _Format("a Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", stata.read_stata),
+    _Format("an R file", rb"X\n\0|B\n[\x02\x03]\0|A\r?\n[23]\r?\n\d{6}\r?\n", r_files.read_r),
+    _Format("an R workspace", rb"RD[XAB][23]\r?\n", r_files.read_r),
+    _Format("an SPSS file", rb"\$FL[23]", spss_sas.read_sav),
+    _Format("an SPSS portable file", rb"(?=.{0,300}SPSS PORT FILE).{400,}SPSS", spss_sas.read_por),
+    _Format("a SAS file", rb"\0{12}\xc2\xea\x81\x60", spss_sas.read_sas7bdat),
+    _Format("a SAS transport file", rb"HEADER RECORD\*{7}LIB", spss_sas.read_xpt),
+    _Format("a MATLAB file", rb".{124}\0\x02IM", matlab.read_hdf5_mat),
+    _Format("a MATLAB file", rb"MATLAB 5\.0 MAT-file|.{124}(\0\x01IM|\x01\0MI)", matlab.read_mat),
+    # Version 4 has no mark. It starts with a type, two sizes, a flag and a name's length.
+    _Format("a MATLAB file", rb"[\0-4]\0{3}.{8}[\0\x01]\0{3}[\x02-@]\0{3}\w", matlab.read_mat),
+    _Format("a MATLAB file", rb"\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}[\x02-@]\w", matlab.read_mat),
+)
+_TEXT = _Format("text", b"", delimited.delimited_table)
+
+# Sound files that are not read, and what to do with each.
+_NOT_READ = {
+    rb"\x80[\x02-\x05]": "a Python pickle, and opening one can run code. Save it as Parquet",
+    rb"\x93NUMPY": "a NumPy array, which has no headers. Save it as CSV, with a header",
+    rb"ARROW1|FEA1": "a Feather file. Save it as Parquet",
+    rb"SQLite format 3": "a database. Export the table as CSV",
+    rb"\x89HDF": "an HDF5 file. Save it as Parquet or CSV, or in Octave with `save -v7`",
+    rb"# Created by Octave|Octave-1-[LB]": "in Octave's own format. Save it with `save -v7`",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalog of formats. Give the .sas7bdat file beside it",
+    rb"\*\*COMPRESSED\*\*": "from SAS's PROC CPORT. Save it as .sas7bdat, or with the XPORT engine",
+    rb"\x1c\0{7}ENCRYPTED": "protected by a password. Save it without one",
+    rb"7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18|.{257}ustar *\0": "an archive. Unpack it first",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed twice. Unpack it first",
+    rb"%PDF-": "a PDF document. Save the table as CSV",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": "HTML or XML. Save it as CSV or .xlsx",
 }
 
 
-def open_table(source: Any, options: DataOptions, score: Score) -> Table:
-    """Open a frame or a file. A file's first bytes, more than its name, tell its format."""
+def open_table(data: Any, options: DataOptions, score: Score) -> Table:
+    """Open a frame or a file. A file's first bytes, not its name, tell its format."""
     if options.decimal not in (None, ".", ","):
         raise OptionError(f"`--decimal` takes `.` or `,`, not `{options.decimal}`.")
-    if isinstance(source, pd.DataFrame):
-        return frame_table(source, Origin("the data frame", options.decimal))
-    if not isinstance(source, str | os.PathLike):
+    if isinstance(data, pd.DataFrame):
+        return frame_table(data, Origin("the data frame", options.decimal))
+    if not isinstance(data, str | os.PathLike):
         raise DataError(
-            f"the data must be a file's path or a pandas DataFrame, not `{type(source).__name__}`."
+            f"the data must be a file's path or a pandas DataFrame, not `{type(data).__name__}`."
         )
-    origin = Origin(os.fspath(source), options.decimal)
-    with _reading(origin.name, "a data file"):
-        path = _existing(origin.name)
-        opener = _opener(path)
-        with opener() as stream:
-            start = stream.read(16)
-
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(
-            f"{origin.name} is an old or password-protected Excel file. "
-            "Save it as a plain .xlsx or as CSV."
-        )
-    if start.startswith((b"RDX", b"RDA2\n", b"RDA3\n")):
-        raise DataError(f"{origin.name} is an R workspace. Save the data frame with `saveRDS`.")
-    read: Callable[[], Table]
-    if start.startswith(b"PAR1\x15"):
-        kind, read = "Parquet", partial(_parquet, opener, origin)
-    elif start.startswith(b"PK\x03\x04"):
-        kind, read = "an Excel workbook", partial(_excel, opener, origin, options.sheet, score)
-    elif start.startswith(b"<stata_dta>") or start[1:3] in (b"\x01\x01", b"\x02\x01"):
-        kind, read = "a Stata file", partial(_stata, opener, origin)
-    elif start.startswith((b"X\n\0", b"A\n2\n", b"A\n3\n")):
-        kind, read = "an R data frame", partial(_rds, opener, origin)
-    else:
-        kind, read = "text", partial(delimited_table, opener, origin.name, options, score)
-    with _reading(origin.name, kind):
-        table = read()
+    _check_encoding(options.encoding)
+    name = os.fspath(data)
+    with _reading(name, "a data file"):
+        source = find_source(name)
+        found = _format_of(source)
+    with _reading(name, found.kind):
+        table = found.read(source, options, score)
 
     def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
-        with _reading(origin.name, kind):
+        with _reading(name, found.kind):
             return table.load(positions, notes)
 
     return replace(table, load=load)
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise OptionError(
+            f"`--encoding {encoding}` is not known. Examples are utf-8, cp1252 and shift_jis."
+        ) from None
+
+
+def _format_of(source: Source) -> _Format:
+    start = source.start()
+    for known in _FORMATS:
+        if re.match(known.mark, start, re.DOTALL):
+            return known
+    for mark, advice in _NOT_READ.items():
+        if re.match(mark, start, re.DOTALL):
+            raise DataError(f"{source.name} is {advice}.")
+    return _TEXT
 
 
 @contextmanager
@@ -85,6 +117,11 @@ def _reading(name: str, kind: str) -> Iterator[None]:
             yield
     except Error:
         raise
+    except MemoryError:
+        raise DataError(
+            f"cannot read {name} as {kind}: it asks for more memory than there is. "
+            "Save only the rows and columns that the model needs."
+        ) from None
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise DataError(f"cannot read {name}: {error.strerror}.") from None
@@ -93,128 +130,3 @@ def _reading(name: str, kind: str) -> Iterator[None]:
             f"cannot read {name} as {kind} ({reason}). It may be damaged or cut short: "
             "save it again, or export it as CSV."
         ) from None
-
-
-def _existing(name: str) -> Path:
-    path = Path(name).expanduser()
-    if path.is_dir():
-        raise DataError(f"{name} is a folder. Give the data file's name.")
-    if not path.exists():
-        hint = did_you_mean(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
-        raise DataError(f"the data file {name} does not exist{f': {hint}' if hint else '.'}")
-    return path
-
-
-def _opener(path: Path) -> Opener:
-    """Return a function that opens the file's content, decompressed, any number of times."""
-    piped = None if path.is_file() else path.read_bytes()
-
-    def raw() -> IO[bytes]:
-        return path.open("rb") if piped is None else io.BytesIO(piped)
-
-    with raw() as stream:
-        start = stream.read(8)
-    for marks, decompress in _COMPRESSED.items():
-        if start.startswith(marks):
-            return partial(lambda open_: open_(path if piped is None else raw()), decompress)
-    return raw
-
-
-def _from_one(frame: pd.DataFrame) -> Any:
-    return np.arange(1, len(frame) + 1)
-
-
-def _parquet(opener: Opener, origin: Origin) -> Table:
-    parquet = import_extra("pyarrow.parquet", "formats", "Reading Parquet")
-    with opener() as stream:
-        headers = parquet.ParquetFile(stream).schema_arrow.names
-
-    def load(positions: Collection[int], _: list[str]) -> dict[int, Column]:
-        with opener() as stream:
-            file = parquet.ParquetFile(stream)
-            rows = np.arange(1, file.metadata.num_rows + 1)
-
-            def series(header: str) -> pd.Series:
-                cells = file.read([header], use_threads=False).column(0)
-                if len(cells) != len(rows):
-                    raise ValueError(f"`{header}` has {len(cells):,} of its {len(rows):,} rows")
-                return cells.to_pandas(strings_to_categorical=True, integer_object_nulls=True)
-
-            return {k: from_series(series(headers[k]), origin, headers[k], rows) for k in positions}
-
-    return Table(origin.name, [as_text(header) for header in headers], load)
-
-
-def _stata(opener: Opener, origin: Origin) -> Table:
-    def reader(stream: IO[bytes]) -> Any:
-        return pd.read_stata(stream, iterator=True, convert_categoricals=False)
-
-    with opener() as stream, reader(stream) as file:
-        headers = list(file.variable_labels())
-        # pandas has no public way to tell which set of labels belongs to which column.
-        set_names = dict(zip(headers, getattr(file, "_lbllist", headers), strict=True))
-        sets = file.value_labels()
-    labels = {
-        header: {float(code): as_text(word) for code, word in sets.get(name, {}).items()}
-        for header, name in set_names.items()
-    }
-
-    def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
-        with opener() as stream, reader(stream) as file:
-            frame = file.read(columns=[headers[k] for k in positions])
-        table = frame_table(frame, origin, _from_one(frame), labels)
-        return dict(zip(positions, table.load(range(len(positions)), notes).values(), strict=True))
-
-    return Table(origin.name, headers, load)
-
-
-def _rds(opener: Opener, origin: Origin) -> Table:
-    rdata = import_extra("rdata", "formats", "Reading R's .rds files")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(pd.array(days, dtype="Float64"), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(pd.array(seconds, dtype="Float64"), unit="s"),
-    }
-    with opener() as stream:
-        parsed = rdata.parser.parse_data(stream.read(), extension=".rds")
-    frame = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(
-            f"{origin.name} does not hold a data frame. In R, save one with "
-            "`saveRDS(as.data.frame(x), file)`."
-        )
-    return frame_table(frame, origin, _from_one(frame))
-
-
-def _excel(opener: Opener, origin: Origin, chosen: str | int | None, score: Score) -> Table:
-    import_extra("openpyxl", "formats", "Reading Excel files")
-    with opener() as stream, pd.ExcelFile(stream, engine="openpyxl") as book:
-        read = partial(book.parse, header=None, dtype=object, na_filter=False)
-        names = book.sheet_names if chosen is None else [_sheet(book.sheet_names, chosen, origin)]
-        found = {}
-        for name in names:
-            top = read(name, nrows=TITLE_ROWS).to_numpy()
-            found[name] = find_header([[as_text(cell) for cell in row] for row in top], score)
-        most = max(count for _, count in found.values())
-        best = [name for name in names if found[name][1] == most]
-        if most and len(best) > 1:
-            raise DataError(
-                f"{origin.name}: the sheets {listing(best)} could each be the data. "
-                f'Choose one, as in `--sheet "{best[0]}"`.'
-            )
-        cells = read(best[0])
-        if len(book.sheet_names) > 1:
-            origin = replace(origin, name=f"{origin.name}, sheet `{best[0]}`")
-    if cells.empty:
-        raise DataError(f"{origin.name} is empty. It needs a header, and then the rows of data.")
-    line = found[best[0]][0]
-    frame = cells.iloc[line + 1 :].set_axis(list(cells.iloc[line]), axis=1)
-    frame = frame.where(frame != "").infer_objects()
-    return frame_table(frame, origin, _from_one(frame) + line + 1)
-
-
-def _sheet(names: list[str], chosen: str | int, origin: Origin) -> str:
-    known = {str(k): name for k, name in enumerate(names, 1)} | {fold(n): n for n in names}
-    if fold(str(chosen)) not in known:
-        raise OptionError(f"{origin.name} has no sheet `{chosen}`. It has {listing(names)}.")
-    return known[fold(str(chosen))]

@@ -19,10 +19,10 @@ from ddclang.data.periods import calendar_periods
 from ddclang.data.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.reader import read_panel
 from ddclang.data.shelf import OCCASION, Shelf, column_name, valued
-from ddclang.data.spelling import fold
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Floats, Variable
+from ddclang.spelling import fold
 
 Codes = NDArray[Any]
 

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ddclang.data.panel import DataOptions
-from ddclang.data.spelling import fold
 from ddclang.data.table import Score, Table
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.variables import Variable
+from ddclang.spelling import fold
 
 REQUIRED = ("state", "trait", "action", "observe")
 _OPTIONAL = ("noise", "static")

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, day_of_month, read_dates
 from ddclang.data.panel import DataOptions
-from ddclang.data.spelling import fold
 from ddclang.errors import DataError, OptionError
 from ddclang.ir.variables import Floats
+from ddclang.spelling import fold
 
 Integers = NDArray[np.int64]
 
@@ -60,6 +60,8 @@ def calendar_periods(
     column.refuse_empty(column.missing, "period")
     length, unit = _period_length(options.period)
     numbers = None if options.date_format or column.is_dates else time_numbers(column)
+    if numbers is not None and unit == "year" and np.all((numbers >= 1000) & (numbers < 3000)):
+        unit = ""  # the numbers are years already
     if numbers is None:
         days: Days | None = read_dates(column, options.date_format, warnings)
     elif length and not unit:
@@ -67,7 +69,7 @@ def calendar_periods(
     else:
         days = coded_months(numbers)
         if days is None:
-            days = dates_in_numbers(numbers)
+            days = dates_in_numbers(numbers, column.origin.epoch)
 
     if days is not None:
         if length and not unit:
@@ -224,7 +226,7 @@ def _strides(times: Floats, length: float, column: Column, agent: NDArray[Any]) 
         if (uneven := np.flatnonzero(np.abs(apart - np.rint(apart)) > slack)).size:
             first, second = (column.words[side[uneven[0]]] for side in (earlier, later))
             raise DataError(
-                f"{column.origin.name}, column `{column.headers[0]}`: the times `{first}` and "
+                f"{column.title}: the times `{first}` and "
                 f"`{second}` are not a whole number of periods apart. Give the length of a "
                 "period with `--period`, or number the periods 1, 2, 3…"
             )

@@ -14,12 +14,12 @@ from ddclang.data.agents import read_agents
 from ddclang.data.column import Column, as_text, stack
 from ddclang.data.layout import REQUIRED, Headers, Layout, key_columns, move_names
 from ddclang.data.panel import DataOptions, Panel, place
-from ddclang.data.spelling import fold
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_variable
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.program import Players
 from ddclang.ir.variables import Ints, Variable
+from ddclang.spelling import fold
 
 
 def find_seats(

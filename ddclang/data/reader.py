@@ -26,13 +26,13 @@ from ddclang.data.layout import (
 from ddclang.data.markets import check_markets, find_market
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.players import find_seats, seat, shared_out, with_players
-from ddclang.data.spelling import fold
 from ddclang.data.timeline import Keys, Timeline, arrange
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
 from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Bools, Variable
+from ddclang.spelling import fold
 
 
 def read_panel(

@@ -16,18 +16,20 @@ from ddclang.ir.variables import Floats
 _YEAR = re.compile(r"\d{4}")
 
 
-def sides(column: Column, word: str, date_format: str | None) -> Floats | None:
+def sides(column: Column, word: str, date_format: str | None, warnings: list[str]) -> Floats | None:
     """Return -1, 0 or 1 for each value before, within or after the time `word`.
 
     It is None if either is no time, or the two cannot be compared. No value may be missing.
     """
     try:
-        return _sides(column, word.strip(), date_format)
+        return _sides(column, word.strip(), date_format, warnings)
     except DataError:
         return None
 
 
-def _sides(column: Column, word: str, date_format: str | None) -> Floats | None:
+def _sides(
+    column: Column, word: str, date_format: str | None, warnings: list[str]
+) -> Floats | None:
     days = None
     if column.is_dates or date_format:
         days = read_dates(column, date_format, [])
@@ -42,7 +44,9 @@ def _sides(column: Column, word: str, date_format: str | None) -> Floats | None:
             worded = np.isnan(alike.numbers)
             if worded.all() == worded.any() and (both := time_numbers(alike)) is not None:
                 return np.asarray(np.sign(both[:-1] - both[-1]))
-        days = _coded(numbers)
+        days = _coded(numbers, column.origin.epoch)
+        if days is not None:
+            _note_guessed_epoch(column, numbers, days, warnings)
     if days is None:
         return None
     start, end = _span(column, days, word, date_format)
@@ -54,9 +58,22 @@ def _with(column: Column, word: str) -> Column:
     return replace(column, values=np.array([*column.words, word], dtype=object), value_labels={})
 
 
-def _coded(numbers: Floats) -> Days | None:
+def _note_guessed_epoch(column: Column, numbers: Floats, days: Days, warnings: list[str]) -> None:
+    """Warn if numbers were read as a count of days from another day than the file's own."""
+    epoch = days - np.floor(numbers).astype(np.int64)
+    if len(np.unique(numbers)) < 3 or np.any(epoch != epoch[0]) or epoch[0] == column.origin.epoch:
+        return
+    note = (
+        f"{column.title}: `--where` takes its numbers as days from {epoch[0]}, which makes "
+        f"{numbers.min():.0f} the date {days.min()}. If that is wrong, compare it with a number."
+    )
+    if note not in warnings:
+        warnings.append(note)
+
+
+def _coded(numbers: Floats, epoch: np.datetime64 | None = None) -> Days | None:
     """Return the days that numbers such as 198012, 19801231 or 1980.75 stand for."""
-    for days in (coded_months(numbers), dates_in_numbers(numbers)):
+    for days in (coded_months(numbers), dates_in_numbers(numbers, epoch)):
         if days is not None:
             return days
     if numbers.min() < 1500 or numbers.max() > 2500:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ddclang.data.column import Column, Origin, as_text, from_series
+from ddclang.errors import DataError, OptionError, listing
+from ddclang.spelling import fold
 
 TITLE_ROWS = 200  # the header is looked for in this many rows
 
@@ -27,20 +27,14 @@ class Table:
     advice: str = ""  # what else to try when a column is not found
 
 
-def frame_table(
-    frame: pd.DataFrame,
-    origin: Origin,
-    rows: NDArray[Any] | None = None,
-    value_labels: Mapping[str, Mapping[float, str]] | None = None,
-) -> Table:
+def frame_table(frame: pd.DataFrame, origin: Origin) -> Table:
     """Return a frame as a table, in which the named levels of its index are columns too.
 
     Rows go by the index if that numbers them, and otherwise by position from 0.
     """
     index = frame.index
-    if rows is None:
-        numbered = index.dtype.kind in "iu" and index.is_unique
-        rows = index.to_numpy() if numbered else np.arange(len(frame))
+    numbered = index.dtype.kind in "iu" and index.is_unique
+    rows = index.to_numpy() if numbered else np.arange(len(frame))
     names = list(frame.columns)
     levels = [k for k, name in enumerate(index.names) if name is not None and name not in names]
     headers = [as_text(name) for name in names + [index.names[k] for k in levels]]
@@ -50,8 +44,7 @@ def frame_table(
             series = pd.Series(index.get_level_values(levels[position - len(names)]))
         else:
             series = frame.iloc[:, position]
-        plain = from_series(series, origin, headers[position], rows)
-        return replace(plain, value_labels=(value_labels or {}).get(headers[position], {}))
+        return from_series(series, origin, headers[position], rows)
 
     return Table(origin.name, headers, lambda positions, _: {k: column(k) for k in positions})
 
@@ -65,3 +58,32 @@ def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int]:
     if any(scores):
         return int(np.argmax(scores)), max(scores)
     return int(np.argmax([sum(map(bool, row)) for row in rows[:TITLE_ROWS]] or [0])), 0
+
+
+def choose_part(
+    scores: Mapping[str, int], chosen: str | int | None, origin: Origin, kind: str
+) -> tuple[str, Origin]:
+    """Return the name and origin of the sheet, or other table in a file, that holds the data.
+
+    It is the one that `--sheet` names, or else the one with the most of the wanted columns.
+    """
+    names = list(scores)
+    if chosen is not None:
+        known = {str(k): name for k, name in enumerate(names, 1)}
+        known |= {fold(name): name for name in names}
+        known |= {name: name for name in names}
+        name = known.get(str(chosen), known.get(fold(str(chosen))))
+        if name is None:
+            raise OptionError(f"{origin.name} has no {kind} `{chosen}`. It has {listing(names)}.")
+    else:
+        most = max(scores.values())
+        best = [name for name in names if scores[name] == most]
+        if most and len(best) > 1:
+            raise DataError(
+                f"{origin.name}: the {kind}s {listing(best)} could each be the data. "
+                f'Choose one, as in `--sheet "{best[0]}"`.'
+            )
+        name = best[0]
+    if len(names) > 1:
+        origin = replace(origin, name=f"{origin.name}, {kind} `{name}`")
+    return name, origin

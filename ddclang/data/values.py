@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column, as_text
 from ddclang.data.panel import narrowest
-from ddclang.data.spelling import MISSING, fold, read_number, without_currency
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import ROUNDING, Bools, Domain, Floats, Variable
+from ddclang.spelling import MISSING, fold, read_number
 
 TRUTH = {"false": 0, "true": 1}
 _YES_NO = TRUTH | {"no": 0, "yes": 1, "f": 0, "t": 1, "n": 0, "y": 1}
@@ -65,7 +64,9 @@ def _labelled(
     known = {word: truth[value] for word, value in TRUTH.items() if truth}
     known |= _by_label(labels)
     numbers = column.numbers
-    found = np.array([known.get(w, known.get(fold(w), np.nan)) for w in column.words], dtype=float)
+    found = _positions(column.words, known)
+    if column.is_text and column.value_labels and np.isnan(found[column.has_label]).all():
+        found = _positions(column.values, known)  # the model's labels may be the file's codes
     named = ~np.isnan(found)
     recoded = _recode(column, targets, found)
     unread = np.isnan(found) & ~column.missing & ~recoded
@@ -75,7 +76,7 @@ def _labelled(
     if np.all(found[coded] == numbers[coded]):
         bare = unread & (numbers == np.rint(numbers))
         if column.value_labels:
-            bare &= ~np.isin(numbers, list(column.value_labels))
+            bare &= ~column.has_label
         in_range = bare & (numbers >= 0) & (numbers <= len(labels))
         if not from_zero and not coded.any():
             column.refuse(
@@ -101,12 +102,15 @@ def _labelled(
     return column.spread(np.nan_to_num(found, nan=-1).astype(narrowest(len(labels))), -1)
 
 
+def _positions(words: Iterable[str], known: Mapping[str, int]) -> Floats:
+    return np.array([known.get(w, known.get(fold(w), np.nan)) for w in words], dtype=float)
+
+
 def _numeric(
     variable: Variable, column: Column, targets: dict[str, float], warnings: list[str]
 ) -> NDArray[Any]:
     name, domain = variable.name, variable.domain
-    bare = replace(column, values=without_currency(column.values)) if column.is_text else column
-    numbers = bare.numbers.copy()
+    numbers = column.numbers.copy()
     if column.is_text and domain.size == 2:
         low, high = domain.values
         binary = {low, high} == {0, 1}
@@ -200,6 +204,8 @@ def _recode(column: Column, targets: dict[str, float], results: Floats) -> Bools
                 match = words == code
             else:
                 match = (folded == fold(code)) | (column.numbers == read_number(code))
+                if column.is_text:
+                    match |= column.values == code  # a text code that has a label
             results[match] = target
             recoded |= match
     return recoded

@@ -13,10 +13,10 @@ import numpy as np
 from ddclang.data.column import Column
 from ddclang.data.panel import place
 from ddclang.data.spans import sides
-from ddclang.data.spelling import fold
 from ddclang.data.values import TRUTH
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
 from ddclang.ir.variables import Bools, Floats
+from ddclang.spelling import fold
 from ddclang.syntax import parse_expression, tree
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
@@ -140,7 +140,7 @@ class RowFilter:
             return node.value
         if not isinstance(node, tree.Name):
             return None
-        if (column.is_text or column.value_labels) and fold(node.id) in _folded(column):
+        if (column.is_text or column.value_labels) and fold(node.id) in _folded(column, node.id):
             return node.id
         if node.id in self.columns or fold(node.id) in TRUTH or not _has_words(column):
             return None
@@ -153,10 +153,11 @@ class RowFilter:
         self, column: Column, sign: str, compare: Callable[..., Any], word: str, node: tree.Node
     ) -> Floats:
         exact = sign in ("==", "!=") and not column.is_dates
-        words = _folded(column)
+        words = _folded(column, word)
         if any(map(str.isdigit, word)) and not (exact and fold(word) in words):
             given = column.without_missing()
-            if len(given.values) and (side := sides(given, word, self.date_format)) is not None:
+            side = sides(given, word, self.date_format, self.warnings) if given.words else None
+            if side is not None:
                 return given.spread(compare(side, 0).astype(float), np.nan)
         if not exact:
             raise _fault(
@@ -169,8 +170,12 @@ class RowFilter:
         return column.spread(np.where(unknown, np.nan, compare(words, fold(word))), np.nan)
 
 
-def _folded(column: Column) -> Any:
-    return np.array([fold(word) for word in column.words], dtype=object)
+def _folded(column: Column, sought: str | None = None) -> Any:
+    """Return the values' words, or their text codes if it is one of those that is `sought`."""
+    words = [fold(word) for word in column.words]
+    if sought is not None and column.is_text and fold(sought) not in words:
+        words = [fold(code) for code in column.values]
+    return np.array(words, dtype=object)
 
 
 def _has_words(column: Column) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,19 @@ from ddclang.errors import Span, did_you_mean, listing
 from ddclang.files import decode
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits, raise_with
+from ddclang.spelling import MISSING, fold, read_numbers, trim
 
-_MISSING = re.compile(r"na|nan|#?n/a|#[a-z/0]+[!?]|\.|-", re.IGNORECASE)
+_SEPARATORS = ";\t|,"
+_SPACE = " "
+_HEADER_LINES = 200
+_ERROR_CELL = re.compile(r"#[a-z/0]+[!?]", re.IGNORECASE)  # such as #DIV/0!
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 def read_beside(folder: Path, name: str, span: Span, limits: Limits) -> str:
@@ -33,77 +45,157 @@ def read_beside(folder: Path, name: str, span: Span, limits: Limits) -> str:
 
 
 def numbers_in(text: str, name: str, span: Span, column: str | None = None) -> Floats:
-    """Return a table's numbers, or those of one column. Lines on top with no number are headers."""
+    """Return a table's numbers, or those of one column, each read as it would be in a panel."""
+    if "\0" in text:
+        raise span.error(f"`{name}` is not a text file", "save it as CSV")
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if _has_content(line)]
     try:
-        rows = _rows(text)
+        separator = _separator([line for _, line in lines], column)
+        rows = [_Row(n, _cells(line, separator)) for n, line in lines]
     except csv.Error as error:
         raise span.error(f"cannot read `{name}`: {error}", "save it as CSV") from None
-    top = next((k for k, (_, cells) in enumerate(rows) if _has_number(cells)), len(rows))
-    headers, rows = [cells for _, cells in rows[:top]], rows[top:]
+    if separator == ",":
+        rows = _rejoin_single_column(rows)
+
+    if column is None:
+        rows = _below_headers(rows)
+    else:
+        top, position = _find_column(column, rows, name, span)
+        header = rows[top]
+        rows = _below_units(rows[top + 1 :], position)
     if not rows:
         raise span.error(f"`{name}` holds no numbers", "give it one row of numbers on each line")
-    width = len(rows[0][1])
-    for line, cells in rows:
-        if len(cells) != width:
+    _require_rectangle(rows, rows[0] if column is None else header, name, span)
+    if column is None:
+        used = [k for k in range(len(rows[0].cells)) if any(row.cells[k] for row in rows)]
+        fix = f'keep only numbers under the header, or write `load("{name}", "COLUMN")`'
+    else:
+        used = [position]
+        fix = "correct it"
+
+    texts = np.array([row.cells[k] for row in rows for k in used], dtype=object)
+    numbers, doubtful = read_numbers(texts, None, doubt_points=separator == ";")
+    for k in np.flatnonzero(np.isnan(numbers)).tolist():
+        if _INFINITE.fullmatch(texts[k]):
+            numbers[k] = float(texts[k])
+    either_way = "write it with no thousands separator, or add a 0 to its decimals"
+    for bad, complaint, hint in (
+        (np.isnan(numbers), "is no number", fix),
+        (doubtful, "could have decimals or thousands", either_way),
+    ):
+        if bad.any():
+            first = int(np.argmax(bad))
+            row, k = divmod(first, len(used))
+            place = f"`{name}`, line {rows[row].line}, column {used[k] + 1}"
+            raise span.error(f"{place}: `{texts[first][:30]}` {complaint}", hint)
+    return np.squeeze(numbers.reshape(len(rows), len(used)))
+
+
+def _has_content(line: str) -> bool:
+    """Whether a line is neither blank nor a comment."""
+    if not trim(line).strip(_SEPARATORS + " "):
+        return False
+    return bool(line.split()[0].strip("#"))
+
+
+def _separator(lines: list[str], column: str | None) -> str:
+    """Return the separator that sets the column's name apart, or else the last line's."""
+    if column is not None:
+        for line in lines[:_HEADER_LINES]:
+            for separator in _SEPARATORS:
+                cells = _cells(line, separator)
+                if len(cells) > 1 and fold(column) in map(fold, cells):
+                    return separator
+    unquoted = [_QUOTED.sub("", line).strip(" ") for line in lines]
+    for separator in _SEPARATORS:
+        if unquoted and separator in unquoted[-1]:
+            return separator
+    return "," if any("," in line for line in unquoted[1:]) else _SPACE
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == _SPACE:
+        line = line.replace("\t", " ").strip()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [trim(cell) for cell in cells]
+
+
+def _rejoin_single_column(rows: list[_Row]) -> list[_Row]:
+    """Under a header of one cell, commas are within the numbers."""
+    body = _below_headers(rows)
+    headers = rows[: len(rows) - len(body)]
+    if not headers or any(len(row.cells) > 1 for row in headers):
+        return rows
+    joined = [_Row(row.line, [",".join(row.cells)]) for row in body]
+    for before, after in zip(body, joined, strict=True):
+        if len(before.cells) > 1 and not _is_number(after.cells[0]):
+            return rows
+    return headers + joined
+
+
+def _is_number(cell: str) -> bool:
+    if _INFINITE.fullmatch(cell):
+        return True
+    numbers, _ = read_numbers(np.array([cell], dtype=object), None, doubt_points=False)
+    return not np.isnan(numbers[0])
+
+
+def _is_gap(cell: str) -> bool:
+    return cell.lower() in MISSING or bool(_ERROR_CELL.fullmatch(cell))
+
+
+def _below_headers(rows: list[_Row]) -> list[_Row]:
+    """Drop the lines on top with no number. One that holds only missing values is data."""
+    for k, row in enumerate(rows):
+        if any(map(_is_number, row.cells)) or all(map(_is_gap, row.cells)):
+            return rows[k:]
+    return []
+
+
+def _below_units(rows: list[_Row], position: int) -> list[_Row]:
+    """Drop further header lines, such as units. A faulty first row of data must not pass as one."""
+    numbered = next((row for row in rows if any(map(_is_number, row.cells))), None)
+    if numbered is None:
+        return []
+    top = 0
+    while rows[top] is not numbered and _names_units(rows[top].cells, numbered.cells, position):
+        top += 1
+    return rows[top:]
+
+
+def _names_units(cells: list[str], below: list[str], position: int) -> bool:
+    """Whether a line has a word above another column's numbers, or a word for this one alone."""
+    words = [k for k, cell in enumerate(cells) if not _is_gap(cell)]
+    if any(k != position and k < len(below) and _is_number(below[k]) for k in words):
+        return True
+    return words == [position] and not any(map(str.isdigit, cells[position]))
+
+
+def _require_rectangle(rows: list[_Row], pattern: _Row, name: str, span: Span) -> None:
+    width = len(pattern.cells)
+    for row in rows:
+        if len(row.cells) != width:
             raise span.error(
-                f"`{name}`, line {line} has {len(cells)} cells, not {width}",
+                f"`{name}`, line {row.line} has {len(row.cells)} cells, "
+                f"but line {pattern.line} has {width}",
                 "give every row the same length",
             )
-    if column is None:
-        used = [k for k in range(width) if any(cells[k] for _, cells in rows)]
-    else:
-        used = [_column_named(column, [h for h in headers if len(h) == width], name, span)]
-    for line, cells in rows:
-        for k in used:
-            if _number(cells[k]) is None:
-                hint = f'keep only numbers under the header, or write `load("{name}", "COLUMN")`'
-                raise span.error(
-                    f"`{name}`, line {line}, column {k + 1}: `{cells[k][:30]}` is no number",
-                    hint if column is None else "correct it",
-                )
-    return np.squeeze(np.array([[_number(cells[k]) for k in used] for _, cells in rows]))
 
 
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    """Return each line's number and cells, with decimal commas made points."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")]
-    lines = [(n, line) for n, line in lines if line.split()[0].strip("#")]  # not comments
-    mark = next((mark for mark in ";\t," if lines and mark in lines[-1][1].strip(" ")), None)
-    if mark is None and not any("," in line for _, line in lines[1:]):
-        return [(n, [cell.strip('"') for cell in line.split()]) for n, line in lines]
-    rows = [(n, next(csv.reader([line], delimiter=mark or ","))) for n, line in lines]
-    headers = [cells for _, cells in rows if not _has_number(cells)]
-    if mark in (",", None) and headers and max(map(len, headers)) == 1:
-        pieces = [cells for _, cells in rows[len(headers) :]]
-        if all(len(cells) == 1 or (len(cells) == 2 and cells[1].isdigit()) for cells in pieces):
-            rows = [(n, [",".join(cells)]) for n, cells in rows]  # one column, decimal commas
-    return [(n, [_pointed(cell.strip()) for cell in cells]) for n, cells in rows]
-
-
-def _pointed(cell: str) -> str:
-    return cell if _number(cell.replace(",", ".")) is None else cell.replace(",", ".")
-
-
-def _has_number(cells: list[str]) -> bool:
-    """Say whether a line is data. A mark for a missing number must not pass as a header."""
-    return any(_number(cell) is not None or _MISSING.fullmatch(cell) for cell in cells)
-
-
-def _column_named(column: str, headers: list[list[str]], name: str, span: Span) -> int:
-    for header in headers:
-        found = [k for k, cell in enumerate(header) if cell.casefold() == column.casefold()]
-        if len(found) > 1:
-            raise span.error(f"`{name}` has {len(found)} columns `{column}`", "rename all but one")
-        if found:
-            return found[0]
-    known = [cell for header in headers[-1:] for cell in header]
-    others = f"its columns are {listing(known)}" if known else "give it a line of headers"
-    raise span.error(f"`{name}` has no column `{column}`", did_you_mean(column, known, others))
-
-
-def _number(cell: str) -> float | None:
-    try:
-        value = float(cell)
-    except ValueError:
-        return None
-    return None if np.isnan(value) else value
+def _find_column(column: str, rows: list[_Row], name: str, span: Span) -> tuple[int, int]:
+    """Return the row and the position of a column's header. A title is no header."""
+    headers = rows[: len(rows) - len(_below_headers(rows))]
+    candidates = [
+        k for k, row in enumerate(rows[:_HEADER_LINES]) if len(row.cells) == len(rows[-1].cells)
+    ]
+    if headers:
+        candidates.append(len(headers) - 1)
+    top = next((k for k in candidates if fold(column) in map(fold, rows[k].cells)), None)
+    if top is None:
+        known = headers[-1].cells if headers else []
+        others = f"its columns are {listing(known)}" if known else "give it a line of headers"
+        raise span.error(f"`{name}` has no column `{column}`", did_you_mean(column, known, others))
+    found = [k for k, cell in enumerate(rows[top].cells) if fold(cell) == fold(column)]
+    if len(found) > 1:
+        raise span.error(f"`{name}` has {len(found)} columns `{column}`", "rename all but one")
+    return top, found[0]

@@ -1,4 +1,4 @@
-"""The ways in which people write names, numbers and missing values."""
+"""The ways in which people write names, numbers and missing values, in data and in tables."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.ir.variables import Bools, Floats
@@ -44,7 +43,7 @@ def is_missing(texts: Iterable[str]) -> Bools:
     return np.fromiter((text.lower() in MISSING for text in texts), dtype=bool)
 
 
-def without_currency(texts: NDArray[Any]) -> NDArray[Any]:
+def _without_currency(texts: NDArray[Any]) -> NDArray[Any]:
     """Remove the sign before or after amounts of money, if they are all in one currency."""
     joined = "".join(texts)
     signs = [re.escape(sign) for sign in _CURRENCIES if sign in joined]
@@ -71,6 +70,9 @@ def read_numbers(texts: NDArray[Any], mark: str | None, doubt_points: bool) -> t
     With no `mark`, texts such as 0,5 show how 1,234 is meant. A point is taken to be the decimal
     mark, unless there are decimal commas or `doubt_points` is set.
     """
+    import pandas as pd
+
+    texts = _without_currency(texts)
     numbers = np.full(len(texts), np.nan)
     if mark != ",":
         plain = np.isfinite(pd.to_numeric(texts, errors="coerce").astype(float))
