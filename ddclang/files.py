@@ -3,36 +3,50 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ddclang.errors import OptionError
 
 _ASCII = bytes(range(128))
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path with the same ending, which becomes `path` if the block succeeds."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
+    existed = os.path.exists(target)
+    if existed and not target.is_file():
         raise OptionError(f"cannot write {path}: it is not a regular file. Give a file's name.")
-    if not target.parent.is_dir():
+    if not os.path.isdir(target.parent):
         raise OptionError(f"cannot write {path}: its folder does not exist. Create it first.")
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.{Path(path).name[-100:]}")
     try:
         yield scratch
-        if target.exists():
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())  # a network disk may only now say that it is full
+        if existed:
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
-        raise OptionError(f"cannot write {path}: {error.strerror or error}") from None
+        kept = " The earlier file is unchanged." if existed else ""
+        raise OptionError(cannot_write(os.fspath(path), error) + kept) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def cannot_write(target: str, error: OSError) -> str:
+    """Say why a write failed, and what to do."""
+    reason = os.strerror(error.errno) if error.errno else str(error)
+    fix = "Free some space, or write" if error.errno in NO_ROOM else "Write"
+    return f"cannot write {target}: {reason}. {fix} somewhere else."
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import gc
-import os
 import sys
 import warnings
 from typing import Annotated
@@ -13,7 +12,9 @@ import typer
 
 from ddclang.cli import editing, files, fitting, reports, solving, studies
 from ddclang.cli.groups import expand_groups
+from ddclang.cli.streams import guarded_streams
 from ddclang.errors import Error, NotSolved
+from ddclang.files import NO_ROOM, cannot_write
 
 app = typer.Typer(
     name="ddc",
@@ -50,14 +51,26 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _report_unraisable(report: sys.UnraisableHookArgs) -> None:
+    """A library's half-written file fails again as it is collected. Once is enough."""
+    if getattr(report.exc_value, "errno", None) not in NO_ROOM:
+        sys.__unraisablehook__(report)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 for success, 2 for bad input, and 3 when a solver did not converge."""
     if arguments is None:  # a process of its own, where walking the imports for garbage takes 0.5 s
         gc.set_threshold(5000, 10, 100)
         atexit.register(gc.freeze)
+        sys.unraisablehook = _report_unraisable
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    with guarded_streams():
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -69,5 +82,8 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         print("error: out of memory. Use fewer states or rows.", file=sys.stderr)
         sys.exit(2)
-    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:  # from a library's own files, such as its cache
+        if error.errno not in NO_ROOM:
+            raise
+        print(f"error: {cannot_write(error.filename or 'a working file', error)}", file=sys.stderr)
+        sys.exit(2)

@@ -21,6 +21,7 @@ from ddclang.cli.options import (
     pairs,
 )
 from ddclang.cli.output import Out, Output
+from ddclang.csv_text import write_csv
 from ddclang.errors import OptionError
 from ddclang.lists import split_commas
 from ddclang.options import AGENTS
@@ -117,7 +118,7 @@ def simulate(
         starts=starts,
     )
     if out is None:
-        frame.to_csv(sys.stdout, index=False)
+        write_csv(frame, sys.stdout)
     else:
         write_panel(frame, out, json, "markets" if model._program.players else "agents")
 

@@ -9,13 +9,17 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from ddclang.csv_text import write_csv
 from ddclang.errors import OptionError, import_extra, listing
 from ddclang.files import replacing
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
+_EXACT_DIGITS = 15  # what a spreadsheet keeps of a number, and a double surely does
+_R_INTEGER = 2**31 - 1
 
 
 def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -53,7 +57,7 @@ def _text(frame: pd.DataFrame, path: Path, sep: str, compress: bool) -> None:
         # With no name or time in it, the same panel makes the same compressed file.
         stream = gzip.GzipFile("", "wb", 6, file, mtime=0) if compress else file
         with io.TextIOWrapper(stream, "utf-8", newline="") as text:
-            frame.to_csv(text, sep=sep, index=False, lineterminator="\n")
+            write_csv(frame, text, sep)
 
 
 def _parquet(frame: pd.DataFrame, path: Path) -> None:
@@ -65,7 +69,19 @@ def _is_text(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "OU")
 
 
+def _long_integers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep every digit of long ids in a format that has only doubles for them."""
+    long = [name for name, column in frame.items() if _passes(column, 10**_EXACT_DIGITS - 1)]
+    return frame.astype(dict.fromkeys(long, "string"))
+
+
+def _passes(column: pd.Series, largest: int) -> bool:
+    """Whether a column has integers beyond this size."""
+    return column.dtype.kind in "iu" and not column.dropna().between(-largest, largest).all()
+
+
 def _stata(frame: pd.DataFrame, path: Path) -> None:
+    frame = _long_integers_as_text(frame)
     texts = {
         name: column.astype(object).where(column.notna(), "").astype(str)
         for name, column in frame.items()
@@ -85,18 +101,34 @@ def _stata(frame: pd.DataFrame, path: Path) -> None:
 
 
 def _excel(frame: pd.DataFrame, path: Path) -> None:
-    import_extra("openpyxl", "formats", "Writing Excel files")
+    openpyxl = import_extra("openpyxl", "formats", "Writing Excel files")
     if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise OptionError(
             f"{len(frame):,} rows of {frame.shape[1]:,} columns do not fit in an Excel sheet. "
             "Write a .csv or .parquet file."
         )
-    with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as book:
-        frame.to_excel(book, sheet_name="data", index=False)
+    content = io.BytesIO()  # a zip file that fails half-way complains again when it is collected
+    with pd.ExcelWriter(content, engine="openpyxl") as book:
+        try:
+            _long_integers_as_text(frame).to_excel(book, sheet_name="data", index=False)
+        except openpyxl.utils.exceptions.IllegalCharacterError:
+            raise OptionError(
+                "Excel does not allow the control characters in some of this text. "
+                "Write a .csv or .parquet file."
+            ) from None
         for row in book.sheets["data"].iter_rows():
             for cell in row:
-                if cell.data_type in ("f", "e"):  # text that looks like a formula or an error
-                    cell.data_type = "s"
+                _keep_exact(cell)
+    path.write_bytes(content.getvalue())
+
+
+def _keep_exact(cell: Any) -> None:
+    if cell.data_type in ("f", "e"):  # text that looks like a formula or an error
+        cell.data_type = "s"
+        cell.quotePrefix = True  # it stays text when it is edited, too
+    elif isinstance(cell.value, float):  # openpyxl writes 16 digits, and a double may need 17
+        cell.value = repr(float(cell.value))
+        cell.data_type = "n"
 
 
 def _rds(frame: pd.DataFrame, path: Path) -> None:
@@ -104,8 +136,10 @@ def _rds(frame: pd.DataFrame, path: Path) -> None:
     if not hasattr(rdata, "write_rds"):
         raise OptionError("Writing .rds files needs rdata 1.0 or later: `pip install -U rdata`.")
     # Text goes as plain strings, since rdata writes a factor's missing values wrongly.
-    plain = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    plain = _long_integers_as_text(frame).set_axis(pd.RangeIndex(1, len(frame) + 1))
     for name, column in plain.items():
         if _is_text(column):
             plain[name] = column.astype(object).where(column.notna(), None)
+        elif _passes(column, _R_INTEGER):
+            plain[name] = column.astype(float)
     rdata.write_rds(path, plain)

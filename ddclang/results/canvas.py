@@ -52,6 +52,8 @@ def picture(draw: Callable[[Figure], None], path: str | os.PathLike[str] | None)
         for artist in figure.findobj(Line2D):  # a name such as `C1` is looked up when it is drawn
             artist.set_color(to_rgba(artist.get_color()))
         if path is not None:
+            content = io.BytesIO()  # Matplotlib hides a full disk behind errors of its own
+            figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=200)
             with replacing(path) as scratch:
-                figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=200)
+                scratch.write_bytes(content.getvalue())
     return figure

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import html
+import io
 import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
+from ddclang.csv_text import write_csv
 from ddclang.results.latex import escape
 from ddclang.results.table import Cell, Table, printable, shown
 
 _PAGE_ROWS, _PAGE_WIDTH = 36, 70  # the rows and characters that fit on a page of an article
 _PAGE_LINES, _NOTE_WIDTH = 45, 70  # likewise its lines, with rules and notes, and a note's width
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def to_latex(table: Table) -> str:
@@ -128,15 +129,7 @@ def to_csv(frame: Any) -> str:
     """Return every digit of a frame. A spreadsheet runs none of its text as a formula."""
     if any(frame.index.names) or frame.index.dtype.kind != "i":
         frame = frame.reset_index(allow_duplicates=True)
-    frame = frame.rename(columns=_inert)
-    for k, kind in enumerate(frame.dtypes):
-        if kind.kind not in "biuf":
-            frame.isetitem(k, frame.iloc[:, k].astype(object).map(_inert))
-    text: str = frame.to_csv(index=False, lineterminator="\n")
+    stream = io.StringIO()
+    write_csv(frame, stream)
+    text = stream.getvalue()
     return text if text.isascii() else "\ufeff" + text  # Excel needs the mark to read UTF-8
-
-
-def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str) or not cell.lstrip().startswith(_FORMULA_STARTS):
-        return cell
-    return cell if re.fullmatch(r"-[\d.]+(e[+-]?\d+)?", cell) else f"'{cell}"
