@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import errno
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ from pathlib import Path
 from ddclang.errors import OptionError
 
 _ASCII = bytes(range(128))
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_SAMPLE = 400  # characters
+_ZEROED = "\0" * 64  # what a lost part of a file looks like
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -84,6 +88,17 @@ def encode_like(path: Path, text: str) -> bytes:
     if not kept or old.encode(encoding, errors="replace") != raw:
         raise OptionError(f"{path} is in an encoding that is not known: save it as UTF-8 first")
     return content
+
+
+def is_binary(text: str) -> bool:
+    """Whether text has more control characters than the stray one that a cell may hold."""
+    sample = text[:_SAMPLE]
+    return len(_CONTROL.findall(sample)) > 1 + len(sample) // 25 or _ZEROED in text
+
+
+def without_nul(text: str) -> str:
+    """Mark each NUL as unreadable, so that a number with one in it is refused, not cut short."""
+    return text.replace("\0", "\ufffd")
 
 
 def plain_lines(text: str) -> str:

@@ -27,6 +27,8 @@ class _Stream:
         return len(text)
 
     def flush(self) -> None:
+        if self._stream.closed:  # the language server closes its own
+            return
         with self._noting_failure():
             self._stream.flush()
 

@@ -22,6 +22,8 @@ def read_agents(
     """Return each cell's agent, and the agents' ids in order. Markets are read alike."""
     column = column.compact()
     values = column.values
+    if column.is_text and any(mark in "".join(values) for mark in ".,"):
+        values = np.array([_without_point(text) for text in values], dtype=object)
     if not column.is_text:
         column.refuse_empty(column.missing, what)
         if values.dtype.kind == "f" and np.all((values == np.rint(values)) & (abs(values) < 2**63)):
@@ -31,8 +33,12 @@ def read_agents(
         column.refuse_empty(np.zeros(len(values), dtype=bool), what)
         ids, numbered = np.unique(integers, return_inverse=True)
     else:
-        ids, numbered = _texts(column, warnings, what)
+        ids, numbered = _texts(column, list(values), warnings, what)
     return column.spread(numbered.astype(np.int32), -1), ids
+
+
+def _without_point(text: str) -> str:
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
 def _integers(texts: NDArray[Any]) -> NDArray[Any] | None:
@@ -45,8 +51,9 @@ def _integers(texts: NDArray[Any]) -> NDArray[Any] | None:
     return integers if same else None
 
 
-def _texts(column: Column, warnings: list[str], what: str) -> tuple[NDArray[Any], NDArray[Any]]:
-    texts = [whole[1] if (whole := _WHOLE.fullmatch(text)) else text for text in column.values]
+def _texts(
+    column: Column, texts: list[str], warnings: list[str], what: str
+) -> tuple[NDArray[Any], NDArray[Any]]:
     numbered, ids = pd.factorize(np.array(texts, dtype=object))
     numbers = pd.to_numeric(ids, errors="coerce").astype(float)
     # Among names, NA may be Namibia. Among numbers it is a missing id.

@@ -73,15 +73,22 @@ def dates_in_numbers(numbers: Floats, own_epoch: np.datetime64 | None = None) ->
         return None
     known = [] if own_epoch is None else [own_epoch]
     readings = [epoch + whole for epoch in (*known, *_EPOCHS)]
-    fitting = [days for days in readings if _starts_months(days) or _starts_months(days + 1)]
-    likely = [days for days in fitting if _LIKELY_YEARS[0] <= days.min() <= _LIKELY_YEARS[1]]
-    if len(likely) > 1 and not (known and likely[0] is readings[0]):
-        likely.sort(key=_starts_months, reverse=True)
-    return next(iter(likely + fitting), None)
+    monthly = [days for days in readings if _same_day(days) or _same_day(days + 1)]
+    likely = [days for days in monthly if _LIKELY_YEARS[0] <= days.min() <= _LIKELY_YEARS[1]]
+    if known and likely and likely[0] is readings[0]:
+        return likely[0]
+    return min(likely or monthly, key=_oddness, default=None)
 
 
-def _starts_months(days: Days) -> bool:
-    return bool(np.all(day_of_month(days) == 1))
+def _same_day(days: Days) -> bool:
+    return bool(np.ptp(day_of_month(days)) == 0)
+
+
+def _oddness(days: Days) -> int:
+    """Rank monthly dates: a month's first day is the most usual, and then its last."""
+    if day_of_month(days[:1]) == 1:
+        return 0
+    return 1 if day_of_month(days[:1] + 1) == 1 else 2
 
 
 def day_of_month(days: Days) -> NDArray[Any]:

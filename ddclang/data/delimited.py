@@ -21,6 +21,7 @@ from ddclang.data.panel import DataOptions, narrowest, place
 from ddclang.data.source import Source
 from ddclang.data.table import TITLE_ROWS, Score, Table, find_header
 from ddclang.errors import DataError, OptionError
+from ddclang.files import is_binary, without_nul
 from ddclang.spelling import trim
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -36,7 +37,6 @@ _SAMPLE_ROWS = TITLE_ROWS + 1000
 _BLOCK = 1 << 22
 _CHUNK_ROWS = 1 << 16
 _LONGEST_CELL = 1 << 28
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _DECIMAL = re.compile(r"-?\d*\.(\d{1,2}|\d{4,})(e[-+]?\d+)?")  # cannot be taken for thousands
 
 
@@ -48,9 +48,14 @@ class _Text:
     encoding: str
     errors: str  # what to do with a byte that is not in the encoding
     quoted: bool  # whether it has any quotation marks
+    has_nul: bool  # a character at which pandas would cut a cell short
 
     def open(self) -> IO[str]:
-        return io.TextIOWrapper(self.source.open(), self.encoding, self.errors)
+        stream = io.TextIOWrapper(self.source.open(), self.encoding, self.errors)
+        if not self.has_nul:
+            return stream
+        with stream:
+            return io.StringIO(without_nul(stream.read()))
 
 
 def delimited_table(source: Source, options: DataOptions, score: Score) -> Table:
@@ -250,18 +255,16 @@ def _has_row_names(headers: list[str], sample: list[list[str]]) -> bool:
 def _decode(source: Source, chosen: str | None) -> _Text:
     """Return the file with the first likely encoding in which all of it is text."""
     for encoding, errors in _encodings(source.start(), chosen):
-        quoted = False
+        quoted = has_nul = False
         try:
             with io.TextIOWrapper(source.open(), encoding, errors) as text:
-                binary = bool(_CONTROL.search(block := text.read(400)))
-                while block and not binary:
+                while (block := text.read(_BLOCK)) and not is_binary(block):
                     quoted |= '"' in block
-                    binary = "\0" in block
-                    block = text.read(_BLOCK)
+                    has_nul |= "\0" in block
         except UnicodeError:
             continue
-        if not binary:
-            return _Text(source, encoding, errors, quoted)
+        if not block:
+            return _Text(source, encoding, errors, quoted, has_nul)
     if chosen:
         raise DataError(
             f"{source.name} is not text in the encoding `{chosen}`. Try without `--encoding`."

@@ -27,7 +27,7 @@ Rows = list[list[Any]]  # None is an empty cell
 
 _FORMULA = object()  # stands for a formula until its value is looked up
 _LAST_ROW = 1_048_576
-_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _NO_DATE = re.compile(r"Cell ([A-Z]+\d+) is marked as a date but the serial value (\S+)")
 _RECALCULATE = "Open the workbook in Excel or LibreOffice, let it calculate, and save it."
 
@@ -121,7 +121,9 @@ class _Xlsx:
                 )
             source.require_room(sum(entry.file_size for entry in archive.infolist()))
             settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in parts else b""
-        self._never_calculated = bool(_NOT_CALCULATED.search(settings))
+        self._never_calculated = b"calcPr" not in settings or bool(
+            _CALCULATE_ON_LOAD.search(settings)
+        )
         self._openpyxl = import_extra("openpyxl", "formats", "Reading Excel files")
         with self._opened(values=True) as book:
             self.names = [sheet.title for sheet in book.worksheets]
@@ -174,7 +176,7 @@ class _Xlsx:
             values = [saved[k][position] for k in found]
             unsaved = [k for k, value in zip(found, values, strict=True) if value is None]
             # Programs that write formulas without calculating them may save 0 or "" for each.
-            if set(values) == {""} or (self._never_calculated and set(values) == {0}):
+            if self._never_calculated and set(values) <= {0, ""}:
                 unsaved = found
             if unsaved:
                 raise DataError(

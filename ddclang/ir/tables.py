@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ddclang.errors import Span, did_you_mean, listing
-from ddclang.files import decode
+from ddclang.files import decode, is_binary, without_nul
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits, raise_with
 from ddclang.spelling import MISSING, fold, read_numbers, trim
@@ -21,6 +22,7 @@ _HEADER_LINES = 200
 _ERROR_CELL = re.compile(r"#[a-z/0]+[!?]", re.IGNORECASE)  # such as #DIV/0!
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
+_QUOTED_CELL = re.compile(r'(?<![^\n;\t|,])"[^"]*(?:""[^"]*)*"(?![^\n;\t|,])')
 
 
 class _Row(NamedTuple):
@@ -46,9 +48,9 @@ def read_beside(folder: Path, name: str, span: Span, limits: Limits) -> str:
 
 def numbers_in(text: str, name: str, span: Span, column: str | None = None) -> Floats:
     """Return a table's numbers, or those of one column, each read as it would be in a panel."""
-    if "\0" in text:
+    if is_binary(text):
         raise span.error(f"`{name}` is not a text file", "save it as CSV")
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if _has_content(line)]
+    lines = [(n, line) for n, line in _lines(without_nul(text)) if _has_content(line)]
     try:
         separator = _separator([line for _, line in lines], column)
         rows = [_Row(n, _cells(line, separator)) for n, line in lines]
@@ -58,21 +60,30 @@ def numbers_in(text: str, name: str, span: Span, column: str | None = None) -> F
         rows = _rejoin_single_column(rows)
 
     if column is None:
-        rows = _below_headers(rows)
+        rows, used = _whole_table(rows, name, span)
+        fix = f'keep only numbers under the header, or write `load("{name}", "COLUMN")`'
     else:
         top, position = _find_column(column, rows, name, span)
         header = rows[top]
         rows = _below_units(rows[top + 1 :], position)
-    if not rows:
-        raise span.error(f"`{name}` holds no numbers", "give it one row of numbers on each line")
-    _require_rectangle(rows, rows[0] if column is None else header, name, span)
-    if column is None:
-        used = [k for k in range(len(rows[0].cells)) if any(row.cells[k] for row in rows)]
-        fix = f'keep only numbers under the header, or write `load("{name}", "COLUMN")`'
-    else:
+        _require_rectangle(rows, header, name, span)
         used = [position]
         fix = "correct it"
+    return np.squeeze(_numbers(rows, used, separator, name, span, fix))
 
+
+def _whole_table(rows: list[_Row], name: str, span: Span) -> tuple[list[_Row], list[int]]:
+    """Return the rows of numbers, and the columns that have a value or a header."""
+    body = _below_headers(rows)
+    _require_rectangle(body, None, name, span)
+    width = len(body[0].cells)
+    alike = [row for row in rows if len(row.cells) == width]
+    return body, [k for k in range(width) if any(row.cells[k] for row in alike)]
+
+
+def _numbers(
+    rows: list[_Row], used: list[int], separator: str, name: str, span: Span, fix: str
+) -> Floats:
     texts = np.array([row.cells[k] for row in rows for k in used], dtype=object)
     numbers, doubtful = read_numbers(texts, None, doubt_points=separator == ";")
     for k in np.flatnonzero(np.isnan(numbers)).tolist():
@@ -88,7 +99,16 @@ def numbers_in(text: str, name: str, span: Span, column: str | None = None) -> F
             row, k = divmod(first, len(used))
             place = f"`{name}`, line {rows[row].line}, column {used[k] + 1}"
             raise span.error(f"{place}: `{texts[first][:30]}` {complaint}", hint)
-    return np.squeeze(numbers.reshape(len(rows), len(used)))
+    return numbers.reshape(len(rows), len(used))
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each row's first line number and its text. A cell in quotes may span lines."""
+    folded = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    number = 1
+    for line in folded.split("\n"):
+        yield number, line
+        number += 1 + line.count("\r")
 
 
 def _has_content(line: str) -> bool:
@@ -171,7 +191,10 @@ def _names_units(cells: list[str], below: list[str], position: int) -> bool:
     return words == [position] and not any(map(str.isdigit, cells[position]))
 
 
-def _require_rectangle(rows: list[_Row], pattern: _Row, name: str, span: Span) -> None:
+def _require_rectangle(rows: list[_Row], header: _Row | None, name: str, span: Span) -> None:
+    if not rows:
+        raise span.error(f"`{name}` holds no numbers", "give it one row of numbers on each line")
+    pattern = header or rows[0]
     width = len(pattern.cells)
     for row in rows:
         if len(row.cells) != width:

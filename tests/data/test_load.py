@@ -31,6 +31,7 @@ def load(tmp_path):
         ("age|fee\n0|$2.50\n1|$1'000\n", [2.5, 1000]),
         ("age,fee\n0,1.250\n1,2.400\n", [1.25, 2.4]),
         ("Fees for 2020, by age\n Fee ,1990,na,none\n1,2,3,4\n5,6,7,8\n", [1, 5]),
+        ('fee,note\n1,"two\nlines, 3"\n2,a\0b\n', [1, 2]),
         ("fee,note\n1,none\n2,a;b\n", [1, 2]),
         ('note fee\n"a b" 1\n"c, d" 2\n', [1, 2]),
     ],
@@ -58,3 +59,17 @@ def test_a_whole_table_shares_one_decimal_mark(load):
 def test_a_first_row_with_no_number_is_not_taken_for_a_header(first, load):
     with pytest.raises(ddclang.ModelError, match=r"line 2, column 2: .* is no number"):
         load(f"kind,fee\n{first}\nmid,2\nhigh,3\n", "fee")
+
+
+def test_a_column_with_a_header_and_no_numbers_is_not_dropped(load):
+    assert load("a,b,\n1,2,\n3,4,\n") == [[1, 2], [3, 4]]
+    with pytest.raises(ddclang.ModelError, match="line 2, column 3"):
+        load("a,b,c\n1,2,\n3,4,\n")
+
+
+def test_a_stray_byte_never_cuts_a_number_short(load, read, variable):
+    table = "age,fee\n0,12\x005\n1,2\n"
+    with pytest.raises(ddclang.ModelError, match="line 2, column 2"):
+        load(table, "fee")
+    with pytest.raises(DataError, match="row 2, column `fee`"):
+        read(table, [variable("fee", "observe", REALS)])

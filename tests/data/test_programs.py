@@ -39,6 +39,7 @@ APRIL = 't == "2001-04-01"'
 WHOLE = [
     *("kinds.rds", "raw.rds", "ascii.rds", "data_table.rds", "workspace.RData", "panel.sav"),
     *("panel.zsav", "panel.sas7bdat", "panel.xpt", "panel.xls", "formulas.xlsx", "struct73.mat"),
+    "from_r.xlsx",
 ]
 
 
@@ -117,6 +118,7 @@ def test_r_keeps_long_ids_sequences_and_latin_text(read):
         ("vector.rds", {}, "does not hold a data frame"),
         ("two.rda", {}, "the data frames `panel`.* `first` could each be the data.*--sheet"),
         ("formulas.xlsx", {"columns": {"y": "y_unsaved"}}, "`y_unsaved`: a formula has no saved"),
+        ("from_r.xlsx", {"columns": {"y": "y_unsaved"}}, "`y_unsaved`: a formula has no saved"),
         ("struct73.mat", {"sheet": "variables"}, "has no columns `x`"),
         ("formats.sas7bcat", {}, "is a SAS catalog"),
     ],
@@ -294,6 +296,11 @@ def test_serial_dates_in_text_say_how_they_were_read(epoch, read):
     april = read(frame.to_csv(index=False), where=APRIL)
     assert april.numbers["y"].tolist() == [15]
     assert f"makes {serials[0]} the date 2000-01-01" in april.warnings[0]
+
+
+def test_serial_dates_in_mid_month_and_whole_ids_with_a_point(read):
+    panel = read(FRAME.assign(t=SERIALS + 14, id=FRAME["id"] * 1.0).to_csv(index=False))
+    assert (panel.checksum, panel.ids.tolist()) == (read(FRAME).checksum, [1, 2])
 
 
 def test_a_formula_with_no_value_spoils_only_its_own_column(assert_is_the_panel, read):

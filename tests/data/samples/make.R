@@ -1,4 +1,4 @@
-# Writes the samples that need R, with haven, bit64 and data.table. Run it in this folder.
+# Writes the samples that need R, with haven, bit64, data.table and openxlsx. Run it here.
 library(haven)
 
 months <- rep(c("2001-03-01", "2001-04-01", "2001-05-01"), 2) # the clocks change in March
@@ -71,3 +71,8 @@ sas$x[5] <- tagged_na("A")
 sas$d_format <- structure(codes, format.sas = "CHOICE")
 write_sas(sas, "panel.sas7bdat")
 write_xpt(sas, "panel.xpt", version = 5, name = "BUSES")
+
+sheet <- transform(panel, y_unsaved = paste0("E", 2:7))
+class(sheet$y_unsaved) <- c("character", "formula")
+book <- openxlsx::buildWorkbook(sheet, creator = "")
+openxlsx::saveWorkbook(book, "from_r.xlsx", overwrite = TRUE)
