@@ -5,8 +5,8 @@ CYIPOPT := .venv/.cyipopt
 PEERS := .venv-peers
 MINUTES ?= 10
 FIRST ?= 0
-# Tests and benchmarks use the IPOPT that pip gives a user. `make test DDC_IPOPT=cyipopt` uses the other.
-test studies bench fuzz: export DDC_IPOPT ?= casadi
+# Tests use the IPOPT that pip gives a user. `make test DDC_IPOPT=cyipopt` uses the other.
+test studies fuzz: export DDC_IPOPT ?= casadi
 # One BLAS thread for each worker: the tests already fill the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
