@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,9 @@ def _switches(stage: Stage, action: Variable) -> list[Numbers]:
         probes = domain.low + reach if np.isfinite(domain.low) else domain.high - reach[::-1]
     else:
         probes = np.concatenate([-reach[:0:-1], reach])
-    switches = Switches(action.symbol, stage.scope, stage.period.rank, probes)
+    what = "searching over this action"
+    afford = partial(problem.effort.check_together, at=action.span, what=what)
+    switches = Switches(action.symbol, stage.scope, stage.period.rank, probes, afford)
     rules = [move.expr for move in program.moves if move.expr is not None]
     for expr in (structure.feasible, structure.payoff, structure.survival, *rules):
         switches.visit(expr, kinks=False)

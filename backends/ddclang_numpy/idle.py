@@ -13,6 +13,7 @@ from ddclang_numpy.distribution import possible_starts
 from ddclang_numpy.linear import Chain
 from ddclang_numpy.solved import Solved
 
+_MOST_CELLS = 50_000_000  # past which following every action would double the memory
 _MOST_WORK, _MOST_STEPS = 3e8, 20_000  # past these cells or periods, the search gives no verdict
 
 
@@ -51,6 +52,8 @@ def never_reached(solved: Solved) -> Iterator[Diagnostic]:
 
 def _reached(solved: Solved) -> Bools | None:
     program, size = solved.problem.program, solved.problem.size
+    if solved.at_points(1).weights.size > _MOST_CELLS:
+        return None
 
     def chain(t: int) -> Chain:
         choice = solved.at_points(t)

@@ -17,6 +17,7 @@ import numpy as np
 from numba import boolean, float64, int32, int64, intp, uint32, void
 
 from ddclang.ir.variables import Floats, Ints
+from ddclang_numpy.compiler import compiled
 
 _LEAST_WORK = 2_000_000  # entries that are worth a thread
 _BLOCK = 1024  # states whose running best stays in the cache
@@ -27,10 +28,7 @@ def _given(kind: Any, axes: int, layout: str = "C") -> Any:
 
 
 def _compiled(*signatures: tuple[Any, ...]) -> Callable[[Callable[..., None]], Any]:
-    compile_: Callable[[Callable[..., None]], Any] = numba.njit(
-        [void(*signature) for signature in signatures], cache=True, nogil=True
-    )
-    return compile_
+    return compiled([void(*signature) for signature in signatures], nogil=True)
 
 
 def _shared_out(kernel: Callable[..., None], states: int, work: int, *arguments: Any) -> None:

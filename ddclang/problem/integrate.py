@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import sympy
 from ddclang.ir import nodes
 from ddclang.ir.families import FAR, Family, special
 from ddclang.ir.laws import MOST_POISSON
-from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw
 from ddclang.ir.variables import Floats
 from ddclang.limits import raise_with
@@ -22,12 +22,17 @@ from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.faults import Fault
 from ddclang.problem.jets import Jet, Numbers, in_front, value_of
+from ddclang.problem.sizes import array_symbols, held_at_once, joint_size, shapes_in
 from ddclang.problem.switches import Switches, is_step
 
 # Pieces end at these normal scores too, so that the density changes little within each. They
 # are no round numbers, since a switch that fell on one would lose its derivative.
 _SCORES = np.sinh(np.linspace(-1.2, 1.2, 14)) * 5.5
 _PROBES = np.linspace(-8.3, 8.3, 41)
+_MOST_HELD = 3  # arrays of the largest size allowed, in all that one step holds at once
+_WORKING = 4  # arrays besides its expressions' values: the weights, and one operation's own
+_PLACING = 8  # arrays that it takes to place nodes between cuts
+_INTEGRATING = "integrating over this draw"
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,19 @@ class Effort:
             raise at.error(
                 f"{what} needs an array of {size:,} numbers, past the limit of {self.max_cells:,}",
                 f"use fewer points, or {raise_with('max_states')}: arrays may be 10 times that",
+            )
+
+    def is_large(self, size: int) -> bool:
+        """Say whether enough arrays of this size could pass the limit to be worth counting."""
+        return size > self.max_cells // 1000
+
+    def check_together(self, size: int, at: Any, what: str) -> None:
+        """Refuse arrays that are each within the limit, and too many to hold at once."""
+        if size > (limit := _MOST_HELD * self.max_cells):
+            raise at.error(
+                f"{what} needs {size:,} numbers at once, past the limit of {limit:,}",
+                f"use fewer points, or {raise_with('max_states')}: this may be "
+                f"{10 * _MOST_HELD} times that",
             )
 
 
@@ -90,8 +108,7 @@ class Integral:
         self._axis = {symbol: rank + k + 1 for k, symbol in enumerate(axes)}
         fixed = {s: in_front(values, self._axis[s] - 1) for s, values in axes.items()}
         self.scope = scope.bind(fixed) if fixed else scope
-        self._used = frozenset().union(*map(symbols, self.watched))
-        self._tables = {n.args[0] for expr in self.watched for n in expr.atoms(nodes.Lookup)}
+        self._used = array_symbols(*self.watched)
         self._checked = False
 
     def at(self, *layers: Mapping[Expr, Any]) -> Nodes:
@@ -102,7 +119,7 @@ class Integral:
         rank, weight = self.rank, np.float64(1)
         pending = [draw for draw in self.draws if not draw.domain.finite]
         smooth = sum(draw.law is not None for draw in pending)
-        self._check_size(scope, pending)
+        self._check_size(scope, rank, pending, smooth)
         while pending:
             draw = pending.pop(0)
             if draw.law is None:
@@ -111,33 +128,54 @@ class Integral:
                 points, share = self._continuous(draw, scope, rank, pending, smooth)
                 weight = weight * share
             scope, rank = scope.bind({draw.symbol: points}), rank + 1
-            self._check_size(scope, pending)
+            self._check_size(scope, rank, pending, smooth)
         mass = scope(self.mass)
         return Nodes(scope, mass if not smooth else weight * mass, rank, self.cell_rank)
 
-    def _check_size(self, scope: JetScope, pending: Sequence[Draw]) -> None:
-        if self.draws and not self._checked:
-            used = self._used - {draw.symbol for draw in pending} - self._tables
-            shapes = [jets.shape_of(scope(symbol)) for symbol in used]
-            size = math.prod(max(sizes) for sizes in _aligned(shapes))
-            self.effort.check(size, self.draws[-1].span, "integrating over this draw")
-            self._checked = not pending
+    def _check_size(self, scope: JetScope, rank: int, pending: Sequence[Draw], smooth: int) -> None:
+        """Refuse what is too large before it is built, with the fewest nodes for `pending`."""
+        if self._checked or not self.draws:
+            return
+        shapes = {
+            draw.symbol: (self._fewest_nodes(draw, draw is pending[-1], smooth), *[1] * axis)
+            for axis, draw in enumerate(pending, rank)
+        }
+        shapes |= shapes_in(scope, self._used - shapes.keys())
+        size, span = joint_size(shapes.values()), self.draws[-1].span
+        self.effort.check(size, span, _INTEGRATING)
+        if self.effort.is_large(size):
+            held = held_at_once(self.watched, shapes) + _WORKING * size
+            self.effort.check_together(held, span, _INTEGRATING)
+        self._checked = not pending
+
+    def _fewest_nodes(self, draw: Draw, last: bool, count: int) -> int:
+        if draw.law is None:
+            return len(poisson_counts(0.0))
+        if last and self._only_steps(draw):
+            return 1
+        return len(self._gauss(draw.law.family, count)[0])
+
+    def _only_steps(self, draw: Draw) -> bool:
+        return all(is_step(expr, draw.symbol) for expr in self.watched)
+
+    def _gauss(self, family: Family, count: int) -> tuple[Floats, Floats]:
+        return gauss(family, self.effort.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7))
 
     def _continuous(
         self, draw: Draw, scope: JetScope, rank: int, later: Sequence[Draw], count: int
     ) -> tuple[Numbers, Numbers]:
         assert draw.law is not None
         family = draw.law.family
-        switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES))
+        afford = partial(self.effort.check_together, at=draw.span, what=_INTEGRATING)
+        switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES), afford)
         for expr in self.watched:
             switches.visit(expr)
         if not switches.points:
-            size = self.effort.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7)
-            points, weights = gauss(family, size)
+            points, weights = self._gauss(family, count)
             return in_front(points, rank), in_front(weights, rank)
-        flat = not later and all(is_step(expr, draw.symbol) for expr in self.watched)
+        flat = not later and self._only_steps(draw)
         order = 1 if flat else self.effort.accuracy * (4 if count == 1 else 3)
-        return pieces(family, switches.points, rank, order)
+        return pieces(family, switches.points, rank, order, afford)
 
     def faults(self, at: Nodes) -> Iterator[Fault]:
         """Yield the cells at which a distribution is not one."""
@@ -167,11 +205,6 @@ def guard_faults(draw: Draw, scope: JetScope) -> Iterator[Fault]:
             shown = value_of(scope(guard.shown))
             hint = "correct the expression, or bound the parameters in it"
             yield Fault(bad, shown, guard.message + ", and it is {}", hint, guard.span)
-
-
-def _aligned(shapes: Sequence[tuple[int, ...]]) -> Iterator[list[int]]:
-    for back in range(1, max(map(len, shapes), default=0) + 1):
-        yield [shape[-back] for shape in shapes if len(shape) >= back]
 
 
 def poisson_counts(mean: Any) -> Floats:
@@ -214,16 +247,22 @@ def within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Number
 
 
 def pieces(
-    family: Family, cuts: Sequence[Numbers], rank: int, order: int
+    family: Family, cuts: Sequence[Numbers], rank: int, order: int, afford: Callable[[int], None]
 ) -> tuple[Numbers, Numbers]:
-    """Return `order` Gauss nodes between each two cuts, weighed to that piece's exact mass."""
+    """Return `order` Gauss nodes between each two cuts, weighed to that piece's exact mass.
+
+    `afford` is told how many numbers that will hold, and may refuse.
+    """
     low, high = max(family.low, -FAR), min(family.high, FAR)
     fixed = [low, high, *(family.from_normal(_SCORES) if order > 1 else [])]
+    cells = joint_size(jets.shape_of(cut)[1:] for cut in cuts)
+    afford(_PLACING * cells * sum(jets.shape_of(cut)[0] for cut in cuts))
     edges = jets.concatenate([in_front(fixed, rank), *cuts])
     plain = value_of(edges)
     edges = jets.where((plain > low) & (plain < high), edges, np.where(plain >= high, high, low))
     edges = jets.take_along(edges, np.argsort(value_of(edges), axis=0), 0)
     needed = np.diff(value_of(edges), axis=0).reshape(len(plain) - 1, -1).any(axis=1)
+    afford(_PLACING * cells * int(needed.sum()) * order)
     left, right = edges[:-1][needed], edges[1:][needed]
     mass = compute(nodes.Mass, family, left, right)
     # An endless piece gets its nodes near its one end, where its mass is.

@@ -27,11 +27,14 @@ from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, guard_faults
 from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.record import brancher
+from ddclang.problem.sizes import array_symbols, held_at_once, shapes_in
 
 if TYPE_CHECKING:
     from ddclang.problem.problem import Problem
 
 _FINITE = "guard it with `if`, rule the action out with `require`, or check each table's index"
+_EVERYWHERE = "valuing every action in every state"
+_CHOOSING = 3  # arrays over the cells that a choice holds: values, weights and one at work
 
 
 class Period:
@@ -71,6 +74,7 @@ class Period:
         self.cells = (count, problem.alternative_count, *shape)
         self._integrals: dict[Expr, list[tuple[Expr, Integral | None]]] = {}
         self._shocks = shocks
+        self.afforded: set[Expr] = set()  # the expressions that are known to fit in memory
         self.plans: dict[Any, Any] = {}  # what a solver keeps from one parameter value to the next
 
     @cached_property
@@ -150,12 +154,24 @@ class Stage:
         result: Numbers = None
         for part, integral in self.period.integrals(expr):
             if integral is None:
+                self._make_room(part)
                 result = self.scope(part)
             else:
                 at = integral.at(*self.layers)
                 self._noise_faults += integral.faults(at)
                 result = result + at.mean(part)
         return result
+
+    def _make_room(self, expr: Expr) -> None:
+        """Refuse an expression whose operations are too many to hold for all the cells."""
+        period, effort = self.period, self.problem.effort
+        cells = math.prod(period.cells)
+        if expr in period.afforded or not effort.is_large(cells):
+            return
+        held = held_at_once([expr], shapes_in(self.scope, array_symbols(expr)))
+        held += _CHOOSING * cells
+        effort.check_together(held, self.problem.program.payoff.span, _EVERYWHERE)
+        period.afforded.add(expr)
 
     @cached_property
     def feasible(self) -> Bools:

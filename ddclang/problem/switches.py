@@ -6,6 +6,7 @@ Integrals are split there, and searches look there. A point too many does no har
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Floats
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers, in_front, value_of
+from ddclang.problem.sizes import Shape, array_symbols, joint_size, shapes_in
 
 _LEVEL = nodes.fresh_symbol()
+_SOLVING = 8  # arrays that it takes to solve for the points
 _MOST_STEPS = 2000  # of one `floor`; further ones, far in the tails, are left to the quadrature
 
 
@@ -27,10 +30,14 @@ class Switches:
 
     `probes` are increasing values that span the symbol's range. Where an equation cannot be
     solved in symbols, its first and last roots are found between them. A switch that depends on
-    another symbol with no value yet is passed over.
+    another symbol with no value yet is passed over. `afford` is told beforehand how many numbers
+    the points will take, and may refuse.
     """
 
-    def __init__(self, symbol: Expr, scope: Scope, rank: int, probes: Floats) -> None:
+    def __init__(
+        self, symbol: Expr, scope: Scope, rank: int, probes: Floats, afford: Callable[[int], None]
+    ) -> None:
+        self._afford = afford
         self.symbol, self.scope, self.rank = symbol, scope, rank
         self.probes = in_front(probes, rank)
         self._knows = scope.bind({symbol: probes}).knows
@@ -69,6 +76,7 @@ class Switches:
         """Collect the points at which `expr` passes each of `levels`."""
         if self.symbol not in symbols(expr) or isinstance(expr, nodes.Condition):
             return
+        self._make_room(expr, jets.shape_of(levels))
         if expr == self.symbol:
             self.points.append(levels)
         elif isinstance(expr, nodes.Floor):
@@ -88,6 +96,10 @@ class Switches:
         elif not is_step(expr, self.symbol):
             self._search(expr, levels)
 
+    def _make_room(self, expr: Expr, levels: Shape) -> None:
+        shapes = shapes_in(self.scope, array_symbols(expr) - {self.symbol})
+        self._afford(_SOLVING * joint_size([levels, *shapes.values()]))
+
     def _at(self, expr: Expr, points: Any) -> Any:
         known = {each: value_of(self.scope(each)) for each in symbols(expr) - {self.symbol}}
         return jets.pad(Scope({**known, self.symbol: points})(expr), self.rank + 1)
@@ -104,6 +116,7 @@ class Switches:
             middle = np.floor(self._at(inner, self.probes[len(self.probes) // 2]))
             low, widest = np.fmax(low, middle - _MOST_STEPS // 2), _MOST_STEPS
         steps = in_front(np.arange(math.ceil(widest) + 1.0), self.rank)
+        self._make_room(inner, (len(steps), *low.shape[1:]))
         self.cross(inner, low + steps)
 
     def _search(self, expr: Expr, levels: Numbers) -> None:

@@ -10,11 +10,13 @@ from typing import Any
 import numba
 import numpy as np
 
+from ddclang_numpy.compiler import compiled
+
 _CHUNKS = 256
 _EMPTY = np.uint32(2**32 - 1)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _merge(
     successors: Any,
     ranks: Any,
@@ -37,7 +39,7 @@ def _merge(
     return np.int64(reached)  # type: ignore[return-value]
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def convolve(
     chances: Any,
     seats: Any,
@@ -72,7 +74,7 @@ def convolve(
     return side, size
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+@compiled()
 def _means(successors: Any, ranks: Any, mass: Any, values: Any, columns: Any, sums: Any) -> None:
     """Put the columns' means in `sums`, three at a time, so that they share the look-ups."""
     last = len(columns) - 1
@@ -87,7 +89,7 @@ def _means(successors: Any, ranks: Any, mass: Any, values: Any, columns: Any, su
         sums[a], sums[b], sums[c] = x, y, z
 
 
-@numba.njit(cache=True, parallel=True)  # type: ignore[untyped-decorator]
+@compiled(parallel=True)
 def expect(
     chances: Any, seats: Any, eligible: Any, successors: Any, starts: Any, needed: Any, values: Any
 ) -> Any:

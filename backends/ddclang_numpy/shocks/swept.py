@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from ddclang_numpy.transition import Lookahead
 
 Inner = Callable[[Stage, Numbers], Choice]  # takes the stage at the nodes, and their chances
 _NUDGE = 1e-5
+_CHOOSING = 10  # arrays that it takes to choose at each node
+_INTEGRATING = "integrating over this shock"
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,15 @@ def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inn
     assert draw is not None and draw.law is not None
     family = draw.law.family
     probes = family.from_normal(np.linspace(-8.3, 8.3, 41 * problem.effort.accuracy))
-    switches = Switches(draw.symbol, stage.scope, rank, probes)
+    afford = partial(problem.effort.check_together, at=draw.span, what=_INTEGRATING)
+    switches = Switches(draw.symbol, stage.scope, rank, probes, afford)
     moved = [expr for factor in structure.factors for expr in (*factor.positions, factor.weight)]
     for expr in (structure.feasible, structure.payoff, *moved, *structure.watched):
         switches.visit(expr)
     cuts = [_for_all_alternatives(points, stage) for points in switches.points]
     known = [value_of(points) for points in cuts]
+    cells = problem.alternative_count * int(np.prod(stage.period.shape))
+    afford(_CHOOSING * cells * (len(probes) + 2 * sum(map(len, known))))
     thresholds: list[Threshold] = []
     if problem.alternative_count > 1 and not (structure.logit or structure.shocks.indexed):
         thresholds = like.thresholds if like else _thresholds(stage, ahead, draw, probes, known)
@@ -55,9 +60,10 @@ def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inn
         new = threshold.found & ~reduce(np.logical_or, repeated, np.False_)
         point = _moving(threshold, stage, ahead, draw) if like else threshold.point
         cuts.append(jets.where(new, point, np.nan))
-    points, chance = pieces(family, cuts, rank, 4 * problem.effort.accuracy)
-    size = len(value_of(points)) * problem.alternative_count * int(np.prod(stage.period.shape))
-    problem.effort.check(size, draw.span, "integrating over this shock")
+    points, chance = pieces(family, cuts, rank, 4 * problem.effort.accuracy, afford)
+    size = len(value_of(points)) * cells
+    problem.effort.check(size, draw.span, _INTEGRATING)
+    afford(_CHOOSING * size)
     choice = inner(stage.bind({draw.symbol: points}, deeper=True), chance)
     return replace(choice, thresholds=thresholds)
 
