@@ -16,7 +16,7 @@ ONE_AGENT = ("finite-dependence", "min-distance")
 GAMES = ("ccp", "pob")
 # Each case has a model, values to set, the size of its panels, and its methods.
 CASES = {
-    "bus": ("rust1987", {}, {"agents": 104, "periods": 80}, (*ONE_AGENT, "ccp")),
+    "bus": ("rust1987", {}, {"agents": 104, "periods": 80}, (*ONE_AGENT, "ccp", "nfxp")),
     "bus-large": ("rust1987", {}, {"agents": 400, "periods": 120}, ONE_AGENT),
     "bus-cheap": ("rust1987", {"RC": 5}, {"agents": 104, "periods": 80}, ONE_AGENT),
     "machine": (ZOO / "machine.ddc", {}, {"agents": 1000, "periods": 10}, ONE_AGENT),
