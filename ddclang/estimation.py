@@ -25,6 +25,7 @@ from ddclang.results.moments import kind_of_fit
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import plain
 from ddclang.studies.agreement import Agreement, tally
+from ddclang.studies.checkpoint import Study
 from ddclang.studies.options import Placement, Questions, Repeats
 from ddclang.studies.repeated import fit_repeatedly, require_sound
 from ddclang.studies.runner import Runner
@@ -68,9 +69,9 @@ class _Request:
         return self
 
     def runner(self, model: Model, panel: Panel, methods: Sequence[Method]) -> Runner:
-        def study() -> dict[str, Any]:
-            own = {"data": panel.checksum, "methods": [method.name for method in methods]}
-            return {**described(model, self.options, self.repeats), **own}
+        def study() -> Study:
+            used = [method.name for method in methods]
+            return described(model, [self.options, self.repeats], data=panel.checksum, methods=used)
 
         return Runner(self.placement, study)
 
@@ -156,6 +157,7 @@ def as_fit(model: Model, method: Method, found: Found) -> Fit:
         version=VERSION,
         constants={name: value for name, value in model.constants.items() if name in changed},
         frequencies=plain(tables),
+        maxima=plain(found.maxima),
         _scalars=_scalars(model),
         _posterior=_posterior(program, task.panel, estimate.posterior),
         _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),

@@ -20,6 +20,7 @@ from ddclang.ir.variables import Floats
 from ddclang.likelihood import needs
 from ddclang.likelihood.maximum import Likelihood, conclude
 from ddclang.likelihood.optimize import Optimum, maximize, safe_value
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.methods import Method, Need, engine
 
@@ -180,6 +181,20 @@ def _gain(job: Job, theta: Floats) -> float:
     return safe_value(likelihood, further.theta) - safe_value(likelihood, theta)
 
 
+def _judged(name: str, job: Job, optimum: Optimum) -> Optimum:
+    """Keep another package's point, but not its claim of convergence if restarts refute that."""
+    if not optimum.converged:
+        return optimum
+    likelihood, task = job._likelihood, job._task
+    best = verified(task, likelihood, optimum, task.free, direct=task.sample.first_step)
+    if (gain := safe_value(likelihood, best.theta) - likelihood.value(optimum.theta)) > _SHORT:
+        message = f"`{name}` stopped at a doubtful point, and a restart fits better by {gain:.3g}"
+        return replace(optimum, converged=False, message=message)
+    if best.stranded:
+        return replace(best, theta=optimum.theta, iterations=optimum.iterations, notes=())
+    return optimum
+
+
 def _estimate(name: str, estimator: Estimator, task: Task) -> Estimate:
     if task.options.two_step:
         raise OptionError(f"`{name}` fits all the parameters at once: leave out `--two-step`")
@@ -193,11 +208,11 @@ def _estimate(name: str, estimator: Estimator, task: Task) -> Estimate:
         if converged and (gain := _gain(job, theta)) > _SHORT:
             message = f"`{name}` stopped where the log-likelihood still rises, by {gain:.3g}"
             optimum = replace(optimum, converged=False, message=message)
-        return conclude(task, job._likelihood.choices, optimum)
+        return conclude(task, job._likelihood.choices, _judged(name, job, optimum))
     if estimator.maximizes_likelihood:
         optimum = replace(optimum, converged=False, message="the likelihood there is zero")
     count = len(task.panel) if task.panel.weights is None else float(task.panel.weights.sum())
-    if answer.covariance is None or task.options.se == "none":
+    if answer.covariance is None:
         return Estimate(optimum, count)
     if np.shape(answer.covariance) != job.start.shape * 2:
         raise Error(f"`{name}` returned a covariance that is not square in its `x`")

@@ -5,11 +5,14 @@ Add to the files in `tests/stored`, and never change or remove what they hold.
 
 import json
 import re
+import shutil
+from pathlib import Path
 
 import pytest
 
 import ddclang
 from conftest import ROOT
+from ddclang.studies.checkpoint import Checkpoint, Study
 from support.checks import ddc
 from support.surface import surface
 
@@ -51,12 +54,50 @@ def test_a_saved_estimate_of_format_1_opens_whole(path, tmp_path):
     assert ddclang.parse(fit.model_text).with_estimates(fit).solve().converged
 
 
-def assert_holds(new, old):
+def assert_holds(new, old, rel=1e-9):
     if isinstance(old, dict):
         for key, value in old.items():
-            assert_holds(new[key], value)
+            assert_holds(new[key], value, rel)
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
-            assert_holds(*pair)
+            assert_holds(*pair, rel)
     else:
-        assert new == (pytest.approx(old, rel=1e-9) if isinstance(old, float) else old)
+        assert new == (pytest.approx(old, rel=rel) if isinstance(old, float) else old)
+
+
+CHECKPOINTS = {
+    "montecarlo": ("montecarlo", "lathe.ddc", "--reps", 6, "--agents", 40, "--periods", 10),
+    "bootstrap": ("estimate", "lathe.ddc", "lathe.csv", "--se", "bootstrap", "--reps", 6),
+    "starts": ("estimate", "lathe.ddc", "lathe.csv", "--starts", 6),
+    "profile": ("profile", "lathe.ddc", "lathe.csv", "--vary", "cost=2:4.5:6"),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_half_finished_checkpoint_resumes_in_a_later_version(name, tmp_path, monkeypatch):
+    """Three of six replications are stored, and beside them the release's whole result."""
+    monkeypatch.chdir(shutil.copytree(STORED / "checkpoints", tmp_path / "copy"))
+    monkeypatch.setattr("ddclang.studies.single.VERSION", "99.0.0")
+    written = []
+    monkeypatch.setattr(Checkpoint, "save", lambda self, stage, number, _: written.append(number))
+    run = ddc(*CHECKPOINTS[name], "--checkpoint", name, "--json")
+    assert run.status == 0, run.err
+    assert written == [3, 4, 5]
+    whole = json.loads(Path(f"{name}.json").read_text(encoding="utf-8"))
+    assert_holds(run.json, numbers_of(whole), rel=1e-5)
+
+
+def numbers_of(result):
+    """Leave out what tells of the run and not of its result."""
+    if not isinstance(result, dict):
+        return result
+    passing = ("seconds", "mean_seconds", "iterations", "mean_iterations", "resumed", "message")
+    return {key: numbers_of(value) for key, value in result.items() if key not in passing}
+
+
+def test_a_checkpoint_older_than_an_option_resumes_only_at_its_default(tmp_path):
+    Checkpoint(tmp_path, Study({"seed": 1}, {"seed": 0})).save("stage", 0, [1.5])
+    defaults = {"seed": 0, "newer": "off"}
+    assert Checkpoint(tmp_path, Study({"seed": 1, "newer": "off"}, defaults)).load("stage", 0)
+    with pytest.raises(ddclang.OptionError, match="differs in `newer`"):
+        Checkpoint(tmp_path, Study({"seed": 1, "newer": "on"}, defaults))

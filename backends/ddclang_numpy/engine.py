@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ddclang.errors import listing
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools
+from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
 from ddclang.results.overview import Survey
 from ddclang.results.solution import Policies, Progress
@@ -60,6 +60,13 @@ def _first_step(problem: Problem) -> Solved:
     solved = solve_model(problem, max_iterations=1)
     solved.require_from(possible_starts(solved))
     return solved
+
+
+def filter_at_values(solved: Any, start: Floats) -> Any:
+    """Return a forward filter that takes the value function as given, for MPEC's objective."""
+    from ddclang_numpy.hidden.given_values import FilterAtValues
+
+    return FilterAtValues.like(solved, start)
 
 
 def game_of(program: Program, accuracy: int = 1) -> Any:

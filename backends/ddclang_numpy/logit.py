@@ -28,6 +28,7 @@ from ddclang_numpy.linear import MOST_DENSE, Pattern, Solver, flat_branches, wor
 
 _MOST_BRANCHES = 400_000  # over all cells
 _CLOSE = 1e-9
+_MOST_CANCELLED = 1e3  # how many times larger a tabulated value may be than one found from it
 
 
 def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
@@ -129,7 +130,7 @@ class LogitLikelihood(SolvedLikelihood):
 
     def _primitives(self, theta: Floats) -> tuple[Floats, Moves | None]:
         """Return the payoffs and moves. A linear payoff is tabulated once, with its slopes."""
-        if self._base and (theta[self._deep] == self._base[0][self._deep]).all():
+        if self._base and self._is_linear_step(self._base[0], theta):
             before, payoff, moves = self._base
             return payoff + self._payoff_slopes(before) @ (theta - before), moves
         stage = self.problem.stage(self.problem.space.bindings(theta))
@@ -142,6 +143,11 @@ class LogitLikelihood(SolvedLikelihood):
         self._base = theta, self._cells(stage, stage.payoff) / self._scale, moves
         self._slopes = self._slopes if self._is_design_fixed else None
         return self._base[1:]
+
+    def _is_linear_step(self, before: Floats, theta: Floats) -> bool:
+        """Whether the payoff changes only linearly, and not from values that would swamp it."""
+        swamped = np.abs(before) > _MOST_CANCELLED * (1 + np.abs(theta))
+        return bool((theta[self._deep] == before[self._deep]).all() and not swamped.any())
 
     @cached_property
     def _is_design_fixed(self) -> bool:

@@ -10,8 +10,8 @@ from ddclang_numpy.logit import choice_likelihood
 
 
 def estimate(task: Task) -> Estimate:
-    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         objective.require_finite(start := objective.finite_near(start, free))
-        return maximize(objective, task.problem.space, start, free, task.options.max_iterations)
+        return maximize(objective, task.problem.space, start, free, limit)
 
     return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)

@@ -48,6 +48,7 @@ class Bellman:
         model.expected = pyo.VarList(initialize=0.0)
         model.bellman = pyo.Constraint(pyo.Any)
         model.expectation = pyo.ConstraintList()
+        self.ahead: list[Handles] = []  # for each period, the values that it looks ahead to
         self.sound = True  # whether no state, reachable or not, has a fault at the start
 
     def primitives(self, t: int) -> Primitives:
@@ -134,6 +135,7 @@ class Bellman:
         values[plan.live] = own
         choice = (probit if primitives.probit else logit)(primitives, plan.states, values)
         self._choices[t] = plan, choice
+        self.ahead.append(later)
         if not self.problem.structure.outer_draws:
             return choice.best[0]
         weight = np.where(plan.live.any(axis=1), primitives.node_weight[:, 0, plan.states], ZERO)

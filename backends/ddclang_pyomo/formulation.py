@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import ChoiceLikelihood, Likelihood
 from ddclang.likelihood.mixture.likelihood import Mixture
+from ddclang.likelihood.needs import hidden_types
 from ddclang.likelihood.task import Task
 from ddclang.methods import engine
 from ddclang.problem.problem import Problem
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
+from ddclang_pyomo.filtered import of_filter
 from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.objective import of_choices, of_mixture, of_separate
 from ddclang_pyomo.parameters import Parameters
@@ -41,9 +44,19 @@ class Formulation:
 
 def solved_likelihood(task: Task) -> ChoiceLikelihood:
     """Return the likelihood that the program stands for, with the model solved by the engine."""
-    make = engine().mixture_likelihood if task.problem.program.hidden else engine().SolvedLikelihood
+    if not task.problem.program.hidden:
+        make = engine().SolvedLikelihood
+    elif _is_filtered(task.problem):
+        make = engine().choice_likelihood
+    else:
+        make = engine().mixture_likelihood
     choices: ChoiceLikelihood = make(task.sample, task.options.solver)
     return choices
+
+
+def _is_filtered(problem: Problem) -> bool:
+    """Whether something hidden moves, so that the likelihood is more than a finite mixture."""
+    return hidden_types(problem.structure) is not None
 
 
 def formulate(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
@@ -53,12 +66,18 @@ def formulate(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
     with PauseGC():  # the many small objects made here would set off full collections
         found = Formulation(sample.problem, start, free)
         terms = [of_separate(term, found.writer) for term in sample.separate if separate]
-        found.bellman.add((mixture.complete if mixture else sample).visited)
+        wanted = (mixture.complete if mixture else sample).visited
+        if filtered := _is_filtered(sample.problem):  # a hidden state may start anywhere
+            wanted = [np.full_like(states, t == 0) for t, states in enumerate(wanted)]
+        found.bellman.add(wanted)
         if not found.bellman.sound:
             objective.require_finite(start)  # only to raise the fault, if the data can reach it
-        chosen = (
-            of_mixture(mixture, found.bellman) if mixture else of_choices(sample, found.bellman)
-        )
+        if filtered and objective.choices:
+            chosen = of_filter(objective.choices, found.bellman)
+        elif mixture:
+            chosen = of_mixture(mixture, found.bellman)
+        else:
+            chosen = of_choices(sample, found.bellman)
         total = plus(chosen, *terms)
         found.model.loglik = pyo.Objective(expr=total, sense=pyo.maximize)
     add_scaling(found.model, sample, found.parameters)

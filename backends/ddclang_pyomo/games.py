@@ -7,6 +7,7 @@ probabilities are variables. They start at the data's frequencies, and the value
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.games import GameTask
 from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate
 from ddclang.methods import engine
 from ddclang_pyomo.algebra import ONE, Handles, minus, plus, times
@@ -132,22 +134,38 @@ class GameFormulation:
 
 def estimate(task: GameTask) -> Estimate:
     choices = engine().games().likelihood_near(task)
+    equilibria: dict[bytes, Floats] = {}  # the choice probabilities at each point that IPOPT gave
 
-    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
-        limit, spent = task.options.max_iterations or MOST_ITERATIONS, 0
+    def in_equilibrium(theta: Floats, separate: bool) -> Likelihood:
+        """Return the likelihood of the game, solved from IPOPT's point to be in its equilibrium."""
+        choices.start_from(theta, equilibria[theta.tobytes()])
+        return Likelihood(task.sample, choices, separate)
+
+    def climb(separate: bool, start: Floats, free: Ints, limit: int | None) -> Optimum:
+        limit, spent = limit or MOST_ITERATIONS, 0
         for options in ({}, CAUTIOUS):
             with PauseGC():
-                program = GameFormulation(task, start, free, objective.separate)
+                program = GameFormulation(task, start, free, separate)
             spent += program.fit_to_frequencies(min(100, (limit - spent + 1) // 2))
             left = max(limit - spent, 1)
             outcome = solve(program.model, max_iterations=left, ipopt_options=options)
             spent += outcome.iterations
-            # The game is then solved from IPOPT's point, to be in the same equilibrium.
-            choices.start_from(program.parameters.point(), program.chances())
-            fresh = Likelihood(task.sample, choices, objective.separate)
-            optimum = judged(fresh, program.model, program.parameters, outcome, spent)
+            point = program.parameters.point()
+            equilibria[point.tobytes()] = program.chances()
+            solved = in_equilibrium(point, separate)
+            optimum = judged(solved, program.model, program.parameters, outcome, spent)
+            equilibria[optimum.theta.tobytes()] = program.chances()
             if optimum.converged or spent >= limit:
                 break
         return optimum
 
-    return maximum_likelihood(task, choices, search)
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
+        again = partial(climb, objective.separate)
+        found, direct = again(start, free, limit), task.sample.first_step
+        solved = Likelihood(task.sample, choices, objective.separate)
+        best = verified(task, solved, found, free, again, direct=direct, costly=True)
+        if best is not found:
+            in_equilibrium(best.theta, objective.separate)
+        return best
+
+    return maximum_likelihood(task, choices, search, verifies=True)

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from ddclang.likelihood.needs import computable_evidence, hidden_types, smooth_choices
+from ddclang.likelihood.needs import computable_evidence, smooth_choices
 from ddclang.methods import Method
 from ddclang_pyomo.needs import discrete_actions, ipopt, logit_or_probit, no_jumps, plain_game
-from ddclang_pyomo.size import few_cells
+from ddclang_pyomo.size import few_cells, types_or_small_filter
 
 # What it takes to write the program, which `build` and `show --pyomo` do with no IPOPT.
 MPEC_PROGRAM = Method(
@@ -13,7 +13,7 @@ MPEC_PROGRAM = Method(
     "maximum likelihood, with the Bellman equation as constraints (Su and Judd 2012)",
     "ddclang_pyomo.mpec:estimate",
     (
-        hidden_types,
+        types_or_small_filter,
         discrete_actions,
         smooth_choices,
         logit_or_probit,

@@ -7,8 +7,10 @@ and for the standard errors. With hidden types, IPOPT first solves for the value
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
 from ddclang.ir.variables import Floats, Ints
@@ -31,6 +33,8 @@ from ddclang_pyomo.verify import at_maximum, mismatch, snapped
 
 Options = dict[str, str | float]
 MOST_ITERATIONS = 500
+_BOX = 0.5  # of a parameter's size plus its unit: how far a restart may go at first
+_BOXED_ITERATIONS = 30
 _USUAL: Options = {}
 # This is slower, and starts further inside the bounds, in the file's own units.
 CAUTIOUS: Options = {
@@ -42,17 +46,21 @@ CAUTIOUS: Options = {
 
 
 def estimate(task: Task) -> Estimate:
-    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
-        if not len(free):
-            objective.require_finite(start)
-            return Optimum(start, True, 0, "no parameter is free")
-        return maximize(objective, start, free, task.options.max_iterations or MOST_ITERATIONS)
-
-    return maximum_likelihood(task, solved_likelihood(task), search)
+    restart = partial(maximize, nearby=True)
+    return maximum_likelihood(task, solved_likelihood(task), maximize, restart)
 
 
-def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Optimum:
-    """Try a few settings from the same start, within `limit` iterations in all."""
+def maximize(
+    objective: Likelihood, start: Floats, free: Ints, limit: int | None, nearby: bool = False
+) -> Optimum:
+    """Try a few settings from the same start, within `limit` iterations in all.
+
+    With `nearby`, IPOPT is made to look around the start before it may leave.
+    """
+    if not len(free):
+        objective.require_finite(start)
+        return Optimum(start, True, 0, "no parameter is free")
+    limit = limit or MOST_ITERATIONS
     settings: list[tuple[int | None, Options]] = [(None, _USUAL), (None, CAUTIOUS)]
     if (scale := redundant_scale(objective.sample, start, free)) is not None:
         settings = [(scale, _USUAL), *settings]
@@ -60,7 +68,7 @@ def maximize(objective: Likelihood, start: Floats, free: Ints, limit: int) -> Op
     spent = 0
     for left, (held, options) in zip(range(len(settings), 0, -1), settings, strict=True):
         allowed = min(limit - spent, max(100, (limit - spent) // left))
-        tries.append(_attempt(objective, start, free, held, allowed, options))
+        tries.append(_attempt(objective, start, free, held, allowed, options, nearby))
         spent += tries[-1].iterations
         if tries[-1].converged:
             return replace(tries[-1], iterations=spent)
@@ -90,20 +98,46 @@ def _solve_bellman(formulation: Formulation) -> None:
     model.loglik.activate()
 
 
+def _solve_nearby(formulation: Formulation) -> int:
+    """Solve within a box around the start, and return the iterations taken.
+
+    IPOPT has no trust region. One long step over a kink or onto a plateau would undo a restart.
+    """
+    model, parameters = formulation.model, formulation.parameters
+    reach = _BOX * (np.abs(parameters.start) + units_of(model, parameters))
+    moving = {entry: parameters.variables[entry] for entry in parameters.free.tolist()}
+    bounds = {entry: variable.bounds for entry, variable in moving.items()}
+    for entry, variable in moving.items():
+        low, high = bounds[entry]
+        variable.lower = max(variable.value - reach[entry], -np.inf if low is None else low)
+        variable.upper = min(variable.value + reach[entry], np.inf if high is None else high)
+    iterations = solve(model, max_iterations=_BOXED_ITERATIONS).iterations
+    for entry, variable in moving.items():
+        variable.bounds = bounds[entry]
+    return iterations
+
+
 def _attempt(
-    objective: Likelihood, start: Floats, free: Ints, held: int | None, limit: int, options: Options
+    objective: Likelihood,
+    start: Floats,
+    free: Ints,
+    held: int | None,
+    limit: int,
+    options: Options,
+    nearby: bool,
 ) -> Optimum:
     """Run IPOPT once. Its point must be a maximum in every free entry, the one `held` too."""
     formulation = formulate(objective, start, free)
     model, parameters = formulation.model, formulation.parameters
-    if objective.sample.problem.program.hidden:
+    if objective.sample.problem.program.hidden or nearby:
         _solve_bellman(formulation)
     if held in parameters.variables:
         parameters.variables[held].fix()
+    spent = _solve_nearby(formulation) if nearby else 0
     outcome = solve(model, max_iterations=limit, ipopt_options=options)
     if outcome.code == UNDEFINED:
         objective.require_finite(start)  # names the rows, if the start rules some out
-    return judged(objective, model, parameters, outcome, outcome.iterations)
+    return judged(objective, model, parameters, outcome, spent + outcome.iterations)
 
 
 def judged(
@@ -118,10 +152,11 @@ def judged(
     if outcome.code in (SOLVED, NEARLY, STALLED):
         if not fault:
             theta = snapped(objective, theta, parameters.free, units_of(model, parameters))
-            if at_maximum(objective, theta, parameters.free):
+            slopes = objective.slopes(theta, parameters.free, True)
+            if at_maximum(objective, theta, parameters.free, slopes):
                 message = f"{status}, and the solved model confirms that this is a maximum"
-                return Optimum(theta, True, iterations, message)
+                return Optimum(theta, True, iterations, message, objective.value(theta), slopes)
         status += f", but {fault or 'the likelihood still rises there'}"
     if fault and safe_value(objective, theta) == -float("inf"):
         theta, status = parameters.start, f"{status}. The values shown are the start"
-    return Optimum(theta, False, iterations, f"{status}. {remedy}")
+    return Optimum(theta, False, iterations, f"{status}. {remedy}", safe_value(objective, theta))

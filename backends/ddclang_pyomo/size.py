@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ddclang.errors import Diagnostic, ModelError
 from ddclang.ir.program import Program
 from ddclang.ir.structure import Structure
+from ddclang.likelihood.needs import filterable, hidden_types
 from ddclang.limits import raise_with
 
-_CELLS, _TERMS = 100, 10  # the limit on states, over the limit on each
+_CELLS, _TERMS, _FILTERED = 100, 10, 40_000  # the limit on states, over the limit on each
 
 
 def few_cells(structure: Structure) -> Diagnostic | None:
@@ -20,6 +22,22 @@ def few_cells(structure: Structure) -> Diagnostic | None:
         return None
     what = "states times actions" + " times periods" * bool(program.horizon)
     return _too_large(program, f"its {what} are {cells:,}, past the limit of {limit:,}", _CELLS)
+
+
+def types_or_small_filter(structure: Structure) -> Diagnostic | None:
+    """Hidden types, or a hidden state in a model with few values: its Hessian is dense in them."""
+    program = structure.program
+    if not (more_than_types := hidden_types(structure)):
+        return None
+    if cut := structure.cut_state:
+        return Diagnostic(cut.span, f"no shock smooths the choices along the hidden `{cut.name}`")
+    values = math.prod(program.shape) * (program.horizon or 1)
+    if values <= (limit := program.limits.max_states // _FILTERED):
+        return filterable(structure)
+    what = "states" + " times periods" * bool(program.horizon)
+    message = f"with a hidden state its {what} are {values:,}, past the limit of {limit:,}"
+    too_large = _too_large(program, message, _FILTERED)
+    return filterable(structure) or replace(too_large, span=more_than_types.span)
 
 
 class Budget:
@@ -40,5 +58,5 @@ class Budget:
 
 def _too_large(program: Program, message: str, share: int) -> Diagnostic:
     largest = max((*program.states, *program.actions), key=lambda v: v.domain.size)
-    hint = f"use `--method nfxp`, or {raise_with('max_states')} to {share} times the size needed"
+    hint = f"use `--method nfxp`, or {raise_with('max_states')} to {share:,} times the size needed"
     return Diagnostic(largest.span, message, hint)

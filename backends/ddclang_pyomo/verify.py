@@ -6,6 +6,7 @@ import numpy as np
 
 from ddclang.errors import ModelError
 from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.maximum import Likelihood
 from ddclang.likelihood.optimize import basis, safe_value
 
@@ -45,10 +46,9 @@ def mismatch(objective: Likelihood, theta: Floats, claimed: float) -> str:
     return f"its log-likelihood is {claimed:.10g}, and the solved model's there is {value:.10g}"
 
 
-def at_maximum(objective: Likelihood, theta: Floats, free: Ints) -> bool:
+def at_maximum(objective: Likelihood, theta: Floats, free: Ints, slopes: Slopes) -> bool:
     """Say whether a step within the bounds could gain nothing, whatever the parameters' units."""
     space = objective.sample.problem.space
-    slopes = objective.slopes(theta, free, False)
     if not np.isfinite(slopes.outer).all():
         return False
     entries, moves = space.directions(theta, free)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.data.panel import Panel
-from ddclang.ir.variables import Floats
+from ddclang.ir.variables import Bools, Floats
 from ddclang.likelihood.cells import Cells
 from ddclang.problem.jets import Jet, Numbers, value_of
 
@@ -24,6 +24,16 @@ class Slopes:
     outer: Floats
     hessian: Floats | None
     count: float  # the observations behind it
+
+    def of(self, kept: Bools) -> Slopes:
+        """Return the derivatives in some of the entries."""
+        block = np.ix_(kept, kept)
+        hessian = None if self.hessian is None else self.hessian[block]
+        return Slopes(self.gradient[kept], self.outer[block], hessian, self.count)
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.outer).all())
 
 
 class Contributions:

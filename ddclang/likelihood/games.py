@@ -49,6 +49,11 @@ class GameTask(Task):
         """The engine's quickest `Game`. Every form on counts has the same flat states."""
         return engine().game_of(self.problem.program, self.options.accuracy)
 
+    @property
+    def agent_problem(self) -> Problem:
+        problem: Problem = self.game.problem
+        return problem
+
     @cached_property
     def markets(self) -> Panel:
         """The occasions, with the markets as agents and columns such as `active[2]`."""

@@ -9,8 +9,11 @@ import numpy as np
 from ddclang.errors import listing
 from ddclang.ir.structure import linked
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.likelihood.optimize import Objective, basis, safe_value
+from ddclang.likelihood.doubts import weak_directions
+from ddclang.likelihood.optimize import Objective, Optimum, basis, safe_value
 from ddclang.problem.space import Space
+
+_NO_INFORMATION = 30  # a standard error this many times an entry's size, or 1, is probed
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Identification:
     unidentified: int  # the directions along which the data say nothing
     warnings: list[str]
     silent: Floats  # those directions as rows, each scaled to move some entry by its own size
+    tangled: Bools  # the free entries that they move
 
 
 def identify(
@@ -29,12 +33,16 @@ def identify(
     outer: Floats,
     count: float,
     objective: Objective | None,
+    search: Optimum | None = None,
 ) -> Identification:
     """Read the information matrix `outer` of the entries `free`.
 
     With an `objective`, a direction with almost no information is probed on both sides: if the fit
-    worsens on one side only, the data push that way without end.
+    worsens on one side only, the data push that way without end. If the `search` that ended at
+    `theta` failed, the data are blamed only for what it found undecided at ordinary values too.
     """
+    failed = search is not None and not search.converged
+    objective = None if failed else objective
     names = np.array(space.names)[free]
     entries, moves = space.directions(theta, free)
     moves = moves[:, ~space.on_bound(theta)[entries]]
@@ -50,8 +58,7 @@ def identify(
     # A direction's entries count by their information, or by their size where they have none.
     magnitude = np.maximum(np.abs(theta[free]), 1)
     weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / magnitude
-    spread = np.linalg.svd(informed / magnitude[:, None], full_matrices=False)
-    weak = (spread.U * magnitude[:, None]).T[spread.S > 30]
+    weak = weak_directions(informed, magnitude, _NO_INFORMATION).T
     tangled, silent = [], []
     for direction, is_null in [*((d, True) for d in null.T), *((d, False) for d in weak)]:
         relative = np.abs(direction) / magnitude
@@ -70,19 +77,32 @@ def identify(
                 "estimates stand"
             )
             undecided = undecided | involved
+        elif objective and _peaks(objective, space, theta, free, direction / relative.max()):
+            k = int(relative.argmax())
+            warnings.append(
+                f"the fit peaks at `{names[k]}` = {theta[free[k]]:.3g}, where no row's likelihood "
+                "moves with it, as with a square at 0. So it has no standard error"
+            )
+            undecided = undecided | (np.arange(len(free)) == k)
         elif is_null:
             loading = np.abs(direction) * weight
             tangled.append(frozenset(np.flatnonzero(loading > 1e-4 * loading.max()).tolist()))
             silent.append(direction / relative.max())
+    in_groups = np.zeros(len(free), dtype=bool)
     for group in linked((members, members) for members in tangled):
         members = sorted(frozenset().union(*group))
-        undecided[members] = True
+        in_groups[members] = True
         if space.unused[free[members]].all():
             warnings.append(_unused(list(names[members])))
+        elif search and failed and not np.isin(free[members], search.unidentified).all():
+            warnings.append(
+                f"the fit is flat in {listing(names[members], 30)} where the search stopped, "
+                "which leaves no standard error"
+            )
         else:
             warnings.append(not_identified(list(names[members]), len(group)))
     rows = np.reshape(silent, (len(silent), len(free)))
-    return Identification(informed, undecided, len(tangled), warnings, rows)
+    return Identification(informed, undecided | in_groups, len(tangled), warnings, rows, in_groups)
 
 
 def inherited(
@@ -129,15 +149,31 @@ def not_identified(names: list[str], missing: int) -> str:
     )
 
 
+def _loss(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> float:
+    """Return how much a step in the entries `free` worsens the fit, or NaN if it leaves bounds."""
+    moved = theta.copy()
+    moved[free] += step
+    if not space.holds(moved, free):
+        return np.nan
+    return safe_value(objective, theta) - safe_value(objective, moved)
+
+
+def _peaks(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> bool:
+    """Say whether one entry, though its scores vanish, is at a strict maximum."""
+    relative = np.abs(step) / np.maximum(np.abs(theta[free]), 1)
+    if (relative > 1e-4).sum() > 1:  # a straight step leaves a curved ridge on both sides
+        return False
+    if not all(1e-6 < _loss(objective, space, theta, free, x * step) < 1 for x in (0.003, -0.003)):
+        return False
+    slopes = objective.slopes(theta, free, False)
+    return bool(step @ slopes.outer @ step < 1e-6)
+
+
 def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> int:
     """Return the side, 1 or -1, on which the fit never worsens, or 0 if it is both or neither."""
-    here = safe_value(objective, theta)
 
     def loss(length: float) -> float:
-        moved = theta.copy()
-        moved[free] += length * step
-        inside = ((moved >= space.low) & (moved <= space.high))[free].all()
-        return here - safe_value(objective, moved) if inside else np.nan
+        return _loss(objective, space, theta, free, length * step)
 
     ahead, behind = loss(0.95), loss(-0.95)
     # A search may stop so far out that all nearby is flat, so look past zero. That is for one entry

@@ -15,6 +15,7 @@ from ddclang.likelihood.identify import identify, inherited
 from ddclang.likelihood.mixture.labels import hidden_traits
 from ddclang.likelihood.mixture.search import search_types
 from ddclang.likelihood.optimize import Optimum, maximize, safe_value
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Estimate, Task
 
@@ -108,12 +109,15 @@ class Likelihood:
             raise self.sample.explain_zero(self.contributions(theta))
 
 
-# Takes the objective, the start and the free entries.
-Search = Callable[[Likelihood, Floats, Ints], Optimum]
+# Takes the objective, the start, the free entries, and a limit on iterations or None for its own.
+Search = Callable[[Likelihood, Floats, Ints, int | None], Optimum]
 
 
-def first_step(task: Task) -> Optimum:
-    """Estimate the parameters of the moves and outcomes from those alone."""
+def first_step(task: Task, final: bool = True) -> Optimum:
+    """Estimate the parameters of the moves and outcomes from those alone.
+
+    Unless the estimates are `final` they are only a start, and their end point is not verified.
+    """
     sample, space = task.sample, task.problem.space
     objective, start = Likelihood(sample, None, separate=True), space.inside(space.start, task.free)
     objective.require_finite(start)
@@ -126,12 +130,35 @@ def first_step(task: Task) -> Optimum:
             if (expected := start[row] * gradient[row]).min() >= 0 and expected.sum() > 0:
                 counted[row] = expected / expected.sum()
         start = counted if safe_value(objective, counted) > objective.value(start) else start
-    return maximize(objective, space, start, free)
+    found = maximize(objective, space, start, free)
+    return verified(task, objective, found, free, direct=free) if final else found
 
 
-def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) -> Estimate:
+def after_first_step(first: Optimum, second: Optimum) -> Optimum:
+    """Return the second step's end point, which has converged only if the first step's has too."""
+    both = replace(
+        second,
+        unidentified=(*first.unidentified, *second.unidentified),
+        notes=(*(f"First step: {note}" for note in first.notes), *second.notes),
+    )
+    if first.converged:
+        return both
+    return replace(both, converged=False, message=f"in the first step, {first.message}")
+
+
+def maximum_likelihood(
+    task: Task,
+    choices: ChoiceLikelihood,
+    search: Search,
+    restart: Search | None = None,
+    verifies: bool = False,
+) -> Estimate:
+    """Run a method's `search`, and from a doubtful end point its `restart`, by default the same.
+
+    A search that `verifies` its own end point is not restarted from here.
+    """
     sample, two_step = task.sample, task.options.two_step
-    first = first_step(task)  # also the full likelihood's start: it is cheap, and consistent
+    first = first_step(task, final=two_step)  # also the full likelihood's start: cheap, consistent
     free = np.setdiff1d(task.free, sample.first_step) if two_step else task.free
     objective = Likelihood(sample, choices, separate=not two_step)
     start = (
@@ -139,15 +166,24 @@ def maximum_likelihood(task: Task, choices: ChoiceLikelihood, search: Search) ->
         if two_step or first.converged
         else task.problem.space.inside(task.problem.space.start, free)
     )
+    climb = partial(restart or search, objective)
+
+    def run(theta: Floats, entries: Ints) -> Optimum:
+        return search(objective, theta, entries, task.options.max_iterations)
+
+    def verify(found: Optimum) -> Optimum:
+        if verifies:
+            return found
+        return verified(task, objective, found, free, climb, direct=sample.first_step)
+
     posterior = None
     if hidden_traits(task.problem) and isinstance(choices, HasTypes):
-        run = partial(search, objective)
-        optimum, notes = search_types(task, objective, choices.posterior, run, start, free)
+        optimum, notes = search_types(task, objective, choices.posterior, run, verify, start, free)
         posterior = choices.posterior(optimum.theta)
     else:
-        optimum = search(objective, start, free)
-    if two_step and not first.converged:
-        optimum = replace(optimum, converged=False, message=f"in the first step, {first.message}")
+        optimum = verify(run(start, free))
+    if two_step:
+        optimum = after_first_step(first, optimum)
     estimate = conclude(task, choices, optimum)
     if posterior is None:
         return estimate
@@ -160,7 +196,7 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
     sample, space, theta, free = task.sample, task.problem.space, optimum.theta, task.free
     kind, panel, size = task.options.se or "opg", sample.panel, len(task.free)
     sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
-    order = int(size > 0 and kind != "none")
+    order = int(size > 0)
     separate, chosen = (side.contributions(theta, free, order) for side in sides)
     estimate = Estimate(
         optimum,
@@ -190,8 +226,8 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         cross = cross + late[:, None] * product(chosen.scores, panel, size)
         outer = cross * (late[:, None] == late)
         scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
-    probe = Likelihood(sample, choices, separate=True) if optimum.converged else None
-    found = identify(space, theta, free, outer, float(sample.observations), probe)
+    probe = Likelihood(sample, choices, separate=True)
+    found = identify(space, theta, free, outer, float(sample.observations), probe, optimum)
     bread, meat = cross, outer
     if kind in ("hessian", "robust", "cluster"):
         bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)

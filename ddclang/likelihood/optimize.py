@@ -39,6 +39,12 @@ class Optimum:
     converged: bool
     iterations: int
     message: str  # the evidence of convergence, or what went wrong and what to try
+    value: float | None = None  # the objective at `theta`, if the search knows it
+    slopes: Slopes | None = None  # likewise its derivatives, in the entries that were free
+    kinked: bool = False
+    stranded: bool = False  # it failed by ending where the objective is flat, though not everywhere
+    unidentified: tuple[int, ...] = ()  # entries shown to be so at ordinary values too
+    notes: tuple[str, ...] = ()  # on how the search got here
 
 
 @dataclass(frozen=True)
@@ -100,16 +106,16 @@ def maximize(
     second, decrement = False, np.inf
     for iteration in track(range(limit + verify), None, "Iterations"):
         slopes = objective.slopes(theta, free, second)
-        if not _finite(slopes) and before is not None:  # as at 0 under a square root: step back
+        if not slopes.finite and before is not None:  # as at 0 under a square root: step back
             theta = theta.copy()
             theta[free] += 0.01 * (before[0] - theta[free])
             value, slopes = safe_value(objective, theta), objective.slopes(theta, free, second)
-        if not _finite(slopes):
+        if not slopes.finite:
             advice = "the gradient is not finite here: start elsewhere"
-            return Optimum(theta, False, iteration, advice)
+            return Optimum(theta, False, iteration, advice, value, slopes)
         curvature = None if slopes.hessian is None else -slopes.hessian
         if second and (curvature is None or not np.isfinite(curvature).all()):
-            learned = _corrected(learned, slopes, theta[free], before)
+            learned = secant_correction(learned, slopes, theta[free], before)
             curvature = slopes.outer + learned
         before = theta[free], slopes.gradient
         entries, moves = space.directions(theta, free)
@@ -120,7 +126,7 @@ def maximize(
         settled = decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4)
         settled = settled or decrement < close**2
         if settled and (found := line.leap(slopes, value)) is None:
-            return Optimum(theta, True, iteration, evidence)
+            return Optimum(theta, True, iteration, evidence, value, slopes)
         if iteration == limit:
             break
         if not settled:
@@ -137,20 +143,17 @@ def maximize(
         ):
             along, left = _along_kink(line, slopes, value, decrement, 100 * noise)
             if left < _KINK**2:
-                return Optimum(theta, True, iteration, _AT_A_KINK.format(np.sqrt(left)))
+                evidence = _AT_A_KINK.format(np.sqrt(left))
+                return Optimum(theta, True, iteration, evidence, value, slopes, kinked=True)
             found = max(filter(None, [found, along]), key=lambda point: point[1], default=None)
         if found is None and second:
             remedy = _AT_AN_EDGE if line.blocked else "Try other starting values"
             advice = f"no step improves the fit, though {evidence}. {remedy}"
-            return Optimum(theta, near, iteration, evidence if near else advice)
+            return Optimum(theta, near, iteration, evidence if near else advice, value, slopes)
         theta, value = found or (theta, value)
         second = True
     advice = f"it stopped after {limit} iterations, and {evidence}. Raise `--max-iterations`"
-    return Optimum(theta, False, limit, advice)
-
-
-def _finite(slopes: Slopes) -> bool:
-    return bool(np.isfinite(slopes.gradient).all() and np.isfinite(slopes.outer).all())
+    return Optimum(theta, False, limit, advice, value)
 
 
 def _direction(
@@ -217,9 +220,9 @@ def _along_kink(
     gradients = [slopes.gradient]
     for _ in range(2 + min(len(line.entries), 6)):
         beyond, there = line.at(0.1 * _KINK / np.sqrt(decrement))
-        if not np.isfinite(there) or not _finite(
-            other := line.objective.slopes(beyond, line.free, False)
-        ):
+        if not np.isfinite(there):
+            break
+        if not (other := line.objective.slopes(beyond, line.free, False)).finite:
             break
         gradients.append(other.gradient)
         table = np.vstack([white.T @ np.transpose(gradients), np.ones(len(gradients))])
@@ -236,7 +239,7 @@ def _along_kink(
     return None, np.inf
 
 
-def _corrected(
+def secant_correction(
     learned: Floats | None, slopes: Slopes, x: Floats, before: tuple[Floats, Floats] | None
 ) -> Floats:
     """Return what to add to BHHH's curvature, for it to fit the last change in the gradient.

@@ -13,6 +13,7 @@ from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.ordinary import OrdinaryValues
 from ddclang.likelihood.sample import Sample
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
@@ -37,6 +38,29 @@ class Task:
     @cached_property
     def sample(self) -> Sample:
         return Sample(self.problem, self.panel, self.free, self.options.skip_impossible)
+
+    @property
+    def agent_problem(self) -> Problem:
+        """The problem that one agent solves."""
+        return self.problem
+
+    @property
+    def cells(self) -> int:
+        """The states, times the actions, times the periods: a measure of what a solve costs."""
+        problem = self.agent_problem
+        return problem.size * problem.alternative_count * (problem.program.horizon or 1)
+
+    @cached_property
+    def ordinary(self) -> OrdinaryValues:
+        program, panel, observed = self.problem.program, self.panel, {}
+        for state in program.states:
+            if (codes := panel.codes.get(state.name)) is not None and (codes >= 0).any():
+                observed[state.symbol] = state.domain.values[codes[codes >= 0]]
+        if program.products and panel.shelf:
+            observed |= {hidden.symbol: np.zeros(1) for hidden in program.products.hidden}
+            for symbol, values in panel.shelf.bindings(program.products).items():
+                observed[symbol] = values[np.isfinite(values)]
+        return OrdinaryValues(self.agent_problem.program, self.problem.space, observed)
 
 
 @dataclass(frozen=True, eq=False)

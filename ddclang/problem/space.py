@@ -142,6 +142,15 @@ class Space:
                 theta[own[theta[own].argmax()]] += 1 - theta[row].sum()
         return theta
 
+    def with_simplexes(self, entries: Ints) -> Ints:
+        """Return the entries, and the rest of each simplex that holds one of them."""
+        rows = [row for row in self.simplexes if np.isin(row, entries).any()]
+        return np.unique(np.concatenate([entries, *rows]))
+
+    def holds(self, theta: Floats, free: Ints) -> bool:
+        """Say whether the entries `free` lie within their bounds."""
+        return bool(((theta >= self.low) & (theta <= self.high))[free].all())
+
     def on_bound(self, theta: Floats) -> Bools:
         return np.asarray((theta <= self.low) | (theta >= self.high))
 

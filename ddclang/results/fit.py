@@ -67,6 +67,7 @@ class Fit(Result):
     constants: Mapping[str, Any] = field(default_factory=dict)  # those that `set` changed
     frequencies: Mapping[str, Any] = field(default_factory=dict)  # what `empirical` counted
     level: float | None = None  # of the confidence intervals, which the table then shows
+    maxima: Sequence[Mapping[str, Any]] = ()  # where the searches from several starts ended
     _scalars: Mapping[str, float] = field(default_factory=dict)  # the constants that are numbers
     _terms: Mapping[str, str] = field(default_factory=dict)  # a digest of each term's data
     _wald: Sequence[ChiSquare] = ()  # the tests and functions that were asked for with the fit
@@ -161,6 +162,7 @@ class Fit(Result):
             **plain({key: getattr(self, key) for key in keys}),
             "level": self._level(),
             "conf_int": self.conf_int(),
+            **({"maxima": plain(self.maxima)} if self.maxima else {}),
             **({"wald": [test.to_dict() for test in self._wald]} if self._wald else {}),
             **({"delta": self._delta.to_dict()} if self._delta else {}),
         }

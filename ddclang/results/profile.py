@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Profile(Result):
-    """`interval` holds what a likelihood-ratio test accepts. An end beyond `values` is None."""
+    """`confidence_set` lists the intervals that a likelihood-ratio test accepts.
+
+    `interval` spans them all. An end beyond `values` is None.
+    """
 
     model: str
     title: str
@@ -33,6 +36,7 @@ class Profile(Result):
     best: float | None
     best_loglik: float | None
     interval: Sequence[float | None] | None
+    confidence_set: Sequence[Sequence[float | None]] | None
     _runs: Sequence[Run]
     _parameters: Mapping[str, Any]
     _shown: Mapping[str, int]  # the entries that were estimated
@@ -71,7 +75,7 @@ class Profile(Result):
             }
             for x, run, loglik in zip(self.values, self._runs, self.logliks, strict=True)
         ]
-        facts = plain({key: getattr(self, key) for key in (*keys, "warnings")})
+        facts = plain({key: getattr(self, key) for key in (*keys, "confidence_set", "warnings")})
         return {"format": 1, **facts, "points": points}
 
     def _estimates(self, k: int) -> list[float]:
@@ -93,16 +97,17 @@ class Profile(Result):
             return []
         edge = ", the end of the values tried" * (self.best in (self.values[0], self.values[-1]))
         notes = [f"The likelihood is highest at {self.name} = {self.best:.4g}{edge}."]
-        if self.interval:
-            tried = [x for x, run in zip(self.values, self._runs, strict=True) if run.converged]
-            low, high = (
-                f"{short(last)} or {side}" if end is None else f"{end:.4g}"
-                for end, last, side in zip(
-                    self.interval, (tried[0], tried[-1]), ("below", "above"), strict=True
-                )
-            )
-            notes.append(f"The {percent(self.level)} interval runs from {low} to {high}.")
+        if self.confidence_set:
+            kind = "interval" if len(self.confidence_set) == 1 else "confidence set"
+            spans = ", and ".join(map(self._span, self.confidence_set))
+            notes.append(f"The {percent(self.level)} {kind} runs {spans}.")
         return notes
+
+    def _span(self, ends: Sequence[float | None]) -> str:
+        tried = [x for x, run in zip(self.values, self._runs, strict=True) if run.converged]
+        low = f"{short(tried[0])} or below" if ends[0] is None else f"{ends[0]:.4g}"
+        high = f"{short(tried[-1])} or above" if ends[1] is None else f"{ends[1]:.4g}"
+        return f"from {low} to {high}"
 
     def _table(self) -> Table:
         columns = [self._estimates(k) for k in self._shown.values()]

@@ -35,12 +35,15 @@ class Run:
     def point(self) -> Floats:
         return np.array(self.theta, dtype=float)
 
-    def agrees(self, other: Run) -> bool:
-        """Say whether both converged, to four digits or within the search's `precision`."""
+    def agrees(self, other: Run, within: float = 0.0) -> bool:
+        """Say whether both converged, to four digits or `within` some standard errors.
+
+        They are never asked to be closer than the search's `precision`.
+        """
         if not (self.converged and other.converged):
             return False
         errors = np.array(self.errors, dtype=float)
-        room = np.fmax(1e-4 * np.abs(self.point) + 1e-6, self.precision * errors)
+        room = np.fmax(1e-4 * np.abs(self.point) + 1e-6, max(within, self.precision) * errors)
         near = np.abs(self.point - other.point) <= room
         return bool((near | (np.isnan(self.point) & np.isnan(other.point))).all())
 

@@ -18,6 +18,7 @@ from ddclang.results.inference import LEVEL, ChiSquare, Delta
 from ddclang.results.moments import kind_of_fit
 
 _MOST_BYTES = 500_000_000
+_OPTIONAL = ("level", "maxima")
 _TYPES = {
     **dict.fromkeys(
         ("model", "title", "method", "message", "se", "model_text", "data_checksum"), (str,)
@@ -47,7 +48,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise OptionError(
             f"{path} has format {content['format']}, not {FORMAT}. Upgrade ddclang to read it."
         )
-    needed = [f for f in fields(Fit) if f.name != "level" and not f.name.startswith("_")]
+    needed = [f for f in fields(Fit) if f.name not in _OPTIONAL and not f.name.startswith("_")]
     for field in needed:
         if field.name not in content or not isinstance(
             content[field.name], _TYPES.get(field.name, object)
@@ -67,6 +68,7 @@ def _restored(content: dict[str, Any], values: dict[str, Any]) -> Fit:
     fit = kind_of_fit(values["details"])(
         **values,
         level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
+        maxima=[dict(each) for each in content.get("maxima", ())],
         _scalars={name: float(x) for name, x in dict(content.get("scalars", {})).items()},
         _terms=dict(content.get("terms", {})),
         _wald=[_test(saved) for saved in content.get("wald", ())],

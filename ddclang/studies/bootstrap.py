@@ -171,4 +171,4 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
     estimate = replace(
         estimate, covariance=covariance, se="bootstrap", warnings=warnings, details=details
     )
-    return Found(task, estimate, found.seconds + clock.now() - began)
+    return replace(found, estimate=estimate, seconds=found.seconds + clock.now() - began)

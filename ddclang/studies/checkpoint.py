@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,19 @@ from ddclang.results.result import json_text, plain
 
 FORMAT = 1
 _MANIFEST = "study.json"
-_COUNT = "reps"  # no replication depends on how many there are, so a study may grow
+# No replication depends on how many there are, and later versions resume what earlier ones began.
+_FREE_TO_DIFFER = ("reps", "version")
+
+
+@dataclass(frozen=True)
+class Study:
+    """`facts` hold all that the replications depend on, by the names that messages use.
+
+    A checkpoint that is older than an option was run with that option's value in `defaults`.
+    """
+
+    facts: Mapping[str, Any]
+    defaults: Mapping[str, Any]
 
 
 def digest(content: Any) -> str:
@@ -23,15 +36,15 @@ def digest(content: Any) -> str:
 
 
 class Checkpoint:
-    """`study` holds all that the replications depend on, by the names that messages use.
+    """Each replication's file carries a digest of the study and of itself.
 
-    Each replication's file carries a digest of the study and of itself, so one that is damaged, or
-    was copied from another study, is never read.
+    So one that is damaged, or was copied from another study, is never read.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], study: Mapping[str, Any]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], study: Study) -> None:
         self.folder, self.damaged = Path(folder), 0
-        self._study = json.loads(json_text(study))
+        self._study = json.loads(json_text(study.facts))
+        self._defaults = json.loads(json_text(study.defaults))
         self._key = digest(self._study)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -43,7 +56,8 @@ class Checkpoint:
         if (self.folder / _MANIFEST).exists():
             self._require_same_study()
         else:
-            write_text(self.folder / _MANIFEST, json_text({"format": FORMAT, "study": study}))
+            manifest = {"format": FORMAT, "study": study.facts}
+            write_text(self.folder / _MANIFEST, json_text(manifest))
 
     def _require_same_study(self) -> None:
         advice = "Name another folder, or delete this one to start again."
@@ -55,9 +69,9 @@ class Checkpoint:
             )
         if not isinstance(before := saved.get("study"), dict):
             raise OptionError(f"{self.folder / _MANIFEST} is damaged, or no checkpoint. {advice}")
-        now = self._study
-        keys = (key for key in {**now, **before} if key != _COUNT)
-        if changed := [key for key in keys if before.get(key) != now.get(key)]:
+        now, then = self._study, {**self._defaults, **before}
+        keys = (key for key in {**now, **before} if key not in _FREE_TO_DIFFER)
+        if changed := [key for key in keys if then.get(key) != now.get(key)]:
             raise OptionError(
                 f"the checkpoint in {self.folder} is of another run: it differs in "
                 f"{listing(changed)}. {advice}"

@@ -21,7 +21,7 @@ from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.inference import LEVEL, critical
 from ddclang.results.montecarlo import MonteCarlo
 from ddclang.results.run import Run
-from ddclang.studies.checkpoint import digest
+from ddclang.studies.checkpoint import Study, digest
 from ddclang.studies.cluster import Lost
 from ddclang.studies.options import MOST_REPS, REPS, Placement, Repeats
 from ddclang.studies.repeated import fit_repeatedly, require_sound
@@ -139,14 +139,15 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
     for job in jobs.values():
         job.simulate(options.seed)  # what would stop every replication is an error now
 
-    def study() -> dict[str, Any]:
+    def study() -> Study:
         starts = [[start.parameters for start in job.starts] for job in jobs.values()]
-        return {
-            **described(model, options, replace(plan, start=(), vary=None, level=LEVEL)),
-            "methods": [method.name for method in methods],
-            "vary": sweep and [sweep.name, sweep.values],
-            "start": digest(starts),
-        }
+        return described(
+            model,
+            [options, replace(plan, start=(), vary=None, level=LEVEL)],
+            methods=[method.name for method in methods],
+            vary=sweep and [sweep.name, sweep.values],
+            start=digest(starts),
+        )
 
     experiments = []
     with Runner(placement, study) as runner:

@@ -17,6 +17,8 @@ from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical
 from ddclang.results.profile import Profile
 from ddclang.results.run import Run
+from ddclang.studies.checkpoint import Study
+from ddclang.studies.confidence import Interval, accepted, equal_peaks, refine_peaks
 from ddclang.studies.options import Placement, Repeats
 from ddclang.studies.repeated import fit_repeatedly, require_sound
 from ddclang.studies.runner import Runner
@@ -69,31 +71,17 @@ def _require_same_variables(model: Model, sweep: Sweep) -> None:
             )
 
 
-def _peak(job: _Point, known: dict[float, float]) -> tuple[float, float]:
-    """Search between the neighbours of the best value that is known."""
-    from scipy.optimize import minimize_scalar
-
-    values, best = sorted(known), max(known, key=known.__getitem__)
-    k = values.index(best)
-    low, high = values[max(k - 1, 0)], values[min(k + 1, len(values) - 1)]
-    close = 1e-5 * (high - low)
-    if best in (low, high) and job.loglik(best + (close if best == low else -close)) <= known[best]:
-        return best, known[best]
-    found = minimize_scalar(lambda x: -job.loglik(x), bounds=(low, high), options={"xatol": close})
-    return (float(found.x), -float(found.fun)) if -found.fun > known[best] else (best, known[best])
-
-
-def _ends(job: _Point, known: dict[float, float], floor: float) -> list[float | None]:
-    """Return the outermost crossings of `floor`, with None for one beyond the values known."""
-    from scipy.optimize import brentq
-
-    def crossing(values: list[float]) -> float | None:
-        if not (k := next(k for k, x in enumerate(values) if known[x] >= floor)):
-            return None
-        a, b = values[k - 1], values[k]
-        return float(brentq(lambda x: job.loglik(x) - floor, a, b, xtol=1e-6 * abs(b - a)))
-
-    return [crossing(sorted(known)), crossing(sorted(known, reverse=True))]
+def _several(name: str, best: list[float], pieces: list[Interval]) -> list[str]:
+    warnings = []
+    if len(best) > 1:
+        values = " and ".join(f"{x:.4g}" for x in best)
+        warnings.append(f"{name} = {values} fit equally well, so the data do not choose among them")
+    if len(pieces) > 1:
+        warnings.append(
+            f"the accepted values of {name} lie in {len(pieces)} separate intervals. "
+            "`confidence_set` lists them, and `interval` also spans the rejected values between"
+        )
+    return warnings
 
 
 def profile(
@@ -115,9 +103,9 @@ def profile(
     panel = read(model._program, data, reading, options.extra_columns)
     job = _Point(model, sweep, panel, method, options, repeats)
 
-    def study() -> dict[str, Any]:
+    def study() -> Study:
         own = {"data": panel.checksum, "methods": [method.name], "vary": asdict(sweep)}
-        return {**described(model, options, repeats), **own}
+        return described(model, [options, repeats], **own)
 
     with Runner(placement, study) as runner:
         runs = list(map(as_run, runner.map(job, len(sweep.values), "profile")))
@@ -131,13 +119,16 @@ def profile(
         )
         raise OptionError(f"`{method.name}` gives no likelihood to profile: {fix}")
     warnings, peak = [*runner.warnings, *found.estimate.warnings], None
-    ends: list[float | None] | None = None
+    pieces: list[Interval] | None = None
     try:
         if len(known) > 1:
-            peak = _peak(job, known)
-            ends = _ends(job, {**known, peak[0]: peak[1]}, peak[1] - drop)
+            peaks = refine_peaks(job.loglik, known)
+            peak = max(peaks.items(), key=lambda pair: pair[1])
+            pieces = accepted(job.loglik, {**known, **peaks}, peak[1] - drop)
+            warnings += _several(sweep.name, equal_peaks(peaks), pieces)
     except _NoFit as failure:
         warnings.append(f"there is no interval, since a fit between the values failed: {failure}")
+    ends = [pieces[0][0], pieces[-1][1]] if pieces else None
     if peak and ends and peak[0] in (min(known), max(known)) and ends != [None, None]:
         warnings.append(
             f"the likelihood still rises at {sweep.name} = {peak[0]:.6g}, so the interval holds "
@@ -155,6 +146,7 @@ def profile(
         best=peak[0] if peak else None,
         best_loglik=peak[1] if peak else None,
         interval=ends,
+        confidence_set=pieces,
         _runs=runs,
         _parameters=model.parameters,
         _shown={names[k]: int(k) for k in found.task.free},

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from ddclang.progress import track
-from ddclang.studies.checkpoint import Checkpoint
+from ddclang.studies.checkpoint import Checkpoint, Study
 from ddclang.studies.cluster import Lost, connected, spread
 from ddclang.studies.options import Placement
 
@@ -26,12 +26,12 @@ class Runner(ExitStack):
     """
 
     def __init__(
-        self, placement: Placement | None = None, study: Callable[[], Mapping[str, Any]] = dict
+        self, placement: Placement | None = None, study: Callable[[], Study] | None = None
     ) -> None:
         super().__init__()
         self._placement, self._client = placement or Placement(), None
         folder = self._placement.checkpoint
-        self._checkpoint = None if folder is None else Checkpoint(folder, study())
+        self._checkpoint = None if folder is None or study is None else Checkpoint(folder, study())
         self.resumed = 0
 
     @property

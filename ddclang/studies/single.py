@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.results.result import plain
 from ddclang.results.run import BIASED, Run
-from ddclang.studies.checkpoint import digest
+from ddclang.studies.checkpoint import Study, digest
 from ddclang.studies.cluster import Lost
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Found:
     task: Task
     estimate: Estimate
     seconds: float
+    maxima: Sequence[Mapping[str, Any]] = ()  # where several starts ended, as JSON has them
 
     @property
     def covariance(self) -> Floats:
@@ -79,7 +80,9 @@ def fit_once(
 
     Hidden types that can trade places are lined up with the values `like`, if there are any.
     """
-    options = replace(options, se=None) if options.se == "bootstrap" else options
+    without_errors = options.se == "none"
+    # Most warnings are read from the same matrices as the standard errors, so none is ever skipped.
+    options = replace(options, se=None) if options.se in ("bootstrap", "none") else options
     run, began = method.load(), clock.now()
     if method.holds:
         options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
@@ -91,8 +94,24 @@ def fit_once(
         task = kind(problem, panel, options, like, model)
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
+    found = _with_notes(found, found.optimum.notes)
+    found = _without_errors(found) if without_errors else found
     seconds = clock.now() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
+
+
+def _with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
+    if not notes:
+        return estimate
+    every = [*estimate.details.get("notes", ()), *notes]
+    return replace(estimate, details={**estimate.details, "notes": every})
+
+
+def _without_errors(estimate: Estimate) -> Estimate:
+    details = dict(estimate.details)
+    if "notes" in details:
+        details["notes"] = [n for n in details["notes"] if not n.startswith("Standard errors")]
+    return replace(estimate, covariance=None, se="none", details=details)
 
 
 def attempt(work: Callable[[], Found]) -> dict[str, Any]:
@@ -114,12 +133,18 @@ def as_run(result: Any) -> Run:
     return Run(result.reason, raised=True) if isinstance(result, Lost) else Run(**result)
 
 
-def described(model: Model, *options: Any) -> dict[str, Any]:
-    """Return what a checkpoint must share with the run that resumes it."""
+def described(model: Model, options: Sequence[Any], **facts: Any) -> Study:
+    """Return what a checkpoint must share with the run that resumes it.
+
+    `options` are dataclasses of them, and `facts` whatever else the replications depend on.
+    """
     program = model._program
-    return {
+    shared = {
         "version": VERSION,
         "model": digest([model.text, program.files, program.tables]),
         "values": digest([model.parameters, model.constants]),
         **{name: value for group in options for name, value in asdict(group).items()},
+        **facts,
     }
+    defaults = {name: value for group in options for name, value in asdict(type(group)()).items()}
+    return Study(shared, defaults)

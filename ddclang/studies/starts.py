@@ -16,7 +16,8 @@ from ddclang.likelihood.task import free_entries
 from ddclang.methods import Method, engine
 from ddclang.options import FitOptions
 from ddclang.problem.space import Space
-from ddclang.results.run import best_run, reasons
+from ddclang.results.maxima import distinct_maxima, rival_warnings
+from ddclang.results.run import reasons
 from ddclang.studies.runner import Runner, stream
 from ddclang.studies.single import Found, as_run, attempt, fit_once
 
@@ -105,23 +106,29 @@ def multistart(
     """Return the best converged fit. With none, return or raise what the first start does."""
     job, began = _Start(model, panel, method, options, like), clock.now()
     runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
-    best = best_run(runs) or 0
-    found = job.fit(best)  # only numbers come back from a worker or a checkpoint
-    converged, reached = sum(run.converged for run in runs), sum(map(runs[best].agrees, runs))
+    maxima = distinct_maxima(runs)
+    found = job.fit(maxima[0].number if maxima else 0)  # only numbers come back from a worker
+    converged, reached = sum(run.converged for run in runs), maxima[0].starts if maxima else 0
     estimate, warnings = found.estimate, []
+    space, likelihood = found.task.problem.space, found.likelihood is not None
     if converged < starts:
         warnings.append(f"{starts - converged:,} of {starts:,} starts failed: {reasons(runs)}")
-    if reached < converged:
-        rule = "the commonest" if runs[best].merit is None else "the best"
-        warnings.append(
-            f"{converged - reached:,} of {starts:,} starts converged to other points. This is "
-            f"{rule} of those found, and there may be others"
-        )
+    if maxima:
+        warnings += rival_warnings(maxima, space.names, starts, likelihood)
     note = f"Of {starts:,} starts, {converged:,} converged and {reached:,} reached these estimates."
     details = {
         **estimate.details,
         "starts": {"tried": starts, "converged": converged, "reached_best": reached},
         "notes": [*estimate.details.get("notes", ()), note],
     }
+    listed = [
+        {
+            "estimates": space.unpack(each.run.point),
+            "loglik": each.run.merit if likelihood else None,
+            "objective": each.run.merit,
+            "starts": each.starts,
+        }
+        for each in maxima
+    ]
     estimate = replace(estimate, warnings=(*estimate.warnings, *warnings), details=details)
-    return Found(found.task, estimate, clock.now() - began)
+    return Found(found.task, estimate, clock.now() - began, listed)

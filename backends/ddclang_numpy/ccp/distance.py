@@ -105,7 +105,7 @@ def _conclude(
     theta = estimate.optimum.theta
     warnings = (*estimate.warnings, *inference.coverage_warnings(exact, theta))
     estimate = replace(estimate, warnings=warnings)
-    if not inference.wants_errors(exact.setting, estimate, relies=True):
+    if not len(exact.setting.task.free):
         return estimate
     conditions = distance.conditions(exact, theta, simulated)
     objective = Squares(simulated or exact, distance)

@@ -163,7 +163,7 @@ def gmm(task: Task) -> Estimate:
     start = setting.search(PseudoLikelihood(valuation).objective)
     moments = Moments(valuation, start.theta)
     _require_enough(setting, moments, start.theta)
-    once = setting.search(Squares(valuation, moments), start.theta)
+    once = setting.search(Squares(valuation, moments), start.theta, verify=False)
     count = float(moments.cells.counts.sum())
     root = _second_weight(moments.variance(once.theta, first))
     objective = Squares(
@@ -175,8 +175,7 @@ def gmm(task: Task) -> Estimate:
     test, note = _hansen(setting, objective, theta, len(root))
     details = {"moments": len(root), "hansen": test}
     notes = [note, *inference.solved_note(setting)]
-    tested = task.options.se != "none"
-    estimate = inference.bare_estimate(valuation, first, optimum, "robust", notes, details, tested)
+    estimate = inference.bare_estimate(valuation, first, optimum, "robust", notes, details, True)
     warnings = [*estimate.warnings, *inference.coverage_warnings(valuation, theta)]
     if moments.lost.any():
         warnings.append(
@@ -185,7 +184,7 @@ def gmm(task: Task) -> Estimate:
         )
     observations = int(count) if count.is_integer() else count
     estimate = replace(estimate, observations=observations, warnings=tuple(warnings))
-    if not inference.wants_errors(setting, estimate):
+    if not len(task.free):
         return estimate
     slopes = root @ moments.jacobian(theta)
     scores = [(cells, -score @ root.T @ slopes) for cells, score in moments.scores(theta, first)]

@@ -27,7 +27,7 @@ from ddclang.problem.problem import Problem
 from ddclang_numpy.ccp.first_stage import FirstStage
 from ddclang_numpy.ccp.goodness import goodness_of_fit
 from ddclang_numpy.ccp.setting import Setting
-from ddclang_numpy.ccp.support import Reliance, thin_cells, with_thin_cells
+from ddclang_numpy.ccp.support import Reliance, with_thin_cells
 from ddclang_numpy.ccp.valuation import Trace, Valuation, Valued
 
 Scores = list[tuple[Cells, Floats]]  # each array is by (cell, condition)
@@ -168,10 +168,10 @@ def with_errors(
         warning = "the derivatives are not finite at the estimate, so there are no standard errors"
         return replace(estimate, warnings=(*estimate.warnings, warning))
     outer, both = row_outer(early, panel, size), np.outer(late, late)
-    probe = _Both(before, objective) if estimate.optimum.converged else None
+    probe = _Both(before, objective)
     information = outer + informed + both * conditions.information
     count = float(estimate.observations)
-    found = identify(task.problem.space, theta, free, information, count, probe)
+    found = identify(task.problem.space, theta, free, information, count, probe, estimate.optimum)
     outer_of_rows = row_outer(scores, panel, size)
     meat = agent_outer(scores, panel, size) if kind == "cluster" else outer_of_rows
     if kind == "opg" and not regression:  # by the model, moves and choices have uncorrelated scores
@@ -197,8 +197,9 @@ def with_errors(
     if kind == "cluster" and panel.agents <= size:
         covariance = np.full_like(covariance, np.nan)
         warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
-    estimate = replace(estimate, unidentified=found.unidentified, warnings=tuple(warnings))
-    return estimate if kind == "none" else replace(estimate, covariance=covariance)
+    return replace(
+        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
+    )
 
 
 def _influence(found: Identification, bread: Floats) -> Floats:
@@ -216,13 +217,6 @@ def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
     shares = (found.informed @ turn) ** 2
     still = shares @ (variances < _STILL) > 0.1 * shares.sum(axis=1)
     return np.asarray(still & ~found.undecided)
-
-
-def wants_errors(setting: Setting, estimate: Estimate, relies: bool = False) -> bool:
-    """Say whether to compute them. A fit that `relies` on thin cells is judged by them too."""
-    if not len(setting.task.free):
-        return False
-    return estimate.se not in ("none", "bootstrap") or (relies and bool(thin_cells(setting).any()))
 
 
 def bare_estimate(

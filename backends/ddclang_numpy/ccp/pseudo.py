@@ -91,16 +91,19 @@ def _iterate(task: Task, steps: int | None) -> Estimate:
     setting, first = first_stages(task)
     logs, theta, settled, iterations = first.logs, setting.first.theta, False, 0
     limit = steps or task.options.max_iterations or _MOST_STEPS
+    tried: list[str] = []
     for step in range(1, limit + 1):
         pseudo = PseudoLikelihood(valuation := Valuation(setting, logs))
-        optimum = setting.search(pseudo.objective, theta)
+        optimum = setting.search(pseudo.objective, theta, verify=step in (1, steps))
+        if step != steps:
+            logs, change = valuation.improved(optimum.theta)
+            if (settled := change < _SETTLED) and step > 1:
+                optimum, settled = setting.confirmed(pseudo.objective, optimum)
         theta, iterations = optimum.theta, iterations + optimum.iterations
-        if step == steps:
+        tried += optimum.notes
+        if settled:
             break
-        logs, change = valuation.improved(theta)
-        if settled := change < _SETTLED:
-            break
-    optimum = replace(optimum, iterations=iterations)
+    optimum = replace(optimum, iterations=iterations, notes=tuple(dict.fromkeys(tried)))
     if steps is None and optimum.converged:
         optimum = _verdict(optimum, settled, step, change)
     notes = inference.solved_note(setting)
@@ -139,7 +142,7 @@ def _as_pseudo(pseudo: PseudoLikelihood, estimate: Estimate) -> Estimate:
 
 def _conclude(pseudo: PseudoLikelihood, first: FirstStage | None, estimate: Estimate) -> Estimate:
     setting = pseudo.valuation.setting
-    if not inference.wants_errors(setting, estimate, relies=not pseudo.valuation.orthogonal):
+    if not len(setting.task.free):
         return estimate
     conditions = pseudo.conditions(estimate.optimum.theta, first, estimate.se)
     return inference.with_errors(setting, estimate, pseudo.objective, conditions)

@@ -9,13 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddclang.errors import DataError, OptionError, listing
+from ddclang.errors import DataError, ModelError, OptionError, listing
 from ddclang.ir.market import as_seen
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.contributions import Slopes, row_outer
+from ddclang.likelihood.doubts import doubts_about
 from ddclang.likelihood.identify import identify, inherited
 from ddclang.likelihood.maximum import Likelihood, first_step, sandwich
 from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
@@ -26,9 +28,9 @@ from ddclang_numpy.ccp.setting import late_entries, second_step
 from ddclang_numpy.ccp.support import (
     NAMED,
     UNSUPPORTED,
+    WIDENED,
     alternative_text,
     values_text,
-    widening_note,
 )
 
 _MANY_MARKETS = 20  # from this many, standard errors are clustered by default
@@ -143,7 +145,7 @@ def eccp(whole: Task) -> Estimate:
         warnings=tuple(warnings),
         details={**details, "notes": notes},
     )
-    if options.se == "none" or not len(task.free):
+    if not len(task.free):
         return estimate
     return _with_errors(objective, estimate, late, markets, widened=bool(unsupported))
 
@@ -151,15 +153,41 @@ def eccp(whole: Task) -> Estimate:
 def _least_squares(euler: Euler, first: Optimum, late: Ints) -> tuple[Projected, Optimum]:
     """Let the regressors be their own instruments, less any news that next period brings.
 
-    They move with the parameters if the payoff is not linear, so repeat until they settle.
+    They move with the parameters if the payoff is not linear. Where a regressor vanishes so does
+    its instrument, and no search can leave, so such a fit is tried again from ordinary values.
     """
-    theta, iterations = first.theta, 0
+    task = euler.task
+
+    def flat(fit: tuple[Projected, Optimum]) -> int:
+        objective, optimum = fit
+        slopes = objective.slopes(optimum.theta, late, False)
+        return len(doubts_about(optimum, slopes, task.problem.space, late).flat)
+
+    found = _settled(euler, first, late, first.theta)
+    if not len(late) or not flat(found):
+        return found
+    start = task.ordinary.draw(
+        first.theta, late, np.random.default_rng(0), np.ones(len(first.theta))
+    )
+    try:
+        other = _settled(euler, first, late, start)
+    except ModelError:
+        return found
+    return other if other[1].converged and flat(other) < flat(found) else found
+
+
+def _settled(euler: Euler, first: Optimum, late: Ints, theta: Floats) -> tuple[Projected, Optimum]:
+    """Repeat the regression until its regressors stop moving."""
+    iterations = 0
     for _ in range(_MOST_ROUNDS):
         objective = Projected(euler, euler.foreseen(theta, late))
-        optimum = second_step(euler.task, objective, first, theta)
+        optimum = second_step(euler.task, objective, first, theta, verify=False)
         theta, iterations = optimum.theta, iterations + optimum.iterations
         if not (optimum.converged and optimum.iterations):
-            return objective, replace(optimum, iterations=iterations)
+            optimum = replace(optimum, iterations=iterations)
+            if first.converged:
+                optimum = verified(euler.task, objective, optimum, late)
+            return objective, optimum
     advice = f"the regressors still moved after {_MOST_ROUNDS} rounds. Give `--instruments`"
     return objective, Optimum(theta, False, iterations, advice)
 
@@ -195,7 +223,7 @@ def _unsupported(objective: Projected, theta: Floats) -> str | None:
     return (
         f"{UNSUPPORTED}: {share:.0%} of the equations need one that nobody made, above all "
         f"{'; '.join(places)}. Use larger markets, or write the market's laws and use `nfxp`"
-        + widening_note(euler.task.options)
+        + WIDENED
     )
 
 
@@ -222,7 +250,9 @@ def _with_errors(
         scores += np.transpose([dates.total(np.append(x, 0)[cells.of_row]) for x in score.T])
     outer, own = row_outer(early, task.panel, len(free)), objective.slopes(theta, free, False)
     information = outer + np.outer(is_late, is_late) * own.outer
-    found = identify(task.problem.space, theta, free, information, own.count, None)
+    found = identify(
+        task.problem.space, theta, free, information, own.count, None, estimate.optimum
+    )
     if task.options.se == "cluster" and markets <= len(late):
         raise OptionError(
             f"`eccp` clusters by market, and {markets} are too few for {len(late)} parameters: "

@@ -21,6 +21,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.cells import Cells, count_cells
 from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.optimize import Optimum, maximize
+from ddclang.likelihood.restarts import verified
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.jets import Jet
@@ -143,7 +144,10 @@ class Regression:
             if step == 2:
                 self._difference(optimum.theta)
             optimum = maximize(self, space, optimum.theta, self.entries)
-        return optimum if before.converged else replace(before, theta=optimum.theta)
+        optimum = verified(self.setting.task, self, optimum, self.entries)
+        if not before.converged:
+            return replace(before, theta=optimum.theta)
+        return replace(optimum, notes=(*before.notes, *optimum.notes))
 
     def _spreads(self, theta: Floats) -> Floats:
         parts = (np.split(x, self.edges) for x in (self._errors(theta)[0], self.counts))

@@ -12,8 +12,9 @@ import numpy as np
 from ddclang.errors import listing
 from ddclang.ir.nodes import symbols
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.likelihood.maximum import first_step
+from ddclang.likelihood.maximum import after_first_step, first_step
 from ddclang.likelihood.optimize import Objective, Optimum, maximize
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.sample import Sample
 from ddclang.likelihood.task import Task
 from ddclang.problem.jets import value_of
@@ -25,6 +26,7 @@ from ddclang_numpy.finite import solve_finite
 if TYPE_CHECKING:
     from ddclang_numpy.ccp.selection import Regression
 
+_WORTH_MOVING = 0.01  # the gain for which an iteration that has settled goes on from elsewhere
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
 
 
@@ -114,10 +116,26 @@ class Setting:
             if error := stage.error(fault, value_of(stage.unflat(self.solvable[t]))):
                 raise error
 
-    def search(self, objective: Objective, start: Floats | None = None) -> Optimum:
-        """Maximize over the late entries, by default from the model's values."""
+    def search(
+        self, objective: Objective, start: Floats | None = None, verify: bool = True
+    ) -> Optimum:
+        """Maximize over the late entries, by default from the model's values.
+
+        A step in the middle of an iteration need not `verify` its end point.
+        """
         start = self.first.theta if start is None else start
-        return second_step(self.task, objective, self.first, start, self.late)
+        return second_step(self.task, objective, self.first, start, self.late, verify)
+
+    def confirmed(self, objective: Objective, last: Optimum) -> tuple[Optimum, bool]:
+        """Verify the step at which an iteration settled, and say whether its point stands."""
+        if not self.first.converged:
+            return last, True
+        best = verified(self.task, objective, last, self.late)
+        if best.theta is last.theta:
+            return best, True
+        if objective.value(best.theta) > objective.value(last.theta) + _WORTH_MOVING:
+            return best, False
+        return replace(best, theta=last.theta), True
 
 
 def late_entries(task: Task) -> Ints:
@@ -134,7 +152,12 @@ def late_entries(task: Task) -> Ints:
 
 
 def second_step(
-    task: Task, objective: Objective, first: Optimum, start: Floats, late: Ints | None = None
+    task: Task,
+    objective: Objective,
+    first: Optimum,
+    start: Floats,
+    late: Ints | None = None,
+    verify: bool = True,
 ) -> Optimum:
     if not np.isfinite(objective.value(start)):
         raise task.problem.program.payoff.span.error(
@@ -142,6 +165,6 @@ def second_step(
         )
     late = late_entries(task) if late is None else late
     optimum = maximize(objective, task.problem.space, start, late, task.options.max_iterations)
-    if first.converged:
-        return optimum
-    return replace(optimum, converged=False, message=f"in the first step, {first.message}")
+    if verify:
+        optimum = verified(task, objective, optimum, late)
+    return after_first_step(first, optimum)

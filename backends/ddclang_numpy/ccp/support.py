@@ -13,7 +13,6 @@ import numpy as np
 
 from ddclang.errors import listing
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
-from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.results.run import BIASED
 from ddclang_numpy.ccp.first_stage import FirstStage
@@ -28,6 +27,9 @@ _FEW = 2  # choices
 _LARGEST_ERROR = 5.0  # the standard deviation of a log probability of which the data say nothing
 _MUCH = 0.5  # of an estimate's variance by the usual formula
 NAMED = 4  # states, in a warning
+
+
+WIDENED = ". Any standard errors by formula are widened for this, but remain rough"
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +96,7 @@ def with_thin_cells(
     places = "; ".join(_described(setting, *cell) for cell in _in_distinct_states(ranked))
     others = "`epl` and `nfxp`" if setting.problem.program.players else "`npl` and `nfxp`"
     warning = f"{UNSUPPORTED}: for {names}, above all {places}. {others} do not need them"
-    return covariance + errors @ errors.T, [warning + widening_note(setting.task.options)]
-
-
-def widening_note(options: FitOptions) -> str:
-    if options.se == "none":
-        return ""
-    return ". Standard errors by formula are widened for this, but remain rough"
+    return covariance + errors @ errors.T, [warning + WIDENED]
 
 
 def _in_distinct_states(cells: Ints) -> Ints:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.maximum import Likelihood, conclude, maximum_likelihood
 from ddclang.likelihood.optimize import Optimum, maximize
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.progress import track
 from ddclang_numpy.hidden.paths import PathLikelihood
@@ -34,14 +36,25 @@ class _Search:
         """Return a fresh one, which remembers no values from other draws."""
         return Likelihood(self.task.sample, self.paths, separate=not self.task.options.two_step)
 
-    def __call__(self, _: Likelihood, theta: Floats, free: Ints) -> Optimum:
-        self.paths.dice, options = None, self.task.options
+    def __call__(self, _: Likelihood, theta: Floats, free: Ints, limit: int | None) -> Optimum:
+        self.paths.dice = None
         exact = self.objective()
-        theta, iterations = self._climb(exact, exact.finite_near(theta, free), free).theta, 0
-        self.peak = max(self.peak, exact.value(theta))
+        climb = partial(self._climb, exact)
+        top = climb(exact.finite_near(theta, free), free, limit)
+        direct = self.task.sample.first_step
+        top = verified(self.task, exact, top, free, climb, tolerance=_CLOSE, direct=direct)
+        self.peak = max(self.peak, exact.value(top.theta))
+        found = self._simulated(top.theta, free, limit)
+        found = replace(found, notes=top.notes, unidentified=top.unidentified)
+        if found.converged and top.stranded:
+            return replace(found, converged=False, message=top.message)
+        return found
+
+    def _simulated(self, theta: Floats, free: Ints, limit: int | None) -> Optimum:
+        iterations = 0
         for _round in range(_ROUNDS):
-            least = _TRUSTED * self.paths.anchor(theta, options.seed, 0)
-            found = self._climb(self.objective(), theta, free)
+            least = _TRUSTED * self.paths.anchor(theta, self.task.options.seed, 0)
+            found = self._climb(self.objective(), theta, free, limit)
             iterations += found.iterations
             if self.paths.carrying(found.theta) >= least:
                 return replace(found, iterations=iterations)
@@ -51,16 +64,17 @@ class _Search:
         advice = f"the search kept going to where its paths say little: {_REMEDY}"
         return Optimum(theta, False, iterations, advice)
 
-    def _climb(self, objective: Likelihood, theta: Floats, free: Ints) -> Optimum:
+    def _climb(
+        self, objective: Likelihood, theta: Floats, free: Ints, limit: int | None
+    ) -> Optimum:
         objective.require_finite(theta)
-        space, limit = self.task.problem.space, self.task.options.max_iterations
-        return maximize(objective, space, theta, free, limit, close=_CLOSE)
+        return maximize(objective, self.task.problem.space, theta, free, limit, close=_CLOSE)
 
 
 def estimate(task: Task) -> Estimate:
     options = task.options
     paths = PathLikelihood(task.sample, options.solver, options.draws, options.bandwidth)
-    fit = maximum_likelihood(task, paths, search := _Search(task, paths))
+    fit = maximum_likelihood(task, paths, search := _Search(task, paths), verifies=True)
     warnings, theta = list(fit.warnings), fit.optimum.theta
     if (carrying := paths.carrying(theta)) < _FEW_PATHS:
         warnings.append(

@@ -77,17 +77,19 @@ class _StaticPrior(Prior):
 def estimate(task: Task) -> Estimate:
     mixture = mixture_likelihood(task.sample)
 
-    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         if not len(free):
             objective.require_finite(start)
             return Optimum(start, True, 0, "no parameter is free")
-        return _iterate(task, mixture, objective.separate, start, free)
+        return _iterate(task, mixture, objective.separate, start, free, limit or _MOST_ROUNDS)
 
     return maximum_likelihood(task, mixture, search)
 
 
-def _iterate(task: Task, mixture: Mixture, separate: bool, theta: Floats, free: Ints) -> Optimum:
-    setting, limit = Setting(task, mixture.complete), task.options.max_iterations or _MOST_ROUNDS
+def _iterate(
+    task: Task, mixture: Mixture, separate: bool, theta: Floats, free: Ints, limit: int
+) -> Optimum:
+    setting = Setting(task, mixture.complete)
     logs, _ = Valuation(setting, sieve_of_degree(setting, 0).logs).improved(theta)
     for count in range(1, limit + 1):
         valuation, prior = Valuation(setting, logs), mixture.prior

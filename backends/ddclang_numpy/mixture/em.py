@@ -97,8 +97,8 @@ def climb(
 def estimate(task: Task) -> Estimate:
     mixture = mixture_likelihood(task.sample, task.options.solver)
 
-    def search(objective: Likelihood, start: Floats, free: Ints) -> Optimum:
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         objective.require_finite(start)
-        return climb(objective, mixture, start, free, task.options.max_iterations)
+        return climb(objective, mixture, start, free, limit)
 
     return maximum_likelihood(task, mixture, search)

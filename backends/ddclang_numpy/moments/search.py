@@ -15,6 +15,8 @@ from scipy.optimize import lsq_linear
 from ddclang.ir.variables import Floats, Ints
 from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.restarts import verified
+from ddclang.likelihood.task import Task
 from ddclang.problem.space import Space
 from ddclang.progress import track
 
@@ -23,6 +25,8 @@ WIDEST = 0.3  # of a difference of rough residuals, relative to a parameter's si
 _STEP = 1e-5  # of a difference of smooth ones
 _SPAN = 2.0  # standard errors on each side, over which rough residuals are differenced
 _DEAD = 1e-4  # a slope below this, for each unit of a parameter's size, is rounding error
+_RADIUS = 0.5
+_EQUAL, _ROUGHLY_EQUAL = 1e-3, 0.2  # smaller differences between end points are none
 _ROUGH_GAIN = 0.01  # a smaller gain in rough residuals is not worth seeking
 
 
@@ -35,7 +39,7 @@ class Search:
     free: Ints
     rough: bool
     jacobian: Floats | None = None  # the latest, with a column for each free entry
-    radius: float = 0.5  # of the region in which they are trusted, relative to the sizes
+    radius: float = _RADIUS  # of the region in which they are trusted, relative to the sizes
     step: float = _STEP
 
     def _criterion(self, theta: Floats) -> float:
@@ -154,7 +158,7 @@ class Search:
                 self.radius = max(self.radius, 2 * length)
             if gain > least / 4:
                 return new
-        self.radius = 0.5
+        self.radius = _RADIUS
         return None
 
     def _poll(self, theta: Floats, least: float) -> Floats | None:
@@ -165,6 +169,24 @@ class Search:
             if self._criterion(best) < self._criterion(theta) - least:
                 return best
         return None
+
+    def verified(
+        self, task: Task, theta: Floats, tolerance: float, limit: int, costly: bool = False
+    ) -> Optimum:
+        """Minimize, and try to leave the end point if it is doubtful."""
+
+        def climb(start: Floats, entries: Ints, most: int | None) -> Optimum:
+            fresh = replace(self, free=entries, jacobian=None, radius=_RADIUS)
+            return fresh.minimize(start, tolerance, min(most or limit, limit))
+
+        found = self.minimize(theta, tolerance, limit)
+        equal = max(tolerance, _ROUGHLY_EQUAL if self.rough else _EQUAL)
+        costly = costly or self.rough
+        best = verified(task, self, found, self.free, climb, tolerance=equal, costly=costly)
+        if best.theta is not found.theta:
+            self.jacobian = None
+            self.differentiate(best.theta)  # which sets the axes of later differences
+        return best
 
     def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
         """Stop when the next step gains less than `tolerance`, or no point nearby is better."""
@@ -180,17 +202,18 @@ class Search:
             if not slopes.any():
                 advice = "no moment moves with the parameters here. Try other starting values"
                 return Optimum(theta, False, iteration, advice)
+            assert self.jacobian is not None
+            known = Slopes(-self.jacobian.T @ r, self.jacobian.T @ self.jacobian, None, 1.0)
             if promised < least + 1e-13 * value:
-                return Optimum(theta, True, iteration, evidence)
+                return Optimum(theta, True, iteration, evidence, slopes=known)
             if iteration == limit:
                 break
             if (new := self._descend(theta, slopes, least / 10)) is None and not central:
                 new, central = theta, True
             if new is None and (new := self._poll(theta, max(least, 1e-4))) is None:
                 if promised < 1:
-                    return Optimum(
-                        theta, True, iteration, f"no point nearby is better, and {evidence}"
-                    )
+                    evidence = f"no point nearby is better, and {evidence}"
+                    return Optimum(theta, True, iteration, evidence, slopes=known)
                 remedy = "Try other starting values" + ", or more `--draws`" * self.rough
                 advice = f"no step improves the fit, though {evidence}. {remedy}"
                 return Optimum(theta, False, iteration, advice)

@@ -111,7 +111,7 @@ def estimate(task: Task) -> Estimate:
             search, known = matching.search(weights), np.isfinite(matching.values(theta))
             if last:
                 _require_enough(task, source, len(weights.root), known)
-            optimum = search.minimize(theta, _TIGHT if last else _LOOSE, limit)
+            optimum = search.verified(task, theta, _TIGHT if last else _LOOSE, limit)
             theta, iterations = optimum.theta, iterations + optimum.iterations
             if not (np.isfinite(matching.values(theta)) & ~known).any():
                 break
@@ -172,10 +172,10 @@ def _conclude(matching: _Matching, search: Search, weights: Weights, optimum: Op
     covariance, fitted, unidentified = None, 0, 0
     if len(space.directions(theta, free)[0]):
         slopes = search.differentiate(theta)
-        found = identify(space, theta, free, slopes.T @ slopes, 1.0, None)
+        found = identify(space, theta, free, slopes.T @ slopes, 1.0, search, optimum)
         fitted, unidentified = found.informed.shape[1], found.unidentified
         warnings += [*found.warnings, *_weak(search, theta, found.informed, found.undecided)]
-        if spread and task.options.se != "none":
+        if spread:
             pull = weights.root.T @ slopes
             meat = pull.T @ (spread.found + spread.noise)[np.ix_(weights.used, weights.used)] @ pull
             covariance = sandwich(slopes.T @ slopes, meat, found.informed, found.undecided)

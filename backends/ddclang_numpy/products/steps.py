@@ -17,6 +17,7 @@ from ddclang.likelihood.identify import identify
 from ddclang.likelihood.maximum import HasTypes, Likelihood, sandwich
 from ddclang.likelihood.mixture.labels import hidden_traits
 from ddclang.likelihood.optimize import Optimum, basis, maximize
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate, Task
 from ddclang.problem.space import Space
 from ddclang_numpy.products.consumer import Consumer
@@ -65,6 +66,33 @@ class LastStep:
         return Slopes(moves.T @ gradient, moves.T @ outer @ moves, None, sum(s.count for s in each))
 
 
+@dataclass(frozen=True, eq=False)
+class _OwnParameters:
+    """A step's objective in the file's parameters alone, with the beliefs' errors held at 0."""
+
+    step: ProductLikelihood | LastStep
+    entries: Ints  # those that the step estimates
+
+    def padded(self, theta: Floats) -> Floats:
+        return np.append(theta, self.step.space.start[len(theta) :])
+
+    def value(self, theta: Floats) -> float:
+        return self.step.value(self.padded(theta))
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        found = self.step.slopes(self.padded(theta), self.entries, second)
+        return found.of(np.isin(self.entries, free))
+
+
+def _maximized(
+    task: Task, step: ProductLikelihood | LastStep, theta: Floats, free: Ints
+) -> Optimum:
+    objective, space = _OwnParameters(step, free), task.problem.space
+    found = maximize(objective, space, theta[: space.size], free, task.options.max_iterations)
+    found = verified(task, objective, found, free, costly=isinstance(step, LastStep))
+    return replace(found, theta=objective.padded(found.theta))
+
+
 def _left_open(first: ProductLikelihood, theta: Floats, free: Ints) -> tuple[Ints, Floats]:
     """Return an entry for each direction of which the products say nothing, and the directions."""
     from scipy.linalg import qr
@@ -82,15 +110,15 @@ def _search(
     task: Task, first: ProductLikelihood, parts: Sequence[Likelihood]
 ) -> tuple[Optimum, LastStep]:
     """One round is enough if the open directions are straight, as they are for constants."""
-    space, free, limit = first.space, task.free, task.options.max_iterations
+    space, free = first.space, task.free
     theta, iterations = space.inside(space.start, free), 0
     for _ in range(_MOST_ROUNDS):
         early = np.setdiff1d(free, _left_open(first, theta, free)[0])
-        one = maximize(first, space, theta, early, limit)
+        one = _maximized(task, first, theta, early)
         last = LastStep(parts, space, one.theta, free, *_left_open(first, one.theta, free))
         for part in parts:
             part.require_finite(one.theta)
-        three = maximize(last, space, one.theta, last.late, limit)
+        three = _maximized(task, last, one.theta, last.late)
         theta, iterations = last.whole(three.theta), iterations + one.iterations + three.iterations
         found = replace(three if len(last.late) else one, theta=theta, iterations=iterations)
         if not one.converged:
@@ -130,8 +158,8 @@ def _covariance(
     influence = np.hstack([each.influence for own in regressions for each in own])
     carried = onto @ three[:size, size:] @ influence.T
     outer, count = one + three[:size, :size], float(estimate.observations)
-    probe = _Both(first, last.parts) if estimate.optimum.converged else None
-    found = identify(consumer.space, theta, free, outer, count, probe)
+    probe = _Both(first, last.parts)
+    found = identify(consumer.space, theta, free, outer, count, probe, estimate.optimum)
     covariance = sandwich(bread, meat + carried @ carried.T, found.informed, found.undecided)
     warnings = [*estimate.warnings, *found.warnings]
     if estimate.se == "cluster" and task.panel.agents <= size:
@@ -230,6 +258,6 @@ def estimate(task: Task) -> Estimate:
         chances = np.vstack([c.posterior(theta) for c in choices if isinstance(c, HasTypes)])
         order = np.argsort(np.concatenate(households_by_part(consumer, panel)))
         found = replace(found, posterior=chances[order])
-    if len(task.free) and found.se != "none" and np.isfinite(products + actions):
+    if len(task.free) and np.isfinite(products + actions):
         found = _covariance(task, first, last, consumer, found)
     return replace(found, optimum=replace(optimum, theta=theta[: task.problem.space.size]))

@@ -46,13 +46,14 @@ def estimate(task: Task) -> Estimate:
     _require_enough(task, len(names), int(used.sum()), clusters)
     inversion, limit = Inversion(demand, stalls, linear), options.max_iterations or MOST_ITERATIONS
     moments = Moments(inversion, used, basis, free)
-    optimum, spread = _first_step(moments, theta, _LOOSE if rough else _STATIC, limit)
+    optimum, spread = _first_step(task, moments, theta, _LOOSE if rough else _STATIC, limit)
     moments, once = Moments(inversion, used, basis / spread, free), optimum
     sizes, turn = np.linalg.eigh(moments.variance(once.theta, clusters))
     if second := once.converged and sizes[0] > 1e-12 * max(sizes[-1], 1):
         moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
-        optimum = moments.minimize(once.theta, _TIGHT if rough else _STATIC, limit)
+        optimum = moments.minimize(task, once.theta, _TIGHT if rough else _STATIC, limit)
         optimum = replace(optimum, iterations=once.iterations + optimum.iterations)
+        optimum = replace(optimum, notes=tuple(dict.fromkeys([*once.notes, *optimum.notes])))
     found = _conclude(task, moments, optimum, names, clusters, bool(second))
     # Only the first step's weights are the same from every start, so its criterion ranks them.
     own = {"criterion": float(np.sum((inversion(once.theta)[used] @ basis) ** 2))}
@@ -62,7 +63,9 @@ def estimate(task: Task) -> Estimate:
     return replace(found, warnings=warnings, details={**found.details, **own})
 
 
-def _first_step(moments: Moments, start: Floats, gain: float, limit: int) -> tuple[Optimum, float]:
+def _first_step(
+    task: Task, moments: Moments, start: Floats, gain: float, limit: int
+) -> tuple[Optimum, float]:
     """Return the fit with two-stage least squares' weights, and the hidden attribute's spread.
 
     Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
@@ -74,7 +77,7 @@ def _first_step(moments: Moments, start: Floats, gain: float, limit: int) -> tup
             continue
         spread = max(float(inversion(moments.completed(theta)).std()), 1e-8)
         own = Moments(inversion, moments.used, moments.weighted / spread, moments.free)
-        tried.append((found := own.minimize(theta, gain, limit), spread))
+        tried.append((found := own.minimize(task, theta, gain, limit), spread))
         if max(inversion.history(found.theta).clipped().values(), default=0) < _OFF_GRID:
             break
     if not tried:
@@ -164,12 +167,11 @@ def _conclude(
     covariance, fitted, unidentified = None, 0, 0
     if len(space.directions(theta, free)[0]):
         slopes = moments.jacobian(theta)
-        known = identify(space, theta, free, slopes.T @ slopes, 1.0, None)
+        known = identify(space, theta, free, slopes.T @ slopes, 1.0, moments.objective(), optimum)
         fitted, unidentified = known.informed.shape[1], known.unidentified
         warnings += known.warnings
-        if task.options.se != "none":
-            meat = slopes.T @ moments.variance(theta, clusters) @ slopes
-            covariance = sandwich(slopes.T @ slopes, meat, known.informed, known.undecided)
+        meat = slopes.T @ moments.variance(theta, clusters) @ slopes
+        covariance = sandwich(slopes.T @ slopes, meat, known.informed, known.undecided)
     criterion, spare = float(moments(theta) @ moments(theta)), len(names) - fitted
     notes, hansen = [f"The instruments are {listing(names, 20)}."], None
     if second and spare > 0:

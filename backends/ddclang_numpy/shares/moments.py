@@ -13,6 +13,7 @@ from ddclang.data.shares import SHARE
 from ddclang.errors import ModelError
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.likelihood.optimize import Optimum
+from ddclang.likelihood.task import Task
 from ddclang_numpy.moments.search import Search
 from ddclang_numpy.shares.history import History
 from ddclang_numpy.shares.linear import Linear
@@ -106,24 +107,20 @@ class Moments:
         """The entries that are searched for, and are no probabilities."""
         return np.setdiff1d(self.free, np.concatenate([self.linear, *self.space.simplexes]))
 
-    def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
+    def minimize(self, task: Task, theta: Floats, tolerance: float, limit: int) -> Optimum:
         searched = np.setdiff1d(self.free, self.linear)
         space = copy(self.space)
         space.start = self.in_scale(space.start)  # whose sizes are the units of a search's steps
         search = Search(lambda x: self(self.completed(x)), space, searched, False, step=_STEP)
-        optimum = search.minimize(theta, tolerance, limit)
-        # The fit is level where a random coefficient's spread is 0, so a search never leaves it.
-        if optimum.converged and self.space.on_bound(optimum.theta)[searched].any():
-            inside = self.in_scale(optimum.theta)
-            if np.isfinite(search.value(inside)):
-                again = replace(search, jacobian=None, radius=0.5).minimize(
-                    inside, tolerance, limit
-                )
-                if search.value(again.theta) > search.value(optimum.theta) + tolerance:
-                    optimum = replace(again, iterations=optimum.iterations + again.iterations)
+        costly = not self.inversion.demand.unchanging
+        optimum = search.verified(task, theta, tolerance, limit, costly)
         if len(self.linear) and not len(searched):
             optimum = replace(optimum, message="every parameter is linear, so there is no search")
         return replace(optimum, theta=self.completed(optimum.theta))
+
+    def objective(self) -> Search:
+        """Return minus half the criterion, in the linear parameters too."""
+        return Search(self, self.space, self.free, False, step=_STEP)
 
     def jacobian(self, theta: Floats) -> Floats:
         searched, found = (

@@ -12,10 +12,11 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.nodes import symbols
 from ddclang.ir.structure import landing
-from ddclang.ir.variables import Domain, Floats, Ints, Variable
+from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.likelihood.optimize import Objective, safe_value
+from ddclang.likelihood.ordinary import domains_of, random_points
 from ddclang.problem import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.jets import Jet, Numbers, value_of
@@ -46,12 +47,7 @@ class Primitives:
         exprs += [landing(m) if m.draw or m.state is trait else m.expr for m in starts]
         self.exprs = [expr for expr in exprs if trait.symbol in symbols(expr)]
         self.entries = self.space.entries(frozenset().union(*map(symbols, self.exprs)))
-        variables = (*program.states, *program.actions, *filter(None, [program.clock]))
-        domains: dict[Expr, Domain] = {v.symbol: v.domain for v in variables}
-        domains |= {move.symbol: move.state.domain for move in program.moves}
-        domains |= {draw.symbol: draw.domain for draw in draws}
-        generator = np.random.default_rng(0)
-        values = {symbol: _points(domain, generator) for symbol, domain in domains.items()}
+        values = random_points(domains_of(program), np.random.default_rng(0), _POINTS)
         values[trait.symbol] = trait.domain.values[:, None]
         self.scope = JetScope({**problem.tables, **values})
 
@@ -104,15 +100,6 @@ class Primitives:
 
 def _turned(array: Floats) -> Floats:
     return array.swapaxes(0, 1)
-
-
-def _points(domain: Domain, generator: np.random.Generator) -> Floats:
-    if domain.finite:
-        return np.asarray(domain.values[generator.integers(domain.size, size=_POINTS)])
-    if domain.kind == "counts":
-        return generator.integers(8, size=_POINTS).astype(float)
-    low = max(domain.low, min(0.0, domain.high - 1))
-    return low + min(domain.high - low, 1) * generator.uniform(0.05, 0.95, _POINTS)
 
 
 def _pairs(size: int) -> Iterator[tuple[int, int]]:

@@ -21,6 +21,7 @@ def search_types(
     objective: Objective,
     posterior: Callable[[Floats], Floats],
     search: Callable[[Floats, Ints], Optimum],
+    verify: Callable[[Optimum], Optimum],
     start: Floats,
     free: Ints,
 ) -> tuple[Optimum, list[str]]:
@@ -44,8 +45,9 @@ def search_types(
         if not better:
             break
         notes.append("A type came to explain no agent, so the search went on by splitting another.")
+    best = verify(best)
     theta, order = in_order(problem, objective, best.theta, free, task.like)
-    return replace(best, theta=theta), list(dict.fromkeys([*notes, *order]))
+    return replace(best, theta=theta, slopes=None), list(dict.fromkeys([*notes, *order]))
 
 
 def _split(

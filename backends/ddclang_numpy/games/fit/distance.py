@@ -14,7 +14,6 @@ from ddclang.likelihood.task import Estimate
 from ddclang.problem import jets
 from ddclang.problem.jets import Numbers
 from ddclang_numpy.ccp.first_stage import first_stage
-from ddclang_numpy.ccp.inference import wants_errors
 from ddclang_numpy.games.equations import factorized, scattered
 from ddclang_numpy.games.fit.inference import Linearized, Moments, bare_estimate
 from ddclang_numpy.games.fit.setting import GameSetting
@@ -54,7 +53,7 @@ def _least_squares(task: GameTask, weighting: str | None) -> Estimate:
     details = {"criterion": -2 * distance.value(theta), "weighting": weighting or "visits"}
     warnings = (*first.warnings, *valuation.warnings)
     estimate = bare_estimate(setting, first, optimum, warnings, details)
-    if not wants_errors(setting, estimate, relies=weighting != "optimal"):
+    if not len(task.free):
         return estimate
     moments = Moments(setting, distance.chance(theta, task.free, 1), distance.weights)
     if weighting != "optimal":  # with those weights the first stage's error cancels

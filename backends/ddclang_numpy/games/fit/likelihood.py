@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.ir.variables import Floats, Ints
+from ddclang.likelihood.contributions import Slopes
 from ddclang.likelihood.games import GameChoices, GameTask
-from ddclang.likelihood.maximum import Likelihood, conclude
+from ddclang.likelihood.maximum import Likelihood, after_first_step, conclude
 from ddclang.likelihood.optimize import Optimum, maximize, safe_value
+from ddclang.likelihood.restarts import verified
 from ddclang.likelihood.task import Estimate
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet, Numbers
@@ -71,6 +74,12 @@ class Followed(GameChoices):
         self._guide: tuple[Floats, Ints, NewtonStep] | None = None
         self._solved: dict[bytes, NewtonStep] = {}
 
+    def fork(self) -> Followed:
+        """Return a copy that follows the equilibrium on its own, and leaves this one as it is."""
+        other = copy.copy(self)
+        other._solved = dict(self._solved)
+        return other
+
     def solve(self, theta: Floats) -> NewtonStep:
         if (key := theta.tobytes()) not in self._solved:
             play = self.setting.play(lambda k, e: (self._solve(theta, k, e), None), theta)
@@ -117,13 +126,47 @@ def _objective(task: GameTask, choices: GameChoices) -> Likelihood:
     return Likelihood(task.sample, choices, separate=not task.options.two_step)
 
 
+def _searched(setting: GameSetting) -> Ints:
+    return setting.late if setting.task.options.two_step else setting.task.free
+
+
 def _search(setting: GameSetting, objective: Likelihood, theta: Floats) -> Optimum:
-    task, first = setting.task, setting.first
-    free = setting.late if task.options.two_step else task.free
-    optimum = maximize(objective, task.problem.space, theta, free, task.options.max_iterations)
-    if task.options.two_step and not first.converged:
-        return replace(optimum, converged=False, message=f"in the first step, {first.message}")
-    return optimum
+    task = setting.task
+    free, limit = _searched(setting), task.options.max_iterations
+    return maximize(objective, task.problem.space, theta, free, limit)
+
+
+def _with_first_step(setting: GameSetting, optimum: Optimum) -> Optimum:
+    return after_first_step(setting.first, optimum) if setting.task.options.two_step else optimum
+
+
+@dataclass(frozen=True)
+class _FromAnchor:
+    """The likelihood along one equilibrium. No point that is tried moves where it starts from."""
+
+    task: GameTask
+    anchor: Followed
+
+    def value(self, theta: Floats) -> float:
+        return _objective(self.task, self.anchor.fork()).value(theta)
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        return _objective(self.task, self.anchor.fork()).slopes(theta, free, second)
+
+
+def _verified(task: GameTask, choices: Followed, found: Optimum) -> tuple[Followed, Optimum]:
+    """Try to leave a doubtful maximum. Each restart follows the equilibrium from that point."""
+    followed = {found.theta.tobytes(): choices}
+
+    def climb(start: Floats, free: Ints, limit: int | None) -> Optimum:
+        own = followed.get(start.tobytes(), choices).fork()
+        end = maximize(_objective(task, own), task.problem.space, start, free, limit)
+        followed[end.theta.tobytes()] = own
+        return end
+
+    objective, free = _FromAnchor(task, choices), _searched(choices.setting)
+    best = verified(task, objective, found, free, climb, direct=task.sample.first_step, costly=True)
+    return followed[best.theta.tobytes()], best
 
 
 class _Sequence:
@@ -163,8 +206,9 @@ def _noted(estimate: Estimate, sequence: _Sequence, *notes: str, **details: obje
 
 def epl(task: GameTask) -> Estimate:
     sequence, asked = _Sequence(task), task.options.steps
+    setting = sequence.setting
     if asked:
-        sequence.setting.require_one_policy()
+        setting.require_one_policy()
     limit = asked or task.options.max_iterations or MOST_STEPS
     while sequence.steps < limit and not sequence.change < SETTLED and sequence.advance():
         pass
@@ -172,8 +216,10 @@ def epl(task: GameTask) -> Estimate:
     optimum = replace(sequence.optimum, iterations=sequence.iterations)
     optimum = verdict(optimum, asked, steps, settled, sequence.change, "nfxp")
     if settled:  # the values are an equilibrium, so this is the likelihood itself
-        choices = Followed(sequence.setting, sequence.play.values)
-        return _noted(conclude(task, choices, optimum), sequence, steps=steps)
+        choices, optimum = _verified(task, Followed(setting, sequence.play.values), optimum)
+        estimate = conclude(task, choices, _with_first_step(setting, optimum))
+        return _noted(estimate, sequence, steps=steps)
+    optimum = _with_first_step(setting, optimum)
     estimate = conclude(task, sequence.choices, optimum)
     value = estimate.loglik_choices
     estimate = replace(estimate, loglik=None, loglik_choices=None, details={"pseudo": True})
@@ -195,4 +241,5 @@ def nfxp(task: GameTask) -> Estimate:
         theta = sequence.start.optimum.theta
         choices = from_solution(setting, theta)
         (objective := _objective(task, choices)).require_finite(theta)
-    return _noted(conclude(task, choices, _search(setting, objective, theta)), sequence)
+    choices, optimum = _verified(task, choices, _search(setting, objective, theta))
+    return _noted(conclude(task, choices, _with_first_step(setting, optimum)), sequence)

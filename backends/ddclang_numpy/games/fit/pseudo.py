@@ -14,7 +14,6 @@ from ddclang.likelihood.task import Estimate
 from ddclang.problem import jets
 from ddclang.problem.jets import Jet
 from ddclang_numpy.ccp.first_stage import FirstStage, first_stage
-from ddclang_numpy.ccp.inference import wants_errors
 from ddclang_numpy.ccp.inversion import MOST_ROUNDING, rounding_error
 from ddclang_numpy.choice import Choice
 from ddclang_numpy.games.equations import factorized
@@ -46,7 +45,7 @@ class TwoSteps:
         valuation = FromProbabilities(setting, first.logs)
         objective, start = PseudoLikelihood(valuation).objective, setting.first.theta
         if safe_value(objective, start) == -np.inf:  # squares do not mind a probability of zero
-            start = setting.search(Distance(valuation, np.ones(setting.shape))).theta
+            start = setting.search(Distance(valuation, np.ones(setting.shape)), verify=False).theta
             start = objective.finite_near(start, setting.late)
         return cls(setting, first, valuation, setting.search(objective, start))
 
@@ -135,16 +134,24 @@ def _follow(start: TwoSteps, steps: int | None, spectral: _Spectral) -> _Path:
         play, held = valuation(optimum.theta), np.array(valuation.held)
         pairs = zip(play.equations, held, strict=True)
         change = largest_change([equations.choice(x) for equations, x in pairs], play.choices)
-        if (settled := bool(change < SETTLED)) or step == limit:
+        settled = bool(change < SETTLED)
+        if step > 1 and (settled or step == steps):
+            before = optimum.iterations
+            optimum, stands = setting.confirmed(PseudoLikelihood(valuation).objective, optimum)
+            iterations += optimum.iterations - before
+            settled = settled and stands
+        if settled or step == limit:
             break
         values = np.array(play.values)
         trial = Valuation(setting, list(values if steps else spectral(held, values, change)))
         objective = PseudoLikelihood(trial).objective
         if safe_value(objective, optimum.theta) == -np.inf:
             break
-        valuation, optimum = trial, setting.search(objective, optimum.theta)
+        valuation, optimum = trial, setting.search(objective, optimum.theta, verify=False)
         iterations += optimum.iterations
-    optimum = verdict(replace(optimum, iterations=iterations), steps, step, settled, change, "epl")
+    notes = tuple(dict.fromkeys([*start.optimum.notes, *optimum.notes]))
+    optimum = replace(optimum, iterations=iterations, notes=notes)
+    optimum = verdict(optimum, steps, step, settled, change, "epl")
     value = PseudoLikelihood(valuation).choices_alone(optimum.theta)
     return _Path(valuation, optimum, step, settled, value)
 
@@ -175,7 +182,7 @@ def _iterate(task: GameTask, steps: int | None) -> Estimate:
     notes += ["Plain steps did not settle quickly, so spectral ones were taken."] * spectral.used
     details = {"steps": path.steps, "spectral": spectral.used, "pseudo_loglik": path.value}
     estimate = bare_estimate(setting, start.first, path.optimum, warnings, details, notes)
-    if not wants_errors(setting, estimate, relies=bool(steps)) or not (steps or path.settled):
+    if not len(task.free) or not (steps or path.settled):
         return estimate
     taken = None if path.settled else path.steps
     moments = _moments(start, path.valuation, path.optimum.theta, taken)
