@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 
 from ddclang.errors import OptionError, Source
-from ddclang.files import plain_lines
-from ddclang.ir.declarations import Setting
+from ddclang.ir.check.declarations import Setting
 from ddclang.limits import Limits
 from ddclang.model import Model
 from ddclang.options import sort_options
+from ddclang.runtime.files import plain_lines
 from ddclang.sources import check_size, read_source
 
 

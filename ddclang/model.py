@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ddclang import clock, estimation, games, shares
+from ddclang.analysis import estimate as estimation
+from ddclang.analysis import games, shares
+from ddclang.analysis.study_options import REPS
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
-from ddclang.ir.check import check
-from ddclang.ir.declarations import Setting
+from ddclang.estimation.likelihood.frequencies import with_frequencies
+from ddclang.ir.check.checker import check
+from ddclang.ir.check.declarations import Setting
 from ddclang.ir.game import state_count, why_apart
-from ddclang.ir.structure import Structure
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats
-from ddclang.likelihood.frequencies import with_frequencies
-from ddclang.methods import engine
 from ddclang.options import (
     AGENTS,
     GAME_SOLVERS,
@@ -32,6 +33,7 @@ from ddclang.options import (
 )
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import Space
+from ddclang.registry import engine
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.inference import LEVEL
@@ -39,7 +41,7 @@ from ddclang.results.overview import Overview
 from ddclang.results.result import plain
 from ddclang.results.solution import Solution, select
 from ddclang.results.stored import load_fit
-from ddclang.studies.options import REPS
+from ddclang.runtime import clock
 from ddclang.syntax import parse_expression, tree
 
 if TYPE_CHECKING:
@@ -168,7 +170,7 @@ class Model:
 
         `identification` asks whether data could tell apart the parameters, but for those in `fix`.
         """
-        from ddclang.checking import overview
+        from ddclang.analysis.check import overview
 
         return overview(self, identification, fix)
 
@@ -299,7 +301,7 @@ class Model:
         **options: Any,
     ) -> Profile:
         """Return the likelihood along `vary`, as in `"beta=0:0.9:10"`, maximized over the rest."""
-        from ddclang.studies.profile import profile
+        from ddclang.analysis.profile import profile
 
         return profile(self, data, vary, method, level, **options)
 
@@ -312,7 +314,7 @@ class Model:
         **options: Any,
     ) -> MonteCarlo:
         """Estimate on `reps` simulated panels. The options are those of `ddc montecarlo`."""
-        from ddclang.studies.montecarlo import montecarlo
+        from ddclang.analysis.montecarlo import montecarlo
 
         return montecarlo(self, methods, reps=reps, agents=agents, periods=periods, **options)
 
@@ -320,13 +322,13 @@ class Model:
         self, estimates: Fit | str | os.PathLike[str] | None = None, **options: Any
     ) -> Counterfactual:
         """Return every `stat` under the baseline and every `scenario`."""
-        from ddclang.counterfactual import counterfactual
+        from ddclang.analysis.counterfactual import counterfactual
 
         return counterfactual(self, estimates, **options)
 
     def elasticities(self, data: Data | None = None, **options: Any) -> Elasticities:
         """Return how sales respond to a price. The options are those of `ddc elasticities`."""
-        from ddclang.elasticities import elasticities
+        from ddclang.analysis.elasticities import elasticities
 
         return elasticities(self, data, **options)
 

@@ -9,12 +9,12 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.instruments import parse_instrument
-from ddclang.lists import split_commas
+from ddclang.text.instruments import parse_instrument
+from ddclang.text.lists import split_commas
 
 if TYPE_CHECKING:
     from ddclang.ir.program import Program
-    from ddclang.methods import Method
+    from ddclang.registry import Method
 
 AGENTS, PERIODS = 200, 120  # of a simulated panel, unless others are asked for
 _MARKET_SIZE = 1000  # likewise, its agents in each market

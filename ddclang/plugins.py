@@ -15,14 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddclang.errors import Diagnostic, Error, OptionError, listing
-from ddclang.ir.structure import Structure
+from ddclang.estimation import needs
+from ddclang.estimation.maximum_likelihood import Likelihood, conclude
+from ddclang.estimation.restarts import verified
+from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats
-from ddclang.likelihood import needs
-from ddclang.likelihood.maximum import Likelihood, conclude
-from ddclang.likelihood.optimize import Optimum, maximize, safe_value
-from ddclang.likelihood.restarts import verified
-from ddclang.likelihood.task import Estimate, Task
-from ddclang.methods import Method, Need, engine
+from ddclang.numerics.maximize import Optimum, maximize, safe_value
+from ddclang.registry import Method, Need, engine
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -138,7 +138,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Estimator:
-    """Register one under the entry point group `ddclang.methods`, by the method's name.
+    """Register one under the entry point group `ddclang.registry`, by the method's name.
 
     One that `maximizes_likelihood` gets the standard errors and the warnings of `nfxp`.
     """

@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 
 from ddclang.errors import OptionError, Source, Span, did_you_mean
-from ddclang.files import decode
 from ddclang.limits import Limits, raise_with
-from ddclang.shipped import shipped_folder
+from ddclang.runtime.files import decode
+from ddclang.runtime.shipped import shipped_folder
 
 
 def shipped_models() -> dict[str, str]:

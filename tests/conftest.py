@@ -32,7 +32,7 @@ def clubs_folder():
 @pytest.fixture(scope="session")
 def buses(rust_folder):
     """Return Rust's panel as a frame, for some groups and a number of bins."""
-    from ddclang.data.public import rust1987
+    from ddclang.data.public.sets import rust1987
 
     return cache(lambda groups=(4,), bins=90: rust1987(groups, bins, rust_folder))
 

@@ -12,7 +12,7 @@ import pytest
 
 import ddclang
 from conftest import ROOT
-from ddclang import methods
+from ddclang import registry as methods
 from support.checks import flat
 
 MODEL = ddclang.load("rust1987").set(bins=20, theta11=60, RC=4, beta=0.9)

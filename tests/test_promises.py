@@ -12,7 +12,7 @@ import pytest
 
 import ddclang
 from conftest import ROOT
-from ddclang.studies.checkpoint import Checkpoint, Study
+from ddclang.analysis.checkpoint import Checkpoint, Study
 from support.checks import ddc
 from support.surface import surface
 
@@ -77,7 +77,7 @@ CHECKPOINTS = {
 def test_a_half_finished_checkpoint_resumes_in_a_later_version(name, tmp_path, monkeypatch):
     """Three of six replications are stored, and beside them the release's whole result."""
     monkeypatch.chdir(shutil.copytree(STORED / "checkpoints", tmp_path / "copy"))
-    monkeypatch.setattr("ddclang.studies.single.VERSION", "99.0.0")
+    monkeypatch.setattr("ddclang.analysis.fit_once.VERSION", "99.0.0")
     written = []
     monkeypatch.setattr(Checkpoint, "save", lambda self, stage, number, _: written.append(number))
     run = ddc(*CHECKPOINTS[name], "--checkpoint", name, "--json")

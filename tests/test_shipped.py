@@ -2,7 +2,7 @@
 
 import pytest
 
-from ddclang import shipped
+from ddclang.runtime import shipped
 
 
 @pytest.mark.parametrize("place", ["ddclang/models", "models"])

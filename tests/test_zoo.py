@@ -6,9 +6,9 @@ import pytest
 
 import ddclang
 from conftest import ROOT
-from ddclang.methods import every_method
+from ddclang.analysis.starts import started_away
 from ddclang.options import FitOptions
-from ddclang.studies.starts import started_away
+from ddclang.registry import every_method
 from support.checks import assert_recovers
 
 # Each model's agents, periods, and what it holds. A power and its multiplier are told apart too

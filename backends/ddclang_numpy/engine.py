@@ -14,14 +14,14 @@ from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
 from ddclang.results.overview import Survey
 from ddclang.results.solution import Policies, Progress
-from ddclang_numpy.distribution import clipping_warnings, possible_starts
-from ddclang_numpy.finite import Induction
-from ddclang_numpy.likelihood import SolvedLikelihood as SolvedLikelihood
-from ddclang_numpy.logit import choice_likelihood as choice_likelihood
-from ddclang_numpy.mixture.likelihood import mixture_likelihood as mixture_likelihood
-from ddclang_numpy.panels import simulate_columns
-from ddclang_numpy.solved import Solved, solve_model
-from ddclang_numpy.statistics.measure import measure as measure
+from ddclang_numpy.dp.finite import Induction
+from ddclang_numpy.dp.solved import Solved, solve_model
+from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood as SolvedLikelihood
+from ddclang_numpy.estimators.nfxp.logit import choice_likelihood as choice_likelihood
+from ddclang_numpy.simulation.distributions import clipping_warnings, possible_starts
+from ddclang_numpy.simulation.panels import simulate_columns
+from ddclang_numpy.simulation.statistics.measure import measure as measure
 
 NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs data"
 
@@ -35,9 +35,9 @@ def examine(problem: Problem) -> list[str]:
 
 def survey(problem: Problem) -> Survey:
     """Do the same, look for likely mistakes, and say how the model would be solved."""
-    from ddclang_numpy.forecast import forecast, traced
-    from ddclang_numpy.grids import unsuited_grids
-    from ddclang_numpy.idle import never_feasible, never_reached
+    from ddclang_numpy.survey.grids import unsuited_grids
+    from ddclang_numpy.survey.resources import forecast, traced
+    from ddclang_numpy.survey.unreachable import never_feasible, never_reached
 
     if obstacles := _obstacles(problem.program):
         return Survey(warnings=obstacles)
@@ -64,7 +64,7 @@ def _first_step(problem: Problem) -> Solved:
 
 def filter_at_values(solved: Any, start: Floats) -> Any:
     """Return a forward filter that takes the value function as given, for MPEC's objective."""
-    from ddclang_numpy.hidden.given_values import FilterAtValues
+    from ddclang_numpy.estimators.hidden.given_values import FilterAtValues
 
     return FilterAtValues.like(solved, start)
 
@@ -84,8 +84,8 @@ def games() -> ModuleType:
 
 def demand(program: Program) -> ModuleType:
     """Return the same for a model with `products`."""
-    from ddclang_numpy.products import storable
-    from ddclang_numpy.shares import engine
+    from ddclang_numpy.demand.shares import engine
+    from ddclang_numpy.demand.storable import engine as storable
 
     return engine if program.products and program.products.from_shares else storable
 

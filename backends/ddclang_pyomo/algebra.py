@@ -18,8 +18,8 @@ from pyomo.core.expr.numeric_expr import (
     SumExpression,
 )
 
+from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.ir.variables import Ints
-from ddclang.likelihood.cells import count_cells
 from ddclang_pyomo.bridge.expressions import Expression
 
 Handles: TypeAlias = Any  # an array of places in `Algebra.items`, or one place

@@ -12,10 +12,10 @@ import numpy as np
 import pyomo.core as pyo
 
 from ddclang.errors import listing
+from ddclang.estimation.likelihood.evidence import Evidence
 from ddclang.ir.program import Program
-from ddclang.likelihood.evidence import Evidence
-from ddclang.methods import engine, require_applicable
 from ddclang.problem.problem import Problem
+from ddclang.registry import engine, require_applicable
 from ddclang_pyomo.formulation import Formulation
 from ddclang_pyomo.methods import MPEC_PROGRAM
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import ModelError
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.variables import Floats
-from ddclang.likelihood.contributions import Contributions
-from ddclang.likelihood.maximum import ChoiceLikelihood
-from ddclang.likelihood.optimize import secant_correction
-from ddclang.methods import engine
+from ddclang.numerics.maximize import secant_correction
+from ddclang.registry import engine
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.bridge.external import External

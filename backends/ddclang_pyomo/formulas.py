@@ -14,7 +14,7 @@ from pyomo.core.expr.numeric_expr import PowExpression
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.problem import jets
+from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Integral
 from ddclang_pyomo import bridge

@@ -6,13 +6,13 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood
+from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.needs import hidden_types
+from ddclang.estimation.task import Task
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.maximum import ChoiceLikelihood, Likelihood
-from ddclang.likelihood.mixture.likelihood import Mixture
-from ddclang.likelihood.needs import hidden_types
-from ddclang.likelihood.task import Task
-from ddclang.methods import engine
 from ddclang.problem.problem import Problem
+from ddclang.registry import engine
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.filtered import of_filter

@@ -14,15 +14,15 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from ddclang.estimation.games import GameTask
+from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
+from ddclang.estimation.restarts import verified
+from ddclang.estimation.task import Estimate
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.games import GameTask
-from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
-from ddclang.likelihood.optimize import Optimum
-from ddclang.likelihood.restarts import verified
-from ddclang.likelihood.task import Estimate
-from ddclang.methods import engine
+from ddclang.numerics.maximize import Optimum
+from ddclang.registry import engine
 from ddclang_pyomo.algebra import ONE, Handles, minus, plus, times
 from ddclang_pyomo.bellman import Bellman, state_keys
 from ddclang_pyomo.formulas import Writer

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ddclang.likelihood.needs import computable_evidence, smooth_choices
-from ddclang.methods import Method
+from ddclang.estimation.needs import computable_evidence, smooth_choices
+from ddclang.registry import Method
 from ddclang_pyomo.needs import discrete_actions, ipopt, logit_or_probit, no_jumps, plain_game
 from ddclang_pyomo.size import few_cells, types_or_small_filter
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
+from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.maximum import Likelihood, maximum_likelihood
-from ddclang.likelihood.optimize import Optimum, safe_value
-from ddclang.likelihood.task import Estimate, Task
+from ddclang.numerics.maximize import Optimum, safe_value
 from ddclang_pyomo.bridge.outcome import (
     ITERATION_LIMIT,
     NEARLY,

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from ddclang.errors import Diagnostic, Error
+from ddclang.estimation.needs import smooth_choices
 from ddclang.ir.game import levels, state_count
 from ddclang.ir.nodes import symbols
-from ddclang.ir.structure import Structure
-from ddclang.ir.view import ApartView, Cells
-from ddclang.likelihood.needs import smooth_choices
+from ddclang.ir.reductions.view import ApartView, Cells
+from ddclang.ir.structure.structure import Structure
 from ddclang_pyomo.routes import installed_routes
 
 _CONST = "make `{}` a `const`, if it need not be estimated"

@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from ddclang.errors import DataError
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.likelihood.terms import Term
+from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.ir import nodes
-from ddclang.likelihood.mixture.likelihood import Mixture
-from ddclang.likelihood.sample import Sample
-from ddclang.likelihood.terms import Term
-from ddclang.problem import jets
+from ddclang.numerics import jets
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, minus, plus, times
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.bridge.expressions import Expression

@@ -12,9 +12,9 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Ints
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, merged
-from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Period, Stage
 from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
 from ddclang_pyomo.formulas import Writer

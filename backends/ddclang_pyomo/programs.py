@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
-from ddclang import estimation
+from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
-from ddclang.likelihood.frequencies import with_frequencies
-from ddclang.likelihood.games import GameTask
-from ddclang.likelihood.maximum import Likelihood, first_step
-from ddclang.likelihood.stops import ended_at_stops
-from ddclang.likelihood.task import Task
-from ddclang.methods import require_applicable
+from ddclang.estimation.games import GameTask
+from ddclang.estimation.likelihood.frequencies import with_frequencies
+from ddclang.estimation.likelihood.stops import ended_at_stops
+from ddclang.estimation.maximum_likelihood import Likelihood, first_step
+from ddclang.estimation.task import Task
 from ddclang.model import Model
 from ddclang.options import FitOptions, sort_options
 from ddclang.problem.problem import Problem
+from ddclang.registry import require_applicable
 from ddclang_pyomo import bridge
 from ddclang_pyomo.formulation import formulate, solved_likelihood
 from ddclang_pyomo.methods import MPEC_PROGRAM

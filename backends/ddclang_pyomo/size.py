@@ -6,9 +6,9 @@ import math
 from dataclasses import replace
 
 from ddclang.errors import Diagnostic, ModelError
+from ddclang.estimation.needs import filterable, hidden_types
 from ddclang.ir.program import Program
-from ddclang.ir.structure import Structure
-from ddclang.likelihood.needs import filterable, hidden_types
+from ddclang.ir.structure.structure import Structure
 from ddclang.limits import raise_with
 
 _CELLS, _TERMS, _FILTERED = 100, 10, 40_000  # the limit on states, over the limit on each

@@ -15,8 +15,8 @@ import numpy as np
 from ddclang.errors import ModelError
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Floats, Ints
-from ddclang.problem import jets
-from ddclang.problem.jets import Jet, Numbers
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers
 from ddclang_pyomo.bridge.operations import Operation
 from ddclang_pyomo.parameters import Parameters
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.sample import Sample
-from ddclang.problem.jets import Jet, Numbers, value_of
+from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
 from ddclang_pyomo.parameters import Parameters
 

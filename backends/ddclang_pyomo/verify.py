@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.errors import ModelError
+from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.ir.variables import Floats, Ints
-from ddclang.likelihood.contributions import Slopes
-from ddclang.likelihood.maximum import Likelihood
-from ddclang.likelihood.optimize import basis, safe_value
+from ddclang.numerics.maximize import basis, safe_value
 
 _AGREEMENT = 1e-7  # between the two log-likelihoods, relative to their size
 _NEAR = 1e-4  # to a bound, for an entry to be tried on it

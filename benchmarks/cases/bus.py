@@ -18,7 +18,7 @@ warnings.filterwarnings("ignore", category=UserWarning)
 
 
 def panel_of(bins: int) -> Any:
-    from ddclang.data.public import rust1987
+    from ddclang.data.public.sets import rust1987
 
     return rust1987((1, 2, 3, 4), bins, DATA / "rust1987")
 

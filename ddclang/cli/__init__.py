@@ -14,7 +14,7 @@ from ddclang.cli import editing, files, fitting, reports, solving, studies
 from ddclang.cli.groups import expand_groups
 from ddclang.cli.streams import guarded_streams
 from ddclang.errors import Error, NotSolved
-from ddclang.files import NO_ROOM, cannot_write
+from ddclang.runtime.files import NO_ROOM, cannot_write
 
 app = typer.Typer(
     name="ddc",

@@ -10,8 +10,8 @@ from typer import Argument, Exit, Option
 
 from ddclang.cli.options import Json
 from ddclang.errors import OptionError
-from ddclang.files import encode_like, replacing
 from ddclang.limits import Limits
+from ddclang.runtime.files import encode_like, replacing
 
 
 def fmt(

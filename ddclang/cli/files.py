@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from ddclang.cli.options import Json
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.files import write_text
+from ddclang.runtime.files import write_text
 from ddclang.sources import find_model, shipped_models
 
 
@@ -60,7 +60,7 @@ def data(
     json: Json = False,
 ) -> None:
     """Turn a public data set's raw files into a panel."""
-    from ddclang.data.public import DATASETS
+    from ddclang.data.public.sets import DATASETS
 
     if name not in DATASETS:
         hint = did_you_mean(name, DATASETS, f"the data sets are {listing(DATASETS)}")
@@ -86,7 +86,7 @@ def _numbers(text: str) -> list[int]:
 
 
 def write_panel(frame: Any, out: str, json: bool, units: str = "agents") -> None:
-    from ddclang.data.writer import write_frame
+    from ddclang.data.files.writer import write_frame
 
     write_frame(frame, out)
     key, column = ("agents", "id") if "id" in frame else ("products", "product")

@@ -73,7 +73,7 @@ def estimate(
     model = file.load()
     if posterior is None:
         return output.deliver(model.estimate(data, method, **options))
-    from ddclang.data.writer import write_frame
+    from ddclang.data.files.writer import write_frame
 
     _require_types(model, method, posterior, data, file.model, output.out)
     fit = model.estimate(data, method, **options)
@@ -85,7 +85,7 @@ def estimate(
 
 def _require_types(model: "Model", method: str, path: str, *others: str | None) -> None:
     """Refuse a `--posterior` that cannot be written, before any work is done."""
-    from ddclang.data.writer import writer_for
+    from ddclang.data.files.writer import writer_for
     from ddclang.results.result import check_target
 
     if not any(state.role == "trait" for state in model._program.hidden):

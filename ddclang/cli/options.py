@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from ddclang.errors import OptionError
 from ddclang.limits import Limits
-from ddclang.lists import split_commas
+from ddclang.text.lists import split_commas
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -73,7 +73,7 @@ class ModelFile:
         items = [part for item in self.set or () for part in split_commas(item)]
         changes = pairs(items, "--set", "beta=0.9")
         if estimates is not None:
-            from ddclang.cases import unestimated
+            from ddclang.analysis.cases import unestimated
             from ddclang.results.stored import load_fit
 
             model = Model(source, setting).with_estimates(fit := load_fit(estimates)).set(changes)

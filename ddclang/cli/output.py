@@ -42,7 +42,7 @@ class Output:
 
     def deliver(self, result: "Result") -> None:
         """Print, save and draw a result, and exit with status 3 if it did not converge."""
-        from ddclang.results.table import printable
+        from ddclang.results.export.table import printable
 
         for warning in result.warnings:
             print(printable(f"warning: {warning}"), file=sys.stderr)

@@ -18,8 +18,8 @@ from ddclang.cli.options import (
 )
 from ddclang.cli.output import Out, Output, spare
 from ddclang.errors import OptionError
-from ddclang.files import write_text
-from ddclang.lists import split_commas
+from ddclang.runtime.files import write_text
+from ddclang.text.lists import split_commas
 
 _FORMS = {".txt": "text", ".tex": "latex", ".py": "pyomo"}
 

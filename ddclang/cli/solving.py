@@ -21,10 +21,10 @@ from ddclang.cli.options import (
     pairs,
 )
 from ddclang.cli.output import Out, Output
-from ddclang.csv_text import write_csv
 from ddclang.errors import OptionError
-from ddclang.lists import split_commas
 from ddclang.options import AGENTS
+from ddclang.text.csv_text import write_csv
+from ddclang.text.lists import split_commas
 
 
 def check(
@@ -102,7 +102,7 @@ def simulate(
     if json and out is None:
         raise OptionError("`--json` describes the file written: add `--out FILE`")
     if out is not None:
-        from ddclang.data.writer import writer_for
+        from ddclang.data.files.writer import writer_for
 
         writer_for(out)  # refuse a bad name before the work
     size = AGENTS if agents is None else agents

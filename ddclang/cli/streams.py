@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from ddclang.files import cannot_write
+from ddclang.runtime.files import cannot_write
 
 
 class _Stream:

@@ -9,8 +9,8 @@ from ddclang.cli.fitting import Data, MethodName, Placing, Starts
 from ddclang.cli.options import Agents, Fitting, Markets, ModelFile, Periods, Reading, Values, pairs
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
-from ddclang.lists import split_commas
 from ddclang.options import AGENTS
+from ddclang.text.lists import split_commas
 
 Level = Annotated[float, Option(metavar="P", help="The intervals' confidence level.")]
 Vary = Annotated[

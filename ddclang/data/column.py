@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ddclang.data.panel import narrowest, place
 from ddclang.errors import DataError
 from ddclang.ir.variables import Bools, Floats
-from ddclang.spelling import is_missing, read_number, read_numbers, trim
+from ddclang.text.spelling import is_missing, read_number, read_numbers, trim
 
 _SAMPLE = 2000
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ddclang.data import epochs
 from ddclang.data.column import Column, as_text
+from ddclang.data.files import epochs
 from ddclang.errors import OptionError
 from ddclang.ir.variables import Floats
 

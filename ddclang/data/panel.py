@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ddclang.ir.variables import Bools, Floats
 
 if TYPE_CHECKING:
-    from ddclang.data.shelf import Shelf
+    from ddclang.data.product_data import Shelf
 
 _ROWS_SHOWN = 5
 

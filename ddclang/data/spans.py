@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, months_named, read_dates
-from ddclang.data.periods import coded_months, time_numbers, week_days
+from ddclang.data.layouts.periods import coded_months, time_numbers, week_days
 from ddclang.errors import DataError
 from ddclang.ir.variables import Floats
 

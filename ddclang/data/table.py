@@ -10,7 +10,7 @@ import pandas as pd
 
 from ddclang.data.column import Column, Origin, as_text, from_series
 from ddclang.errors import DataError, OptionError, listing
-from ddclang.spelling import fold
+from ddclang.text.spelling import fold
 
 TITLE_ROWS = 200  # the header is looked for in this many rows
 

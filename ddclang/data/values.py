@@ -12,7 +12,7 @@ from ddclang.data.column import Column, as_text
 from ddclang.data.panel import narrowest
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import ROUNDING, Bools, Domain, Floats, Variable
-from ddclang.spelling import MISSING, fold, read_number
+from ddclang.text.spelling import MISSING, fold, read_number
 
 TRUTH = {"false": 0, "true": 1}
 _YES_NO = TRUTH | {"no": 0, "yes": 1, "f": 0, "t": 1, "n": 0, "y": 1}

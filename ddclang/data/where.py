@@ -16,8 +16,8 @@ from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
 from ddclang.ir.variables import Bools, Floats
-from ddclang.spelling import fold
 from ddclang.syntax import parse_expression, tree
+from ddclang.text.spelling import fold
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "+": np.add,

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ddclang.checking import survey
+from ddclang.analysis.check import survey
 from ddclang.editing.words import KEYWORDS, MODIFIERS, PREFIXES, RESERVED
 from ddclang.errors import Diagnostic, Error, ModelError, Source, Span
-from ddclang.ir.declarations import Setting
-from ddclang.ir.laws import DISTRIBUTIONS
-from ddclang.ir.mistakes import likely_mistakes
-from ddclang.ir.names import CALLABLE, DECLARING, IN_GAMES
+from ddclang.ir.check.declarations import Setting
+from ddclang.ir.check.laws import DISTRIBUTIONS
+from ddclang.ir.check.mistakes import likely_mistakes
+from ddclang.ir.check.names import CALLABLE, DECLARING, IN_GAMES
 from ddclang.limits import Limits
 from ddclang.model import Model
 from ddclang.sources import check_size

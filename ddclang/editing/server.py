@@ -18,8 +18,8 @@ import ddclang
 from ddclang.editing.document import Document
 from ddclang.editing.layout import formatted
 from ddclang.errors import Diagnostic, ModelError, Source, Span
-from ddclang.files import plain_lines
 from ddclang.limits import Limits
+from ddclang.runtime.files import plain_lines
 
 _KINDS = {
     "keyword": types.CompletionItemKind.Keyword,

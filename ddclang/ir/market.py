@@ -9,7 +9,7 @@ from ddclang.errors import Diagnostic
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ZERO, Expr, symbols
 from ddclang.ir.program import Program, Random
-from ddclang.ir.structure import Structure
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
 
 

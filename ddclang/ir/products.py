@@ -10,8 +10,8 @@ import sympy
 from ddclang.errors import Diagnostic, ModelError, Span, listing
 from ddclang.ir.nodes import ZERO, Expr, Pick, reciprocal, symbols
 from ddclang.ir.program import Inclusive, Products, Program
-from ddclang.ir.shocks import Logit, assignments, joint_position
-from ddclang.ir.structure import Structure
+from ddclang.ir.structure.shocks import Logit, assignments, joint_position
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
 
 Chosen = Mapping[Expr, Expr]  # a value for each action that some `when` uses

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 
-from ddclang.ir.functions import AGGREGATES, AT_A_LEVEL, OF_A_LIFE
+from ddclang.ir.check.functions import AGGREGATES, AT_A_LEVEL, OF_A_LIFE
 from ddclang.ir.nodes import ZERO, Expr, Summary, symbols
 from ddclang.ir.program import Group, Statistic
 

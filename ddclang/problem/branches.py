@@ -13,13 +13,13 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr, Less, symbols
 from ddclang.ir.program import Move, Program
-from ddclang.ir.structure import Factor
+from ddclang.ir.structure.structure import Factor
 from ddclang.ir.variables import Ints
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Effort, Integral, Nodes
-from ddclang.problem.jets import Numbers, value_of
 
 
 @dataclass(frozen=True, eq=False)

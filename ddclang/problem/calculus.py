@@ -11,8 +11,8 @@ from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr, Node, derivative, symbols
 from ddclang.ir.scope import Scope
-from ddclang.problem import jets
-from ddclang.problem.jets import Jet, Numbers, value_of
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, value_of
 
 Partials = tuple[list[Any], Any]  # first derivatives, and the lower triangle of the second
 

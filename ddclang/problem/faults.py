@@ -13,7 +13,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
-from ddclang.problem.jets import value_of
+from ddclang.numerics.jets import value_of
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,16 @@ import numpy as np
 import sympy
 
 from ddclang.ir import nodes
+from ddclang.ir.check.laws import MOST_POISSON
 from ddclang.ir.families import FAR, Family, special
-from ddclang.ir.laws import MOST_POISSON
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw
 from ddclang.ir.variables import Floats
 from ddclang.limits import raise_with
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, in_front, value_of
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.faults import Fault
-from ddclang.problem.jets import Jet, Numbers, in_front, value_of
 from ddclang.problem.sizes import array_symbols, held_at_once, joint_size, shapes_in
 from ddclang.problem.switches import Switches, is_step
 

@@ -13,7 +13,7 @@ import sympy
 from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw, Program
-from ddclang.ir.structure import Structure
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats, Ints
 from ddclang.problem.integrate import Effort, gauss
 from ddclang.problem.space import Space

@@ -12,16 +12,16 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.families import FAR
-from ddclang.ir.loadings import LEVEL
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
-from ddclang.ir.record import Record, as_record
-from ddclang.ir.structure import Factor
-from ddclang.problem import jets
+from ddclang.ir.structure.loadings import LEVEL
+from ddclang.ir.structure.record import Record, as_record
+from ddclang.ir.structure.structure import Factor
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.branches import Brancher, Branches, Destinations, Tails
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.integrate import Effort, Integral, guard_faults, within
-from ddclang.problem.jets import Numbers, value_of
 
 FEWEST_POINTS = 30  # on a smaller grid the general way is as quick
 

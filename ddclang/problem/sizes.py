@@ -12,7 +12,7 @@ import sympy
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.scope import Scope
-from ddclang.problem import jets
+from ddclang.numerics import jets
 
 Shape = tuple[int, ...]
 

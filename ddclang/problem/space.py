@@ -12,7 +12,7 @@ import numpy as np
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Parameter, Program
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.problem.jets import Jet, Numbers
+from ddclang.numerics.jets import Jet, Numbers
 
 
 class Space:

@@ -18,14 +18,14 @@ import sympy
 from ddclang.errors import ModelError
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.ir.structure import linked
+from ddclang.ir.structure.structure import linked
 from ddclang.ir.variables import Bools, Ints
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.branches import Brancher, Branches, joint
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, guard_faults
-from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.record import brancher
 from ddclang.problem.sizes import array_symbols, held_at_once, shapes_in
 

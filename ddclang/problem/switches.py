@@ -16,8 +16,8 @@ from ddclang.ir.inverse import two_sided, undo
 from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Floats
-from ddclang.problem import jets
-from ddclang.problem.jets import Numbers, in_front, value_of
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, in_front, value_of
 from ddclang.problem.sizes import Shape, array_symbols, joint_size, shapes_in
 
 _LEVEL = nodes.fresh_symbol()

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results.draw_comparison import draw
+from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.fit import Fit
+from ddclang.results.plots.comparison import draw
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Table, figure
 
 if TYPE_CHECKING:
     import matplotlib.figure

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.results.export.table import Cell, Figure, Table, figure, places_for
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Figure, Table, figure, places_for
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -232,7 +232,7 @@ class Counterfactual(Result):
         return notes + ["NOT CONVERGED: see the warnings."] * (not self.converged)
 
     def _draw(self, figure: matplotlib.figure.Figure) -> None:
-        from ddclang.results.draw_counterfactual import draw
+        from ddclang.results.plots.counterfactual import draw
 
         draw(self, figure)
 

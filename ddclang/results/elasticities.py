@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.results import formats
+from ddclang.results.export import formats
+from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Table, figure
 
 FORMAT = 1
 _PERIODS_SHOWN = 9

@@ -11,15 +11,15 @@ import numpy as np
 
 from ddclang.errors import Error, OptionError
 from ddclang.ir.variables import Floats
-from ddclang.results import formats
-from ddclang.results.agreement import Curve, draw_agreement
+from ddclang.results.export import formats
+from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.formulas import Function
 from ddclang.results.hypotheses import delta_method, hausman_test, likelihood_ratio_test, wald_test
 from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
+from ddclang.results.plots.agreement import Curve, draw_agreement
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import Result, plain
 from ddclang.results.shapes import shaped
-from ddclang.results.table import Cell, Table, count, figure, places_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

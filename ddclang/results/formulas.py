@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.ir.functions import FUNCTIONS
+from ddclang.ir.check.functions import FUNCTIONS
+from ddclang.ir.check.translate import Labels, Locals, Translator
+from ddclang.ir.check.values import Scalar, Value, Vector, describe
 from ddclang.ir.nodes import Expr, derivative, fresh_symbol, is_number, number
 from ddclang.ir.scope import Scope
-from ddclang.ir.translate import Labels, Locals, Translator
-from ddclang.ir.values import Scalar, Value, Vector, describe
 from ddclang.ir.variables import Domain, Floats, integers
 from ddclang.limits import Limits
-from ddclang.lists import split_commas
 from ddclang.syntax import parse_expression, tree
+from ddclang.text.lists import split_commas
 
 Function = str | Callable[[dict[str, Any]], Any]
 _ORDERINGS = ("<", "<=", ">", ">=", "!=")

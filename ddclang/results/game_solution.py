@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
+from ddclang.results.export.table import Table
 from ddclang.results.result import plain
 from ddclang.results.situations import Situations
 from ddclang.results.solution import MOST_SHOWN, Policies, Solution, as_written
-from ddclang.results.table import Table
 
 if TYPE_CHECKING:
     import matplotlib.figure

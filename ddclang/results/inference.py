@@ -12,8 +12,8 @@ import numpy as np
 
 from ddclang.errors import OptionError
 from ddclang.ir.variables import Floats
+from ddclang.results.export.table import Cell, Figure, Table, count, figure, places_for
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Figure, Table, count, figure, places_for
 
 LEVEL = 0.95
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results import formats
+from ddclang.results.export import formats
+from ddclang.results.export.table import Cell, Table, figure, places_for
 from ddclang.results.fit import Fit
-from ddclang.results.panels import legend, panels, short, whole_ticks
-from ddclang.results.table import Cell, Table, figure, places_for
+from ddclang.results.plots.panels import legend, panels, short, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

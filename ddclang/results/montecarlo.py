@@ -11,10 +11,10 @@ import numpy as np
 from ddclang.errors import OptionError
 from ddclang.ir.variables import Floats
 from ddclang.results.experiment import Experiment, Performance
+from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.inference import percent
-from ddclang.results.panels import legend, panels, short
+from ddclang.results.plots.panels import legend, panels, short
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Table, count, figure, places_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ddclang.errors import Diagnostic
+from ddclang.results.export.table import Cell, Table, count
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Table, count
 
 
 @dataclass(frozen=True)

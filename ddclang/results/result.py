@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ddclang.errors import OptionError, import_extra, listing
-from ddclang.files import write_text
-from ddclang.results import formats
-from ddclang.results.table import Table, printable
+from ddclang.results.export import formats
+from ddclang.results.export.table import Table, printable
+from ddclang.runtime.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +89,7 @@ class Result(ABC):
         if path is not None:
             check_target(path, PICTURES)
         require_matplotlib()
-        from ddclang.results.canvas import picture
+        from ddclang.results.plots.canvas import picture
 
         return picture(self._draw, path)
 

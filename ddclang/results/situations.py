@@ -14,8 +14,8 @@ from ddclang.errors import OptionError
 from ddclang.ir import multisets
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain, Ints
-from ddclang.lists import split_commas
 from ddclang.results.solution import position, require_states, select
+from ddclang.text.lists import split_commas
 
 
 @dataclass(frozen=True, eq=False)

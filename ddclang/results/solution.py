@@ -11,9 +11,9 @@ import numpy as np
 
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import Bools, Domain, Floats, Ints
-from ddclang.results.draw_solution import draw
+from ddclang.results.export.table import Cell, Figure, Table, figure
+from ddclang.results.plots.solution import draw
 from ddclang.results.result import Result, plain
-from ddclang.results.table import Cell, Figure, Table, figure
 
 if TYPE_CHECKING:
     import matplotlib.figure

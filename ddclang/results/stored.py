@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.files import decode
-from ddclang.results.agreement import Curve
 from ddclang.results.fit import FORMAT, Fit
 from ddclang.results.inference import LEVEL, ChiSquare, Delta
 from ddclang.results.moments import kind_of_fit
+from ddclang.results.plots.agreement import Curve
+from ddclang.runtime.files import decode
 
 _MOST_BYTES = 500_000_000
 _OPTIONAL = ("level", "maxima")

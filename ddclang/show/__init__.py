@@ -5,10 +5,10 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
-from ddclang.methods import engine
 from ddclang.options import one_of
-from ddclang.results.latex import escape
-from ddclang.results.table import printable
+from ddclang.registry import engine
+from ddclang.results.export.latex import escape
+from ddclang.results.export.table import printable
 from ddclang.show.bellman import Bellman
 from ddclang.show.latex import Latex
 from ddclang.show.primitives import Primitives

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
-from ddclang.results.latex import SYMBOLS, escape
+from ddclang.results.export.latex import SYMBOLS, escape
 from ddclang.show.text import (
     ATOM,
     COMPARE,

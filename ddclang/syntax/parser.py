@@ -13,9 +13,9 @@ from typing import Any
 from lark import Lark, Token, Tree, UnexpectedInput
 
 from ddclang.errors import Diagnostic, ModelError, Source, Span
-from ddclang.files import cache_folder
 from ddclang.limits import Limits, raise_with
-from ddclang.shipped import shipped_folder
+from ddclang.runtime.files import cache_folder
+from ddclang.runtime.shipped import shipped_folder
 from ddclang.syntax import tree
 from ddclang.syntax.explain import explain
 from ddclang.syntax.split import split

@@ -1,7 +1,7 @@
 import pytest
 
+from ddclang.data.layouts.reader import read_panel
 from ddclang.data.panel import DataOptions
-from ddclang.data.reader import read_panel
 from ddclang.errors import Source, Span
 from ddclang.ir.variables import Domain, Variable, integers
 

@@ -10,7 +10,7 @@ import rdata
 from rdata.conversion.to_r import build_r_object
 from rdata.parser import RObjectType
 
-from ddclang.data.writer import write_frame
+from ddclang.data.files.writer import write_frame
 from ddclang.errors import DataError, Error, OptionError
 from ddclang.ir.variables import REALS, Domain
 

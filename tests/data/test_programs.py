@@ -20,7 +20,7 @@ import pytest
 import scipy.io
 import zstandard
 
-from ddclang.data import source
+from ddclang.data.files import source
 from ddclang.errors import DataError, Error, OptionError
 from ddclang.ir.variables import REALS
 

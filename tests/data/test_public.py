@@ -6,7 +6,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pandas as pd
 import pytest
 
-from ddclang.data.public import DATASETS, rust1987, wholesale_clubs
+from ddclang.data.public.sets import DATASETS, rust1987, wholesale_clubs
 from ddclang.errors import DataError, OptionError
 
 

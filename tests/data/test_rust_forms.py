@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.data.writer import write_frame
+from ddclang.data.files.writer import write_frame
 from support.checks import flat
 
 RUST = ddclang.load("rust1987")

@@ -13,7 +13,7 @@ import pytest
 
 import ddclang
 from ddclang.cli import main
-from ddclang.data.writer import write_frame
+from ddclang.data.files.writer import write_frame
 from ddclang.errors import OptionError
 from ddclang.ir.variables import REALS
 from support.checks import ddc

@@ -6,13 +6,13 @@ from contextlib import suppress
 from functools import cache
 
 import ddclang
-from ddclang import estimation
+from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
 from ddclang.editing.document import Document
 from ddclang.editing.layout import formatted
 from ddclang.errors import Source
-from ddclang.files import plain_lines
 from ddclang.limits import Limits
+from ddclang.runtime.files import plain_lines
 from fuzz import tables, texts
 from support.texts import meaning
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import ddclang
-from ddclang.problem.jets import value_of
+from ddclang.numerics.jets import value_of
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations

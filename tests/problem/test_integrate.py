@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import ddclang
-from ddclang_numpy.linear import Chain
+from ddclang_numpy.dp.linear import Chain
 from support.gradients import assert_derivatives
 
 

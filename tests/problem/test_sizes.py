@@ -3,7 +3,7 @@
 import pytest
 
 import ddclang
-from ddclang_numpy.forecast import traced
+from ddclang_numpy.survey.resources import traced
 
 LOGIT = "shock eps[d] ~ gumbel()\naction d in {0, 1}\ndiscount 0.9\n"
 GRID = LOGIT + "state x in grid(-1, 1, POINTS)\npayoff = d * x + eps[d]\n"

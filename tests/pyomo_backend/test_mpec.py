@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import ddclang
-from ddclang.estimation import started_away
+from ddclang.analysis.estimate import started_away
 from ddclang.options import FitOptions
-from ddclang_numpy.likelihood import SolvedLikelihood
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_pyomo import mpec
 from support.renewal import PROBIT, assert_agree, paying, variant
 
@@ -51,7 +51,7 @@ def test_a_step_that_is_never_seen_is_put_on_its_bound(beta):
 @pytest.mark.parametrize("path", ZOO, ids=lambda path: path.stem)
 def test_the_zoo(path):
     model = ddclang.load(path)
-    if refusal := ddclang.methods.method_named("mpec").refusal(model._structure):
+    if refusal := ddclang.registry.method_named("mpec").refusal(model._structure):
         pytest.skip(refusal.message)
     data, start = model.simulate(200, 20, seed=1), started_away(model, FitOptions())
     assert_agree(start, data)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ddclang.estimation import started_away
+from ddclang.analysis.estimate import started_away
 from ddclang.options import FitOptions
 from support.renewal import GRID, PROBIT, assert_agree, paying, variant
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang import progress
-from ddclang.results import formats
-from ddclang.results.latex import escape
-from ddclang.results.table import Table, figure
+from ddclang.results.export import formats
+from ddclang.results.export.latex import escape
+from ddclang.results.export.table import Table, figure
+from ddclang.runtime import progress
 from support.checks import ddc
 
 ZOO = Path(__file__).parent.parent / "zoo"

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ddclang import estimation
+from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
-from ddclang.likelihood.frequencies import with_frequencies
-from ddclang.likelihood.maximum import Likelihood
-from ddclang.likelihood.task import Task
+from ddclang.estimation.likelihood.frequencies import with_frequencies
+from ddclang.estimation.maximum_likelihood import Likelihood
+from ddclang.estimation.task import Task
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
-from ddclang_numpy.logit import choice_likelihood
+from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
 
 
 def likelihood_of(model, frame, **options):

@@ -7,19 +7,19 @@ import typer
 
 import ddclang
 import ddclang_pyomo
-from ddclang import counterfactual
+from ddclang.analysis import counterfactual
+from ddclang.analysis.montecarlo import Plan
+from ddclang.analysis.study_options import Placement, Questions, Repeats
 from ddclang.cli import app
 from ddclang.data.panel import DataOptions
 from ddclang.limits import Limits
-from ddclang.methods import every_method
 from ddclang.options import FitOptions
+from ddclang.registry import every_method
 from ddclang.results.elasticities import Elasticity, Question
 from ddclang.results.game_solution import GameSolution
 from ddclang.results.inference import ChiSquare, Delta
 from ddclang.results.moments import MomentFit
 from ddclang.results.overview import Overview
-from ddclang.studies.montecarlo import Plan
-from ddclang.studies.options import Placement, Questions, Repeats
 
 RETURNED = [ChiSquare, Delta, Elasticity, GameSolution, MomentFit, Overview]  # and not exported
 KEYWORDS = {

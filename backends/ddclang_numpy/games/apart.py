@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.ir.program import Program
+from ddclang.ir.reductions.view import ApartView, Cells
 from ddclang.ir.search import inner_point
 from ddclang.ir.variables import Ints
-from ddclang.ir.view import ApartView, Cells
-from ddclang.problem import jets
-from ddclang.problem.jets import Numbers
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang_numpy.games.game import Bindings, Game

@@ -15,13 +15,13 @@ from ddclang.ir import multisets
 from ddclang.ir.game import common_draws
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.program import Move, Program
-from ddclang.ir.shocks import assignments
-from ddclang.ir.structure import one_factor
+from ddclang.ir.reductions.view import CountedView
+from ddclang.ir.structure.shocks import assignments
+from ddclang.ir.structure.structure import one_factor
 from ddclang.ir.variables import Bools, Ints
-from ddclang.ir.view import CountedView
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, Destinations, joint, merged
-from ddclang.problem.jets import Numbers
 from ddclang.problem.stage import Stage
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy

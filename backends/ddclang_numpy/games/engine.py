@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.errors import OptionError
+from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
-from ddclang.likelihood.games import GameChoices, GameTask
 from ddclang.options import Search
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
@@ -20,18 +20,18 @@ from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang_numpy.engine import NEEDS_DATA
-from ddclang_numpy.forecast import traced
+from ddclang_numpy.estimators.games.nearby import NearbyLikelihood
 from ddclang_numpy.games import statistics
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
-from ddclang_numpy.games.fit.nearby import NearbyLikelihood
 from ddclang_numpy.games.follow import follow as follow
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.iterate import Period
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
-from ddclang_numpy.idle import never_feasible
+from ddclang_numpy.survey.resources import traced
+from ddclang_numpy.survey.unreachable import never_feasible
 
 _SWEEPS_HELD = 3  # the memory of a solve, over that of its first sweep
 
@@ -61,8 +61,8 @@ def survey(program: Program) -> tuple[Problem, Survey]:
 
 
 def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:
-    from ddclang_numpy.games.fit.likelihood import from_solution
-    from ddclang_numpy.games.fit.setting import GameSetting
+    from ddclang_numpy.estimators.games.data import GameSetting
+    from ddclang_numpy.estimators.games.likelihood import from_solution
 
     return from_solution(GameSetting(task), theta)
 

@@ -13,15 +13,15 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ddclang.ir.variables import Floats
-from ddclang.problem import jets
-from ddclang.problem.jets import Jet, Numbers, value_of
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
-from ddclang_numpy.bellman import choose
-from ddclang_numpy.choice import Choice
+from ddclang_numpy.dp.bellman import choose
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.linear import flat_branches
+from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
-from ddclang_numpy.linear import flat_branches
-from ddclang_numpy.transition import Lookahead
 
 _MOST_DENSE = 4000
 Solver = Callable[[Floats], Floats]

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang import clock
 from ddclang.ir import multisets
 from ddclang.ir.game import common_draws, levels, state_count, why_apart
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
 from ddclang.problem.stage import Stage
+from ddclang.runtime import clock
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.game import Game

@@ -12,18 +12,18 @@ import numpy as np
 
 from ddclang.ir.game import levels
 from ddclang.ir.nodes import Expr
+from ddclang.ir.reductions.view import View
 from ddclang.ir.variables import Floats, Ints
-from ddclang.ir.view import View
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.jets import Numbers, value_of
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
-from ddclang_numpy.bellman import bellman
-from ddclang_numpy.choice import Choice
+from ddclang_numpy.dp.bellman import bellman
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.games.nash import static_choices
 from ddclang_numpy.games.strategy import Strategy
-from ddclang_numpy.transition import Lookahead
 
 Bindings = dict[Expr, Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.ir.search import inner_point
 from ddclang.ir.variables import Floats
-from ddclang_numpy.choice import Choice
+from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
 

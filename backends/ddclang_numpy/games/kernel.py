@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ddclang_numpy.compiler import compiled
+from ddclang_numpy.dp.compiled.compiler import compiled
 
 _CHUNKS = 256
 _EMPTY = np.uint32(2**32 - 1)

@@ -13,13 +13,13 @@ from ddclang.ir import multisets
 from ddclang.ir.nodes import Expr, fresh_symbol
 from ddclang.ir.program import Move
 from ddclang.ir.variables import Bools, Floats, Variable, integers
-from ddclang.problem import jets
-from ddclang.problem.jets import Numbers
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 from ddclang.problem.stage import Stage
+from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.games import kernel
 from ddclang_numpy.games.counted import CountedGame, Destiny
 from ddclang_numpy.games.strategy import Strategy
-from ddclang_numpy.transition import Lookahead
 
 
 class LargeGame(CountedGame):

@@ -10,13 +10,13 @@ import numpy as np
 from ddclang.errors import NotSolved
 from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.program import Rule
+from ddclang.ir.reductions.view import objectives
 from ddclang.ir.search import inner_point, is_smooth, maximize, polish
 from ddclang.ir.variables import Floats, Variable
-from ddclang.ir.view import objectives
-from ddclang.problem import jets
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
-from ddclang.problem.jets import Jet, Numbers, value_of
 
 if TYPE_CHECKING:
     from ddclang_numpy.games.game import Game

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.starts import Starts
-from ddclang_numpy.panels import as_column, wanted_columns
+from ddclang_numpy.simulation.panels import as_column, wanted_columns
 
 
 def market_columns(

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import NotSolved
-from ddclang.ir.structure import Structure
+from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
-from ddclang_numpy.choice import Choice
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.games.equilibrium import Equilibrium
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.rounds import Lineup, Playbook, Round
-from ddclang_numpy.linear import Chain
-from ddclang_numpy.simulate import best_actions
-from ddclang_numpy.solved import Solved
+from ddclang_numpy.simulation.paths import best_actions
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.player_symbols import Seating, rewritten
 from ddclang.ir.program import Draw, Move
-from ddclang.ir.seating import Seating, rewritten
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.problem.calculus import JetScope
 from ddclang_numpy.games.game import Bindings, Game
-from ddclang_numpy.simulate import check_outcome, drawn, moved
+from ddclang_numpy.simulation.paths import check_outcome, drawn, moved
 
 Lineup = tuple[Ints, Ints]  # each market's flat state, and its players' levels: (market, player)
 

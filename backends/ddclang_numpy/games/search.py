@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.ir.variables import Floats
-from ddclang.problem import jets
+from ddclang.numerics import jets
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import MOST_SWEEPS, Equilibrium, settled, verified
 from ddclang_numpy.games.iterate import Period, Sweep, pakes_mcguire

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from ddclang.ir.reductions.view import CountedView
 from ddclang.ir.variables import Floats, Ints, Variable
-from ddclang.ir.view import CountedView
-from ddclang_numpy.distribution import limit, needs_initial, stated, unstarted
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, joined, positions
-from ddclang_numpy.simulate import by_rank
+from ddclang_numpy.simulation.distributions import limit, needs_initial, stated, unstarted
+from ddclang_numpy.simulation.paths import by_rank
 
 _TRIAL_MARKETS = 1000  # from each of two extreme starts
 _LONGEST_TRIAL = 2000  # periods

@@ -13,24 +13,24 @@ import numpy as np
 from ddclang.ir.game import of_others, tallied
 from ddclang.ir.nodes import Expr, Summary
 from ddclang.ir.program import Statistic
-from ddclang.ir.recorded import as_seen
+from ddclang.ir.reductions.recorded import as_seen
+from ddclang.ir.reductions.view import CountedView
 from ddclang.ir.variables import Floats
-from ddclang.ir.view import CountedView
-from ddclang.progress import track
 from ddclang.results.measures import BATCHES, Measures, Sampling, Start
-from ddclang_numpy.distribution import clipping_warnings, cohort, limit, unstarted
+from ddclang.runtime.progress import track
+from ddclang_numpy.dp.linear import Chain, Stalled
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, Round
 from ddclang_numpy.games.starts import Starts
-from ddclang_numpy.linear import Chain, Stalled
-from ddclang_numpy.simulate import Moment
-from ddclang_numpy.statistics.cells import NotExact
-from ddclang_numpy.statistics.exact import exact
-from ddclang_numpy.statistics.measure import results, vet
-from ddclang_numpy.statistics.population import Population, without_traces
-from ddclang_numpy.statistics.query import Query
-from ddclang_numpy.statistics.simulated import LONG_RUN, Simulation, default_agents
-from ddclang_numpy.statistics.tally import Tally
+from ddclang_numpy.simulation.distributions import clipping_warnings, cohort, limit, unstarted
+from ddclang_numpy.simulation.paths import Moment
+from ddclang_numpy.simulation.statistics.cells import NotExact
+from ddclang_numpy.simulation.statistics.exact import exact
+from ddclang_numpy.simulation.statistics.measure import results, vet
+from ddclang_numpy.simulation.statistics.population import Population, without_traces
+from ddclang_numpy.simulation.statistics.query import Query
+from ddclang_numpy.simulation.statistics.simulated import LONG_RUN, Simulation, default_agents
+from ddclang_numpy.simulation.statistics.tally import Tally
 
 _START_MARKETS = 4000  # that stand for the start, where it is not known exactly
 _MOST_ROWS = 16_000  # simulated players, by default

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang.problem import jets
-from ddclang.problem.jets import Numbers
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 
 
 @dataclass(frozen=True, eq=False)

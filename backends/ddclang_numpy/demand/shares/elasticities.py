@@ -1,0 +1,164 @@
+"""The response of sales to a surprise rise in an attribute, and the cost of living."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.ir.nodes import derivative
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Bools, Floats
+from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang_numpy.demand.shares.history import History, history, own_shelf
+from ddclang_numpy.demand.shares.market import sales
+from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.share_inversion import Settled
+
+_RISE = 1e-3  # on each side of the baseline
+
+
+class Experiment:
+    """Arrays run over the rows of every market that is open in the `base` period."""
+
+    def __init__(self, found: History, attribute: str, base: int) -> None:
+        self.found, self.attribute, self.base, self.converged = found, attribute, base, True
+        pairs = zip(found.stalls, found.settled, strict=True)
+        self.pairs = [(stall, each) for stall, each in pairs if base in stall.places[:, 1]]
+        _, self.period, self.product = np.concatenate([s.places for s, _ in self.pairs]).T
+        self.shares = np.concatenate([sales(each.choices).shares for _, each in self.pairs])
+
+    def _sold(self, stall: Stall, before: Settled, factors: Floats, permanent: bool) -> Floats:
+        """Return the shares when each product's attribute is multiplied by its factor."""
+        shelf, found, hidden = stall.shelf, self.found, before.guess.hidden
+
+        def changed(periods: Bools) -> Stall:
+            values = shelf.values[self.attribute] * np.where(periods[:, None], factors, 1)
+            return replace(
+                stall, shelf=replace(shelf, values={**shelf.values, self.attribute: values})
+            )
+
+        periods, expected = np.arange(shelf.listed.shape[1]), before.choices.expected
+        if permanent:  # consumers come to believe what they would had it always been so
+            market = changed(periods >= 0).market(found.consumers, found.bindings)
+            after = market.solve(hidden, before.guess)
+            self.converged &= after.converged
+            later = stall.places[stall.calendar.firsts, 1] >= self.base
+            expected = np.where(later, after.choices.expected, expected)
+        touched = changed(periods >= self.base if permanent else periods == self.base)
+        offers = touched.offers(found.bindings, hidden)
+        return sales(replace(before.choices, offers=offers, expected=expected)).shares
+
+    def response(self, raised: Bools, permanent: bool) -> Floats:
+        """Return the slope of each row's share in the log attribute of the products `raised`."""
+        up, down = (
+            np.concatenate([self._sold(*pair, 1 + rise * raised, permanent) for pair in self.pairs])
+            for rise in (_RISE, -_RISE)
+        )
+        return np.asarray((up - down) / (2 * _RISE))
+
+    def measured(self, changed: str, raised: Bools, groups: dict[str, Bools]) -> list[Elasticity]:
+        """The long run is all later sales, over those of the periods in which the rise holds."""
+        now, later, found = self.period == self.base, self.period >= self.base, []
+        for change, held in (("temporary", now), ("permanent", later)):
+            slopes = self.response(raised, change == "permanent")
+            for name, rows in groups.items():
+                for horizon, counted, over in (("short run", now, now), ("long run", later, held)):
+                    ratio = slopes[rows & counted].sum() / self.shares[rows & over].sum()
+                    found.append(Elasticity(changed, name, change, horizon, float(ratio)))
+        return found
+
+
+def elasticities(program: Program, question: Question) -> Elasticities:
+    demand = Demand(program, question.accuracy)
+    if question.seed and program.tables:
+        raise OptionError("`seed` has no effect, since nothing is simulated: leave it out")
+    shelf = own_shelf(demand, question.seed)
+    found = history(demand, shelf)
+    periods = np.unique(np.concatenate([stall.places[:, 1] for stall in found.stalls]))
+    base = (
+        int(periods[(len(periods) - 1) // 2])
+        if question.base_period is None
+        else question.base_period - 1
+    )
+    if base not in periods:
+        raise OptionError(
+            f"nothing is on sale in period {base + 1}: `base_period` counts the data's periods, "
+            f"from {periods[0] + 1} to {periods[-1] + 1}"
+        )
+    experiment = Experiment(found, question.attribute, base)
+    names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
+    chosen = _product(experiment, names, question.product)
+    own, every = experiment.product == chosen, np.ones(len(experiment.product), dtype=bool)
+    groups = {names[chosen]: own, "others": ~own} if (~own).any() else {names[chosen]: own}
+    rows = experiment.measured(names[chosen], np.arange(len(names)) == chosen, groups)
+    rows += experiment.measured("all", np.ones(len(names), dtype=bool), {"all": every})
+    notes = [
+        f"The rise comes as a surprise in period {base + 1} of {periods[-1] + 1}"
+        f"{'' if program.tables else ' in a simulated market'}, and consumers know whether it "
+        "will last. The short run is that period. The long run is the change in sales from then "
+        "on, over the sales of the periods in which the rise holds."
+    ]
+    converged = found.converged and experiment.converged
+    warnings = (
+        list(found.warnings())
+        if converged
+        else [
+            "the consumers' beliefs and the shares were not brought to agree, so these numbers are "
+            "not to be used. Check the parameters' values, and the ends of the grids"
+        ]
+    )
+    index = cost_of_living(found, question.attribute)
+    if not len(index):
+        notes.append(
+            f"There is no cost of living, since not all consumers lose by `{question.attribute}`."
+        )
+    title = program.title or program.name
+    return Elasticities(
+        program.name, title, question.attribute, converged, rows, notes, warnings, index.tolist()
+    )
+
+
+def _product(experiment: Experiment, names: list[str], asked: str | None) -> int:
+    """Return the product that was asked for, or else the best seller of the base period."""
+    now = experiment.period == experiment.base
+    if asked is None:
+        return int(np.bincount(experiment.product[now], experiment.shares[now]).argmax())
+    sold = [names[k] for k in np.unique(experiment.product[now])]
+    if asked not in sold:
+        hint = did_you_mean(asked, sold, f"those are {listing(sold)}")
+        raise OptionError(
+            f"no product `{asked}` is on sale in period {experiment.base + 1}; {hint}"
+        )
+    return names.index(asked)
+
+
+def cost_of_living(found: History, attribute: str) -> Floats:
+    """Return the fall in the mean worth since the first period, chained over the open markets."""
+    worth = np.full(found.stalls[0].shelf.listed.shape[:2], np.nan)
+    for stall, settled in zip(found.stalls, found.settled, strict=True):
+        if (own := _worth(found, stall, settled, attribute)) is None:
+            return np.zeros(0)
+        worth[tuple(stall.places[stall.calendar.firsts, :2].T)] = own
+    falls = worth[:, :-1] - worth[:, 1:]
+    return np.cumsum([0.0, *(np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))])
+
+
+def _worth(found: History, stall: Stall, settled: Settled, attribute: str) -> Floats | None:
+    """Return, for each period, the mean income for ever that consumers' values are worth.
+
+    A type's weight on income is its weight on the attribute, averaged over what it would pick.
+    """
+    demand, choices, consumers = stall.demand, settled.choices, found.consumers
+    symbols = {each.variable.name: each.variable.symbol for each in demand.products.attributes}
+    expr = derivative(demand.offer.value, symbols[attribute])
+    slope = stall.evaluate(expr, found.bindings, settled.guess.hidden)
+    money = -stall.calendar.total(slope * choices.picks).mean(axis=1)
+    if not (money > 0).all():
+        return None
+    annuity = (1 - consumers.discount * consumers.look_ahead) / money
+    holdings = sales(choices).holdings
+    present = np.maximum(holdings.sum(axis=1), 1e-300)  # of each type, if some have stopped
+    values = (holdings * choices.values).sum(axis=1) / present
+    return np.asarray((consumers.start.sum(axis=1) * annuity) @ values)

@@ -1,0 +1,118 @@
+"""What the core asks of the NumPy backend, for a model of market shares."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddclang.data.layouts.shares import SHARE
+from ddclang.data.product_data import Shelf
+from ddclang.errors import NotSolved, listing
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Domain, Floats
+from ddclang.problem.problem import Problem
+from ddclang.results.solution import Policies, Progress
+from ddclang_numpy.demand.attributes import simulate_shelf
+from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
+from ddclang_numpy.demand.shares.elasticities import elasticities as elasticities
+from ddclang_numpy.demand.shares.history import History, history, own_shelf, prepared
+from ddclang_numpy.demand.shares.market import log_sum, sales
+from ddclang_numpy.demand.shares.primitives import Demand
+from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS
+from ddclang_numpy.estimators.shares.instruments import endogenous
+
+_NEEDS_DATA = "the products' payoffs were not computed, since an attribute needs data"
+
+
+def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
+    """Raise the first fault in the payoffs or moves. Return the structure found, and warnings."""
+    demand = Demand(program)
+    products, name = demand.products, demand.offer.state.name
+    found = [f"market shares, from {demand.types:,} type{'s' * (demand.types != 1)} of consumer"]
+    if not demand.consumers(demand.bindings()).look_ahead:
+        found.append("static demand: the future bears on no choice")
+    elif products.lasting:
+        found.append(f"a durable good: `{name}` counts the value of holding what is bought")
+    if products.hidden and (suspect := endogenous(products)):
+        found.append(f"endogenous: {listing(variable.name for variable in suspect)}")
+    if not program.tables and any(each.expr is None for each in demand.products.attributes):
+        return demand.problem, found, [_NEEDS_DATA]
+    prepared(demand, Shelf.kept_by(program) or simulate_shelf(program, 1, FEWEST_PERIODS, 0))
+    return demand.problem, found, []
+
+
+def solve(
+    program: Program, accuracy: int, max_iterations: int | None
+) -> tuple[dict[str, Domain], Policies, Progress]:
+    """Return the states too. Each type's own grid is replaced by one that spans their values."""
+    demand = Demand(program, accuracy)
+    shelf = own_shelf(demand)
+    found = history(demand, shelf, max_iterations or MOST_SWEEPS)
+    first, consumers, state = found.settled[0], found.consumers, demand.offer.state
+    seen = first.choices.inclusive
+    ends = consumers.grid.ends or (float(np.floor(seen.min())), float(np.floor(seen.max()) + 1))
+    domain = Domain("grid", *ends, state.domain.size)
+    points = np.tile(domain.values, (demand.types, 1))
+    if first.beliefs:
+        expected = first.guess.values @ first.beliefs.weights(points).swapaxes(1, 2)
+    else:
+        expected = np.zeros((demand.types, demand.holdings, domain.size))
+    by_action = consumers.action_values(expected, points)
+    value = log_sum(by_action)
+    chances = np.exp(by_action - value[:, None]).swapaxes(0, 1)
+    chances = chances.reshape(*demand.problem.action_shape, -1)
+    policy = {
+        action.name: np.moveaxis(chances, k, -2)
+        .reshape(-1, action.domain.size, value.size)
+        .sum(0)[None]
+        for k, action in enumerate(program.actions)
+    }
+    value = value * demand.by_type(demand.scale, found.bindings)[:, None, None]
+    warnings = list(found.warnings()) if found.converged else []
+    if first.beliefs and len(found.stalls) > 1:
+        warnings.append(
+            "each market has beliefs of its own, and these are the first one's policies"
+        )
+    if demand.unchanging and consumers.discount.any():
+        warnings.append("no choice bears on the future, so the values are of one period alone")
+    states = {v.name: v.domain for v in demand.problem.program.states} | {state.name: domain}
+    policies = Policies(value.reshape(1, -1), policy, np.ones((1, value.size), dtype=bool))
+    return states, policies, Progress(found.converged, found.sweeps, found.residual, (*warnings,))
+
+
+def simulate(
+    program: Program, accuracy: int, markets: int, periods: int, seed: Any, latent: bool
+) -> tuple[dict[str, NDArray[Any]], list[str]]:
+    """Return a row for each product on sale, and warnings. Consumers are countless."""
+    demand = Demand(program, accuracy)
+    for attribute in demand.products.attributes:
+        if attribute.expr is None:
+            name = attribute.variable.name
+            message = f"`{name}` has no rule to simulate it by"
+            raise attribute.variable.span.error(message, f"write `attribute {name} ~ …`")
+    shelf = simulate_shelf(program, markets, periods, seed)
+    found = history(demand, shelf)
+    _require_converged(found)
+    places = np.concatenate([stall.places for stall in found.stalls])
+    shares: Floats = np.concatenate([sales(each.choices).shares for each in found.settled])
+    columns = {"market": places[:, 0] + 1} if markets > 1 else {}
+    columns |= {
+        "t": places[:, 1] + 1,
+        "product": shelf.products.column(places[:, 2]),
+        SHARE: shares,
+    }
+    shown = [a.variable for a in demand.products.attributes if latent or not a.variable.hidden]
+    columns |= {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
+    return columns, list(found.warnings())
+
+
+def _require_converged(found: History) -> None:
+    if not found.converged:
+        error = found.stalls[0].demand.offer.state.span.error(
+            f"no beliefs were found that agree with the values they produce: after "
+            f"{found.sweeps:,} sweeps they still differ by {found.residual:.1e}",
+            "try a lower discount factor, more periods, or a grid with fixed ends",
+        )
+        raise NotSolved(error.diagnostics)

@@ -1,0 +1,176 @@
+"""How purchases respond to an attribute, in the long run and as a static model would have it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.data.product_data import Shelf
+from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.ir.nodes import symbols
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
+from ddclang.numerics.maximize import maximize
+from ddclang.problem.space import Space
+from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
+from ddclang_numpy.demand.storable.consumer import Consumer, Occasions, with_zeros
+from ddclang_numpy.demand.storable.offers import Offers
+
+_RISE = 1e-3  # on each side of the baseline
+_MOST_OCCASIONS, _MOST_PRODUCTS, _MOST_SWEEPS = 2400, 12, 5000
+
+
+class Shoppers:
+    """Consumers who meet a shelf's periods in order, again and again."""
+
+    def __init__(self, offers: Offers, learned: Offers, accuracy: int) -> None:
+        self.offers, self.consumer = offers, Consumer(offers, accuracy, learned=learned)
+        self.theta = self.consumer.space.start
+        problem = Occasions(self.consumer, np.arange(offers.markets), moving=True)
+        self.solved = problem.solved(self.theta)
+
+    def settled(self, start: Floats | None = None) -> tuple[Floats, bool]:
+        """Return the long-run mass on (own state, occasion), flat, and whether it was found."""
+        chain, size = self.solved.chain(), self.offers.size
+        mass = np.repeat(self.consumer.start(self.theta) / size, size) if start is None else start
+        for _ in range(_MOST_SWEEPS):
+            before, mass = mass, chain.forward(mass)
+            if np.abs(mass - before).sum() < 1e-10:
+                return mass, True
+        return mass, False
+
+    def by_type(self, mass: Floats) -> Floats:
+        """Add up the own states of each type, leaving (type, occasion) with unknown ones at 0."""
+        members = self.consumer.types == np.arange(self.offers.types)[:, None]
+        return np.asarray(members @ mass.reshape(-1, self.offers.size) * self.offers.known)
+
+    def purchases(self, mass: Floats) -> Floats:
+        """Return the mass that buys, by (type, occasion, group, product)."""
+        offers, choice = self.offers, self.solved.choice()
+        groups = [self.by_type(mass * choice.mean(each.when)) for each in offers.inclusives]
+        values = offers.values(self.consumer.space.bindings(self.theta))
+        shares = np.exp(values - offers.inclusive(values)[..., None])
+        return np.asarray(np.stack(groups, axis=2)[..., None] * shares)
+
+
+class StaticLogit:
+    """One logit over all products and none, with a constant for each group."""
+
+    def __init__(self, offers: Offers, people: Floats, bought: Floats) -> None:
+        self.offers, self.people = offers, people
+        program, self._constants = with_zeros(offers.program, "groups", (len(offers.inclusives),))
+        self.space = Space(program)
+        counts = np.dstack([people - bought.sum(axis=(2, 3)), bought.reshape(*people.shape, -1)])
+        counts = counts.ravel() * offers.size
+        self._cells = count_cells([np.arange(len(counts))], counts > 1e-12, counts)
+        used = frozenset([self._constants]).union(*(symbols(x.value) for x in offers.inclusives))
+        self.optimum = maximize(self, self.space, self.space.start, self.space.entries(used))
+
+    def _logs(self, offers: Offers, theta: Floats, free: Ints | None = None) -> Numbers:
+        """Return the log probabilities by (type, occasion, alternative). The first is none."""
+        bindings = self.space.bindings(theta, free, int(free is not None))
+        values = offers.values(bindings) + bindings[self._constants][:, None]
+        values = jets.reshape(values, (offers.types * offers.size, -1))
+        values = jets.linear(lambda array: array.swapaxes(0, 1), values)
+        values = jets.concatenate([np.zeros((1, 1)), values])
+        logs = values - jets.logsumexp(values, 0)[0]
+        return jets.linear(lambda array: array.swapaxes(0, 1), logs)
+
+    def _contributions(self, theta: Floats, free: Ints | None = None) -> Contributions:
+        logs = jets.reshape(self._logs(self.offers, theta, free), (-1,))
+        return Contributions([(self._cells, logs[self._cells.example])])
+
+    def value(self, theta: Floats) -> float:
+        return self._contributions(theta).value
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        return self._contributions(theta, free).slopes(len(free), False)
+
+    def purchases(self, offers: Offers) -> Floats:
+        chances = np.exp(self._logs(offers, self.optimum.theta))[:, 1:]
+        shape = (offers.types, *offers.sold.shape)
+        return np.asarray(self.people[:, :, None, None] * chances.reshape(shape))
+
+
+def _shelves(program: Program, question: Question) -> tuple[Shelf, Shelf]:
+    """Return the shelf that the beliefs are fitted to, and the one that sales are averaged over."""
+    if question.base_period is not None:
+        raise OptionError("`base_period` has no effect on a panel's long run: leave it out")
+    if program.stop:
+        message = "consumers who stop have no long run, and so no elasticities in it"
+        raise program.stop.span.error(message, "use `counterfactual` with a `stat`")
+    if (kept := Shelf.kept_by(program)) is None:
+        return usual_shelf(program), simulate_shelf(program, 10, 120, [question.seed, 1])
+    if question.seed:
+        raise OptionError("`seed` has no effect, since nothing is simulated: leave it out")
+    markets, periods, _ = kept.listed.shape
+    some = slice(None, None, -(-markets // max(1, _MOST_OCCASIONS // periods)))
+    values = {name: each[some] for name, each in kept.values.items()}
+    return kept, Shelf(values, kept.listed[some], kept.products)
+
+
+def elasticities(program: Program, question: Question) -> Elasticities:
+    history, shelf = _shelves(program, question)
+    learned, offers, name = Offers(program, history), Offers(program, shelf), question.attribute
+    base = Shoppers(offers, learned, question.accuracy)
+    mass, converged = base.settled()
+    static = StaticLogit(offers, base.by_type(mass), bought := base.purchases(mass))
+    settled = [converged, static.optimum.converged]
+
+    def changed(shelf: Shelf, factors: Floats) -> Offers:
+        values = {**shelf.values, name: shelf.values[name] * factors}
+        return Offers(program, replace(shelf, values=values))
+
+    def short_run(factors: Floats) -> Floats:
+        return Shoppers(changed(shelf, factors), learned, question.accuracy).purchases(mass)
+
+    def long_run(factors: Floats) -> Floats:
+        after = Shoppers(changed(shelf, factors), changed(history, factors), question.accuracy)
+        later, found = after.settled(mass)
+        settled.append(found)
+        return after.purchases(later)
+
+    cases: dict[tuple[str, str], Callable[[Floats], Floats]] = {
+        ("temporary", "short run"): short_run,
+        ("permanent", "long run"): long_run,
+        ("permanent", "static"): lambda factors: static.purchases(changed(shelf, factors)),
+    }
+    names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
+    sales, rows = bought.sum(axis=(0, 1, 2)), []
+    for label, raised in _raised(names, sales, question.product):
+        for case, purchases in cases.items():
+            up, down = (purchases(1 + x * raised).sum(axis=(0, 1, 2)) for x in (_RISE, -_RISE))
+            for who, own in ((label, raised), ("others", ~raised)):
+                if sales[own].sum() > 0:
+                    ratio = (up - down)[own].sum() / (2 * _RISE * (up + down)[own].sum() / 2)
+                    rows.append(Elasticity(label, who, *case, float(ratio)))
+    where = "the data's" if Shelf.kept_by(program) else "the simulated"
+    notes = [
+        f"Sales count purchases, over {int(offers.known.sum()):,} of {where} markets' periods. "
+        "The short run is the period of a rise that consumers take for an ordinary one. In the "
+        "long run their beliefs and their states have adjusted to a lasting rise. The static model "
+        "is one logit over all products and none, fitted to the sales that this model predicts."
+    ]
+    warnings = [] if all(settled) else ["the long run or the static fit was not found"]
+    title = program.title or program.name
+    return Elasticities(program.name, title, name, all(settled), rows, notes, warnings)
+
+
+def _raised(names: list[str], sales: Floats, asked: str | None) -> list[tuple[str, Bools]]:
+    """Return the product that was asked for, or else the best sellers, and then all together."""
+    chosen = np.sort(np.argsort(-sales)[: min(_MOST_PRODUCTS, np.count_nonzero(sales))]).tolist()
+    if asked is not None:
+        sold = [name for name, amount in zip(names, sales, strict=True) if amount > 0]
+        if asked not in sold:
+            hint = did_you_mean(asked, sold, f"those are {listing(sold)}")
+            raise OptionError(f"no product `{asked}` is on sale; {hint}")
+        chosen = [names.index(asked)]
+    each = [(names[k], np.arange(len(names)) == k) for k in chosen]
+    return [*each, ("all", np.ones(len(names), dtype=bool))]

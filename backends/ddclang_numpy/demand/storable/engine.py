@@ -1,0 +1,144 @@
+"""What the core asks of this backend for products that no `next` remembers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddclang.data.product_data import Shelf, column_name
+from ddclang.errors import listing
+from ddclang.ir.nodes import Given
+from ddclang.ir.program import Program
+from ddclang.ir.reductions.reduced import on_grids
+from ddclang.ir.structure.findings import findings
+from ddclang.ir.structure.shocks import joint_position
+from ddclang.ir.variables import Domain, Floats, Ints
+from ddclang.problem.problem import Problem
+from ddclang.problem.space import Space
+from ddclang_numpy import engine
+from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
+from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
+from ddclang_numpy.demand.storable.elasticities import elasticities as elasticities
+from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
+from ddclang_numpy.estimators.storable.steps import information as information
+from ddclang_numpy.simulation.panels import as_column, wanted_columns
+from ddclang_numpy.simulation.paths import lives, start_in_markets
+
+
+def reduced(program: Program, accuracy: int) -> Problem:
+    """Return the ordinary problem that has the inclusive values as states."""
+    offers, space = Offers(program, usual_shelf(program)), Space(program)
+    inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
+    middle, reach = offers.placed(inclusive)
+    beliefs = as_beliefs(offers.regressions((inclusive - middle) / reach))
+    # The same regressions, in the values' own units.
+    both, scale = np.append(middle, middle[:-1]), np.append(reach, reach[:-1])
+    beliefs = beliefs * reach[:, None]
+    beliefs[..., 1:-1] /= scale
+    beliefs[..., 0] += middle - beliefs[..., 1:-1] @ both
+    grids = [
+        each.state.domain if each.fixed else Domain("grid", m - r, m + r, each.state.domain.size)
+        for each, m, r in zip(offers.inclusives, middle, reach, strict=True)
+    ]
+    values = [each.state.symbol for each in offers.inclusives]
+    return Problem(on_grids(program, grids, values, Given(beliefs)), accuracy)
+
+
+def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
+    """Return the reduced problem, what was found in it, and any warnings."""
+    assert program.products is not None
+    products = program.products
+    bare = [a.variable.name for a in products.attributes if a.expr is None]
+    if bare and not Shelf.kept_by(program):
+        problem = _unfitted(program)
+        warnings = [f"beliefs were not fitted, since {listing(bare)} must come from data"]
+    else:
+        problem, warnings = reduced(program, 1), []
+    names = listing(state.name for state in products.states)
+    found = [
+        f"no `next` uses the product, so the choice of one is static, and is summed up in {names}"
+    ]
+    return problem, [*found, *findings(problem.structure)], [*warnings, *engine.examine(problem)]
+
+
+def _unfitted(program: Program) -> Problem:
+    """Return the same with standard normal beliefs, to check a model that needs data."""
+    assert program.products is not None
+    states = program.products.states
+    types = np.prod([state.domain.size for state in program.states if state.role == "trait"])
+    beliefs = np.zeros((int(types), len(states), 2 * len(states) + 1))
+    beliefs[..., -1] = 1
+    grids, values = [state.domain for state in states], [state.symbol for state in states]
+    return Problem(on_grids(program, grids, values, Given(beliefs)))
+
+
+def _replayed(shelf: Shelf, markets: int, periods: int) -> Shelf:
+    """Return the data's own markets and periods, and begin again where they run out."""
+    known = np.asarray(shelf.listed.any(axis=2))
+    rows = np.resize(np.flatnonzero(known.any(axis=1)), markets)
+    columns = np.array([np.resize(np.flatnonzero(known[row]), periods) for row in rows])
+    values = {name: each[rows[:, None], columns] for name, each in shelf.values.items()}
+    return Shelf(values, shelf.listed[rows[:, None], columns], shelf.products)
+
+
+def simulate(
+    program: Program,
+    accuracy: int,
+    agents: int,
+    periods: int,
+    markets: int,
+    seed: int,
+    latent: bool,
+) -> dict[str, NDArray[Any]]:
+    """Return a panel, with a column for each attribute of each product."""
+    assert program.products is not None
+    of_shelf, of_start, of_lives, of_products = np.random.SeedSequence(seed).spawn(4)
+    kept = Shelf.kept_by(program)
+    shelf = (
+        _replayed(kept, markets, periods)
+        if kept
+        else simulate_shelf(program, markets, periods, of_shelf)
+    )
+    offers = Offers(program, shelf)
+    consumer = Consumer(offers, accuracy, learned=Offers(program, usual_shelf(program)))
+    problem, theta = Occasions(consumer, np.arange(markets), moving=True), consumer.space.start
+    market = np.arange(agents) * markets // agents
+    common, ranks = np.random.default_rng(of_start).random((2, agents))
+    start = start_in_markets(program, consumer.start(theta), common[market], ranks)
+    start = start * offers.size + market * periods
+    wanted = wanted_columns(problem.program, latent, ("id", "t", "market"))
+    exprs = {name: expr for name, variable, expr in wanted if variable is not problem.occasion}
+    groups = sum((j + 1) * each.when for j, each in enumerate(offers.inclusives)) - 1
+    keys = [joint_position(offers.traits), problem.occasion.symbol, groups]
+    moments = lives(problem.solved(theta), agents, periods, of_lives, start, market)
+    table = np.hstack(
+        [[m.agents, m.agents * 0 + m.t, *map(m, (*keys, *exprs.values()))] for m in moments]
+    )
+    table = table[:, np.argsort(table[0], kind="stable")]
+    agent, t, kind, occasion, group = table[:5].astype(np.intp)
+    columns: dict[str, NDArray[Any]] = {"id": agent + 1, "t": t, "market": market[agent] + 1}
+    domains = {name: variable.domain for name, variable, _ in wanted}
+    columns |= {name: as_column(x, domains[name]) for name, x in zip(exprs, table[5:], strict=True)}
+    values = offers.values(consumer.space.bindings(theta))
+    bought = _bought(values, (kind, occasion, group), np.random.default_rng(of_products))
+    columns["product"] = as_column(
+        np.where(group < 0, np.nan, shelf.products.values[bought]), shelf.products
+    )
+    if latent:
+        inclusive = np.where(offers.offered, offers.inclusive(values), np.nan)[kind, occasion]
+        columns |= {each.state.name: inclusive[:, j] for j, each in enumerate(offers.inclusives)}
+    for variable in (attribute.variable for attribute in program.products.attributes):
+        if variable.name in shelf.values and (latent or not variable.hidden):
+            for k, own in enumerate(shelf.values[variable.name].reshape(offers.size, -1).T):
+                if (name := column_name(variable, shelf.products, k)) in columns:
+                    raise variable.span.error(f"a panel has another column `{name}`", "rename one")
+                columns[name] = own[occasion]
+    return columns
+
+
+def _bought(values: Floats, places: tuple[Ints, ...], generator: np.random.Generator) -> Ints:
+    """Given the group, the best product is independent of the best draw that decided for it."""
+    own = values[places]
+    return np.asarray((own + generator.gumbel(size=own.shape)).argmax(axis=1))

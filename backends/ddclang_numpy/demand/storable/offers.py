@@ -1,0 +1,146 @@
+"""What the products on a shelf are worth, their inclusive values, and beliefs about those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.product_data import Shelf
+from ddclang.errors import DataError
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
+from ddclang.ir.reductions.reduced import tastes
+from ddclang.ir.variables import Bools, Floats
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang.problem.calculus import JetScope
+
+REACH = 2.5  # standard deviations from the middle of `grid(n)` to each end
+_TINY = 1e-12  # the least variance, so that values that never change still have a grid and a law
+
+
+class Offers:
+    """An occasion is a market and a period, and a group is the products of one inclusive value.
+
+    `sold` has the axes (occasion, group, product).
+    """
+
+    def __init__(self, program: Program, shelf: Shelf) -> None:
+        products = program.products
+        assert products is not None
+        self.program, self.shelf, self.inclusives = program, shelf, products.inclusives
+        self.markets, self.periods, count = shelf.listed.shape
+        self.size = self.markets * self.periods
+        self.traits = tastes(program)
+        shape = [trait.domain.size for trait in self.traits]
+        self.types = math.prod(shape)
+        values = shelf.bindings(products)
+        values = {s: x.reshape(self.size, count) if x.ndim > 1 else x for s, x in values.items()}
+        for trait, place in zip(self.traits, np.indices(shape), strict=True):
+            values[trait.symbol] = trait.domain.values[place.reshape(-1, 1, 1)]
+        for attribute in products.attributes:
+            variable = attribute.variable
+            if variable.symbol not in values and variable.symbol in program.used:
+                hint = "the data lack it, so leave out `--data` and `--estimates`"
+                raise variable.span.error(f"`{variable.name}` is hidden", hint)
+        self.scope = JetScope(values)
+        sold = [shelf.on_sale(program, each).reshape(self.size, count) for each in self.inclusives]
+        self.sold = np.stack(sold, axis=1)
+        self.offered: Bools = np.asarray(self.sold.any(axis=2))
+        self.known: Bools = np.asarray(shelf.listed.reshape(self.size, count).any(axis=1))
+        for each, offered in zip(self.inclusives, self.offered.T, strict=True):
+            if not offered.any():
+                message = f"no product of `{each.state.name}` is ever on sale"
+                raise each.state.span.error(message, "check its `where`, and the attributes")
+        whole = np.asarray(self.offered.all(axis=1))
+        within = np.arange(1, self.size) % self.periods > 0
+        self.pairs = np.flatnonzero(whole[:-1] & whole[1:] & within)  # the first of two in a row
+
+    def values(self, bindings: Mapping[Expr, Any]) -> Numbers:
+        """Return each product's value by (type, occasion, group, product), -inf if not sold."""
+        scope, parts = self.scope.bind(bindings), []
+        for each, sold in zip(self.inclusives, self.sold.swapaxes(0, 1), strict=True):
+            value = jets.broadcast_to(scope(each.value), (self.types, *sold.shape))
+            if (bad := sold & ~np.isfinite(value_of(value))).any():
+                name = self.shelf.products.value_at(np.argwhere(bad)[0, 2])
+                raise self.program.payoff.span.error(
+                    f"the product `{name}` is worth {value_of(value)[bad][0]:g} in some period",
+                    "check its attributes, or rule it out with `where` on the `inclusive` line",
+                )
+            parts.append(jets.where(sold, value, -np.inf))
+        return stacked(parts, 2)
+
+    def inclusive(self, values: Numbers) -> Numbers:
+        """Return the log-sums by (type, occasion, group), and 0 where nothing is offered."""
+        some = jets.where(self.offered[:, :, None], values, 0.0)
+        return jets.where(self.offered, jets.logsumexp(some, 3)[0][:, :, :, 0], 0.0)
+
+    def placed(self, inclusive: Numbers) -> tuple[Numbers, Numbers]:
+        """Return the middle of each group's grid, and the distance to its ends."""
+        weights = self.offered / (self.types * self.offered.sum(axis=0))
+        mean = jets.total(inclusive * weights, (0, 1))
+        variance = jets.total((inclusive - mean) * (inclusive - mean) * weights, (0, 1))
+        fixed = np.array([each.fixed for each in self.inclusives])
+        low, high = np.array([each.state.domain.values[[0, -1]] for each in self.inclusives]).T
+        return (
+            jets.where(fixed, (low + high) / 2, mean),
+            jets.where(fixed, (high - low) / 2, REACH * (variance + _TINY) ** 0.5),
+        )
+
+    def regressions(self, states: Numbers) -> list[list[Regression]]:
+        """Fit a VAR(1) for each type, each equation given the errors of those before it."""
+        count = len(self.inclusives)
+        if len(self.pairs) <= 2 * count:
+            raise DataError(
+                f"beliefs about the inclusive values need over {2 * count} pairs of consecutive "
+                f"periods in which each has a product on sale, and there are {len(self.pairs)}. "
+                "Check `--time`, `--period` and the products' attributes."
+            )
+        found = []
+        for kind in range(self.types):
+            now, later = (states[kind, self.pairs + k] for k in (0, 1))
+            columns = [np.ones(len(self.pairs)), *(now[:, j] for j in range(count))]
+            columns += [later[:, j] for j in range(count)]
+            found.append(
+                [
+                    regress(columns[1 + count + j], columns[: 1 + count + j], 2 * count)
+                    for j in range(count)
+                ]
+            )
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    estimates: Numbers  # the coefficients, and then the error's standard deviation
+    influence: Floats  # by (row, estimate): its sum over rows is their sampling error
+
+
+def regress(y: Numbers, columns: Sequence[Numbers], width: int) -> Regression:
+    """Least squares, with zeros for the columns that `width` has room for."""
+    x = stacked([*columns, *[np.zeros(1)] * (width - len(columns))], 1)
+    plain, count = value_of(x), len(value_of(y))
+    inverse = np.linalg.pinv(plain.T @ plain, rcond=1e-10, hermitian=True)
+    first = inverse @ (plain.T @ value_of(y))
+    # One Newton step from the solution makes its derivatives exact.
+    moments = jets.total(x * (y - jets.total(x * first, 1))[:, None], 0)
+    slopes = first + jets.linear(lambda array: inverse @ array, moments)
+    error = y - jets.total(x * slopes, 1)
+    spread = (jets.total(error * error, 0, keepdims=True) / count + _TINY) ** 0.5
+    e, s = value_of(error)[:, None], value_of(spread)
+    influence = np.hstack([plain @ inverse * e, (e**2 - np.mean(e**2)) / (2 * s * count)])
+    return Regression(jets.concatenate([slopes, spread]), influence)
+
+
+def stacked(parts: Sequence[Numbers], axis: int = 0) -> Numbers:
+    """Join arrays along a new axis."""
+    joined = jets.concatenate([part[None] for part in parts])
+    return jets.linear(lambda array: np.moveaxis(array, 0, axis), joined)
+
+
+def as_beliefs(regressions: list[list[Regression]]) -> Numbers:
+    return stacked([stacked([each.estimates for each in own]) for own in regressions])

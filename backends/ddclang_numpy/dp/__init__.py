@@ -1,0 +1,1 @@
+"""One agent's dynamic program: the Bellman operator and its solvers."""

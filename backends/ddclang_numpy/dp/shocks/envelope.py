@@ -1,0 +1,70 @@
+"""The best of several lines in one draw, in closed form: a threshold rule, or binary probit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir import nodes
+from ddclang.ir.families import FAR, Family, special
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.problem.calculus import compute
+from ddclang_numpy.dp.choice import TIE, Chosen
+
+
+def envelope(levels: Numbers, slopes: Numbers, family: Family, axis: int) -> Chosen:
+    """Choose the largest of `levels + slopes · u` along `axis`. A level of -inf is not on offer.
+
+    A line is best from its last crossing with a flatter line to its first with a steeper one.
+    """
+    shape = np.broadcast_shapes(levels.shape, slopes.shape)
+    offered = np.broadcast_to(value_of(levels) > -np.inf, shape)
+    levels, slopes = (jets.where(offered, x, 0.0) for x in (levels, slopes))
+    level, slope = value_of(levels), value_of(slopes)
+    own = jets.in_front(np.arange(shape[axis]), len(shape) - axis - 1)
+    low, high, beaten = np.full(shape, -FAR), np.full(shape, FAR), ~offered
+    below, above = np.full(shape, -1), np.full(shape, -1)
+    for rival in range(shape[axis]):
+        there = offered.take([rival], axis)
+        lead, tilt = level.take([rival], axis) - level, slope - slope.take([rival], axis)
+        parallel = np.abs(tilt) <= TIE * np.abs(slope)
+        slack = TIE * np.abs(level)
+        beaten = beaten | (there & parallel & np.where(rival > own, lead >= -slack, lead > slack))
+        crossing = np.where(there & ~parallel, lead / tilt, np.nan)
+        raises, lowers = (tilt > 0) & (crossing > low), (tilt < 0) & (crossing < high)
+        low, below = np.where(raises, crossing, low), np.where(raises, rival, below)
+        high, above = np.where(lowers, crossing, high), np.where(lowers, rival, above)
+
+    def end(rivals: Any, far: float) -> Numbers:
+        lead = jets.take_along(levels, np.maximum(rivals, 0), axis) - levels
+        tilt = slopes - jets.take_along(slopes, np.maximum(rivals, 0), axis)
+        crossing = jets.where(rivals >= 0, lead / jets.where(rivals >= 0, tilt, 1.0), far)
+        return jets.where(beaten | (low >= high), 0.0, crossing)
+
+    start, stop = end(below, -FAR), end(above, FAR)
+    mass = compute(nodes.Mass, family, start, stop)
+    gain = partial_mean(family, stop) - partial_mean(family, start)
+    best = jets.total(levels * mass + slopes * gain, axis, keepdims=True)
+    best = jets.where(offered.any(axis=axis, keepdims=True), best, -np.inf)
+    return best, value_of(mass), lambda: compute(nodes.LogMass, family, start, stop)
+
+
+def partial_mean(family: Family, end: Numbers) -> Numbers:
+    """Return the integral of u · f(u) up to `end`."""
+    u = np.clip(value_of(end), max(family.low, -700), min(family.high, 700))
+    if family.name == "normal":
+        value = -np.exp(family.log_pdf(u))
+    elif family.name == "gumbel":
+        near = np.clip(u, -6, 40)
+        value = near * np.exp(family.log_cdf(near)) - special().exp1(np.exp(-near))
+    elif family.name == "logistic":
+        value = -np.abs(u) * np.exp(family.log_sf(np.abs(u))) - np.log1p(np.exp(-np.abs(u)))
+    else:
+        value = u * u / 2 if family.name == "uniform" else 1 - (1 + u) * np.exp(-u)
+    if not isinstance(end, Jet):
+        return value
+    density = np.where(u == end.value, np.exp(family.log_pdf(u)), 0.0)
+    bend = np.where(density > 0, density * (1 + u * family.score(u)), 0.0)
+    return jets.chain(value, [end], [u * density], [[bend]])

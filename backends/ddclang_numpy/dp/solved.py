@@ -1,0 +1,101 @@
+"""A solved model, with or without a horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import NotSolved
+from ddclang.ir.market import missing_law
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Bools, Floats
+from ddclang.problem.problem import Problem
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.cutoffs import with_cutoffs
+from ddclang_numpy.dp.finite import Induction, solve_finite
+from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.linear import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Periods count from 1. With no horizon they are all the same."""
+
+    problem: Problem
+    theta: Floats
+    inner: FixedPoint | Induction
+    given: Mapping[Expr, Any] = field(default_factory=dict)  # other symbols that statistics use
+    _choices: dict[int, Choice] = field(default_factory=dict)
+
+    @property
+    def bindings(self) -> dict[Expr, Any]:
+        return self.problem.space.bindings(self.theta)
+
+    def at_points(self, t: int = 1) -> Choice:
+        """Return the choice of an agent who is exactly at each state."""
+        return self.inner.choices[t - 1] if isinstance(self.inner, Induction) else self.inner.choice
+
+    def choice(self, t: int = 1) -> Choice:
+        """Return the choice of the agents that each state stands for."""
+        if (key := t if self.problem.program.horizon else 1) not in self._choices:
+            self._choices[key] = with_cutoffs(self.at_points(t))
+        return self._choices[key]
+
+    def chain(self, t: int = 1, share: Any = 1.0) -> Chain:
+        """Return the chain that moves the agents, or a `share` of each cell's, from period `t`."""
+        return Chain(self.choice(t).stage, self.choice(t).weights * share)
+
+    def value(self, t: int = 1) -> Floats:
+        level = 0.0 if isinstance(self.inner, Induction) else self.inner.level
+        return np.asarray(self.choice(t).value + level)
+
+    def policy(self) -> dict[str, Floats]:
+        """Return each action's probabilities, or its mean, as `Policies` holds them."""
+        program = self.problem.program
+        choices = [self.at_points(t) for t in range(1, (program.horizon or 1) + 1)]
+        policy = {}
+        for action in program.actions:
+            each = [
+                c.shares(action) if action.domain.finite else c.mean(action.symbol) for c in choices
+            ]
+            policy[action.name] = np.array(each) if len(each) > 1 else each[0][None]
+        return policy
+
+    def unsolved(self, t: int = 1) -> Bools:
+        if isinstance(self.inner, Induction):
+            return self.inner.unsolved[t - 1]
+        return np.zeros(self.problem.size, dtype=bool)
+
+    def require_from(self, start: Bools) -> None:
+        """Raise the first fault that an agent who starts in one of these states could meet."""
+        if isinstance(self.inner, Induction):
+            self.inner.require([start] + [np.zeros_like(start)] * (len(self.inner.choices) - 1))
+
+    def require_converged(self) -> None:
+        if isinstance(self.inner, FixedPoint) and not self.inner.converged:
+            message = (
+                f"the Bellman equation was not solved: its residual is {self.inner.residual:.1e}"
+            )
+            hint = "run `ddc solve` to see how far it got, and check the payoff's scale"
+            raise NotSolved(self.problem.program.discount.span.error(message, hint).diagnostics)
+
+
+def solve_model(
+    problem: Problem,
+    theta: Floats | None = None,
+    solver: str = "newton",
+    max_iterations: int | None = None,
+) -> Solved:
+    if fault := missing_law(problem.program):
+        message = f"{fault.message}, so the model cannot be solved or simulated"
+        raise fault.span.error(message, fault.hint)
+    theta = problem.space.start if theta is None else theta
+    bindings = problem.space.bindings(theta)
+    if problem.program.horizon:
+        return Solved(problem, theta, solve_finite(problem, bindings))
+    found = solve_infinite(problem.stage(bindings), solver, None, max_iterations)
+    found.choice.stage.check(found.choice.value + found.level)
+    return Solved(problem, theta, found)

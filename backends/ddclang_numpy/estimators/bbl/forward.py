@@ -1,0 +1,59 @@
+"""Forward simulation: the terms of a player's value, as all follow the estimated policy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ddclang.ir.variables import Floats, Ints
+from ddclang_numpy.estimators.bbl.first_step import World, rows_of
+from ddclang_numpy.estimators.bbl.policy import Policy
+from ddclang_numpy.games.rounds import Lineup, Round
+
+_NEGLIGIBLE = 1e-4  # the discount at which all paths end
+
+
+class SharedRound(Round):
+    """Markets with the same `family`, which runs 0, 1, 2…, get the same random numbers."""
+
+    def __init__(
+        self, world: World, lineup: Lineup, generator: np.random.Generator, family: Ints
+    ) -> None:
+        super().__init__(world.book, world.bindings, 1, lineup, generator)
+        self.family = family
+
+    def uniform(self, common: bool = False) -> Floats:
+        players = self.shape[0]
+        numbers = self.generator.random((1 if common else players, self.family[-1] + 1))
+        numbers = (numbers * (1 - 2e-16) + 1e-16).take(self.family, axis=1)
+        return np.broadcast_to(numbers, self.shape).ravel()
+
+
+def values(
+    policy: Policy, lineup: Lineup, who: Ints, family: Ints, generator: np.random.Generator
+) -> Floats:
+    """Return one path's discounted terms of the payoff for player `who` of each market.
+
+    Only differences within a family are used, so where no player stops, a family ends once its
+    paths have met. Each period a family goes on with the chance √β, and
+    the rest of the discount is a weight.
+    """
+    world, plan = policy.world, policy.plan
+    total, paths = np.zeros((len(who), 1 + len(world.rest))), np.arange(len(who))
+    weight, lasting = 1.0, np.sqrt(world.discount)
+    while len(paths) and weight**2 > _NEGLIGIBLE:
+        first = np.diff(family[paths], prepend=-1) != 0
+        kin, rows = np.cumsum(first) - 1, rows_of(who[paths])
+        now = SharedRound(world, lineup, generator, kin)
+        policy.play(now)
+        market, levels = now.advance()
+        payoff = world.linear.bind(world.known(now, plan.payoff, rows=rows))(plan.payoff)
+        total[paths] += weight * world.terms(payoff, len(paths))
+        going = (generator.random(kin[-1] + 1) < lasting)[kin]
+        if plan.mine.stop:
+            going &= now(plan.structure.survival)[rows] == 1
+        else:
+            head = np.flatnonzero(first)[kin]
+            apart = (market != market[head]) | (levels != levels[head]).any(axis=1)
+            going &= (np.bincount(kin, apart) > 0)[kin]
+        paths, lineup, weight = paths[going], (market[going], levels[going]), weight * lasting
+    return total

@@ -1,0 +1,118 @@
+"""From what players chose back to the private shocks that made them choose it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special
+
+from ddclang.ir.families import NORMAL, Family
+from ddclang.ir.nodes import Expr, derivative, symbols
+from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang_numpy.estimators.bbl.first_step import World
+
+NODES = 11  # of a continuous shock to a continuous action
+_SCORES = np.linspace(-8, 8, 8001)
+
+
+class Spread:
+    """The shock behind the continuous actions, on nodes in rising order.
+
+    An action is monotone in it, so at a node the action is the quantile of the same rank.
+    """
+
+    def __init__(self, world: World, seen: Ints) -> None:
+        self.draw = draw = next(iter(world.plan.spreads), None)
+        self.values, self.mass = np.zeros(1), np.ones(1)
+        if draw and draw.law:
+            edges = np.linspace(-2, 2, NODES * world.game.problem.effort.accuracy - 1)
+            self.mass = np.diff(special.ndtr(edges), prepend=0, append=1)
+            self.values = draw.law.family.quantile(np.cumsum(self.mass) - self.mass / 2)
+        elif draw:
+            points = np.sort(draw.domain.values)
+            mass = np.broadcast_to(world.scope.bind({draw.symbol: points})(draw.mass), points.shape)
+            self.values, self.mass = points[mass > 0], mass[mass > 0]
+        self.rising = {x: self._rises(world, x, seen) for x in world.plan.controls}
+
+    def _rises(self, world: World, action: Variable, seen: Ints) -> bool:
+        """Say whether the shock raises the action's marginal payoff, and so the action."""
+        if self.draw is None:
+            return True
+        plan, margin = world.plan, derivative(world.plan.payoff, action.symbol)
+        known: dict[Expr, Any] = world.in_states(seen, margin)
+        generator = np.random.default_rng(0)
+        domains = {v.symbol: v.domain for v in plan.base.actions}
+        domains |= {d.symbol: d.domain for d in (*plan.draws, *plan.mine.noise_draws)}
+        domains |= {move.symbol: move.state.domain for move in plan.mine.moves}
+        for own, domain in domains.items():
+            inner = np.clip(0.5, domain.low, domain.high) + np.array([-0.1, 0.1])
+            points = domain.values if domain.finite else np.clip(inner, domain.low, domain.high)
+            for symbol in plan.of_all([own]) & symbols(margin):
+                known[symbol] = generator.choice(points, len(seen))
+        known[self.draw.symbol] = self.values[:, None]
+        margins = np.broadcast_to(world.scope.bind(known)(margin), (len(self.values), len(seen)))
+        steps = np.diff(margins, axis=0)
+        if len(steps) and (steps > 0).any() == (steps < 0).any():
+            message = f"`bbl` needs `{action.name}` to move one way with `{self.draw.name}`"
+            raise self.draw.span.error(message, "let the shock shift its marginal cost")
+        return not (steps < 0).any()
+
+    def ranks(self, action: Variable) -> Floats:
+        """Return the middle rank of each node's actions, from the smallest action up."""
+        mass = self.mass if self.rising[action] else self.mass[::-1]
+        return np.cumsum(mass) - mass / 2
+
+    def at(self, node: Any) -> dict[Expr, Any]:
+        return {self.draw.symbol: self.values[node]} if self.draw else {}
+
+
+class Tastes:
+    """The shocks behind a discrete choice, whose mean given a choice follows from its chance."""
+
+    def __init__(self, world: World, seen: Ints) -> None:
+        self.world, self.draws, self.logit = world, world.plan.tastes, world.plan.logit
+        self.exprs = [] if self.logit else list((world.plan.slopes or {}).values())
+        self.tails = _tails(self.draws[0].law.family) if self.exprs and self.draws[0].law else None
+        known, other = world.in_states(seen, *self.exprs), world.theta.copy()
+        other[world.rest] *= np.random.default_rng(0).uniform(1, 2, len(world.rest))
+        if not np.allclose(self.loadings(known, len(seen)), self.loadings(known, len(seen), other)):
+            message = "`bbl` needs to know the relative sizes of these shocks"
+            raise self.draws[-1].span.error(message, "hold their parameters with `--fix`")
+
+    def loadings(self, known: Mapping[Expr, Any], size: int, theta: Floats | None = None) -> Floats:
+        """Return the unit vector of draws that most favours the last alternative: (draw, row)."""
+        scope = (self.world.scope if theta is None else self.world.at(theta)).bind(known)
+        first, last = (scope.bind(self.world.alternative(k)) for k in (0, -1))
+        gaps = np.reshape(
+            [np.broadcast_to(last(e) - first(e), size) for e in self.exprs], (-1, size)
+        )
+        return np.asarray(gaps / np.maximum(np.linalg.norm(gaps, axis=0), 1e-300))
+
+    def sway(self, loadings: Floats) -> Bools:
+        """Mark the rows whose choice the shocks can change."""
+        return np.asarray(loadings.any(axis=0) | self.logit)
+
+    def means(self, loadings: Floats, chosen: Any, chance: Floats) -> dict[Expr, Any]:
+        """Return each draw's mean among those who choose an alternative that has this chance."""
+        chance = np.clip(chance, 1e-14, 1)
+        if self.tails is None:  # only the chosen alternative's Gumbel draw reaches the payoff
+            return dict.fromkeys((d.symbol for d in self.draws), np.euler_gamma - np.log(chance))
+        low, high = (np.interp(special.ndtri(chance), _SCORES, tail) for tail in self.tails)
+        toward = loadings * np.where(chosen == 0, -1, 1)
+        means = np.where(
+            toward == 0, self.tails[0][-1], abs(toward) * np.where(toward > 0, high, low)
+        )
+        return {draw.symbol: mean for draw, mean in zip(self.draws, means, strict=True)}
+
+
+def _tails(family: Family) -> list[Floats]:
+    """Return the mean of the lowest draws and of the highest, by their mass's normal score."""
+    density = np.exp(NORMAL.log_pdf(_SCORES))
+
+    def running(values: Floats) -> Any:
+        return integrate.cumulative_trapezoid(values * density, _SCORES, initial=0) + 1e-300
+
+    points = family.from_normal(_SCORES)
+    return [running(each) / running(np.ones_like(each)) for each in (points, points[::-1])]

@@ -1,0 +1,16 @@
+"""The method, and the structure that it needs."""
+
+from ddclang.registry import Method
+from ddclang_numpy.estimators.bbl.plan import linear_values, shocks_invert
+
+BBL = Method(
+    "bbl",
+    "least gains from perturbed policies, by forward simulation (Bajari, Benkard and Levin 2007)",
+    "ddclang_numpy.estimators.bbl.estimate:estimate",
+    (shocks_invert,),
+    errors=(),
+    options=("draws",),
+    unless_fixed=(linear_values,),
+    game=True,
+    subsamples=20,
+)

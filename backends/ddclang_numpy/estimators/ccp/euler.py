@@ -1,0 +1,252 @@
+"""Scott's Euler equations: finite dependence, with what happened in place of what was expected.
+
+In each market, period and own state, an action's value plus its shortfall equals the renewal
+action's. Next period's part is taken from the same market's next period in the data, so the
+market's law of motion is never used. The gap is then a surprise, plus any hidden market state.
+"""
+
+from __future__ import annotations
+
+import math
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from ddclang.errors import DataError, OptionError
+from ddclang.estimation.likelihood.kernel import Kernel, silverman
+from ddclang.estimation.task import Task
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang.problem.stage import Period, Stage
+from ddclang_numpy.estimators.ccp.dependence import commonest_renewal
+from ddclang_numpy.estimators.ccp.inversion import inversion
+
+_NONE = 1e-3  # a smoothed count below this, in units of the lightest cell, is none
+
+
+class Dates:
+    """The pairs of a market and a period that the data show, in that order."""
+
+    def __init__(self, task: Task) -> None:
+        panel = task.panel
+        self.of_row, self.chosen = panel.market_period, task.sample.choices.cells.of_row >= 0
+        self.size = int(self.of_row.max()) + 1
+        self.example = np.zeros(self.size, dtype=np.intp)
+        self.example[self.of_row] = np.arange(len(panel))
+        self.example[self.of_row[self.chosen]] = np.flatnonzero(self.chosen)
+        self.weights = np.ones(len(panel)) if panel.weights is None else panel.weights
+        market = np.zeros(len(panel)) if panel.market is None else panel.market
+        self.market: Ints = np.unique(market[self.example], return_inverse=True)[1]
+        self.period: Ints = panel.period[self.example].astype(np.intp)
+
+    def shifted(self, periods: int) -> Ints:
+        """Return the same market's date so many periods later, or -1 if the data lack it."""
+        key = self.market * (int(np.ptp(self.period)) + abs(periods) + 1) + self.period
+        found = np.minimum(np.searchsorted(key, key + periods), self.size - 1)
+        return np.where(key[found] == key + periods, found, -1)
+
+    def total(self, column: Floats) -> Floats:
+        return np.bincount(self.of_row, column * self.weights, self.size).astype(float)
+
+    def lagged_mean(self, column: Floats, lag: int) -> Floats:
+        """Return a column's mean in the same market `lag` periods before, or NaN."""
+        known = np.isfinite(column)
+        mean = self.total(np.where(known, column, 0.0)) / self.total(1.0 * known)
+        return np.append(mean, np.nan)[self.shifted(-lag)]
+
+
+class Euler:
+    """A point is a date and an own state. Equations have the axes (group, date), where a group
+    is an own state and an alternative other than the renewal action.
+    """
+
+    def __init__(self, task: Task, theta: Floats) -> None:
+        self.task, self.problem, program = task, task.problem, task.problem.program
+        self.dates, self.shocks = Dates(task), inversion(task.problem.structure)
+        self.own = [state for state in program.states if not state.market]
+        self.own_shape = tuple(state.domain.size for state in self.own)
+        self.shape = (self.problem.alternative_count, self.dates.size, math.prod(self.own_shape))
+        what = "listing every action and own state in every market and period"
+        self.problem.effort.check(math.prod(self.shape), program.actions[-1].span, what)
+        self.counts = self._count()
+        self.renewal = commonest_renewal(task, self.counts.sum(axis=(1, 2)))
+        self.others = np.delete(np.arange(self.shape[0]), self.renewal.alternative)
+        self.kernel = self._kernel()
+        self.unit = min(1.0, float(self.counts[self.counts > 0].min()))
+        self.smoothed = self.kernel(self.counts.reshape(*self.shape[:2], *self.own_shape)).reshape(
+            self.shape[0], -1
+        )
+        stage = self._stage(theta)
+        self.visited: Bools = self.counts.any(axis=0).ravel()
+        self.check(stage)
+        self.open = np.broadcast_to(stage.flat(stage.allowed)[0], self.smoothed.shape)
+        self.shortfall = self.shocks.shortfall(self._logs())
+        self.possible, self.valid = self._equations(stage)
+
+    @cached_property
+    def _own_of_state(self) -> Ints:
+        """The own part of each of the model's states."""
+        states = self.problem.program.states
+        kept = [1 if state.market else state.domain.size for state in states]
+        own = np.arange(self.shape[2]).reshape(kept)
+        return np.broadcast_to(own, self.problem.program.shape).ravel()
+
+    def _count(self) -> Floats:
+        choices, dates = self.task.sample.choices, self.dates
+        cell = choices.cells.of_row[dates.chosen]
+        own = self._own_of_state[choices.state[cell]]
+        places = (choices.alternative[cell], dates.of_row[dates.chosen], own)
+        flat = np.ravel_multi_index(places, self.shape)
+        counts = np.bincount(flat, dates.weights[dates.chosen], math.prod(self.shape))
+        return counts.reshape(self.shape).astype(float)
+
+    def _kernel(self) -> Kernel:
+        options = self.task.options
+        if options.first_stage == "logit" or options.degree is not None:
+            raise OptionError(
+                "`eccp` needs each market and period's own choice probabilities, which a logit "
+                "would smooth away: use the first stage `frequency` or `kernel`"
+            )
+        if options.smoother != "kernel":
+            return Kernel({})
+        counts = self.counts.reshape(*self.shape[:2], *self.own_shape)
+        each = float(counts.sum()) / self.dates.size
+        return silverman(counts, dict(enumerate(self.own, 2)), each, options.bandwidth)
+
+    def _logs(self) -> Floats:
+        """Return log frequencies. Adding a half above and below removes their leading bias."""
+        counts, half = np.where(self.open, self.smoothed, 0.0), self.unit / 2
+        return np.where(self.open, np.log((counts + half) / (counts.sum(axis=0) + half)), -np.inf)
+
+    @cached_property
+    def _period(self) -> Period:
+        program, panel, (_, count, size) = self.problem.program, self.task.panel, self.shape
+        own = np.unravel_index(np.tile(np.arange(size), count), self.own_shape or (1,))
+        places, rows = dict(zip(self.own, own, strict=False)), np.repeat(self.dates.example, size)
+        given, tabled = {}, _tabled(program)
+        for state in (state for state in program.states if state.market):
+            places[state] = np.maximum(panel.codes[state.name][rows], 0).astype(np.intp)
+            if state.name in panel.numbers and state.symbol not in tabled:
+                given[state.symbol] = panel.numbers[state.name][rows]
+        if program.clock:
+            given[program.clock.symbol] = panel.period[rows].astype(float)
+        states = tuple(places[state] for state in program.states)
+        return Period(self.problem, 1, states, rows.shape, given=given)
+
+    def _stage(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Stage:
+        bindings = self.problem.space.bindings(theta, free, order)
+        return Stage(self._period, {**bindings, **self.shocks.at_mean})
+
+    def check(self, stage: Stage) -> None:
+        """Raise the first fault at a point that the data show."""
+        horizon, among = self.problem.program.horizon, self.visited
+        if horizon:  # nothing moves after the last period
+            among = among & np.repeat(self.dates.period < horizon, self.shape[2])
+        for fault in (*stage.faults(), *self.shocks.faults(stage)):
+            if error := stage.error(fault, among):
+                raise error
+
+    def _expected(self, stage: Stage, worth: Numbers, dates: Ints, missing: float) -> Numbers:
+        """Return the discounted mean of `worth` over the next own state, at the given dates."""
+        size, (to, weight) = self.shape[2], stage.joint
+        date = np.repeat(dates, size)
+        there = jets.where(date >= 0, worth[date * size + self._own_of_state[to]], missing)
+        mean = jets.total(jets.where(value_of(weight) > 0, weight * there, 0.0))
+        return stage.flat(stage.discount * mean)[0]
+
+    def _grouped(self, array: Numbers) -> Numbers:
+        """Turn an array by (alternative, point) into one by (group, date)."""
+
+        def arranged(x: Floats) -> Floats:
+            tail = x.shape[2:]
+            x = x[self.others].reshape(-1, *self.shape[1:], *tail).swapaxes(1, 2)
+            return x.reshape(-1, self.shape[1], *tail)
+
+        return jets.linear(arranged, jets.broadcast_to(array, self.open.shape))
+
+    def _equations(self, stage: Stage) -> tuple[Bools, Bools]:
+        """Mark those whose period has a successor, and those that the data let one write."""
+        action, following = self.renewal.alternative, self.dates.shifted(1)
+        known = (self.smoothed.sum(axis=0) > _NONE * self.unit) & self.open[action]
+
+        def complete(unknown: Floats) -> Bools:
+            lost = np.broadcast_to(self._expected(stage, unknown, following, 1.0), self.open.shape)
+            usable = self.open & (lost < 1e-6)
+            return np.asarray(self._grouped(usable & usable[action] & self.visited))
+
+        possible, valid = complete(np.zeros(len(known))), complete(1.0 - known)
+        if not valid.any():
+            advice = (
+                "no state's successors are all seen in the next period. Add `--first-stage "
+                "kernel`, or use larger markets"
+                if possible.any()
+                else "it has none. Check `--time` and `--market`"
+            )
+            raise DataError(
+                f"`eccp` needs two periods in a row of one market from {self.task.panel.source}, "
+                f"and {advice}."
+            )
+        return possible, valid
+
+    def gaps(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
+        """Return the equations' errors: each alternative's index plus shortfall, less renewal's."""
+        return self._gaps(self._stage(theta, free, order), self.dates.shifted(1), self.shortfall)
+
+    def foreseen(self, theta: Floats, free: Ints) -> Floats:
+        """Return the gaps' slopes if the market stayed as it is, which agents know today."""
+        stage, still = self._stage(theta, free, 1), np.zeros_like(self.shortfall)
+        return slopes(self._gaps(stage, np.arange(self.dates.size), still), len(free))
+
+    def _gaps(self, stage: Stage, later: Ints, shortfall: Floats) -> Numbers:
+        if not any(isinstance(value, jets.Jet) for value in stage.layers[0].values()):
+            self.check(stage)
+        action, scale = self.renewal.alternative, self.shocks.scale(stage)
+        payoff = jets.where(self.open, stage.flat(stage.raw_payoff)[0], 0.0)
+        worth = jets.where(self.open[action], payoff[action] + scale * shortfall[action], 0.0)
+        total = (payoff + self._expected(stage, worth, later, 0.0)) / scale + shortfall
+        return jets.where(self.valid, self._grouped(total - total[action]), 0.0)
+
+    @property
+    def sizes(self) -> Floats:
+        """The choices made at each equation's point."""
+        return np.asarray(self._grouped(self.counts.sum(axis=0).ravel()))
+
+    @property
+    def never_taken(self) -> Bools:
+        """Mark what could be chosen and never was, by (alternative, point)."""
+        return np.asarray(self.open & (self.smoothed < _NONE * self.unit))
+
+    def with_rarer_zeros(self) -> Euler:
+        """Return the equations with the log probability of what was never taken lowered by 1."""
+        lowered = copy(self)
+        lowered.shortfall = self.shocks.shortfall(self._logs() - self.never_taken)
+        return lowered
+
+    def lopsided(self, theta: Floats) -> Floats:
+        """Return how far, from 0 to 1, each equation rests on an alternative that nobody took.
+
+        That is one of its own two, or the renewal action in a state that either leads to.
+        """
+        never, action = self.never_taken, self.renewal.alternative
+        later = self._expected(self._stage(theta), 1.0 * never[action], self.dates.shifted(1), 0.0)
+        lacking = np.maximum(never, later)
+        return np.asarray(self._grouped(np.maximum(lacking, lacking[action])))
+
+
+def slopes(x: Numbers, size: int) -> Floats:
+    """Return a jet's gradient, or zeros for a plain array."""
+    return np.asarray(x.full().grad) if isinstance(x, jets.Jet) else np.zeros((*x.shape, size))
+
+
+def _tabled(program: Program) -> frozenset[Expr]:
+    """Return the symbols that index a table, and so must keep to their domain's points."""
+    rules = [program.payoff, program.discount, *program.requirements, *filter(None, [program.stop])]
+    draws = [*program.noise_draws, *(move.draw for move in program.moves if move.draw)]
+    exprs = [*(r.expr for r in rules), *(m.expr for m in program.moves), *(d.mass for d in draws)]
+    found = (p for expr in exprs if expr is not None for p in expr.atoms(nodes.Position))
+    return frozenset().union(*map(symbols, found))

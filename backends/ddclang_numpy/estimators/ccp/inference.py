@@ -1,0 +1,283 @@
+"""Standard errors that allow for all that was estimated beforehand.
+
+Each estimator sets some sums over the rows to zero. A row moves those sums by its own term, and
+through the choice probabilities, the `empirical` frequencies and the first step's parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import listing
+from ddclang.estimation.identification import Identification, identify, inherited
+from ddclang.estimation.likelihood.cells import Cells, count_cells
+from ddclang.estimation.likelihood.columns import Columns
+from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.likelihood.frequencies import smoother
+from ddclang.estimation.maximum_likelihood import Likelihood, sandwich
+from ddclang.estimation.task import Estimate
+from ddclang.ir.program import Empirical
+from ddclang.ir.variables import Bools, Floats
+from ddclang.numerics.maximize import Objective, Optimum
+from ddclang.problem.problem import Problem
+from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.first_stage import FirstStage
+from ddclang_numpy.estimators.ccp.goodness import goodness_of_fit
+from ddclang_numpy.estimators.ccp.support import Reliance, with_thin_cells
+from ddclang_numpy.estimators.ccp.valuation import Trace, Valuation, Valued
+
+Scores = list[tuple[Cells, Floats]]  # each array is by (cell, condition)
+_STILL = 1e-4  # of the variance that the information implies
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The second step's conditions, one for each free entry. The first step's are ignored."""
+
+    scores: Scores
+    information: Floats  # for telling which entries the data decide
+    bread: Floats  # minus the conditions' derivatives in the free entries
+    noise: Floats | float = 0.0  # the covariance that simulation adds
+    reliance: Reliance | None = None  # if the first stage's error moves them to first order
+
+
+def first_stage_scores(
+    valuation: Valuation,
+    first: FirstStage | None,
+    theta: Floats,
+    pulls: Floats,
+    direct: Floats | None = None,
+) -> Scores:
+    """Return how each row moves some conditions, through the probabilities and frequencies.
+
+    `pulls` holds each condition's slopes in the index, by (alternative, site), and `direct` any
+    slopes in the log probabilities besides those that pass through the index.
+    """
+    setting, program = valuation.setting, valuation.setting.problem.program
+    tables = [table for table in program.empiricals if table.use != "initial"]
+    if first is None and not tables:
+        return []
+    periods = list(valuation.periods(theta))[::-1]
+    cells, kept = setting.sample.choices.cells, []
+    moved = np.zeros((len(cells), len(pulls)))
+    for k, pull in enumerate(pulls):
+        trace = valuation.trace(theta, periods, pull)
+        kept += [trace] * bool(tables)
+        if direct is not None:
+            trace.logs[setting.site_period, :, setting.site_state] += direct[k].T
+        if first is not None:
+            moved[:, k] = setting.at_cells(first.influence(trace.logs))
+    counted = (_frequency_scores(setting, theta, periods, kept, table) for table in tables)
+    return [(cells, moved), *counted]
+
+
+def _frequency_scores(
+    setting: Setting, theta: Floats, periods: list[Valued], traces: list[Trace], table: Empirical
+) -> tuple[Cells, Floats]:
+    """One more row moves its case's frequencies 1/n of the way to certainty of what it shows.
+
+    With a kernel it moves the neighbouring cases' too.
+    """
+    panel, columns = setting.task.panel, Columns(setting.problem.program, setting.task.panel)
+    reached = (panel.moves if table.use == "next" else panel.codes)[table.target.name]
+    given = [columns[variable.symbol].data for variable in table.given]
+    rows = columns.complete(variable.symbol for variable in table.given) & (reached >= 0)
+    cells = count_cells([*given, reached], rows, panel.weights)
+    case, cases = np.zeros(len(cells), dtype=np.intp), 1
+    for variable, codes in zip(table.given, given, strict=True):
+        case = case * variable.domain.size + codes[cells.example]
+        cases *= variable.domain.size
+    shape = [variable.domain.size for variable in table.given]
+    counts = np.bincount(case, cells.counts, cases).reshape(*shape, 1).astype(float)
+    pool = smoother(table, counts)
+    pooled = np.maximum(pool(counts), 1e-300)
+    scores = np.zeros((len(cells), len(traces)))
+    for point in np.unique(shown := reached[cells.example]):
+        change = np.zeros((cases, len(traces)))
+        for here, payoff, future in _if_certain(setting, theta, periods, table, point):
+            places = _cases(here, table).ravel()
+            for k, trace in enumerate(traces):
+                gain = trace.payoff[here.t] * payoff + trace.future[here.t] * future
+                change[:, k] += np.bincount(places, gain.ravel(), cases)
+        change = np.where(pooled > 1e-300, change.reshape(*shape, -1) / pooled, 0.0)
+        scores[shown == point] = pool(change).reshape(cases, -1)[case[shown == point]]
+    return cells, scores
+
+
+def _if_certain(
+    setting: Setting, theta: Floats, periods: list[Valued], table: Empirical, point: int
+) -> Iterator[tuple[Valued, Floats, Floats]]:
+    """Yield the changes in payoff and in discounted expected value, if `point` always came."""
+    problem = setting.problem
+    certain = np.zeros_like(problem.program.tables[table.key])
+    certain[..., point] = 1
+    program = replace(problem.program, tables={**problem.program.tables, table.key: certain})
+    other = Problem(program, problem.effort.accuracy, problem.structure)
+    for here, (_, stage) in zip(periods[::-1], setting.stages(theta, other=other), strict=True):
+        ahead = here.ahead.expect(stage) - here.ahead.expect(here.stage)
+        changes = stage.raw_payoff - here.stage.raw_payoff, stage.discount * ahead
+        payoff, future = (stage.flat(change)[0] for change in changes)
+        payoff = np.where(here.open & np.isfinite(payoff), payoff, 0.0)
+        yield here, payoff, np.where(here.open, future, 0.0)
+
+
+def _cases(here: Valued, table: Empirical) -> Any:
+    """Return the row of the table that each (alternative, state) uses."""
+    case: Any = 0
+    for variable in table.given:
+        place = variable.domain.nearest(here.stage.scope(variable.symbol))
+        case = case * variable.domain.size + place
+    return np.broadcast_to(here.stage.flat(np.asarray(case))[0], here.open.shape)
+
+
+@dataclass(frozen=True)
+class _Both:
+    """The first step's objective plus the second's, for probing a direction."""
+
+    first: Objective
+    second: Objective
+
+    def value(self, theta: Floats) -> float:
+        return self.first.value(theta) + self.second.value(theta)
+
+    def slopes(self, theta: Floats, free: Any, second: bool) -> Any:
+        return self.second.slopes(theta, free, second)
+
+
+def with_errors(
+    setting: Setting, estimate: Estimate, objective: Objective, conditions: Conditions
+) -> Estimate:
+    """Stack both steps' conditions, as in Murphy and Topel (1985), and add the covariance."""
+    task, sample, theta = setting.task, setting.sample, estimate.optimum.theta
+    panel, free, size, kind = sample.panel, task.free, len(task.free), estimate.se
+    late = np.isin(free, setting.late)
+    first = Likelihood(sample, None, separate=True)
+    early = first.contributions(theta, free, 1).scores
+    scores = [*early, *((cells, score * late) for cells, score in conditions.scores)]
+    before: Objective = first
+    regressed = informed = np.zeros((size, size))
+    if regression := setting.regression:
+        own, regressed, informed = regression.conditions(theta)
+        scores, before = [*scores, *own], _Both(first, regression)
+    parts = [conditions.information, conditions.bread, *(score for _, score in scores)]
+    if not all(np.isfinite(part).all() for part in parts):
+        warning = "the derivatives are not finite at the estimate, so there are no standard errors"
+        return replace(estimate, warnings=(*estimate.warnings, warning))
+    outer, both = row_outer(early, panel, size), np.outer(late, late)
+    probe = _Both(before, objective)
+    information = outer + informed + both * conditions.information
+    count = float(estimate.observations)
+    found = identify(task.problem.space, theta, free, information, count, probe, estimate.optimum)
+    outer_of_rows = row_outer(scores, panel, size)
+    meat = agent_outer(scores, panel, size) if kind == "cluster" else outer_of_rows
+    if kind == "opg" and not regression:  # by the model, moves and choices have uncorrelated scores
+        meat = meat * (late[:, None] == late)
+    bread = outer if kind == "opg" else -first.hessian(theta, free)
+    bread = bread + regressed + late[:, None] * conditions.bread
+    found = inherited(found, task.problem.space, free, bread, late)
+    covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
+    warnings = [*estimate.warnings, *found.warnings]
+    if conditions.reliance:
+        influence = found.informed @ _influence(found, bread) * late
+        covariance, doubts = with_thin_cells(setting, conditions.reliance, influence, covariance)
+        warnings += doubts
+    if (dictated := _dictated(found, bread, outer_of_rows) & late).any():
+        covariance[dictated], covariance[:, dictated] = np.nan, np.nan
+        names = [task.problem.space.names[k] for k in free[dictated]]
+        warnings.append(
+            f"{listing(names, 30)} {'are' if len(names) > 1 else 'is'} not identified with this "
+            "first stage: its form decides the value whatever the data, so there is no standard "
+            "error, and other estimates may be biased. Raise `--degree`, lower `--bandwidth`, or "
+            "use `npl`"
+        )
+    if kind == "cluster" and panel.agents <= size:
+        covariance = np.full_like(covariance, np.nan)
+        warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
+    return replace(
+        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
+    )
+
+
+def _influence(found: Identification, bread: Floats) -> Floats:
+    """Return the estimate's slopes in the conditions, along each direction of unit information."""
+    return np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
+
+
+def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
+    """Mark the entries that lie along a direction in which no row moves the estimate.
+
+    In directions of unit information, an estimate's variance should be about 1 or more.
+    """
+    influence = _influence(found, bread)
+    variances, turn = np.linalg.eigh(influence @ meat @ influence.T)
+    shares = (found.informed @ turn) ** 2
+    still = shares @ (variances < _STILL) > 0.1 * shares.sum(axis=1)
+    return np.asarray(still & ~found.undecided)
+
+
+def bare_estimate(
+    valuation: Valuation,
+    first: FirstStage,
+    optimum: Optimum,
+    se: str,
+    notes: Sequence[str] = (),
+    details: Mapping[str, Any] | None = None,
+    tested: bool = False,
+) -> Estimate:
+    """Return an estimate with no covariance yet. `se` is the method's default kind.
+
+    With `tested` it has a test of the goodness of fit, even if the options ask for none.
+    """
+    setting, used = valuation.setting, valuation.used
+    count, lost = float(setting.counts[used].sum()), float(setting.counts[~used].sum())
+    regression, details = setting.regression, dict(details or {})
+    notes = [*([regression.note] if regression else ()), *notes]
+    notes = [f"Choice probabilities are first estimated by {first.text}.", *notes]
+    warnings = [*setting.sample.warnings, *first.warnings]
+    if regression:
+        details["selection"] = regression.way
+        warnings += regression.warnings
+    if tested or setting.task.options.goodness_of_fit:
+        exact = valuation if type(valuation) is Valuation else Valuation(setting, first.logs)
+        details["goodness_of_fit"], note = goodness_of_fit(exact, optimum.theta)
+        notes.append(note)
+    if lost:
+        warnings.append(
+            f"{lost:,.0f} choices serve only the first stage, since the data lack the next period"
+        )
+    return Estimate(
+        optimum,
+        observations=int(count) if count.is_integer() else count,
+        se=setting.task.options.se or se,
+        warnings=tuple(warnings),
+        details={"pseudo": True, "first_stage": first.details, **details, "notes": notes},
+    )
+
+
+def coverage_warnings(valuation: Valuation, theta: Floats) -> tuple[str, ...]:
+    """Warn if agents often move on to states in which the data show no choice at all."""
+    setting = valuation.setting
+    visited = np.asarray(setting.counts.any(axis=1))
+    if setting.problem.program.horizon or visited.all():
+        return ()
+    here = next(valuation.periods(theta))
+    mass, unseen, total = here.pushed(setting.counts[0]), 0.0, 0.0
+    for _ in range(50):
+        unseen, total = unseen + mass[~visited[0]].sum(), total + mass.sum()
+        mass = here.pushed(mass * valuation.chances[0])
+    if not unseen > 0.1 * total:
+        return ()
+    return (
+        f"agents would spend {unseen / total:.0%} of their discounted near future in states that "
+        "the data never show, so the estimates lean on the first stage's guess there. `npl` and "
+        "`nfxp` do not",
+    )
+
+
+def solved_note(setting: Setting) -> list[str]:
+    solved = int((~setting.seen[setting.site_period[0] :]).sum())
+    return [f"The model is solved in the {solved} periods that have no data."] * bool(solved)

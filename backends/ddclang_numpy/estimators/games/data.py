@@ -1,0 +1,136 @@
+"""What every estimator of a game starts from: the first step, the counts, and the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ddclang.estimation.games import GameSample, GameTask
+from ddclang.estimation.maximum_likelihood import first_step
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.estimators.ccp.data import Setting, late_entries
+from ddclang_numpy.games.counted import CountedGame
+from ddclang_numpy.games.equations import Equations, has_equations
+from ddclang_numpy.games.game import Game
+
+_MOST_HESSIAN = 1_000_000  # entries of one array; beyond this secant steps are quicker
+
+# From a period's number and equations to its cells' values, and the states' if they are not those
+# of the best choice.
+Rule = Callable[[int, Equations], tuple[Numbers, Numbers | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Play:
+    """Each period's equations, cells' values, choice, and states' values."""
+
+    equations: list[Equations]
+    values: list[Numbers]
+    choices: list[Choice]
+    worth: list[Numbers]
+
+    @cached_property
+    def logs(self) -> Numbers:
+        """The log probabilities by (period, alternative, state)."""
+        return jets.concatenate([choice.log_probability[None] for choice in self.choices])
+
+    @property
+    def logs_by_flag(self) -> Numbers:
+        """The same given each outcome of `first`, by (period, flag, alternative, state)."""
+        game = self.equations[0].game
+        if game.flags == 1:
+            return self.logs[:, None]
+        tables = []
+        for choice in self.choices:
+            given = game.given_flag(jets.exp(choice.log_weights()))
+            tables.append(jets.log(jets.total(given, 1))[None])
+        return jets.concatenate(tables)
+
+
+class GameSetting(Setting):
+    """`problem` is one player's view, so the first stages of single agents serve games too."""
+
+    task: GameTask
+    sample: GameSample
+
+    def __init__(self, task: GameTask) -> None:
+        program = task.problem.program
+        self.game: Game = (
+            task.game if task.game.tabulated else CountedGame(program, task.options.accuracy)
+        )
+        self.task, self.problem, self.sample = task, self.game.problem, task.sample
+        if not has_equations(self.game):
+            raise program.payoff.span.error(
+                "the values of the actions do not decide this game's choice probabilities",
+                "let each shock add to the payoff, at a scale that rivals' actions do not change",
+            )
+        self.first, self.late = first_step(task), late_entries(task)
+        self.counts = self.sample.counts
+        self.shape = (len(self.counts), self.problem.alternative_count, self.problem.size)
+        self.seen = np.asarray(self.counts.any(axis=(1, 2)))
+        self.site_period, self.site_state = np.nonzero(self.counts.any(axis=1))
+        cells = self.counts.size * len(self.problem.nodes.weight)
+        self.second_order = cells * len(task.free) ** 2 < _MOST_HESSIAN
+
+    def play(self, rule: Rule, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
+        """Apply a rule to each period, from the last back."""
+        program, found, later = self.problem.program, [], None
+        for k in reversed(range(self.shape[0])):
+            t = k + 1 if program.horizon else None
+            bindings = self.game.bindings(theta, free, order, t)
+            if program.terminal and t == program.horizon:
+                later = self.problem.stage(bindings, t).terminal()
+            equations = Equations(self.game, bindings, t, later)
+            values, worth = rule(k, equations)
+            choice = equations.choice(values)
+            later = choice.value if worth is None else worth
+            found.append((equations, values, choice, later))
+        return Play(*map(list, zip(*found[::-1], strict=True)))
+
+    @cached_property
+    def open_cells(self) -> Bools:
+        """What can occur and be chosen, by (period, node, alternative, state)."""
+
+        def offered(k: int, equations: Equations) -> tuple[Floats, None]:
+            stage = equations.stage
+            for fault in stage.faults(moves=equations.t is None or equations.later is not None):
+                if error := stage.error(fault):
+                    raise error
+            occurs = stage.flat(stage.allowed & (value_of(stage.node_weight) > 0))
+            tables.append(np.broadcast_to(occurs, equations.shape))
+            return np.zeros(equations.shape), None
+
+        tables: list[Bools] = []
+        self.play(offered, self.first.theta)
+        return np.array(tables[::-1])
+
+    @cached_property
+    def allowed(self) -> Bools:
+        allowed = np.asarray(self.open_cells.any(axis=1))
+        if (barred := self.sample.summed(1.0 * ~allowed) > 0).any():
+            rows = self.sample.panel.place(self.sample.choices.cells.rows(barred))
+            raise self.problem.program.payoff.span.error(
+                f"the starting values rule out some choices in the data: {rows}",
+                "start elsewhere with `--set name=value`",
+            )
+        return allowed
+
+    def require_one_policy(self) -> None:
+        """Refuse a `first` on whose outcome a choice may rest, as frequencies mix the outcomes."""
+        game = self.game
+        choosing = [
+            self.open_cells[:, game.node_flag == flag].any(axis=1).sum(axis=1) > 1
+            for flag in range(game.flags)
+        ]
+        if (np.sum(choosing, axis=0) > 1).any():
+            raise game.view.players.firsts[0][0].span.error(
+                "a player has a choice whether or not it is `first`, and the data do not show "
+                "which it was, so their frequencies do not give its policy",
+                "use `nfxp`, `epl`, or `npl` with no `--steps`",
+            )

@@ -1,0 +1,158 @@
+"""The exact likelihood of a model with hidden states, by a forward filter.
+
+Beliefs are rescaled to sum to one at each step, so nothing underflows on a long panel. Each step's
+log-likelihood is that of what it shows, given all before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.histories import Batch, Histories
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.likelihood.terms import find_patterns
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.cutoffs import with_cutoffs
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.estimators.hidden.frame import Sight
+from ddclang_numpy.estimators.hidden.start import prior
+from ddclang_numpy.estimators.hidden.update import StepModel, Update
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
+from ddclang_numpy.simulation.distributions import possible_starts
+
+
+class FilterLikelihood(SolvedLikelihood):
+    layout = Histories
+
+    def __init__(self, sample: Sample, solver: str = "newton") -> None:
+        super().__init__(sample, solver)
+        self.second_order = False
+        self.visited = [np.zeros_like(mask) for mask in self.visited]  # see `first_beliefs`
+        self._arrange(np.ones(len(sample.panel), dtype=bool))
+        if (barred := self._impossible()).any():
+            span = self.problem.program.hidden[0].span
+            sample.report(barred, "rows (given those before)", f"line {span.line}")
+            seen = np.cumsum(barred)
+            first = np.searchsorted(sample.panel.agent, sample.panel.agent)
+            later = seen > (seen - barred)[first]
+            sample.leave_out(later, f"so were those agents' {(later & ~barred).sum():,} later rows")
+            self._arrange(~later)
+
+    def _arrange(self, rows: Bools) -> None:
+        self.histories = histories = self.layout(self.sample, rows)
+        whole = self.sample.evidence
+        self.models = {p: StepModel(Sight(histories, p), whole) for p in histories.examples}
+
+    def _impossible(self) -> Bools:
+        """Mark the rows that are ruled out at every trial value at which the model exists."""
+        barred = np.ones(len(self.histories.cells), dtype=bool)
+        for trial, theta in enumerate(self.sample.trials()):
+            try:
+                barred &= ~np.isfinite(self._logs(theta, None, 0))
+            except ModelError:
+                if not trial:
+                    raise
+            if not barred.any():
+                break
+        return self.histories.rows_at(barred)
+
+    def _walk(
+        self, theta: Floats, free: Ints | None, order: int
+    ) -> Iterator[tuple[Batch, Update, Numbers, Numbers, Numbers]]:
+        """Yield each batch, its update, its beliefs before and after, and its log-likelihoods."""
+        bindings = self.problem.space.bindings(theta, free, order)
+        solved, updates = Solved(self.problem, theta, self.solve(theta)), {}
+        for t, exact in self.choices(theta, free, order):
+            if own := {p: model for p, model in self.models.items() if p.t == t}:
+                choice = with_cutoffs(exact)
+                updates.update({p: model.at(bindings, choice) for p, model in own.items()})
+        before: list[Numbers] = []
+        for level in self.histories.levels:
+            after = []
+            for batch in level:
+                if before:
+                    beliefs = taken(before, batch.parent)
+                else:
+                    model = self.models[batch.pattern]
+                    start = self.start(solved, model.sight.unknown, bindings, choice)
+                    beliefs = self.first_beliefs(solved, model, start)[batch.kind]
+                logs, later = updates[batch.pattern](beliefs, batch.kind)
+                after.append(later)
+                yield batch, updates[batch.pattern], beliefs, later, logs
+            before = after
+
+    def start(
+        self,
+        solved: Solved,
+        unknown: Collection[Variable],
+        bindings: Mapping[Expr, Any],
+        choice: Choice,
+    ) -> Numbers:
+        return prior(solved, unknown, bindings, choice)
+
+    def first_beliefs(self, solved: Solved, model: StepModel, start: Numbers) -> Numbers:
+        """Return the prior by distinct step, once it is sure that agents meet no fault from it."""
+        possible_starts(solved)
+        frame = model.frame
+        wanted = np.zeros(self.problem.size, dtype=bool)
+        wanted[frame.state] = value_of(start)[frame.state] > 0
+        solved.require_from(wanted)
+        beliefs = jets.broadcast_to(start[frame.state[0]], (frame.size, *model.sight.shape))
+        return jets.reshape(beliefs, (frame.size, -1))[frame.cell]
+
+    def _logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
+        return jets.concatenate([logs for *_, logs in self._walk(theta, free, min(order, 1))])
+
+    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
+        return Contributions([(self.histories.cells, self._logs(theta, free, order))])
+
+    def choices_alone(self, theta: Floats) -> float:
+        """Return the log-likelihood of each choice given the rows before it, summed."""
+        logs = [
+            update.choice.log_mean(beliefs, batch.kind) if update.choice else 0.0 * batch.kind
+            for batch, update, beliefs, *_ in self._walk(theta, None, 0)
+        ]
+        return float(self.histories.cells.counts @ np.concatenate(logs))
+
+    def posterior(self, theta: Floats) -> Floats:
+        """Return each agent's chance of each joint value of the hidden traits."""
+        found = []
+        for batch, update, _, beliefs, _ in self._walk(theta, None, 0):
+            sight = self.models[batch.pattern].sight
+            states = sight.unknown_next if update.kernel else sight.unknown
+            table = beliefs.reshape(-1, *(state.domain.size for state in states))
+            rest = [k for k, s in enumerate(states, 1) if not (s.hidden and s.role == "trait")]
+            found.append(table.sum(axis=tuple(rest)).reshape(len(table), -1))
+        chances = np.full((self.sample.panel.agents, found[0].shape[1]), np.nan)
+        last = np.append(np.diff(self.histories.agent) != 0, True)
+        chances[self.histories.agent[last]] = np.concatenate(found)[self.histories.node[last]]
+        return chances
+
+    def warnings(self, theta: Floats) -> list[str]:
+        sample = self.sample
+        parts = [p for p in sample.evidence.entangled if not (p.variable and p.variable.hidden)]
+        notes = (
+            find_patterns(parts, self.problem, sample.evidence, sample.columns, {})[1]
+            if parts
+            else []
+        )
+        return [*notes, *super().warnings(theta)]
+
+
+def taken(batches: list[Numbers], places: Ints) -> Numbers:
+    """Return rows by their places among all the batches, of which only some have their width."""
+    if len(batches) == 1:
+        return batches[0][places]
+    ends = np.cumsum([batch.shape[0] for batch in batches])
+    which = np.searchsorted(ends, places, side="right")
+    parts = [batches[k][places[which == k] - ends[k]] for k in np.unique(which)]
+    return jets.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))]

@@ -1,0 +1,104 @@
+"""The EM algorithm, with Varadhan and Roland's (2008) squared extrapolation, SQUAREM."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
+from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics.maximize import Optimum, maximize, safe_value
+from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
+
+MOST_CYCLES = 300
+_NEAR = 1e-3  # a cycle's gain in log-likelihood, below which Newton's method takes over
+
+
+@dataclass
+class _Expected:
+    """The M step's choices: the complete data, weighed by the last E step."""
+
+    mixture: Mixture
+    second_order: bool
+
+    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
+        return self.mixture.expected(theta, free, order)
+
+    def choices_alone(self, theta: Floats) -> float:
+        return self.mixture.choices_alone(theta)
+
+    def warnings(self, theta: Floats) -> list[str]:
+        return []
+
+
+class _NewtonAtOnce(Likelihood):
+    """An M step starts near its maximum, so it needs no cautious first step."""
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        return super().slopes(theta, free, True)
+
+
+def em_step(objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints) -> Floats:
+    """Weigh the types, and take one step up the complete data's likelihood (Lange 1995)."""
+    mixture.weigh(theta)
+    choices = _Expected(mixture, mixture.second_order)
+    expected = _NewtonAtOnce(objective.sample, choices, objective.separate)
+    return maximize(expected, objective.sample.problem.space, theta, free, 1, verify=False).theta
+
+
+def squarem(
+    objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints, limit: int
+) -> Optimum:
+    """Repeat two EM steps, a leap along them and a third step. No cycle lowers the likelihood."""
+    space, value, longest = objective.sample.problem.space, objective.value(theta), 4.0
+    for cycle in range(1, limit + 1):
+        once = em_step(objective, mixture, theta, free)
+        best = twice = em_step(objective, mixture, once, free)
+        step, bend = once - theta, twice - 2 * once + theta
+        unit = 1 + np.abs(theta)
+        length = min(
+            longest, float(np.linalg.norm(step / unit) / (np.linalg.norm(bend / unit) + 1e-300))
+        )
+        while length > 1.2:
+            leap = space.on_simplexes(theta + 2 * length * step + length**2 * bend, free)
+            inside = (leap >= space.low).all() and (leap <= space.high).all()
+            if inside and safe_value(objective, leap) > value - 1:
+                leap = em_step(objective, mixture, leap, free)
+                if objective.value(leap) >= objective.value(twice):
+                    best, longest = leap, max(longest, 4 * length)
+                break
+            length = (1 + length) / 2
+        theta, gain, value = best, objective.value(best) - value, objective.value(best)
+        if gain < _NEAR:
+            return Optimum(theta, True, cycle, f"after {cycle} cycles of EM")
+    advice = f"after {limit} cycles, EM still gains {gain:.1e}. Raise `--max-iterations`"
+    return Optimum(theta, False, limit, advice)
+
+
+def climb(
+    objective: Likelihood, mixture: Mixture, start: Floats, free: Ints, limit: int | None
+) -> Optimum:
+    """Run EM, and finish by Newton's method: EM's small steps are no proof of a maximum."""
+    space = objective.sample.problem.space
+    if not len(free):
+        return maximize(objective, space, start, free)
+    near = squarem(objective, mixture, start, free, limit or MOST_CYCLES)
+    if not near.converged:
+        return near
+    found = maximize(objective, space, near.theta, free, limit)
+    message = f"{near.message} and {found.iterations} Newton steps, {found.message}"
+    return replace(found, iterations=near.iterations + found.iterations, message=message)
+
+
+def estimate(task: Task) -> Estimate:
+    mixture = mixture_likelihood(task.sample, task.options.solver)
+
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
+        objective.require_finite(start)
+        return climb(objective, mixture, start, free, limit)
+
+    return maximum_likelihood(task, mixture, search)

@@ -1,0 +1,39 @@
+"""The mixture likelihood, with the model solved at each parameter value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.mixture.complete import Complete
+from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.mixture.prior import Prior
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.dp.transition import push
+from ddclang_numpy.estimators.hidden.start import prior
+from ddclang_numpy.estimators.nfxp.logit import visible_likelihood
+from ddclang_numpy.simulation.distributions import unstarted
+
+
+def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
+    complete, problem = Complete(sample), sample.problem
+    choices = visible_likelihood(complete, solver)
+
+    def cohort(last: int, theta: Floats, free: Ints | None, order: int) -> Iterator[Numbers]:
+        solved = Solved(problem, theta, choices.solve(theta))
+        earlier = {t: choice for t, choice in choices.choices(theta, free, order) if t < last}
+        bindings = problem.space.bindings(theta, free, order)
+        mass = prior(solved, problem.program.states, bindings, earlier[1])
+        solved.require_from(value_of(mass) > 0)
+        for t in range(1, last):
+            choice = earlier.pop(t)
+            weights = jets.where(choice.weights > 0, jets.exp(choice.log_weights()), 0.0)
+            yield (mass := push(choice.stage, weights * mass))
+
+    first = Prior(sample, cohort)
+    if first.filtered and unstarted(problem.program):
+        choices.second_order = False  # a long-run distribution has only first derivatives
+    return Mixture(complete, choices, first)

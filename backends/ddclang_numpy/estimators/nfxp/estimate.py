@@ -1,0 +1,17 @@
+"""The nested fixed point estimator."""
+
+from __future__ import annotations
+
+from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
+from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics.maximize import Optimum, maximize
+from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
+
+
+def estimate(task: Task) -> Estimate:
+    def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
+        objective.require_finite(start := objective.finite_near(start, free))
+        return maximize(objective, task.problem.space, start, free, limit)
+
+    return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)

@@ -1,0 +1,155 @@
+"""The likelihood of the choices, with the model solved at each parameter value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.joint import Joint
+from ddclang.estimation.likelihood.sample import Choices, Sample
+from ddclang.ir.nodes import Expr
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers
+from ddclang.problem.stage import Stage
+from ddclang_numpy.dp.bellman import bellman, by_formula
+from ddclang_numpy.dp.choice import Choice, tabulated
+from ddclang_numpy.dp.finite import Induction, solve_finite
+from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings
+
+_MOST_HESSIAN = 3_000_000  # entries of one array; beyond this secant steps are quicker
+
+
+class SolvedLikelihood:
+    """Each solve starts from the last one, carried to the new parameters by its derivative."""
+
+    def __init__(self, sample: Sample, solver: str = "newton") -> None:
+        self.sample, self.problem, self.solver = sample, sample.problem, solver
+        cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
+        exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
+        self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
+        self.visited = sample.visited  # the states that must be solved
+        self._solved: dict[bytes, FixedPoint | Induction] = {}
+        self._guide: tuple[Floats, Ints, Numbers, int | None] | None = None
+
+    def solve(self, theta: Floats) -> FixedPoint | Induction:
+        if (key := theta.tobytes()) not in self._solved:
+            # A line search may return to the point before the last, so keep that one too.
+            self._solved = dict(list(self._solved.items())[-1:])
+            self._solved[key] = self._solve(theta)
+        return self._solved[key]
+
+    def _solve(self, theta: Floats) -> FixedPoint | Induction:
+        problem = self.problem
+        bindings = problem.space.bindings(theta)
+        if problem.program.horizon:
+            induction = solve_finite(problem, bindings)
+            induction.require(self.visited)
+            return induction
+        start = None
+        if self._guide:
+            before, free, x, reference = self._guide
+            start = (
+                x.value + x.grad @ (theta - before)[free] if isinstance(x, Jet) else x,
+                reference,
+            )
+        point = solve_infinite(problem.stage(bindings), self.solver, start)
+        if start and not point.converged:
+            point = solve_infinite(problem.stage(bindings), self.solver)
+        Solved(problem, theta, point).require_converged()
+        self._guide = self._guide or (theta, np.arange(0), point.x, point.reference)
+        return point
+
+    def choices(self, theta: Floats, free: Ints | None, order: int) -> Iterable[tuple[int, Choice]]:
+        """Return each period's choice, as jets in the entries `free` if `order` is 1 or 2."""
+        solved = self.solve(theta)
+        if not order or free is None:
+            found = solved.choices if isinstance(solved, Induction) else [solved.choice]
+            return enumerate(found, 1)
+        bindings = self.problem.space.bindings(theta, free, order)
+        if isinstance(solved, Induction):
+            return solved.differentiate(self.problem, bindings)
+        choice, x = solved.differentiate(self.problem.stage(bindings), order)
+        self._guide = theta, free, x, solved.reference
+        return [(1, choice)]
+
+    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
+        sample, bindings = self.sample, self.problem.space.bindings(theta, free, order)
+        shared = self._shared(bindings)
+        plain: dict[int, Numbers] = {}
+        joint: list[dict[int, Numbers]] = [{} for _ in sample.joints]
+        for t, choice in self.choices(theta, free, order):
+            plain[t] = _logs(sample.plain_choices, t, choice, shared)
+            for term, logs in zip(sample.joints, joint, strict=True):
+                if t in term.periods:
+                    logs[t] = self._joint(term, t, choice, theta, bindings if order else None)
+        cells = [sample.plain_choices.cells, *(term.cells for term in sample.joints)]
+        return Contributions(list(zip(cells, map(_in_order, (plain, *joint)), strict=True)))
+
+    def _joint(
+        self, term: Joint, t: int, choice: Choice, theta: Floats, jets_of: dict[Expr, Any] | None
+    ) -> Numbers:
+        """Make the period's choice again in each cell, under the shocks that its outcomes pin."""
+        period, solved = term.periods[t], Solved(self.problem, theta, self.solve(theta))
+        shape = self.problem.program.shape
+        state = np.ravel_multi_index(period.states, shape) if shape else np.zeros(period.shape, int)
+        again = None
+        if jets_of is None or term.form.structure.shocks.swept:
+            stage = Stage(period, solved.bindings)
+            again = bellman(stage, tabulated(solved.choice(t), state), None, term.alternative)
+        if jets_of is not None:
+            again = bellman(
+                Stage(period, jets_of), tabulated(choice, state), again, term.alternative
+            )
+        assert again is not None
+        return term.log_likelihood(again.stage, again.log_weights())
+
+    def _shared(self, bindings: Mapping[Expr, Any]) -> Numbers | None:
+        """Return the log-likelihood of all that depends on the shocks, by node and choice cell."""
+        total = None
+        for term, cell in self.sample.choices.shared:
+            logs = jets.where(cell >= 0, term.log_likelihood(bindings)[:, cell], 0.0)
+            total = logs if total is None else total + logs
+        return total
+
+    def choice_logs(self, theta: Floats) -> Floats:
+        """Return the log probability of each distinct choice, whatever else its row shows."""
+        logs = [
+            _logs(self.sample.choices, t, choice, None)
+            for t, choice in self.choices(theta, None, 0)
+        ]
+        return np.concatenate(logs)
+
+    def choices_alone(self, theta: Floats) -> float:
+        return float(self.sample.choices.cells.counts @ self.choice_logs(theta))
+
+    def warnings(self, theta: Floats) -> list[str]:
+        notes = [
+            f"the likelihood has no term for the continuous action `{action.name}`: its column "
+            "serves only the moves and outcomes that use it"
+            for action in self.problem.program.continuous_actions
+        ]
+        if not can_clip(self.problem.program):
+            return notes
+        return notes + clipping_warnings(Solved(self.problem, theta, self.solve(theta)))
+
+
+def _logs(choices: Choices, t: int, choice: Choice, shared: Numbers | None) -> Numbers:
+    part = choices.of_period(t)
+    alternative, state = choices.alternative[part], choices.state[part]
+    if shared is None:
+        return choice.log_probability[alternative, state]
+    weights = choice.log_weights()
+    joint = weights[(slice(None),) * (weights.ndim - 2) + (alternative, state)] + shared[:, part]
+    return jets.logsumexp(jets.reshape(joint, (math.prod(joint.shape[:-1]), len(state))), 0)[0][0]
+
+
+def _in_order(by_period: dict[int, Numbers]) -> Numbers:
+    parts = [by_period[t] for t in sorted(by_period)]
+    return parts[0] if len(parts) == 1 else jets.concatenate(parts)

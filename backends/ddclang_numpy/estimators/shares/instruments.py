@@ -1,0 +1,130 @@
+"""The instruments for a table of market shares: the user's, or those that the model implies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddclang.data.product_data import valued
+from ddclang.errors import DataError, OptionError
+from ddclang.ir.program import Products
+from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.text.instruments import parse_instrument
+from ddclang_numpy.demand.shares.market import Calendar
+from ddclang_numpy.demand.shares.primitives import Stall
+from ddclang_numpy.estimators.shares.linear import Linear
+
+Columns = dict[str, Floats]
+_REDUNDANT = 1e-8  # the part of a column that the earlier ones leave unexplained
+_ROUNDED = 1e-5  # likewise, for a column that a file may hold with few digits
+
+
+def endogenous(products: Products) -> list[Variable]:
+    """Return the attributes whose rules use a hidden one, now or earlier, or through others."""
+    tainted = {variable.symbol for variable in products.hidden}
+    for _ in products.attributes:
+        tainted |= {products.previous[s] for s in tainted if s in products.previous}
+        tainted |= {a.variable.symbol for a in products.attributes if a.needs & tainted}
+    variables = (attribute.variable for attribute in products.attributes)
+    return [v for v in variables if v.symbol in tainted and not v.hidden]
+
+
+def independent(columns: Columns) -> tuple[list[str], Floats]:
+    """Return the columns that add to those before them, and an orthonormal basis of them."""
+    names: list[str] = []
+    basis = np.zeros((len(columns), len(next(iter(columns.values())))))
+    for name, column in columns.items():
+        rest, known = column, basis[: len(names)]
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            rest = rest - (known @ rest) @ known
+        if (length := np.linalg.norm(rest)) > _REDUNDANT * np.linalg.norm(column):
+            basis[len(names)] = rest / length
+            names.append(name)
+    return names, basis[: len(names)].T
+
+
+def left_out(stalls: Sequence[Stall], linear: Linear, used: Bools, basis: Floats) -> list[Variable]:
+    """Return the valued attributes that are no instruments, nor in a regressor that is one.
+
+    `basis` is the instruments' orthonormal basis on the rows `used`.
+    """
+
+    def included(variable: Variable) -> bool:
+        own = np.concatenate([stall.column(variable.name) for stall in stalls])
+        columns = np.column_stack([own, linear.regressors[:, linear.use([variable])]])[used]
+        unexplained = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+        return bool((unexplained <= _ROUNDED * np.linalg.norm(columns, axis=0)).any())
+
+    return [v for v in valued(stalls[0].demand.program, where=False) if not included(v)]
+
+
+def listed(stalls: Sequence[Stall], texts: Sequence[str]) -> Columns:
+    """Return the user's instruments. A lag is the same product's, and NaN if it was not there."""
+    shelf, places = stalls[0].shelf, np.concatenate([stall.places for stall in stalls])
+    hidden = [variable.name for variable in stalls[0].demand.products.hidden]
+    market, period, product = places.T
+    columns = {}
+    for text in texts:
+        column = np.ones(len(places))
+        for factor in parse_instrument(text):
+            if factor.name in hidden:
+                raise OptionError(
+                    f"`{factor.name}` is hidden, so it is no instrument: name a column of the data"
+                )
+            if factor.name == "product":
+                raise OptionError("`product` is no number: give a column for each product instead")
+            then = period - factor.lag
+            if factor.name == "t":
+                values = then + 1.0
+            else:
+                values = shelf.values[factor.name][market, np.maximum(then, 0), product]
+                values = np.where(then >= 0, values, np.nan)
+            column = column * values**factor.power
+        columns[text] = column
+    return columns
+
+
+def implied(stalls: Sequence[Stall], regressors: Columns) -> Columns:
+    """Return the exogenous attributes, and what tells of the random coefficients.
+
+    That is each valued attribute's square, its rivals' mean, and its mean squared distance from
+    them (Berry, Levinsohn and Pakes 1995; Gandhi and Houde 2019). An endogenous one is replaced by
+    its regression on the rest. Where holdings build up over time, `t` and its products join them.
+    """
+    demand = stalls[0].demand
+    suspect, variables = (
+        endogenous(demand.products),
+        [a.variable for a in demand.products.attributes],
+    )
+
+    def column(variable: Variable) -> Floats:
+        return np.concatenate([stall.column(variable.name) for stall in stalls])
+
+    columns = {v.name: column(v) for v in variables if not v.hidden and v not in suspect}
+    for name, values in columns.items():
+        if np.isnan(values).any():
+            places = np.concatenate([stall.places for stall in stalls])[np.isnan(values)]
+            raise DataError(
+                f"{stalls[0].shelf.place(*places.T)}: `{name}` is missing, and is an instrument. "
+                "Fill it in, or name the instruments with `--instruments`."
+            )
+    sizes = np.concatenate([stall.calendar.sizes for stall in stalls])
+    calendar = Calendar(np.repeat(np.arange(len(sizes)), sizes))
+    count = calendar.spread(sizes.astype(float))
+    time = np.concatenate([stall.places[:, 1] - stall.places[0, 1] + 1.0 for stall in stalls])
+    columns |= {"the number of products": count} | ({} if demand.unchanging else {"t": time})
+    _, basis = independent({**columns, **regressors})
+    for variable in valued(demand.program):
+        name, x = variable.name, column(variable)
+        if variable in suspect:
+            name, x = f"fitted {name}", basis @ (basis.T @ x)
+        x = x - x.mean()
+        rivals, squares = (
+            (calendar.spread(calendar.total(x**power)) - x**power) / np.maximum(count - 1, 1)
+            for power in (1, 2)
+        )
+        columns |= {f"{name}^2": x**2, f"rivals' {name}": rivals}
+        columns[f"distance in {name}"] = (x**2 - 2 * x * rivals + squares) * (count > 1)
+        columns |= {} if demand.unchanging else {f"t*{name}": time * x}
+    return columns

@@ -1,0 +1,141 @@
+"""A statistic's exact value over the rows of a design."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from ddclang.ir.nodes import ONE, symbols
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Bools, Floats
+from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.estimators.smm.copies import Given
+from ddclang_numpy.estimators.smm.design import Design
+from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
+from ddclang_numpy.simulation.statistics.exact import add_period, after, recursion
+from ddclang_numpy.simulation.statistics.query import Life, Query, is_affine
+from ddclang_numpy.simulation.statistics.tally import Tally
+
+
+class Schedule:
+    """The weight of the counted rows at each time, for each first period and first state.
+
+    Time is `t` with a horizon, and otherwise counts an agent's periods from 1.
+    """
+
+    def __init__(self, design: Design, counted: Bools, weight: Floats, back: int = 0) -> None:
+        self.shape, size = design.shape, math.prod(design.shape)
+        agent = design.rows.agent[counted]
+        time = design.entered[agent] + design.rows.step[counted] - back
+        origins, column = np.unique(design.entered * size + design.start, return_inverse=True)
+        self.entered, self.start = np.divmod(origins, size)
+        self.last = int(time.max(initial=0))
+        entries = weight[counted], (time, column[agent])
+        self.table = sparse.csr_array(entries, (self.last + 1, len(origins)))
+        self.key = tuple(
+            x.tobytes() for x in (self.table.indptr, self.table.indices, self.table.data)
+        )
+
+    def _weights(self, time: int) -> Floats:
+        own = slice(*self.table.indptr[time : time + 2])
+        return np.asarray(
+            np.bincount(self.table.indices[own], self.table.data[own], len(self.start))
+        )
+
+    def _entering(self, weights: Floats, t: int, given: Given) -> Floats:
+        own = np.bincount(self.start, weights * (self.entered == t), math.prod(self.shape))
+        return np.ravel(own.reshape(self.shape) * given[t])
+
+    def masses(
+        self, given: Given, chain: Callable[[int], Chain], horizon: bool
+    ) -> Iterator[tuple[int, Floats]]:
+        """Yield each `t` with the mass of the rows in each state. With no horizon there is one."""
+        nobody = np.zeros(next(iter(given.values())).size)
+        mass, held, reached = nobody, np.zeros(len(self.start)), 0
+        if not horizon:  # by Horner's rule
+            for time in range(self.last, 0, -1):
+                mass = chain(1).forward(mass) + self._entering(self._weights(time), 1, given)
+            yield 1, mass
+            return
+        for time in np.flatnonzero(np.diff(self.table.indptr)).tolist():
+            weights = self._weights(time)
+            earlier = weights * (self.entered <= reached)
+            ratio = earlier.sum() / held.sum() if held.any() else 0.0
+            if not np.allclose(earlier, ratio * held, rtol=1e-12, atol=0):
+                ratio, reached = 0.0, 0  # other agents are watched now, so follow them afresh
+            mass = ratio * mass
+            for t in range(reached + 1, time + 1):
+                mass = chain(t - 1).forward(mass) if mass.any() else nobody
+                mass = mass + self._entering(weights, t, given) if t in given else mass
+            held, reached = weights, time
+            yield time, mass
+
+
+class Expected:
+    """`query` is of the model's variables, and `twin` is the same of the data's columns.
+
+    Making one raises `NotExact` if the statistic's form rules that out.
+    """
+
+    def __init__(self, query: Query, twin: Query, design: Design) -> None:
+        self.query, rows = query, design.rows
+        if not query.over_agents:
+            if query.lives or (depth := query.depth(*query.exprs)) > 1:
+                raise NotExact
+            if depth != twin.depth(*twin.exprs):
+                raise NotExact
+            self.schedule = Schedule(design, rows.counted(twin), rows.weight, depth)
+            return
+        if (
+            query.filters != [ONE]
+            or query.lags
+            or any(aggregate.kind != "mean" for aggregate in query.aggregates.values())
+            or not all(symbols(c) <= query.lives.keys() for c in query.columns)
+            or not all(is_affine(column, query.lives) for column in query.columns)
+        ):
+            raise NotExact
+        # The two queries need not list their sums in one order, so all must have the same rows.
+        counted, *others = (rows.complete(twin, life.term) for life in twin.lives.values())
+        unbroken = counted.all() and (rows.first | rows.follows).all()
+        if any((other != counted).any() for other in others) or not (
+            unbroken or all(life.kind != "ever" for life in query.lives.values())
+        ):
+            raise NotExact
+        weight = rows.weight[rows.first]
+        self.schedule = Schedule(design, counted, weight[rows.agent] / weight.sum())
+
+
+class Expectations:
+    """The exact statistics of one solved model, which share what they can."""
+
+    def __init__(self, solved: Solved, given: Given) -> None:
+        self.given, self.horizon = given, bool(solved.problem.program.horizon)
+        self.cells = cache(lambda t: Cells(solved, t))
+        self.chain = cache(solved.chain)
+        self._masses: dict[object, list[tuple[int, Floats]]] = {}
+
+    def tally(self, expected: Expected) -> Tally:
+        query, schedule, tally = expected.query, expected.schedule, Tally(expected.query)
+        if query.over_agents:
+            means = Scope({s: self._sum(life, schedule) for s, life in query.lives.items()})
+            tally.add([np.atleast_1d(means(expr)) for expr in query.exprs], 1.0)
+            return tally
+        if schedule.key not in self._masses:
+            self._masses[schedule.key] = list(schedule.masses(self.given, self.chain, self.horizon))
+        for t, mass in self._masses[schedule.key]:
+            if mass.any() and query.lags:
+                lags, later = after(query.lags, self.cells(t), mass)
+                add_period(tally, self.cells(t + self.horizon), lags, later)
+            elif mass.any():
+                add_period(tally, self.cells(t), {}, mass[None])
+        return tally
+
+    def _sum(self, life: Life, schedule: Schedule) -> float:
+        parts = cache(lambda t: recursion(life, self.cells(t)))
+        masses = schedule.masses(self.given, lambda t: parts(t)[1], self.horizon)
+        return float(sum(mass[mass > 0] @ parts(t)[0][mass > 0] for t, mass in masses))

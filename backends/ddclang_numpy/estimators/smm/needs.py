@@ -1,0 +1,45 @@
+"""What the method of moments needs of a model."""
+
+from __future__ import annotations
+
+import math
+
+from ddclang.errors import Diagnostic
+from ddclang.ir.nodes import Condition
+from ddclang.ir.program import Program, Statistic
+from ddclang.ir.structure.structure import Structure
+from ddclang.ir.summaries import levels
+from ddclang.problem.space import Space
+
+MORE = "add `stat` lines, split them with `by`, or hold parameters with `--fix`"
+
+
+def statistics(structure: Structure) -> Diagnostic | None:
+    if structure.program.statistics:
+        return None
+    message = "it matches `stat` lines, and the model has none"
+    return Diagnostic(structure.program.payoff.span, message, "add `stat x = mean(…)`, say")
+
+
+def enough_moments(structure: Structure) -> Diagnostic | None:
+    program, space = structure.program, Space(structure.program)
+    most = sum(_most_groups(statistic, program) for statistic in program.statistics)
+    if most >= (unknown := space.size - len(space.simplexes)):
+        return None
+    return Diagnostic(program.statistics[0].span, too_few(int(most), unknown), MORE)
+
+
+def too_few(moments: int, unknown: int) -> str:
+    return (
+        f"{unknown} free parameter{'s' * (unknown != 1)} cannot be found from "
+        f"{moments} moment{'s' * (moments != 1)}"
+    )
+
+
+def _most_groups(statistic: Statistic, program: Program) -> float:
+    known = (*program.states, *program.discrete_actions, *filter(None, [program.clock]))
+    sizes = {variable.symbol: variable.domain.size for variable in known}
+    groups = (
+        2 if isinstance(g.expr, Condition) else sizes.get(g.expr, math.inf) for g in statistic.by
+    )
+    return math.prod(groups) * (len(levels(statistic)) or 1)

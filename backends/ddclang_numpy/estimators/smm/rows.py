@@ -1,0 +1,147 @@
+"""A statistic of a panel, real or simulated, and each row's influence on it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ddclang.ir.check.functions import AT_A_LEVEL
+from ddclang.ir.nodes import Expr, symbols, truth
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.results.measures import Group
+from ddclang_numpy.simulation.statistics.query import Aggregate, Query
+from ddclang_numpy.simulation.statistics.tally import Tally, lorenz, quantile
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows in order of agent, and then of `step`: the periods since the agent's first row."""
+
+    agent: Ints  # 0, 1, 2…
+    step: Ints
+    weight: Floats
+    values: Mapping[Expr, Floats]
+    present: Mapping[Expr, Bools]  # for the columns that have empty cells
+
+    @cached_property
+    def first(self) -> Bools:
+        return np.asarray(np.diff(self.agent, prepend=-1) != 0)
+
+    @cached_property
+    def follows(self) -> Bools:
+        return np.asarray(~self.first & (np.diff(self.step, prepend=0) == 1))
+
+    def complete(self, query: Query, *exprs: Expr) -> Bools:
+        """Mark the rows that have every cell that these need, in this period and earlier ones."""
+        rows = np.ones(len(self.agent), dtype=bool)
+        for symbol in frozenset().union(*map(symbols, exprs)):
+            if symbol in query.lags:
+                rows &= self.follows & np.roll(self.complete(query, query.lags[symbol]), 1)
+            elif symbol in self.present:
+                rows &= self.present[symbol]
+        return rows
+
+    def counted(self, query: Query) -> Bools:
+        return self.complete(query, *query.exprs) & (self.first | (not query.over_agents))
+
+
+def leaves(query: Query) -> frozenset[Expr]:
+    """Return the symbols that the rows must have values for."""
+    terms = [*query.exprs, *query.lags.values(), *(life.term for life in query.lives.values())]
+    return frozenset().union(*map(symbols, terms)) - {*query.lags, *query.lives}
+
+
+class Summarized:
+    """`known` holds the parameters and tables. `discount` is what a row's payoff counts for."""
+
+    def __init__(
+        self, query: Query, rows: Rows, known: Mapping[Expr, Any], discount: Floats | None
+    ) -> None:
+        self.query, self.known = query, known
+        values = {**known, **rows.values}
+        scope, shape = Scope(values), rows.agent.shape
+        for symbol, term in query.lags.items():  # each comes after those that it uses
+            values[symbol] = np.roll(np.broadcast_to(scope(term), shape), 1)
+        for symbol, life in query.lives.items():
+            each = scope(truth(life.term) if life.kind == "ever" else life.term)
+            each = each * (discount if life.kind == "lifetime" else 1.0)
+            total = np.bincount(rows.agent, np.where(rows.complete(query, life.term), each, 0.0))
+            values[symbol] = (np.sign(total) if life.kind == "ever" else total)[rows.agent]
+        parts = [np.broadcast_to(scope(expr), shape) for expr in query.exprs]
+        kept = rows.counted(query) & (parts[0] != 0) & (rows.weight > 0)
+        self._parts = [part[kept] for part in parts]
+        self.agent, self.weight = rows.agent[kept], rows.weight[kept]
+        self._tally = Tally(query)
+        self._tally.add(self._parts, self.weight)
+        self.values = {key: float(x[0]) for key, x in self._tally.result(known).items()}
+
+    @cached_property
+    def _members(self) -> dict[Group, Ints]:
+        if not len(self.agent):
+            return {}
+        places = self._tally.places(self._parts[1 : len(self.query.filters)])
+        places = np.broadcast_to(places, self.agent.shape)
+        parts = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
+        return {key: parts[k] for key, k in self._tally.groups.items()}
+
+    def members(self, group: Group) -> Ints:
+        return self._members.get(group[: len(self.query.by)], np.zeros(0, dtype=np.intp))
+
+    def influence(self, group: Group) -> Floats:
+        """Return what each of the group's rows adds to the statistic's error."""
+        rows, query = self.members(group), self.query
+        if not len(rows):
+            return np.zeros(0)
+        share = self.weight[rows] / self.weight[rows].sum()
+        columns = [part[rows] for part in self._parts[len(query.filters) :]]
+        found = {s: _influence(a, columns, share, group) for s, a in query.aggregates.items()}
+        at, total = {**self.known, **{s: value for s, (value, _) in found.items()}}, 0 * share
+        for symbol, (value, own) in found.items():
+            if step := 1e-6 * (abs(value) or np.sqrt(share @ own**2)):
+                up, down = (Scope({**at, symbol: value + h})(query.formula) for h in (step, -step))
+                total += (up - down) / (2 * step) * own
+        return np.asarray(np.nan_to_num(share * total, posinf=0, neginf=0))
+
+    def by_cluster(self, groups: Sequence[Group], cluster: Ints, size: int) -> Any:
+        """Return the influences summed over each cluster of agents, with a column for a group."""
+        owners = [cluster[self.agent[self.members(group)]] for group in groups]
+        columns = np.repeat(np.arange(len(groups)), list(map(len, owners)))
+        entries = np.concatenate([self.influence(group) for group in groups])
+        return sparse.csr_array((entries, (np.concatenate(owners), columns)), (size, len(groups)))
+
+
+def _influence(
+    aggregate: Aggregate, columns: Sequence[Floats], share: Floats, group: Group
+) -> tuple[float, Floats]:
+    """Return an aggregate's value and its influence function."""
+    x, y = columns[aggregate.columns[0]], columns[aggregate.columns[-1]]
+    if aggregate.kind in AT_A_LEVEL:
+        p = group[-1] if isinstance(aggregate.level, tuple) else aggregate.level
+        return _ranked(aggregate.kind, x, share, p)
+    dx, dy = ((v - share @ v) * (np.ptp(v) > 0) for v in (x, y))
+    if aggregate.kind == "mean":
+        return float(share @ x), dx
+    xx, xy, yy = share @ dx**2, share @ (dx * dy), share @ dy**2
+    if aggregate.kind == "sd":
+        return float(np.sqrt(xx)), np.nan_to_num((dx**2 - xx) / (2 * np.sqrt(xx)))
+    if aggregate.kind == "corr":
+        rho = xy / np.sqrt(xx * yy)
+        return float(rho), dx * dy / np.sqrt(xx * yy) - rho / 2 * (dx**2 / xx + dy**2 / yy)
+    return float(xy), dx * dy - xy
+
+
+def _ranked(kind: str, x: Floats, share: Floats, p: float) -> tuple[float, Floats]:
+    order = np.argsort(x)
+    width = min(p, 1 - p) * len(x) ** -0.2  # over which the quantile function's slope is taken
+    low, q, high = quantile(x[order], share[order], np.array([p - width, p, p + width]))
+    if kind == "quantile":
+        slope = (high - low) / (2 * width) if width else 0.0
+        return float(q), slope * (share @ (x <= q) - (x <= q))
+    held = float(lorenz(x[order], share[order], np.array([p]))[0])
+    return held, (np.minimum(x - q, 0) + p * q - held * x) / (share @ x)

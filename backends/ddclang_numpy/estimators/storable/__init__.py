@@ -1,0 +1,1 @@
+"""Hendel and Nevo's (2006) estimator for household panels."""

@@ -1,0 +1,182 @@
+"""The two likelihoods of a household panel: the product given the action, and the action."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.data.product_data import OCCASION, valued
+from ddclang.errors import counted, listing
+from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.likelihood.histories import Histories
+from ddclang.estimation.likelihood.impossible import skip_note
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.maximum_likelihood import Likelihood
+from ddclang.ir.nodes import Expr
+from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
+from ddclang.problem.space import Space
+from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
+from ddclang_numpy.demand.storable.offers import Offers
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.finite import Induction
+from ddclang_numpy.dp.infinite import FixedPoint
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
+from ddclang_numpy.estimators.hidden.start import prior
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
+from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings
+
+_MOST_CELLS = 600_000  # that are differentiated at once
+
+
+def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
+    """Return each row's type, and the group that it buys from or -1. Both are -2 if unknown."""
+    program = offers.program
+    kind, group = np.zeros(len(panel), dtype=np.intp), np.full(len(panel), -1)
+    for trait in offers.traits:
+        codes = panel.codes[trait.name]
+        kind = np.where((kind < 0) | (codes < 0), -2, kind * trait.domain.size + codes)
+    seen = [action for action in program.discrete_actions if not action.hidden]
+    scope = Scope({a.symbol: np.append(a.domain.values, np.nan)[panel.codes[a.name]] for a in seen})
+    for j, each in enumerate(offers.inclusives):
+        buys = scope(each.when)
+        group = np.where(buys == 1, j, np.where(np.isnan(buys) & (group < 0), -2, group))
+    return kind, group
+
+
+def _why_unsold(offers: Offers, occasion: int, group: int, product: int) -> str:
+    shelf, place = offers.shelf, (*divmod(occasion, offers.periods), product)
+    name = shelf.products.value_at(product)
+    if group < 0:
+        return f"`{name}` is bought with an action that buys nothing"
+    if not shelf.listed[place]:
+        return f"`{name}` is bought in a period for which the data give none of its attributes"
+    if empty := [v.name for v in valued(offers.program) if np.isnan(shelf.values[v.name][place])]:
+        return f"`{name}` is bought in a period in which it lacks {listing(empty)}"
+    inclusive = offers.inclusives[group].state.name
+    return f"`{name}` is bought with an action of `{inclusive}`, whose `where` it does not meet"
+
+
+class ProductLikelihood:
+    """The conditional logit of the product among those of its group."""
+
+    def __init__(self, offers: Offers, space: Space, panel: Panel, skip: bool) -> None:
+        self.offers, self.space = offers, space
+        kind, group = purchases(offers, panel)
+        occasion, product = panel.codes[OCCASION], panel.codes["product"]
+        self.warnings: list[str] = []
+        if (unnamed := (group >= 0) & (product < 0)).any():
+            self.warnings.append(
+                f"{counted(unnamed.sum(), 'purchases', 'names', 'name')} no product "
+                f"({panel.place(unnamed)}), so only the action counts"
+            )
+        named = (product >= 0) & (group > -2)
+        sold = (group >= 0) & offers.sold[occasion, np.maximum(group, 0), product]
+        if (barred := named & ~sold).any():
+            first = np.argmax(barred)
+            lines = " or ".join(f"line {each.state.span.line}" for each in offers.inclusives)
+            cause = _why_unsold(offers, occasion[first], group[first], product[first])
+            self.warnings.append(skip_note(panel, barred, "purchases", lines, skip, cause))
+        keys = [kind, occasion, group, product]
+        self.cells = count_cells(keys, named & sold & (kind >= 0), panel.weights)
+        self.places = tuple(key[self.cells.example].astype(np.intp) for key in keys)
+
+    def contributions(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions:
+        values = self.offers.values(Space.bindings(self.space, theta, free, order))
+        logs = values[self.places] - self.offers.inclusive(values)[self.places[:3]]
+        return Contributions([(self.cells, logs)])
+
+    def value(self, theta: Floats) -> float:
+        return self.contributions(theta).value
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        return self.contributions(theta, free, 1).slopes(len(free), False)
+
+
+class _Seen(SolvedLikelihood):
+    """The actions' likelihood, in a sample whose problem is some `Occasions`."""
+
+    problem: Occasions
+
+    def __init__(self, sample: Sample, solver: str = "newton") -> None:
+        super().__init__(sample, solver)
+        self.second_order = False
+
+    def _solve(self, theta: Floats) -> FixedPoint | Induction:
+        self._solved = {}
+        return self.problem.solved(theta).inner
+
+    def choices(self, theta: Floats, free: Ints | None, order: int) -> Iterable[tuple[int, Choice]]:
+        point = self.solve(theta)
+        assert isinstance(point, FixedPoint)
+        self._outlook = self.problem.consumer.outlook(theta, free, order)
+        return [(1, self.problem.choice(self._outlook, point.choice) if order else point.choice)]
+
+    def warnings(self, theta: Floats) -> list[str]:
+        consumer = self.problem.consumer
+        return clipping_warnings(consumer.solved(theta)) if can_clip(consumer.grid.program) else []
+
+
+class _Shopping(Histories):
+    def _columns(self) -> Iterator[tuple[Variable, Column]]:
+        """A period that the data skip has its own occasion, before that of the next row."""
+        shown, steps = np.flatnonzero(self.row >= 0), np.arange(len(self.row))
+        wait = shown[np.searchsorted(shown, steps)] - steps
+        for variable, column in super()._columns():
+            own = variable.name == OCCASION
+            yield variable, Column(column.data - wait, column.domain) if own else column
+
+
+class _Filtered(FilterLikelihood, _Seen):
+    layout = _Shopping
+
+    def start(
+        self,
+        solved: Solved,
+        unknown: Collection[Variable],
+        bindings: Mapping[Expr, Any],
+        choice: Choice,
+    ) -> Numbers:
+        """Return the chance of the unknown states on the grid, whatever the inclusive values."""
+        outlook, consumer = self._outlook, self.problem.consumer
+        if (key := frozenset(unknown)) not in outlook.starts:
+            axes = consumer.grid.program.states[-len(consumer.offers.inclusives) :]
+            mass = prior(outlook.solved, [*unknown, *axes], bindings, outlook.choice)
+            outlook.starts[key] = jets.total(jets.reshape(mass, (consumer.own_size, -1)), 1)
+        return outlook.starts[key][np.arange(self.problem.size) // len(self.problem.occasions)]
+
+
+def households_by_part(consumer: Consumer, panel: Panel) -> list[Ints]:
+    """Split the agents by their markets, so that no part's arrays are large."""
+    periods = consumer.offers.periods
+    home = np.zeros(panel.agents, dtype=np.intp)
+    home[panel.agent] = panel.codes[OCCASION] // periods
+    cells = math.prod(consumer.grid.period().cells) // consumer.grid.size * consumer.own_size
+    part = home // max(1, _MOST_CELLS // (cells * periods))
+    return [np.flatnonzero(part == number) for number in np.unique(part)]
+
+
+def action_likelihoods(
+    consumer: Consumer, panel: Panel, free: Ints, skip: bool
+) -> list[Likelihood]:
+    """Return the likelihood of all but the products, for each part of the households."""
+    found = []
+    for own in map(panel.take_agents, households_by_part(consumer, panel)):
+        problem = Occasions(consumer, np.unique(own.codes[OCCASION] // consumer.offers.periods))
+        places = np.searchsorted(problem.occasions, own.codes[OCCASION])
+        sample = Sample(problem, replace(own, codes={**own.codes, OCCASION: places}), free, skip)
+        kind = _Filtered if problem.program.hidden else _Seen
+        found.append(Likelihood(sample, kind(sample, consumer.solver), separate=True))
+    return found

@@ -1,0 +1,317 @@
+"""Distributions over states: where agents start, where a cohort goes, and the long run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import ModelError, NotSolved, listing
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Move, Program, Rule
+from ddclang.ir.structure.structure import landing
+from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.problem.faults import Fault
+from ddclang.problem.integrate import guard_faults
+from ddclang.problem.problem import Problem
+from ddclang.problem.stage import Stage
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.linear import Chain, Stalled, krylov
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.dp.transition import push
+
+MUCH_CLIPPED = 0.01
+_FINER = "if its moves are too short to reach the next point, give its grid more points"
+_NEVER = 1e-9  # long-run mass that may be no more than the solver's error
+
+
+def limit(chain: Chain, start: Floats) -> Floats:
+    """Return the long-run average distribution of a chain that begins at `start`."""
+    # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
+    slow, mass = chain.discounted(1 - 1e-6), start
+    if slow.direct is None:
+        forward, moved = _quickest_forward(chain), chain.backward(np.ones(chain.size))
+
+        def outflow(v: Floats) -> Floats:
+            # Quadrature leaks a little mass, and unless that stays put there is no solution.
+            return np.asarray(moved * v - forward(v))
+
+        # The system is singular, so steps that chase rounding error would shift mass between
+        # classes of states that never meet, such as types.
+        flow, floor = outflow(start), 1e-13 * np.linalg.norm(start)
+        if (size := np.linalg.norm(flow)) <= 100 * floor:
+            return np.asarray(start / start.sum())
+        if (change := krylov(outflow, -flow, max(1e-12, float(floor / size)))) is not None:
+            mass = np.maximum(start + change, 0)
+            return np.asarray(mass / mass.sum())
+    before = mass
+    try:
+        for _ in range(1000):
+            before, mass = mass, np.maximum(slow.solve(mass, transpose=True), 0)
+            mass /= mass.sum()
+            if np.abs(mass - before).sum() < 1e-9:
+                break
+        else:
+            raise Stalled
+    except Stalled:
+        program = chain.stage.problem.program
+        span, message = program.moves[0].span, "the long-run distribution was not found"
+        hint = "use a smaller grid"
+        if (drift := mass - before).any() and drift.size == math.prod(program.shape):
+            state = _by_gap(program.states, drift.reshape(program.shape))[0]
+            span, message = state.span, f"{message}, since `{state.name}` all but never moves"
+            hint = _FINER if state.domain.is_grid else "check its `next` rule"
+        raise NotSolved(span.error(message, hint).diagnostics) from None
+    return mass
+
+
+def _by_gap(states: Sequence[Variable], gap: Floats) -> list[Variable]:
+    """Order the states by how much two distributions that are `gap` apart differ in each."""
+
+    def size(k: int) -> float:
+        return float(np.abs(np.moveaxis(gap, k, 0).reshape(gap.shape[k], -1).sum(axis=1)).sum())
+
+    return [states[k] for k in sorted(range(len(states)), key=size, reverse=True)]
+
+
+def _quickest_forward(chain: Chain) -> Callable[[Floats], Floats]:
+    """Return mass · P, from the chosen cells alone if they are few."""
+    from scipy import sparse
+
+    if 10 * np.count_nonzero(chain.weights) > chain.weights.size or not (found := chain.entries()):
+        return chain.forward
+    rows, columns, data = (array.ravel() for array in np.broadcast_arrays(*found))
+    matrix = sparse.csr_array((data, (columns, rows)), (chain.size, chain.size))
+    return lambda mass: np.asarray(matrix @ mass)
+
+
+def lives_end(program: Program) -> bool:
+    return bool(program.horizon or program.stop)
+
+
+def unstarted(program: Program) -> list[Variable]:
+    started = {move.state for move in program.initials}
+    return [state for state in program.states if state.role == "state" and state not in started]
+
+
+def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
+    """Return the product of these `initial` lines' probabilities, over the states' axes."""
+    mass = np.ones(problem.program.shape)
+    for move in moves:
+        axis = problem.program.states.index(move.state)
+        own = np.broadcast_to(stage.scope(landing(move)), mass.shape)
+        total = own.sum(axis=axis, keepdims=True)
+        faults = list(guard_faults(move.draw, stage.scope)) if move.draw else []
+        if move.draw:
+            message, shown = f"the starting probabilities of `{move.state.name}` sum to {{}}", total
+        else:
+            message, shown = (
+                f"`{move.state.name}` starts outside its domain, at {{}}",
+                stage.scope(move.expr),
+            )
+        bad = ~(np.abs(total - 1) < 1e-8) | (own < 0)
+        faults.append(Fault(bad, shown, message, f"its values are {move.state.domain}", move.span))
+        for fault in faults:
+            if error := stage.error(replace(fault, of_action=False), mass > 0):
+                raise error
+        mass = mass * np.nan_to_num(own)
+    return mass
+
+
+def possible_starts(solved: Solved) -> Bools:
+    """Mark the states that `initial` allows. A state with no such line may have any value."""
+    problem = solved.problem
+    return stated(problem, problem.stage(solved.bindings, 1), problem.program.initials).ravel() > 0
+
+
+def initial(solved: Solved) -> Floats:
+    """Return where agents start. A state with no `initial` starts from its long run."""
+    problem, program = solved.problem, solved.problem.program
+    mass = stated(problem, problem.stage(solved.bindings, 1), program.initials)
+    if missing := unstarted(program):
+        mass = mass * _alike_for_all_types(program, long_run(solved, missing), mass)
+    return np.asarray(mass / mass.sum()).ravel()
+
+
+def _alike_for_all_types(program: Program, long: Floats, stated: Floats) -> Floats:
+    """Mix the observed states' long run over the hidden traits, to tell nothing of them."""
+    kinds = [(s.role, s.hidden and not s.market) for s in program.states]
+    types = tuple(k for k, kind in enumerate(kinds) if kind == ("trait", True))
+    if not types:
+        return long
+    moving = tuple(k for k, (role, _) in enumerate(kinds) if role == "state")
+    hidden = tuple(k for k in moving if kinds[k][1])
+    shares, seen = (stated * long).sum(axis=moving, keepdims=True), long.sum(hidden, keepdims=True)
+    shares = shares / np.maximum(shares.sum(axis=types, keepdims=True), 1e-300)
+    return np.asarray(
+        (shares * seen).sum(axis=types, keepdims=True) * given_the_rest(long, hidden, moving)
+    )
+
+
+def given_the_rest(long: Numbers, some: tuple[int, ...], moving: tuple[int, ...]) -> Numbers:
+    """Return the chance of `some` axes given the other `moving` ones, where those occur."""
+    rest = jets.total(long, some, keepdims=True)
+    alone = jets.total(long, tuple(k for k in moving if k not in some), keepdims=True)
+    return jets.where(value_of(rest) > _NEVER, long / rest, alone)
+
+
+def long_run(
+    solved: Solved,
+    missing: list[Variable],
+    bindings: Mapping[Expr, Any] | None = None,
+    choice: Choice | None = None,
+) -> Numbers:
+    """Return the long-run distribution of the states `missing`, given the traits.
+
+    With `bindings` that are jets, and the `choice` at them, it has first derivatives.
+    """
+    program = solved.problem.program
+    chain = _own_chain(solved, missing) if lives_end(program) else solved.chain()
+    states = chain.stage.problem.program.states
+    shape = tuple(state.domain.size for state in states)
+    moving = tuple(k for k, state in enumerate(states) if state.role == "state")
+    others = tuple(k for k in moving if states[k] not in missing)
+
+    def settled(start: Floats) -> Floats:
+        start = start / start.sum(axis=moving, keepdims=True)
+        return limit(chain, start.ravel() / start.sum())
+
+    def marginal(mass: Numbers) -> Numbers:
+        mass = jets.reshape(mass, shape)
+        return jets.total(mass / jets.total(mass, moving, keepdims=True), others, keepdims=True)
+
+    mass: Numbers = settled(np.ones(shape))
+    other = settled(np.random.default_rng(0).exponential(size=shape) ** 4)
+    if np.abs(marginal(mass) - marginal(other)).sum(axis=moving).max() > 1e-6:
+        worst = next(s for s in _by_gap(states, np.reshape(mass - other, shape)) if s in missing)
+        reason = "where it ends up depends on where it starts"
+        raise needs_initial([worst], reason, f". Or {_FINER}" * worst.domain.is_grid)
+    if bindings and choice and any(isinstance(value, Jet) for value in bindings.values()):
+        if lives_end(program):
+            flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)
+        else:
+            flow = push(choice.stage, jets.exp(choice.log_weights()) * mass)
+        if isinstance(flow, Jet):  # dπ = dπ · P + π · dP, whose last term moves no mass in all
+            slow = chain.discounted(1 - 1e-10)
+            mass = Jet(mass, slow.solve(flow.full().grad, transpose=True), None, 1)
+    sizes = [s.domain.size if s in missing or s.role == "trait" else 1 for s in program.states]
+    return jets.reshape(marginal(mass), tuple(sizes))
+
+
+def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
+    """Return the chain of states that move on their own, whatever the agent does."""
+    program = solved.problem.program
+    states = tuple(state for state in program.states if state in missing or state.role == "trait")
+    moves = tuple(move for move in program.moves if move.state in missing)
+    outside = [*program.states, *program.actions, *filter(None, [program.clock])]
+    barred = {v.symbol for v in outside if v not in states} | {
+        d.symbol for d in program.shock_draws
+    }
+    if tied := [move.state for move in moves if program.closure(move.symbol) & barred]:
+        reason = "there is a `horizon`" if program.horizon else "agents can stop"
+        raise needs_initial(tied, reason)
+    nothing = Rule(nodes.ZERO, program.payoff.span)
+    alone = replace(
+        program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
+        payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
+    )  # fmt: skip
+    problem = Problem(alone, solved.problem.effort.accuracy)
+    stage = problem.stage(solved.bindings)
+    stage.check()
+    return Chain(stage, np.ones((1, 1, problem.size)))
+
+
+def needs_initial(states: list[Variable], reason: str, more: str = "") -> ModelError:
+    return states[0].span.error(
+        f"{listing(s.name for s in states)}: there is no long-run distribution to start from, "
+        f"since {reason}",
+        f"add `initial {states[0].name} = …` or `initial {states[0].name} ~ …`{more}",
+    )
+
+
+def cohort(solved: Solved, start: Floats) -> Iterator[Floats]:
+    """Yield the mass of agents in each state, period by period, to the horizon if there is one."""
+    solved.require_from(start > 0)
+    mass, t = start, 1
+    while True:
+        yield mass
+        if t == solved.problem.program.horizon:
+            return
+        mass, t = solved.chain(t).forward(mass), t + 1
+
+
+def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
+    """Return the mass of agent-periods in each state: one array for each period, or one for all.
+
+    Where lives end, those are the periods of a cohort. Otherwise they are the long run.
+    """
+    program = solved.problem.program
+    start = initial(solved) if start is None else start
+    if program.horizon:
+        return list(cohort(solved, start))
+    if not program.stop:
+        return [limit(solved.chain(), start)]
+    lived = solved.chain().discounted(1 - 1e-13).solve(start, transpose=True)
+    if not 0 < lived.sum() < 1e10:
+        raise program.stop.span.error(
+            "some agents never stop, so a cohort's periods cannot be counted", "add a `horizon`"
+        )
+    return [np.maximum(lived, 0)]
+
+
+def can_clip(program: Program) -> bool:
+    return any(move.expr is not None and move.state.domain.is_grid for move in program.moves)
+
+
+def clipping_warnings(
+    solved: Solved, masses: Callable[[], list[Floats]] | None = None
+) -> list[str]:
+    """Warn of each grid whose ends cut off much of the moves that agents make.
+
+    `masses` may stand in for `periods_lived`.
+    """
+    program = solved.problem.program
+    if not can_clip(program):
+        return []
+    periods = range(1, (program.horizon or 1) + bool(program.terminal or not program.horizon))
+    clipped = [_clipped(solved, t) for t in periods]
+    if not any(chance.max() > MUCH_CLIPPED for found in clipped for chance in found.values()):
+        return []
+    try:
+        starts = possible_starts(solved) & ~solved.unsolved()
+        start = starts / starts.sum() if unstarted(program) else None
+        lived = masses() if masses else periods_lived(solved, start)
+    except ModelError:
+        return []
+    warnings = []
+    for state in clipped[0]:
+        share = sum(m @ found[state] for m, found in zip(lived, clipped, strict=False)) / np.sum(
+            lived
+        )
+        if share > MUCH_CLIPPED and state.name:  # a rival's state has no name
+            warnings.append(
+                f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
+                "and are clipped. Widen the grid, or write `clip(…)` if that is meant"
+            )
+    return warnings
+
+
+def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
+    """Return the chance, in each state, that each move on a grid is clipped."""
+    choice, found = solved.choice(t), {}
+    for factor, branches in zip(
+        solved.problem.structure.factors, choice.stage.factors, strict=True
+    ):
+        for move in factor.moves:
+            if move.state.domain.is_grid and move.expr is not None:
+                chance = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
+                found[move.state] = (
+                    (choice.weights * chance).reshape(-1, solved.problem.size).sum(axis=0)
+                )
+    return found

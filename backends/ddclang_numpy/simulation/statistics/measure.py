@@ -1,0 +1,139 @@
+"""A model's statistics, exact where they can be, and the value of its agents."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.reductions.recorded import as_seen
+from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.problem.problem import Problem
+from ddclang.results.measures import Group, Measures, Sampling, Start
+from ddclang_numpy.dp.solved import Solved, solve_model
+from ddclang_numpy.simulation.distributions import clipping_warnings
+from ddclang_numpy.simulation.statistics.cells import NotExact
+from ddclang_numpy.simulation.statistics.exact import exact
+from ddclang_numpy.simulation.statistics.population import Population
+from ddclang_numpy.simulation.statistics.query import Query
+from ddclang_numpy.simulation.statistics.simulated import Simulation, default_agents
+from ddclang_numpy.simulation.statistics.tally import Tally
+
+
+def measure(
+    problem: Problem, names: Collection[str], sampling: Sampling, start: Start | None = None
+) -> Measures:
+    """Solve the model and compute the statistics named. The value is that of agents at `start`."""
+    solved = solve_model(problem)
+    solved.require_converged()
+    return measure_population(Population(solved), names, sampling, start)
+
+
+@np.errstate(all="ignore")
+def measure_population(
+    population: Population, names: Collection[str], sampling: Sampling, start: Start | None = None
+) -> Measures:
+    solved, program = population.solved, population.program
+    queries = [Query(as_seen(program, own)) for own in program.statistics if own.name in names]
+    warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
+    tallies, simulation = tallied(population, queries, sampling)
+    warnings += simulation.warnings if simulation else []
+    found = results([tallies[query.name] for query in queries], solved.bindings, warnings)
+    own = Start(program.states, population.start.reshape(program.shape))
+    if math.isnan(value := _value(solved, start or own)):
+        warnings.append("the value is not given: the baseline starts in states that are not here")
+    simulated = [query.name for query in queries if tallies[query.name].batches > 1]
+    agents = simulation.agents if simulation else sampling.agents
+    return Measures(found, simulated, agents, value, own, warnings)
+
+
+def results(
+    tallies: Sequence[Tally], parameters: Mapping[Expr, Any], warnings: list[str]
+) -> dict[str, dict[Group, Floats]]:
+    """Return each statistic's numbers, and add a warning for any that has none."""
+    found = {tally.query.name: tally.result(parameters) for tally in tallies}
+    for tally, (name, groups) in zip(tallies, found.items(), strict=True):
+        if not tally.weight.any():
+            warnings.append(f"`{name}` has no value: no agent or period meets its conditions")
+        elif not all(np.isfinite(numbers[0]) for numbers in groups.values()):
+            where = " in some groups" * (() not in groups)
+            warnings.append(f"`{name}` is not finite{where}: look for a 1/0 or a log(0) in it")
+    return found
+
+
+def tallied(
+    population: Population, queries: Sequence[Query], sampling: Sampling
+) -> tuple[dict[str, Tally], Simulation | None]:
+    """Return each statistic's tally, and the simulation behind those that are not exact."""
+    tallies: dict[str, Tally] = {}
+    for query in () if sampling.always else queries:
+        try:
+            tallies[query.name] = exact(query, population)
+        except NotExact:
+            continue
+    if not (left := [query for query in queries if query.name not in tallies]):
+        return tallies, None
+    by_default = default_agents(left, population)  # which refuses lives that are too long
+    simulation = Simulation(population, sampling.agents or by_default, sampling.seed)
+    return tallies | {tally.query.name: tally for tally in simulation.tallies(left)}, simulation
+
+
+def vet(query: Query, population: Population) -> Iterator[str]:
+    """Refuse a statistic that has no meaning in this model, and warn of one that may mislead."""
+    if any(life.kind == "total" for life in query.lives.values()) and population.length is None:
+        raise query.span.error(
+            "`total` sums over a life, and some lives in this model never end",
+            "use `lifetime(…)`, which discounts, or add a `horizon`",
+        )
+    if not query.over_agents:
+        _ = population.masses  # these exist unless some agents never stop
+        return
+    if query.depth(*query.exprs):
+        raise query.span.error(
+            "this statistic is taken over agents, who have no period before their first",
+            "use `prev` only within `lifetime`, `total` or `ever`",
+        )
+    program = population.program
+    lasting = {*query.lives, *(parameter.symbol for parameter in program.parameters)}
+    lasting |= {program.players.variable.symbol} if program.players else set()
+    lasting |= {state.symbol for state in population.solved.problem.structure.kept}
+    if any(symbols(column) - lasting for column in query.columns):
+        yield (
+            f"`{query.name}` is taken over agents, so a variable outside `lifetime`, `total` and "
+            "`ever` has its value in the first period"
+        )
+
+
+def _value(solved: Solved, start: Start) -> float:
+    """Return the mean value at `start`, whose states may have other domains than the model's."""
+    mass = _moved(start, solved.problem.program.states).ravel()
+    if not abs(mass.sum() - 1) < 1e-9 or solved.unsolved()[mass > 0].any():
+        return math.nan
+    return float(mass[mass > 0] @ solved.value()[mass > 0])
+
+
+def _moved(start: Start, states: Sequence[Variable]) -> Floats:
+    """Put the mass on the points of these states. What lies outside their domains is lost."""
+    mass = start.mass
+    for axis, (old, new) in enumerate(zip(start.states, states, strict=True)):
+        if old.domain != new.domain:
+            rows = np.moveaxis(mass, axis, -1)
+            moved = np.zeros((new.domain.size, *rows.shape[:-1]))
+            for place, share in _landings(old.domain.values, new.domain):
+                np.add.at(moved, place, np.moveaxis(rows * share, -1, 0))
+            mass = np.moveaxis(moved, 0, axis)
+    return np.asarray(mass)
+
+
+def _landings(points: Floats, domain: Domain) -> list[tuple[np.ndarray, np.ndarray]]:
+    there = domain.locate(points) >= 0
+    if not domain.is_grid:
+        return [(domain.nearest(points), there)]
+    inside = there | ((points > domain.low) & (points < domain.high))
+    cell = nodes.Cell.compute(domain, points).astype(np.intp)
+    share = nodes.Fraction.compute(points, domain.values[cell], domain.values[cell + 1])
+    return [(cell, inside * (1 - share)), (cell + 1, inside * share)]

@@ -1,0 +1,67 @@
+"""The agents and periods that statistics are taken over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.ir.variables import Bools, Floats
+from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.simulation.distributions import cohort, initial, periods_lived
+
+_SURELY_THERE = 1e-9  # long-run mass that is well above the solver's error
+
+
+class Population:
+    """By default agents start from `initial`, and are followed for life or in the long run.
+
+    To match a panel, give the mass on its starting states and the `periods` that it covers.
+    """
+
+    def __init__(
+        self, solved: Solved, start: Floats | None = None, periods: int | None = None
+    ) -> None:
+        self.solved, self.program = solved, solved.problem.program
+        self.start = initial(solved) if start is None else start
+        self.periods = min(filter(None, [periods, self.program.horizon]), default=None)
+        self.long_run = self.periods is None and self.program.stop is None
+        solved.require_from(self.start > 0)
+
+    @cached_property
+    def masses(self) -> list[Floats]:
+        """The agents in each state: an array for each of `periods`, or else one for all time."""
+        if self.periods:
+            return list(islice(cohort(self.solved, self.start), self.periods))
+        (mass,) = periods_lived(self.solved, self.start)
+        sure = None if self.long_run else self.start > 0
+        return [without_traces(self.solved.chain(), mass, sure)]
+
+    @cached_property
+    def length(self) -> float | None:
+        """The periods in an average life, or None if some lives never end."""
+        if self.periods or self.long_run:
+            return self.periods
+        try:
+            return float(self.masses[0].sum())
+        except ModelError:
+            return None
+
+
+def without_traces(chain: Chain, mass: Floats, sure: Bools | None = None) -> Floats:
+    """Remove what the solver's error leaves where nobody goes from the states that are `sure`."""
+    if mass[mass > 0].min() > _SURELY_THERE:
+        return mass
+    sure = mass > _SURELY_THERE if sure is None else sure
+    return np.where(spread(chain.forward, sure), mass, 0.0)
+
+
+def spread(step: Callable[[Floats], Floats], marked: Bools) -> Bools:
+    """Return the marked states, and all that any number of steps leads to from them."""
+    while not marked.all() and (new := (step(marked.astype(float)) > 0) & ~marked).any():
+        marked = marked | new
+    return marked

@@ -1,0 +1,1 @@
+"""What `ddc check` learns from the arrays of one Bellman step."""

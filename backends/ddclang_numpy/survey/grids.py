@@ -1,0 +1,41 @@
+"""Grids that do not suit the distribution that moves their state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddclang.errors import Diagnostic
+from ddclang.numerics.jets import value_of
+from ddclang.problem.stage import Stage
+
+_MOST_POINTS = 200  # a finer grid is not looked at
+_SELDOM = 1e-3  # a period's chance of leaving a point
+_PILED = 0.5  # the chance of going from the middle to an end
+
+
+def unsuited_grids(stage: Stage) -> Iterator[Diagnostic]:
+    """Look at the middle point, in the case that is kindest to the grid."""
+    for factor, branches in zip(stage.problem.structure.factors, stage.factors, strict=True):
+        if len(factor.moves) != 1 or not (move := factor.moves[0]).draw:
+            continue
+        name, domain = move.state.name, move.state.domain
+        if not (name and domain.is_grid and 3 <= domain.size <= _MOST_POINTS):
+            continue
+        plain, middle = branches.plain, domain.size // 2
+        there = stage.period.states[plain.to.axes[0] - len(stage.period.shape)] == middle
+        to, weight = plain.to.index, value_of(plain.weight)
+        total = weight.sum(axis=0)
+        leaves, piles = (
+            np.broadcast_arrays((weight * marked).sum(axis=0) / total, there & (total > 0))
+            for marked in (to != middle, (to == 0) | (to == domain.size - 1))
+        )
+        if not leaves[1].any():
+            continue
+        if (chance := leaves[0][leaves[1]].max()) < _SELDOM:
+            message = f"`{name}` leaves its middle point with a chance of only {chance:.0e}"
+            yield Diagnostic(move.span, message, "give its grid more points, or nearer ends")
+        elif (chance := piles[0][piles[1]].min()) > _PILED and domain.size > 3:
+            message = f"{chance:.0%} of the moves of `{name}` from its middle point reach an end"
+            yield Diagnostic(move.span, message, "widen its grid")

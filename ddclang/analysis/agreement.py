@@ -1,0 +1,147 @@
+"""Observed choices, kept as counts until a picture sets the model's predictions beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import NotSolved, OptionError
+from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.estimation.mixture.complete import for_each_type
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.problem.space import Space
+from ddclang.registry import engine
+from ddclang.results.plots.agreement import Curve
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+_SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
+_MOST_STATES, _MOST_ACTIONS, _MOST_SERIES, _MOST_POINTS = 4, 3, 8, 30
+
+
+def _axes(program: Program) -> tuple[Variable, ...]:
+    return (*filter(None, [program.clock]), *program.states)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """For one action, each distinct state and choice: its rows, and the choice or its mean."""
+
+    state: Ints  # flat, over the period and the states
+    rows: Floats
+    choice: Any
+
+
+def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
+    if program.players or program.products:
+        return {}
+    if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
+        # Each row counts for each type, by the chance that its agent is of that type.
+        weights = np.nan_to_num(posterior[panel.agent].T) * (
+            1 if panel.weights is None else panel.weights
+        )
+        panel = replace(for_each_type(program, panel), weights=weights.ravel())
+    if any(state.name not in panel.codes for state in program.states):
+        return {}
+    codes = [panel.period - 1] * bool(program.clock)
+    codes += [panel.codes[state.name] for state in program.states]
+    shape = [variable.domain.size for variable in _axes(program)]
+    known = np.logical_and.reduce([np.ones(len(panel), dtype=bool), *(c >= 0 for c in codes)])
+    found = {}
+    for action in program.actions[:_MOST_ACTIONS]:
+        if action.name in panel.codes:
+            chosen = panel.codes[action.name]
+            cells = count_cells([*codes, chosen], known & (chosen >= 0), panel.weights)
+            choice = chosen[cells.example]
+        elif action.name in panel.numbers:
+            amount = panel.numbers[action.name]
+            cells = count_cells(codes, known & ~np.isnan(amount), panel.weights)
+            weighed = amount if panel.weights is None else amount * panel.weights
+            choice = np.bincount(cells.of_row + 1, weighed, len(cells) + 1)[1:] / cells.counts
+        else:
+            continue
+        places = [code[cells.example] for code in codes] or [np.zeros(len(cells), dtype=int)]
+        if len(cells):
+            state = np.asarray(np.ravel_multi_index(places, shape or [1]))
+            found[action.name] = Tally(state, cells.counts, choice)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """Calling it solves the model at the estimates, which only a picture needs."""
+
+    model: Model
+    theta: Floats
+    tables: dict[str, Floats]
+    accuracy: int
+    tallies: dict[str, Tally]
+
+    @np.errstate(all="ignore")
+    def __call__(self, patient: bool) -> list[Curve]:
+        program = self.model._program
+        if not patient and self.model.states * (program.horizon or 1) > _SMALL:
+            return []
+        if program.players:
+            if patient:
+                raise OptionError("the fit of a game has no picture: plot its `solve` instead")
+            return []
+        if not self.tallies:
+            raise OptionError("this fit has no picture: the data do not show the model's states")
+        at = self.model.set(Space(program).unpack(self.theta))
+        at = type(at)(program.source, at._setting, self.tables)
+        policies, progress = engine().solve(at._problem(self.accuracy), "newton", None, None)
+        if not progress.converged:
+            error = program.discount.span.error("the model was not solved at the estimates")
+            raise NotSolved(error.diagnostics)
+        curves: list[Curve] = []
+        for action in program.actions:
+            if seen := self.tallies.get(action.name):
+                t, state = np.divmod(seen.state, self.model.states)
+                policy = policies.policy[action.name][t, ..., state]
+                for series in _series(action, seen.choice, policy):
+                    curves += _along_states(program, action, seen, *series)
+        return curves
+
+
+def _series(action: Variable, choice: Any, policy: Floats) -> Iterator[tuple[str, Floats, Floats]]:
+    """Yield the names of what is drawn for an action, with its observed and predicted values."""
+    domain = action.domain
+    if not domain.finite:
+        yield "", choice, policy
+    elif domain.size > _MOST_SERIES and not domain.labels:
+        yield "", domain.values[choice], policy @ domain.values
+    else:
+        commonest = np.argsort(-np.bincount(choice, minlength=domain.size), kind="stable")
+        for k in [1] if domain.size == 2 else sorted(commonest[:_MOST_SERIES]):
+            yield str(domain.value_at(k)), 1.0 * (choice == k), policy[:, k]
+
+
+def _along_states(
+    program: Program, action: Variable, seen: Tally, name: str, observed: Floats, predicted: Floats
+) -> Iterator[Curve]:
+    axes = _axes(program)
+    if not axes:
+        means = [[float(np.average(x, weights=seen.rows))] for x in (observed, predicted)]
+        yield Curve("", ["all rows"], [float(seen.rows.sum())], action.name, name, *means)
+        return
+    positions = np.unravel_index(seen.state, [variable.domain.size for variable in axes])
+    for variable, position in list(zip(axes, positions, strict=True))[:_MOST_STATES]:
+        domain = variable.domain
+        rank = position if domain.labels else np.argsort(np.argsort(domain.values))[position]
+        width = 1 if domain.labels else int(np.ptp(rank)) // _MOST_POINTS + 1
+        bands, band = np.unique((rank - rank.min()) // width, return_inverse=True)
+        rows = np.bincount(band, seen.rows)
+        points, *means = (
+            (np.bincount(band, seen.rows * x) / rows).tolist()
+            for x in (domain.values[position], observed, predicted)
+        )
+        if domain.labels:
+            points = [domain.labels[k + rank.min()] for k in bands]
+        yield Curve(variable.name, points, rows.tolist(), action.name, name, *means)

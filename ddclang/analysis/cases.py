@@ -1,0 +1,186 @@
+"""The cases of a counterfactual: each scenario at each point of a sweep, solved and measured."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.analysis.games import Branch
+from ddclang.data.product_data import Shelf
+from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
+from ddclang.ir.program import Program, Scenario
+from ddclang.registry import engine, every_method
+from ddclang.results.counterfactual import BASELINE
+from ddclang.results.measures import Measures, Sampling
+from ddclang.runtime.progress import track
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+    from ddclang.results.fit import Fit
+
+MOST_POINTS = 1000
+Case = tuple[float | None, str]  # the swept value, if there is one, and the scenario
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str  # of a `const`, a `param`, or one entry of a `param`
+    values: tuple[float, ...]
+
+    def at(self, model: Model, value: float) -> Model:
+        for parameter in model._program.parameters:
+            if parameter.value.ndim and self.name in (entries := parameter.entry_names()):
+                changed = parameter.value.copy()
+                changed.flat[entries.index(self.name)] = value
+                return model.set({parameter.name: changed})
+        return model.set({self.name: value})
+
+
+def read_sweep(given: Any, program: Program) -> Sweep:
+    """Read `"RC=2:12:21"`, `"RC=2,5,10"` or `{"RC": [2, 5, 10]}`."""
+    usage = "write `RC=2:12:21` for 21 points from 2 to 12, or list them as `RC=2,5,10`"
+    if isinstance(given, str):
+        given = dict([given.partition("=")[::2]])
+    if not isinstance(given, Mapping) or len(given) != 1:
+        raise OptionError(f"`vary` takes one name and its values: {usage}")
+    ((name, values),) = given.items()
+    name = "".join(str(name).split())
+    try:
+        points = _points(values) if isinstance(values, str) else [float(x) for x in values]
+    except (TypeError, ValueError):
+        raise OptionError(f"cannot read the values that `vary` gives `{name}`: {usage}") from None
+    if not 0 < len(points) <= MOST_POINTS or not all(map(math.isfinite, points)):
+        raise OptionError(f"`vary` takes 1 to {MOST_POINTS:,} finite values: {usage}")
+    known = [name for name, value in program.constants.items() if value.ndim == 0]
+    known += [name for p in program.parameters if not p.simplex for name in p.entry_names()]
+    if name not in known:
+        hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
+        raise OptionError(
+            f"cannot vary `{name}`: it is not one number of a `const` or a `param` that can move "
+            f"on its own; {hint}"
+        )
+    return Sweep(name, tuple(dict.fromkeys(points)))
+
+
+def _points(text: str) -> list[float]:
+    if ":" not in text:
+        return [float(part) for part in text.strip("[] ").split(",")]
+    low, high, count = text.split(":")
+    if int(count) < 2:
+        raise ValueError
+    spaced = np.linspace(float(low), float(high), min(int(count), MOST_POINTS + 1))
+    return [float(f"{x:.14g}") for x in spaced]
+
+
+@dataclass(frozen=True)
+class Design:
+    scenarios: Sequence[str]  # the baseline first
+    sweep: Sweep | None
+    accuracy: int
+    branch: Branch | None = None  # in a game
+
+    @property
+    def cases(self) -> list[Case]:
+        points = (None, *(self.sweep.values if self.sweep else ()))
+        return [(point, name) for point in points for name in self.scenarios]
+
+    def describe(self, case: Case) -> str:
+        point, name = case
+        where = [f"in scenario `{name}`"] * (name != BASELINE)
+        if self.sweep and point is not None:
+            where.append(f"at {self.sweep.name} = {point:g}")
+        return " ".join(where)
+
+    def models(self, model: Model) -> dict[Case, Model]:
+        """Check every case's model, so that a faulty one is refused before any is solved."""
+        found: dict[Case, Model] = {}
+        for point, name in self.cases:
+            with self._naming((point, name)):
+                if name != BASELINE:
+                    base = found[point, BASELINE]
+                    changed = base.set(scenario_named(base, name).changes)
+                else:
+                    changed = (
+                        self.sweep.at(model, point) if self.sweep and point is not None else model
+                    )
+                _require_same_tables(model._program, changed._program)
+                found[point, name] = changed
+        return found
+
+    def run(
+        self, model: Model, statistics: Collection[str], sampling: Sampling
+    ) -> dict[Case, Measures | NotSolved]:
+        """Measure each case, with the baseline's random numbers and at its starting states."""
+        found: dict[Case, Measures | NotSolved] = {}
+        start, models = None, self.models(model)
+        for case, changed in track(models.items(), len(models), "Solving scenarios"):
+            try:
+                with self._naming(case):
+                    if self.branch:
+                        point = self.branch.reach(changed, case[0] is not None, case[1] != BASELINE)
+                        measures = point.measure(statistics, sampling, start)
+                    else:
+                        problem = changed._problem(self.accuracy)
+                        measures = engine().measure(problem, statistics, sampling, start)
+                    found[case] = measures
+            except NotSolved as error:
+                if start is None:
+                    raise
+                found[case] = error
+            else:
+                start, sampling = start or measures.start, replace(sampling, agents=measures.agents)
+        return found
+
+    @contextmanager
+    def _naming(self, case: Case) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            if not (where := self.describe(case)):
+                raise
+            named = [replace(d, message=f"{where}, {d.message}") for d in error.diagnostics]
+            raise type(error)(named) from None
+
+
+def unestimated(model: Model, fit: Fit, given: Collection[str]) -> list[str]:
+    """Warn of the parameters that a fit's method held on its own, unless they are `given`."""
+    holds = next((method.holds for method in every_method() if method.name == fit.method), None)
+    meant = {*given, *fit.options.get("fix", ())}
+    held = [
+        p.name
+        for p in model._program.parameters
+        if holds and p.name in holds(model._structure) and p.name not in meant
+        if any(entry in fit.fixed and entry not in meant for entry in p.entry_names())
+    ]
+    warning = (
+        f"`{fit.method}` did not estimate {listing(held, 30)}, so these results take the fit's "
+        "starting values for them as known. Give values with `--set`, or estimate by another method"
+    )
+    return [warning] * bool(held)
+
+
+def scenario_named(model: Model, name: str) -> Scenario:
+    return next(scenario for scenario in model._program.scenarios if scenario.name == name)
+
+
+def _require_same_tables(baseline: Program, changed: Program) -> None:
+    if baseline.products and Shelf.kept_by(baseline):
+        for name in sorted(baseline.products.causes):
+            if not np.array_equal(baseline.constants[name], changed.constants[name]):
+                line = next(s for s in baseline.statements if s.name and s.name.id == name)
+                raise line.span.error(
+                    f"`{name}` changes how attributes are simulated, and here they are the data's",
+                    "make the change in the payoff, as in `alpha * (1 + tax) * price`",
+                )
+    for old, new in zip(baseline.empiricals, changed.empiricals, strict=False):
+        for before, after in zip((old.target, *old.given), (new.target, *new.given), strict=True):
+            if before.domain != after.domain and (new.stated is None or baseline.tables):
+                raise new.span.error(
+                    f"the values of `{after.name}` change, and `empirical` counted the old ones",
+                    "give this rule a distribution with parameters",
+                )

@@ -1,0 +1,104 @@
+"""A folder of finished replications, from which an interrupted run resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ddclang.errors import OptionError, listing
+from ddclang.results.result import json_text, plain
+from ddclang.runtime.files import write_text
+
+FORMAT = 1
+_MANIFEST = "study.json"
+# No replication depends on how many there are, and later versions resume what earlier ones began.
+_FREE_TO_DIFFER = ("reps", "version")
+
+
+@dataclass(frozen=True)
+class Study:
+    """`facts` hold all that the replications depend on, by the names that messages use.
+
+    A checkpoint that is older than an option was run with that option's value in `defaults`.
+    """
+
+    facts: Mapping[str, Any]
+    defaults: Mapping[str, Any]
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
+
+
+class Checkpoint:
+    """Each replication's file carries a digest of the study and of itself.
+
+    So one that is damaged, or was copied from another study, is never read.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], study: Study) -> None:
+        self.folder, self.damaged = Path(folder), 0
+        self._study = json.loads(json_text(study.facts))
+        self._defaults = json.loads(json_text(study.defaults))
+        self._key = digest(self._study)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", error)
+            raise OptionError(
+                f"cannot keep a checkpoint in {folder}: {reason}. Name a folder."
+            ) from None
+        if (self.folder / _MANIFEST).exists():
+            self._require_same_study()
+        else:
+            manifest = {"format": FORMAT, "study": study.facts}
+            write_text(self.folder / _MANIFEST, json_text(manifest))
+
+    def _require_same_study(self) -> None:
+        advice = "Name another folder, or delete this one to start again."
+        saved = _read(self.folder / _MANIFEST)
+        if "format" in saved and saved["format"] != FORMAT:
+            raise OptionError(
+                f"the checkpoint in {self.folder} has format {saved['format']}, "
+                f"not {FORMAT}. {advice}"
+            )
+        if not isinstance(before := saved.get("study"), dict):
+            raise OptionError(f"{self.folder / _MANIFEST} is damaged, or no checkpoint. {advice}")
+        now, then = self._study, {**self._defaults, **before}
+        keys = (key for key in {**now, **before} if key not in _FREE_TO_DIFFER)
+        if changed := [key for key in keys if then.get(key) != now.get(key)]:
+            raise OptionError(
+                f"the checkpoint in {self.folder} is of another run: it differs in "
+                f"{listing(changed)}. {advice}"
+            )
+        self._key = digest(before)
+
+    def _path(self, stage: str, number: int) -> Path:
+        return self.folder / f"{stage}-{number:06d}.json"
+
+    def load(self, stage: str, number: int) -> Any | None:
+        if not (path := self._path(stage, number)).exists():
+            return None
+        saved = _read(path)
+        if saved.get("digest") == digest([self._key, stage, number, saved.get("result")]):
+            return saved.get("result")
+        self.damaged += 1
+        return None
+
+    def save(self, stage: str, number: int, result: Any) -> None:
+        sealed = digest([self._key, stage, number, result])
+        content = {"format": FORMAT, "digest": sealed, "result": result}
+        write_text(self._path(stage, number), json_text(content))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes()) if path.is_file() else None
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}

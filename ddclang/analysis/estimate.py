@@ -1,0 +1,259 @@
+"""Running an estimation method, and putting what it finds in a `Fit`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.analysis.agreement import Agreement, tally
+from ddclang.analysis.checkpoint import Study
+from ddclang.analysis.fit_once import VERSION, Found, described, reason
+from ddclang.analysis.repeated import fit_repeatedly, require_sound
+from ddclang.analysis.runner import Runner
+from ddclang.analysis.starts import started_away
+from ddclang.analysis.study_options import Placement, Questions, Repeats
+from ddclang.analysis.term_digests import term_digests
+from ddclang.data.panel import DataOptions, Panel
+from ddclang.errors import Error, OptionError
+from ddclang.estimation.likelihood.lags import read_with_lags
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Floats
+from ddclang.options import AGENTS, FitOptions, names, sort_options
+from ddclang.problem.space import Space
+from ddclang.registry import Method, every_method, method_named, require_applicable
+from ddclang.results.comparison import Comparison
+from ddclang.results.fit import Fit
+from ddclang.results.formulas import Formulas
+from ddclang.results.moments import kind_of_fit
+from ddclang.results.posterior import Posterior
+from ddclang.results.result import plain
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The keywords of an estimate, sorted and checked before any data are read."""
+
+    reading: DataOptions
+    options: FitOptions
+    repeats: Repeats
+    placement: Placement
+    questions: Questions
+
+    @classmethod
+    def of(cls, model: Model, methods: Sequence[Method], keywords: dict[str, Any]) -> _Request:
+        kinds = DataOptions, FitOptions, Repeats, Placement, Questions
+        self = cls(*sort_options(keywords, *kinds))
+        require_sound(model, methods, self.options, self.repeats)
+        if not any(m.bootstraps(self.options.se) for m in methods) and self.repeats.starts == 1:
+            for field in fields(Placement):
+                if getattr(self.placement, field.name) is not None:
+                    raise OptionError(
+                        f"`{field.name}` has no effect on a single fit: leave it out, or add "
+                        "`--se bootstrap` or `--starts N`"
+                    )
+        if self.questions.wald or self.questions.delta:
+            entries = Space(model._program).names
+            formulas = Formulas(model.parameters, entries, _scalars(model))
+            for text in self.questions.wald:
+                formulas.restrictions([text], np.zeros(len(entries)))
+            for text in self.questions.delta:
+                formulas.functions([text], np.zeros(len(entries)))
+        return self
+
+    def runner(self, model: Model, panel: Panel, methods: Sequence[Method]) -> Runner:
+        def study() -> Study:
+            used = [method.name for method in methods]
+            return described(model, [self.options, self.repeats], data=panel.checksum, methods=used)
+
+        return Runner(self.placement, study)
+
+    def fit(
+        self, model: Model, panel: Panel, method: Method, runner: Runner, like: Floats | None = None
+    ) -> Fit:
+        found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner, like)
+        fit = as_fit(model, method, found)
+        table = self.reading.products  # a frame has no name to record
+        named = isinstance(table, str | os.PathLike)
+        reading = replace(self.reading, products=os.fspath(table) if named else None)
+        used = {**asdict(self.options), **asdict(self.repeats), **asdict(reading)}
+        fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
+        return _answered(fit, self.questions)
+
+
+def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str] = ()) -> Panel:
+    own = {variable.name for variable in program.variables}
+    extras = [name for name in extras if name not in own]
+    if program.products and not program.products.from_shares:
+        from ddclang.data.layouts.households import read_households
+
+        return read_households(data, program, reading, extras)
+    if reading.products is not None:
+        fix = "put the attributes beside the shares" if program.products else "leave it out"
+        raise OptionError(
+            f"`products` has no effect, since these data are no panel of purchases: {fix}"
+        )
+    if program.products:
+        from ddclang.data.layouts.shares import read_shares
+
+        return read_shares(data, program, reading, extras)
+    return read_with_lags(data, program, reading, extras)
+
+
+def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
+    from ddclang.data.layouts.published import read_published
+
+    method = method_named(name).form(model._structure)
+    require_applicable(method, model._structure)
+    request = _Request.of(model, [method], keywords)
+    panel: Panel | None = (
+        read_published(data, model._program, request.reading) if method.tables else None
+    )
+    if panel is None:
+        panel = read(model._program, data, request.reading, request.options.extra_columns)
+    elif request.options.se == "bootstrap":
+        raise OptionError("the bootstrap draws agents, and a table of statistics has none")
+    with request.runner(model, panel, [method]) as runner:
+        return request.fit(model, panel, method, runner)
+
+
+def _scalars(model: Model) -> dict[str, float]:
+    return {name: float(x) for name, x in model._program.constants.items() if x.ndim == 0}
+
+
+def as_fit(model: Model, method: Method, found: Found) -> Fit:
+    task, estimate, optimum = found.task, found.estimate, found.estimate.optimum
+    space, free, program = task.problem.space, task.free, task.problem.program
+    changed, tables = model._setting.values, dict(program.tables)
+    return kind_of_fit(estimate.details)(
+        model=model.name,
+        title=model.title,
+        method=method.name,
+        converged=bool(optimum.converged),
+        message=optimum.message,
+        estimates=plain(space.unpack(optimum.theta)),
+        names=space.names,
+        covariance=found.covariance,
+        se=estimate.se,
+        fixed=[name for k, name in enumerate(space.names) if k not in free],
+        loglik=plain(estimate.loglik),
+        loglik_choices=plain(estimate.loglik_choices),
+        observations=estimate.observations,
+        degrees_of_freedom=len(space.directions(optimum.theta, free)[0]) - estimate.unidentified,
+        iterations=optimum.iterations,
+        seconds=found.seconds,
+        warnings=list(dict.fromkeys(estimate.warnings)),
+        details=plain(estimate.details),
+        options=plain(asdict(task.options)),
+        model_text=model.text,
+        data_checksum=task.panel.checksum,
+        version=VERSION,
+        constants={name: value for name, value in model.constants.items() if name in changed},
+        frequencies=plain(tables),
+        maxima=plain(found.maxima),
+        _scalars=_scalars(model),
+        _posterior=_posterior(program, task.panel, estimate.posterior),
+        _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),
+        _curves=Agreement(
+            model,
+            optimum.theta,
+            tables,
+            task.options.accuracy,
+            tally(program, task.panel, estimate.posterior),
+        ),
+    )
+
+
+def _posterior(program: Program, panel: Panel, chances: Floats | None) -> Posterior | None:
+    if chances is None:
+        return None
+    values = [
+        [f"{trait.name}={trait.domain.value_at(k)}" for k in range(trait.domain.size)]
+        for trait in program.hidden
+        if trait.role == "trait"
+    ]
+    return Posterior(panel.ids, [", ".join(each) for each in product(*values)], chances)
+
+
+def _answered(fit: Fit, questions: Questions) -> Fit:
+    """Add the tests and functions asked for. One that has no answer must not cost the fit."""
+    fit, tests, warnings = replace(fit, level=questions.level), [], list(fit.warnings)
+    for text in questions.wald:
+        try:
+            tests.append(fit.wald(text))
+        except OptionError as error:
+            warnings.append(str(error))
+    delta = fit.delta(*questions.delta) if questions.delta else None
+    warnings += delta.warnings if delta else ()
+    return replace(fit, warnings=warnings, _wald=tests, _delta=delta)
+
+
+def _every(wanted: str | Sequence[str] | None) -> bool:
+    return wanted is not None and names(wanted, "methods") == ("all",)
+
+
+def applicable(
+    model: Model, wanted: str | Sequence[str] | None, default: Sequence[str] = ("nfxp", "mpec")
+) -> tuple[list[Method], dict[str, str]]:
+    """Return the methods to run, and why each other does not apply. One asked for by name must."""
+    if (products := model._program.products) and products.from_shares:
+        default = ("gmm",)  # shares have no likelihood
+    asked = default if wanted is None else names(wanted, "methods")
+    found = every_method() if _every(wanted) else map(method_named, asked)
+    methods = list({method.name: method.form(model._structure) for method in found}.values())
+    if not methods:
+        raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
+    named = wanted is not None and not _every(wanted)
+    refusals = {m.name: r for m in methods if (r := m.refusal(model._structure, named))}
+    if named or len(refusals) == len(methods):
+        for method in methods:
+            require_applicable(method, model._structure)
+    reasons = {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items()}
+    return [method for method in methods if method.name not in refusals], reasons
+
+
+def compare(
+    model: Model,
+    data: Any,
+    wanted: str | Sequence[str] | None,
+    agents: int | None = None,
+    periods: int | None = None,
+    markets: int | None = None,
+    **keywords: Any,
+) -> Comparison:
+    methods, skipped = applicable(model, wanted)
+    request = _Request.of(model, methods, keywords)
+    options, truth, like = request.options, None, None
+    if request.questions != Questions():
+        raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
+    if data is None:
+        size = AGENTS if agents is None else agents
+        data = model.simulate(
+            size, periods, options.seed, accuracy=options.accuracy, markets=markets
+        )
+        like = Space(model._program).start
+        truth, model = model.parameters, started_away(model, options)
+    elif (agents, periods, markets) != (None, None, None):
+        raise OptionError(
+            "`agents`, `periods` and `markets` size a simulated panel: give them or data"
+        )
+    panel = read(model._program, data, request.reading, options.extra_columns)
+    fits, errors = [], []
+    with request.runner(model, panel, methods) as runner:
+        for method in methods:
+            try:
+                fits.append(request.fit(model, panel, method, runner, like))
+            except Error as error:  # a method may suit the model and not these data
+                errors.append(error)
+                skipped[method.name] = reason(error).rstrip(".")
+    if not fits:
+        raise errors[0]
+    failed = [m.name for m in methods if m.name in skipped and not _every(wanted)]
+    return Comparison(fits, skipped, truth, failed)

@@ -1,0 +1,150 @@
+"""One run of a method on a panel: the step that every study repeats."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.analysis.checkpoint import Study, digest
+from ddclang.analysis.cluster import Lost
+from ddclang.data.panel import Panel
+from ddclang.errors import Error, ModelError
+from ddclang.estimation.games import GameTask
+from ddclang.estimation.likelihood.frequencies import with_frequencies
+from ddclang.estimation.likelihood.stops import ended_at_stops, late_starts
+from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.variables import Floats
+from ddclang.options import FitOptions
+from ddclang.problem.problem import Problem
+from ddclang.registry import Method
+from ddclang.results.result import plain
+from ddclang.results.run import BIASED, Run
+from ddclang.runtime import clock
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+VERSION = version("ddclang")
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    task: Task
+    estimate: Estimate
+    seconds: float
+    maxima: Sequence[Mapping[str, Any]] = ()  # where several starts ended, as JSON has them
+
+    @property
+    def covariance(self) -> Floats:
+        """Over all entries: 0 for a fixed one, and NaN for one with no standard error."""
+        size, free, own = self.task.problem.space.size, self.task.free, self.estimate.covariance
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(free, free)] = np.nan if own is None else own
+        return covariance
+
+    @property
+    def likelihood(self) -> float | None:
+        """The log-likelihood, unless the method has none or only a pseudo-likelihood."""
+        return None if self.estimate.details.get("pseudo") else self.estimate.loglik
+
+    def run(self) -> Run:
+        estimate, optimum = self.estimate, self.estimate.optimum
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        doubts = [
+            w for w in estimate.warnings if "no finite estimate" in w or "not identified" in w
+        ]
+        bounded = self.task.problem.space.on_bound(optimum.theta)
+        undecided = np.isnan(errors) & ~bounded & bool(doubts)
+        criterion = estimate.details.get("criterion")
+        loglik = estimate.details.get("pseudo_loglik", estimate.loglik)
+        return Run(
+            failure=None if optimum.converged else f"no convergence: {optimum.message}",
+            theta=plain(np.where(undecided, np.nan, optimum.theta)),
+            errors=plain(errors),
+            merit=plain(loglik if criterion is None else -criterion),
+            iterations=int(optimum.iterations),
+            seconds=self.seconds,
+            warnings=[*doubts, *(w for w in estimate.warnings if BIASED in w)],
+            precision=estimate.details.get("precision", Run.precision),
+        )
+
+
+def fit_once(
+    model: Model, panel: Panel, method: Method, options: FitOptions, like: Floats | None = None
+) -> Found:
+    """Run the method from the model's values. In place of a bootstrap it gives its own errors.
+
+    Hidden types that can trade places are lined up with the values `like`, if there are any.
+    """
+    without_errors = options.se == "none"
+    # Most warnings are read from the same matrices as the standard errors, so none is ever skipped.
+    options = replace(options, se=None) if options.se in ("bootstrap", "none") else options
+    run, began = method.load(), clock.now()
+    if method.holds:
+        options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
+    with np.errstate(all="ignore"):
+        panel = ended_at_stops(model._program, model._structure, panel, options)
+        program, notes = with_frequencies(model._program, panel)
+        kind = GameTask if program.players else Task
+        problem = Problem(program, options.accuracy, model._structure)
+        task = kind(problem, panel, options, like, model)
+        notes = [*notes, *late_starts(task.problem, panel)]
+        found = run(task)
+    found = _with_notes(found, found.optimum.notes)
+    found = _without_errors(found) if without_errors else found
+    seconds = clock.now() - began
+    return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
+
+
+def _with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
+    if not notes:
+        return estimate
+    every = [*estimate.details.get("notes", ()), *notes]
+    return replace(estimate, details={**estimate.details, "notes": every})
+
+
+def _without_errors(estimate: Estimate) -> Estimate:
+    details = dict(estimate.details)
+    if "notes" in details:
+        details["notes"] = [n for n in details["notes"] if not n.startswith("Standard errors")]
+    return replace(estimate, covariance=None, se="none", details=details)
+
+
+def attempt(work: Callable[[], Found]) -> dict[str, Any]:
+    """Return a `Run` as JSON. Whatever goes wrong in one replication must not end the others."""
+    began = clock.now()
+    try:
+        return asdict(work().run())
+    except Exception as error:
+        return asdict(Run(reason(error), raised=True, seconds=clock.now() - began))
+
+
+def reason(error: Exception) -> str:
+    if isinstance(error, ModelError):
+        return f"{error.diagnostics[0].message} (line {error.diagnostics[0].span.line})"
+    return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+
+
+def as_run(result: Any) -> Run:
+    return Run(result.reason, raised=True) if isinstance(result, Lost) else Run(**result)
+
+
+def described(model: Model, options: Sequence[Any], **facts: Any) -> Study:
+    """Return what a checkpoint must share with the run that resumes it.
+
+    `options` are dataclasses of them, and `facts` whatever else the replications depend on.
+    """
+    program = model._program
+    shared = {
+        "version": VERSION,
+        "model": digest([model.text, program.files, program.tables]),
+        "values": digest([model.parameters, model.constants]),
+        **{name: value for group in options for name, value in asdict(group).items()},
+        **facts,
+    }
+    defaults = {name: value for group in options for name, value in asdict(type(group)()).items()}
+    return Study(shared, defaults)

@@ -1,0 +1,181 @@
+"""Estimating a model on many panels simulated from its own values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.analysis.cases import read_sweep
+from ddclang.analysis.checkpoint import Study, digest
+from ddclang.analysis.cluster import Lost
+from ddclang.analysis.estimate import applicable, read
+from ddclang.analysis.fit_once import Found, as_run, attempt, described
+from ddclang.analysis.repeated import fit_repeatedly, require_sound
+from ddclang.analysis.runner import Runner, stream
+from ddclang.analysis.starts import numbered_start, started_away
+from ddclang.analysis.study_options import MOST_REPS, REPS, Placement, Repeats
+from ddclang.data.panel import DataOptions, Panel
+from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.estimation.task import free_entries
+from ddclang.options import AGENTS, PERIODS, FitOptions, sort_options, whole_number
+from ddclang.problem.space import Space
+from ddclang.registry import Method
+from ddclang.results.experiment import Experiment, Performance
+from ddclang.results.inference import LEVEL, critical
+from ddclang.results.montecarlo import MonteCarlo
+from ddclang.results.run import Run
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+_STREAM = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    reps: int = REPS
+    agents: int = AGENTS
+    periods: int | None = None
+    markets: int | None = None
+    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] = ()
+    starts: int = 1
+    vary: str | Mapping[str, Any] | None = None
+    bootstrap_reps: int | None = None
+    level: float = LEVEL
+
+    def __post_init__(self) -> None:
+        whole_number(self.reps, "reps", most=MOST_REPS)
+        whole_number(self.starts, "starts", most=1000)
+        if self.bootstrap_reps is not None:
+            whole_number(self.bootstrap_reps, "bootstrap_reps", least=2, most=MOST_REPS)
+        critical(self.level)
+        if not isinstance(self.start, Mapping | list | tuple) or not all(
+            isinstance(values, Mapping) for values in self.listed
+        ):
+            raise OptionError('`start` takes dictionaries, such as `{"RC": 4}`')
+        if self.listed and self.starts > 1:
+            raise OptionError("`start` lists the starts and `starts` draws them: give one")
+
+    @property
+    def listed(self) -> list[Mapping[str, Any]]:
+        return [self.start] if isinstance(self.start, Mapping) else list(self.start)
+
+
+@dataclass(frozen=True)
+class _Replication:
+    """One panel, fitted by each method from each start."""
+
+    truth: Model
+    starts: Sequence[Model]
+    methods: Sequence[Method]
+    options: FitOptions
+    plan: Plan
+
+    def simulate(self, seed: int) -> Panel:
+        plan, options = self.plan, self.options
+        frame = self.truth.simulate(
+            plan.agents, plan.periods, seed, accuracy=options.accuracy, markets=plan.markets
+        )
+        return read(self.truth._program, frame, DataOptions(), options.extra_columns)
+
+    def __call__(self, number: int) -> list[list[dict[str, Any]]]:
+        of_panel, of_fits = stream(self.options.seed, _STREAM, number).integers(2**63, size=2)
+        options = replace(self.options, seed=int(of_fits))
+        panels: list[Panel] = []
+
+        def fit(start: Model, method: Method) -> Found:
+            if not panels:  # within an attempt, since a simulation can fail too
+                panels.append(self.simulate(int(of_panel)))
+            repeats, truth = Repeats(self.plan.bootstrap_reps), Space(self.truth._program).start
+            return fit_repeatedly(start, panels[0], method, options, repeats, Runner(), truth)
+
+        return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
+
+    def runs(self, results: Sequence[Any]) -> dict[str, list[list[Run]]]:
+        """Return each method's runs, by panel and start."""
+        return {
+            method.name: [
+                list(
+                    map(as_run, [found] * len(self.starts) if isinstance(found, Lost) else found[k])
+                )
+                for found in results
+            ]
+            for k, method in enumerate(self.methods)
+        }
+
+
+def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
+    """A parameter that no `start` names begins away from its true value, unless it is held."""
+    away, space = started_away(truth, options), Space(truth._program)
+    if not plan.listed:
+        return [numbered_start(away, options, number) for number in range(plan.starts)]
+    for name in {name for values in plan.listed for name in values} - truth.parameters.keys():
+        hint = did_you_mean(name, truth.parameters, f"those are {listing(truth.parameters)}")
+        raise OptionError(f"`start` cannot set `{name}`: it is not a `param`; {hint}")
+    starts, free = [away.set(values) for values in plan.listed], free_entries(space, options.fix)
+    for start in starts:
+        for k in (Space(start._program).start != space.start).nonzero()[0]:
+            if k not in free:
+                raise OptionError(
+                    f"`fix` holds `{space.names[k]}` at its true value: leave it out of `start`"
+                )
+    return starts
+
+
+def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any) -> MonteCarlo:
+    plan, options, placement = sort_options(keywords, Plan, FitOptions, Placement)
+    methods, skipped = applicable(model, wanted, default=("nfxp",))
+    require_sound(model, methods, options, Repeats(plan.bootstrap_reps))
+    sweep = None if plan.vary is None else read_sweep(plan.vary, model._program)
+    truths = {value: sweep.at(model, value) for value in sweep.values} if sweep else {None: model}
+    jobs = {
+        value: _Replication(truth, _starts(truth, options, plan), methods, options, plan)
+        for value, truth in truths.items()
+    }
+    for job in jobs.values():
+        job.simulate(options.seed)  # what would stop every replication is an error now
+
+    def study() -> Study:
+        starts = [[start.parameters for start in job.starts] for job in jobs.values()]
+        return described(
+            model,
+            [options, replace(plan, start=(), vary=None, level=LEVEL)],
+            methods=[method.name for method in methods],
+            vary=sweep and [sweep.name, sweep.values],
+            start=digest(starts),
+        )
+
+    experiments = []
+    with Runner(placement, study) as runner:
+        for k, (value, job) in enumerate(jobs.items(), 1):
+            results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
+            runs, space = job.runs(results), Space(job.truth._program)
+            free = free_entries(space, options.fix)
+            found = {}
+            for method in methods:
+                held = method.holds(job.truth._structure) if method.holds else ()
+                untried = np.setdiff1d(free, free_entries(space, held))
+                own, first = runs[method.name], runs[methods[0].name]
+                found[method.name] = Performance(own, first, space.start, untried, plan.level)
+            experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
+    horizon, products = model._program.horizon, model._program.products
+    periods = plan.periods or horizon or PERIODS
+    return MonteCarlo(
+        model=model.name,
+        title=model.title,
+        reps=plan.reps,
+        agents=None if products and products.from_shares else plan.agents,
+        periods=min(periods, horizon or periods),
+        starts=len(plan.listed) or plan.starts,
+        seed=options.seed,
+        level=plan.level,
+        varied=sweep.name if sweep else None,
+        _experiments=experiments,
+        skipped=skipped,
+        resumed=runner.resumed,
+        _warnings=runner.warnings,
+    )

@@ -1,0 +1,154 @@
+"""The likelihood along one constant or parameter, maximized over all the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from ddclang.analysis.cases import Sweep, read_sweep
+from ddclang.analysis.checkpoint import Study
+from ddclang.analysis.confidence import Interval, accepted, equal_peaks, refine_peaks
+from ddclang.analysis.estimate import read
+from ddclang.analysis.fit_once import Found, as_run, attempt, described
+from ddclang.analysis.repeated import fit_repeatedly, require_sound
+from ddclang.analysis.runner import Runner
+from ddclang.analysis.study_options import Placement, Repeats
+from ddclang.data.panel import DataOptions, Panel
+from ddclang.errors import OptionError, listing
+from ddclang.options import FitOptions, sort_options
+from ddclang.problem.space import Space
+from ddclang.registry import Method, method_named, require_applicable
+from ddclang.results.hypotheses import in_two_steps
+from ddclang.results.inference import critical
+from ddclang.results.profile import Profile
+from ddclang.results.run import Run
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+
+@dataclass(frozen=True)
+class _Point:
+    model: Model
+    sweep: Sweep
+    panel: Panel
+    method: Method
+    options: FitOptions
+    repeats: Repeats
+
+    def fit(self, value: float) -> Found:
+        model = self.sweep.at(self.model, value)
+        return fit_repeatedly(model, self.panel, self.method, self.options, self.repeats, Runner())
+
+    def __call__(self, number: int) -> dict[str, Any]:
+        return attempt(lambda: self.fit(self.sweep.values[number]))
+
+    def loglik(self, value: float) -> float:
+        run = Run(**attempt(lambda: self.fit(value)))
+        if not run.converged or run.merit is None:
+            raise _NoFit(f"at {self.sweep.name} = {value:.6g}, {run.failure}")
+        return run.merit
+
+
+class _NoFit(Exception):
+    pass
+
+
+def _require_same_variables(model: Model, sweep: Sweep) -> None:
+    def layout(of: Model) -> dict[str, Any]:
+        program = of._program
+        domains = {v.name: v.domain for v in (*program.variables, *filter(None, [program.clock]))}
+        return {**domains, **{p.name: p.value.shape for p in program.parameters}}
+
+    before = layout(model)
+    for value in sweep.values:
+        after = layout(sweep.at(model, value))
+        if changed := [name for name in before if before[name] != after.get(name)]:
+            raise OptionError(
+                f"`{sweep.name}` changes the values of {listing(changed)}, so the likelihoods "
+                "would not be of the same data. Run `ddc estimate` with `--set` for each value"
+            )
+
+
+def _several(name: str, best: list[float], pieces: list[Interval]) -> list[str]:
+    warnings = []
+    if len(best) > 1:
+        values = " and ".join(f"{x:.4g}" for x in best)
+        warnings.append(f"{name} = {values} fit equally well, so the data do not choose among them")
+    if len(pieces) > 1:
+        warnings.append(
+            f"the accepted values of {name} lie in {len(pieces)} separate intervals. "
+            "`confidence_set` lists them, and `interval` also spans the rejected values between"
+        )
+    return warnings
+
+
+def profile(
+    model: Model, data: Any, vary: str | Mapping[str, Any], name: str, level: float, **keywords: Any
+) -> Profile:
+    kinds = DataOptions, FitOptions, Repeats, Placement
+    reading, options, repeats, placement = sort_options(keywords, *kinds)
+    method, drop = method_named(name).form(model._structure), critical(level) ** 2 / 2
+    require_applicable(method, model._structure)
+    if options.se is not None:
+        raise OptionError("a profile shows no standard errors: leave out `se`")
+    require_sound(model, [method], options, repeats)
+    sweep, names = read_sweep(vary, model._program), Space(model._program).names
+    sweep = replace(sweep, values=tuple(sorted(sweep.values)))
+    if len(sweep.values) < 2:
+        raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")
+    _require_same_variables(model, sweep)
+    options = replace(options, fix=(*options.fix, *[sweep.name] * (sweep.name in names)))
+    panel = read(model._program, data, reading, options.extra_columns)
+    job = _Point(model, sweep, panel, method, options, repeats)
+
+    def study() -> Study:
+        own = {"data": panel.checksum, "methods": [method.name], "vary": asdict(sweep)}
+        return described(model, [options, repeats], **own)
+
+    with Runner(placement, study) as runner:
+        runs = list(map(as_run, runner.map(job, len(sweep.values), "profile")))
+    pairs = zip(sweep.values, runs, strict=True)
+    known = {x: run.merit for x, run in pairs if run.converged and run.merit is not None}
+    # Only numbers come back from a run. This gives the warnings, or the error that stopped all.
+    found = job.fit(max(known, key=known.__getitem__, default=sweep.values[0]))
+    if found.likelihood is None:
+        fix = (
+            "a model of products is fitted in steps" if method.products else "use `nfxp` or `mpec`"
+        )
+        raise OptionError(f"`{method.name}` gives no likelihood to profile: {fix}")
+    warnings, peak = [*runner.warnings, *found.estimate.warnings], None
+    pieces: list[Interval] | None = None
+    try:
+        if len(known) > 1:
+            peaks = refine_peaks(job.loglik, known)
+            peak = max(peaks.items(), key=lambda pair: pair[1])
+            pieces = accepted(job.loglik, {**known, **peaks}, peak[1] - drop)
+            warnings += _several(sweep.name, equal_peaks(peaks), pieces)
+    except _NoFit as failure:
+        warnings.append(f"there is no interval, since a fit between the values failed: {failure}")
+    ends = [pieces[0][0], pieces[-1][1]] if pieces else None
+    if peak and ends and peak[0] in (min(known), max(known)) and ends != [None, None]:
+        warnings.append(
+            f"the likelihood still rises at {sweep.name} = {peak[0]:.6g}, so the interval holds "
+            "only if values beyond that are impossible. Otherwise widen `--vary`"
+        )
+    if in_two_steps(asdict(options), found.estimate.details):
+        warnings.append("in two steps, the interval ignores the first step's error")
+    return Profile(
+        model=model.name,
+        title=model.title,
+        method=method.name,
+        name=sweep.name,
+        values=sweep.values,
+        level=level,
+        best=peak[0] if peak else None,
+        best_loglik=peak[1] if peak else None,
+        interval=ends,
+        confidence_set=pieces,
+        _runs=runs,
+        _parameters=model.parameters,
+        _shown={names[k]: int(k) for k in found.task.free},
+        _warnings=warnings,
+    )

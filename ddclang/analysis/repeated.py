@@ -1,0 +1,60 @@
+"""A whole estimate: from one start or many, with a bootstrap or without."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ddclang.analysis.bootstrap import bootstrap, require_agents
+from ddclang.analysis.fit_once import Found, fit_once
+from ddclang.analysis.runner import Runner
+from ddclang.analysis.starts import multistart
+from ddclang.analysis.study_options import BOOTSTRAP_REPS, Repeats
+from ddclang.data.panel import Panel
+from ddclang.errors import OptionError, listing
+from ddclang.estimation.task import free_entries
+from ddclang.ir.variables import Floats
+from ddclang.options import FitOptions
+from ddclang.problem.space import Space
+from ddclang.registry import Method, every_method
+
+if TYPE_CHECKING:
+    from ddclang.model import Model
+
+
+def require_sound(
+    model: Model, methods: Sequence[Method], options: FitOptions, repeats: Repeats
+) -> None:
+    """Refuse options that would fail in every replication, before any is run."""
+    options.require_used(methods, (m.form(model._structure) for m in every_method()))
+    for method in methods:
+        kinds = [*method.errors, *["bootstrap"] * method.resamples]
+        if options.se not in (None, "none", *kinds):
+            able = listing(kinds)
+            raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
+    free_entries(Space(model._program), options.fix)
+    if repeats.reps is not None and not any(m.bootstraps(options.se) for m in methods):
+        raise OptionError(
+            "the bootstrap's replications were given without `--se bootstrap`: add it"
+        )
+
+
+def fit_repeatedly(
+    model: Model,
+    panel: Panel,
+    method: Method,
+    options: FitOptions,
+    repeats: Repeats,
+    runner: Runner,
+    like: Floats | None = None,
+) -> Found:
+    if options.se == "bootstrap" and not method.subsamples:
+        require_agents(panel)
+    if repeats.starts > 1:
+        found = multistart(model, panel, method, options, repeats.starts, runner, like)
+    else:
+        found = fit_once(model, panel, method, options, like)
+    if method.bootstraps(options.se):
+        reps = repeats.reps or method.subsamples or BOOTSTRAP_REPS
+        return bootstrap(model, found, method, reps, runner)
+    return found

@@ -1,0 +1,241 @@
+"""Reading a file or a frame as a panel that has been checked against a model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ddclang.data.column import Column, stack
+from ddclang.data.files.formats import open_table
+from ddclang.data.layouts.agents import read_agents
+from ddclang.data.layouts.headers import (
+    Headers,
+    Layout,
+    find_layout,
+    header_score,
+    move_names,
+    observed,
+    wanted_headers,
+)
+from ddclang.data.layouts.markets import check_markets, find_market
+from ddclang.data.layouts.players import find_seats, seat, shared_out, with_players
+from ddclang.data.layouts.timeline import Keys, Timeline, arrange
+from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.values import read_extra, read_variable, read_weights
+from ddclang.data.where import RowFilter, names_in, parse_where
+from ddclang.errors import DataError
+from ddclang.ir.program import Players
+from ddclang.ir.variables import REALS, Bools, Variable
+from ddclang.text.spelling import fold
+
+
+def read_panel(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    variables: Sequence[Variable],
+    horizon: int | None,
+    options: DataOptions,
+    extras: Sequence[str] = (),
+    players: Players | None = None,
+) -> Panel:
+    """Read the columns of a model's variables, and the further columns named in `extras`."""
+    every, variables = variables, observed(variables)
+    recoded = {n: codes for n, codes in options.labels.items() if not players or n != "player"}
+    wanted = wanted_headers(variables, replace(options, labels=recoded))
+    names = [*wanted.values(), str(options.id or "id"), str(options.time or "t")]
+    table = open_table(
+        source, options, header_score(with_players(names, players) if players else names)
+    )
+    headers = Headers(table, names)
+    if players:
+        layout, market = find_seats(headers, variables, wanted, options, players), None
+    else:
+        layout = find_layout(headers, variables, wanted, options)
+        market = find_market(headers, every, options)
+    others = {name: headers.require(name, "the column's name") for name in extras}
+    weight = None if options.weights is None else headers.require(options.weights, "`--weights`")
+
+    condition = None if options.where is None else parse_where(options.where)
+    tested = {
+        name: k
+        for name in names_in(condition)
+        if (k := layout.long.get(name, headers.find(name))) is not None
+    }
+
+    warnings: list[str] = []
+    positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
+    positions.update(tested.values(), [layout.player])
+    positions.update(*(by_period.values() for by_period in layout.wide.values()))
+    unread = {text for k, text in enumerate(headers.folded) if k not in positions}
+    warnings += [
+        f"{table.name} has a column `{v.name}`, which was not read, since the model makes it "
+        "hidden. To use it, remove `hidden`."
+        for v in every
+        if v.hidden and fold(v.name) in unread
+    ]
+    columns = table.load(sorted(k for k in positions if k is not None), warnings)
+    columns = _without_blank_rows(table.name, columns, layout, warnings)
+    if condition is not None:
+        by_word = {name: columns[k] for name, k in tested.items()}
+        row_filter = RowFilter(by_word, list(table.headers), options.date_format, warnings)
+        columns = _keep(columns, row_filter.select(condition, next(iter(columns.values()))))
+
+    next_names = move_names(variables)
+    has_next = any(name in layout.long or name in layout.wide for name in next_names.values())
+    timeline = None
+    if players:
+        seated = seat(table.name, layout, columns, has_next, horizon, options, players, warnings)
+        keys, timeline, named, columns = seated.keys, seated.timeline, seated.named, seated.columns
+    elif layout.wide:
+        keys, named, columns = _lengthen(table.name, layout, columns, has_next, variables)
+    else:
+        id_, time = (None if k is None else columns[k] for k in (layout.id, layout.time))
+        keys = Keys(table.name, next(iter(columns.values())).rows, id_, time, has_next)
+        named = {name: columns[k] for name, k in layout.long.items()}
+    timeline = timeline or arrange(keys, horizon, options, warnings)
+    order, rows = timeline.order, keys.rows[timeline.order]
+
+    codes, numbers, moves = {}, {}, {}
+    has_move = timeline.followed.copy()
+    for variable in variables:
+        name = variable.name
+        if name not in named:
+            continue
+        alike = [named[key] for key in (name, next_names.get(name)) if key in named]
+        read = read_variable(variable, alike, options.labels.get(name, {}), warnings)
+        values, *stated = (cells[order] for cells in read)
+        if variable.role == "trait":
+            values = _constant(variable, values, timeline, table.name, rows)
+        if not variable.domain.finite:
+            numbers[name] = values
+            continue
+        codes[name] = values
+        if variable.market and variable.domain.is_grid:
+            unrounded = replace(variable, domain=REALS)
+            recode = options.labels.get(name, {})
+            numbers[name] = read_variable(unrounded, alike[:1], recode, [])[0][order]
+        if variable.role == "state":
+            moves[name] = np.where(timeline.followed, np.roll(values, -1), -1)
+        for given in stated:
+            known = given >= 0
+            if (differs := known & (moves[name] >= 0) & (moves[name] != given)).any():
+                warnings.append(
+                    f"{place(table.name, rows[differs])}: `{wanted[next_names[name]]}` differs "
+                    f"from `{name}` in the agent's next period, and was used for the move."
+                )
+            moves[name][known] = given[known]
+            has_move |= known
+
+    weights = None if weight is None else read_weights(columns[weight])[order]
+    if weights is not None and not weights.any():
+        raise DataError(f"{table.name}, column `{options.weights}`: every weight is 0.")
+    further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}
+    markets = None
+    if players:
+        markets = timeline.agent // players.count
+    elif market is not None:
+        markets = read_agents(columns[market], warnings, "market")[0][order]
+    elif any(variable.market for variable in every):
+        markets = np.zeros(len(rows), dtype=np.int32)
+    panel = Panel(
+        source=table.name,
+        rows=rows,
+        agent=timeline.agent,
+        ids=timeline.ids,
+        period=timeline.period,
+        codes=codes,
+        numbers=numbers,
+        moves=moves,
+        has_move=has_move,
+        weights=weights,
+        extras=further,
+        warnings=tuple(warnings),
+        market=markets,
+        ordered=keys.time is not None or not has_next,
+    )
+    check_markets(panel, variables, market is not None or players is not None)
+    return shared_out(panel, variables) if players else panel
+
+
+def _without_blank_rows(
+    source: str, columns: dict[int, Column], layout: Layout, warnings: list[str]
+) -> dict[int, Column]:
+    filled = np.any([column.index >= 0 for column in columns.values()], axis=0)
+    if not filled.any():
+        raise DataError(f"{source} has no rows of data for the model.")
+    if layout.id is None and layout.time is None:  # a blank row may be an observation
+        blank = np.flatnonzero(~filled[: np.flatnonzero(filled)[-1]])
+        if blank.size:
+            rows = next(iter(columns.values())).rows[blank]
+            warnings.append(f"{place(source, rows)}: left out, with no value for the model.")
+    return _keep(columns, np.asarray(filled))
+
+
+def _keep(columns: dict[int, Column], kept: Bools) -> dict[int, Column]:
+    if kept.all():
+        return columns
+    rows = next(iter(columns.values())).rows[kept]
+    return {k: column.take(kept, rows) for k, column in columns.items()}
+
+
+def _lengthen(
+    source: str,
+    layout: Layout,
+    columns: Mapping[int, Column],
+    has_next: bool,
+    variables: Sequence[Variable],
+) -> tuple[Keys, dict[str, Column], dict[int, Column]]:
+    """Turn a wide file into a long one: its keys, its variables, and its single columns."""
+    periods = sorted({period for by_period in layout.wide.values() for period in by_period})
+    first = next(iter(columns.values()))
+    size = len(first.rows)
+    rows, cells = np.tile(first.rows, len(periods)), np.tile(np.arange(size), len(periods))
+    named = {
+        name: stack([columns[found[p]] if p in found else None for p in periods], rows)
+        for name, found in layout.wide.items()
+    }
+    labels = [label for variable in variables for label in variable.domain.labels]
+    filled = np.zeros(len(rows), dtype=bool)
+    for column in named.values():
+        is_label = np.isin(column.values, labels) if column.is_text else False
+        filled |= column.spread(~column.missing | is_label, False)
+    if not filled.any():
+        raise DataError(f"{source} has no rows of data for the model.")
+
+    by_period = {k for found in layout.wide.values() for k in found.values()}
+    single = {k: column.take(cells, rows) for k, column in columns.items() if k not in by_period}
+    titles = tuple(
+        next(c.headers[k] for c in named.values() if c.headers[k]) for k in range(len(periods))
+    )
+    blocks = np.repeat(np.arange(len(periods), dtype=np.int32), size)
+    time = Column(first.origin, titles, rows, blocks, np.array(periods))
+    id_ = (
+        Column(first.origin, ("",), rows, cells, first.rows)
+        if layout.id is None
+        else single[layout.id]
+    )
+    named |= {name: single[k] for name, k in layout.long.items()}
+    return Keys(source, rows, id_, time, has_next, filled), named, single
+
+
+def _constant(
+    trait: Variable, values: NDArray[Any], timeline: Timeline, source: str, rows: NDArray[Any]
+) -> NDArray[Any]:
+    """Return a trait in every entry of each agent for whom some entry gives it."""
+    empty = -1 if trait.domain.finite else np.nan
+    given = np.flatnonzero(values >= 0 if trait.domain.finite else ~np.isnan(values))
+    agent, known = timeline.agent[given], values[given]
+    if (changes := np.flatnonzero((agent[1:] == agent[:-1]) & (known[1:] != known[:-1]))).size:
+        first = changes[0]
+        raise DataError(
+            f"{place(source, rows[given[first : first + 2]])}: the trait `{trait.name}` changes "
+            f"within id `{timeline.ids[agent[first]]}`. Correct the data, or make it a `state`."
+        )
+    by_agent = np.full(len(timeline.ids), empty, dtype=values.dtype)
+    by_agent[agent] = known
+    return np.asarray(by_agent[timeline.agent])

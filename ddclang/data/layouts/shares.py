@@ -1,0 +1,96 @@
+"""Reading market shares: a row for each market, period and product."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.layouts.agents import read_agents
+from ddclang.data.layouts.periods import calendar_periods
+from ddclang.data.layouts.products import read_product_rows
+from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.product_data import valued
+from ddclang.errors import DataError, OptionError, did_you_mean, listing
+from ddclang.ir.program import Program
+from ddclang.ir.variables import REALS, Bools, Variable
+
+SHARE = "share"
+_OF_PANELS = ("id", "player", "weights", "first_period")
+
+
+def read_shares(
+    source: Any, program: Program, options: DataOptions, instruments: Sequence[str] = ()
+) -> Panel:
+    """Return a panel whose agents are the products, with the shares on its shelf.
+
+    If `instruments` are named, an attribute that consumers do not value needs no column.
+    """
+    products = program.products
+    assert products is not None
+    attributes = [each.variable for each in products.attributes if not each.variable.hidden]
+    known = [SHARE, "product", *(variable.name for variable in attributes), *instruments]
+    _require_used(options, known)
+    spare = {"t", "product", *(variable.name for variable in products.hidden)}
+    names = [v.name for v in (valued(program) if instruments else attributes)]
+    names = list(dict.fromkeys([SHARE, *names, *(n for n in instruments if n not in spare)]))
+    variables = [Variable(name, "attribute", REALS, products.variable.span) for name in names]
+    warnings: list[str] = []
+    rows = read_product_rows(source, program, variables, options, warnings)
+    market = np.zeros(len(rows.product), dtype=np.intp)
+    if rows.market is not None:
+        market = read_agents(rows.market, warnings, "market")[0].astype(np.intp)
+    period = calendar_periods(rows.time, market, options, warnings)[0].astype(np.intp)
+    period -= period.min()
+    shelf, share = rows.shelf(market, period), rows.numbers[SHARE]
+
+    def where(marked: Bools) -> str:
+        return place(rows.source, rows.time.rows[marked])
+
+    sold = shelf.on_sale(program, products.inclusives[0])[market, period, rows.product]
+    if (bad := ~sold & (share > 0)).any():
+        needed = listing(variable.name for variable in valued(program))
+        raise DataError(
+            f"{where(bad)}: the product has a share, and the model does not have it on sale. Fill "
+            f"in {needed}, check the `where` of the `inclusive` line, or remove the row."
+        )
+    if (bad := sold & ~(share > 0)).any():
+        raise DataError(
+            f"{where(bad)}: the share is missing, or not above 0, and a product on sale always has "
+            "buyers in this model. Correct it, or remove the row: the product is then not on sale."
+        )
+    totals = np.nansum(shelf.values[SHARE], axis=2)[market, period]
+    if (bad := totals >= 1 - 1e-9).any():
+        first = (market == market[bad][0]) & (period == period[bad][0])
+        raise DataError(
+            f"{where(first)}: the period's shares sum to {totals[bad][0]:.6g}. Divide sales by the "
+            "number of all consumers, so that those who buy nothing are left over."
+        )
+    order = np.lexsort((period, market, rows.product))
+    order = order[sold[order]]
+    return Panel(
+        source=rows.source,
+        rows=rows.time.rows[order],
+        agent=rows.product[order],
+        ids=rows.products.column(np.arange(rows.products.size)),
+        period=period[order],
+        codes={},
+        numbers={name: cells[order] for name, cells in rows.numbers.items()},
+        moves={},
+        has_move=np.zeros(len(order), dtype=bool),
+        warnings=tuple(warnings),
+        market=market[order],
+        shelf=replace(shelf, listed=shelf.on_sale(program, products.inclusives[0])),
+    )
+
+
+def _require_used(options: DataOptions, known: Sequence[str]) -> None:
+    for name in _OF_PANELS:
+        if getattr(options, name) is not None:
+            other = ". The product's column is named by `--column product=COL`" * (name == "id")
+            raise OptionError(f"`{name}` has no effect on market shares: leave it out{other}")
+    for name in {*options.columns, *options.labels} - {*known}:
+        hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
+        raise OptionError(f"`{name}` is nothing that the table of shares holds; {hint}")

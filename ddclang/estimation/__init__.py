@@ -1,0 +1,1 @@
+"""What all estimators share: the likelihood, GMM, covariances and identification."""

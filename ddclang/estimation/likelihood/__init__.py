@@ -1,0 +1,1 @@
+"""A panel's log-likelihood, term by term."""

@@ -1,0 +1,67 @@
+"""A panel's columns, by the symbols that stand for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddclang.data.panel import Panel
+from ddclang.estimation.likelihood.cells import Cells, count_cells
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
+from ddclang.ir.variables import Bools, Domain, Floats, Ints, Variable
+
+
+@dataclass(frozen=True)
+class Column:
+    data: NDArray[Any]  # positions in `domain`, or numbers if there is none
+    domain: Domain | None
+
+    @property
+    def present(self) -> Bools:
+        return self.data >= 0 if self.domain else ~np.isnan(self.data)
+
+    def at(self, rows: Ints) -> Floats:
+        return np.asarray(self.domain.values[self.data[rows]] if self.domain else self.data[rows])
+
+
+class Columns(dict[Expr, Column]):
+    """The period, the observed states, their next values and the actions, and any added."""
+
+    def __init__(self, program: Program, panel: Panel) -> None:
+        self.panel = panel
+        if program.clock:
+            self[program.clock.symbol] = Column(panel.period - 1, program.clock.domain)
+        for variable in (*program.states, *program.actions):
+            if not variable.hidden:
+                self.add(variable.symbol, variable)
+        for move in program.moves:
+            if not move.state.hidden:
+                self[move.symbol] = Column(panel.moves[move.state.name], move.state.domain)
+
+    def add(self, symbol: Expr, variable: Variable) -> None:
+        if variable.domain.finite:
+            self[symbol] = Column(self.panel.codes[variable.name], variable.domain)
+        else:
+            self[symbol] = Column(self.panel.numbers[variable.name], None)
+
+    def among(self, wanted: Iterable[Expr]) -> list[Expr]:
+        chosen = set(wanted)
+        return [symbol for symbol in self if symbol in chosen]
+
+    def complete(self, wanted: Iterable[Expr]) -> Bools:
+        """Mark the rows that have a value for each wanted symbol that is a column."""
+        rows = np.ones(len(self.panel), dtype=bool)
+        for symbol in self.among(wanted):
+            rows &= self[symbol].present
+        return rows
+
+    def cells(self, wanted: Iterable[Expr], rows: Bools) -> tuple[Cells, dict[Expr, Floats]]:
+        """Return the distinct combinations of these columns in `rows`, and their values."""
+        used = self.among(wanted)
+        cells = count_cells([self[symbol].data for symbol in used], rows, self.panel.weights)
+        return cells, {symbol: self[symbol].at(cells.example) for symbol in used}

@@ -1,0 +1,108 @@
+"""A log-likelihood, cell by cell, and the sums of it that optimizers and inference need."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.estimation.likelihood.cells import Cells
+from ddclang.ir.variables import Bools, Floats
+from ddclang.numerics.jets import Jet, Numbers, value_of
+
+_CHUNK = 2_000_000  # entries of the rows' scores that are held at once
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """An objective's derivatives. `outer` is never indefinite, and approximates minus `hessian`."""
+
+    gradient: Floats
+    outer: Floats
+    hessian: Floats | None
+    count: float  # the observations behind it
+
+    def of(self, kept: Bools) -> Slopes:
+        """Return the derivatives in some of the entries."""
+        block = np.ix_(kept, kept)
+        hessian = None if self.hessian is None else self.hessian[block]
+        return Slopes(self.gradient[kept], self.outer[block], hessian, self.count)
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.outer).all())
+
+
+class Contributions:
+    """`bend` is a part of the total's Hessian that was found whole, and not cell by cell."""
+
+    def __init__(self, parts: Sequence[tuple[Cells, Numbers]], bend: Floats | float = 0.0) -> None:
+        self.parts, self.bend = list(parts), bend
+
+    def __add__(self, other: Contributions) -> Contributions:
+        return Contributions([*self.parts, *other.parts], self.bend + other.bend)
+
+    @cached_property
+    def value(self) -> float:
+        return float(sum(cells.counts @ value_of(logs) for cells, logs in self.parts))
+
+    @property
+    def scores(self) -> list[tuple[Cells, Floats]]:
+        return [(cells, logs.full().grad) for cells, logs in self.parts if isinstance(logs, Jet)]
+
+    def slopes(self, size: int, second: bool) -> Slopes:
+        gradient, outer, hessian = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        for cells, logs in self.parts:
+            if isinstance(logs, Jet):
+                logs = logs.full()
+                weighed = logs.grad.T * cells.counts
+                gradient += weighed.sum(axis=1)
+                outer += weighed @ logs.grad
+                if logs.hess is not None:
+                    hessian += np.tensordot(cells.counts, logs.hess, 1)
+        count = max((float(cells.counts.sum()) for cells, _ in self.parts), default=0.0)
+        return Slopes(gradient, outer, hessian + self.bend if second else None, count)
+
+
+def _row_scores(
+    scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int
+) -> Iterator[tuple[slice, Floats]]:
+    padded = [(cells.of_row, np.vstack([score, np.zeros(size)])) for cells, score in scores]
+    step = max(1, _CHUNK // max(size, 1))
+    for start in range(0, len(panel), step):
+        rows = slice(start, min(start + step, len(panel)))
+        total = np.zeros((rows.stop - start, size))
+        for of_row, score in padded:
+            total += score.take(of_row[rows], axis=0)
+        yield rows, total
+
+
+def row_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int) -> Floats:
+    """Return the outer product of each row's whole score, summed over rows."""
+    outer = np.zeros((size, size))
+    for rows, total in _row_scores(scores, panel, size):
+        outer += (total.T if panel.weights is None else total.T * panel.weights[rows]) @ total
+    return outer
+
+
+def agent_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int) -> Floats:
+    """Return the same with each agent's scores summed first.
+
+    A weight that is the same in all an agent's rows counts that many agents. One that varies
+    counts repeated rows of one agent.
+    """
+    weights = np.ones(len(panel)) if panel.weights is None else panel.weights
+    copies = np.ones(panel.agents)
+    copies[panel.agent] = weights
+    if (weights == copies[panel.agent]).all():
+        weights = np.ones(len(panel))
+    else:
+        copies[:] = 1
+    sums = np.zeros((size, panel.agents))
+    for rows, total in _row_scores(scores, panel, size):
+        for k in range(size):
+            sums[k] += np.bincount(panel.agent[rows], total[:, k] * weights[rows], panel.agents)
+    return np.asarray((sums * copies) @ sums.T)

@@ -1,0 +1,282 @@
+"""A panel, arranged for a model's likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.errors import DataError, counted
+from ddclang.estimation.likelihood.cells import Cells, count_cells
+from ddclang.estimation.likelihood.columns import Columns
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.evidence import Evidence, Shown
+from ddclang.estimation.likelihood.frequencies import NO_MOVES
+from ddclang.estimation.likelihood.impossible import impossible_cells, skip_note, trials
+from ddclang.estimation.likelihood.joint import Joint
+from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
+from ddclang.ir.nodes import Expr, Lookup, symbols
+from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.numerics.jets import value_of
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The distinct choices, in order of period. A cell also fixes each shared term's cell."""
+
+    cells: Cells
+    period: Ints  # from 0, and all 0 with no horizon
+    state: Ints  # flat
+    alternative: Ints
+    shared: tuple[tuple[Term, Ints], ...]  # -1 where a term is left out
+
+    def of_period(self, t: int) -> slice:
+        return slice(*np.searchsorted(self.period, [t - 1, t]))
+
+
+class Sample:
+    """`choices` need the solved model. The `separate` terms do not, and form a first step.
+
+    With anything hidden, these are only the terms that tell nothing of it, and `choices` holds each
+    hidden state at its first value. The method works out the rest, which is `evidence.entangled`.
+    """
+
+    def __init__(self, problem: Problem, panel: Panel, free: Ints, skip_impossible: bool) -> None:
+        self.problem, self.panel, self.free = problem, panel, free
+        _check_simplexes(problem, free)
+        self.evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers})
+        self.columns = Columns(problem.program, panel)
+        for shown in self.evidence.shown:
+            if shown.variable and shown.kind != "move":
+                self.columns.add(shown.symbol, shown.variable)
+        self.warnings: list[str] = []
+        self._skip = skip_impossible
+        if problem.program.hidden:
+            _check_histories(problem, panel)
+        terms, notes = find_terms(problem, self.evidence, self.columns, {})
+        for term in terms:  # a fault at the start is no impossible row
+            term.log_likelihood(problem.space.bindings(next(self.trials())))
+        if skipped := self._impossible_terms(terms):
+            terms, _ = find_terms(problem, self.evidence, self.columns, skipped)
+        self.terms = terms
+        self.separate = [term for term in terms if not term.shared]
+        self.choices = self._find_choices()
+        self.joints, more = self._find_joints({})
+        if skipped := self._impossible_terms(self.joints):
+            self.joints, _ = self._find_joints(skipped)
+        notes += more
+        self.warnings += [*notes, *self._disagreements()]
+        self._check_moves()
+
+    @property
+    def observations(self) -> int | float:
+        count = float(self.choices.cells.counts.sum())
+        return int(count) if count.is_integer() else count
+
+    @cached_property
+    def first_step(self) -> Ints:
+        """The free entries that the separate terms depend on."""
+        used = frozenset().union(*(term.needs for term in self.separate))
+        return np.intersect1d(self.problem.space.entries(used), self.free)
+
+    @cached_property
+    def plain_choices(self) -> Choices:
+        """The choices that belong to no joint term."""
+        if not self.joints:
+            return self.choices
+        taken = np.logical_or.reduce([joint.cells.of_row >= 0 for joint in self.joints])
+        return self._count_choices((self.choices.cells.of_row >= 0) & ~taken)
+
+    @cached_property
+    def visited(self) -> list[Bools]:
+        """For each period, the states that the choices were made in."""
+        masks = np.zeros((self.problem.program.horizon or 1, self.problem.size), dtype=bool)
+        masks[self.choices.period, self.choices.state] = True
+        return list(masks)
+
+    def separate_likelihood(self, bindings: Mapping[Expr, Any]) -> Contributions:
+        return Contributions([(t.cells, t.log_likelihood(bindings)) for t in self.separate])
+
+    def leave_out(self, rows: Bools, note: str) -> None:
+        """Take rows out of the choices, and add to the last warning."""
+        self.choices = self._count_choices((self.choices.cells.of_row >= 0) & ~rows)
+        self.warnings[-1] += f", and {note}"
+        self._require_choices(self.choices)
+
+    def _find_choices(self) -> Choices:
+        program, panel = self.problem.program, self.panel
+        used = [variable.symbol for variable in (*program.states, *program.discrete_actions)]
+        rows = self.columns.complete(used)
+        if not rows.all():
+            where = panel.place(~rows)
+            self.warnings.append(
+                f"{counted((~rows).sum(), 'choices', 'was', 'were')} left out for empty cells "
+                f"({where})"
+            )
+        choices = self._count_choices(rows)
+        if not program.hidden and (barred := self._impossible_choices(choices)).any():
+            rules = " or ".join(f"line {rule.span.line}" for rule in program.requirements)
+            bad = choices.cells.rows(barred)
+            self.report(bad, "choices", rules or f"line {program.payoff.span.line}")
+            choices = self._count_choices(rows & ~bad)
+        self._require_choices(choices)
+        return choices
+
+    def _require_choices(self, choices: Choices) -> None:
+        if not len(choices.cells):
+            raise DataError(
+                f"{self.panel.source} has no choice to fit: every row lacks a state or an action, "
+                "or was left out. Check the columns, `--where` and `--weights`."
+            )
+
+    def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
+        problem, evidence, choices = self.problem, self.evidence, self.choices
+        if not evidence.joint or any(s.symbol not in self.columns for s in problem.program.hidden):
+            return [], []
+        patterns, notes = find_patterns(evidence.joint, problem, evidence, self.columns, skipped)
+        joints = [
+            Joint(problem, evidence, self.columns, parts, alternative, own)
+            for parts, rows in patterns
+            for alternative in range(problem.alternative_count)
+            if (own := rows & choices.cells.rows(choices.alternative == alternative)).any()
+        ]
+        return joints, notes
+
+    def _count_choices(self, rows: Bools) -> Choices:
+        program, panel = self.problem.program, self.panel
+        period = [panel.period - 1] if program.clock else []
+        first = np.broadcast_to(np.int8(0), len(panel))
+        states = [panel.codes.get(state.name, first) for state in program.states]
+        actions = [panel.codes.get(action.name, first) for action in program.discrete_actions]
+        shared = [term for term in self.terms if term.shared]
+        keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]
+        cells = count_cells(keys, rows, panel.weights)
+
+        def flat(codes: list[Any], shape: tuple[int, ...]) -> Ints:
+            if not codes:
+                return np.zeros(len(cells), dtype=np.intp)
+            return np.asarray(np.ravel_multi_index([c[cells.example] for c in codes], shape))
+
+        return Choices(
+            cells,
+            flat(period, (program.horizon or 1,)),
+            flat(states, program.shape),
+            flat(actions, self.problem.action_shape),
+            tuple((term, term.cells.of_row[cells.example]) for term in shared),
+        )
+
+    def trials(self) -> Iterator[Floats]:
+        return trials(self.problem.space, self.free)
+
+    def _impossible_terms(self, terms: Sequence[Term | Joint]) -> dict[Shown, Bools]:
+        skipped: dict[Shown, Bools] = {}
+        for term in terms:
+            if (barred := impossible_cells(term, self.problem.space, self.free)).any():
+                rows = term.cells.rows(barred)
+                self.report(rows, term.what, f"line {term.parts[0].span.line}")
+                skipped |= {part: skipped.get(part, False) | rows for part in term.parts}
+        return skipped
+
+    def _impossible_choices(self, choices: Choices) -> Bools:
+        problem = self.problem
+        barred = np.ones(len(choices.cells), dtype=bool)
+        for bindings in map(self.problem.space.bindings, self.trials()):
+            for t in np.unique(choices.period[barred]) + 1:
+                stage, part = problem.stage(bindings, int(t)), choices.of_period(int(t))
+                if not stage.scope.knows(problem.structure.feasible):
+                    return np.zeros_like(barred)
+                allowed = stage.feasible
+                if not (problem.structure.inner_draws or problem.program.continuous_actions):
+                    allowed = allowed & ~(value_of(stage.raw_payoff) == -np.inf)
+                allowed = stage.flat(allowed).any(axis=0)
+                alternative = choices.alternative[part] if len(allowed) > 1 else 0
+                barred[part] &= ~allowed[alternative, choices.state[part]]
+            if not barred.any():
+                break
+        return barred
+
+    def report(self, rows: Bools, what: str, lines: str) -> None:
+        """Refuse rows that are impossible, or note that they are left out."""
+        self.warnings.append(skip_note(self.panel, rows, what, lines, self._skip))
+
+    def _disagreements(self) -> Iterator[str]:
+        """Count the moves that differ from what the noise in the data would give."""
+        start = self.problem.space.bindings(self.problem.space.start)
+        for move, chance in self.evidence.driven:
+            used = symbols(chance)
+            cells, values = self.columns.cells(used, self.columns.complete(used))
+            scope = JetScope({**self.problem.tables, **values, **start})
+            if scope.knows(chance) and len(cells):
+                rows = cells.rows(~np.broadcast_to(scope(chance) > 0, len(cells)))
+                if rows.any():
+                    yield (
+                        f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
+                        f"disagree{'s' * int(rows.sum() == 1)} with the column of "
+                        f"noise that drives them ({self.panel.place(rows)}). The column was used"
+                    )
+
+    def _check_moves(self) -> None:
+        """Refuse to estimate a law of motion from data that show no move."""
+        space, evidence = self.problem.space, self.evidence
+        needs = [term.needs for term in self.terms] + [joint.needs for joint in self.joints]
+        needs += [evidence.needs(part) for part in evidence.entangled]
+        informed = space.entries(frozenset().union(*needs))
+        for shown in evidence.shown:
+            wanted = np.setdiff1d(
+                np.intersect1d(space.entries(evidence.needs(shown)), self.free), informed
+            )
+            if (
+                shown.kind == "move"
+                and shown.variable
+                and len(wanted)
+                and not self.panel.has_move.any()
+            ):
+                name = space.names[wanted[0]].partition("[")[0]
+                raise DataError(
+                    f"`{name}` is estimated from moves, and {self.panel.source} shows none. "
+                    f"{NO_MOVES.format(shown.variable.name)}, or hold it with `--fix {name}`."
+                )
+
+    def explain_zero(self, contributions: Contributions) -> DataError:
+        """Return the error for a start at which some rows have no likelihood."""
+        rows = np.zeros(len(self.panel), dtype=bool)
+        for cells, logs in contributions.parts:
+            rows |= cells.rows(~np.isfinite(value_of(logs)))
+        return DataError(
+            f"{counted(rows.sum(), 'rows', 'has', 'have')} probability zero at the starting "
+            f"values: {self.panel.place(rows)}. Start elsewhere with `--set name=value`, or add a "
+            "shock or a noise that can explain them."
+        )
+
+
+def _check_histories(problem: Problem, panel: Panel) -> None:
+    """Refuse weights that change within an agent, whose rows count together."""
+    if panel.weights is not None:
+        changes = np.append(False, (np.diff(panel.weights) != 0) & (np.diff(panel.agent) == 0))
+        if changes.any():
+            raise DataError(
+                f"the weight changes within an agent at {panel.place(changes)}. As "
+                f"`{problem.program.hidden[0].name}` is hidden, an agent's rows count together: "
+                "give them one weight, the number of agents with that history."
+            )
+
+
+def _check_simplexes(problem: Problem, free: Ints) -> None:
+    """Refuse to estimate a list of probabilities that nothing keeps summing to one."""
+    program = problem.program
+    draws = [*program.shock_draws, *program.noise_draws, *(m.draw for m in program.moves if m.draw)]
+    draws += [move.draw for move in program.initials if move.draw and move.state.hidden]
+    tables = {draw.mass.args[0] for draw in draws if isinstance(draw.mass, Lookup)}
+    for parameter in program.parameters:
+        estimated = np.isin(problem.space.entries([parameter.symbol]), free).any()
+        if parameter.symbol in tables and estimated and not parameter.simplex:
+            raise parameter.span.error(
+                f"`{parameter.name}` holds probabilities, which must go on summing to one",
+                "add `simplex` to this line",
+            )

@@ -1,0 +1,267 @@
+"""Maximum likelihood, in one step or two, by whichever search a method brings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from ddclang.estimation.identification import identify, inherited
+from ddclang.estimation.likelihood.contributions import (
+    Contributions,
+    Slopes,
+    agent_outer,
+    row_outer,
+)
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.mixture.labels import hidden_traits
+from ddclang.estimation.mixture.search import search_types
+from ddclang.estimation.restarts import verified
+from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics.maximize import Optimum, maximize, safe_value
+
+_AGENTS_EACH = 2  # for each parameter, for the product of agents' scores to be of any use
+
+
+class ChoiceLikelihood(Protocol):
+    """The part of the likelihood that needs the model solved."""
+
+    second_order: bool  # whether it gives exact Hessians, at a bearable cost
+
+    def __call__(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions: ...
+
+    def choices_alone(self, theta: Floats) -> float: ...
+
+    def warnings(self, theta: Floats) -> list[str]: ...
+
+
+@runtime_checkable
+class HasTypes(Protocol):
+    def posterior(self, theta: Floats) -> Floats:
+        """Return each agent's chance of each joint value of the hidden traits."""
+
+
+class Likelihood:
+    """The objective: the choices if `choices` is given, and the separate terms if `separate`."""
+
+    def __init__(self, sample: Sample, choices: ChoiceLikelihood | None, separate: bool) -> None:
+        self.sample, self.choices, self.separate = sample, choices, separate
+        self._values: dict[bytes, float] = {}
+        self._steer = getattr(choices, "steer", None)  # a gradient that costs less than the scores
+
+    def contributions(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Contributions:
+        total = Contributions([])
+        if self.separate:
+            total += self.sample.separate_likelihood(
+                self.sample.problem.space.bindings(theta, free, order)
+            )
+        if self.choices and (order or total.value > -np.inf):
+            total += self.choices(theta, free, order)
+        return total
+
+    def value(self, theta: Floats) -> float:
+        if (key := theta.tobytes()) not in self._values:
+            self._values[key] = self.contributions(theta).value
+        return self._values[key]
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+        if self._steer:
+            own = self._steer(theta, free)
+            rest = Likelihood(self.sample, None, self.separate).slopes(theta, free, False)
+            return Slopes(own.gradient + rest.gradient, own.outer + rest.outer, None, own.count)
+        second = second and (self.choices is None or self.choices.second_order)
+        return self.contributions(theta, free, 1 + second).slopes(len(free), second)
+
+    def hessian(self, theta: Floats, free: Ints) -> Floats:
+        """Return the Hessian: exact if it can be, or else by differences of the gradient."""
+        slopes, space = self.slopes(theta, free, True), self.sample.problem.space
+        if slopes.hessian is not None:
+            return slopes.hessian
+        entries, moves = space.directions(theta, free)
+        spread = np.diag(moves.T @ slopes.outer @ moves)
+        room = np.minimum(theta - space.low, space.high - theta)[entries] / 2
+        steps = np.fmin(np.fmin(0.05 / np.sqrt(spread), 0.01 * (1 + np.abs(theta[entries]))), room)
+        changes = np.zeros((len(entries), len(entries)))
+        for k in np.flatnonzero(steps > 0):
+            shift = np.zeros(len(theta))
+            shift[free] = steps[k] * moves[:, k]
+            up, down = (self.slopes(theta + s, free, False).gradient for s in (shift, -shift))
+            changes[k] = moves.T @ (up - down) / (2 * steps[k])
+        back = np.linalg.pinv(moves)
+        return np.asarray(back.T @ (changes + changes.T) @ back / 2)
+
+    def finite_near(self, theta: Floats, free: Ints) -> Floats:
+        """Return `theta`, or if it rules rows out, the best of some nearby values that do not."""
+        if np.isfinite(self.value(theta)):
+            return theta
+        for reach in (0.1, 0.3, 1.0):
+            trials = list(self.sample.problem.space.scattered(theta, free, [reach] * 12))
+            values = [safe_value(self, trial) for trial in trials]
+            if max(values) > -np.inf:
+                return trials[int(np.argmax(values))]
+        return theta
+
+    def require_finite(self, theta: Floats) -> None:
+        if not np.isfinite(self.value(theta)):
+            raise self.sample.explain_zero(self.contributions(theta))
+
+
+# Takes the objective, the start, the free entries, and a limit on iterations or None for its own.
+Search = Callable[[Likelihood, Floats, Ints, int | None], Optimum]
+
+
+def first_step(task: Task, final: bool = True) -> Optimum:
+    """Estimate the parameters of the moves and outcomes from those alone.
+
+    Unless the estimates are `final` they are only a start, and their end point is not verified.
+    """
+    sample, space = task.sample, task.problem.space
+    objective, start = Likelihood(sample, None, separate=True), space.inside(space.start, task.free)
+    objective.require_finite(start)
+    free = sample.first_step
+    if rows := [row for row in space.simplexes if set(row) <= set(free)]:
+        # One EM step, which for a plain list of probabilities gives the frequencies at once.
+        gradient, counted = np.zeros(space.size), start.copy()
+        gradient[free] = objective.slopes(start, free, False).gradient
+        for row in rows:
+            if (expected := start[row] * gradient[row]).min() >= 0 and expected.sum() > 0:
+                counted[row] = expected / expected.sum()
+        start = counted if safe_value(objective, counted) > objective.value(start) else start
+    found = maximize(objective, space, start, free)
+    return verified(task, objective, found, free, direct=free) if final else found
+
+
+def after_first_step(first: Optimum, second: Optimum) -> Optimum:
+    """Return the second step's end point, which has converged only if the first step's has too."""
+    both = replace(
+        second,
+        unidentified=(*first.unidentified, *second.unidentified),
+        notes=(*(f"First step: {note}" for note in first.notes), *second.notes),
+    )
+    if first.converged:
+        return both
+    return replace(both, converged=False, message=f"in the first step, {first.message}")
+
+
+def maximum_likelihood(
+    task: Task,
+    choices: ChoiceLikelihood,
+    search: Search,
+    restart: Search | None = None,
+    verifies: bool = False,
+) -> Estimate:
+    """Run a method's `search`, and from a doubtful end point its `restart`, by default the same.
+
+    A search that `verifies` its own end point is not restarted from here.
+    """
+    sample, two_step = task.sample, task.options.two_step
+    first = first_step(task, final=two_step)  # also the full likelihood's start: cheap, consistent
+    free = np.setdiff1d(task.free, sample.first_step) if two_step else task.free
+    objective = Likelihood(sample, choices, separate=not two_step)
+    start = (
+        first.theta
+        if two_step or first.converged
+        else task.problem.space.inside(task.problem.space.start, free)
+    )
+    climb = partial(restart or search, objective)
+
+    def run(theta: Floats, entries: Ints) -> Optimum:
+        return search(objective, theta, entries, task.options.max_iterations)
+
+    def verify(found: Optimum) -> Optimum:
+        if verifies:
+            return found
+        return verified(task, objective, found, free, climb, direct=sample.first_step)
+
+    posterior = None
+    if hidden_traits(task.problem) and isinstance(choices, HasTypes):
+        optimum, notes = search_types(task, objective, choices.posterior, run, verify, start, free)
+        posterior = choices.posterior(optimum.theta)
+    else:
+        optimum = verify(run(start, free))
+    if two_step:
+        optimum = after_first_step(first, optimum)
+    estimate = conclude(task, choices, optimum)
+    if posterior is None:
+        return estimate
+    details = {**estimate.details, "types": posterior.shape[1], "notes": notes}
+    return replace(estimate, posterior=posterior, details=details)
+
+
+def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:
+    """Add the log-likelihood, the covariance and the warnings to a maximum."""
+    sample, space, theta, free = task.sample, task.problem.space, optimum.theta, task.free
+    kind, panel, size = task.options.se or "opg", sample.panel, len(task.free)
+    sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
+    order = int(size > 0)
+    separate, chosen = (side.contributions(theta, free, order) for side in sides)
+    estimate = Estimate(
+        optimum,
+        loglik=separate.value + chosen.value,
+        loglik_choices=choices.choices_alone(theta),
+        observations=sample.observations,
+        warnings=(*sample.warnings, *choices.warnings(theta)),
+        se=kind,
+        details={"maximum_likelihood": True},
+    )
+    scores = [*separate.scores, *chosen.scores]
+    if (
+        not order
+        or not np.isfinite(separate.value + chosen.value)
+        or not all(np.isfinite(s).all() for _, s in scores)
+    ):
+        return estimate
+    # In two steps, the first step's entries are fitted to the separate terms alone. Stacking both
+    # steps' conditions carries its error to the second, as in Murphy and Topel (1985).
+    late = ~np.isin(free, sample.first_step) if task.options.two_step else np.ones(size, dtype=bool)
+    by_agent = bool(task.problem.program.hidden) and panel.agents > _AGENTS_EACH * size
+    product = agent_outer if by_agent else row_outer
+    if late.all():
+        outer = cross = product(scores, panel, size)
+    else:
+        cross = product(separate.scores, panel, size)
+        cross = cross + late[:, None] * product(chosen.scores, panel, size)
+        outer = cross * (late[:, None] == late)
+        scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
+    probe = Likelihood(sample, choices, separate=True)
+    found = identify(space, theta, free, outer, float(sample.observations), probe, optimum)
+    bread, meat = cross, outer
+    if kind in ("hessian", "robust", "cluster"):
+        bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)
+        outers = {"robust": product, "cluster": agent_outer}
+        meat = (
+            outers[kind](scores, panel, size) if kind in outers else bread * (late[:, None] == late)
+        )
+    found = inherited(found, space, free, bread, late)
+    covariance = sandwich(bread, meat, found.informed, found.undecided)
+    warnings = [*estimate.warnings, *found.warnings]
+    if task.problem.program.hidden and not by_agent and kind in ("opg", "robust"):
+        warnings.append(
+            f"{panel.agents:,} agents are too few for a score for each, so the standard errors use "
+            "each period's score, given the periods before"
+        )
+    if (np.diag(covariance) < 0).any():
+        covariance = np.full_like(covariance, np.nan)
+        warnings.append("the Hessian is not negative definite, so there are no standard errors")
+    if kind == "cluster" and panel.agents <= size:
+        covariance = np.full_like(covariance, np.nan)
+        warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
+    return replace(
+        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
+    )
+
+
+def sandwich(bread: Floats, meat: Floats, directions: Floats, undecided: np.ndarray) -> Floats:
+    """Return bread⁻¹ · meat · bread⁻ᵀ within some directions, with no number where undecided."""
+    influence = directions @ np.linalg.pinv(directions.T @ bread @ directions) @ directions.T
+    covariance = influence @ meat @ influence.T
+    covariance[undecided], covariance[:, undecided] = np.nan, np.nan
+    return np.asarray((covariance + covariance.T) / 2)

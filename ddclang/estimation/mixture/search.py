@@ -1,0 +1,73 @@
+"""A search among hidden types, guarded against identical types, empty ones and a chance order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ddclang.estimation.mixture.labels import Primitives, hidden_traits, in_order, told_apart
+from ddclang.estimation.task import Task
+from ddclang.ir.variables import Floats, Ints
+from ddclang.numerics.maximize import Objective, Optimum, safe_value
+
+_EMPTY = 1e-4  # the mean posterior of a type that explains no agent
+_MOST_SPLITS = 4
+
+
+def search_types(
+    task: Task,
+    objective: Objective,
+    posterior: Callable[[Floats], Floats],
+    search: Callable[[Floats, Ints], Optimum],
+    verify: Callable[[Optimum], Optimum],
+    start: Floats,
+    free: Ints,
+) -> tuple[Optimum, list[str]]:
+    """Return the best point found, and notes on what was done to the types."""
+    problem = task.problem
+    start, notes = told_apart(problem, objective, start, free)
+    best = search(start, free)
+    for _ in range(_MOST_SPLITS):
+        value = safe_value(objective, best.theta)
+        if not np.isfinite(value) or (not best.converged and task.options.max_iterations):
+            break
+        if (
+            split := _split(task, objective, posterior(best.theta), best.theta, start, free)
+        ) is None:
+            break
+        held = search(*split)
+        again = search(held.theta, free)
+        spent = best.iterations + held.iterations + again.iterations
+        better = safe_value(objective, again.theta) > value + 1e-6
+        best = replace(again if better else best, iterations=spent)
+        if not better:
+            break
+        notes.append("A type came to explain no agent, so the search went on by splitting another.")
+    best = verify(best)
+    theta, order = in_order(problem, objective, best.theta, free, task.like)
+    return replace(best, theta=theta, slopes=None), list(dict.fromkeys([*notes, *order]))
+
+
+def _split(
+    task: Task, objective: Objective, posterior: Floats, theta: Floats, start: Floats, free: Ints
+) -> tuple[Floats, Ints] | None:
+    """Put an empty type beside the commonest. Return that point, and the entries but the shares."""
+    problem, traits = task.problem, hidden_traits(task.problem)
+    mass = np.nanmean(posterior, axis=0).reshape([trait.domain.size for trait in traits])
+    for axis, trait in enumerate(traits):
+        own = np.moveaxis(mass, axis, 0).reshape(trait.domain.size, -1).sum(axis=1)
+        primitives = Primitives(problem, trait, shares=False)
+        shares = np.setdiff1d(Primitives(problem, trait, shares=True).entries, primitives.entries)
+        if own.min() > _EMPTY or not np.isin(shares, free).any():
+            continue
+        order = np.arange(len(own))
+        order[own.argmin()] = own.argmax()
+        if (point := primitives.twin(theta, free, order)) is None:
+            continue
+        point[shares] = start[shares]
+        point = told_apart(problem, objective, point, free)[0]
+        if np.isfinite(safe_value(objective, point)):
+            return point, np.setdiff1d(free, shares)
+    return None

@@ -1,0 +1,1 @@
+"""The structure that the compiler finds in a program."""

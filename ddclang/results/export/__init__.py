@@ -1,0 +1,1 @@
+"""Tables of results, as text, LaTeX, Markdown, HTML and CSV."""

@@ -1,0 +1,82 @@
+"""Bands of inaction, for an action that picks a new level of a state, as in an (S, s) rule."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddclang.ir.variables import Floats
+from ddclang.results.plots.panels import at_middle, panels, short, spaced
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ddclang.results.solution import Solution
+
+_FEWEST_LEVELS, _MOST_LINES = 7, 3
+
+
+def targets(solution: Solution, states: Mapping[str, Any]) -> dict[str, str]:
+    """Return the state that has the same many values as each action, if all actions have one."""
+    if any(column.ndim > 1 for column in states.values()):
+        return {}
+    pairs = {}
+    for action, domain in solution._actions.items():
+        same = [name for name in states if solution._states[name] == domain]
+        if domain.labels or len(same) != 1 or len(np.unique(states[same[0]])) < _FEWEST_LEVELS:
+            return {}
+        pairs[action] = same[0]
+    return pairs
+
+
+def draw_bands(solution: Solution, pairs: Mapping[str, str], figure: Figure) -> None:
+    """For each action draw its level against its state, and a map of the change over two states."""
+    states, value, policy = solution._columns()
+    counts = {name: len(np.unique(column)) for name, column in states.items()}
+    numeric = [name for name in states if counts[name] > 1 and not solution._states[name].labels]
+    plane = [*dict.fromkeys([*pairs.values(), *sorted(numeric, key=lambda n: -counts[n])])][:2]
+    kept, held = at_middle({n: c for n, c in states.items() if n not in plane}, len(value))
+    shown = {name: states[name][kept] for name in plane}
+    pairs = {action: state for action, state in pairs.items() if state in plane}
+    notes = held + ["NOT CONVERGED"] * (not solution.converged)
+    every = iter(panels(figure, len(pairs) * len(plane) + 1, solution.title, notes))
+    for action, state in pairs.items():
+        level = policy[action][kept] @ solution._actions[action].values
+        axes = next(every)
+        ends = shown[state].min(), shown[state].max()
+        axes.plot(ends, ends, color="0.85", linewidth=5, label="no change")
+        _lines(axes, shown, state, level, f"mean of {action}")
+    _lines(next(every), shown, plane[0], value[kept], "value")
+    for (action, state), axes in zip(pairs.items(), every, strict=False):
+        change = policy[action][kept] @ solution._actions[action].values - shown[state]
+        _map(axes, shown, change, f"{action} - {state} (grey: no change)")
+
+
+def _lines(axes: Any, shown: Mapping[str, Floats], along: str, y: Floats, title: str) -> None:
+    """Draw `y` along one state, with a line for a few values of the other."""
+    x, lines = shown[along], {"": np.ones(len(y), dtype=bool)}
+    for name in shown.keys() - {along}:
+        values = spaced(np.unique(shown[name]).tolist(), _MOST_LINES)
+        lines = {f" {name} = {short(each)}": shown[name] == each for each in values}
+    for label, rows in lines.items():
+        order = np.argsort(x[rows])
+        axes.plot(x[rows][order], y[rows][order], marker="o", ms=2.5, linewidth=1, label=label)
+    axes.set(title=title, xlabel=along)
+    if any(axes.get_legend_handles_labels()[1]):
+        axes.legend()
+
+
+def _map(axes: Any, shown: Mapping[str, Floats], change: Floats, title: str) -> None:
+    from matplotlib import colormaps
+
+    (x, column), (y, row) = (np.unique(each, return_inverse=True) for each in shown.values())
+    table = np.full((len(y), len(x)), np.nan)
+    table[row, column] = change
+    reach = float(np.abs(change).max()) or 1.0
+    still = np.where(np.abs(table) <= 1e-9 * reach, 0.7, np.nan)
+    mesh = axes.pcolormesh(x, y, table, cmap=colormaps["RdBu"], vmin=-reach, vmax=reach)
+    axes.pcolormesh(x, y, still, cmap="gray", vmin=0, vmax=1)
+    axes.figure.colorbar(mesh, ax=axes)
+    axes.set(title=title, xlabel=next(iter(shown)), ylabel=list(shown)[1])

@@ -1,0 +1,1 @@
+"""Small pieces of text as users write them: lists, numbers, instruments and CSV."""
