@@ -57,11 +57,11 @@ class Span:
         return Span(self.source, self.start, other.end)
 
     def error(self, message: str, hint: str = "") -> ModelError:
-        return ModelError([Diagnostic(self, message, hint)])
+        return ModelError([SourceFault(self, message, hint)])
 
 
 @dataclass(frozen=True)
-class Diagnostic:
+class SourceFault:
     """One fault in a model: where it is, what is wrong, and the fix."""
 
     span: Span
@@ -93,7 +93,7 @@ class Diagnostic:
 class ModelError(Error):
     """One or more faults in a model file."""
 
-    def __init__(self, diagnostics: Iterable[Diagnostic]) -> None:
+    def __init__(self, diagnostics: Iterable[SourceFault]) -> None:
         self.diagnostics = tuple(diagnostics)
         super().__init__(self.diagnostics)
 

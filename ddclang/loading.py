@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from ddclang.errors import OptionError, Source
-from ddclang.ir.check.declarations import Setting
+from ddclang.ir.check.declarations import Overrides
 from ddclang.limits import Limits
 from ddclang.model import Model
 from ddclang.options import sort_options
@@ -29,9 +29,9 @@ def parse(text: str, name: str = "model", **limits: int) -> Model:
     if not isinstance(text, str):
         raise OptionError(f"`parse` takes a model's text, not {type(text).__name__}")
     check_size(len(text), Source(name, text[:200]), allowed)
-    return Model(Source(name, plain_lines(text)), Setting(allowed, Path.cwd()))
+    return Model(Source(name, plain_lines(text)), Overrides(allowed, Path.cwd()))
 
 
-def read_model(model: str | os.PathLike[str], limits: Limits) -> tuple[Source, Setting]:
+def read_model(model: str | os.PathLike[str], limits: Limits) -> tuple[Source, Overrides]:
     source, folder = read_source(model, limits)
-    return source, Setting(limits, folder)
+    return source, Overrides(limits, folder)

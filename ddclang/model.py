@@ -16,7 +16,7 @@ from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError, Source, did_you_mean, listing
 from ddclang.estimation.likelihood.frequencies import with_frequencies
 from ddclang.ir.check.checker import check
-from ddclang.ir.check.declarations import Setting
+from ddclang.ir.check.declarations import Overrides
 from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats
@@ -25,14 +25,14 @@ from ddclang.options import (
     GAME_SOLVERS,
     PERIODS,
     SOLVERS,
-    Search,
+    EquilibriumSelection,
     market_count,
     one_of,
     sort_options,
     whole_number,
 )
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
@@ -59,7 +59,7 @@ class Model:
     """Get one from `ddclang.load` or `ddclang.parse`. No method changes it in place."""
 
     def __init__(
-        self, source: Source, setting: Setting, tables: Mapping[str, Floats] | None = None
+        self, source: Source, setting: Overrides, tables: Mapping[str, Floats] | None = None
     ) -> None:
         program = check(source, setting)
         self._program = replace(program, tables=dict(tables or {}))
@@ -120,7 +120,7 @@ class Model:
         return model._set_entries(entries) if entries else model
 
     def _set_entries(self, entries: Mapping[str, Any]) -> Model:
-        space = Space(self._program)
+        space = ParameterSpace(self._program)
         theta, changed = space.start.copy(), set()
         for name, value in entries.items():
             if (entry := name.replace(" ", "")) not in space.names:
@@ -189,7 +189,7 @@ class Model:
 
         In a game, a search from `starts` starting points lists the `equilibria` that it finds.
         """
-        search = Search(starts, equilibrium).check(self._program, listed=True)
+        search = EquilibriumSelection(starts, equilibrium).check(self._program, listed=True)
         if solver is not None:
             one_of(solver, GAME_SOLVERS if self._program.players else SOLVERS, "solver")
         if max_iterations is not None:
@@ -252,7 +252,10 @@ class Model:
         whole_number(periods, "periods")
         whole_number(seed, "seed", least=0)
         rows, limit = int(agents) * min(periods, horizon or periods), self._setting.limits.max_cells
-        players, search = self._program.players, Search(starts, equilibrium).check(self._program)
+        players, search = (
+            self._program.players,
+            EquilibriumSelection(starts, equilibrium).check(self._program),
+        )
         if (rows := rows * (players.count if players else 1)) > limit:
             raise OptionError(
                 f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "

@@ -124,7 +124,7 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class Search:
+class EquilibriumSelection:
     """Which of a game's equilibria is wanted: by default the one that the solver reaches."""
 
     starts: int | None = None
@@ -134,7 +134,7 @@ class Search:
     def tries(self) -> int:
         return self.starts or (STARTS if self.equilibrium else 0)
 
-    def check(self, program: Program, listed: bool = False) -> Search:
+    def check(self, program: Program, listed: bool = False) -> EquilibriumSelection:
         """`listed` says that the result shows all that a search finds."""
         for name, value in vars(self).items():
             if value is not None:

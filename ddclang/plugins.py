@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddclang.errors import Diagnostic, Error, OptionError, listing
+from ddclang.errors import Error, OptionError, SourceFault, listing
 from ddclang.estimation import needs
 from ddclang.estimation.maximum_likelihood import Likelihood, conclude
 from ddclang.estimation.restarts import verified
@@ -32,19 +32,19 @@ if TYPE_CHECKING:
 _SHORT = 0.01  # of the maximum: about a seventh of a standard error
 
 
-def _logit(structure: Structure) -> Diagnostic | None:
-    fault = Diagnostic(structure.program.payoff.span, "it needs additive Gumbel shocks")
+def _logit(structure: Structure) -> SourceFault | None:
+    fault = SourceFault(structure.program.payoff.span, "it needs additive Gumbel shocks")
     return None if structure.logit else fault
 
 
-def _linear(structure: Structure) -> Diagnostic | None:
-    fault = Diagnostic(structure.program.payoff.span, "it needs a payoff linear in the parameters")
+def _linear(structure: Structure) -> SourceFault | None:
+    fault = SourceFault(structure.program.payoff.span, "it needs a payoff linear in the parameters")
     return None if structure.linear_payoff else fault
 
 
-def _stationary(structure: Structure) -> Diagnostic | None:
+def _stationary(structure: Structure) -> SourceFault | None:
     clock = structure.program.clock
-    return Diagnostic(clock.span, "it needs an infinite horizon") if clock else None
+    return SourceFault(clock.span, "it needs an infinite horizon") if clock else None
 
 
 _NEEDS: dict[str, tuple[Need, ...]] = {

@@ -9,13 +9,13 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
 
-from ddclang.errors import Diagnostic, Error, ModelError, OptionError, did_you_mean, listing
+from ddclang.errors import Error, ModelError, OptionError, SourceFault, did_you_mean, listing
 
 if TYPE_CHECKING:
     from ddclang.estimation.task import Estimate, Task
     from ddclang.ir.structure.structure import Structure
 
-Need = Callable[["Structure"], "Diagnostic | None"]
+Need = Callable[["Structure"], "SourceFault | None"]
 _ORDER = ("nfxp", "mpec", "ccp", "npl", "hmss", "finite-dependence", "min-distance", "gmm", "eccp")
 
 
@@ -57,23 +57,23 @@ class Method:
             return self.for_products
         return self.for_games if structure.program.players and self.for_games else self
 
-    def refusal(self, structure: Structure, named: bool = False) -> Diagnostic | None:
+    def refusal(self, structure: Structure, named: bool = False) -> SourceFault | None:
         from ddclang.ir.market import missing_law
 
         if (form := self.form(structure)) is not self:
             return form.refusal(structure, named)
         if (players := structure.program.players) and not self.game:
-            return Diagnostic(players.variable.span, "it is for single agents, not for games")
+            return SourceFault(players.variable.span, "it is for single agents, not for games")
         if self.game and not players:
-            return Diagnostic(structure.program.payoff.span, "it is for games, with `players`")
+            return SourceFault(structure.program.payoff.span, "it is for games, with `players`")
         if (products := structure.program.products) and not self.products:
-            return Diagnostic(products.variable.span, "it does not choose among products")
+            return SourceFault(products.variable.span, "it does not choose among products")
         if self.products and not products:
-            return Diagnostic(structure.program.payoff.span, "it is for models with `products`")
+            return SourceFault(structure.program.payoff.span, "it is for models with `products`")
         for action in () if self.hidden_actions else structure.program.actions:
             if action.hidden:
                 hint = "remove `hidden` if the data have a column for it"
-                return Diagnostic(action.span, f"it needs to see the action `{action.name}`", hint)
+                return SourceFault(action.span, f"it needs to see the action `{action.name}`", hint)
         if self.laws and (refusal := missing_law(structure.program)):
             return refusal
         needs = self.needs if named else (*self.needs, *self.unless_fixed)
@@ -115,7 +115,7 @@ def _loaded(name: str, entry: EntryPoint) -> Method:
         return as_method(name, found)
     except Exception as error:
         message, hint = f"`{entry.value}` did not load: {error}", "repair or remove its package"
-        needs = (lambda s: Diagnostic(s.program.payoff.span, message, hint),)
+        needs = (lambda s: SourceFault(s.program.payoff.span, message, hint),)
         return Method(name, "", "", needs, fault=f"{message}; {hint}")
 
 
@@ -131,7 +131,7 @@ def require_applicable(method: Method, structure: Structure) -> None:
         able = f"Methods that can: {listing(others, 30)}" if others else "No other method can"
         message = f"`{method.name}` cannot estimate this model: {refusal.message}"
         raise ModelError(
-            [Diagnostic(refusal.span, message, f"{refusal.hint}. {able}".lstrip(". "))]
+            [SourceFault(refusal.span, message, f"{refusal.hint}. {able}".lstrip(". "))]
         )
 
 

@@ -50,8 +50,8 @@ def survey(problem: Problem) -> Survey:
 def _obstacles(program: Program) -> list[str]:
     if program.uncounted:
         return [NEEDS_DATA]
-    if program.lawless:
-        names = listing(state.name for state in program.lawless)
+    if program.without_transition:
+        names = listing(state.name for state in program.without_transition)
         return [f"with no law of motion for {names}, the model cannot be solved or simulated"]
     return []
 

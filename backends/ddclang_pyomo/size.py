@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ddclang.errors import Diagnostic, ModelError
+from ddclang.errors import ModelError, SourceFault
 from ddclang.estimation.needs import filterable, hidden_types
 from ddclang.ir.program import Program
 from ddclang.ir.structure.structure import Structure
@@ -14,7 +14,7 @@ from ddclang.limits import raise_with
 _CELLS, _TERMS, _FILTERED = 100, 10, 40_000  # the limit on states, over the limit on each
 
 
-def few_cells(structure: Structure) -> Diagnostic | None:
+def few_cells(structure: Structure) -> SourceFault | None:
     program = structure.program
     actions = math.prod(action.domain.size for action in program.discrete_actions)
     cells = math.prod(program.shape) * actions * (program.horizon or 1)
@@ -24,13 +24,13 @@ def few_cells(structure: Structure) -> Diagnostic | None:
     return _too_large(program, f"its {what} are {cells:,}, past the limit of {limit:,}", _CELLS)
 
 
-def types_or_small_filter(structure: Structure) -> Diagnostic | None:
+def types_or_small_filter(structure: Structure) -> SourceFault | None:
     """Hidden types, or a hidden state in a model with few values: its Hessian is dense in them."""
     program = structure.program
     if not (more_than_types := hidden_types(structure)):
         return None
     if cut := structure.cut_state:
-        return Diagnostic(cut.span, f"no shock smooths the choices along the hidden `{cut.name}`")
+        return SourceFault(cut.span, f"no shock smooths the choices along the hidden `{cut.name}`")
     values = math.prod(program.shape) * (program.horizon or 1)
     if values <= (limit := program.limits.max_states // _FILTERED):
         return filterable(structure)
@@ -56,7 +56,7 @@ class Budget:
         self._spent += terms
 
 
-def _too_large(program: Program, message: str, share: int) -> Diagnostic:
+def _too_large(program: Program, message: str, share: int) -> SourceFault:
     largest = max((*program.states, *program.actions), key=lambda v: v.domain.size)
     hint = f"use `--method nfxp`, or {raise_with('max_states')} to {share:,} times the size needed"
-    return Diagnostic(largest.span, message, hint)
+    return SourceFault(largest.span, message, hint)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import basis, safe_value
@@ -46,7 +46,7 @@ def mismatch(objective: Likelihood, theta: Floats, claimed: float) -> str:
     return f"its log-likelihood is {claimed:.10g}, and the solved model's there is {value:.10g}"
 
 
-def at_maximum(objective: Likelihood, theta: Floats, free: Ints, slopes: Slopes) -> bool:
+def at_maximum(objective: Likelihood, theta: Floats, free: Ints, slopes: Derivatives) -> bool:
     """Say whether a step within the bounds could gain nothing, whatever the parameters' units."""
     space = objective.sample.problem.space
     if not np.isfinite(slopes.outer).all():

@@ -14,7 +14,7 @@ from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.mixture.complete import for_each_type
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats, Ints, Variable
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine
 from ddclang.results.plots.agreement import Curve
 
@@ -94,7 +94,7 @@ class Agreement:
             return []
         if not self.tallies:
             raise OptionError("this fit has no picture: the data do not show the model's states")
-        at = self.model.set(Space(program).unpack(self.theta))
+        at = self.model.set(ParameterSpace(program).unpack(self.theta))
         at = type(at)(program.source, at._setting, self.tables)
         policies, progress = engine().solve(at._problem(self.accuracy), "newton", None, None)
         if not progress.converged:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.analysis.games import Branch
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Scenario
 from ddclang.registry import engine, every_method
@@ -169,7 +169,7 @@ def scenario_named(model: Model, name: str) -> Scenario:
 
 
 def _require_same_tables(baseline: Program, changed: Program) -> None:
-    if baseline.products and Shelf.kept_by(baseline):
+    if baseline.products and ProductData.kept_by(baseline):
         for name in sorted(baseline.products.causes):
             if not np.array_equal(baseline.constants[name], changed.constants[name]):
                 line = next(s for s in baseline.statements if s.name and s.name.id == name)

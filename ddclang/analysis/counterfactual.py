@@ -21,8 +21,8 @@ from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.ir.variables import Floats
 from ddclang.limits import Limits
-from ddclang.options import Search, names, sort_options, whole_number
-from ddclang.problem.space import Space
+from ddclang.options import EquilibriumSelection, names, sort_options, whole_number
+from ddclang.problem.space import ParameterSpace
 from ddclang.results.counterfactual import BASELINE, VALUE, Counterfactual, Entry, Number
 from ddclang.results.fit import Fit
 from ddclang.results.intervals import Estimated
@@ -89,7 +89,7 @@ def counterfactual(
     base = base.set(options.set) if options.set else base
     program = base._program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
-    search = Search(options.starts, options.equilibrium).check(program)
+    search = EquilibriumSelection(options.starts, options.equilibrium).check(program)
     whole_number(options.accuracy, "accuracy", most=64)
     branch = Branch(search, options.accuracy) if program.players else None
     design = Design(_scenarios(program, options.scenario), sweep, options.accuracy, branch)
@@ -217,7 +217,10 @@ def _is_lorenz_curve(statistic: Statistic) -> bool:
 
 def _estimated(base: Model, fit: Fit, options: Options, warnings: list[str]) -> Estimated | None:
     """Return the parameters with their covariance, in the model's order, if any has one."""
-    space, covariance = Space(base._program), np.nan_to_num(fit.covariance, posinf=0, neginf=0)
+    space, covariance = (
+        ParameterSpace(base._program),
+        np.nan_to_num(fit.covariance, posinf=0, neginf=0),
+    )
     places = fit._shaped(np.arange(len(fit.names), dtype=float))
     own: list[int] = []
     theirs: list[int] = []
@@ -247,7 +250,7 @@ class _Inference:
     def _at(self, theta: Floats, statistics: Collection[str]) -> Floats:
         """Return every level and change at `theta`, which the scenarios' formulas see too."""
         try:
-            model = self.base.set(Space(self.base._program).unpack(theta))
+            model = self.base.set(ParameterSpace(self.base._program).unpack(theta))
             found = self.design.run(model, statistics, self.sampling)
         except ModelError as error:
             if not any(warning.startswith("near the estimates") for warning in self.warnings):

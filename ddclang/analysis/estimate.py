@@ -24,7 +24,7 @@ from ddclang.estimation.likelihood.lags import read_with_lags
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
 from ddclang.options import AGENTS, FitOptions, names, sort_options
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, every_method, method_named, require_applicable
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
@@ -60,7 +60,7 @@ class _Request:
                         "`--se bootstrap` or `--starts N`"
                     )
         if self.questions.wald or self.questions.delta:
-            entries = Space(model._program).names
+            entries = ParameterSpace(model._program).names
             formulas = Formulas(model.parameters, entries, _scalars(model))
             for text in self.questions.wald:
                 formulas.restrictions([text], np.zeros(len(entries)))
@@ -238,7 +238,7 @@ def compare(
         data = model.simulate(
             size, periods, options.seed, accuracy=options.accuracy, markets=markets
         )
-        like = Space(model._program).start
+        like = ParameterSpace(model._program).start
         truth, model = model.parameters, started_away(model, options)
     elif (agents, periods, markets) != (None, None, None):
         raise OptionError(

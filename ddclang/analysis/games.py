@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS
-from ddclang.options import Search
+from ddclang.options import EquilibriumSelection
 from ddclang.registry import engine
 from ddclang.results.game_solution import GameSolution
 from ddclang.results.measures import Measures, Sampling, Start
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 def solve(
     model: Model,
     places: Sequence[Mapping[str, Any]],
-    search: Search,
+    search: EquilibriumSelection,
     solver: str | None,
     accuracy: int,
     max_iterations: int | None,
@@ -91,7 +91,7 @@ class Point:
 class Branch:
     """The first model's equilibrium, and its continuation to each case of a counterfactual."""
 
-    def __init__(self, search: Search, accuracy: int) -> None:
+    def __init__(self, search: EquilibriumSelection, accuracy: int) -> None:
         self.search, self.accuracy = search, accuracy
         self._points: dict[str, Point] = {}
 

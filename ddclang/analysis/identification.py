@@ -15,7 +15,7 @@ from ddclang.estimation.task import Task, free_entries
 from ddclang.ir.variables import Floats, Ints
 from ddclang.options import PERIODS, FitOptions
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine, method_named
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def unidentified(model: Model, options: FitOptions) -> list[str]:
     if refusal := method_named("nfxp").refusal(model._structure):
         message = f"identification is read from the likelihood, and {refusal.message}"
         raise refusal.span.error(message, refusal.hint)
-    space = Space(model._program)
+    space = ParameterSpace(model._program)
     if not len(free := free_entries(space, options.fix)):
         return []
     theta = space.inside(space.start, free)
@@ -55,7 +55,7 @@ def _information(
     model: Model, panel: Panel, options: FitOptions, free: Ints
 ) -> tuple[Floats, float]:
     """Return the outer product of the scores at the model's values, and the rows behind it."""
-    program, theta = model._program, Space(model._program).start
+    program, theta = model._program, ParameterSpace(model._program).start
     if program.products:
         return engine().demand(program).information(program, panel, free), len(panel)
     if program.players:

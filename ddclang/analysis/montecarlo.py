@@ -22,7 +22,7 @@ from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import free_entries
 from ddclang.options import AGENTS, PERIODS, FitOptions, sort_options, whole_number
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method
 from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.inference import LEVEL, critical
@@ -90,7 +90,10 @@ class _Replication:
         def fit(start: Model, method: Method) -> Found:
             if not panels:  # within an attempt, since a simulation can fail too
                 panels.append(self.simulate(int(of_panel)))
-            repeats, truth = Repeats(self.plan.bootstrap_reps), Space(self.truth._program).start
+            repeats, truth = (
+                Repeats(self.plan.bootstrap_reps),
+                ParameterSpace(self.truth._program).start,
+            )
             return fit_repeatedly(start, panels[0], method, options, repeats, Runner(), truth)
 
         return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
@@ -110,7 +113,7 @@ class _Replication:
 
 def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
     """A parameter that no `start` names begins away from its true value, unless it is held."""
-    away, space = started_away(truth, options), Space(truth._program)
+    away, space = started_away(truth, options), ParameterSpace(truth._program)
     if not plan.listed:
         return [numbered_start(away, options, number) for number in range(plan.starts)]
     for name in {name for values in plan.listed for name in values} - truth.parameters.keys():
@@ -118,7 +121,7 @@ def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
         raise OptionError(f"`start` cannot set `{name}`: it is not a `param`; {hint}")
     starts, free = [away.set(values) for values in plan.listed], free_entries(space, options.fix)
     for start in starts:
-        for k in (Space(start._program).start != space.start).nonzero()[0]:
+        for k in (ParameterSpace(start._program).start != space.start).nonzero()[0]:
             if k not in free:
                 raise OptionError(
                     f"`fix` holds `{space.names[k]}` at its true value: leave it out of `start`"
@@ -153,7 +156,7 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
     with Runner(placement, study) as runner:
         for k, (value, job) in enumerate(jobs.items(), 1):
             results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
-            runs, space = job.runs(results), Space(job.truth._program)
+            runs, space = job.runs(results), ParameterSpace(job.truth._program)
             free = free_entries(space, options.fix)
             found = {}
             for method in methods:

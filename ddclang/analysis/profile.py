@@ -17,7 +17,7 @@ from ddclang.analysis.study_options import Placement, Repeats
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, listing
 from ddclang.options import FitOptions, sort_options
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, method_named, require_applicable
 from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical
@@ -94,7 +94,7 @@ def profile(
     if options.se is not None:
         raise OptionError("a profile shows no standard errors: leave out `se`")
     require_sound(model, [method], options, repeats)
-    sweep, names = read_sweep(vary, model._program), Space(model._program).names
+    sweep, names = read_sweep(vary, model._program), ParameterSpace(model._program).names
     sweep = replace(sweep, values=tuple(sorted(sweep.values)))
     if len(sweep.values) < 2:
         raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")

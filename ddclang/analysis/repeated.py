@@ -15,7 +15,7 @@ from ddclang.errors import OptionError, listing
 from ddclang.estimation.task import free_entries
 from ddclang.ir.variables import Floats
 from ddclang.options import FitOptions
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, every_method
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def require_sound(
         if options.se not in (None, "none", *kinds):
             able = listing(kinds)
             raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
-    free_entries(Space(model._program), options.fix)
+    free_entries(ParameterSpace(model._program), options.fix)
     if repeats.reps is not None and not any(m.bootstraps(options.se) for m in methods):
         raise OptionError(
             "the bootstrap's replications were given without `--se bootstrap`: add it"

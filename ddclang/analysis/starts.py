@@ -15,7 +15,7 @@ from ddclang.errors import ModelError
 from ddclang.estimation.task import free_entries
 from ddclang.ir.variables import Floats, Ints
 from ddclang.options import FitOptions
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, engine
 from ddclang.results.maxima import distinct_maxima, rival_warnings
 from ddclang.results.run import reasons
@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 _STREAM = 2
 
 
-def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy: int) -> Model:
+def _first_sound(
+    model: Model, space: ParameterSpace, points: Iterable[Floats], accuracy: int
+) -> Model:
     for point in points:
         try:
             moved = model.set(space.unpack(point))
@@ -46,13 +48,15 @@ def _first_sound(model: Model, space: Space, points: Iterable[Floats], accuracy:
 
 def started_away(model: Model, options: FitOptions) -> Model:
     """Return the model with its free parameters moved well away from their values."""
-    space = Space(model._program)
+    space = ParameterSpace(model._program)
     free = free_entries(space, options.fix)
     points = (space.away(free, share) for share in (0.4, 0.1, 0.01))
     return _first_sound(model, space, points, options.accuracy)
 
 
-def scattered(space: Space, free: Ints, generator: np.random.Generator, reach: float) -> Floats:
+def scattered(
+    space: ParameterSpace, free: Ints, generator: np.random.Generator, reach: float
+) -> Floats:
     """Return a point about `reach` times each entry's size from the start, or at times far more."""
     x, low, high = space.start, space.low, space.high
     drawn = x + reach * np.maximum(np.abs(x), 1) * generator.standard_t(3, space.size)
@@ -72,7 +76,7 @@ def numbered_start(model: Model, options: FitOptions, number: int) -> Model:
     """Return the model at its own values if `number` is 0, and otherwise at a random point."""
     if not number:
         return model
-    space, generator = Space(model._program), stream(options.seed, _STREAM, number)
+    space, generator = ParameterSpace(model._program), stream(options.seed, _STREAM, number)
     free = free_entries(space, options.fix)
     points = (scattered(space, free, generator, reach) for reach in np.geomspace(1, 0.01, 20))
     return _first_sound(model, space, points, options.accuracy)

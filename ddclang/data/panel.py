@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ddclang.ir.variables import Bools, Floats
 
 if TYPE_CHECKING:
-    from ddclang.data.product_data import Shelf
+    from ddclang.data.product_data import ProductData
 
 _ROWS_SHOWN = 5
 
@@ -65,7 +65,7 @@ class Panel:
     warnings: tuple[str, ...] = ()
     market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
     ordered: bool = True  # whether an agent's entries are known to be in the order of time
-    shelf: Shelf | None = None  # what was on sale, in a model with products
+    shelf: ProductData | None = None  # what was on sale, in a model with products
 
     def __len__(self) -> int:
         return len(self.agent)

@@ -19,7 +19,7 @@ _KEY, _ID = "attribute ", "product named "
 
 
 @dataclass(frozen=True, eq=False)
-class Shelf:
+class ProductData:
     """Each array has the axes (market, period, product), with NaN where there is no value."""
 
     values: Mapping[str, Floats]  # by name
@@ -60,7 +60,7 @@ class Shelf:
         return {f"{_ID}{name}": np.array([place], dtype=float) for place, name in enumerate(ids)}
 
     @classmethod
-    def kept_by(cls, program: Program) -> Shelf | None:
+    def kept_by(cls, program: Program) -> ProductData | None:
         """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
         tables, products = program.tables, program.products
         if products is None or "products listed" not in tables:

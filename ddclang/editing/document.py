@@ -12,8 +12,8 @@ import numpy as np
 
 from ddclang.analysis.check import survey
 from ddclang.editing.words import KEYWORDS, MODIFIERS, PREFIXES, RESERVED
-from ddclang.errors import Diagnostic, Error, ModelError, Source, Span
-from ddclang.ir.check.declarations import Setting
+from ddclang.errors import Error, ModelError, Source, SourceFault, Span
+from ddclang.ir.check.declarations import Overrides
 from ddclang.ir.check.laws import DISTRIBUTIONS
 from ddclang.ir.check.mistakes import likely_mistakes
 from ddclang.ir.check.names import CALLABLE, DECLARING, IN_GAMES
@@ -31,18 +31,18 @@ class Document:
         self.source, self.folder = source, folder
 
     @np.errstate(all="ignore")
-    def faults(self, compute: bool) -> tuple[list[Diagnostic], list[Diagnostic]]:
+    def faults(self, compute: bool) -> tuple[list[SourceFault], list[SourceFault]]:
         """Return the errors and the warnings: with `compute`, those that show in the arrays too."""
         try:
             check_size(len(self.source.text), self.source, Limits())
-            model = Model(self.source, Setting(Limits(), self.folder))
+            model = Model(self.source, Overrides(Limits(), self.folder))
             if compute and model.states * (model._program.horizon or 1) <= MOST_COMPUTED:
                 return [], list(survey(model)[1].mistakes)
             return [], list(likely_mistakes(model._program))
         except ModelError as error:
             return list(error.diagnostics), []
         except Error as error:
-            return [Diagnostic(Span(self.source, 0, 1), str(error))], []
+            return [SourceFault(Span(self.source, 0, 1), str(error))], []
 
     @cached_property
     def statements(self) -> list[tree.Statement]:

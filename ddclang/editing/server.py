@@ -17,7 +17,7 @@ from pygls.workspace import TextDocument
 import ddclang
 from ddclang.editing.document import Document
 from ddclang.editing.layout import formatted
-from ddclang.errors import Diagnostic, ModelError, Source, Span
+from ddclang.errors import ModelError, Source, SourceFault, Span
 from ddclang.limits import Limits
 from ddclang.runtime.files import plain_lines
 
@@ -71,7 +71,7 @@ class _Opened:
         return types.Range(self.position(start), self.position(end))
 
     def publish(self, compute: bool) -> None:
-        def listed(faults: list[Diagnostic], severity: Any) -> list[types.Diagnostic]:
+        def listed(faults: list[SourceFault], severity: Any) -> list[types.Diagnostic]:
             return [
                 types.Diagnostic(
                     self.range(fault.span),

@@ -30,9 +30,9 @@ from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
-from ddclang.problem.integrate import Effort
+from ddclang.problem.integrate import QuadratureBudget
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine
 
 
@@ -102,8 +102,12 @@ class _Unlisted(Problem):
     """A problem whose states are too many to list, and need not be."""
 
     def __init__(self, program: Program, accuracy: int) -> None:
-        self.program, self.structure, self.space = program, Structure(program), Space(program)
-        self.effort = Effort(accuracy, program.limits.max_cells)
+        self.program, self.structure, self.space = (
+            program,
+            Structure(program),
+            ParameterSpace(program),
+        )
+        self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
 
 
 class GameSample(Sample):

@@ -11,7 +11,7 @@ from ddclang.ir.structure.structure import linked
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.doubts import weak_directions
 from ddclang.numerics.maximize import Objective, Optimum, basis, safe_value
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 _NO_INFORMATION = 30  # a standard error this many times an entry's size, or 1, is probed
 
@@ -27,7 +27,7 @@ class Identification:
 
 
 def identify(
-    space: Space,
+    space: ParameterSpace,
     theta: Floats,
     free: Ints,
     outer: Floats,
@@ -106,7 +106,7 @@ def identify(
 
 
 def inherited(
-    found: Identification, space: Space, free: Ints, bread: Floats, late: Bools
+    found: Identification, space: ParameterSpace, free: Ints, bread: Floats, late: Bools
 ) -> Identification:
     """Add the `late` entries that rest on what a first step could not estimate, and so left alone.
 
@@ -149,7 +149,9 @@ def not_identified(names: list[str], missing: int) -> str:
     )
 
 
-def _loss(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> float:
+def _loss(
+    objective: Objective, space: ParameterSpace, theta: Floats, free: Ints, step: Floats
+) -> float:
     """Return how much a step in the entries `free` worsens the fit, or NaN if it leaves bounds."""
     moved = theta.copy()
     moved[free] += step
@@ -158,7 +160,9 @@ def _loss(objective: Objective, space: Space, theta: Floats, free: Ints, step: F
     return safe_value(objective, theta) - safe_value(objective, moved)
 
 
-def _peaks(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> bool:
+def _peaks(
+    objective: Objective, space: ParameterSpace, theta: Floats, free: Ints, step: Floats
+) -> bool:
     """Say whether one entry, though its scores vanish, is at a strict maximum."""
     relative = np.abs(step) / np.maximum(np.abs(theta[free]), 1)
     if (relative > 1e-4).sum() > 1:  # a straight step leaves a curved ridge on both sides
@@ -169,7 +173,9 @@ def _peaks(objective: Objective, space: Space, theta: Floats, free: Ints, step: 
     return bool(step @ slopes.outer @ step < 1e-6)
 
 
-def _runs_off(objective: Objective, space: Space, theta: Floats, free: Ints, step: Floats) -> int:
+def _runs_off(
+    objective: Objective, space: ParameterSpace, theta: Floats, free: Ints, step: Floats
+) -> int:
     """Return the side, 1 or -1, on which the fit never worsens, or 0 if it is both or neither."""
 
     def loss(length: float) -> float:

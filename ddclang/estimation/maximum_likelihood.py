@@ -12,7 +12,7 @@ import numpy as np
 from ddclang.estimation.identification import identify, inherited
 from ddclang.estimation.likelihood.contributions import (
     Contributions,
-    Slopes,
+    Derivatives,
     agent_outer,
     row_outer,
 )
@@ -72,11 +72,13 @@ class Likelihood:
             self._values[key] = self.contributions(theta).value
         return self._values[key]
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         if self._steer:
             own = self._steer(theta, free)
             rest = Likelihood(self.sample, None, self.separate).slopes(theta, free, False)
-            return Slopes(own.gradient + rest.gradient, own.outer + rest.outer, None, own.count)
+            return Derivatives(
+                own.gradient + rest.gradient, own.outer + rest.outer, None, own.count
+            )
         second = second and (self.choices is None or self.choices.second_order)
         return self.contributions(theta, free, 1 + second).slopes(len(free), second)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ddclang.errors import Diagnostic, ModelError
+from ddclang.errors import ModelError, SourceFault
 from ddclang.estimation.likelihood.conditional import conditional
 from ddclang.estimation.likelihood.evidence import Evidence
 from ddclang.ir.nodes import Position, symbols
@@ -11,28 +11,28 @@ from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import Structure
 
 
-def nothing_hidden(structure: Structure) -> Diagnostic | None:
+def nothing_hidden(structure: Structure) -> SourceFault | None:
     for state in structure.program.states:
         if state.hidden:
             hint = "remove `hidden` if the data have a column for it"
-            return Diagnostic(
+            return SourceFault(
                 state.span, f"it cannot integrate out the hidden `{state.name}`", hint
             )
     return None
 
 
-def filterable(structure: Structure) -> Diagnostic | None:
+def filterable(structure: Structure) -> SourceFault | None:
     """Hidden variables that are each agent's own, and no outcome that pins a shock beside them."""
     program = structure.program
     for state in program.hidden:
         if state.market:
-            return Diagnostic(
+            return SourceFault(
                 state.span, f"all of a market's agents share the hidden `{state.name}`"
             )
     smooth = {draw.symbol for draw in program.shock_draws if draw.law}
     for outcome in program.outcomes if program.hidden else ():
         if program.closure(outcome.expr) & smooth:
-            return Diagnostic(
+            return SourceFault(
                 outcome.variable.span,
                 "it cannot filter a hidden state from an outcome that rests on a continuous shock",
                 "give that shock a finite domain, and the outcome an error of its own",
@@ -40,37 +40,37 @@ def filterable(structure: Structure) -> Diagnostic | None:
     return None
 
 
-def hidden_types(structure: Structure) -> Diagnostic | None:
+def hidden_types(structure: Structure) -> SourceFault | None:
     """A finite mixture: all that is hidden is each agent's own traits."""
     for state in structure.program.hidden:
         if state.market:
             return filterable(structure)
         if state.role != "trait":
             message = f"the hidden `{state.name}` moves, and it sums only over hidden traits"
-            return Diagnostic(state.span, message)
+            return SourceFault(state.span, message)
     if cut := structure.cut_state:
         message = f"no shock smooths the choices along the hidden `{cut.name}`"
-        return Diagnostic(cut.span, message)
+        return SourceFault(cut.span, message)
     return None
 
 
-def mixture_or_filter(structure: Structure) -> Diagnostic | None:
+def mixture_or_filter(structure: Structure) -> SourceFault | None:
     return hidden_types(structure) and filterable(structure)
 
 
-def something_hidden(structure: Structure) -> Diagnostic | None:
+def something_hidden(structure: Structure) -> SourceFault | None:
     if structure.program.hidden:
         return None
     hint = "with no `hidden trait`, `em` comes down to `nfxp`, and `em-ccp` to `npl`"
-    return Diagnostic(structure.program.payoff.span, "it has no hidden types", hint)
+    return SourceFault(structure.program.payoff.span, "it has no hidden types", hint)
 
 
-def simulable(structure: Structure) -> Diagnostic | None:
+def simulable(structure: Structure) -> SourceFault | None:
     """Something hidden, whose paths can be drawn without the agent's shocks, and off its grid."""
     program = structure.program
     if not program.hidden:
         span = (program.states or program.actions)[0].span
-        return Diagnostic(span, "nothing is hidden, so there is nothing to simulate")
+        return SourceFault(span, "nothing is hidden, so there is nothing to simulate")
     chosen = {step.symbol for step in program.shock_draws}
     chosen |= {action.symbol for action in program.continuous_actions}
     rules = [(move.symbol, move.span) for move in program.moves]
@@ -78,7 +78,7 @@ def simulable(structure: Structure) -> Diagnostic | None:
     rules += [(program.stop.expr, program.stop.span)] if program.stop else []
     for expr, span in rules:
         if program.closure(expr) & chosen:
-            return Diagnostic(
+            return SourceFault(
                 span, "this uses a shock or a continuous action, which its paths lack"
             )
     loose = [m for m in program.moves if m.state.hidden and m.state.domain.is_grid and not m.draw]
@@ -87,15 +87,15 @@ def simulable(structure: Structure) -> Diagnostic | None:
     rules += [(m.expr, m.span) for m in program.moves if m.expr is not None]
     for expr, span in (*rules, *((d.mass, d.span) for d in draws if d.mass is not None)):
         if any(symbols(place) & points for place in expr.atoms(Position)):
-            return Diagnostic(span, "this looks up a table by a state whose paths leave its grid")
+            return SourceFault(span, "this looks up a table by a state whose paths leave its grid")
     return None
 
 
-def smooth_choices(structure: Structure) -> Diagnostic | None:
+def smooth_choices(structure: Structure) -> SourceFault | None:
     """A discrete action, whose probabilities move smoothly with the parameters."""
     program = structure.program
     if not program.discrete_actions:
-        return Diagnostic(program.actions[0].span, "it needs a discrete action to fit")
+        return SourceFault(program.actions[0].span, "it needs a discrete action to fit")
     logit, inner = structure.logit, set(structure.inner_draws)
     if inner:
         inner -= {draw for shock in structure.inert_shocks for draw in shock.draws}
@@ -104,7 +104,7 @@ def smooth_choices(structure: Structure) -> Diagnostic | None:
         or structure.cut_state
         or (logit and len(logit.shock.over) == len(program.discrete_actions))
     ):
-        return Diagnostic(
+        return SourceFault(
             logit.shock.variable.span if logit else program.payoff.span,
             "no continuous shock reaches every choice, so the likelihood is a step function",
             "add a shock for each combination of actions, as in `shock eps[a, b] ~ gumbel()`",
@@ -112,7 +112,7 @@ def smooth_choices(structure: Structure) -> Diagnostic | None:
     return None
 
 
-def computable_evidence(structure: Structure) -> Diagnostic | None:
+def computable_evidence(structure: Structure) -> SourceFault | None:
     """Moves and outcomes that rest on no continuous shock."""
     try:
         evidence = Evidence(structure, ())
@@ -122,19 +122,19 @@ def computable_evidence(structure: Structure) -> Diagnostic | None:
     for shown in evidence.joint:
         if evidence.needs(shown) & smooth:
             message = "it cannot compute the joint probability of this and the choice"
-            return Diagnostic(shown.span, message, "give the shock that this uses a finite domain")
+            return SourceFault(shown.span, message, "give the shock that this uses a finite domain")
     return None
 
 
-def seen_evidence(structure: Structure) -> Diagnostic | None:
+def seen_evidence(structure: Structure) -> SourceFault | None:
     """In a game, moves and outcomes whose likelihood is apart from that of the choices."""
     for name, span in unseen_evidence(structure.program):
         message = f"in a game it cannot fit `{name}`, which rests on a shock or a static choice"
-        return Diagnostic(span, message, "use a `noise` if the player does not see it in advance")
+        return SourceFault(span, message, "use a `noise` if the player does not see it in advance")
     return None
 
 
-def joint_evidence(structure: Structure) -> Diagnostic | None:
+def joint_evidence(structure: Structure) -> SourceFault | None:
     """Moves and outcomes whose joint probability with the choice can be computed."""
     program = structure.program
     if not (refusal := computable_evidence(structure)) or program.continuous_actions:

@@ -22,7 +22,7 @@ from ddclang.ir.variables import Domain, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 _SITUATIONS = 200  # of states and actions, at which the payoff is computed
 _LEAST_AIM, _MOST_AIM = 0.3, 2.0  # entries aim at different effects, so that the points differ
@@ -42,7 +42,7 @@ class OrdinaryValues:
     """
 
     def __init__(
-        self, program: Program, space: Space, observed: Mapping[Expr, Floats] | None = None
+        self, program: Program, space: ParameterSpace, observed: Mapping[Expr, Floats] | None = None
     ) -> None:
         self.space = space
         self._payoff = program.payoff.expr

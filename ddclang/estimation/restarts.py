@@ -16,7 +16,7 @@ import numpy as np
 
 from ddclang.errors import Error, listing
 from ddclang.estimation.identification import Identification, identify
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.task import Task
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.doubts import Doubts, doubts_about
@@ -79,7 +79,7 @@ class _End:
 
     optimum: Optimum
     value: float
-    slopes: Slopes
+    slopes: Derivatives
     doubts: Doubts
 
     @property

@@ -17,7 +17,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Estimate:
     posterior: Floats | None = None  # by (agent, joint value of the hidden traits)
 
 
-def free_entries(space: Space, fix: tuple[str, ...]) -> Ints:
+def free_entries(space: ParameterSpace, fix: tuple[str, ...]) -> Ints:
     """Return the entries that are not held. A name holds a whole parameter, or one entry."""
     free = np.ones(space.size, dtype=bool)
     for name in fix:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from ddclang.errors import Diagnostic, Span
+from ddclang.errors import SourceFault, Span
 from ddclang.ir.nodes import ONE, Across, Expr, Own, symbols
 from ddclang.ir.program import Draw, Move, Program, Rule
 
@@ -113,13 +113,13 @@ def why_apart(program: Program) -> str | None:
     return None
 
 
-def game_faults(program: Program) -> Iterator[Diagnostic]:
+def game_faults(program: Program) -> Iterator[SourceFault]:
     assert program.players is not None
     own, player = personal(program), program.players.variable
     for state in program.hidden:
-        yield Diagnostic(state.span, "in a game nothing can be hidden", "remove `hidden`")
-    for state in program.lawless:
-        yield Diagnostic(state.span, f"`{state.name}` has no `next` rule", "a game needs one")
+        yield SourceFault(state.span, "in a game nothing can be hidden", "remove `hidden`")
+    for state in program.without_transition:
+        yield SourceFault(state.span, f"`{state.name}` has no `next` rule", "a game needs one")
     every = [*rules(program), *map(_law, program.initials)]
     every += [Rule(outcome.expr, outcome.variable.span) for outcome in program.outcomes]
     for rule in every if program.players.symmetric else ():
@@ -128,7 +128,7 @@ def game_faults(program: Program) -> Iterator[Diagnostic]:
                 "this tells symmetric players apart",
                 "remove `symmetric`, or use a `trait`",
             )
-            yield Diagnostic(rule.span, message, hint)
+            yield SourceFault(rule.span, message, hint)
     private = {v.symbol for v in program.actions} | {d.symbol for d in program.shock_draws}
     early = [*program.requirements]
     for shock in program.shocks:
@@ -137,11 +137,11 @@ def game_faults(program: Program) -> Iterator[Diagnostic]:
     for rule in early:
         if unseen := sorted(own[symbol] for symbol in of_others(rule.expr) & private):
             message = f"a player does not know its rivals' `{unseen[0]}` when it chooses"
-            yield Diagnostic(rule.span, message, "all move at once: use their states")
+            yield SourceFault(rule.span, message, "all move at once: use their states")
     yield from _market_faults(program, own)
 
 
-def _market_faults(program: Program, own: dict[Expr, str]) -> Iterator[Diagnostic]:
+def _market_faults(program: Program, own: dict[Expr, str]) -> Iterator[SourceFault]:
     laws: list[tuple[str, Span, Expr, Expr]] = [
         (m.state.name, m.span, _law(m).expr, m.symbol)
         for m in (*program.moves, *program.initials)
@@ -157,4 +157,4 @@ def _market_faults(program: Program, own: dict[Expr, str]) -> Iterator[Diagnosti
             own[s] for s in symbols(law.xreplace(dict.fromkeys(shared, ONE))) if s in own
         ):
             message = f"`{name}` is common to all, so it cannot depend on one player's `{mine[0]}`"
-            yield Diagnostic(span, message, f"use `sum({mine[0]} over players)` or the like")
+            yield SourceFault(span, message, f"use `sum({mine[0]} over players)` or the like")

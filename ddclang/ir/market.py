@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ZERO, Expr, symbols
 from ddclang.ir.program import Program, Random
@@ -13,7 +13,7 @@ from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
 
 
-def market_faults(program: Program) -> Iterator[Diagnostic]:
+def market_faults(program: Program) -> Iterator[SourceFault]:
     """Yield each rule of the market's that uses something of one agent's."""
     own = {v.symbol: v for v in (*program.states, *program.actions) if not v.market}
     own |= {move.symbol: move.state for move in program.moves if not move.state.market}
@@ -34,18 +34,18 @@ def market_faults(program: Program) -> Iterator[Diagnostic]:
             hint = "use only what is declared with `market`"
             if other.role in ("state", "trait", "noise"):
                 hint = f"declare `market {other.role} {other.name}`, or leave it out"
-            yield Diagnostic(span, message, hint)
+            yield SourceFault(span, message, hint)
 
 
-def missing_law(program: Program) -> Diagnostic | None:
+def missing_law(program: Program) -> SourceFault | None:
     """Point at a market state with no `next`, without which the model has no solution."""
-    for state in program.lawless:
+    for state in program.without_transition:
         hint = f"add `next {state.name} ~ …`, which only the method `eccp` does without"
-        return Diagnostic(state.span, f"`{state.name}` has no law of motion", hint)
+        return SourceFault(state.span, f"`{state.name}` has no law of motion", hint)
     return None
 
 
-def unseen_shock_fault(structure: Structure) -> Diagnostic | None:
+def unseen_shock_fault(structure: Structure) -> SourceFault | None:
     """Point at a hidden variable that cannot be left to a regression's error."""
     program = structure.program
     own = [move.symbol for move in program.moves if not move.state.market]
@@ -57,14 +57,14 @@ def unseen_shock_fault(structure: Structure) -> Diagnostic | None:
     for state in hidden:
         if not state.market:
             hint = "remove `hidden` if the data have a column for it"
-            return Diagnostic(
+            return SourceFault(
                 state.span, f"it cannot integrate out the hidden `{state.name}`", hint
             )
         form = affine(structure.payoff, state.symbol)
         if state.symbol in elsewhere or not form or drawn & symbols(form[1]):
             message = f"the hidden `{state.name}` cannot be left to the regression's error"
             hint = "add it to the payoff, and let nothing else of the agent's depend on it"
-            return Diagnostic(state.span, message, hint)
+            return SourceFault(state.span, message, hint)
     return None
 
 

@@ -16,7 +16,7 @@ from ddclang.ir.program import Draw, Move, Program, Random, Rule
 Rewrite = Callable[[Expr], Expr]
 
 
-class Seating:
+class PlayerSymbols:
     """Seat 0 is the player's own, and its rivals follow in their order.
 
     `symbols[k]` maps each of the file's personal symbols to seat k's. With `tallied`, sums that

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import sympy
 
-from ddclang.errors import Diagnostic, ModelError, Span, listing
+from ddclang.errors import ModelError, SourceFault, Span, listing
 from ddclang.ir.nodes import ZERO, Expr, Pick, reciprocal, symbols
 from ddclang.ir.program import Inclusive, Products, Program
 from ddclang.ir.structure.shocks import Logit, assignments, joint_position
@@ -75,7 +75,7 @@ def _names(program: Program) -> dict[Expr, str]:
     return names | {draw.symbol: r.variable.name for r in randoms for draw in r.draws}
 
 
-def _misplaced(program: Program, products: Products) -> Iterator[Diagnostic]:
+def _misplaced(program: Program, products: Products) -> Iterator[SourceFault]:
     """Yield each use of the product, or of `t`, by a line that cannot have it."""
     own = {a.variable.symbol: a.variable.name for a in products.attributes}
     own[products.variable.symbol] = "product"
@@ -93,14 +93,14 @@ def _misplaced(program: Program, products: Products) -> Iterator[Diagnostic]:
     for used, span in (*others, *moving, (symbols(program.payoff.expr), program.payoff.span)):
         if span not in stats and (name := next((offers[s] for s in offers if s in used), None)):
             hint = "write the payoff of the product that is bought, and the compiler sums it up"
-            yield Diagnostic(span, f"only a `stat` can use the inclusive value `{name}`", hint)
+            yield SourceFault(span, f"only a `stat` can use the inclusive value `{name}`", hint)
         if products.time.symbol in used:
             hint = "let an attribute carry the trend, as in `attribute age = t`"
-            yield Diagnostic(span, "with `products`, only an attribute's rule can use `t`", hint)
+            yield SourceFault(span, "with `products`, only an attribute's rule can use `t`", hint)
     for used, span in others:
         if name := next((own[symbol] for symbol in own if symbol in used), None):
             hint = "to limit what can be bought, add `where` to the `inclusive` line"
-            yield Diagnostic(span, f"only the payoff and `next` can use `{name}`", hint)
+            yield SourceFault(span, f"only the payoff and `next` can use `{name}`", hint)
 
 
 def _logit(program: Program, actions: list[Variable]) -> Logit:

@@ -340,7 +340,7 @@ class Program:
         return any(variable.market for variable in self.variables)
 
     @cached_property
-    def lawless(self) -> tuple[Variable, ...]:
+    def without_transition(self) -> tuple[Variable, ...]:
         """The market states that have no `next`."""
         moved = {move.state for move in self.moves}
         return tuple(s for s in self.states if s.role == "state" and s not in moved)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, basis
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 _WEAK = 10  # a standard error this many times an entry's size, or 1, is all but flat
 _CONVEX = -1e-3  # a curvature below this, in units of the information, is no rounding error
@@ -37,7 +37,9 @@ class Doubts:
         return np.vstack([self.convex, self.flat, self.weak])
 
 
-def doubts_about(optimum: Optimum, slopes: Slopes, space: Space, free: Ints) -> Doubts:
+def doubts_about(
+    optimum: Optimum, slopes: Derivatives, space: ParameterSpace, free: Ints
+) -> Doubts:
     """`slopes` are the objective's at the optimum, in the entries `free`."""
     theta = optimum.theta
     on_bound = space.on_bound(theta)

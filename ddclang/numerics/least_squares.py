@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Task
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
 
 MOST_ITERATIONS = 100
@@ -31,11 +31,11 @@ _ROUGH_GAIN = 0.01  # a smaller gain in rough residuals is not worth seeking
 
 
 @dataclass(eq=False)
-class Search:
+class LevenbergMarquardt:
     """`residuals` is not finite where the model fails. Steps are in `space.directions`."""
 
     residuals: Callable[[Floats], Floats]
-    space: Space
+    space: ParameterSpace
     free: Ints
     rough: bool
     jacobian: Floats | None = None  # the latest, with a column for each free entry
@@ -50,9 +50,9 @@ class Search:
         """With `slopes`, this makes it an `Objective`."""
         return -self._criterion(theta) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         own = replace(self, free=free, jacobian=None).differentiate(theta)
-        return Slopes(-own.T @ self.residuals(theta), own.T @ own, None, 1.0)
+        return Derivatives(-own.T @ self.residuals(theta), own.T @ own, None, 1.0)
 
     def _moved(self, theta: Floats, step: Floats) -> Floats:
         """Return `theta` after as much of the step as the bounds allow."""
@@ -203,7 +203,7 @@ class Search:
                 advice = "no moment moves with the parameters here. Try other starting values"
                 return Optimum(theta, False, iteration, advice)
             assert self.jacobian is not None
-            known = Slopes(-self.jacobian.T @ r, self.jacobian.T @ self.jacobian, None, 1.0)
+            known = Derivatives(-self.jacobian.T @ r, self.jacobian.T @ self.jacobian, None, 1.0)
             if promised < least + 1e-13 * value:
                 return Optimum(theta, True, iteration, evidence, slopes=known)
             if iteration == limit:

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
 
 FLAT = 1e-18  # information per observation below this is rounding error
@@ -29,7 +29,7 @@ class Objective(Protocol):
     def value(self, theta: Floats) -> float:
         """Return the objective. It may be -inf, or raise `ModelError`, where it does not exist."""
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         """Return its derivatives in the entries `free`, with a Hessian if asked and if it can."""
 
 
@@ -40,7 +40,7 @@ class Optimum:
     iterations: int
     message: str  # the evidence of convergence, or what went wrong and what to try
     value: float | None = None  # the objective at `theta`, if the search knows it
-    slopes: Slopes | None = None  # likewise its derivatives, in the entries that were free
+    slopes: Derivatives | None = None  # likewise its derivatives, in the entries that were free
     kinked: bool = False
     stranded: bool = False  # it failed by ending where the objective is flat, though not everywhere
     unidentified: tuple[int, ...] = ()  # entries shown to be so at ordinary values too
@@ -84,7 +84,7 @@ def safe_value(objective: Objective, theta: Floats) -> float:
 
 def maximize(
     objective: Objective,
-    space: Space,
+    space: ParameterSpace,
     theta: Floats,
     free: Ints,
     max_iterations: int | None = None,
@@ -157,11 +157,11 @@ def maximize(
 
 
 def _direction(
-    space: Space,
+    space: ParameterSpace,
     theta: Floats,
     entries: Ints,
     moves: Floats,
-    slopes: Slopes,
+    slopes: Derivatives,
     curvature: Floats | None,
 ) -> tuple[Floats, float]:
     """Return a step for `entries` that stays within their bounds, and its decrement."""
@@ -203,7 +203,7 @@ def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
 
 
 def _along_kink(
-    line: _Line, slopes: Slopes, value: float, decrement: float, noise: float
+    line: _Line, slopes: Derivatives, value: float, decrement: float, noise: float
 ) -> tuple[tuple[Floats, float] | None, float]:
     """Return a better point along a ridge, if there is one, and the ridge's decrement.
 
@@ -240,7 +240,7 @@ def _along_kink(
 
 
 def secant_correction(
-    learned: Floats | None, slopes: Slopes, x: Floats, before: tuple[Floats, Floats] | None
+    learned: Floats | None, slopes: Derivatives, x: Floats, before: tuple[Floats, Floats] | None
 ) -> Floats:
     """Return what to add to BHHH's curvature, for it to fit the last change in the gradient.
 
@@ -263,7 +263,7 @@ def secant_correction(
 @dataclass
 class _Line:
     objective: Objective
-    space: Space
+    space: ParameterSpace
     theta: Floats
     free: Ints
     entries: Ints
@@ -287,7 +287,7 @@ class _Line:
         inside = (theta >= self.space.low)[self.free].all()
         return theta, safe_value(self.objective, theta) if inside else -np.inf
 
-    def leap(self, slopes: Slopes, value: float) -> tuple[Floats, float] | None:
+    def leap(self, slopes: Derivatives, value: float) -> tuple[Floats, float] | None:
         """Return a better point far along an entry that looks flat only for its tiny units."""
         gradient, variance = (
             self.moves.T @ slopes.gradient,

@@ -19,7 +19,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
-from ddclang.problem.integrate import Effort, Integral, Nodes
+from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Brancher:
     """Builds one factor's branches at any parameter values, and keeps what they do not change."""
 
     def __init__(
-        self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: Effort
+        self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
     ) -> None:
         factor = _on_points(factor, scope, rank, effort)
         self.factor, self.program, self.rank = factor, program, rank
@@ -176,7 +176,7 @@ class Brancher:
         return faults
 
 
-def _on_points(factor: Factor, scope: JetScope, rank: int, effort: Effort) -> Factor:
+def _on_points(factor: Factor, scope: JetScope, rank: int, effort: QuadratureBudget) -> Factor:
     """Drop each side that the moves never need, whatever the parameters."""
     for side in factor.sides:
         share = factor.shares[factor.sides.index(side)]

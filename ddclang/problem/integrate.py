@@ -36,7 +36,7 @@ _INTEGRATING = "integrating over this draw"
 
 
 @dataclass(frozen=True)
-class Effort:
+class QuadratureBudget:
     """How finely to integrate, and the largest array that doing so may build."""
 
     accuracy: int = 1  # multiplies the number of nodes
@@ -96,7 +96,7 @@ class Integral:
         watched: Sequence[Expr],
         scope: JetScope,
         rank: int,
-        effort: Effort,
+        effort: QuadratureBudget,
         extra: Mapping[Expr, Floats] | None = None,
     ) -> None:
         self.draws, self.cell_rank, self.effort = draws, rank, effort

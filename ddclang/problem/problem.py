@@ -15,8 +15,8 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw, Program
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Floats, Ints
-from ddclang.problem.integrate import Effort, gauss
-from ddclang.problem.space import Space
+from ddclang.problem.integrate import QuadratureBudget, gauss
+from ddclang.problem.space import ParameterSpace
 from ddclang.problem.stage import Period, Stage
 
 
@@ -35,8 +35,8 @@ class Problem:
     ) -> None:
         self.program = program
         self.structure = structure or Structure(program)
-        self.space = Space(program)
-        self.effort = Effort(accuracy, program.limits.max_cells)
+        self.space = ParameterSpace(program)
+        self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
         self.size = math.prod(program.shape)
         self.action_shape = tuple(action.domain.size for action in program.discrete_actions)
         self.alternative_count = math.prod(self.action_shape)

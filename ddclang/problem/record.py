@@ -21,13 +21,13 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.branches import Brancher, Branches, Destinations, Tails
 from ddclang.problem.calculus import JetScope, compute
-from ddclang.problem.integrate import Effort, Integral, guard_faults, within
+from ddclang.problem.integrate import Integral, QuadratureBudget, guard_faults, within
 
 FEWEST_POINTS = 30  # on a smaller grid the general way is as quick
 
 
 def brancher(
-    factor: Factor, program: Program, scope: JetScope, rank: int, effort: Effort
+    factor: Factor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
 ) -> Brancher:
     """Return the quickest builder of a factor's branches."""
     general = Brancher(factor, program, scope, rank, effort)
@@ -47,7 +47,7 @@ class RecordBrancher(Brancher):
         program: Program,
         scope: JetScope,
         rank: int,
-        effort: Effort,
+        effort: QuadratureBudget,
     ) -> None:
         super().__init__(factor, program, scope, rank, effort)
         assert record.draw.law is not None

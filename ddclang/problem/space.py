@@ -15,7 +15,7 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.jets import Jet, Numbers
 
 
-class Space:
+class ParameterSpace:
     """Every entry of every parameter, in the file's order. A vector `theta` is a point in it.
 
     Sets of entries, such as those being estimated, are arrays of positions. `low` and `high` can

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.results.export.table import Cell, Table, count
 from ddclang.results.result import Result, plain
 
@@ -17,7 +17,7 @@ class Survey:
 
     findings: Sequence[str] = ()
     warnings: Sequence[str] = ()
-    mistakes: Sequence[Diagnostic] = ()
+    mistakes: Sequence[SourceFault] = ()
     solver: str | None = None
     memory: int | None = None  # bytes that one solve is expected to take, beyond Python's own
 

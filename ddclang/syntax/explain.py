@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ddclang.errors import Diagnostic, Span, did_you_mean, listing
+from ddclang.errors import SourceFault, Span, did_you_mean, listing
 from ddclang.lookalikes import plain_form, retyping
 from ddclang.syntax.split import KEYWORDS
 
@@ -56,7 +56,7 @@ _SPELLINGS = {
 _WORD = re.compile(r"\*\*|&&|\|\||//|[<>=!]=|\.\.|[0-9][\w.]*|\w+|\S")
 
 
-def explain(statement: Span, offset: int | None, expected: set[str], whole: bool) -> Diagnostic:
+def explain(statement: Span, offset: int | None, expected: set[str], whole: bool) -> SourceFault:
     """Describe a failure at `offset` of a statement, or at its end if `offset` is None.
 
     `expected` holds the terminals that could have come next. `whole` is false for an expression.
@@ -71,7 +71,7 @@ def explain(statement: Span, offset: int | None, expected: set[str], whole: bool
         hint = _missing(expected) or form or "complete it"
         if "NUMBER" in expected and whole:
             hint = "a value must follow. If it is on the next line, indent that line"
-        return Diagnostic(end, f"the {what} ends too soon", hint)
+        return SourceFault(end, f"the {what} ends too soon", hint)
     if offset > 0 and text[offset - 1 : offset + 1] in ("**", "//"):
         offset -= 1
     found = _WORD.match(text, offset)
@@ -85,17 +85,17 @@ def explain(statement: Span, offset: int | None, expected: set[str], whole: bool
             hint = f"a statement starts with one of {listing(KEYWORDS, 30)}"
         else:
             hint = _spelling(word) or "to continue the line above, indent this one"
-        return Diagnostic(
+        return SourceFault(
             span, f"{shown} does not start a statement", did_you_mean(word, KEYWORDS, hint)
         )
     if word in RESERVED and "NAME" in expected and "NUMBER" not in expected:
-        return Diagnostic(span, f"{shown} is a reserved word", "choose another name")
+        return SourceFault(span, f"{shown} is a reserved word", "choose another name")
     starts_line = not text[:offset].rpartition("\n")[2].strip()
     if starts_line and word in KEYWORDS:
         hint = "an indented line continues the statement above: remove the indent"
     else:
         hint = _advice(word, expected, text[:offset]) or form or _missing(expected)
-    return Diagnostic(span, f"{shown} is not expected here", hint or "remove it")
+    return SourceFault(span, f"{shown} is not expected here", hint or "remove it")
 
 
 def _spelling(word: str) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
-from ddclang.errors import Diagnostic, ModelError, Source, Span
+from ddclang.errors import ModelError, Source, SourceFault, Span
 from ddclang.limits import Limits, raise_with
 from ddclang.runtime.files import cache_folder
 from ddclang.runtime.shipped import shipped_folder
@@ -41,10 +41,10 @@ def _lark() -> Lark:
 
 def parse_statements(
     source: Source, limits: Limits
-) -> tuple[list[tree.Statement], list[Diagnostic]]:
+) -> tuple[list[tree.Statement], list[SourceFault]]:
     """Return the statements and the syntax errors. A faulty statement is kept as `broken`."""
     statements: list[tree.Statement] = []
-    errors: list[Diagnostic] = []
+    errors: list[SourceFault] = []
     for span, unclosed in split(source):
         try:
             if unclosed:

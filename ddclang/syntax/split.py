@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ddclang.errors import Diagnostic, Source, Span
+from ddclang.errors import Source, SourceFault, Span
 
 KEYWORDS = (
     *("model", "const", "param", "state", "trait", "hidden", "market", "shock", "noise"),
@@ -21,7 +21,7 @@ _OPENING = re.compile(
 )
 
 
-def split(source: Source) -> Iterator[tuple[Span, Diagnostic | None]]:
+def split(source: Source) -> Iterator[tuple[Span, SourceFault | None]]:
     """Yield each statement's span, with an error if it leaves a bracket open."""
     start = end = margin = -1
     opened: list[int] = []
@@ -47,10 +47,10 @@ def split(source: Source) -> Iterator[tuple[Span, Diagnostic | None]]:
 
 def _finish(
     source: Source, start: int, end: int, opened: list[int]
-) -> tuple[Span, Diagnostic | None]:
+) -> tuple[Span, SourceFault | None]:
     span = Span(source, start, end)
     if not opened:
         return span, None
     bracket = Span(source, opened[-1], opened[-1] + 1)
     closing = {"(": ")", "[": "]", "{": "}"}[bracket.text]
-    return span, Diagnostic(bracket, f"this `{bracket.text}` is never closed", f"add `{closing}`")
+    return span, SourceFault(bracket, f"this `{bracket.text}` is never closed", f"add `{closing}`")

@@ -67,8 +67,8 @@ def test_solving_without_a_matrix(name, monkeypatch):
     model = ddclang.parse(MODELS[name])
     direct = model.solve().to_frame().select_dtypes("number")
     as_if_large(monkeypatch)
-    built, build = [], follower.Follower.__init__
-    monkeypatch.setattr(follower.Follower, "__init__", lambda *a: built.append(build(*a)))
+    built, build = [], follower.FactoredTransition.__init__
+    monkeypatch.setattr(follower.FactoredTransition, "__init__", lambda *a: built.append(build(*a)))
     solution = model.solve()
     assert solution.converged and built
     np.testing.assert_allclose(solution.to_frame().select_dtypes("number"), direct, 1e-9, 1e-9)

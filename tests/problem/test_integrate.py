@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 
 import ddclang
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from support.gradients import assert_derivatives
 
 
 @np.errstate(all="ignore")
 def transition(lines):
     problem = ddclang.parse(f"{lines}\naction a in {{0}}\npayoff = 0\ndiscount 0.5")._problem()
-    chain = Chain(
+    chain = PolicyTransition(
         problem.stage(problem.space.bindings(problem.space.start)), np.ones((1, 1, problem.size))
     )
     return np.array([chain.backward(unit) for unit in np.eye(problem.size)]).T

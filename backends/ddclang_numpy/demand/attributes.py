@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Attribute, Program
 from ddclang.ir.variables import Floats, Variable
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.integrate import Effort
+from ddclang.problem.integrate import QuadratureBudget
 from ddclang_numpy.simulation.paths import drawn
 
 RUN_IN = 200  # periods before the first, all with `t` at 1, so that `prev` forgets its start of 0
 _SAMPLE = (100, 120, 0)  # the markets, periods and seed that give beliefs when there are no data
 
 
-def usual_shelf(program: Program) -> Shelf:
-    return Shelf.kept_by(program) or simulate_shelf(program, *_SAMPLE)
+def usual_shelf(program: Program) -> ProductData:
+    return ProductData.kept_by(program) or simulate_shelf(program, *_SAMPLE)
 
 
-def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> Shelf:
+def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> ProductData:
     """Return every attribute, the hidden ones too. Markets are independent."""
     products = program.products
     assert products is not None
     domain, generator = products.variable.domain, np.random.default_rng(seed)
     size = markets * domain.size
-    effort = Effort(1, program.limits.max_cells)
+    effort = QuadratureBudget(1, program.limits.max_cells)
     effort.check(size * periods, products.variable.span, "simulating the attributes")
     before: dict[Expr, Any] = {symbol: np.zeros(size) for symbol in products.previous.values()}
     rows: dict[str, list[Floats]] = {a.variable.name: [] for a in products.attributes}
@@ -46,7 +46,7 @@ def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> S
     _require_settled(sizes)
     shape = (periods, markets, domain.size)
     found = {name: np.reshape(each, shape).swapaxes(0, 1) for name, each in rows.items()}
-    return Shelf(found, np.ones((markets, periods, domain.size), dtype=bool), domain)
+    return ProductData(found, np.ones((markets, periods, domain.size), dtype=bool), domain)
 
 
 def _require_settled(sizes: dict[Variable, list[float]]) -> None:

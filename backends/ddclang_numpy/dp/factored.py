@@ -86,7 +86,7 @@ class Routes:
         return np.asarray(tensor.ravel())
 
 
-class Follower:
+class FactoredTransition:
     """`cells` lists the chosen cells, with their `weight`. Without it, that is over all cells."""
 
     @staticmethod

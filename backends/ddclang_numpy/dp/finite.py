@@ -17,7 +17,7 @@ from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.transition import Lookahead
 
 
@@ -76,11 +76,11 @@ def _ahead(values: Numbers | None, unsolved: Bools) -> Lookahead:
     return Lookahead(jets.where(unsolved, 0.0, values) if unsolved.any() else values)
 
 
-def _possible(choice: Choice) -> Chain:
+def _possible(choice: Choice) -> PolicyTransition:
     """Return the chain that takes every allowed action, however unlikely."""
     stage = choice.stage
     allowed = stage.flat(stage.allowed & (value_of(stage.node_weight) > 0))
-    return Chain(stage, 1.0 * (allowed | (choice.weights > 0)))
+    return PolicyTransition(stage, 1.0 * (allowed | (choice.weights > 0)))
 
 
 def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:

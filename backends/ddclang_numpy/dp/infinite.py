@@ -21,7 +21,7 @@ from ddclang.problem.stage import Stage
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.compiled import policy_iteration as fused
-from ddclang_numpy.dp.linear import Chain, Stalled
+from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead
 
 TOLERANCE = 1e-13  # on the residual, relative to the size of the values
@@ -51,8 +51,10 @@ class FixedPoint:
         return float(self.beta * self.x[self.reference] / (1 - self.beta))
 
     @cached_property
-    def chain(self) -> Chain:
-        return Chain(self.choice.stage, self.choice.weights, cells=self.choice.cells).discounted()
+    def chain(self) -> PolicyTransition:
+        return PolicyTransition(
+            self.choice.stage, self.choice.weights, cells=self.choice.cells
+        ).discounted()
 
     def step(self, residual: Floats, tolerance: float = 1e-12) -> Floats:
         """Return the change in x that removes a residual, to first order: Newton's step."""

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.problem.stage import Stage
-from ddclang_numpy.dp.factored import Follower
+from ddclang_numpy.dp.factored import FactoredTransition
 from ddclang_numpy.dp.transition import Lookahead, push
 
 Solver = Callable[[Floats, bool], Floats]  # takes columns, and whether to transpose
@@ -22,7 +22,7 @@ _FEW_ENTRIES = 300_000
 _MOST_BAND_WORK = 2e9  # operations
 
 
-class Chain:
+class PolicyTransition:
     """The Markov chain of a policy. `weights` gives each cell's probability, given its state."""
 
     def __init__(
@@ -41,25 +41,25 @@ class Chain:
         plain = np.ndim(self._factor) == 0 and self._factor == 1
         return self._weights if plain else self._weights * self._factor
 
-    def discounted(self, factor: Any = None) -> Chain:
+    def discounted(self, factor: Any = None) -> PolicyTransition:
         """Return βP, with the model's discount factor unless another is given."""
         factor = self.stage.flat(self.stage.discount) if factor is None else factor
-        return Chain(self.stage, self._weights, self._factor * factor, self._cells)
+        return PolicyTransition(self.stage, self._weights, self._factor * factor, self._cells)
 
     @cached_property
-    def follower(self) -> Follower | None:
+    def follower(self) -> FactoredTransition | None:
         stage, weights = self.stage, self._weights
         whole = weights.shape[-3:] == (*stage.period.cells[:2], self.size)
         if self.size <= MOST_DENSE or stage.period.listed or not whole:
             return None
         if self._cells is None and 2 * np.count_nonzero(weights) > weights.size:
-            every = weights.ndim == 3 and Follower.suits(stage, weights.size)
-            return Follower(stage, None, self.weights) if every else None
+            every = weights.ndim == 3 and FactoredTransition.suits(stage, weights.size)
+            return FactoredTransition(stage, None, self.weights) if every else None
         cells = self._cells or np.nonzero(weights)
-        if not Follower.suits(stage, len(cells[0])):
+        if not FactoredTransition.suits(stage, len(cells[0])):
             return None
         factor = np.broadcast_to(self._factor, weights.shape)[cells]
-        return Follower(stage, cells, weights[cells] * factor)
+        return FactoredTransition(stage, cells, weights[cells] * factor)
 
     def backward(self, values: Floats) -> Floats:
         """Return P · values."""

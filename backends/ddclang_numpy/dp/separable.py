@@ -27,15 +27,17 @@ from ddclang_numpy.dp.transition import Lookahead
 MOST_OUTCOMES = 16
 
 
-def effort_of(stage: Stage) -> Effort | None:
+def effort_of(stage: Stage) -> SeparableControl | None:
     period = stage.period
-    if Effort not in period.plans:
-        period.plans[Effort] = None if period.listed or period.extra else _found(stage.problem)
-    found: Effort | None = period.plans[Effort]
+    if SeparableControl not in period.plans:
+        period.plans[SeparableControl] = (
+            None if period.listed or period.extra else _found(stage.problem)
+        )
+    found: SeparableControl | None = period.plans[SeparableControl]
     return found
 
 
-def _found(problem: Problem) -> Effort | None:
+def _found(problem: Problem) -> SeparableControl | None:
     program, structure = problem.program, problem.structure
     x, *others = (action.symbol for action in program.continuous_actions)
     draws = [*program.noise_draws, *(move.draw for move in program.moves if move.draw)]
@@ -56,7 +58,7 @@ def _found(problem: Problem) -> Effort | None:
     ):
         return None
     noisy = sympy.Add(*(term for term in terms if symbols(term) & random))
-    return Effort(
+    return SeparableControl(
         problem,
         swayed,
         own,
@@ -65,7 +67,7 @@ def _found(problem: Problem) -> Effort | None:
     )
 
 
-class Effort:
+class SeparableControl:
     """`pinned` is the same problem, with each swayed draw sure to take a value that is bound.
 
     The payoff is the sum of the action's `own` terms, the `noisy` ones and the `rest`.

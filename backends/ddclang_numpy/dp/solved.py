@@ -17,7 +17,7 @@ from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.finite import Induction, solve_finite
 from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,9 @@ class Solved:
             self._choices[key] = with_cutoffs(self.at_points(t))
         return self._choices[key]
 
-    def chain(self, t: int = 1, share: Any = 1.0) -> Chain:
+    def chain(self, t: int = 1, share: Any = 1.0) -> PolicyTransition:
         """Return the chain that moves the agents, or a `share` of each cell's, from period `t`."""
-        return Chain(self.choice(t).stage, self.choice(t).weights * share)
+        return PolicyTransition(self.choice(t).stage, self.choice(t).weights * share)
 
     def value(self, t: int = 1) -> Floats:
         level = 0.0 if isinstance(self.inner, Induction) else self.inner.level

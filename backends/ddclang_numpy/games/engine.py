@@ -12,7 +12,7 @@ from ddclang.errors import OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats
-from ddclang.options import Search
+from ddclang.options import EquilibriumSelection
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang.results.measures import Measures, Sampling, Start
@@ -61,16 +61,16 @@ def survey(program: Program) -> tuple[Problem, Survey]:
 
 
 def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:
-    from ddclang_numpy.estimators.games.data import GameSetting
+    from ddclang_numpy.estimators.games.data import GameCcpData
     from ddclang_numpy.estimators.games.likelihood import from_solution
 
-    return from_solution(GameSetting(task), theta)
+    return from_solution(GameCcpData(task), theta)
 
 
 def search(
     program: Program,
     accuracy: int,
-    wanted: Search,
+    wanted: EquilibriumSelection,
     solver: str | None = None,
     max_iterations: int | None = None,
 ) -> tuple[Equilibrium, list[Equilibrium]]:
@@ -118,7 +118,7 @@ def measure(
 def simulate(
     program: Program,
     accuracy: int,
-    wanted: Search,
+    wanted: EquilibriumSelection,
     markets: int,
     periods: int,
     seed: Any,

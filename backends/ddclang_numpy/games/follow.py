@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.errors import ModelError, NotSolved
 from ddclang.ir.program import Program
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy.games.equations import has_equations
 from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
 from ddclang_numpy.games.game import Game
@@ -35,7 +35,7 @@ class Followed:
 def follow(start: Equilibrium, between: Callable[[float], Program]) -> Followed:
     """Return the equilibrium of `between(1)`, given one of `between(0)`."""
     goal = _game(start.game, program := between(1.0))
-    theta = Space(program).start
+    theta = ParameterSpace(program).start
     if not _same_cells(start.game, goal):
         return Followed(solve_game(goal, theta), _lost("the states or the actions change"))
     smooth = is_smoothed(goal)
@@ -48,7 +48,7 @@ def follow(start: Equilibrium, between: Callable[[float], Program]) -> Followed:
             if not _same_cells(game, goal):
                 reason = "the states or the actions change on the way"
                 break
-            found = _corrected(game, Space(there).start, here, step < _SHORT)
+            found = _corrected(game, ParameterSpace(there).start, here, step < _SHORT)
         except NotSolved:
             found = None
         except ModelError:
@@ -76,7 +76,7 @@ def _game(like: Game, program: Program) -> Game:
     """Return the program's game, which is `like` if only the parameters' values differ."""
     old = like.view.base
     same = all(np.array_equal(x, old.constants[name]) for name, x in program.constants.items())
-    if same and Space(program).names == like.problem.space.names:
+    if same and ParameterSpace(program).names == like.problem.space.names:
         return like
     return game_of(program, like.problem.effort.accuracy)
 

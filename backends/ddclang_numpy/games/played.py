@@ -16,11 +16,11 @@ from ddclang.ir.variables import Floats
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang_numpy.dp.choice import Choice
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.games.equilibrium import Equilibrium
 from ddclang_numpy.games.game import Game
-from ddclang_numpy.games.rounds import Lineup, Playbook, Round
+from ddclang_numpy.games.rounds import GameRules, Lineup, MarketPeriod
 from ddclang_numpy.simulation.paths import best_actions
 
 
@@ -44,9 +44,9 @@ class Played(Solved):
     def value(self, t: int = 1) -> Floats:
         return np.asarray(self.choice(t).value)
 
-    def chain(self, t: int = 1, share: Any = 1.0) -> Chain:
+    def chain(self, t: int = 1, share: Any = 1.0) -> PolicyTransition:
         """The game must be `tabulated`."""
-        return Chain(self._slot(t), self.choice(t).weights * share)
+        return PolicyTransition(self._slot(t), self.choice(t).weights * share)
 
     @cached_property
     def _lasting(self) -> Problem:
@@ -70,13 +70,15 @@ class Played(Solved):
         self.check_slots()
 
     @cached_property
-    def book(self) -> Playbook:
-        return Playbook(self.game)
+    def book(self) -> GameRules:
+        return GameRules(self.game)
 
-    def round(self, t: int, lineup: Lineup, generator: np.random.Generator) -> Round:
-        return Round(self.book, dict(self.choice(t).stage.layers[0]), t, lineup, generator)
+    def round(self, t: int, lineup: Lineup, generator: np.random.Generator) -> MarketPeriod:
+        return MarketPeriod(self.book, dict(self.choice(t).stage.layers[0]), t, lineup, generator)
 
-    def play(self, t: int, lineup: Lineup, generator: np.random.Generator) -> tuple[Round, Lineup]:
+    def play(
+        self, t: int, lineup: Lineup, generator: np.random.Generator
+    ) -> tuple[MarketPeriod, Lineup]:
         """Return one period of equilibrium play, and where it leads."""
         now = self.round(t, lineup, generator)
         now.draw_shocks()
@@ -85,7 +87,7 @@ class Played(Solved):
 
     def rounds(
         self, lineup: Lineup, periods: int | None, generator: np.random.Generator
-    ) -> Iterator[Round]:
+    ) -> Iterator[MarketPeriod]:
         """Yield each period from the first, until `periods` or the horizon."""
         t, last = 1, min(periods or math.inf, self.problem.program.horizon or math.inf)
         while t <= last:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.ir.player_symbols import Seating, rewritten
+from ddclang.ir.player_symbols import PlayerSymbols, rewritten
 from ddclang.ir.program import Draw, Move
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.problem.calculus import JetScope
@@ -32,11 +32,11 @@ def joined(variables: Sequence[Variable], places: Mapping[Variable, Any], like: 
     return flat
 
 
-class Playbook:
+class GameRules:
     """The file's rules, written out once for all the rounds of a game."""
 
     def __init__(self, game: Game) -> None:
-        self.game, self.seating = game, Seating(game.view.base)
+        self.game, self.seating = game, PlayerSymbols(game.view.base)
         self.write = self.seating.at(0)
         self.program = rewritten(game.view.base, self.write)
         self.origins = {
@@ -47,7 +47,7 @@ class Playbook:
         }
 
 
-class Round:
+class MarketPeriod:
     """Arrays have a row for each player in each market: row = player * markets + market.
 
     Call `draw_shocks`, `act` and `advance` in turn. Calling the round computes any of the file's
@@ -57,7 +57,7 @@ class Round:
 
     def __init__(
         self,
-        book: Playbook,
+        book: GameRules,
         bindings: Bindings,
         t: int,
         lineup: Lineup,

@@ -18,9 +18,9 @@ from ddclang.ir.reductions.view import CountedView
 from ddclang.ir.variables import Floats
 from ddclang.results.measures import BATCHES, Measures, Sampling, Start
 from ddclang.runtime.progress import track
-from ddclang_numpy.dp.linear import Chain, Stalled
+from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.games.played import Played
-from ddclang_numpy.games.rounds import Lineup, Round
+from ddclang_numpy.games.rounds import Lineup, MarketPeriod
 from ddclang_numpy.games.starts import Starts
 from ddclang_numpy.simulation.distributions import clipping_warnings, cohort, limit, unstarted
 from ddclang_numpy.simulation.paths import Moment
@@ -70,7 +70,7 @@ class Markets(Population):
             return self._simulated_length()
         choice = self.solved.choice()
         try:
-            chain = Chain(choice.stage, choice.weights).discounted(1 - 1e-13)
+            chain = PolicyTransition(choice.stage, choice.weights).discounted(1 - 1e-13)
             lived = float(chain.solve(self.start, transpose=True).sum())
         except Stalled:
             return None
@@ -97,7 +97,7 @@ class Markets(Population):
         return lineup
 
 
-def _lives(rounds: Iterator[Round]) -> Iterator[tuple[Round, np.ndarray]]:
+def _lives(rounds: Iterator[MarketPeriod]) -> Iterator[tuple[MarketPeriod, np.ndarray]]:
     """Mark in each round the players who have been there from the first."""
     alive: np.ndarray = np.ones(1, dtype=bool)
     for now in rounds:
@@ -111,7 +111,7 @@ def _lives(rounds: Iterator[Round]) -> Iterator[tuple[Round, np.ndarray]]:
 
 @dataclass(frozen=True, eq=False)
 class _Moment(Moment):
-    round: Round
+    round: MarketPeriod
 
     def __call__(self, expr: Expr) -> Floats:
         return self.round(expr)[self.agents]

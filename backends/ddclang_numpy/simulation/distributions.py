@@ -22,7 +22,7 @@ from ddclang.problem.integrate import guard_faults
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang_numpy.dp.choice import Choice
-from ddclang_numpy.dp.linear import Chain, Stalled, krylov
+from ddclang_numpy.dp.linear import PolicyTransition, Stalled, krylov
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
 
@@ -31,7 +31,7 @@ _FINER = "if its moves are too short to reach the next point, give its grid more
 _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
 
-def limit(chain: Chain, start: Floats) -> Floats:
+def limit(chain: PolicyTransition, start: Floats) -> Floats:
     """Return the long-run average distribution of a chain that begins at `start`."""
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
     slow, mass = chain.discounted(1 - 1e-6), start
@@ -80,7 +80,7 @@ def _by_gap(states: Sequence[Variable], gap: Floats) -> list[Variable]:
     return [states[k] for k in sorted(range(len(states)), key=size, reverse=True)]
 
 
-def _quickest_forward(chain: Chain) -> Callable[[Floats], Floats]:
+def _quickest_forward(chain: PolicyTransition) -> Callable[[Floats], Floats]:
     """Return mass · P, from the chosen cells alone if they are few."""
     from scipy import sparse
 
@@ -204,7 +204,7 @@ def long_run(
     return jets.reshape(marginal(mass), tuple(sizes))
 
 
-def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
+def _own_chain(solved: Solved, missing: list[Variable]) -> PolicyTransition:
     """Return the chain of states that move on their own, whatever the agent does."""
     program = solved.problem.program
     states = tuple(state for state in program.states if state in missing or state.role == "trait")
@@ -224,7 +224,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> Chain:
     problem = Problem(alone, solved.problem.effort.accuracy)
     stage = problem.stage(solved.bindings)
     stage.check()
-    return Chain(stage, np.ones((1, 1, problem.size)))
+    return PolicyTransition(stage, np.ones((1, 1, problem.size)))
 
 
 def needs_initial(states: list[Variable], reason: str, more: str = "") -> ModelError:

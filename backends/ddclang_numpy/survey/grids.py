@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.numerics.jets import value_of
 from ddclang.problem.stage import Stage
 
@@ -15,7 +15,7 @@ _SELDOM = 1e-3  # a period's chance of leaving a point
 _PILED = 0.5  # the chance of going from the middle to an end
 
 
-def unsuited_grids(stage: Stage) -> Iterator[Diagnostic]:
+def unsuited_grids(stage: Stage) -> Iterator[SourceFault]:
     """Look at the middle point, in the case that is kindest to the grid."""
     for factor, branches in zip(stage.problem.structure.factors, stage.factors, strict=True):
         if len(factor.moves) != 1 or not (move := factor.moves[0]).draw:
@@ -35,7 +35,7 @@ def unsuited_grids(stage: Stage) -> Iterator[Diagnostic]:
             continue
         if (chance := leaves[0][leaves[1]].max()) < _SELDOM:
             message = f"`{name}` leaves its middle point with a chance of only {chance:.0e}"
-            yield Diagnostic(move.span, message, "give its grid more points, or nearer ends")
+            yield SourceFault(move.span, message, "give its grid more points, or nearer ends")
         elif (chance := piles[0][piles[1]].min()) > _PILED and domain.size > 3:
             message = f"{chance:.0%} of the moves of `{name}` from its middle point reach an end"
-            yield Diagnostic(move.span, message, "widen its grid")
+            yield SourceFault(move.span, message, "widen its grid")

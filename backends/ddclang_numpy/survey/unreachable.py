@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ddclang.errors import Diagnostic, ModelError, listing
+from ddclang.errors import ModelError, SourceFault, listing
 from ddclang.ir.variables import Bools, Variable
 from ddclang.problem.stage import Stage
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import possible_starts
 
@@ -17,7 +17,7 @@ _MOST_CELLS = 50_000_000  # past which following every action would double the m
 _MOST_WORK, _MOST_STEPS = 3e8, 20_000  # past these cells or periods, the search gives no verdict
 
 
-def never_feasible(stages: Sequence[Stage]) -> Iterator[Diagnostic]:
+def never_feasible(stages: Sequence[Stage]) -> Iterator[SourceFault]:
     problem = stages[0].problem
     if problem.program.continuous_actions or _drawn(stages[0], problem.structure.feasible):
         return  # the arrays hold only some of their values
@@ -28,10 +28,10 @@ def never_feasible(stages: Sequence[Stage]) -> Iterator[Diagnostic]:
     for action, places in zip(problem.program.discrete_actions, problem.alternatives, strict=True):
         if missing := _missing(action, np.isin(np.arange(action.domain.size), places[open_])):
             hint = "check each `require`, and any payoff of -inf, or narrow its domain"
-            yield Diagnostic(action.span, f"`{action.name}` = {missing} is never feasible", hint)
+            yield SourceFault(action.span, f"`{action.name}` = {missing} is never feasible", hint)
 
 
-def never_reached(solved: Solved) -> Iterator[Diagnostic]:
+def never_reached(solved: Solved) -> Iterator[SourceFault]:
     """Follow every feasible action, from the `initial` lines or else from all states."""
     program = solved.problem.program
     moves = [move.symbol for move in program.moves]
@@ -47,7 +47,7 @@ def never_reached(solved: Solved) -> Iterator[Diagnostic]:
         seen = np.moveaxis(reached.reshape(program.shape), axis, 0).reshape(state.domain.size, -1)
         if state.role == "state" and (missing := _missing(state, seen.max(axis=1))):
             hint = f"check `next {state.name}` and its `initial`, or narrow its domain"
-            yield Diagnostic(state.span, f"`{state.name}` = {missing} is never reached", hint)
+            yield SourceFault(state.span, f"`{state.name}` = {missing} is never reached", hint)
 
 
 def _reached(solved: Solved) -> Bools | None:
@@ -55,10 +55,10 @@ def _reached(solved: Solved) -> Bools | None:
     if solved.at_points(1).weights.size > _MOST_CELLS:
         return None
 
-    def chain(t: int) -> Chain:
+    def chain(t: int) -> PolicyTransition:
         choice = solved.at_points(t)
         allowed = choice.stage.flat(choice.stage.allowed)
-        return Chain(choice.stage, 1.0 * np.broadcast_to(allowed, choice.weights.shape))
+        return PolicyTransition(choice.stage, 1.0 * np.broadcast_to(allowed, choice.weights.shape))
 
     reached = here = possible_starts(solved)
     if program.horizon:  # the states after the last period count too

@@ -18,7 +18,7 @@ from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.layouts.reader import read_panel
 from ddclang.data.panel import DataOptions, Panel, place
-from ddclang.data.product_data import OCCASION, Shelf, column_name, valued
+from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Floats, Variable
@@ -208,7 +208,7 @@ def _beside(
     domain: Domain,
     keys: tuple[Column | None, Column | None],
     warnings: list[str],
-) -> tuple[Shelf, Codes]:
+) -> tuple[ProductData, Codes]:
     """Return the shelf that the rows' own attributes make, and each row's occasion."""
     attributes, period = valued(program), panel.period - panel.period.min()
     cells = np.zeros((len(panel), len(attributes), domain.size))
@@ -234,7 +234,7 @@ def _beside(
         )
     listed = ~np.isnan(laid).all(axis=2) if attributes else np.ones(laid.shape[:2], bool)[..., None]
     values = {attribute.name: laid[:, :, j] for j, attribute in enumerate(attributes)}
-    shelf = Shelf(values, np.broadcast_to(listed, (*laid.shape[:2], domain.size)), domain)
+    shelf = ProductData(values, np.broadcast_to(listed, (*laid.shape[:2], domain.size)), domain)
     return shelf, np.ravel_multi_index((market, period), laid.shape[:2])
 
 

@@ -15,7 +15,7 @@ from ddclang.data.files.formats import open_table
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.headers import Headers, header_score
 from ddclang.data.panel import DataOptions, place
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.data.values import read_variable
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
@@ -35,7 +35,7 @@ class ProductRows:
     products: Domain
     numbers: Mapping[str, Floats]
 
-    def shelf(self, market: NDArray[Any], period: NDArray[Any]) -> Shelf:
+    def shelf(self, market: NDArray[Any], period: NDArray[Any]) -> ProductData:
         """Lay out the rows, given each one's market and period, both counted from 0."""
         shape = (int(market.max()) + 1, int(period.max()) + 1, self.products.size)
         latest = place(self.source, self.time.rows[period == shape[1] - 1])
@@ -55,7 +55,7 @@ class ProductRows:
             values[name].flat[flat] = cells
         rows = np.zeros(shape, dtype=self.time.rows.dtype)
         rows.flat[flat] = self.time.rows
-        return Shelf(values, counts.reshape(shape) > 0, self.products, (self.source, rows))
+        return ProductData(values, counts.reshape(shape) > 0, self.products, (self.source, rows))
 
 
 def require_room(program: Program, latest: str, shape: tuple[int, int, int], tables: int) -> None:

@@ -17,7 +17,7 @@ _CHUNK = 2_000_000  # entries of the rows' scores that are held at once
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Derivatives:
     """An objective's derivatives. `outer` is never indefinite, and approximates minus `hessian`."""
 
     gradient: Floats
@@ -25,11 +25,11 @@ class Slopes:
     hessian: Floats | None
     count: float  # the observations behind it
 
-    def of(self, kept: Bools) -> Slopes:
+    def of(self, kept: Bools) -> Derivatives:
         """Return the derivatives in some of the entries."""
         block = np.ix_(kept, kept)
         hessian = None if self.hessian is None else self.hessian[block]
-        return Slopes(self.gradient[kept], self.outer[block], hessian, self.count)
+        return Derivatives(self.gradient[kept], self.outer[block], hessian, self.count)
 
     @property
     def finite(self) -> bool:
@@ -53,7 +53,7 @@ class Contributions:
     def scores(self) -> list[tuple[Cells, Floats]]:
         return [(cells, logs.full().grad) for cells, logs in self.parts if isinstance(logs, Jet)]
 
-    def slopes(self, size: int, second: bool) -> Slopes:
+    def slopes(self, size: int, second: bool) -> Derivatives:
         gradient, outer, hessian = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
         for cells, logs in self.parts:
             if isinstance(logs, Jet):
@@ -64,7 +64,7 @@ class Contributions:
                 if logs.hess is not None:
                     hessian += np.tensordot(cells.counts, logs.hess, 1)
         count = max((float(cells.counts.sum()) for cells, _ in self.parts), default=0.0)
-        return Slopes(gradient, outer, hessian + self.bend if second else None, count)
+        return Derivatives(gradient, outer, hessian + self.bend if second else None, count)
 
 
 def _row_scores(

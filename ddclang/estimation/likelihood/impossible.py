@@ -10,7 +10,7 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.errors import DataError, counted
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 if TYPE_CHECKING:
     from ddclang.estimation.likelihood.joint import Joint
@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 _TRIALS = 12  # parameter values at which a cell must be ruled out, to count as impossible
 
 
-def trials(space: Space, free: Ints | None = None) -> Iterator[Floats]:
+def trials(space: ParameterSpace, free: Ints | None = None) -> Iterator[Floats]:
     """Yield the start, and then parameter values scattered ever further from it."""
     start = space.inside(space.start, np.arange(space.size) if free is None else free)
     yield start
     yield from space.scattered(start, np.arange(space.size), np.geomspace(0.05, 100, _TRIALS))
 
 
-def impossible_cells(term: Term | Joint, space: Space, free: Ints | None = None) -> Bools:
+def impossible_cells(term: Term | Joint, space: ParameterSpace, free: Ints | None = None) -> Bools:
     barred = np.ones(len(term.cells), dtype=bool)
     for bindings in map(space.bindings, trials(space, free)):
         barred &= term.ruled_out(bindings)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
-from ddclang.errors import Diagnostic, Span
+from ddclang.errors import SourceFault, Span
 from ddclang.ir import nodes
 from ddclang.ir.check import laws
 from ddclang.ir.check.declarations import Declarations
@@ -19,24 +19,24 @@ from ddclang.syntax import tree
 _RULE = "an attribute's rule may use `product`, `t`, constants, attributes and `prev(attribute)`"
 
 
-def incomplete(index: Index) -> Iterator[Diagnostic]:
+def incomplete(index: Index) -> Iterator[SourceFault]:
     """Yield the faults in which lines a model has."""
     lines = index.all("products")
     if not lines:
         for line in index.all("attribute", "inclusive")[:1]:
             hint = "add a line `products 10` or `products {a, b, c}`"
-            yield Diagnostic(line.span, f"`{line.keyword}` needs products", hint)
+            yield SourceFault(line.span, f"`{line.keyword}` needs products", hint)
         return
     if not index.all("inclusive"):
         hint = "add a line such as `inclusive offer in grid(9) when buy`"
-        yield Diagnostic(lines[0].span, "no `inclusive` line says which action buys", hint)
+        yield SourceFault(lines[0].span, "no `inclusive` line says which action buys", hint)
     for line in index.all("horizon", "players"):
         hint = "its consumers are single agents, whose beliefs are the same in every period"
-        yield Diagnostic(line.span, f"a model with `products` cannot have `{line.keyword}`", hint)
+        yield SourceFault(line.span, f"a model with `products` cannot have `{line.keyword}`", hint)
     for name, meaning in (("product", "the one that is bought"), ("t", "the period")):
         if (other := index.declared.get(name)) and other.name:
             hint = f"with `products`, `{name}` is {meaning}: choose another name"
-            yield Diagnostic(other.name.span, f"`{name}` cannot be declared here", hint)
+            yield SourceFault(other.name.span, f"`{name}` cannot be declared here", hint)
 
 
 class Catalogue:

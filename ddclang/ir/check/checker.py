@@ -9,11 +9,11 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import PurePath
 from typing import TypeVar
 
-from ddclang.errors import Diagnostic, ModelError, Source, Span
+from ddclang.errors import ModelError, Source, SourceFault, Span
 from ddclang.ir import nodes
 from ddclang.ir.check import laws
 from ddclang.ir.check.catalogue import Catalogue, incomplete
-from ddclang.ir.check.declarations import Declarations, Reported, Setting
+from ddclang.ir.check.declarations import Declarations, Overrides, Reported
 from ddclang.ir.check.names import Index
 from ddclang.ir.check.randoms import frequencies
 from ddclang.ir.check.scenarios import new_values
@@ -44,7 +44,7 @@ _UNMOVED = {
 }
 
 
-def check(source: Source, setting: Setting) -> Program:
+def check(source: Source, setting: Overrides) -> Program:
     statements, errors = parse_statements(source, setting.limits)
     index = Index([*statements, *implied_shares(statements, setting.limits)])
     for name, value in setting.values.items():
@@ -66,7 +66,7 @@ def check(source: Source, setting: Setting) -> Program:
 
 
 class _Checker:
-    def __init__(self, source: Source, index: Index, setting: Setting) -> None:
+    def __init__(self, source: Source, index: Index, setting: Overrides) -> None:
         self.source, self.index = source, index
         self.names = Declarations(index, setting)
         self.translator = self.names.translator
@@ -194,7 +194,7 @@ class _Checker:
         ):
             if not self.index.all(keyword) and not broken:
                 message, hint = f"the model has no `{keyword}`", f"add a line `{example}`"
-                self.errors.append(Diagnostic(Span(self.source, end, end + 1), message, hint))
+                self.errors.append(SourceFault(Span(self.source, end, end + 1), message, hint))
         moved = {_name(statement).id for statement in self.index.all("next")}
         for statement in self.index.all("state"):
             state = _name(statement)
@@ -202,7 +202,9 @@ class _Checker:
             optional = "market" in statement.flags and state.id not in self.names.followed
             if state.id not in moved and not broken and not optional:
                 hint = f"add `next {state.id} = …`, or make it a `trait` if it never changes"
-                self.errors.append(Diagnostic(state.span, f"`{state.id}` has no `next` rule", hint))
+                self.errors.append(
+                    SourceFault(state.span, f"`{state.id}` has no `next` rule", hint)
+                )
 
     def let(self, statement: tree.Statement) -> None:
         if not statement.indices:
@@ -265,7 +267,7 @@ class _Checker:
             cycle = [by_symbol[symbol] for symbol in error.args[1][::-1]]
         chain = " uses ".join(form.format(move.state.name) for move in cycle)
         hint = "one of these rules must do without the others"
-        self.errors.append(Diagnostic(cycle[0].span, f"these go in a circle: {chain}", hint))
+        self.errors.append(SourceFault(cycle[0].span, f"these go in a circle: {chain}", hint))
         return ()
 
     def outcome(self, statement: tree.Statement) -> Outcome:

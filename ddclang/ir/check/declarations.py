@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ddclang.errors import Diagnostic, ModelError, Span
+from ddclang.errors import ModelError, SourceFault, Span
 from ddclang.ir import nodes
 from ddclang.ir.check import domains, tables
 from ddclang.ir.check.names import Index
@@ -38,7 +38,7 @@ class Reported(Exception):
 
 
 @dataclass(frozen=True)
-class Setting:
+class Overrides:
     """All that decides a model's meaning, other than its text."""
 
     limits: Limits = field(default_factory=Limits)
@@ -48,11 +48,11 @@ class Setting:
 
 
 class Declarations:
-    def __init__(self, index: Index, setting: Setting) -> None:
+    def __init__(self, index: Index, setting: Overrides) -> None:
         self.index, self.setting = index, setting
         self.labels = index.labels
         self.translator = Translator(self, setting.limits)
-        self.errors: list[Diagnostic] = []
+        self.errors: list[SourceFault] = []
         self.files = dict(setting.files)
         self.randoms: list[Random] = []
         self.parameters: dict[Expr, Parameter] = {}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ddclang.errors import Diagnostic, listing
+from ddclang.errors import SourceFault, listing
 from ddclang.ir.check.names import mentions
 from ddclang.ir.program import Program
 from ddclang.ir.structure.shocks import assignments
@@ -46,12 +46,12 @@ _IMPOSSIBLE = _Kind(
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Mistake(Diagnostic):
+class _Mistake(SourceFault):
     kind: _Kind
     subject: str  # what stands for it in a list of its kind
 
 
-def merged(mistakes: Sequence[Diagnostic]) -> Iterator[Diagnostic]:
+def merged(mistakes: Sequence[SourceFault]) -> Iterator[SourceFault]:
     """Yield the mistakes, with one in place of many of a kind. An editor marks each instead."""
     alike: dict[_Kind, list[_Mistake]] = {}
     for mistake in mistakes:
@@ -63,10 +63,10 @@ def merged(mistakes: Sequence[Diagnostic]) -> Iterator[Diagnostic]:
         elif mistake is (group := alike[mistake.kind])[0]:
             subjects = listing(dict.fromkeys(each.subject for each in group))
             message = f"{len(group):,} {mistake.kind.message}: {subjects}"
-            yield Diagnostic(mistake.span, message, mistake.kind.hint)
+            yield SourceFault(mistake.span, message, mistake.kind.hint)
 
 
-def likely_mistakes(program: Program) -> Iterator[Diagnostic]:
+def likely_mistakes(program: Program) -> Iterator[SourceFault]:
     used = {name for statement in program.statements for name in _uses(statement)}
     idle = {p.name for p in program.parameters if p.symbol not in program.used}
     felt = _felt(program)
@@ -96,7 +96,7 @@ def likely_mistakes(program: Program) -> Iterator[Diagnostic]:
     yield from _impossible_values(program)
 
 
-def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[Diagnostic]:
+def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[SourceFault]:
     """Find a shock that lacks its index, and one that an `if` has kept from some actions."""
     structure, payoff = Structure(program), program.payoff
     shown = program.closure(*(outcome.expr for outcome in program.outcomes))
@@ -123,7 +123,7 @@ def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[Diagnostic
                 yield _Mistake(payoff.span, message, hint, kind=_LOST, subject=subject)
 
 
-def _impossible_values(program: Program) -> Iterator[Diagnostic]:
+def _impossible_values(program: Program) -> Iterator[SourceFault]:
     """Find each `x == 7` for a variable that is never 7."""
     variables = (*program.states, *program.actions)
     domains = {v.name: v.domain for v in variables if v.domain.kind in ("range", "set")}

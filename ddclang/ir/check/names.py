@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
-from ddclang.errors import Diagnostic, did_you_mean, listing
+from ddclang.errors import SourceFault, did_you_mean, listing
 from ddclang.ir.check.functions import FUNCTIONS, SUMMARIES
 from ddclang.ir.check.laws import COUNTED, DISTRIBUTIONS
 from ddclang.syntax import tree
@@ -33,7 +33,7 @@ class Index:
 
     def __init__(self, statements: Sequence[tree.Statement]) -> None:
         self.statements = statements
-        self.errors: list[Diagnostic] = []
+        self.errors: list[SourceFault] = []
         self.declared: dict[str, tree.Statement] = {}
         self.faulty = {id(s) for s in statements if s.broken}
         self._find_repeats()
@@ -66,7 +66,7 @@ class Index:
         return [] if kinds == {"const"} else names
 
     def _fail(self, statement: tree.Statement, at: tree.Node, message: str, hint: str) -> None:
-        self.errors.append(Diagnostic(at.span, message, hint))
+        self.errors.append(SourceFault(at.span, message, hint))
         self.faulty.add(id(statement))
 
     def _find_repeats(self) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from enum import IntEnum
 
-from ddclang.errors import Diagnostic, ModelError, Span
+from ddclang.errors import ModelError, SourceFault, Span
 from ddclang.syntax.tree import Statement
 
 
@@ -64,6 +64,6 @@ def check_timing(
             if what == "a domain" and kind != "param":
                 fix = "give the domain fixed ends, and narrow it with a `require`"
             message = f"{what} cannot use {noun} `{name}`{through}"
-            errors.append(Diagnostic(span, message, f"{reason}: {fix}"))
+            errors.append(SourceFault(span, message, f"{reason}: {fix}"))
     if errors:
         raise ModelError(errors)

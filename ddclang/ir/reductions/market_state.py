@@ -9,7 +9,7 @@ from functools import partial
 from ddclang.errors import Span
 from ddclang.ir import nodes
 from ddclang.ir.nodes import ZERO, Expr
-from ddclang.ir.player_symbols import Seating, rewritten_move, rewritten_random
+from ddclang.ir.player_symbols import PlayerSymbols, rewritten_move, rewritten_random
 from ddclang.ir.program import Move, Outcome, Program, Random, Rule
 from ddclang.ir.variables import Variable
 
@@ -41,7 +41,7 @@ def lineup(program: Program) -> Program:
     players together. A player's slot goes on after a stop, so it has none.
     """
     assert program.players is not None
-    seating, player = Seating(program), program.players.variable
+    seating, player = PlayerSymbols(program), program.players.variable
     pairs = zip(seating.symbols, player.domain.values, strict=True)
     who = {symbols[player.symbol]: nodes.number(value) for symbols, value in pairs}
 

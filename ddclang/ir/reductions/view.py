@@ -18,7 +18,7 @@ import sympy
 from ddclang.ir import multisets, nodes
 from ddclang.ir.game import common_draws, levels, of_others, rules, tallied
 from ddclang.ir.nodes import ZERO, Expr, Given, Lookup, Pick, Position, fresh_symbol, symbols
-from ddclang.ir.player_symbols import Seating, rewritten, rewritten_move, rewritten_random
+from ddclang.ir.player_symbols import PlayerSymbols, rewritten, rewritten_move, rewritten_random
 from ddclang.ir.program import Draw, Move, Program, Random, Rule
 from ddclang.ir.structure.shocks import joint_position
 from ddclang.ir.structure.structure import Structure
@@ -36,7 +36,7 @@ class Cells:
 class View:
     """`flag` numbers the outcomes of `first` for the player: it is 0 if the game has none."""
 
-    def __init__(self, base: Program, seating: Seating) -> None:
+    def __init__(self, base: Program, seating: PlayerSymbols) -> None:
         assert base.players is not None
         self.base, self.players, self.seating = base, base.players, seating
         self.rivals = range(1, self.players.count)
@@ -109,7 +109,7 @@ class ApartView(View):
     of `controls` is [seat - 1, cell, state]."""
 
     def __init__(self, base: Program, cells: Cells) -> None:
-        super().__init__(base, Seating(base))
+        super().__init__(base, PlayerSymbols(base))
         self.chance = fresh_symbol()
         self.controls = {action: fresh_symbol() for action in base.continuous_actions}
         player, seats = self.players.variable, self.seating.symbols
@@ -179,7 +179,7 @@ class CountedView(View):
     """
 
     def __init__(self, base: Program, tabulated: bool) -> None:
-        super().__init__(base, Seating(base, tallied=True))
+        super().__init__(base, PlayerSymbols(base, tallied=True))
         self.moves, self.tally, self.tabulated = fresh_symbol(), fresh_symbol(), tabulated
         span, rivals = self.players.variable.span, len(self.rivals)
         self.lists = multisets.members(levels(base), rivals)

@@ -57,7 +57,7 @@ def findings(structure: Structure) -> Iterator[str]:
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:
         parts = "; ".join(listing(move.state.name for move in factor.moves) for factor in moving)
         yield f"the transition has independent factors: {parts}"
-    if kept := [state.name for state in structure.kept if state not in program.lawless]:
+    if kept := [state.name for state in structure.kept if state not in program.without_transition]:
         yield f"no move changes {listing(kept)}"
     if program.has_markets:
         yield f"a market's agents share {listing(v.name for v in program.variables if v.market)}"

@@ -13,7 +13,7 @@ from ddclang.ir.variables import Bools, Floats
 from ddclang.results.elasticities import Elasticities, Elasticity, Question
 from ddclang_numpy.demand.shares.history import History, history, own_shelf
 from ddclang_numpy.demand.shares.market import sales
-from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import Settled
 
 _RISE = 1e-3  # on each side of the baseline
@@ -29,11 +29,11 @@ class Experiment:
         _, self.period, self.product = np.concatenate([s.places for s, _ in self.pairs]).T
         self.shares = np.concatenate([sales(each.choices).shares for _, each in self.pairs])
 
-    def _sold(self, stall: Stall, before: Settled, factors: Floats, permanent: bool) -> Floats:
+    def _sold(self, stall: MarketData, before: Settled, factors: Floats, permanent: bool) -> Floats:
         """Return the shares when each product's attribute is multiplied by its factor."""
         shelf, found, hidden = stall.shelf, self.found, before.guess.hidden
 
-        def changed(periods: Bools) -> Stall:
+        def changed(periods: Bools) -> MarketData:
             values = shelf.values[self.attribute] * np.where(periods[:, None], factors, 1)
             return replace(
                 stall, shelf=replace(shelf, values={**shelf.values, self.attribute: values})
@@ -145,7 +145,7 @@ def cost_of_living(found: History, attribute: str) -> Floats:
     return np.cumsum([0.0, *(np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))])
 
 
-def _worth(found: History, stall: Stall, settled: Settled, attribute: str) -> Floats | None:
+def _worth(found: History, stall: MarketData, settled: Settled, attribute: str) -> Floats | None:
     """Return, for each period, the mean income for ever that consumers' values are worth.
 
     A type's weight on income is its weight on the attribute, averaged over what it would pick.

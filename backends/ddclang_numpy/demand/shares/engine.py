@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.layouts.shares import SHARE
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.errors import NotSolved, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain, Floats
@@ -39,7 +39,7 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
         found.append(f"endogenous: {listing(variable.name for variable in suspect)}")
     if not program.tables and any(each.expr is None for each in demand.products.attributes):
         return demand.problem, found, [_NEEDS_DATA]
-    prepared(demand, Shelf.kept_by(program) or simulate_shelf(program, 1, FEWEST_PERIODS, 0))
+    prepared(demand, ProductData.kept_by(program) or simulate_shelf(program, 1, FEWEST_PERIODS, 0))
     return demand.problem, found, []
 
 

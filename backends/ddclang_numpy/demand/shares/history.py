@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.layouts.shares import SHARE
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.errors import DataError, ModelError
 from ddclang.ir.variables import Floats, Variable
 from ddclang.options import PERIODS
@@ -17,14 +17,14 @@ from ddclang_numpy.demand.attributes import simulate_shelf
 from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.market import Consumers, sales
 from ddclang_numpy.demand.shares.needs import invertible
-from ddclang_numpy.demand.shares.primitives import Bindings, Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Bindings, Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Settled
 from ddclang_numpy.simulation.distributions import MUCH_CLIPPED
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    stalls: Sequence[Stall]
+    stalls: Sequence[MarketData]
     bindings: Bindings
     consumers: Consumers
     settled: Sequence[Settled]
@@ -75,7 +75,7 @@ class History:
             )
 
 
-def open_stalls(demand: Demand, shelf: Shelf, look_ahead: bool) -> list[Stall]:
+def open_stalls(demand: Demand, shelf: ProductData, look_ahead: bool) -> list[MarketData]:
     """Return the stalls, if their periods can be followed and beliefs fitted to them."""
     if not (stalls := demand.stalls(shelf)):
         raise DataError("no product is on sale in any period. Check the attributes, and `where`.")
@@ -97,18 +97,18 @@ def open_stalls(demand: Demand, shelf: Shelf, look_ahead: bool) -> list[Stall]:
     return stalls
 
 
-def own_shelf(demand: Demand, seed: Any = 0) -> Shelf:
+def own_shelf(demand: Demand, seed: Any = 0) -> ProductData:
     """Return the data that the model was given, or else one simulated market."""
-    return Shelf.kept_by(demand.program) or simulate_shelf(demand.program, 1, PERIODS, seed)
+    return ProductData.kept_by(demand.program) or simulate_shelf(demand.program, 1, PERIODS, seed)
 
 
-def _known_hidden(stall: Stall) -> Floats:
+def _known_hidden(stall: MarketData) -> Floats:
     """Return the hidden attribute where it was simulated, and otherwise 0."""
     names = [v.name for v in stall.demand.products.hidden if v.name in stall.shelf.values]
     return stall.column(names[0]) if names else np.zeros(len(stall.places))
 
 
-def prepared(demand: Demand, shelf: Shelf) -> History:
+def prepared(demand: Demand, shelf: ProductData) -> History:
     """Return the markets, checked and not yet solved."""
     bindings = demand.bindings()
     consumers = demand.consumers(bindings)
@@ -118,7 +118,7 @@ def prepared(demand: Demand, shelf: Shelf) -> History:
     return History(stalls, bindings, consumers, ())
 
 
-def history(demand: Demand, shelf: Shelf, limit: int = MOST_SWEEPS) -> History:
+def history(demand: Demand, shelf: ProductData, limit: int = MOST_SWEEPS) -> History:
     """Where the shelf has shares, the hidden attribute is what matches them."""
     ready, settled = prepared(demand, shelf), []
     matched = SHARE in shelf.values and bool(demand.products.hidden)

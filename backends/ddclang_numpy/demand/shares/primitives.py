@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.ir.nodes import ONE, Equal, Expr, Pick
 from ddclang.ir.program import Move, Program
 from ddclang.ir.structure.shocks import assignments, joint_position
@@ -107,19 +107,19 @@ class Demand:
         arrays = start / start.sum(), payoff, moves, discount
         return Consumers(*arrays, self.buy, grid, self.unchanging, free_level)
 
-    def stalls(self, shelf: Shelf) -> list[Stall]:
+    def stalls(self, shelf: ProductData) -> list[MarketData]:
         """Split what is on sale in parts that can be solved apart."""
         places = np.argwhere(shelf.on_sale(self.program, self.offer))
         starts = np.flatnonzero(np.diff(places[:, 0]) * (not self.unchanging)) + 1
-        return [Stall(self, shelf, part) for part in np.split(places, starts) if len(part)]
+        return [MarketData(self, shelf, part) for part in np.split(places, starts) if len(part)]
 
 
 @dataclass(frozen=True, eq=False)
-class Stall:
+class MarketData:
     """One market's rows, or all markets' if consumers carry nothing from period to period."""
 
     demand: Demand
-    shelf: Shelf
+    shelf: ProductData
     places: Ints  # each row's market, period and product
 
     def column(self, name: str) -> Floats:

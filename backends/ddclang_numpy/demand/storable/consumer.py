@@ -24,7 +24,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
@@ -43,7 +43,7 @@ def with_zeros(program: Program, name: str, shape: tuple[int, ...]) -> tuple[Pro
     return replace(program, parameters=(*program.parameters, extra)), extra.symbol
 
 
-class _Derived(Space):
+class _Derived(ParameterSpace):
     """A space whose bindings also hold what follows from the parameters."""
 
     def __init__(self, program: Program, derive: Callable[[Bindings], Bindings]) -> None:

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import maximize
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang.results.elasticities import Elasticities, Elasticity, Question
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions, with_zeros
@@ -66,7 +66,7 @@ class StaticLogit:
     def __init__(self, offers: Offers, people: Floats, bought: Floats) -> None:
         self.offers, self.people = offers, people
         program, self._constants = with_zeros(offers.program, "groups", (len(offers.inclusives),))
-        self.space = Space(program)
+        self.space = ParameterSpace(program)
         counts = np.dstack([people - bought.sum(axis=(2, 3)), bought.reshape(*people.shape, -1)])
         counts = counts.ravel() * offers.size
         self._cells = count_cells([np.arange(len(counts))], counts > 1e-12, counts)
@@ -90,7 +90,7 @@ class StaticLogit:
     def value(self, theta: Floats) -> float:
         return self._contributions(theta).value
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         return self._contributions(theta, free).slopes(len(free), False)
 
     def purchases(self, offers: Offers) -> Floats:
@@ -99,21 +99,21 @@ class StaticLogit:
         return np.asarray(self.people[:, :, None, None] * chances.reshape(shape))
 
 
-def _shelves(program: Program, question: Question) -> tuple[Shelf, Shelf]:
+def _shelves(program: Program, question: Question) -> tuple[ProductData, ProductData]:
     """Return the shelf that the beliefs are fitted to, and the one that sales are averaged over."""
     if question.base_period is not None:
         raise OptionError("`base_period` has no effect on a panel's long run: leave it out")
     if program.stop:
         message = "consumers who stop have no long run, and so no elasticities in it"
         raise program.stop.span.error(message, "use `counterfactual` with a `stat`")
-    if (kept := Shelf.kept_by(program)) is None:
+    if (kept := ProductData.kept_by(program)) is None:
         return usual_shelf(program), simulate_shelf(program, 10, 120, [question.seed, 1])
     if question.seed:
         raise OptionError("`seed` has no effect, since nothing is simulated: leave it out")
     markets, periods, _ = kept.listed.shape
     some = slice(None, None, -(-markets // max(1, _MOST_OCCASIONS // periods)))
     values = {name: each[some] for name, each in kept.values.items()}
-    return kept, Shelf(values, kept.listed[some], kept.products)
+    return kept, ProductData(values, kept.listed[some], kept.products)
 
 
 def elasticities(program: Program, question: Question) -> Elasticities:
@@ -124,7 +124,7 @@ def elasticities(program: Program, question: Question) -> Elasticities:
     static = StaticLogit(offers, base.by_type(mass), bought := base.purchases(mass))
     settled = [converged, static.optimum.converged]
 
-    def changed(shelf: Shelf, factors: Floats) -> Offers:
+    def changed(shelf: ProductData, factors: Floats) -> Offers:
         values = {**shelf.values, name: shelf.values[name] * factors}
         return Offers(program, replace(shelf, values=values))
 
@@ -151,7 +151,7 @@ def elasticities(program: Program, question: Question) -> Elasticities:
                 if sales[own].sum() > 0:
                     ratio = (up - down)[own].sum() / (2 * _RISE * (up + down)[own].sum() / 2)
                     rows.append(Elasticity(label, who, *case, float(ratio)))
-    where = "the data's" if Shelf.kept_by(program) else "the simulated"
+    where = "the data's" if ProductData.kept_by(program) else "the simulated"
     notes = [
         f"Sales count purchases, over {int(offers.known.sum()):,} of {where} markets' periods. "
         "The short run is the period of a rise that consumers take for an ordinary one. In the "

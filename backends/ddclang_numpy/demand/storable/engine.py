@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddclang.data.product_data import Shelf, column_name
+from ddclang.data.product_data import ProductData, column_name
 from ddclang.errors import listing
 from ddclang.ir.nodes import Given
 from ddclang.ir.program import Program
@@ -16,7 +16,7 @@ from ddclang.ir.structure.findings import findings
 from ddclang.ir.structure.shocks import joint_position
 from ddclang.ir.variables import Domain, Floats, Ints
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy import engine
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
@@ -29,7 +29,7 @@ from ddclang_numpy.simulation.paths import lives, start_in_markets
 
 def reduced(program: Program, accuracy: int) -> Problem:
     """Return the ordinary problem that has the inclusive values as states."""
-    offers, space = Offers(program, usual_shelf(program)), Space(program)
+    offers, space = Offers(program, usual_shelf(program)), ParameterSpace(program)
     inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
     middle, reach = offers.placed(inclusive)
     beliefs = as_beliefs(offers.regressions((inclusive - middle) / reach))
@@ -51,7 +51,7 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     assert program.products is not None
     products = program.products
     bare = [a.variable.name for a in products.attributes if a.expr is None]
-    if bare and not Shelf.kept_by(program):
+    if bare and not ProductData.kept_by(program):
         problem = _unfitted(program)
         warnings = [f"beliefs were not fitted, since {listing(bare)} must come from data"]
     else:
@@ -74,13 +74,13 @@ def _unfitted(program: Program) -> Problem:
     return Problem(on_grids(program, grids, values, Given(beliefs)))
 
 
-def _replayed(shelf: Shelf, markets: int, periods: int) -> Shelf:
+def _replayed(shelf: ProductData, markets: int, periods: int) -> ProductData:
     """Return the data's own markets and periods, and begin again where they run out."""
     known = np.asarray(shelf.listed.any(axis=2))
     rows = np.resize(np.flatnonzero(known.any(axis=1)), markets)
     columns = np.array([np.resize(np.flatnonzero(known[row]), periods) for row in rows])
     values = {name: each[rows[:, None], columns] for name, each in shelf.values.items()}
-    return Shelf(values, shelf.listed[rows[:, None], columns], shelf.products)
+    return ProductData(values, shelf.listed[rows[:, None], columns], shelf.products)
 
 
 def simulate(
@@ -95,7 +95,7 @@ def simulate(
     """Return a panel, with a column for each attribute of each product."""
     assert program.products is not None
     of_shelf, of_start, of_lives, of_products = np.random.SeedSequence(seed).spawn(4)
-    kept = Shelf.kept_by(program)
+    kept = ProductData.kept_by(program)
     shelf = (
         _replayed(kept, markets, periods)
         if kept

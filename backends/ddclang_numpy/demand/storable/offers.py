@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.product_data import Shelf
+from ddclang.data.product_data import ProductData
 from ddclang.errors import DataError
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
@@ -29,7 +29,7 @@ class Offers:
     `sold` has the axes (occasion, group, product).
     """
 
-    def __init__(self, program: Program, shelf: Shelf) -> None:
+    def __init__(self, program: Program, shelf: ProductData) -> None:
         products = program.products
         assert products is not None
         self.program, self.shelf, self.inclusives = program, shelf, products.inclusives

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.maximize import basis
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy.estimators.bbl.deviations import Deviation
 
 
@@ -59,12 +59,12 @@ class Violations:
     def value(self, theta: Floats) -> float:
         return -float(np.square(self.gains(theta)).sum()) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         gains, slopes = self.gains(theta), self.rows[:, 1:]
         outer = slopes[gains > 0].T @ slopes[gains > 0]
-        return Slopes(-gains @ slopes, outer, -outer if second else None, 1e12)
+        return Derivatives(-gains @ slopes, outer, -outer if second else None, 1e12)
 
-    def open_entries(self, space: Space, theta: Floats) -> dict[int, tuple[float, float]]:
+    def open_entries(self, space: ParameterSpace, theta: Floats) -> dict[int, tuple[float, float]]:
         """Return the range of each entry that can move with no violation growing."""
         from scipy.optimize import linprog
 

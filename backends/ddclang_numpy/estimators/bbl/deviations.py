@@ -21,7 +21,7 @@ from ddclang.problem.integrate import Integral
 from ddclang_numpy.estimators.bbl import forward
 from ddclang_numpy.estimators.bbl.first_step import rows_of
 from ddclang_numpy.estimators.bbl.policy import Policy, ends
-from ddclang_numpy.games.rounds import Round, joined, positions
+from ddclang_numpy.games.rounds import MarketPeriod, joined, positions
 
 STEP = 1e-3  # of a perturbation: in log odds, or in standard deviations of an action
 _CORNER = 0.02  # standard deviations, within which an estimated action counts as at its corner
@@ -67,7 +67,7 @@ class Starts:
         world, tastes = self.world, self.policy.tastes
         market, levels, self.who = world.game.lineup(self.state)
         now, rows = (
-            Round(world.book, world.bindings, 1, (market, levels), generator),
+            MarketPeriod(world.book, world.bindings, 1, (market, levels), generator),
             rows_of(self.who),
         )
         self.chance = self.policy.play(now)[:, rows]

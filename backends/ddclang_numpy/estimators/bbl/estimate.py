@@ -16,10 +16,10 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import maximize
 from ddclang_numpy.estimators.bbl.criterion import Totals, Violations
 from ddclang_numpy.estimators.bbl.deviations import STEP, Starts
-from ddclang_numpy.estimators.bbl.first_step import World
+from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 from ddclang_numpy.estimators.bbl.plan import Plan
 from ddclang_numpy.estimators.bbl.policy import Policy
-from ddclang_numpy.games.rounds import Playbook
+from ddclang_numpy.games.rounds import GameRules
 
 DRAWS = 10_000
 _BATCH = 10_000
@@ -27,13 +27,13 @@ _BATCH = 10_000
 
 def estimate(task: GameTask) -> Estimate:
     space, sample, options = task.problem.space, task.sample, task.options
-    book, rest = Playbook(task.game), np.setdiff1d(task.free, sample.first_step)
+    book, rest = GameRules(task.game), np.setdiff1d(task.free, sample.first_step)
     plan = Plan(task.game.view.base, book.seating)
     steps = (_symbols(task, entries) for entries in (sample.first_step, rest))
     if fault := next(plan.parameter_faults(*steps), None):
         raise ModelError([replace(fault, message=f"`bbl` cannot go on: {fault.message}")])
     first = first_step(task)
-    policy = Policy(task, World(book, plan, first.theta, rest))
+    policy = Policy(task, FirstStepGame(book, plan, first.theta, rest))
     totals = _simulated(task, policy)
     rough = maximize(Violations(totals, rest), space, first.theta, rest)
     violations = Violations(totals, rest, rough.theta)

@@ -13,14 +13,14 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.calculus import JetScope
 from ddclang_numpy.estimators.bbl.plan import Plan
-from ddclang_numpy.games.rounds import Playbook, Round
+from ddclang_numpy.games.rounds import GameRules, MarketPeriod
 
 
-class World:
+class FirstStepGame:
     """`rest` are the entries of the second step. The payoff is linear in them, so their values in
     `theta` serve only to tell which way each shock works."""
 
-    def __init__(self, book: Playbook, plan: Plan, theta: Floats, rest: Ints) -> None:
+    def __init__(self, book: GameRules, plan: Plan, theta: Floats, rest: Ints) -> None:
         self.book, self.game, self.plan, self.rest = book, book.game, plan, rest
         self.theta = theta = theta.copy()
         theta[rest] = np.where(theta[rest] == 0, 1.0, theta[rest])
@@ -33,7 +33,7 @@ class World:
     def at(self, theta: Floats) -> JetScope:
         return JetScope({**self.game.problem.tables, **self.game.problem.space.bindings(theta)})
 
-    def known(self, now: Round, *exprs: Expr, rows: Any = slice(None)) -> dict[Expr, Floats]:
+    def known(self, now: MarketPeriod, *exprs: Expr, rows: Any = slice(None)) -> dict[Expr, Floats]:
         """Return what a round has settled so far, of all that some expressions use."""
         origins = self.book.origins
         return {
@@ -45,10 +45,10 @@ class World:
     def in_states(self, state: Ints, *exprs: Expr) -> dict[Expr, Floats]:
         """Return the same for a player in each of these states, before any shock."""
         market, levels, who = self.game.lineup(state)
-        now = Round(self.book, self.bindings, 1, (market, levels), np.random.default_rng(0))
+        now = MarketPeriod(self.book, self.bindings, 1, (market, levels), np.random.default_rng(0))
         return self.known(now, *exprs, rows=rows_of(who))
 
-    def draw_gates(self, now: Round) -> None:
+    def draw_gates(self, now: MarketPeriod) -> None:
         if self.plan.gates:
             now.draw_shocks()
 

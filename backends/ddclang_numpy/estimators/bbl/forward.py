@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang_numpy.estimators.bbl.first_step import World, rows_of
+from ddclang_numpy.estimators.bbl.first_step import FirstStepGame, rows_of
 from ddclang_numpy.estimators.bbl.policy import Policy
-from ddclang_numpy.games.rounds import Lineup, Round
+from ddclang_numpy.games.rounds import Lineup, MarketPeriod
 
 _NEGLIGIBLE = 1e-4  # the discount at which all paths end
 
 
-class SharedRound(Round):
+class SharedRound(MarketPeriod):
     """Markets with the same `family`, which runs 0, 1, 2…, get the same random numbers."""
 
     def __init__(
-        self, world: World, lineup: Lineup, generator: np.random.Generator, family: Ints
+        self, world: FirstStepGame, lineup: Lineup, generator: np.random.Generator, family: Ints
     ) -> None:
         super().__init__(world.book, world.bindings, 1, lineup, generator)
         self.family = family

@@ -11,7 +11,7 @@ from scipy import integrate, special
 from ddclang.ir.families import NORMAL, Family
 from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
-from ddclang_numpy.estimators.bbl.first_step import World
+from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 
 NODES = 11  # of a continuous shock to a continuous action
 _SCORES = np.linspace(-8, 8, 8001)
@@ -23,7 +23,7 @@ class Spread:
     An action is monotone in it, so at a node the action is the quantile of the same rank.
     """
 
-    def __init__(self, world: World, seen: Ints) -> None:
+    def __init__(self, world: FirstStepGame, seen: Ints) -> None:
         self.draw = draw = next(iter(world.plan.spreads), None)
         self.values, self.mass = np.zeros(1), np.ones(1)
         if draw and draw.law:
@@ -36,7 +36,7 @@ class Spread:
             self.values, self.mass = points[mass > 0], mass[mass > 0]
         self.rising = {x: self._rises(world, x, seen) for x in world.plan.controls}
 
-    def _rises(self, world: World, action: Variable, seen: Ints) -> bool:
+    def _rises(self, world: FirstStepGame, action: Variable, seen: Ints) -> bool:
         """Say whether the shock raises the action's marginal payoff, and so the action."""
         if self.draw is None:
             return True
@@ -71,7 +71,7 @@ class Spread:
 class Tastes:
     """The shocks behind a discrete choice, whose mean given a choice follows from its chance."""
 
-    def __init__(self, world: World, seen: Ints) -> None:
+    def __init__(self, world: FirstStepGame, seen: Ints) -> None:
         self.world, self.draws, self.logit = world, world.plan.tastes, world.plan.logit
         self.exprs = [] if self.logit else list((world.plan.slopes or {}).values())
         self.tails = _tails(self.draws[0].law.family) if self.exprs and self.draws[0].law else None

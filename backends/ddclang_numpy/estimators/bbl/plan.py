@@ -7,11 +7,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr, derivative, symbols
-from ddclang.ir.player_symbols import Seating, rewritten, rewritten_move, rewritten_random
+from ddclang.ir.player_symbols import PlayerSymbols, rewritten, rewritten_move, rewritten_random
 from ddclang.ir.program import Draw, Move, Program, Rule
 from ddclang.ir.structure.loadings import loadings
 from ddclang.ir.structure.structure import Structure
@@ -36,9 +36,9 @@ def degree(expr: Expr, unknown: Collection[Expr]) -> float:
 class Plan:
     """`program` is the game from seat 0, with the noises of all seats."""
 
-    def __init__(self, base: Program, seating: Seating | None = None) -> None:
+    def __init__(self, base: Program, seating: PlayerSymbols | None = None) -> None:
         assert base.players is not None
-        self.base, self.players, self.seating = base, base.players, seating or Seating(base)
+        self.base, self.players, self.seating = base, base.players, seating or PlayerSymbols(base)
         self.mine = rewritten(base, self.seating.at(0))
         noises = [
             rewritten_random(noise, self.seating.at(k))
@@ -113,27 +113,27 @@ class Plan:
         """All that the states' moves depend on."""
         return self.program.closure(*(move.symbol for move in self.mine.moves))
 
-    def faults(self) -> Iterator[Diagnostic]:
+    def faults(self) -> Iterator[SourceFault]:
         yield from self._shock_faults()
         base, controls = self.base, {x.symbol for x in self.controls}
         if base.clock:
-            yield Diagnostic(base.clock.span, "it needs one policy for all periods", "")
+            yield SourceFault(base.clock.span, "it needs one policy for all periods", "")
         for rule in self.mine.requirements:
             if symbols(rule.expr) & controls:
                 hint = "Write the action as a share, in `[0, 1]`"
-                yield Diagnostic(rule.span, "only its domain may bound a continuous action", hint)
+                yield SourceFault(rule.span, "only its domain may bound a continuous action", hint)
         program, moves = self.steered
         barred = controls | {d.symbol for d in program.noise_draws} | {m.symbol for m in moves}
         for move in (m for m in base.moves if not m.state.market and self.players.count > 1):
             if self.program.closure(*rewritten_move(move, self.seating.at(1)).needs) & barred:
                 message = "a rival's continuous action or noise moves this state"
-                yield Diagnostic(move.span, message, "")
+                yield SourceFault(move.span, message, "")
 
-    def _shock_faults(self) -> Iterator[Diagnostic]:
+    def _shock_faults(self) -> Iterator[SourceFault]:
         count = math.prod(action.domain.size for action in self.base.discrete_actions)
         if count > MOST_ALTERNATIVES:
             message = f"there are {count:,} alternatives, past its limit of {MOST_ALTERNATIVES}"
-            yield Diagnostic(self.base.discrete_actions[-1].span, message, "")
+            yield SourceFault(self.base.discrete_actions[-1].span, message, "")
         known = {parameter.symbol for parameter in self.base.parameters}
         later = self.of_moves | self.program.closure(self.structure.survival)
         later |= frozenset().union(*(draw.needs for draw in self.program.noise_draws))
@@ -141,14 +141,14 @@ class Plan:
             theirs = self.of_all([draw.symbol]) - {draw.symbol}
             if self.of_all([draw.symbol]) & later or theirs & symbols(self.payoff):
                 message = f"`{draw.name}` reaches beyond the player's own payoff"
-                yield Diagnostic(
+                yield SourceFault(
                     draw.span, message, "Make it a `noise` if it comes after the choice"
                 )
             if draw in self.gates and (
                 not draw.domain.finite or draw in self.spreads + self.tastes
             ):
                 message = "a shock in a `require` must be discrete, and stay out of the payoff"
-                yield Diagnostic(draw.span, message, "")
+                yield SourceFault(draw.span, message, "")
         for draw in self.spreads:
             if (
                 draw is not self.spreads[0]
@@ -156,17 +156,17 @@ class Plan:
                 or not (draw.law or draw.domain.finite)
             ):
                 message = "continuous actions must follow one shock, with one distribution"
-                yield Diagnostic(draw.span, message, "")
+                yield SourceFault(draw.span, message, "")
         if self.tastes and not self.logit and (count > 2 or self.slopes is None):
             message = (
                 "it inverts a Gumbel shock for each alternative or, with two alternatives, "
                 "additive shocks that are normal or one in number"
             )
-            yield Diagnostic(self.tastes[0].span, message, "")
+            yield SourceFault(self.tastes[0].span, message, "")
 
     def parameter_faults(
         self, first: Collection[Expr], rest: Collection[Expr]
-    ) -> Iterator[Diagnostic]:
+    ) -> Iterator[SourceFault]:
         """`first` are the parameters that the moves' data give, and `rest` the other free ones."""
         mine = self.mine
         draws = (*self.draws, *(d for d in mine.noise_draws if d.symbol in symbols(self.payoff)))
@@ -180,20 +180,20 @@ class Plan:
             for rule in statics * (symbol in first) + (statics + rules) * (symbol in rest):
                 if symbol in self.program.closure(rule.expr):
                     message = f"this uses `{name}`, and values must be linear in what is estimated"
-                    yield Diagnostic(rule.span, message, hint)
+                    yield SourceFault(rule.span, message, hint)
         linear: list[Expr] = []
         for parameter in (p for p in self.base.parameters if p.symbol in rest):
             if degree(self.payoff, linear := [*linear, parameter.symbol]) > 1:
                 message = f"the payoff is not linear in `{parameter.name}` and the other parameters"
                 hint = f"Hold it with `--fix {parameter.name}`, or give each term its own"
-                yield Diagnostic(mine.payoff.span, message, hint)
+                yield SourceFault(mine.payoff.span, message, hint)
 
 
-def shocks_invert(structure: Structure) -> Diagnostic | None:
+def shocks_invert(structure: Structure) -> SourceFault | None:
     return next(Plan(structure.program).faults(), None)
 
 
-def linear_values(structure: Structure) -> Diagnostic | None:
+def linear_values(structure: Structure) -> SourceFault | None:
     plan = Plan(structure.program)
     every = {parameter.symbol for parameter in plan.base.parameters}
     return next(plan.parameter_faults(every & plan.of_moves, every - plan.of_moves), None)

@@ -15,10 +15,10 @@ from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang_numpy.estimators.bbl.basis import Features
-from ddclang_numpy.estimators.bbl.first_step import World
+from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 from ddclang_numpy.estimators.bbl.inversion import Spread, Tastes
 from ddclang_numpy.estimators.bbl.regressions import chances, choice_index, quantiles
-from ddclang_numpy.games.rounds import Round
+from ddclang_numpy.games.rounds import MarketPeriod
 
 _INSIDE = 1e-6  # how far from an open end of its domain an action stays
 
@@ -38,7 +38,7 @@ class Policy:
     `unconverged` names the regressions that stopped short of their solution.
     """
 
-    def __init__(self, task: GameTask, world: World) -> None:
+    def __init__(self, task: GameTask, world: FirstStepGame) -> None:
         self.world, self.plan, self.features = world, world.plan, Features(world.game)
         self.counts = task.sample.counts[0]
         seen = np.flatnonzero(self.counts.sum(axis=0))
@@ -85,7 +85,7 @@ class Policy:
             raise DataError(f"{task.panel.source} never shows `{action.name}`. Check its column.")
         return np.array([tables.get(k, tables[min(tables)]) for k in range(len(self.counts))])
 
-    def play(self, now: Round) -> Floats:
+    def play(self, now: MarketPeriod) -> Floats:
         """Draw the shocks and act. Return the alternatives' chances, as (alternative, row).
 
         A shock that sways only a discrete choice is set to its mean given that choice.

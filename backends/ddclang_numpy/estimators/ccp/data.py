@@ -30,7 +30,7 @@ _WORTH_MOVING = 0.01  # the gain for which an iteration that has settled goes on
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
 
 
-class Setting:
+class CcpData:
     """Periods count from 0 here, and with no horizon there is one.
 
     A table has the axes (period, alternative, state). A site is a period and a state in which the

@@ -16,7 +16,7 @@ from ddclang.ir.structure.renewal import Renewal, renewals
 from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.stage import Stage
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.valuation import Trace, Valuation, Valued
 
 
@@ -34,7 +34,7 @@ def commonest_renewal(task: Task, taken: Floats) -> Renewal:
 class OnePeriodAhead(Valuation):
     orthogonal = False
 
-    def __init__(self, setting: Setting, logs: Floats) -> None:
+    def __init__(self, setting: CcpData, logs: Floats) -> None:
         super().__init__(setting, logs)
         self.renewal = commonest_renewal(setting.task, setting.counts.sum(axis=(0, 2)))
         self.action, text = self.renewal.alternative, self.renewal.text

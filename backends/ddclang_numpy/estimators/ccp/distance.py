@@ -14,7 +14,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.results.run import BIASED
 from ddclang_numpy.estimators.ccp import inference
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.paths import LONGEST, Simulated, path_length
 from ddclang_numpy.estimators.ccp.pseudo import PseudoLikelihood
@@ -33,7 +33,7 @@ class Distance:
     Each is weighted by the information in a state's choices, which is the efficient weight.
     """
 
-    def __init__(self, setting: Setting, first: FirstStage) -> None:
+    def __init__(self, setting: CcpData, first: FirstStage) -> None:
         self.first, logs = first, setting.at_sites(first.logs)
         self.open, self.chances = logs > -np.inf, np.exp(logs)
         self.shortfall = setting.shocks.shortfall(logs)
@@ -140,7 +140,7 @@ def _smoothing_bias(exact: Valuation, estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _simulated_share(setting: Setting, estimate: Estimate, found: inference.Conditions) -> float:
+def _simulated_share(setting: CcpData, estimate: Estimate, found: inference.Conditions) -> float:
     late = np.isin(setting.task.free, setting.late)
     if estimate.covariance is None:
         return 0.0

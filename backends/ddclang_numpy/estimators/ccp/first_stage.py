@@ -12,7 +12,7 @@ from ddclang.estimation.likelihood.kernel import silverman
 from ddclang.ir.families import special
 from ddclang.ir.variables import Floats
 from ddclang.results.run import BIASED
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.sieve import Sieve, best_sieve, sieve_of_degree
 
 _EMPTY = 1e-3  # a count below this, in units of the lightest cell, is none
@@ -32,12 +32,12 @@ class FirstStage:
     warnings: tuple[str, ...] = ()
 
 
-def first_stage(setting: Setting) -> FirstStage:
+def first_stage(setting: CcpData) -> FirstStage:
     stages = {"logit": logit_stage, "frequency": _frequency, "kernel": _kernel}
     return stages[setting.task.options.smoother](setting)
 
 
-def logit_stage(setting: Setting) -> FirstStage:
+def logit_stage(setting: CcpData) -> FirstStage:
     degree = setting.task.options.degree
     sieve = best_sieve(setting) if degree is None else sieve_of_degree(setting, degree)
     strength = _strength(sieve) if degree is None else np.inf
@@ -69,7 +69,7 @@ def _strength(sieve: Sieve) -> float:
     return best if evidence(best) > counts @ np.log(chance) + 2 else np.inf
 
 
-def _frequency(setting: Setting) -> FirstStage:
+def _frequency(setting: CcpData) -> FirstStage:
     blend, empty = _filled(setting, lambda table: table)
     warning = (
         f"some frequencies are zero, which is apt {BIASED}: in {empty:,} states the data never "
@@ -79,7 +79,7 @@ def _frequency(setting: Setting) -> FirstStage:
     return FirstStage(*blend, "frequencies", {"kind": "frequency"}, (warning,) * bool(empty))
 
 
-def _kernel(setting: Setting) -> FirstStage:
+def _kernel(setting: CcpData) -> FirstStage:
     program, counts = setting.problem.program, setting.counts
     grid = (*setting.shape[:2], *program.shape)
     axes = {**({0: program.clock} if program.clock else {}), **dict(enumerate(program.states, 2))}
@@ -91,7 +91,7 @@ def _kernel(setting: Setting) -> FirstStage:
 Blend = tuple[Floats, Callable[[Floats], Floats]]
 
 
-def _filled(setting: Setting, smooth: Smoother) -> tuple[Blend, int]:
+def _filled(setting: CcpData, smooth: Smoother) -> tuple[Blend, int]:
     """Return smoothed frequencies, with one more choice in each state that has an empty cell."""
     unit = min(1.0, float(setting.sample.choices.cells.counts.min()))
     unseen = setting.allowed & (smooth(setting.counts) < _EMPTY * unit)
@@ -101,7 +101,7 @@ def _filled(setting: Setting, smooth: Smoother) -> tuple[Blend, int]:
     return blend, int(undecided[setting.seen].sum())
 
 
-def _blend(setting: Setting, prior: Sieve, strength: Any, smooth: Smoother) -> Blend:
+def _blend(setting: CcpData, prior: Sieve, strength: Any, smooth: Smoother) -> Blend:
     """Return the shares of the smoothed counts, after adding `strength` choices from `prior`."""
     allowed, added = setting.allowed, strength * np.exp(prior.logs)
     counts = np.where(allowed, np.maximum(smooth(setting.counts) + added, 1e-300), 0.0)

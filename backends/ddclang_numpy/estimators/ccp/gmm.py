@@ -20,7 +20,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import basis
 from ddclang_numpy.estimators.ccp import inference
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.instruments import agent_lagged, instrument_columns
 from ddclang_numpy.estimators.ccp.pseudo import PseudoLikelihood
@@ -192,7 +192,7 @@ def gmm(task: Task) -> Estimate:
     return inference.with_errors(setting, estimate, objective, conditions)
 
 
-def _require_enough(setting: Setting, moments: Moments, theta: Floats) -> None:
+def _require_enough(setting: CcpData, moments: Moments, theta: Floats) -> None:
     task, size = setting.task, len(moments.observed)
     unknown = len(task.problem.space.directions(theta, setting.late)[0])
     if task.options.instruments and size < unknown:
@@ -208,7 +208,7 @@ def _require_enough(setting: Setting, moments: Moments, theta: Floats) -> None:
 
 
 def _hansen(
-    setting: Setting, objective: Squares, theta: Floats, size: int
+    setting: CcpData, objective: Squares, theta: Floats, size: int
 ) -> tuple[dict[str, Any], str]:
     space, late, fitted = setting.problem.space, setting.late, 0
     if len(late):

@@ -24,7 +24,7 @@ from ddclang.ir.program import Empirical
 from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.maximize import Objective, Optimum
 from ddclang.problem.problem import Problem
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.goodness import goodness_of_fit
 from ddclang_numpy.estimators.ccp.support import Reliance, with_thin_cells
@@ -76,7 +76,7 @@ def first_stage_scores(
 
 
 def _frequency_scores(
-    setting: Setting, theta: Floats, periods: list[Valued], traces: list[Trace], table: Empirical
+    setting: CcpData, theta: Floats, periods: list[Valued], traces: list[Trace], table: Empirical
 ) -> tuple[Cells, Floats]:
     """One more row moves its case's frequencies 1/n of the way to certainty of what it shows.
 
@@ -109,7 +109,7 @@ def _frequency_scores(
 
 
 def _if_certain(
-    setting: Setting, theta: Floats, periods: list[Valued], table: Empirical, point: int
+    setting: CcpData, theta: Floats, periods: list[Valued], table: Empirical, point: int
 ) -> Iterator[tuple[Valued, Floats, Floats]]:
     """Yield the changes in payoff and in discounted expected value, if `point` always came."""
     problem = setting.problem
@@ -149,7 +149,7 @@ class _Both:
 
 
 def with_errors(
-    setting: Setting, estimate: Estimate, objective: Objective, conditions: Conditions
+    setting: CcpData, estimate: Estimate, objective: Objective, conditions: Conditions
 ) -> Estimate:
     """Stack both steps' conditions, as in Murphy and Topel (1985), and add the covariance."""
     task, sample, theta = setting.task, setting.sample, estimate.optimum.theta
@@ -278,6 +278,6 @@ def coverage_warnings(valuation: Valuation, theta: Floats) -> tuple[str, ...]:
     )
 
 
-def solved_note(setting: Setting) -> list[str]:
+def solved_note(setting: CcpData) -> list[str]:
     solved = int((~setting.seen[setting.site_period[0] :]).sum())
     return [f"The model is solved in the {solved} periods that have no data."] * bool(solved)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.ir.families import LOGISTIC, NORMAL
 from ddclang.ir.inverse import affine
 from ddclang.ir.market import as_seen
@@ -18,14 +18,14 @@ _ALLOWED = (
 )
 
 
-def discrete_actions(structure: Structure) -> Diagnostic | None:
+def discrete_actions(structure: Structure) -> SourceFault | None:
     for action in structure.program.continuous_actions:
         message = f"the continuous action `{action.name}` has no choice probabilities"
-        return Diagnostic(action.span, message, "put it on a `grid`")
+        return SourceFault(action.span, message, "put it on a `grid`")
     return None
 
 
-def invertible_shocks(structure: Structure) -> Diagnostic | None:
+def invertible_shocks(structure: Structure) -> SourceFault | None:
     """Shocks for which the choice probabilities give the differences in value, in closed form."""
     program, draws = structure.program, structure.inner_draws
     stopping = [*structure.outer_draws]
@@ -42,15 +42,15 @@ def invertible_shocks(structure: Structure) -> Diagnostic | None:
                 stopping.append(draw)
     for draw in stopping:
         message = f"with the shock `{draw.name}`, choice probabilities do not give values"
-        return Diagnostic(draw.span, f"{message} in closed form", _ALLOWED)
+        return SourceFault(draw.span, f"{message} in closed form", _ALLOWED)
     return None
 
 
-def separate_market(structure: Structure) -> Diagnostic | None:
+def separate_market(structure: Structure) -> SourceFault | None:
     """A market state, and own states whose moves owe nothing to the market's luck."""
     program = structure.program
     if not any(state.market for state in program.states):
-        return Diagnostic(
+        return SourceFault(
             (*program.states, *program.actions)[0].span,
             "no state is common to the agents of a market",
             "declare one as in `market state price in grid(0, 5, 50)`",
@@ -61,7 +61,7 @@ def separate_market(structure: Structure) -> Diagnostic | None:
     for span, expr in rules + [(rule.span, rule.expr) for rule in filter(None, [program.stop])]:
         if luck & program.closure(expr):
             message = "this depends on where the market moves, which the method does not model"
-            return Diagnostic(span, message, "use the market's states of this period")
+            return SourceFault(span, message, "use the market's states of this period")
     return None
 
 
@@ -72,10 +72,10 @@ def unused_by_regression(structure: Structure) -> tuple[str, ...]:
     return tuple(p.name for p in seen.parameters if p.symbol not in used)
 
 
-def renewal_action(structure: Structure) -> Diagnostic | None:
+def renewal_action(structure: Structure) -> SourceFault | None:
     if renewals(structure):
         return None
-    return Diagnostic(
+    return SourceFault(
         structure.program.actions[0].span,
         "no action that is always feasible stops the agent, or resets all that actions move",
         "it needs a terminal action, such as exit, or a renewal action, such as replacement",

@@ -22,7 +22,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import joint
 from ddclang.problem.stage import Stage
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.valuation import Valuation, Valued
 
 _DRAWS = 50, 5000  # by default, as many between these as `_USUAL_STEPS` allows
@@ -53,7 +53,7 @@ def path_length(exact: Valuation, theta: Floats) -> int:
 
 
 class Simulated(Valuation):
-    def __init__(self, setting: Setting, logs: Floats, length: int) -> None:
+    def __init__(self, setting: CcpData, logs: Floats, length: int) -> None:
         super().__init__(setting, logs)
         problem, options = setting.problem, setting.task.options
         branches = problem.size * problem.alternative_count

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.errors import DataError, ModelError, OptionError, listing
 from ddclang.estimation.identification import identify, inherited
-from ddclang.estimation.likelihood.contributions import Slopes, row_outer
+from ddclang.estimation.likelihood.contributions import Derivatives, row_outer
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step, sandwich
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
@@ -70,11 +70,11 @@ class Projected:
     def value(self, theta: Floats) -> float:
         return -float(np.sum(self.moments(self.euler.gaps(theta)) ** 2)) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         moments = self.moments(self.euler.gaps(theta, free, 1))
         jacobian = slopes(moments, len(free)).reshape(-1, len(free))
         gradient, outer = -jacobian.T @ jets.value_of(moments).ravel(), jacobian.T @ jacobian
-        return Slopes(gradient, outer, -outer, float(self.used.sum()))
+        return Derivatives(gradient, outer, -outer, float(self.used.sum()))
 
     def scores(self, theta: Floats, free: Ints) -> Floats:
         """Return each date's part of the gradient."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ddclang.errors import Diagnostic, ModelError
+from ddclang.errors import ModelError, SourceFault
 from ddclang.estimation.needs import computable_evidence
 from ddclang.ir.expectation import expectation
 from ddclang.ir.inverse import affine
@@ -66,7 +66,7 @@ def apart(program: Program, outcomes: list[Outcome]) -> Program:
     )
 
 
-def correctable_evidence(structure: Structure) -> Diagnostic | None:
+def correctable_evidence(structure: Structure) -> SourceFault | None:
     """Moves and outcomes that rest on no continuous shock, or that a regression can correct."""
     if not (outcomes := selected(structure)):
         return computable_evidence(structure)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.estimation.likelihood.cells import Cells, count_cells
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.restarts import verified
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Outcome
@@ -28,7 +28,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang_numpy.estimators.ccp.selected import SHOCK, mean_and_load
 
 if TYPE_CHECKING:
-    from ddclang_numpy.estimators.ccp.data import Setting
+    from ddclang_numpy.estimators.ccp.data import CcpData
     from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 
 _BINS = 400  # of the probabilities that Ahn and Powell's kernel compares
@@ -42,7 +42,7 @@ _WAYS = {
 class Equation:
     """One outcome: y = mean + load · shock + error, in the rows that show it."""
 
-    def __init__(self, setting: Setting, structure: Structure, outcome: Outcome) -> None:
+    def __init__(self, setting: CcpData, structure: Structure, outcome: Outcome) -> None:
         self.setting, self.name = setting, outcome.variable.name
         self.mean, self.load = mean_and_load(structure, outcome)
         self.span, self.used = outcome.variable.span, structure.program.closure(outcome.expr)
@@ -83,7 +83,7 @@ class Regression:
     """All the selected outcomes, which estimate `entries`. It is an objective to maximize."""
 
     def __init__(
-        self, setting: Setting, equations: list[Equation], entries: Ints, first: FirstStage
+        self, setting: CcpData, equations: list[Equation], entries: Ints, first: FirstStage
     ) -> None:
         self.setting, self.equations, self.first = setting, equations, first
         self.way = setting.task.options.selection or "heckman"
@@ -127,10 +127,10 @@ class Regression:
     def value(self, theta: Floats) -> float:
         return -float(np.sum(self._projected(self._errors(theta)[0]) ** 2)) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         errors, regressors = map(self._projected, self._errors(theta, free))
         outer = regressors.T @ regressors
-        return Slopes(regressors.T @ errors, outer, -outer, float(self.counts.sum()))
+        return Derivatives(regressors.T @ errors, outer, -outer, float(self.counts.sum()))
 
     def fit(self, before: Optimum) -> Optimum:
         """Add the entries to what the first step found."""
@@ -206,7 +206,7 @@ class Regression:
         return scores, weighed.T @ regressors, informative.T @ informative
 
 
-def regressed_entries(setting: Setting, equations: list[Equation]) -> Ints:
+def regressed_entries(setting: CcpData, equations: list[Equation]) -> Ints:
     """Return the free entries that the outcomes' means estimate. Refuse any that nothing does."""
     space, corrected = setting.problem.space, setting.task.options.selection != "none"
     means = frozenset().union(*(symbols(e.mean) for e in equations))

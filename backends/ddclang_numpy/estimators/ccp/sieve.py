@@ -13,7 +13,7 @@ import numpy as np
 from ddclang.errors import OptionError
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.numerics import jets
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 
 _MOST_COEFFICIENTS = 400  # when the data choose the degree
 _MOST_WORK = 1e9  # likewise, operations in one Newton step
@@ -48,7 +48,7 @@ class Axis:
         return np.asarray(np.polynomial.Legendre.basis(term)(scaled))
 
 
-def grid_axes(setting: Setting) -> list[Axis]:
+def grid_axes(setting: CcpData) -> list[Axis]:
     program = setting.problem.program
     places = setting.problem.positions(setting.site_state)
     states = list(program.states)
@@ -72,7 +72,7 @@ def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:
 class Sieve:
     """The logit of one degree. A weak ridge keeps it finite where an action is never taken."""
 
-    def __init__(self, setting: Setting, axes: list[Axis], terms: list[tuple[int, ...]]) -> None:
+    def __init__(self, setting: CcpData, axes: list[Axis], terms: list[tuple[int, ...]]) -> None:
         self.setting = setting
         self.counts = setting.at_sites(setting.counts)
         self.open = setting.at_sites(np.where(setting.allowed, 0.0, -np.inf))
@@ -156,7 +156,7 @@ class Sieve:
         return np.asarray(gain - (np.exp(self.at_sites) * gain).sum(axis=0))
 
 
-def sieve_of_degree(setting: Setting, degree: int) -> Sieve:
+def sieve_of_degree(setting: CcpData, degree: int) -> Sieve:
     axes = grid_axes(setting)
     width, sites = max(setting.shape[1] - 1, 1), len(setting.site_state)
     most = max(1, min(_MOST_ASKED, setting.problem.program.limits.max_cells // sites) // width)
@@ -166,7 +166,7 @@ def sieve_of_degree(setting: Setting, degree: int) -> Sieve:
     return Sieve(setting, axes, terms)
 
 
-def best_sieve(setting: Setting) -> Sieve:
+def best_sieve(setting: CcpData) -> Sieve:
     """Raise the degree until three in a row fail to lower Akaike's criterion.
 
     A logit with fewer coefficients than the choices have parameters would decide some of those.

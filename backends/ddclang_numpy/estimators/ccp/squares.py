@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import Numbers
 from ddclang_numpy.estimators.ccp.valuation import Valuation
@@ -23,7 +23,7 @@ class Squares:
     def value(self, theta: Floats) -> float:
         return -float(np.sum(self.residuals(self.valuation.index(theta)) ** 2)) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         second, size = second and self.valuation.second_order, len(free)
         found = self.residuals(self.valuation.index(theta, free, 1 + second)).full()
         residuals, jacobian = found.value.ravel(), found.grad.reshape(-1, size)
@@ -32,4 +32,4 @@ class Squares:
         if found.hess is not None:
             hessian = -outer - np.tensordot(residuals, found.hess.reshape(-1, size, size), 1)
         count = float(self.valuation.setting.counts.sum())
-        return Slopes(-jacobian.T @ residuals, outer, hessian, count)
+        return Derivatives(-jacobian.T @ residuals, outer, hessian, count)

@@ -9,21 +9,21 @@ import numpy as np
 from ddclang.errors import OptionError
 from ddclang.estimation.task import Task
 from ddclang.problem.problem import Problem
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage, first_stage, logit_stage
 from ddclang_numpy.estimators.ccp.selected import apart, selected
 from ddclang_numpy.estimators.ccp.selection import Equation, Regression, regressed_entries
 
 
-def first_stages(task: Task) -> tuple[Setting, FirstStage]:
+def first_stages(task: Task) -> tuple[CcpData, FirstStage]:
     """Fit the moves, the choice probabilities, and then any outcomes that the choice selects."""
     structure = task.problem.structure
     if not (outcomes := selected(structure)):
         if task.options.selection:
             raise OptionError("`selection` has no effect, since no `observe` uses a Gumbel shock")
-        return (setting := Setting(task)), first_stage(setting)
+        return (setting := CcpData(task)), first_stage(setting)
     problem = Problem(apart(task.problem.program, outcomes), task.options.accuracy)
-    setting = Setting(replace(task, problem=problem))
+    setting = CcpData(replace(task, problem=problem))
     equations = [Equation(setting, structure, outcome) for outcome in outcomes]
     entries = regressed_entries(setting, equations)
     setting.late = np.setdiff1d(setting.late, entries)

@@ -15,7 +15,7 @@ from ddclang.errors import listing
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.problem.problem import Problem
 from ddclang.results.run import BIASED
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 
 # A study counts the panels by a warning's words before the colon.
@@ -45,14 +45,14 @@ class Reliance:
     sees_choices: bool
 
 
-def thin_cells(setting: Setting) -> Bools:
+def thin_cells(setting: CcpData) -> Bools:
     """Mark the alternatives that are open to choice, and that the data show twice at most."""
     unit = min(1.0, float(setting.sample.choices.cells.counts.min()))
     chosen_among = setting.allowed & (setting.allowed.sum(axis=1, keepdims=True) > 1)
     return np.asarray(chosen_among & setting.seen[:, None, None] & (setting.counts <= _FEW * unit))
 
 
-def thin_cell_errors(setting: Setting, reliance: Reliance, influence: Floats) -> Floats:
+def thin_cell_errors(setting: CcpData, reliance: Reliance, influence: Floats) -> Floats:
     """Return the error that each thin cell would give each estimate, with no smoothing.
 
     Among a state's n choices, the log count of an alternative has the variance 1 / (n P). So by the
@@ -80,7 +80,7 @@ def thin_cell_errors(setting: Setting, reliance: Reliance, influence: Floats) ->
 
 
 def with_thin_cells(
-    setting: Setting, reliance: Reliance, influence: Floats, covariance: Floats
+    setting: CcpData, reliance: Reliance, influence: Floats, covariance: Floats
 ) -> tuple[Floats, list[str]]:
     """Add the thin cells' variance to the covariance, with a warning, if there is much of it.
 
@@ -105,7 +105,7 @@ def _in_distinct_states(cells: Ints) -> Ints:
     return cells[np.sort(firsts)[:NAMED]]
 
 
-def _described(setting: Setting, period: int, alternative: int, state: int) -> str:
+def _described(setting: CcpData, period: int, alternative: int, state: int) -> str:
     problem = setting.problem
     where = values_text(problem.program.states, problem.positions(np.array(state)))
     if problem.program.horizon:

@@ -17,9 +17,9 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
-from ddclang_numpy.dp.linear import Chain, Stalled
+from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.inversion import MOST_ROUNDING, level, rounding_error
 
 
@@ -40,7 +40,7 @@ class Valued:
 
     def pushed(self, mass: Floats) -> Floats:
         """Return the discounted mass on next period's states, from one on this period's cells."""
-        return Chain(self.stage, mass[None]).discounted().forward(np.ones(mass.shape[1]))
+        return PolicyTransition(self.stage, mass[None]).discounted().forward(np.ones(mass.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +58,13 @@ class Valuation:
     # Whether an error in the probabilities moves the values only by its square: see `trace`.
     orthogonal = True
 
-    def __init__(self, setting: Setting, logs: Floats) -> None:
+    def __init__(self, setting: CcpData, logs: Floats) -> None:
         self.setting, self.logs, self.shocks = setting, logs, setting.shocks
         self.second_order = setting.second_order
         self.chances = np.exp(logs)
         self.shortfalls = np.array([self.shocks.shortfall(period) for period in logs])
         self._line: tuple[Floats, Jet] | None = None
-        self._chain: tuple[bytes, Chain] | None = None
+        self._chain: tuple[bytes, PolicyTransition] | None = None
 
     @property
     def used(self) -> Bools:
@@ -124,7 +124,7 @@ class Valuation:
         discount = problem.program.discount
         key = theta[self._dynamic].tobytes()
         if self._chain is None or self._chain[0] != key:
-            self._chain = key, Chain(stage, self.chances[:1]).discounted()
+            self._chain = key, PolicyTransition(stage, self.chances[:1]).discounted()
         beta = float(stage.discount) if problem.structure.constant_discount else None
         # Near β = 1 the level would swamp the differences, so work from the busiest state.
         relative = beta is not None and not transpose

@@ -14,7 +14,7 @@ from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang_numpy.dp.choice import Choice
-from ddclang_numpy.estimators.ccp.data import Setting, late_entries
+from ddclang_numpy.estimators.ccp.data import CcpData, late_entries
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.game import Game
@@ -53,7 +53,7 @@ class Play:
         return jets.concatenate(tables)
 
 
-class GameSetting(Setting):
+class GameCcpData(CcpData):
     """`problem` is one player's view, so the first stages of single agents serve games too."""
 
     task: GameTask

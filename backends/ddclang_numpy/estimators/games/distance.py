@@ -14,7 +14,7 @@ from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang_numpy.estimators.ccp.first_stage import first_stage
-from ddclang_numpy.estimators.games.data import GameSetting
+from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.inference import Linearized, Moments, bare_estimate
 from ddclang_numpy.estimators.games.squares import Distance
 from ddclang_numpy.estimators.games.valuation import FromProbabilities
@@ -37,7 +37,7 @@ def min_distance(task: GameTask) -> Estimate:
 
 
 def _least_squares(task: GameTask, weighting: str | None) -> Estimate:
-    setting = GameSetting(task)
+    setting = GameCcpData(task)
     setting.require_one_policy()
     first = first_stage(setting)
     valuation = FromProbabilities(setting, first.logs)

@@ -21,7 +21,7 @@ from ddclang.numerics.maximize import Objective, Optimum
 from ddclang_numpy.estimators.ccp import inference
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.support import Reliance
-from ddclang_numpy.estimators.games.data import GameSetting
+from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.valuation import FromProbabilities, Valuation
 from ddclang_numpy.games.equations import factorized, scattered
 
@@ -64,7 +64,7 @@ class Moments:
     """The conditions at an estimate, given the probabilities as a jet in all the free entries."""
 
     def __init__(
-        self, setting: GameSetting, chance: Numbers, weights: Floats | None = None
+        self, setting: GameCcpData, chance: Numbers, weights: Floats | None = None
     ) -> None:
         """With no `weights`, they are those of a likelihood."""
         self.setting, size = setting, len(setting.task.free)
@@ -107,7 +107,7 @@ class Moments:
 
 
 def bare_estimate(
-    setting: GameSetting,
+    setting: GameCcpData,
     first: FirstStage,
     optimum: Optimum,
     warnings: Sequence[str],

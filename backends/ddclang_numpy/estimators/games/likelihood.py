@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.estimation.games import GameChoices, GameTask
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood, after_first_step, conclude
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
@@ -19,7 +19,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
-from ddclang_numpy.estimators.games.data import GameSetting, Play
+from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.pseudo import (
     MOST_STEPS,
     SETTLED,
@@ -44,7 +44,7 @@ def _miss(equations: Equations, values: Numbers) -> Numbers:
 class NewtonStep(GameChoices):
     """The choices after one Newton step on v = Φ(θ, v), with the Jacobian of a `Play`."""
 
-    def __init__(self, setting: GameSetting, around: Play) -> None:
+    def __init__(self, setting: GameCcpData, around: Play) -> None:
         super().__init__(setting.sample)
         self.setting, self.around, self.second_order = setting, around, setting.second_order
 
@@ -71,7 +71,7 @@ class Followed(GameChoices):
     At an equilibrium, each Newton step on jets makes one more derivative exact.
     """
 
-    def __init__(self, setting: GameSetting, values: Sequence[Floats]) -> None:
+    def __init__(self, setting: GameCcpData, values: Sequence[Floats]) -> None:
         super().__init__(setting.sample)
         self.setting = setting
         size = setting.counts.size * len(setting.task.free) ** 2
@@ -122,7 +122,7 @@ class Followed(GameChoices):
         return play.logs_by_flag
 
 
-def from_solution(setting: GameSetting, theta: Floats) -> Followed:
+def from_solution(setting: GameCcpData, theta: Floats) -> Followed:
     """Return the likelihood along the equilibrium that the solver finds with no data."""
     shape, sweeps = setting.open_cells.shape[1:], solve_game(setting.game, theta).periods
     return Followed(setting, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps])
@@ -132,17 +132,17 @@ def _objective(task: GameTask, choices: GameChoices) -> Likelihood:
     return Likelihood(task.sample, choices, separate=not task.options.two_step)
 
 
-def _searched(setting: GameSetting) -> Ints:
+def _searched(setting: GameCcpData) -> Ints:
     return setting.late if setting.task.options.two_step else setting.task.free
 
 
-def _search(setting: GameSetting, objective: Likelihood, theta: Floats) -> Optimum:
+def _search(setting: GameCcpData, objective: Likelihood, theta: Floats) -> Optimum:
     task = setting.task
     free, limit = _searched(setting), task.options.max_iterations
     return maximize(objective, task.problem.space, theta, free, limit)
 
 
-def _with_first_step(setting: GameSetting, optimum: Optimum) -> Optimum:
+def _with_first_step(setting: GameCcpData, optimum: Optimum) -> Optimum:
     return after_first_step(setting.first, optimum) if setting.task.options.two_step else optimum
 
 
@@ -156,7 +156,7 @@ class _FromAnchor:
     def value(self, theta: Floats) -> float:
         return _objective(self.task, self.anchor.fork()).value(theta)
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         return _objective(self.task, self.anchor.fork()).slopes(theta, free, second)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.estimation import needs
 from ddclang.ir import multisets
 from ddclang.ir.game import levels, state_count, why_apart
@@ -15,15 +15,15 @@ from ddclang_numpy.estimators.ccp.needs import discrete_actions
 MOST_CELLS = 20_000  # in one period, for a Jacobian that is assembled and factorized
 
 
-def by_values(structure: Structure) -> Diagnostic | None:
+def by_values(structure: Structure) -> SourceFault | None:
     """Shocks under which the actions' values give the choice probabilities by a formula."""
     if swept := structure.shocks.swept:
         message = f"in a game it needs a formula for the choice under the shock `{swept.name}`"
-        return Diagnostic(swept.span, message, "add it to the payoff, or give it a finite domain")
+        return SourceFault(swept.span, message, "add it to the payoff, or give it a finite domain")
     return None
 
 
-def few_states(structure: Structure) -> Diagnostic | None:
+def few_states(structure: Structure) -> SourceFault | None:
     program = structure.program
     assert program.players is not None
     counted, count = not why_apart(program), program.players.count
@@ -35,7 +35,7 @@ def few_states(structure: Structure) -> Diagnostic | None:
         return None
     message = f"the game's {states:,} states, with its actions and shocks, are too many for it"
     hint = "use fewer players or levels" + ", or `symmetric` players" * (not counted)
-    return Diagnostic(program.players.variable.span, message, hint)
+    return SourceFault(program.players.variable.span, message, hint)
 
 
 _NEEDS = (discrete_actions, needs.smooth_choices, needs.seen_evidence, by_values, few_states)

@@ -7,7 +7,7 @@ import numpy as np
 from ddclang.estimation.games import GameTask
 from ddclang.ir.variables import Floats
 from ddclang_numpy.dp.infinite import solve_infinite
-from ddclang_numpy.estimators.games.data import GameSetting
+from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.likelihood import Followed
 
 
@@ -15,7 +15,7 @@ class NearbyLikelihood(Followed):
     """For a game with no horizon. Call `start_from` first."""
 
     def __init__(self, task: GameTask) -> None:
-        super().__init__(GameSetting(task), [])
+        super().__init__(GameCcpData(task), [])
 
     def start_from(self, theta: Floats, chances: Floats) -> None:
         """Start from the values of the best reply to these chances, by (alternative, state)."""

@@ -16,7 +16,7 @@ from ddclang.numerics.maximize import Optimum, safe_value
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage, first_stage
 from ddclang_numpy.estimators.ccp.inversion import MOST_ROUNDING, rounding_error
-from ddclang_numpy.estimators.games.data import GameSetting
+from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.inference import Linearized, Moments, bare_estimate
 from ddclang_numpy.estimators.games.squares import Distance
 from ddclang_numpy.estimators.games.valuation import FromProbabilities, PseudoLikelihood, Valuation
@@ -33,14 +33,14 @@ _SLOW = 0.7  # a plain step that leaves more than this share of the residual is 
 class TwoSteps:
     """The estimate from the first stage's probabilities, which also starts the other methods."""
 
-    setting: GameSetting
+    setting: GameCcpData
     first: FirstStage
     valuation: FromProbabilities
     optimum: Optimum
 
     @classmethod
     def of(cls, task: GameTask) -> TwoSteps:
-        setting = GameSetting(task)
+        setting = GameCcpData(task)
         first = first_stage(setting)
         valuation = FromProbabilities(setting, first.logs)
         objective, start = PseudoLikelihood(valuation).objective, setting.first.theta

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Slopes
+from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
-from ddclang_numpy.estimators.games.data import GameSetting
+from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.valuation import Valuation
 
 
@@ -27,7 +27,7 @@ class Distance:
         adjust: Callable[[Numbers], Numbers] = lambda chance: chance,
     ) -> None:
         self.valuation, self.weights, self.adjust = valuation, weights, adjust
-        self.setting: GameSetting = valuation.setting
+        self.setting: GameCcpData = valuation.setting
         visits = self.setting.counts.sum(axis=1, keepdims=True)
         self.frequency = self.setting.counts / np.where(visits > 0, visits, 1)
         self.scale = np.sqrt(visits * weights)
@@ -38,7 +38,7 @@ class Distance:
     def value(self, theta: Floats) -> float:
         return -float(np.sum((self.scale * (self.chance(theta) - self.frequency)) ** 2)) / 2
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         second, size = second and self.setting.second_order, len(free)
         found = self.scale * (self.chance(theta, free, 1 + second) - self.frequency)
         found = (found if isinstance(found, Jet) else Jet(found, np.zeros(size), None, 1)).full()
@@ -47,4 +47,6 @@ class Distance:
         hessian = -outer if second else None
         if found.hess is not None:
             hessian = -outer - np.tensordot(residuals, found.hess.reshape(-1, size, size), 1)
-        return Slopes(-jacobian.T @ residuals, outer, hessian, float(self.setting.counts.sum()))
+        return Derivatives(
+            -jacobian.T @ residuals, outer, hessian, float(self.setting.counts.sum())
+        )

@@ -11,8 +11,8 @@ from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang_numpy.dp.linear import Chain
-from ddclang_numpy.estimators.games.data import GameSetting, Play
+from ddclang_numpy.dp.linear import PolicyTransition
+from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.inversion import Inversion
 from ddclang_numpy.games.equations import Equations
 
@@ -26,14 +26,14 @@ class Valuation:
     value. That is linear in the states' worth, and holds for any shocks.
     """
 
-    def __init__(self, setting: GameSetting, held: Sequence[Floats]) -> None:
+    def __init__(self, setting: GameCcpData, held: Sequence[Floats]) -> None:
         self.setting, self.held = setting, list(held)
         problem = setting.task.problem
         used = problem.structure.beyond_payoff | problem.program.closure(
             problem.program.discount.expr
         )
         self._moving = slice(None) if problem.program.statics else problem.space.entries(used)
-        self._chain: tuple[bytes, Chain] | None = None
+        self._chain: tuple[bytes, PolicyTransition] | None = None
         self._last: tuple[bytes, Play] | None = None
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
@@ -70,7 +70,7 @@ class Valuation:
             return equations.against(stage, None), updated(None)
         key = self._law + choice.weights.tobytes()
         if not order and (self._chain is None or self._chain[0] != key):
-            self._chain = key, Chain(stage, choice.weights).discounted()
+            self._chain = key, PolicyTransition(stage, choice.weights).discounted()
         assert self._chain is not None
         for _ in range(max(order, 1)):
             worth = worth + jets.linear(self._chain[1].solve, updated(worth) - worth)
@@ -84,7 +84,7 @@ class FromProbabilities(Valuation):
     whenever it can afford to.
     """
 
-    def __init__(self, setting: GameSetting, logs: Floats) -> None:
+    def __init__(self, setting: GameCcpData, logs: Floats) -> None:
         super().__init__(setting, [np.zeros(())] * len(logs))
         self.logs = logs
         self.inversions: dict[int, Inversion] = {}

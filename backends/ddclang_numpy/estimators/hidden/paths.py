@@ -19,7 +19,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
-from ddclang_numpy.estimators.hidden.random_numbers import Dice
+from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
 from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.estimators.hidden.step import Step
@@ -34,7 +34,7 @@ class PathLikelihood(FilterLikelihood):
     def __init__(
         self, sample: Sample, solver: str, paths: int | None, bandwidth: float | None
     ) -> None:
-        self.dice: Dice | None = None
+        self.dice: CommonRandomNumbers | None = None
         super().__init__(sample, solver)
         cells = self.histories.cells
         usual = np.clip(min(_WORK, _EACH * cells.counts.sum()) / len(cells), _FEWEST, _MOST)
@@ -47,7 +47,7 @@ class PathLikelihood(FilterLikelihood):
 
     def anchor(self, theta: Floats, *seed: int) -> float:
         """Make the draws, and return how many paths carry the weight there."""
-        self.dice = Dice(self.paths, seed)
+        self.dice = CommonRandomNumbers(self.paths, seed)
         return self.carrying(theta)
 
     def carrying(self, theta: Floats) -> float:

@@ -14,7 +14,7 @@ from ddclang.ir.variables import Floats
 _SOBOL, _MOST_POINTS = 1000, 12_000_000  # dimensions, and numbers in all; later draws are plain
 
 
-class Dice:
+class CommonRandomNumbers:
     """Gives the same random numbers on each run, and the discrete draws of the first run."""
 
     def __init__(self, paths: int, seed: Sequence[int]) -> None:

@@ -21,7 +21,7 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.integrate import Integral
 from ddclang_numpy.estimators.hidden.filter import taken
-from ddclang_numpy.estimators.hidden.random_numbers import Dice
+from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
 from ddclang_numpy.estimators.hidden.update import StepModel
 from ddclang_numpy.simulation.paths import drawn
@@ -32,7 +32,9 @@ _SURELY_DRAWN = 4  # paths that a value can expect, of evenly spread numbers
 class Step:
     """A batch of histories and their paths. Arrays are flat, with a history's paths together."""
 
-    def __init__(self, model: StepModel, batch: Batch, base: JetScope, dice: Dice) -> None:
+    def __init__(
+        self, model: StepModel, batch: Batch, base: JetScope, dice: CommonRandomNumbers
+    ) -> None:
         self.sight, self.parts, self.dice, self.base = model.sight, model.parts, dice, base
         self.shape = (len(batch.kind), dice.paths)
         rows = np.repeat(batch.kind, dice.paths)

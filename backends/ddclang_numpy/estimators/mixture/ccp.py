@@ -20,7 +20,7 @@ from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum
-from ddclang_numpy.estimators.ccp.data import Setting
+from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.sieve import sieve_of_degree
 from ddclang_numpy.estimators.ccp.valuation import Valuation
 from ddclang_numpy.estimators.mixture.em import climb
@@ -48,7 +48,7 @@ class _Static:
 
     second_order = True
 
-    def __init__(self, setting: Setting, index: _Line | Valuation) -> None:
+    def __init__(self, setting: CcpData, index: _Line | Valuation) -> None:
         self.setting, self.index = setting, index if isinstance(index, _Line) else index.index
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
@@ -89,7 +89,7 @@ def estimate(task: Task) -> Estimate:
 def _iterate(
     task: Task, mixture: Mixture, separate: bool, theta: Floats, free: Ints, limit: int
 ) -> Optimum:
-    setting = Setting(task, mixture.complete)
+    setting = CcpData(task, mixture.complete)
     logs, _ = Valuation(setting, sieve_of_degree(setting, 0).logs).improved(theta)
     for count in range(1, limit + 1):
         valuation, prior = Valuation(setting, logs), mixture.prior

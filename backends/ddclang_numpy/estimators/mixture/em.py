@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.task import Estimate, Task
@@ -38,7 +38,7 @@ class _Expected:
 class _NewtonAtOnce(Likelihood):
     """An M step starts near its maximum, so it needs no cautious first step."""
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         return super().slopes(theta, free, True)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import Jet
@@ -90,7 +90,7 @@ class AdjointLikelihood(SolvedLikelihood):
     def choice_logs(self, theta: Floats) -> Floats:
         return np.asarray(self(theta).parts[0][1])
 
-    def steer(self, theta: Floats, free: Ints) -> Slopes:
+    def steer(self, theta: Floats, free: Ints) -> Derivatives:
         """Return the exact gradient, with the outer product of rough scores."""
         point, counts, (alternative, state) = (
             self._point(theta),
@@ -113,6 +113,6 @@ class AdjointLikelihood(SolvedLikelihood):
             np.einsum("as,as->", surprise, cells) + pull @ mean
             for _, cells, mean in self._direct(theta, free)
         ]
-        return Slopes(
+        return Derivatives(
             np.array(gradient) / self._scale, (scores.T * counts) @ scores, None, counts.sum()
         )

@@ -18,7 +18,7 @@ from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.numerics.least_squares import MOST_ITERATIONS
 from ddclang.numerics.maximize import Optimum
 from ddclang_numpy.demand.shares.history import open_stalls, prepared
-from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.estimators.shares import instruments
 from ddclang_numpy.estimators.shares.linear import Linear
 from ddclang_numpy.estimators.shares.moments import Inversion, Moments
@@ -112,7 +112,7 @@ def _starts(moments: Moments, given: Floats) -> list[Floats]:
 
 
 def _instruments(
-    task: Task, stalls: Sequence[Stall], linear: Linear
+    task: Task, stalls: Sequence[MarketData], linear: Linear
 ) -> tuple[list[str], Bools, Floats]:
     """Return their names, the rows that have them all, and an orthonormal basis on those rows."""
     products, constant = stalls[0].demand.products, {"1": np.ones(len(linear.regressors))}
@@ -241,9 +241,11 @@ def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:
     if not used.all():
         rows = counted((~used).sum(), "rows", "lacks", "lack")
         doubts.append(f"{rows} an instrument or its lag, and can give no moment")
-    lawless = [a.variable for a in demand.products.attributes if a.expr is None]
+    without_transition = [a.variable for a in demand.products.attributes if a.expr is None]
     trusted = [
-        variable.name for variable in valued(demand.program, where=False) if variable in lawless
+        variable.name
+        for variable in valued(demand.program, where=False)
+        if variable in without_transition
     ]
     if trusted and not task.options.instruments and not instruments.endogenous(demand.products):
         hidden = demand.products.hidden[0].name

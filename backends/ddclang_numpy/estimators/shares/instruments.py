@@ -12,7 +12,7 @@ from ddclang.ir.program import Products
 from ddclang.ir.variables import Bools, Floats, Variable
 from ddclang.text.instruments import parse_instrument
 from ddclang_numpy.demand.shares.market import Calendar
-from ddclang_numpy.demand.shares.primitives import Stall
+from ddclang_numpy.demand.shares.primitives import MarketData
 from ddclang_numpy.estimators.shares.linear import Linear
 
 Columns = dict[str, Floats]
@@ -44,7 +44,9 @@ def independent(columns: Columns) -> tuple[list[str], Floats]:
     return names, basis[: len(names)].T
 
 
-def left_out(stalls: Sequence[Stall], linear: Linear, used: Bools, basis: Floats) -> list[Variable]:
+def left_out(
+    stalls: Sequence[MarketData], linear: Linear, used: Bools, basis: Floats
+) -> list[Variable]:
     """Return the valued attributes that are no instruments, nor in a regressor that is one.
 
     `basis` is the instruments' orthonormal basis on the rows `used`.
@@ -59,7 +61,7 @@ def left_out(stalls: Sequence[Stall], linear: Linear, used: Bools, basis: Floats
     return [v for v in valued(stalls[0].demand.program, where=False) if not included(v)]
 
 
-def listed(stalls: Sequence[Stall], texts: Sequence[str]) -> Columns:
+def listed(stalls: Sequence[MarketData], texts: Sequence[str]) -> Columns:
     """Return the user's instruments. A lag is the same product's, and NaN if it was not there."""
     shelf, places = stalls[0].shelf, np.concatenate([stall.places for stall in stalls])
     hidden = [variable.name for variable in stalls[0].demand.products.hidden]
@@ -85,7 +87,7 @@ def listed(stalls: Sequence[Stall], texts: Sequence[str]) -> Columns:
     return columns
 
 
-def implied(stalls: Sequence[Stall], regressors: Columns) -> Columns:
+def implied(stalls: Sequence[MarketData], regressors: Columns) -> Columns:
     """Return the exogenous attributes, and what tells of the random coefficients.
 
     That is each valued attribute's square, its rivals' mean, and its mean squared distance from

@@ -15,7 +15,7 @@ from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.variables import Bools, Floats, Ints, Variable
 from ddclang.numerics.jets import Jet
 from ddclang.problem.calculus import JetScope
-from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
 _TRIALS = 3
 
@@ -35,7 +35,7 @@ def _elsewhere(demand: Demand) -> frozenset[Expr]:
 class Linear:
     """`regressors` has a row for each row of the stalls, and a column for each of `entries`."""
 
-    def __init__(self, demand: Demand, stalls: Sequence[Stall], free: Ints) -> None:
+    def __init__(self, demand: Demand, stalls: Sequence[MarketData], free: Ints) -> None:
         program, space = demand.program, demand.problem.space
         assert demand.structure.logit is not None
         moves = [move.draw.mass if move.draw else move.expr for move in program.moves]

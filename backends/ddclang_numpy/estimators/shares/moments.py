@@ -13,10 +13,10 @@ from ddclang.data.layouts.shares import SHARE
 from ddclang.errors import ModelError
 from ddclang.estimation.task import Task
 from ddclang.ir.variables import Bools, Floats, Ints
-from ddclang.numerics.least_squares import Search
+from ddclang.numerics.least_squares import LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
 from ddclang_numpy.demand.shares.history import History
-from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Guess
 from ddclang_numpy.estimators.shares.linear import Linear
 from ddclang_numpy.estimators.shares.starts import Scaling
@@ -29,7 +29,7 @@ _STEP = 1e-4  # of a difference, well above the error of the inversion
 class Inversion:
     """The hidden attribute as a function of the parameters."""
 
-    def __init__(self, demand: Demand, stalls: Sequence[Stall], linear: Linear) -> None:
+    def __init__(self, demand: Demand, stalls: Sequence[MarketData], linear: Linear) -> None:
         self.demand, self.stalls, self.linear = demand, stalls, linear
         self.sweeps = self.count = 0
         self._found: dict[bytes, Floats] = {}
@@ -111,16 +111,18 @@ class Moments:
         searched = np.setdiff1d(self.free, self.linear)
         space = copy(self.space)
         space.start = self.in_scale(space.start)  # whose sizes are the units of a search's steps
-        search = Search(lambda x: self(self.completed(x)), space, searched, False, step=_STEP)
+        search = LevenbergMarquardt(
+            lambda x: self(self.completed(x)), space, searched, False, step=_STEP
+        )
         costly = not self.inversion.demand.unchanging
         optimum = search.verified(task, theta, tolerance, limit, costly)
         if len(self.linear) and not len(searched):
             optimum = replace(optimum, message="every parameter is linear, so there is no search")
         return replace(optimum, theta=self.completed(optimum.theta))
 
-    def objective(self) -> Search:
+    def objective(self) -> LevenbergMarquardt:
         """Return minus half the criterion, in the linear parameters too."""
-        return Search(self, self.space, self.free, False, step=_STEP)
+        return LevenbergMarquardt(self, self.space, self.free, False, step=_STEP)
 
     def jacobian(self, theta: Floats) -> Floats:
         searched, found = (
@@ -129,7 +131,7 @@ class Moments:
         )
         found[:, ~searched] = -self.slopes
         if len(self.space.directions(theta, self.free[searched])[0]):
-            search = Search(self, self.space, self.free[searched], False, step=_STEP)
+            search = LevenbergMarquardt(self, self.space, self.free[searched], False, step=_STEP)
             found[:, searched] = search.differentiate(theta)
         return found
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.variables import Floats, Ints
-from ddclang_numpy.demand.shares.primitives import Demand, Stall
+from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
 _FAINT, _LOUD = 0.02, 30.0  # an effect on payoffs, in units of the shock's scale
 _MOST_DOUBLINGS = 60
@@ -22,7 +22,7 @@ class Scaling:
     """
 
     demand: Demand
-    stalls: Sequence[Stall]
+    stalls: Sequence[MarketData]
     entries: Ints
 
     def __call__(self, theta: Floats) -> Floats:

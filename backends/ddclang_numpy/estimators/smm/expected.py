@@ -12,7 +12,7 @@ from scipy import sparse
 from ddclang.ir.nodes import ONE, symbols
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Bools, Floats
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.copies import Given
 from ddclang_numpy.estimators.smm.design import Design
@@ -52,7 +52,7 @@ class Schedule:
         return np.ravel(own.reshape(self.shape) * given[t])
 
     def masses(
-        self, given: Given, chain: Callable[[int], Chain], horizon: bool
+        self, given: Given, chain: Callable[[int], PolicyTransition], horizon: bool
     ) -> Iterator[tuple[int, Floats]]:
         """Yield each `t` with the mass of the rows in each state. With no horizon there is one."""
         nobody = np.zeros(next(iter(given.values())).size)

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 import math
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.ir.nodes import Condition
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.summaries import levels
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 
 MORE = "add `stat` lines, split them with `by`, or hold parameters with `--fix`"
 
 
-def statistics(structure: Structure) -> Diagnostic | None:
+def statistics(structure: Structure) -> SourceFault | None:
     if structure.program.statistics:
         return None
     message = "it matches `stat` lines, and the model has none"
-    return Diagnostic(structure.program.payoff.span, message, "add `stat x = mean(…)`, say")
+    return SourceFault(structure.program.payoff.span, message, "add `stat x = mean(…)`, say")
 
 
-def enough_moments(structure: Structure) -> Diagnostic | None:
-    program, space = structure.program, Space(structure.program)
+def enough_moments(structure: Structure) -> SourceFault | None:
+    program, space = structure.program, ParameterSpace(structure.program)
     most = sum(_most_groups(statistic, program) for statistic in program.statistics)
     if most >= (unknown := space.size - len(space.simplexes)):
         return None
-    return Diagnostic(program.statistics[0].span, too_few(int(most), unknown), MORE)
+    return SourceFault(program.statistics[0].span, too_few(int(most), unknown), MORE)
 
 
 def too_few(moments: int, unknown: int) -> str:

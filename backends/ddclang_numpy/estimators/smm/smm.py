@@ -18,7 +18,7 @@ from ddclang.estimation.needs import smooth_choices
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.summaries import axes, has_quantile, written
 from ddclang.ir.variables import Bools, Floats
-from ddclang.numerics.least_squares import MOST_ITERATIONS, WIDEST, Search
+from ddclang.numerics.least_squares import MOST_ITERATIONS, WIDEST, LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.smm.needs import MORE, too_few
@@ -77,12 +77,12 @@ class _Matching:
             gaps = self._values[theta.tobytes()] = np.full(len(self.source.data), np.nan)
         return np.asarray(weights.root @ gaps[weights.used])
 
-    def search(self, weights: Weights) -> Search:
+    def search(self, weights: Weights) -> LevenbergMarquardt:
         structure, source = self.task.problem.structure, self.source
         rough = bool(source.simulated) or any(has_quantile(own) for own, _ in source.keys)
         rough |= bool(structure.program.discrete_actions and smooth_choices(structure))
         space, free = self.task.problem.space, self.task.free
-        return Search(lambda theta: self.residuals(theta, weights), space, free, rough)
+        return LevenbergMarquardt(lambda theta: self.residuals(theta, weights), space, free, rough)
 
     def reweighed(self, theta: Floats, spread: Spread) -> Weights:
         covariance, values = spread.implied + spread.noise, self.values(theta)
@@ -152,7 +152,9 @@ def _require_enough(task: Task, source: Source, count: int, known: Bools | None 
         raise span.error(message + f" ({'; '.join(reasons)})" * bool(reasons), MORE)
 
 
-def _conclude(matching: _Matching, search: Search, weights: Weights, optimum: Optimum) -> Estimate:
+def _conclude(
+    matching: _Matching, search: LevenbergMarquardt, weights: Weights, optimum: Optimum
+) -> Estimate:
     task, source, theta = matching.task, matching.source, optimum.theta
     space, free, solved = task.problem.space, task.free, matching.solved(theta)
     values, residuals, spread = (
@@ -199,7 +201,9 @@ def _conclude(matching: _Matching, search: Search, weights: Weights, optimum: Op
     )
 
 
-def _weak(search: Search, theta: Floats, informed: Floats, undecided: Bools) -> Iterator[str]:
+def _weak(
+    search: LevenbergMarquardt, theta: Floats, informed: Floats, undecided: Bools
+) -> Iterator[str]:
     """Name the parameters that are so loosely held that their slopes cannot be trusted."""
     errors = np.linalg.norm(informed, axis=1) / np.maximum(np.abs(theta[search.free]), 1)
     if (weak := (errors > (WIDEST if search.rough else 10)) & ~undecided).any():

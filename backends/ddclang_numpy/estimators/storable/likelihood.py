@@ -14,7 +14,7 @@ from ddclang.data.product_data import OCCASION, valued
 from ddclang.errors import counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.columns import Column
-from ddclang.estimation.likelihood.contributions import Contributions, Slopes
+from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.estimation.likelihood.histories import Histories
 from ddclang.estimation.likelihood.impossible import skip_note
 from ddclang.estimation.likelihood.sample import Sample
@@ -24,7 +24,7 @@ from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Floats, Ints, Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
 from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.dp.choice import Choice
@@ -70,7 +70,7 @@ def _why_unsold(offers: Offers, occasion: int, group: int, product: int) -> str:
 class ProductLikelihood:
     """The conditional logit of the product among those of its group."""
 
-    def __init__(self, offers: Offers, space: Space, panel: Panel, skip: bool) -> None:
+    def __init__(self, offers: Offers, space: ParameterSpace, panel: Panel, skip: bool) -> None:
         self.offers, self.space = offers, space
         kind, group = purchases(offers, panel)
         occasion, product = panel.codes[OCCASION], panel.codes["product"]
@@ -94,14 +94,14 @@ class ProductLikelihood:
     def contributions(
         self, theta: Floats, free: Ints | None = None, order: int = 0
     ) -> Contributions:
-        values = self.offers.values(Space.bindings(self.space, theta, free, order))
+        values = self.offers.values(ParameterSpace.bindings(self.space, theta, free, order))
         logs = values[self.places] - self.offers.inclusive(values)[self.places[:3]]
         return Contributions([(self.cells, logs)])
 
     def value(self, theta: Floats) -> float:
         return self.contributions(theta).value
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         return self.contributions(theta, free, 1).slopes(len(free), False)
 
 

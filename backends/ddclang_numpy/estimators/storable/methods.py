@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from ddclang.errors import Diagnostic
+from ddclang.errors import SourceFault
 from ddclang.estimation import needs
 from ddclang.ir.nodes import symbols
 from ddclang.ir.structure.structure import Structure
 from ddclang.registry import Method
 
 
-def separable_products(structure: Structure) -> Diagnostic | None:
+def separable_products(structure: Structure) -> SourceFault | None:
     """The data show all that the product given the action depends on."""
     program, products = structure.program, structure.program.products
     assert products is not None
     if products.lasting:
         span = next(move.span for move in program.moves if move.needs & products.symbols)
-        return Diagnostic(span, "a `next` uses the product, so the choice of one is not static")
+        return SourceFault(span, "a `next` uses the product, so the choice of one is not static")
     used = frozenset().union(*(symbols(e) for x in products.inclusives for e in (x.value, x.when)))
     for variable in (*program.hidden, *(attribute.variable for attribute in products.attributes)):
         if variable.hidden and variable.symbol in used:
             message = f"what is bought depends on the hidden `{variable.name}`"
-            return Diagnostic(variable.span, message, "remove `hidden` if the data have it")
+            return SourceFault(variable.span, message, "remove `hidden` if the data have it")
     return None
 
 

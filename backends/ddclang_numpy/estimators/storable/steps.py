@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.identification import identify
-from ddclang.estimation.likelihood.contributions import Slopes, agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import Derivatives, agent_outer, row_outer
 from ddclang.estimation.maximum_likelihood import HasTypes, Likelihood, sandwich
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.restarts import verified
@@ -19,7 +19,7 @@ from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, basis, maximize
-from ddclang.problem.space import Space
+from ddclang.problem.space import ParameterSpace
 from ddclang_numpy.demand.storable.consumer import Consumer
 from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.estimators.storable.likelihood import (
@@ -40,7 +40,7 @@ class LastStep:
     """
 
     parts: Sequence[Likelihood]
-    space: Space
+    space: ParameterSpace
     anchor: Floats
     free: Ints
     late: Ints
@@ -58,12 +58,14 @@ class LastStep:
             return -np.inf
         return sum(part.value(theta) for part in self.parts)
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         moving = self.moves.any(axis=1)
         each = [part.slopes(self.whole(theta), self.free[moving], False) for part in self.parts]
         gradient, outer = sum(s.gradient for s in each), sum(s.outer for s in each)
         moves = self.moves[moving]
-        return Slopes(moves.T @ gradient, moves.T @ outer @ moves, None, sum(s.count for s in each))
+        return Derivatives(
+            moves.T @ gradient, moves.T @ outer @ moves, None, sum(s.count for s in each)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class _OwnParameters:
     def value(self, theta: Floats) -> float:
         return self.step.value(self.padded(theta))
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         found = self.step.slopes(self.padded(theta), self.entries, second)
         return found.of(np.isin(self.entries, free))
 
@@ -189,7 +191,7 @@ class _Both:
     def value(self, theta: Floats) -> float:
         return self.first.value(theta) + sum(part.value(theta) for part in self.parts)
 
-    def slopes(self, theta: Floats, free: Ints, second: bool) -> Slopes:
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         total = self.first.contributions(theta, free, 1)
         for part in self.parts:
             total += part.contributions(theta, free, 1)

@@ -17,9 +17,9 @@ from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.structure import landing
 from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
-from ddclang.problem.integrate import Effort, Integral, Nodes
+from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 from ddclang.problem.switches import is_step
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.statistics.query import is_affine
 
@@ -93,7 +93,7 @@ class Cells:
         ):
             raise NotExact
         scope = self.scope.bind({**self._shock_means(used & self._unknown), **(known or {})})
-        effort = Effort(2 * self.problem.effort.accuracy, self.most)
+        effort = QuadratureBudget(2 * self.problem.effort.accuracy, self.most)
         try:
             return Integral(draws, every, scope, self.rank, effort).at()
         except ModelError:  # too large
@@ -157,6 +157,6 @@ class Cells:
         ahead = 0.0 if later is None else self.chain().discounted().backward(later)
         return np.asarray(self.choice.value - ahead)
 
-    def chain(self, share: Any = 1.0) -> Chain:
+    def chain(self, share: Any = 1.0) -> PolicyTransition:
         """Return the chain of the agents, or of a `share` of those in each cell."""
-        return Chain(self.stage, self.choice.weights * share)
+        return PolicyTransition(self.stage, self.choice.weights * share)

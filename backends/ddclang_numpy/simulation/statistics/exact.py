@@ -11,7 +11,7 @@ from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
 from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
-from ddclang_numpy.dp.linear import Chain, Stalled
+from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
 from ddclang_numpy.simulation.statistics.population import Population, spread
 from ddclang_numpy.simulation.statistics.query import Life, Query, is_affine
@@ -132,7 +132,7 @@ def _carefully(backward: Callable[[Floats], Floats], values: Floats) -> Floats:
     return np.where(backward(1.0 * bad) > 0, np.nan, result) if bad.any() else result
 
 
-def recursion(life: Life, cells: Cells) -> tuple[Floats, Chain]:
+def recursion(life: Life, cells: Cells) -> tuple[Floats, PolicyTransition]:
     if life.kind == "lifetime":
         return cells.by_state(life.term), cells.chain().discounted()
     if life.kind == "total":

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.errors import ModelError
 from ddclang.ir.variables import Bools, Floats
-from ddclang_numpy.dp.linear import Chain
+from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import cohort, initial, periods_lived
 
@@ -52,7 +52,7 @@ class Population:
             return None
 
 
-def without_traces(chain: Chain, mass: Floats, sure: Bools | None = None) -> Floats:
+def without_traces(chain: PolicyTransition, mass: Floats, sure: Bools | None = None) -> Floats:
     """Remove what the solver's error leaves where nobody goes from the states that are `sure`."""
     if mass[mass > 0].min() > _SURELY_THERE:
         return mass
