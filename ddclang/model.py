@@ -19,7 +19,6 @@ from ddclang.ir.check.checker import check
 from ddclang.ir.check.declarations import Overrides
 from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats
 from ddclang.options import (
     AGENTS,
     GAME_SOLVERS,
@@ -43,6 +42,7 @@ from ddclang.results.solution import Solution, select
 from ddclang.results.stored import load_fit
 from ddclang.runtime import clock
 from ddclang.syntax import parse_expression, tree
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -121,7 +121,8 @@ class Model:
 
     def _set_entries(self, entries: Mapping[str, Any]) -> Model:
         space = ParameterSpace(self._program)
-        theta, changed = space.start.copy(), set()
+        theta = space.start.copy()
+        changed = set()
         for name, value in entries.items():
             if (entry := name.replace(" ", "")) not in space.names:
                 hint = did_you_mean(entry, space.names, "give a `const` its whole list")
@@ -194,7 +195,8 @@ class Model:
             one_of(solver, GAME_SOLVERS if self._program.players else SOLVERS, "solver")
         if max_iterations is not None:
             whole_number(max_iterations, "max_iterations")
-        program, places = self._program, [at] if isinstance(at, Mapping) else list(at)
+        program = self._program
+        places = [at] if isinstance(at, Mapping) else list(at)
         if not all(isinstance(place, Mapping) for place in places):
             raise OptionError('`at` takes dictionaries, such as `{"mileage": 30}`')
         if program.players:
@@ -210,7 +212,8 @@ class Model:
             wanted = np.isin(np.arange(program.horizon * self.states), single).reshape(
                 program.horizon, -1
             )
-        solve, began = engine().solve, clock.now()
+        solve = engine().solve
+        began = clock.now()
         policies, progress = solve(problem, solver or "newton", max_iterations, wanted)
         return Solution(
             self.name,
@@ -251,11 +254,10 @@ class Model:
         whole_number(agents, "agents")
         whole_number(periods, "periods")
         whole_number(seed, "seed", least=0)
-        rows, limit = int(agents) * min(periods, horizon or periods), self._setting.limits.max_cells
-        players, search = (
-            self._program.players,
-            EquilibriumSelection(starts, equilibrium).check(self._program),
-        )
+        rows = int(agents) * min(periods, horizon or periods)
+        limit = self._setting.limits.max_cells
+        players = self._program.players
+        search = EquilibriumSelection(starts, equilibrium).check(self._program)
         if (rows := rows * (players.count if players else 1)) > limit:
             raise OptionError(
                 f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "

@@ -20,9 +20,9 @@ from ddclang.estimation.maximum_likelihood import Likelihood, conclude
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.registry import Method, Need, engine
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -63,7 +63,8 @@ class Job:
     """
 
     def __init__(self, task: Task) -> None:
-        self._task, space = task, task.problem.space
+        self._task = task
+        space = task.problem.space
         self._origin = space.inside(space.start, task.free)
         self._entries, self._moves = space.directions(self._origin, task.free)
         self.names: list[str] = [space.names[k] for k in self._entries]
@@ -78,9 +79,11 @@ class Job:
         """The checked panel: `id`, `t`, a column for each variable, and `weight`."""
         import pandas as pd
 
-        panel, columns = self._task.panel, {}
+        panel = self._task.panel
+        columns = {}
         for variable in self._task.problem.program.variables:
-            name, domain = variable.name, variable.domain
+            name = variable.name
+            domain = variable.domain
             if name in panel.numbers:
                 columns[name] = panel.numbers[name]
             elif (codes := panel.codes.get(name)) is not None and domain.labels:
@@ -95,14 +98,16 @@ class Job:
 
     def model(self, x: ArrayLike) -> Model:
         """Return the model at `x`, to solve or simulate."""
-        model, problem = self._task.model, self._task.problem
+        model = self._task.model
+        problem = self._task.problem
         model = type(model)(problem.program.source, model._setting, problem.program.tables)
         found: Model = model.set(problem.space.unpack(self._theta(x)))
         return found
 
     def loglik(self, x: ArrayLike) -> float:
         """Return the full log-likelihood: -inf where `x` is out of bounds or the model fails."""
-        theta, space = self._theta(x), self._task.problem.space
+        theta = self._theta(x)
+        space = self._task.problem.space
         inside = ((space.low <= theta) & (theta <= space.high))[self._task.free].all()
         return safe_value(self._likelihood, theta) if inside else -np.inf
 
@@ -176,7 +181,8 @@ def _answer(name: str, estimator: Estimator, job: Job) -> Answer:
 
 def _gain(job: Job, theta: Floats) -> float:
     """Return what one more step adds to the log-likelihood."""
-    likelihood, task = job._likelihood, job._task
+    likelihood = job._likelihood
+    task = job._task
     further = maximize(likelihood, task.problem.space, theta, task.free, 1, verify=False)
     return safe_value(likelihood, further.theta) - safe_value(likelihood, theta)
 
@@ -185,7 +191,8 @@ def _judged(name: str, job: Job, optimum: Optimum) -> Optimum:
     """Keep another package's point, but not its claim of convergence if restarts refute that."""
     if not optimum.converged:
         return optimum
-    likelihood, task = job._likelihood, job._task
+    likelihood = job._likelihood
+    task = job._task
     best = verified(task, likelihood, optimum, task.free, direct=task.sample.first_step)
     if (gain := safe_value(likelihood, best.theta) - likelihood.value(optimum.theta)) > _SHORT:
         message = f"`{name}` stopped at a doubtful point, and a restart fits better by {gain:.3g}"

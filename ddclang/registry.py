@@ -114,7 +114,8 @@ def _loaded(name: str, entry: EntryPoint) -> Method:
             raise Error("it is not a `ddclang.Estimator`")
         return as_method(name, found)
     except Exception as error:
-        message, hint = f"`{entry.value}` did not load: {error}", "repair or remove its package"
+        message = f"`{entry.value}` did not load: {error}"
+        hint = "repair or remove its package"
         needs = (lambda s: SourceFault(s.program.payoff.span, message, hint),)
         return Method(name, "", "", needs, fault=f"{message}; {hint}")
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ddclang.errors import listing
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
 from ddclang.results.overview import Survey
 from ddclang.results.solution import Policies, Progress
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
@@ -94,7 +94,8 @@ def solve(
     problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
 ) -> tuple[Policies, Progress]:
     """Solve the model. With a horizon, the states `wanted[t - 1]` must be among those solved."""
-    solved, program = solve_model(problem, None, solver, max_iterations), problem.program
+    solved = solve_model(problem, None, solver, max_iterations)
+    program = problem.program
     if isinstance(inner := solved.inner, Induction):
         if inner.unsolved[0].any():
             solved.require_from(possible_starts(solved))

@@ -19,7 +19,7 @@ from pyomo.core.expr.numeric_expr import (
 )
 
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.ir.variables import Ints
+from ddclang.typing import Ints
 from ddclang_pyomo.bridge.expressions import Expression
 
 Handles: TypeAlias = Any  # an array of places in `Algebra.items`, or one place
@@ -37,7 +37,10 @@ class Algebra:
 
     def hold(self, items: Iterable[Expression]) -> Ints:
         """Return a handle for each item."""
-        kept, numbers, objects, handles = self.items, self._of_number, self._of_object, []
+        kept = self.items
+        numbers = self._of_number
+        objects = self._of_object
+        handles = []
         for item in items:
             if item.__class__ is float:
                 handle = numbers.setdefault(item, len(kept))
@@ -85,7 +88,8 @@ def distinct(columns: Iterable[Ints]) -> tuple[Ints, Ints]:
 
 
 def plus(*terms: Expression) -> Expression:
-    constant, rest = 0.0, []
+    constant = 0.0
+    rest = []
     for term in terms:
         if term.__class__ is float:
             constant += term

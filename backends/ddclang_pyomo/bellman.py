@@ -17,9 +17,10 @@ import pyomo.core as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
 
 from ddclang.ir import nodes
-from ddclang.ir.variables import Bools, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Period
+from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.choice import Choice, logit, probit
@@ -40,7 +41,10 @@ class _Plan:
 
 class Bellman:
     def __init__(self, model: Any, problem: Problem, writer: Writer) -> None:
-        self.model, self.problem, self.writer, self.algebra = model, problem, writer, writer.algebra
+        self.model = model
+        self.problem = problem
+        self.writer = writer
+        self.algebra = writer.algebra
         self._primitives: dict[Period, Primitives] = {}
         self._choices: dict[int, tuple[_Plan, Choice]] = {}
         model.value = pyo.Var(pyo.Any, dense=False, initialize=0.0)
@@ -74,7 +78,8 @@ class Bellman:
         return self.algebra.add(chance, shares)
 
     def _add_infinite(self) -> None:
-        problem, primitives = self.problem, self.primitives(1)
+        problem = self.problem
+        primitives = self.primitives(1)
         primitives.start.check()
         everywhere = np.ones(problem.size, dtype=bool)
         plan = self._plan(primitives, everywhere, everywhere, moves=True)
@@ -90,7 +95,8 @@ class Bellman:
         self._constrain(keys, left, self._choose(1, plan, values))
 
     def _add_finite(self, wanted: Sequence[Bools]) -> None:
-        problem, plans = self.problem, []
+        problem = self.problem
+        plans = []
         reached = np.zeros(problem.size, dtype=bool)
         for t, seen in enumerate(wanted, 1):
             primitives = self.primitives(t)
@@ -102,7 +108,8 @@ class Bellman:
             reached = np.zeros(problem.size, dtype=bool)
             if plan.ahead:
                 reached[plan.ahead.reached] = True
-        keys, values = [], []
+        keys = []
+        values = []
         for t, plan in enumerate(plans, 1):
             keys.append(state_keys(problem, problem.program.states, np.flatnonzero(plan.valued), t))
             values.append(np.full(problem.size, ZERO))
@@ -126,7 +133,8 @@ class Bellman:
 
     def _choose(self, t: int, plan: _Plan, later: Handles) -> Handles:
         """Return the value of each of the plan's states, given next period's values."""
-        algebra, primitives = self.algebra, plan.primitives
+        algebra = self.algebra
+        primitives = plan.primitives
         own = primitives.payoff[plan.cells]
         if plan.ahead:
             expected = plan.ahead.write(later, lambda sums: algebra.map(self._named, sums))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.variables import Ints
+from ddclang.typing import Ints
 from ddclang_pyomo import bridge
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, minus, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
@@ -25,7 +25,8 @@ class Choice:
 
 
 def logit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
-    writer, algebra = primitives.writer, primitives.writer.algebra
+    writer = primitives.writer
+    algebra = primitives.writer.algebra
     scale = primitives.scale[:, 0, states]
     inverse = writer.apply(nodes.Power, scale, algebra.numbers(-1))
     scaled = np.where(values == NEVER, NEVER, algebra.multiply(inverse[:, None], values))
@@ -35,11 +36,13 @@ def logit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
 
 
 def probit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
-    writer, algebra = primitives.writer, primitives.writer.algebra
+    writer = primitives.writer
+    algebra = primitives.writer.algebra
     gaps = [algebra.map(_gap, x[:, 1, states], x[:, 0, states]) for x in primitives.loadings]
     variance = algebra.add(*(algebra.multiply(gap, gap) for gap in gaps))
     deviation = writer.apply(nodes.Power, variance, algebra.numbers(0.5))
-    first, second = values[:, 0], values[:, 1]
+    first = values[:, 0]
+    second = values[:, 1]
     forced = (first == NEVER) | (second == NEVER)
     certain = forced | (deviation == ZERO)
     score = algebra.map(_score, first, second, np.where(certain, ZERO, deviation))

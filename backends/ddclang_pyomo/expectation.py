@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ddclang.ir.variables import Ints
+from ddclang.typing import Ints
 from ddclang_pyomo.algebra import ZERO, Handles, distinct, plus, times
 from ddclang_pyomo.primitives import Primitives
 
@@ -49,12 +49,15 @@ class Expectation:
 
     def write(self, values: Handles, name: Callable[[Handles], Handles]) -> Handles:
         """Return each cell's expectation of `values`. `name` gives sums variables of their own."""
-        algebra, found, width = self._algebra, values[self.reached], 1
+        algebra = self._algebra
+        found = values[self.reached]
+        width = 1
         for level in reversed(self._levels):
             terms = list(map(times, algebra.take(level.weight), algebra.take(found)))
             sums = algebra.hold(plus(*terms[a:b]) for a, b in pairwise(level.starts.tolist()))
             width *= int(np.diff(level.starts).max(initial=1))
             if width > _WIDE:
-                sums, width = name(sums), 1
+                sums = name(sums)
+                width = 1
             found = sums[level.of_point]
         return found

@@ -13,9 +13,9 @@ import numpy as np
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
-from ddclang.ir.variables import Floats
 from ddclang.numerics.maximize import secant_correction
 from ddclang.registry import engine
+from ddclang.typing import Floats
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.bridge.external import External
@@ -36,7 +36,8 @@ class _Filter:
 
     def __init__(self, choices: ChoiceLikelihood, bellman: Bellman) -> None:
         parameters = bellman.writer.parameters
-        self._start, self._free = parameters.start, parameters.free
+        self._start = parameters.start
+        self._free = parameters.free
         self._filter = engine().filter_at_values(choices, parameters.start)
         handles = np.array(bellman.ahead)  # (period, state)
         values = bellman.algebra.take(handles)
@@ -55,7 +56,8 @@ class _Filter:
         return self
 
     def _at(self, x: Floats, order: int) -> Contributions | None:
-        theta, values = self._start.copy(), self._numbers.copy()
+        theta = self._start.copy()
+        values = self._numbers.copy()
         theta[self._free] = x[: len(self._free)]
         values[self._varying] = x[len(self._free) :]
         try:
@@ -76,7 +78,8 @@ class _Filter:
 
     def _second(self, args: Floats, value: Floats) -> Floats:
         """The tape asks for this only at a point whose gradient it has just taken."""
-        x, slopes = args[:, 0].copy(), self._slopes
+        x = args[:, 0].copy()
+        slopes = self._slopes
         self._correction = secant_correction(self._correction, slopes, x, self._before)
         self._before = x, slopes.gradient
         return np.asarray(-(slopes.outer + self._correction)[self._lower][:, None])

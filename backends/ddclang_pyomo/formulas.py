@@ -52,7 +52,9 @@ class Writer:
     """Writes one program's expressions."""
 
     def __init__(self, parameters: Parameters, budget: Budget) -> None:
-        self.parameters, self.budget, self.algebra = parameters, budget, Algebra()
+        self.parameters = parameters
+        self.budget = budget
+        self.algebra = Algebra()
         self.tables: list[str] = []
         self._symbols = {
             p.symbol: self.algebra.hold(self._variables([p.symbol])).reshape(p.value.shape)
@@ -102,7 +104,8 @@ class Writer:
         """Return an array that the core computes from the parameters among `used`."""
         moved = self.parameters.symbols.intersection(used)
         table = Table(compute, self.parameters, self.parameters.entries(moved))
-        size, variables = math.prod(table.shape), self._variables(moved)
+        size = math.prod(table.shape)
+        variables = self._variables(moved)
         self.budget.spend(size * len(variables))
         self.tables.append(label := f"{label}{len(self.tables) + 1}")
         entries = [External((k, *variables), label, table.operation) for k in range(size)]
@@ -115,7 +118,8 @@ class Writer:
         self, expr: Expr, held: JetScope, written: Callable[[Expr], Handles]
     ) -> Handles | None:
         """Return `expr` from its written arguments, or None if Pyomo has no formula for it."""
-        algebra, args = self.algebra, expr.args
+        algebra = self.algebra
+        args = expr.args
         if not self.varies(expr):
             return algebra.numbers(held(expr))
         if expr.is_Add or expr.is_Mul:

@@ -10,9 +10,9 @@ from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.needs import hidden_types
 from ddclang.estimation.task import Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.problem.problem import Problem
 from ddclang.registry import engine
+from ddclang.typing import Floats, Ints
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.filtered import of_filter
@@ -61,7 +61,8 @@ def _is_filtered(problem: Problem) -> bool:
 
 def formulate(objective: Likelihood, start: Floats, free: Ints) -> Formulation:
     """Return the program that maximizes `objective` over the entries `free`."""
-    sample, separate = objective.sample, objective.separate
+    sample = objective.sample
+    separate = objective.separate
     mixture = objective.choices if isinstance(objective.choices, Mixture) else None
     with PauseGC():  # the many small objects made here would set off full collections
         found = Formulation(sample.problem, start, free)

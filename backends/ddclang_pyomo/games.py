@@ -20,9 +20,9 @@ from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum
 from ddclang.registry import engine
+from ddclang.typing import Floats, Ints
 from ddclang_pyomo.algebra import ONE, Handles, minus, plus, times
 from ddclang_pyomo.bellman import Bellman, state_keys
 from ddclang_pyomo.formulas import Writer
@@ -63,12 +63,15 @@ class GameFormulation:
 
     def __init__(self, task: GameTask, start: Floats, free: Ints, separate: bool) -> None:
         self.game = game = engine().games().told_apart(task.game)
-        problem, sample = game.problem, task.sample
+        problem = game.problem
+        sample = task.sample
         self.model = model = pyo.ConcreteModel(problem.program.name)
         self.parameters = Parameters(model, problem, start, free, (*OWN, "chance", "equilibrium"))
         writer = _Writer(self.parameters, Budget(problem.program), game)
-        self.bellman, algebra = Bellman(model, problem, writer), writer.algebra
-        model.parameters, model.simplex = self.parameters.components, pyo.ConstraintList()
+        self.bellman = Bellman(model, problem, writer)
+        algebra = writer.algebra
+        model.parameters = self.parameters.components
+        model.simplex = pyo.ConstraintList()
         for equation in self.parameters.simplexes():
             model.simplex.add(equation)
         market, levels, place = task.game.lineup(np.arange(task.game.problem.size))
@@ -142,7 +145,8 @@ def estimate(task: GameTask) -> Estimate:
         return Likelihood(task.sample, choices, separate)
 
     def climb(separate: bool, start: Floats, free: Ints, limit: int | None) -> Optimum:
-        limit, spent = limit or MOST_ITERATIONS, 0
+        limit = limit or MOST_ITERATIONS
+        spent = 0
         for options in ({}, CAUTIOUS):
             with PauseGC():
                 program = GameFormulation(task, start, free, separate)
@@ -161,7 +165,8 @@ def estimate(task: GameTask) -> Estimate:
 
     def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         again = partial(climb, objective.separate)
-        found, direct = again(start, free, limit), task.sample.first_step
+        found = again(start, free, limit)
+        direct = task.sample.first_step
         solved = Likelihood(task.sample, choices, objective.separate)
         best = verified(task, solved, found, free, again, direct=direct, costly=True)
         if best is not found:

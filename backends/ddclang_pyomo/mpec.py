@@ -15,8 +15,8 @@ import pyomo.core as pyo
 
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, safe_value
+from ddclang.typing import Floats, Ints
 from ddclang_pyomo.bridge.outcome import (
     ITERATION_LIMIT,
     NEARLY,
@@ -83,7 +83,8 @@ def _solve_bellman(formulation: Formulation) -> None:
     A mixture's likelihood is flat where a type fits no agent. From values that solve nothing, IPOPT
     would trade likelihood for feasibility until it got there.
     """
-    model, parameters = formulation.model, formulation.parameters
+    model = formulation.model
+    parameters = formulation.parameters
     moving = [parameters.variables[entry] for entry in parameters.free.tolist()]
     model.loglik.deactivate()
     model.simplex.deactivate()
@@ -103,7 +104,8 @@ def _solve_nearby(formulation: Formulation) -> int:
 
     IPOPT has no trust region. One long step over a kink or onto a plateau would undo a restart.
     """
-    model, parameters = formulation.model, formulation.parameters
+    model = formulation.model
+    parameters = formulation.parameters
     reach = _BOX * (np.abs(parameters.start) + units_of(model, parameters))
     moving = {entry: parameters.variables[entry] for entry in parameters.free.tolist()}
     bounds = {entry: variable.bounds for entry, variable in moving.items()}
@@ -128,7 +130,8 @@ def _attempt(
 ) -> Optimum:
     """Run IPOPT once. Its point must be a maximum in every free entry, the one `held` too."""
     formulation = formulate(objective, start, free)
-    model, parameters = formulation.model, formulation.parameters
+    model = formulation.model
+    parameters = formulation.parameters
     if objective.sample.problem.program.hidden or nearby:
         _solve_bellman(formulation)
     if held in parameters.variables:
@@ -145,7 +148,8 @@ def judged(
 ) -> Optimum:
     """Return IPOPT's point, as converged only if the solved model confirms it."""
     theta = parameters.space.on_simplexes(parameters.point(), parameters.free)
-    status, remedy = outcome.status.rstrip("."), "Try other starting values, or `--method nfxp`"
+    status = outcome.status.rstrip(".")
+    remedy = "Try other starting values, or `--method nfxp`"
     if outcome.code == ITERATION_LIMIT:
         remedy = "Raise `--max-iterations`, or try other starting values"
     fault = mismatch(objective, theta, outcome.objective)
@@ -158,5 +162,6 @@ def judged(
                 return Optimum(theta, True, iterations, message, objective.value(theta), slopes)
         status += f", but {fault or 'the likelihood still rises there'}"
     if fault and safe_value(objective, theta) == -float("inf"):
-        theta, status = parameters.start, f"{status}. The values shown are the start"
+        theta = parameters.start
+        status = f"{status}. The values shown are the start"
     return Optimum(theta, False, iterations, f"{status}. {remedy}", safe_value(objective, theta))

@@ -32,7 +32,8 @@ def discrete_actions(structure: Structure) -> SourceFault | None:
 
 def logit_or_probit(structure: Structure) -> SourceFault | None:
     """Gumbel shocks, or two alternatives whose payoffs are affine in normal ones."""
-    shocks, actions = structure.shocks, structure.program.discrete_actions
+    shocks = structure.shocks
+    actions = structure.program.discrete_actions
     if shocks.swept:
         message = "it cannot integrate over this shock, since no formula does"
         return SourceFault(shocks.swept.span, message, "give it a finite domain")
@@ -68,7 +69,8 @@ def plain_game(structure: Structure) -> SourceFault | None:
     """A stationary game that is small with its players told apart, and the above in one's view."""
     program = structure.program
     assert program.players is not None
-    players, unknown = program.players, {parameter.symbol for parameter in program.parameters}
+    players = program.players
+    unknown = {parameter.symbol for parameter in program.parameters}
     if refusal := discrete_actions(structure):
         return refusal
     if program.clock:

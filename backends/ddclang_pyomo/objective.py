@@ -30,7 +30,9 @@ def of_choices(sample: Sample, bellman: Bellman) -> Expression:
 
 def of_mixture(mixture: Mixture, bellman: Bellman) -> Expression:
     """Return Σ over the distinct histories of log Σ over types of P(history, type)."""
-    complete, writer, algebra = mixture.complete, bellman.writer, bellman.algebra
+    complete = mixture.complete
+    writer = bellman.writer
+    algebra = bellman.algebra
     if mixture.prior.filtered:
         late = mixture.prior.cells.rows(mixture.prior.period > 1)
         raise DataError(
@@ -54,7 +56,9 @@ def of_mixture(mixture: Mixture, bellman: Bellman) -> Expression:
 
 
 def _choice_logs(sample: Sample, bellman: Bellman) -> Handles:
-    choices, writer, algebra = sample.choices, bellman.writer, bellman.algebra
+    choices = sample.choices
+    writer = bellman.writer
+    algebra = bellman.algebra
     writer.budget.spend(len(choices.cells) * len(sample.problem.nodes.weight))
     shared = [np.where(c >= 0, _by_cell(term, writer)[:, c], ZERO) for term, c in choices.shared]
 
@@ -71,7 +75,8 @@ def _choice_logs(sample: Sample, bellman: Bellman) -> Handles:
 
 def of_separate(term: Term, writer: Writer) -> Expression:
     """Return the log-likelihood of some moves or outcomes that need no value function."""
-    counts, algebra = term.cells.counts, writer.algebra
+    counts = term.cells.counts
+    algebra = writer.algebra
     if not term.needs & writer.parameters.symbols:
         return float(counts @ term.log_likelihood(writer.parameters.bindings))
     if len(counts) <= _MOST_WRITTEN and _has_formula(term):

@@ -11,8 +11,8 @@ import pyomo.core as pyo
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Parameter
-from ddclang.ir.variables import Floats, Ints
 from ddclang.problem.problem import Problem
+from ddclang.typing import Floats, Ints
 
 
 class Parameters:
@@ -25,7 +25,8 @@ class Parameters:
         self, model: Any, problem: Problem, start: Floats, free: Ints, taken: Collection[str]
     ) -> None:
         self.space = space = problem.space
-        self.start, self.bindings = start, space.bindings(start)
+        self.start = start
+        self.bindings = space.bindings(start)
         self.free = free = _movable(problem, start, free)
         self.variables: dict[int, Any] = {}  # by entry
         self.symbols = frozenset(
@@ -63,7 +64,8 @@ class Parameters:
         return theta
 
     def _add(self, model: Any, name: str, parameter: Parameter) -> Any:
-        space, entries = self.space, self.entries([parameter.symbol]).tolist()
+        space = self.space
+        entries = self.entries([parameter.symbol]).tolist()
         keys = [_key(parameter, place) for place in np.ndindex(parameter.value.shape)]
         index = [keys] if parameter.value.ndim else []
         values = dict(zip(keys, self.start[entries].tolist(), strict=True))
@@ -94,7 +96,8 @@ def _movable(problem: Problem, start: Floats, free: Ints) -> Ints:
 
 def _implied_bounds(problem: Problem) -> Iterator[tuple[Expr, float, float]]:
     """Yield the range of each symbol that is a probability, a mean or a scale by itself."""
-    program, logit = problem.program, problem.structure.logit
+    program = problem.program
+    logit = problem.structure.logit
     if logit:
         yield logit.scale, 0.0, np.inf
     moved = [move.draw for move in program.moves if move.draw]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Bools, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, merged
 from ddclang.problem.stage import Period, Stage
+from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
 from ddclang_pyomo.formulas import Writer
 
@@ -33,7 +33,9 @@ class Primitives:
     """Arrays have the axes (node, alternative, flat state), at their full lengths."""
 
     def __init__(self, period: Period, writer: Writer) -> None:
-        self.period, self.writer, self.problem = period, writer, period.problem
+        self.period = period
+        self.writer = writer
+        self.problem = period.problem
         self.probit = self.problem.structure.shocks.indexed
         self.start = Stage(period, writer.parameters.bindings)
 
@@ -47,7 +49,8 @@ class Primitives:
 
     def expect(self, expr: Expr) -> Handles:
         """Return the expectation of `expr` over the period's noise."""
-        writer, scope = self.writer, self.period.scope
+        writer = self.writer
+        scope = self.period.scope
         parts = [
             writer.mean(part, integral) if integral else writer.write(part, scope)
             for part, integral in self.period.integrals(expr)
@@ -74,7 +77,8 @@ class Primitives:
 
     @cached_property
     def node_weight(self) -> Handles:
-        nodes, writer = self.problem.nodes, self.writer
+        nodes = self.problem.nodes
+        writer = self.writer
         quadrature = writer.algebra.numbers(jets.in_front(nodes.weight, self.period.rank - 1))
         return self.spread(writer.multiply(quadrature, writer.write(nodes.mass, self.period.scope)))
 
@@ -106,7 +110,8 @@ class Primitives:
 
     def _laws(self, brancher: Brancher) -> Laws:
         index, weight = np.broadcast_arrays(*self._branches(brancher))
-        cells, shape = index.shape[1:], self.problem.program.shape
+        cells = index.shape[1:]
+        shape = self.problem.program.shape
         index, weight = index.reshape(len(index), -1), weight.reshape(len(index), -1)
         example, of_cell = distinct([*np.where(weight == ZERO, 0, index), *weight])
         index, offset = index[:, example].T, np.zeros((len(example), len(index)), dtype=np.intp)
@@ -117,7 +122,9 @@ class Primitives:
 
     def _branches(self, brancher: Brancher) -> tuple[Ints, Handles]:
         """Return each branch's destination and weight, along a first axis."""
-        writer, factor, integral = self.writer, brancher.factor, brancher.integral
+        writer = self.writer
+        factor = brancher.factor
+        integral = brancher.integral
         if not factor.needs & writer.parameters.symbols:
             branches = brancher.at(*self.start.layers).plain
             writer.budget.check(int(np.count_nonzero(branches.weight)))

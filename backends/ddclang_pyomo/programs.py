@@ -48,7 +48,9 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     task = (GameTask if program.players else Task)(
         Problem(program, fit.accuracy, model._structure), panel, fit
     )
-    sample, space, first = task.sample, task.problem.space, first_step(task)
+    sample = task.sample
+    space = task.problem.space
+    first = first_step(task)
     if fit.two_step and not first.converged:
         notes.append(f"the first step did not converge: {first.message}")
     for note in (*panel.warnings, *notes, *sample.warnings):

@@ -44,7 +44,8 @@ class Budget:
     """Counts a program's terms before they are built."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._spent = program, 0
+        self._program = program
+        self._spent = 0
 
     def check(self, terms: int) -> None:
         if (total := self._spent + terms) > (limit := self._program.limits.max_states // _TERMS):

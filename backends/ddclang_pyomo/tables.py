@@ -14,9 +14,9 @@ import numpy as np
 
 from ddclang.errors import ModelError
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
+from ddclang.typing import Floats, Ints
 from ddclang_pyomo.bridge.operations import Operation
 from ddclang_pyomo.parameters import Parameters
 
@@ -27,8 +27,10 @@ class Table:
     """As an operation, its arguments are an entry's flat position and the parameters `entries`."""
 
     def __init__(self, compute: Computation, parameters: Parameters, entries: Ints) -> None:
-        self._compute, self._entries = compute, entries
-        self._space, self._start = parameters.space, parameters.start
+        self._compute = compute
+        self._entries = entries
+        self._space = parameters.space
+        self._start = parameters.start
         with np.errstate(all="ignore"):
             self.shape = jets.shape_of(compute(parameters.bindings))
         self._last: dict[int, tuple[bytes, Jet]] = {}

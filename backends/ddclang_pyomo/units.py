@@ -12,17 +12,20 @@ import pyomo.core as pyo
 
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_pyomo.parameters import Parameters
 
 _OBSERVATIONS = 100  # the objective is scaled to be the log-likelihood of this many
 
 
 def add_scaling(model: Any, sample: Sample, parameters: Parameters) -> None:
-    problem, start, free = sample.problem, parameters.start, parameters.free
-    bindings, count = problem.space.bindings(start, free, 1), float(sample.observations)
+    problem = sample.problem
+    start = parameters.start
+    free = parameters.free
+    bindings = problem.space.bindings(start, free, 1)
+    count = float(sample.observations)
     stage = _middle(sample, bindings)
     slopes = np.abs(_payoff_slopes(stage, len(free))).max(axis=0)
     outer = sample.separate_likelihood(bindings).slopes(len(free), False).outer
@@ -51,7 +54,8 @@ def redundant_scale(sample: Sample, start: Floats, free: Ints) -> int | None:
     Shrinking the scale and all payoffs together then shrinks the Bellman residuals at no cost in
     likelihood, and IPOPT would follow that ray to zero.
     """
-    problem, space = sample.problem, sample.problem.space
+    problem = sample.problem
+    space = sample.problem.space
     shocks = problem.structure.shocks
     sizes = (
         shocks.indexed.slopes if shocks.indexed else [shocks.logit.scale] if shocks.logit else []
@@ -65,7 +69,8 @@ def redundant_scale(sample: Sample, start: Floats, free: Ints) -> int | None:
     slopes = _payoff_slopes(_middle(sample, space.bindings(start, free, 1)), len(free))
     slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
     for entry in candidates.tolist():
-        own, others = slopes[:, free == entry], slopes[:, free != entry]
+        own = slopes[:, free == entry]
+        others = slopes[:, free != entry]
         if np.linalg.norm(own - others @ np.linalg.lstsq(others, own)[0]) < 1e-9:
             return int(entry)
     return None

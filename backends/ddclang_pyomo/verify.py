@@ -7,8 +7,8 @@ import numpy as np
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import basis, safe_value
+from ddclang.typing import Floats, Ints
 
 _AGREEMENT = 1e-7  # between the two log-likelihoods, relative to their size
 _NEAR = 1e-4  # to a bound, for an entry to be tried on it
@@ -29,7 +29,8 @@ def snapped(objective: Likelihood, theta: Floats, free: Ints, units: Floats) -> 
         moved[entries] = bound[entries]
         moved = space.on_simplexes(moved, free)
         if (new := safe_value(objective, moved)) > value - 1e-13 * (1 + abs(value)):
-            theta, value = moved, new
+            theta = moved
+            value = new
             if entries is near:
                 break
     return theta
@@ -52,7 +53,8 @@ def at_maximum(objective: Likelihood, theta: Floats, free: Ints, slopes: Derivat
     if not np.isfinite(slopes.outer).all():
         return False
     entries, moves = space.directions(theta, free)
-    x, gradient = theta[entries], moves.T @ slopes.gradient
+    x = theta[entries]
+    gradient = moves.T @ slopes.gradient
     held = np.where(gradient < 0, x <= space.low[entries], x >= space.high[entries])
     moves = moves[:, ~held]
     white = moves @ basis(moves.T @ slopes.outer @ moves, x[~held], slopes.count).informed

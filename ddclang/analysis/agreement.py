@@ -13,16 +13,20 @@ from ddclang.errors import NotSolved, OptionError
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.mixture.complete import for_each_type
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine
 from ddclang.results.plots.agreement import Curve
+from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from ddclang.model import Model
 
 _SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
-_MOST_STATES, _MOST_ACTIONS, _MOST_SERIES, _MOST_POINTS = 4, 3, 8, 30
+_MOST_STATES = 4
+_MOST_ACTIONS = 3
+_MOST_SERIES = 8
+_MOST_POINTS = 30
 
 
 def _axes(program: Program) -> tuple[Variable, ...]:

@@ -12,12 +12,12 @@ from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import OCCASION
 from ddclang.errors import DataError
-from ddclang.ir.variables import Floats, Ints
 from ddclang.options import FitOptions
 from ddclang.registry import Method
 from ddclang.results.result import plain
 from ddclang.results.run import Run, reasons
 from ddclang.runtime import clock
+from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -67,7 +67,8 @@ def _halves(panel: Panel) -> str | None:
 def subsample(panel: Panel, generator: np.random.Generator) -> Panel:
     """Draw half of a game's data. Estimates vary over halves as they would over new samples."""
     assert panel.market is not None
-    entries, count = panel.lineups, panel.lineups.shape[1]
+    entries = panel.lineups
+    count = panel.lineups.shape[1]
     if _halves(panel) is None:
         return resample_games(panel, generator)
     if _halves(panel) == "periods":  # the last market's number tells how many players there are
@@ -123,7 +124,9 @@ def require_agents(panel: Panel) -> None:
 
 def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Runner) -> Found:
     """Return the fit with the covariance of `reps` replications, each started at its estimates."""
-    task, estimate, began = found.task, found.estimate, clock.now()
+    task = found.task
+    estimate = found.estimate
+    began = clock.now()
     if not estimate.optimum.converged:
         warnings = (*estimate.warnings, "the fit did not converge, so it was not bootstrapped")
         return replace(

@@ -117,7 +117,8 @@ class Design:
     ) -> dict[Case, Measures | NotSolved]:
         """Measure each case, with the baseline's random numbers and at its starting states."""
         found: dict[Case, Measures | NotSolved] = {}
-        start, models = None, self.models(model)
+        start = None
+        models = self.models(model)
         for case, changed in track(models.items(), len(models), "Solving scenarios"):
             try:
                 with self._naming(case):
@@ -133,7 +134,8 @@ class Design:
                     raise
                 found[case] = error
             else:
-                start, sampling = start or measures.start, replace(sampling, agents=measures.agents)
+                start = start or measures.start
+                sampling = replace(sampling, agents=measures.agents)
         return found
 
     @contextmanager

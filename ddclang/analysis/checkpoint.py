@@ -42,7 +42,8 @@ class Checkpoint:
     """
 
     def __init__(self, folder: str | os.PathLike[str], study: Study) -> None:
-        self.folder, self.damaged = Path(folder), 0
+        self.folder = Path(folder)
+        self.damaged = 0
         self._study = json.loads(json_text(study.facts))
         self._defaults = json.loads(json_text(study.defaults))
         self._key = digest(self._study)
@@ -69,7 +70,8 @@ class Checkpoint:
             )
         if not isinstance(before := saved.get("study"), dict):
             raise OptionError(f"{self.folder / _MANIFEST} is damaged, or no checkpoint. {advice}")
-        now, then = self._study, {**self._defaults, **before}
+        now = self._study
+        then = {**self._defaults, **before}
         keys = (key for key in {**now, **before} if key not in _FREE_TO_DIFFER)
         if changed := [key for key in keys if then.get(key) != now.get(key)]:
             raise OptionError(

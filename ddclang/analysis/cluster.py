@@ -150,7 +150,8 @@ def _local_cluster(distributed: Any, workers: int | None) -> Iterator[Any]:
 @contextmanager
 def _spawning() -> Iterator[None]:
     """Hide the user's script, which each new process would run again. Keep the environment."""
-    main, environment = vars(sys.modules.get("__main__", ModuleType(""))), dict(os.environ)
+    main = vars(sys.modules.get("__main__", ModuleType("")))
+    environment = dict(os.environ)
     hidden: dict[str, Any] = {
         name: main.pop(name) for name in ("__file__", "__spec__") if name in main
     }

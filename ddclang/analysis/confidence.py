@@ -18,10 +18,12 @@ _WIDE = 0.25  # of the accepted values' span: a gap this wide might hide a valle
 
 def refine_peaks(profile: Callable[[float], float], known: Known) -> Known:
     """Return the top of each peak, found between the neighbours of a value that is above both."""
-    values, highest = sorted(known), max(known, key=known.__getitem__)
+    values = sorted(known)
+    highest = max(known, key=known.__getitem__)
     peaks: Known = {}
     for k, x in enumerate(values):
-        low, high = values[max(k - 1, 0)], values[min(k + 1, len(values) - 1)]
+        low = values[max(k - 1, 0)]
+        high = values[min(k + 1, len(values) - 1)]
         if x == highest or all(known[x] > known[end] + _LEVEL for end in {low, high} - {x}):
             peaks.update([_top(profile, x, known[x], low, high)])
     return peaks

@@ -19,7 +19,6 @@ from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_m
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
-from ddclang.ir.variables import Floats
 from ddclang.limits import Limits
 from ddclang.options import EquilibriumSelection, names, sort_options, whole_number
 from ddclang.problem.space import ParameterSpace
@@ -30,6 +29,7 @@ from ddclang.results.measures import BATCHES, Group, Measures, Sampling, jackkni
 from ddclang.results.stored import load_fit
 from ddclang.runtime.progress import track
 from ddclang.syntax import parse_statements
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -39,7 +39,8 @@ Found = Mapping[Case, Measures | NotSolved]
 _NOTHING = np.full(1, np.nan)
 _LEVEL = 0.95
 # Steps of the delta method, in standard errors. Quantiles and simulated statistics move in jumps.
-_SMOOTH_STEP, _ROUGH_STEP = 0.01, 1.0
+_SMOOTH_STEP = 0.01
+_ROUGH_STEP = 1.0
 
 
 @dataclass(frozen=True)
@@ -217,10 +218,8 @@ def _is_lorenz_curve(statistic: Statistic) -> bool:
 
 def _estimated(base: Model, fit: Fit, options: Options, warnings: list[str]) -> Estimated | None:
     """Return the parameters with their covariance, in the model's order, if any has one."""
-    space, covariance = (
-        ParameterSpace(base._program),
-        np.nan_to_num(fit.covariance, posinf=0, neginf=0),
-    )
+    space = ParameterSpace(base._program)
+    covariance = np.nan_to_num(fit.covariance, posinf=0, neginf=0)
     places = fit._shaped(np.arange(len(fit.names), dtype=float))
     own: list[int] = []
     theirs: list[int] = []

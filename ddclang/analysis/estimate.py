@@ -22,7 +22,6 @@ from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import Error, OptionError
 from ddclang.estimation.likelihood.lags import read_with_lags
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats
 from ddclang.options import AGENTS, FitOptions, names, sort_options
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, every_method, method_named, require_applicable
@@ -32,6 +31,7 @@ from ddclang.results.formulas import Formulas
 from ddclang.results.moments import kind_of_fit
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import plain
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -129,9 +129,14 @@ def _scalars(model: Model) -> dict[str, float]:
 
 
 def as_fit(model: Model, method: Method, found: Found) -> Fit:
-    task, estimate, optimum = found.task, found.estimate, found.estimate.optimum
-    space, free, program = task.problem.space, task.free, task.problem.program
-    changed, tables = model._setting.values, dict(program.tables)
+    task = found.task
+    estimate = found.estimate
+    optimum = found.estimate.optimum
+    space = task.problem.space
+    free = task.free
+    program = task.problem.program
+    changed = model._setting.values
+    tables = dict(program.tables)
     return kind_of_fit(estimate.details)(
         model=model.name,
         title=model.title,
@@ -230,7 +235,9 @@ def compare(
 ) -> Comparison:
     methods, skipped = applicable(model, wanted)
     request = _Request.of(model, methods, keywords)
-    options, truth, like = request.options, None, None
+    options = request.options
+    truth = None
+    like = None
     if request.questions != Questions():
         raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
     if data is None:
@@ -239,13 +246,15 @@ def compare(
             size, periods, options.seed, accuracy=options.accuracy, markets=markets
         )
         like = ParameterSpace(model._program).start
-        truth, model = model.parameters, started_away(model, options)
+        truth = model.parameters
+        model = started_away(model, options)
     elif (agents, periods, markets) != (None, None, None):
         raise OptionError(
             "`agents`, `periods` and `markets` size a simulated panel: give them or data"
         )
     panel = read(model._program, data, request.reading, options.extra_columns)
-    fits, errors = [], []
+    fits = []
+    errors = []
     with request.runner(model, panel, methods) as runner:
         for method in methods:
             try:

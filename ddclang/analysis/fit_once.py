@@ -17,13 +17,13 @@ from ddclang.estimation.games import GameTask
 from ddclang.estimation.likelihood.frequencies import with_frequencies
 from ddclang.estimation.likelihood.stops import ended_at_stops, late_starts
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.registry import Method
 from ddclang.results.result import plain
 from ddclang.results.run import BIASED, Run
 from ddclang.runtime import clock
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -41,7 +41,9 @@ class Found:
     @property
     def covariance(self) -> Floats:
         """Over all entries: 0 for a fixed one, and NaN for one with no standard error."""
-        size, free, own = self.task.problem.space.size, self.task.free, self.estimate.covariance
+        size = self.task.problem.space.size
+        free = self.task.free
+        own = self.estimate.covariance
         covariance = np.zeros((size, size))
         covariance[np.ix_(free, free)] = np.nan if own is None else own
         return covariance
@@ -52,7 +54,8 @@ class Found:
         return None if self.estimate.details.get("pseudo") else self.estimate.loglik
 
     def run(self) -> Run:
-        estimate, optimum = self.estimate, self.estimate.optimum
+        estimate = self.estimate
+        optimum = self.estimate.optimum
         errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
         doubts = [
             w for w in estimate.warnings if "no finite estimate" in w or "not identified" in w
@@ -83,7 +86,8 @@ def fit_once(
     without_errors = options.se == "none"
     # Most warnings are read from the same matrices as the standard errors, so none is ever skipped.
     options = replace(options, se=None) if options.se in ("bootstrap", "none") else options
-    run, began = method.load(), clock.now()
+    run = method.load()
+    began = clock.now()
     if method.holds:
         options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
     with np.errstate(all="ignore"):

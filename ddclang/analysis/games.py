@@ -30,10 +30,12 @@ def solve(
     accuracy: int,
     max_iterations: int | None,
 ) -> GameSolution:
-    program, situations = model._program, Situations.of(model._program)
+    program = model._program
+    situations = Situations.of(model._program)
     for place in places:  # refuse a bad one before the work
         situations.select(place)
-    games, began = engine().games(), clock.now()
+    games = engine().games()
+    began = clock.now()
     chosen, found = games.search(program, accuracy, search, solver, max_iterations)
     described = [games.describe(each, situations) for each in found or [chosen]]
     seconds = clock.now() - began
@@ -92,7 +94,8 @@ class Branch:
     """The first model's equilibrium, and its continuation to each case of a counterfactual."""
 
     def __init__(self, search: EquilibriumSelection, accuracy: int) -> None:
-        self.search, self.accuracy = search, accuracy
+        self.search = search
+        self.accuracy = accuracy
         self._points: dict[str, Point] = {}
 
     def reach(self, model: Model, swept: bool, scenario: bool) -> Point:

@@ -12,11 +12,11 @@ from ddclang.estimation.likelihood.contributions import row_outer
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Task, free_entries
-from ddclang.ir.variables import Floats, Ints
 from ddclang.options import PERIODS, FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine, method_named
+from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -55,7 +55,8 @@ def _information(
     model: Model, panel: Panel, options: FitOptions, free: Ints
 ) -> tuple[Floats, float]:
     """Return the outer product of the scores at the model's values, and the rows behind it."""
-    program, theta = model._program, ParameterSpace(model._program).start
+    program = model._program
+    theta = ParameterSpace(model._program).start
     if program.products:
         return engine().demand(program).information(program, panel, free), len(panel)
     if program.players:

@@ -76,7 +76,8 @@ class _Replication:
     plan: Plan
 
     def simulate(self, seed: int) -> Panel:
-        plan, options = self.plan, self.options
+        plan = self.plan
+        options = self.options
         frame = self.truth.simulate(
             plan.agents, plan.periods, seed, accuracy=options.accuracy, markets=plan.markets
         )
@@ -90,10 +91,8 @@ class _Replication:
         def fit(start: Model, method: Method) -> Found:
             if not panels:  # within an attempt, since a simulation can fail too
                 panels.append(self.simulate(int(of_panel)))
-            repeats, truth = (
-                Repeats(self.plan.bootstrap_reps),
-                ParameterSpace(self.truth._program).start,
-            )
+            repeats = Repeats(self.plan.bootstrap_reps)
+            truth = ParameterSpace(self.truth._program).start
             return fit_repeatedly(start, panels[0], method, options, repeats, Runner(), truth)
 
         return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
@@ -113,13 +112,15 @@ class _Replication:
 
 def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
     """A parameter that no `start` names begins away from its true value, unless it is held."""
-    away, space = started_away(truth, options), ParameterSpace(truth._program)
+    away = started_away(truth, options)
+    space = ParameterSpace(truth._program)
     if not plan.listed:
         return [numbered_start(away, options, number) for number in range(plan.starts)]
     for name in {name for values in plan.listed for name in values} - truth.parameters.keys():
         hint = did_you_mean(name, truth.parameters, f"those are {listing(truth.parameters)}")
         raise OptionError(f"`start` cannot set `{name}`: it is not a `param`; {hint}")
-    starts, free = [away.set(values) for values in plan.listed], free_entries(space, options.fix)
+    starts = [away.set(values) for values in plan.listed]
+    free = free_entries(space, options.fix)
     for start in starts:
         for k in (ParameterSpace(start._program).start != space.start).nonzero()[0]:
             if k not in free:
@@ -156,16 +157,19 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
     with Runner(placement, study) as runner:
         for k, (value, job) in enumerate(jobs.items(), 1):
             results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
-            runs, space = job.runs(results), ParameterSpace(job.truth._program)
+            runs = job.runs(results)
+            space = ParameterSpace(job.truth._program)
             free = free_entries(space, options.fix)
             found = {}
             for method in methods:
                 held = method.holds(job.truth._structure) if method.holds else ()
                 untried = np.setdiff1d(free, free_entries(space, held))
-                own, first = runs[method.name], runs[methods[0].name]
+                own = runs[method.name]
+                first = runs[methods[0].name]
                 found[method.name] = Performance(own, first, space.start, untried, plan.level)
             experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
-    horizon, products = model._program.horizon, model._program.products
+    horizon = model._program.horizon
+    products = model._program.products
     periods = plan.periods or horizon or PERIODS
     return MonteCarlo(
         model=model.name,

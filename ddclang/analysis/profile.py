@@ -89,12 +89,14 @@ def profile(
 ) -> Profile:
     kinds = DataOptions, FitOptions, Repeats, Placement
     reading, options, repeats, placement = sort_options(keywords, *kinds)
-    method, drop = method_named(name).form(model._structure), critical(level) ** 2 / 2
+    method = method_named(name).form(model._structure)
+    drop = critical(level) ** 2 / 2
     require_applicable(method, model._structure)
     if options.se is not None:
         raise OptionError("a profile shows no standard errors: leave out `se`")
     require_sound(model, [method], options, repeats)
-    sweep, names = read_sweep(vary, model._program), ParameterSpace(model._program).names
+    sweep = read_sweep(vary, model._program)
+    names = ParameterSpace(model._program).names
     sweep = replace(sweep, values=tuple(sorted(sweep.values)))
     if len(sweep.values) < 2:
         raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")
@@ -118,7 +120,8 @@ def profile(
             "a model of products is fitted in steps" if method.products else "use `nfxp` or `mpec`"
         )
         raise OptionError(f"`{method.name}` gives no likelihood to profile: {fix}")
-    warnings, peak = [*runner.warnings, *found.estimate.warnings], None
+    warnings = [*runner.warnings, *found.estimate.warnings]
+    peak = None
     pieces: list[Interval] | None = None
     try:
         if len(known) > 1:

@@ -13,10 +13,10 @@ from ddclang.analysis.study_options import BOOTSTRAP_REPS, Repeats
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.task import free_entries
-from ddclang.ir.variables import Floats
 from ddclang.options import FitOptions
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, every_method
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.model import Model

@@ -29,7 +29,8 @@ class Runner(ExitStack):
         self, placement: Placement | None = None, study: Callable[[], Study] | None = None
     ) -> None:
         super().__init__()
-        self._placement, self._client = placement or Placement(), None
+        self._placement = placement or Placement()
+        self._client = None
         folder = self._placement.checkpoint
         self._checkpoint = None if folder is None or study is None else Checkpoint(folder, study())
         self.resumed = 0

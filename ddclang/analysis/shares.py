@@ -29,7 +29,8 @@ def solve(
         raise OptionError("`solver` has no effect on a model of market shares: leave it out")
     whole_number(accuracy, "accuracy", most=64)
     program = model._program
-    backend, began = engine().demand(program), clock.now()
+    backend = engine().demand(program)
+    began = clock.now()
     states, policies, progress = backend.solve(program, accuracy, max_iterations)
     return Solution(
         *(model.name, model.title, progress.converged, progress.iterations, progress.residual),

@@ -13,13 +13,13 @@ from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
 from ddclang.errors import ModelError
 from ddclang.estimation.task import free_entries
-from ddclang.ir.variables import Floats, Ints
 from ddclang.options import FitOptions
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method, engine
 from ddclang.results.maxima import distinct_maxima, rival_warnings
 from ddclang.results.run import reasons
 from ddclang.runtime import clock
+from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from ddclang.model import Model
@@ -58,7 +58,9 @@ def scattered(
     space: ParameterSpace, free: Ints, generator: np.random.Generator, reach: float
 ) -> Floats:
     """Return a point about `reach` times each entry's size from the start, or at times far more."""
-    x, low, high = space.start, space.low, space.high
+    x = space.start
+    low = space.low
+    high = space.high
     drawn = x + reach * np.maximum(np.abs(x), 1) * generator.standard_t(3, space.size)
     share = generator.uniform(0.05, 0.95, size=space.size)
     bound = np.clip(drawn, low, high)
@@ -76,7 +78,8 @@ def numbered_start(model: Model, options: FitOptions, number: int) -> Model:
     """Return the model at its own values if `number` is 0, and otherwise at a random point."""
     if not number:
         return model
-    space, generator = ParameterSpace(model._program), stream(options.seed, _STREAM, number)
+    space = ParameterSpace(model._program)
+    generator = stream(options.seed, _STREAM, number)
     free = free_entries(space, options.fix)
     points = (scattered(space, free, generator, reach) for reach in np.geomspace(1, 0.01, 20))
     return _first_sound(model, space, points, options.accuracy)
@@ -108,13 +111,17 @@ def multistart(
     like: Floats | None,
 ) -> Found:
     """Return the best converged fit. With none, return or raise what the first start does."""
-    job, began = _Start(model, panel, method, options, like), clock.now()
+    job = _Start(model, panel, method, options, like)
+    began = clock.now()
     runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
     maxima = distinct_maxima(runs)
     found = job.fit(maxima[0].number if maxima else 0)  # only numbers come back from a worker
-    converged, reached = sum(run.converged for run in runs), maxima[0].starts if maxima else 0
-    estimate, warnings = found.estimate, []
-    space, likelihood = found.task.problem.space, found.likelihood is not None
+    converged = sum(run.converged for run in runs)
+    reached = maxima[0].starts if maxima else 0
+    estimate = found.estimate
+    warnings = []
+    space = found.task.problem.space
+    likelihood = found.likelihood is not None
     if converged < starts:
         warnings.append(f"{starts - converged:,} of {starts:,} starts failed: {reasons(runs)}")
     if maxima:

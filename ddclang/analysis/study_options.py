@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from ddclang.errors import OptionError
 from ddclang.options import whole_number
 
-REPS, BOOTSTRAP_REPS = 100, 200
+REPS = 100
+BOOTSTRAP_REPS = 200
 MOST_REPS = 1_000_000
 
 

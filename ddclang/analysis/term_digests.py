@@ -12,7 +12,7 @@ from ddclang.estimation.likelihood.columns import Column
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term, find_patterns
-from ddclang.ir.variables import Bools, Floats
+from ddclang.typing import Bools, Floats
 
 
 def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
@@ -20,7 +20,9 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
 
     A move that is certain adds nothing to the likelihood, and is left out.
     """
-    program, panel, columns = sample.problem.program, sample.panel, sample.columns
+    program = sample.problem.program
+    panel = sample.panel
+    columns = sample.columns
     places = hashlib.sha256()
     for array in (panel.agent, panel.period):
         places.update(array.astype("<i8").data)
@@ -62,7 +64,8 @@ def _certain(term: Term, bindings: dict[Any, Any]) -> bool:
 
 def _values(column: Column, rows: Bools) -> NDArray[Any]:
     """Return values that do not depend on the order in which a model lists them."""
-    data, domain = column.data[rows], column.domain
+    data = column.data[rows]
+    domain = column.domain
     if domain is None:
         return np.asarray((data + 0.0).astype("<f8"))
     points = np.argsort(np.argsort(domain.labels)) if domain.labels else domain.values

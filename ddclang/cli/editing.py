@@ -29,7 +29,8 @@ def fmt(
     from ddclang.editing.layout import formatted
     from ddclang.sources import read_source
 
-    limits, changed = Limits(max_bytes, max_depth), {}
+    limits = Limits(max_bytes, max_depth)
+    changed = {}
     for file in files:  # all are read first, so that a fault in one leaves every file alone
         source = read_source(file, limits)[0]
         if not check and not os.path.isfile(file):

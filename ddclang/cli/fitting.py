@@ -146,7 +146,8 @@ def test(
     output.spare(fit, restricted, hausman)
     if output.plot is not None:
         raise OptionError("a test has no picture: leave out `--plot`")
-    found, functions = load_fit(fit), asking.delta
+    found = load_fit(fit)
+    functions = asking.delta
     if not functions and (asking.level is not None or not (restricted or hausman or asking.wald)):
         functions = list(found.estimates)  # the parameters' own intervals
     output.deliver(

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ddclang.data.panel import narrowest, place
 from ddclang.errors import DataError
-from ddclang.ir.variables import Bools, Floats
 from ddclang.text.spelling import is_missing, read_number, read_numbers, trim
+from ddclang.typing import Bools, Floats
 
 _SAMPLE = 2000
 
@@ -162,7 +162,8 @@ def as_text(value: Any) -> str:
 def from_series(series: pd.Series, origin: Origin, header: str, rows: NDArray[Any]) -> Column:
     """Return a pandas column of any type as a `Column`."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        index, distinct = series.array.codes, series.array.categories
+        index = series.array.codes
+        distinct = series.array.categories
     elif series.dtype == np.float64 and len(set(series.to_numpy()[:_SAMPLE])) > _SAMPLE // 2:
         distinct = series.to_numpy()  # hashing a continuous column would save nothing
         index = np.where(np.isnan(distinct), -1, np.arange(len(distinct)))

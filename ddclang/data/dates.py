@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column, as_text
 from ddclang.data.files import epochs
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 Days = NDArray[np.datetime64]
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ddclang.ir.variables import Bools, Floats
+from ddclang.typing import Bools, Floats
 
 if TYPE_CHECKING:
     from ddclang.data.product_data import ProductData

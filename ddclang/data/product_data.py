@@ -12,10 +12,12 @@ from ddclang.data.panel import place
 from ddclang.ir.nodes import ONE, Expr, symbols
 from ddclang.ir.program import Inclusive, Products, Program
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Bools, Domain, Floats, Ints, Variable
+from ddclang.ir.variables import Domain, Variable
+from ddclang.typing import Bools, Floats, Ints
 
 OCCASION = "market and period"  # a panel's codes for its rows' places on the shelf, flat
-_KEY, _ID = "attribute ", "product named "
+_KEY = "attribute "
+_ID = "product named "
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +64,13 @@ class ProductData:
     @classmethod
     def kept_by(cls, program: Program) -> ProductData | None:
         """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
-        tables, products = program.tables, program.products
+        tables = program.tables
+        products = program.products
         if products is None or "products listed" not in tables:
             return None
         values = {k.removeprefix(_KEY): v for k, v in tables.items() if k.startswith(_KEY)}
-        listed, domain = tables["products listed"] > 0, products.variable.domain
+        listed = tables["products listed"] > 0
+        domain = products.variable.domain
         count = listed.shape[-1]
         if any(v.name not in values for v in valued(program)) or (
             products.listed and count != domain.size

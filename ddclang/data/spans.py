@@ -11,7 +11,7 @@ from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, months_named, read_dates
 from ddclang.data.layouts.periods import coded_months, time_numbers, week_days
 from ddclang.errors import DataError
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 _YEAR = re.compile(r"\d{4}")
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column, as_text
 from ddclang.data.panel import narrowest
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.ir.variables import ROUNDING, Bools, Domain, Floats, Variable
+from ddclang.ir.variables import ROUNDING, Domain, Variable
 from ddclang.text.spelling import MISSING, fold, read_number
+from ddclang.typing import Bools, Floats
 
 TRUTH = {"false": 0, "true": 1}
 _YES_NO = TRUTH | {"no": 0, "yes": 1, "f": 0, "t": 1, "n": 0, "y": 1}
@@ -41,7 +42,8 @@ def read_weights(column: Column) -> Floats:
 def read_extra(column: Column, warnings: list[str]) -> Floats:
     """Return a column's numbers. If it has anything else, number its values in order."""
     column = column.compact()
-    numbers, given = column.numbers, ~column.missing
+    numbers = column.numbers
+    given = ~column.missing
     column.refuse(np.isinf(numbers), "is not a finite number. Correct it, or leave the cell empty.")
     words = given & np.isnan(numbers)
     too_long = column.values.dtype.kind != "f" and np.any(np.abs(numbers) > 2**53)
@@ -59,7 +61,8 @@ def read_extra(column: Column, warnings: list[str]) -> Floats:
 def _labelled(
     variable: Variable, column: Column, targets: dict[str, float], from_zero: bool
 ) -> NDArray[Any]:
-    name, labels = variable.name, variable.domain.labels
+    name = variable.name
+    labels = variable.domain.labels
     truth = _truth_positions(labels)
     known = {word: truth[value] for word, value in TRUTH.items() if truth}
     known |= _by_label(labels)
@@ -109,7 +112,8 @@ def _positions(words: Iterable[str], known: Mapping[str, int]) -> Floats:
 def _numeric(
     variable: Variable, column: Column, targets: dict[str, float], warnings: list[str]
 ) -> NDArray[Any]:
-    name, domain = variable.name, variable.domain
+    name = variable.name
+    domain = variable.domain
     numbers = column.numbers.copy()
     if column.is_text and domain.size == 2:
         low, high = domain.values
@@ -172,7 +176,8 @@ def _truth_positions(labels: Sequence[str]) -> tuple[int, ...]:
 
 def _targets(variable: Variable, recode: Mapping[Any, Any]) -> dict[str, float]:
     """Return what `--labels` makes of each code: a label's position, a number, or NaN."""
-    domain, targets = variable.domain, {}
+    domain = variable.domain
+    targets = {}
     known = _by_label(domain.labels)
     for code, value in recode.items():
         word = as_text(value)

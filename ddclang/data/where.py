@@ -15,9 +15,9 @@ from ddclang.data.panel import place
 from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
-from ddclang.ir.variables import Bools, Floats
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.spelling import fold
+from ddclang.typing import Bools, Floats
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "+": np.add,
@@ -68,7 +68,8 @@ class RowFilter:
         """Return the rows that satisfy the condition. `sample` is any column of the table."""
         with np.errstate(all="ignore"):
             truth = np.broadcast_to(self._number(condition), sample.rows.shape)
-        source, unknown = sample.origin.name, np.isnan(truth)
+        source = sample.origin.name
+        unknown = np.isnan(truth)
         if not (kept := (truth != 0) & ~unknown).any():
             raise DataError(f"no row of {source} satisfies `--where {condition.span.text}`.")
         if count := int(unknown.sum()):
@@ -122,7 +123,8 @@ class RowFilter:
 
     def _compare(self, left: tree.Node, sign: str, right: tree.Node) -> Any:
         compare = _COMPARISONS[sign]
-        first, second = self._column(left), self._column(right)
+        first = self._column(left)
+        second = self._column(right)
         if first and (word := self._word(first, right)) is not None:
             return self._against_word(first, sign, compare, word, right)
         if second and not first and (word := self._word(second, left)) is not None:
@@ -131,7 +133,8 @@ class RowFilter:
             a, b = (c.spread(_folded(c), "") for c in (first, second))
             empty = first.spread(first.missing, True) | second.spread(second.missing, True)
             return np.where(empty, np.nan, compare(a, b))
-        a, b = self._number(left), self._number(right)
+        a = self._number(left)
+        b = self._number(right)
         return np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
     def _word(self, column: Column, node: tree.Node) -> str | None:

@@ -28,7 +28,8 @@ _WORD = re.compile(r"[\w\u0300-\u036f]+")
 
 class Document:
     def __init__(self, source: Source, folder: Path) -> None:
-        self.source, self.folder = source, folder
+        self.source = source
+        self.folder = folder
 
     @np.errstate(all="ignore")
     def faults(self, compute: bool) -> tuple[list[SourceFault], list[SourceFault]]:
@@ -66,7 +67,8 @@ class Document:
         """Return where the name at `offset` is declared, and the statement that does so."""
         if (word := self.word_at(offset)) is None:
             return None
-        wanted, found = unicodedata.normalize("NFC", word.text), list(self._names(offset))
+        wanted = unicodedata.normalize("NFC", word.text)
+        found = list(self._names(offset))
         return next(((span, statement) for name, span, statement in found if name == wanted), None)
 
     def _names(self, offset: int) -> Iterator[tuple[str, Span, tree.Statement]]:
@@ -94,7 +96,8 @@ class Document:
 
     def declaration(self, statement: tree.Statement) -> str:
         """Return a statement with its comments: that beside it, and any just above it."""
-        text, span = self.source.text, statement.span
+        text = self.source.text
+        span = statement.span
         above: list[str] = []
         for line in reversed(text[: span.start].split("\n")[:-1]):
             if not line.lstrip().startswith("#"):

@@ -75,7 +75,8 @@ def _line_up(paragraph: list[_Block]) -> None:
 def _widen(block: _Block, column: int, width: int) -> None:
     """Move the first line's text after `column` out to `width`, with the lines that hang on it."""
     assert block.statement is not None
-    pad, first = " " * (width - column), block.code[0]
+    pad = " " * (width - column)
+    first = block.code[0]
     if pad and len(first) > column:
         block.code = spaced(block.statement, len(pad))[0]
         block.code[0] = first[:column] + pad + first[column:]

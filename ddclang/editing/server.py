@@ -55,7 +55,9 @@ class _Opened:
 
     def offset(self, position: types.Position) -> int:
         lines = self.source.text.split("\n")
-        line, column, units = "".join(lines[position.line : position.line + 1]), 0, 0
+        line = "".join(lines[position.line : position.line + 1])
+        column = 0
+        units = 0
         while column < len(line) and units < position.character:
             column, units = column + 1, units + self._units(line[column])
         start = sum(len(before) + 1 for before in lines[: position.line])

@@ -8,20 +8,26 @@ from ddclang.syntax import tree
 from ddclang.syntax.parser import tokens
 
 _INDENT = 4
-_OPEN, _CLOSE = frozenset("([{"), frozenset(")]}")
+_OPEN = frozenset("([{")
+_CLOSE = frozenset(")]}")
 
 
 def spaced(statement: tree.Statement, shift: int = 0) -> tuple[list[str], list[str]]:
     """Return the code and the comment of each line, for a first line that moves by `shift`."""
-    text, origin = statement.span.text, statement.span.start
+    text = statement.span.text
+    origin = statement.span.start
     signs, padded, in_range = _places(statement)
-    code, comments, end = [""], [""], 0
+    code = [""]
+    comments = [""]
+    end = 0
     opened: list[tuple[int, int, bool]] = []  # indents: inside, of the closer; and if it is padded
     before: Token | None = None
     words = list(tokens(text))
     for word, after in zip(words, [*words[1:], None], strict=True):
         assert word.start_pos is not None and word.end_pos is not None
-        gap, end, here = text[end : word.start_pos], word.end_pos, origin + word.start_pos
+        gap = text[end : word.start_pos]
+        end = word.end_pos
+        here = origin + word.start_pos
         closed = opened.pop() if word in _CLOSE else None
         inside = opened[-1][0] if opened else _INDENT
         if "\n" in gap:
@@ -64,7 +70,9 @@ def _apart(before: Token, word: Token, in_range: bool) -> bool:
 
 def _places(statement: tree.Statement) -> tuple[set[int], set[int], set[int]]:
     """Return where a sign stands, where a `match` opens its braces, and all places in a range."""
-    signs, padded, in_range = set(), set(), set[int]()
+    signs = set()
+    padded = set()
+    in_range = set[int]()
     for node in tree.walk(statement):
         if isinstance(node, tree.Unary) and node.operator != "not":
             signs.add(_find(node.operator, node.span.source.text, node.span.start))

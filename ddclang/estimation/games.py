@@ -27,13 +27,14 @@ from ddclang.estimation.task import Task
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.market_state import lineup, seated_name, unseen_evidence
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.integrate import QuadratureBudget
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.registry import engine
+from ddclang.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,9 @@ class GameTask(Task):
     @cached_property
     def markets(self) -> Panel:
         """The occasions, with the markets as agents and columns such as `active[2]`."""
-        program, panel, entries = self.problem.program, self.panel, self.panel.lineups
+        program = self.problem.program
+        panel = self.panel
+        entries = self.panel.lineups
 
         def spread(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
             return {
@@ -67,7 +70,8 @@ class GameTask(Task):
                 for k, own in enumerate(entries.T)
             }
 
-        first, count = panel.take(entries[:, 0]), entries.shape[1]
+        first = panel.take(entries[:, 0])
+        count = entries.shape[1]
         codes, numbers, moves = map(spread, (panel.codes, panel.numbers, panel.moves))
         first = replace(first, agent=first.agent // count, ids=first.ids[::count], market=None)
         return replace(first, codes=codes, numbers=numbers, moves=moves)
@@ -75,7 +79,8 @@ class GameTask(Task):
     @cached_property
     def state(self) -> Ints:
         """Each player's flat state in `game.problem`, by (occasion, player), or -1 if unknown."""
-        market, levels = self._flat(self.game.view.common)[:, 0], self._flat(self.game.view.own)
+        market = self._flat(self.game.view.common)[:, 0]
+        levels = self._flat(self.game.view.own)
         known = (market >= 0) & (levels >= 0).all(axis=1)
         state = np.full(levels.shape, -1)
         state[known] = self.game.locate(market[known], levels[known])
@@ -102,11 +107,9 @@ class _Unlisted(Problem):
     """A problem whose states are too many to list, and need not be."""
 
     def __init__(self, program: Program, accuracy: int) -> None:
-        self.program, self.structure, self.space = (
-            program,
-            Structure(program),
-            ParameterSpace(program),
-        )
+        self.program = program
+        self.structure = Structure(program)
+        self.space = ParameterSpace(program)
         self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
 
 
@@ -119,7 +122,9 @@ class GameSample(Sample):
     """
 
     def __init__(self, task: GameTask) -> None:
-        self.task, self.game, program = task, task.game, task.problem.program
+        self.task = task
+        self.game = task.game
+        program = task.problem.program
         problem = _Unlisted(lineup(program), task.options.accuracy)
         super().__init__(problem, task.markets, task.free, task.options.skip_impossible)
         if unseen := [name for name, _ in unseen_evidence(program)]:
@@ -136,7 +141,8 @@ class GameSample(Sample):
     @cached_property
     def counts(self) -> Floats:
         """The choices by (period, alternative, state). With no horizon there is one period."""
-        problem, choices = self.game.problem, self.choices
+        problem = self.game.problem
+        choices = self.choices
         counts = np.zeros((problem.program.horizon or 1, problem.alternative_count, problem.size))
         weights = choices.cells.counts[:, None] * (choices.alternative >= 0)
         np.add.at(counts, (choices.period[:, None], choices.alternative, choices.state), weights)
@@ -163,8 +169,11 @@ class GameSample(Sample):
         return _mixed(self.choices, self.lottery, logs)
 
     def _lottery(self, choices: Choices) -> tuple[Ints, Floats]:
-        view, problem, count = self.game.view, self.game.problem, self.game.count
-        bindings, eligible = problem.space.bindings(problem.space.start), []
+        view = self.game.view
+        problem = self.game.problem
+        count = self.game.count
+        bindings = problem.space.bindings(problem.space.start)
+        eligible = []
         for _, condition in view.players.firsts:
             stages = (problem.stage(bindings, t + 1) for t in range(problem.program.horizon or 1))
             table = np.array([s.flat(s.scope(view.written(condition)))[0, 0] for s in stages])
@@ -220,7 +229,8 @@ class GameSample(Sample):
         self.warnings.append(skip_note(panel, entries, "choices", rules, self._skip))
 
     def _count_choices(self, rows: Bools) -> Choices:
-        state, alternative = self.task.state, np.where(self._taken, self.task.alternative, -1)
+        state = self.task.state
+        alternative = np.where(self._taken, self.task.alternative, -1)
         period = (self.panel.period - 1) * bool(self.problem.program.clock)
         keys = [period, *state.T, *alternative.T]
         cells = count_cells(keys, rows & self._taken.any(axis=1), self.panel.weights)
@@ -229,7 +239,8 @@ class GameSample(Sample):
 
     def _allowed(self) -> Bools | None:
         """Mark what some parameters allow, by (period, flag, alternative, state)."""
-        game, problem = self.game, self.game.problem
+        game = self.game
+        problem = self.game.problem
         shape = (problem.program.horizon or 1, game.flags, problem.alternative_count, problem.size)
         allowed = np.zeros(shape, dtype=bool)
         for bindings in map(problem.space.bindings, self.trials()):

@@ -8,10 +8,10 @@ import numpy as np
 
 from ddclang.errors import listing
 from ddclang.ir.structure.structure import linked
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.doubts import weak_directions
 from ddclang.numerics.maximize import Objective, Optimum, basis, safe_value
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Bools, Floats, Ints
 
 _NO_INFORMATION = 30  # a standard error this many times an entry's size, or 1, is probed
 
@@ -48,7 +48,8 @@ def identify(
     moves = moves[:, ~space.on_bound(theta)[entries]]
     sizes = theta[entries][~space.on_bound(theta)[entries]]
     found = basis(moves.T @ outer @ moves, sizes, count)
-    informed, null = moves @ found.informed, moves @ found.null
+    informed = moves @ found.informed
+    null = moves @ found.null
     undecided = np.asarray(~moves.any(axis=1))
     warnings = [
         f"`{name}` is on its bound, {value:.6g}, so it has no standard error, "
@@ -59,7 +60,8 @@ def identify(
     magnitude = np.maximum(np.abs(theta[free]), 1)
     weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / magnitude
     weak = weak_directions(informed, magnitude, _NO_INFORMATION).T
-    tangled, silent = [], []
+    tangled = []
+    silent = []
     for direction, is_null in [*((d, True) for d in null.T), *((d, False) for d in weak)]:
         relative = np.abs(direction) / magnitude
         side = (
@@ -112,7 +114,8 @@ def inherited(
 
     `bread` holds the derivatives of both steps' conditions.
     """
-    early, informed = found.silent * ~late, found.informed
+    early = found.silent * ~late
+    informed = found.informed
     if not early.any() or not informed.size:
         return found
     response = informed @ np.linalg.pinv(informed.T @ bread @ informed) @ informed.T @ bread
@@ -120,7 +123,8 @@ def inherited(
     moved = (np.abs(early @ response.T) > 0.1 * errors) & late & ~found.undecided
     if not moved.any():
         return found
-    names, resting = np.array(space.names)[free], moved.any(axis=0)
+    names = np.array(space.names)[free]
+    resting = moved.any(axis=0)
     left = early[moved.any(axis=1)].any(axis=0) & found.undecided
     warning = (
         f"the first step cannot estimate {listing(names[left], 30)}, so the starting values decide "
@@ -181,7 +185,8 @@ def _runs_off(
     def loss(length: float) -> float:
         return _loss(objective, space, theta, free, length * step)
 
-    ahead, behind = loss(0.95), loss(-0.95)
+    ahead = loss(0.95)
+    behind = loss(-0.95)
     # A search may stop so far out that all nearby is flat, so look past zero. That is for one entry
     # alone: a ridge of several, such as a free scale, ends at zero though nothing pushes along it.
     if ahead <= 1e-4 and behind <= 1e-4 and np.count_nonzero(step) == 1:

@@ -21,8 +21,8 @@ from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.mixture.search import search_types
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
+from ddclang.typing import Floats, Ints
 
 _AGENTS_EACH = 2  # for each parameter, for the product of agents' scores to be of any use
 
@@ -51,7 +51,9 @@ class Likelihood:
     """The objective: the choices if `choices` is given, and the separate terms if `separate`."""
 
     def __init__(self, sample: Sample, choices: ChoiceLikelihood | None, separate: bool) -> None:
-        self.sample, self.choices, self.separate = sample, choices, separate
+        self.sample = sample
+        self.choices = choices
+        self.separate = separate
         self._values: dict[bytes, float] = {}
         self._steer = getattr(choices, "steer", None)  # a gradient that costs less than the scores
 
@@ -84,7 +86,8 @@ class Likelihood:
 
     def hessian(self, theta: Floats, free: Ints) -> Floats:
         """Return the Hessian: exact if it can be, or else by differences of the gradient."""
-        slopes, space = self.slopes(theta, free, True), self.sample.problem.space
+        slopes = self.slopes(theta, free, True)
+        space = self.sample.problem.space
         if slopes.hessian is not None:
             return slopes.hessian
         entries, moves = space.directions(theta, free)
@@ -125,13 +128,16 @@ def first_step(task: Task, final: bool = True) -> Optimum:
 
     Unless the estimates are `final` they are only a start, and their end point is not verified.
     """
-    sample, space = task.sample, task.problem.space
-    objective, start = Likelihood(sample, None, separate=True), space.inside(space.start, task.free)
+    sample = task.sample
+    space = task.problem.space
+    objective = Likelihood(sample, None, separate=True)
+    start = space.inside(space.start, task.free)
     objective.require_finite(start)
     free = sample.first_step
     if rows := [row for row in space.simplexes if set(row) <= set(free)]:
         # One EM step, which for a plain list of probabilities gives the frequencies at once.
-        gradient, counted = np.zeros(space.size), start.copy()
+        gradient = np.zeros(space.size)
+        counted = start.copy()
         gradient[free] = objective.slopes(start, free, False).gradient
         for row in rows:
             if (expected := start[row] * gradient[row]).min() >= 0 and expected.sum() > 0:
@@ -164,7 +170,8 @@ def maximum_likelihood(
 
     A search that `verifies` its own end point is not restarted from here.
     """
-    sample, two_step = task.sample, task.options.two_step
+    sample = task.sample
+    two_step = task.options.two_step
     first = first_step(task, final=two_step)  # also the full likelihood's start: cheap, consistent
     free = np.setdiff1d(task.free, sample.first_step) if two_step else task.free
     objective = Likelihood(sample, choices, separate=not two_step)
@@ -200,8 +207,13 @@ def maximum_likelihood(
 
 def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:
     """Add the log-likelihood, the covariance and the warnings to a maximum."""
-    sample, space, theta, free = task.sample, task.problem.space, optimum.theta, task.free
-    kind, panel, size = task.options.se or "opg", sample.panel, len(task.free)
+    sample = task.sample
+    space = task.problem.space
+    theta = optimum.theta
+    free = task.free
+    kind = task.options.se or "opg"
+    panel = sample.panel
+    size = len(task.free)
     sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
     order = int(size > 0)
     separate, chosen = (side.contributions(theta, free, order) for side in sides)
@@ -235,7 +247,8 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
     probe = Likelihood(sample, choices, separate=True)
     found = identify(space, theta, free, outer, float(sample.observations), probe, optimum)
-    bread, meat = cross, outer
+    bread = cross
+    meat = outer
     if kind in ("hessian", "robust", "cluster"):
         bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)
         outers = {"robust": product, "cluster": agent_outer}

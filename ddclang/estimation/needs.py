@@ -96,7 +96,8 @@ def smooth_choices(structure: Structure) -> SourceFault | None:
     program = structure.program
     if not program.discrete_actions:
         return SourceFault(program.actions[0].span, "it needs a discrete action to fit")
-    logit, inner = structure.logit, set(structure.inner_draws)
+    logit = structure.logit
+    inner = set(structure.inner_draws)
     if inner:
         inner -= {draw for shock in structure.inert_shocks for draw in shock.draws}
     if not (

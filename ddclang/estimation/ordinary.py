@@ -18,11 +18,12 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Domain, Floats, Ints
+from ddclang.ir.variables import Domain
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 
 _SITUATIONS = 200  # of states and actions, at which the payoff is computed
 _LEAST_AIM, _MOST_AIM = 0.3, 2.0  # entries aim at different effects, so that the points differ
@@ -55,7 +56,8 @@ class OrdinaryValues:
         self, theta: Floats, entries: Ints, generator: np.random.Generator, signs: Floats
     ) -> Floats:
         """Return `theta` with ordinary values in `entries`, where it can of the `signs` given."""
-        space, point = self.space, theta.copy()
+        space = self.space
+        point = theta.copy()
         for row in space.simplexes:
             if len(own := np.intersect1d(row, entries)):
                 point[own] = theta[own].sum() * generator.dirichlet(np.full(len(own), 2.0))
@@ -67,7 +69,8 @@ class OrdinaryValues:
 
     def _first_guess(self, k: int, sign: float, generator: np.random.Generator) -> float:
         """Anywhere in a bounded range, or else of about the size of 1 or of the file's value."""
-        low, high = self.space.low[k], self.space.high[k]
+        low = self.space.low[k]
+        high = self.space.high[k]
         if np.isfinite(high - low):
             return float(low + (high - low) * generator.uniform(0.05, 0.95))
         written = abs(self.space.start[k] - self._origin[k])
@@ -76,7 +79,9 @@ class OrdinaryValues:
 
     def _placed(self, k: int, offset: float, generator: np.random.Generator) -> float:
         """Return the origin plus `offset`, turned or shortened to lie within the bounds."""
-        origin, low, high = self._origin[k], self.space.low[k], self.space.high[k]
+        origin = self._origin[k]
+        low = self.space.low[k]
+        high = self.space.high[k]
         if origin == (high if offset > 0 else low):
             offset = -offset
         room = (high if offset > 0 else low) - origin
@@ -96,7 +101,8 @@ class OrdinaryValues:
             rescaled = self._rescaled(proposal, entries, own[: len(entries)], generator)
             for point, found in (proposal, own), (rescaled, self._misses(rescaled, entries, aims)):
                 if found @ found < misses @ misses:
-                    theta, misses = point, found
+                    theta = point
+                    misses = found
             if not misses.any():
                 break
             proposal = self._changed(theta, entries, misses, generator)

@@ -18,10 +18,10 @@ from ddclang.errors import Error, listing
 from ddclang.estimation.identification import Identification, identify
 from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.task import Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.doubts import Doubts, doubts_about
 from ddclang.numerics.maximize import Objective, Optimum, maximize, safe_value
 from ddclang.runtime.progress import track
+from ddclang.typing import Floats, Ints
 
 # Takes the start, the entries to move, and a limit on its iterations or None for its own.
 Climb = Callable[[Floats, Ints, int | None], Optimum]
@@ -181,14 +181,16 @@ class _Search:
 
     def _probed(self, best: _End) -> Floats | None:
         """Return the best point along the doubtful directions, if it gains."""
-        found, highest = None, best.value + self.tolerance
+        found = None
+        highest = best.value + self.tolerance
         for direction in best.doubts.directions[:_MOST_PROBED]:
             for length in np.outer(_PROBES, [1, -1]).ravel():
                 point = best.theta + length * direction
                 if not self.space.holds(point, self.free):
                     continue
                 if (value := safe_value(self.objective, point)) > highest:
-                    found, highest = point, value + self.tolerance
+                    found = point
+                    highest = value + self.tolerance
         return found
 
     def _far_side(self, theta: Floats, bounded: Ints, share: float) -> Floats:
@@ -245,7 +247,8 @@ class _Search:
 
         The information's rank is the same almost everywhere, but falls where an entry saturates.
         """
-        space, free = self.space, self.free
+        space = self.space
+        free = self.free
         point = start = space.inside(space.start, free)
         least = identify(space, start, free, np.zeros((len(free), len(free))), 1.0, None)
         for _ in range(_BRIEF_RANK_POINTS if self.brief else _RANK_POINTS):
@@ -274,7 +277,8 @@ class _Search:
         elsewhere = self._ordinarily
         unidentified = (*first.optimum.unidentified, *self.free[elsewhere.tangled])
         optimum = replace(optimum, unidentified=unidentified)
-        outer, count = best.slopes.outer, best.slopes.count
+        outer = best.slopes.outer
+        count = best.slopes.count
         here = identify(self.space, best.theta, self.free, outer, count, self.objective)
         if not optimum.converged or here.unidentified <= elsewhere.unidentified:
             return optimum

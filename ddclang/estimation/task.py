@@ -13,11 +13,11 @@ from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.ordinary import OrdinaryValues
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,9 @@ class Task:
 
     @cached_property
     def ordinary(self) -> OrdinaryValues:
-        program, panel, observed = self.problem.program, self.panel, {}
+        program = self.problem.program
+        panel = self.panel
+        observed = {}
         for state in program.states:
             if (codes := panel.codes.get(state.name)) is not None and (codes >= 0).any():
                 observed[state.symbol] = state.domain.values[codes[codes >= 0]]

@@ -53,7 +53,8 @@ def levels(program: Program) -> int:
 def state_count(program: Program, counted: bool) -> int:
     """Return the game's states: all players' if they are told apart, or else one's and counts."""
     assert program.players is not None
-    own, rivals = levels(program), program.players.count - 1
+    own = levels(program)
+    rivals = program.players.count - 1
     return math.prod(program.shape) * (
         math.comb(own + rivals - 1, rivals) if counted else own**rivals
     )
@@ -68,7 +69,8 @@ def common_draws(program: Program) -> list[Draw]:
 def tallied(program: Program, expr: Expr) -> frozenset[Expr] | None:
     """Return the rivals' variables that sums over their actions use, or None if counts won't do."""
     known = {v.symbol for v in (*program.states, *program.discrete_actions)}
-    actions, own = {a.symbol for a in program.discrete_actions}, personal(program).keys()
+    actions = {a.symbol for a in program.discrete_actions}
+    own = personal(program).keys()
     settled = {state.symbol for state in program.states} | {v.symbol for v, _ in program.statics}
     found: set[Expr] = set()
     for node in expr.atoms(Across):
@@ -115,7 +117,8 @@ def why_apart(program: Program) -> str | None:
 
 def game_faults(program: Program) -> Iterator[SourceFault]:
     assert program.players is not None
-    own, player = personal(program), program.players.variable
+    own = personal(program)
+    player = program.players.variable
     for state in program.hidden:
         yield SourceFault(state.span, "in a game nothing can be hidden", "remove `hidden`")
     for state in program.without_transition:
@@ -124,10 +127,8 @@ def game_faults(program: Program) -> Iterator[SourceFault]:
     every += [Rule(outcome.expr, outcome.variable.span) for outcome in program.outcomes]
     for rule in every if program.players.symmetric else ():
         if player.symbol in symbols(rule.expr):
-            message, hint = (
-                "this tells symmetric players apart",
-                "remove `symmetric`, or use a `trait`",
-            )
+            message = "this tells symmetric players apart"
+            hint = "remove `symmetric`, or use a `trait`"
             yield SourceFault(rule.span, message, hint)
     private = {v.symbol for v in program.actions} | {d.symbol for d in program.shock_draws}
     early = [*program.requirements]

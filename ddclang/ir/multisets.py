@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ddclang.ir.variables import Ints
+from ddclang.typing import Ints
 
 
 def count(levels: int, size: int) -> int:

@@ -18,7 +18,8 @@ from ddclang.ir.families import NORMAL, special
 from ddclang.ir.variables import ROUNDING
 
 Expr: TypeAlias = Any
-ZERO, ONE = sympy.S.Zero, sympy.S.One
+ZERO = sympy.S.Zero
+ONE = sympy.S.One
 _serial = itertools.count()
 
 

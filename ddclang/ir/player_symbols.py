@@ -25,8 +25,11 @@ class PlayerSymbols:
 
     def __init__(self, program: Program, tallied: bool = False) -> None:
         assert program.players is not None
-        self.base, self.count, self.tallied = program, program.players.count, tallied
-        own, seats = personal(program), 1 + (self.count - 1) * (1 + tallied)
+        self.base = program
+        self.count = program.players.count
+        self.tallied = tallied
+        own = personal(program)
+        seats = 1 + (self.count - 1) * (1 + tallied)
         self.symbols = [{s: fresh_symbol() if k else s for s in own} for k in range(seats)]
         self._actions = {action.symbol for action in program.discrete_actions}
         self._done: dict[tuple[Expr, tuple[int, ...]], Expr] = {}

@@ -152,7 +152,9 @@ def _buying(program: Program, chosen: Chosen, part: Expr) -> Inclusive | None:
 def _completed(
     program: Program, inclusive: Inclusive, parts: dict[Expr, list[Chosen]]
 ) -> Inclusive:
-    products, name, span = program.products, inclusive.state.name, inclusive.state.span
+    products = program.products
+    name = inclusive.state.name
+    span = inclusive.state.span
     assert products is not None
     if not parts:
         raise span.error(f"no action meets the `when` of `{name}`", "correct the condition")

@@ -11,9 +11,10 @@ import numpy as np
 from ddclang.errors import Source, Span
 from ddclang.ir.families import Family
 from ddclang.ir.nodes import Exp, Expr, Given, Less, Log, LogDensity, choose, symbols
-from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.ir.variables import Domain, Variable
 from ddclang.limits import Limits
 from ddclang.syntax.tree import Statement
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,11 @@ class Scope:
 
     def knows(self, expr: Expr) -> bool:
         """Say whether every symbol of `expr` has a value."""
-        missing, scope = set(symbols(expr)), cast("Scope | None", self)
+        missing = set(symbols(expr))
+        scope = cast("Scope | None", self)
         while scope is not None:
-            missing, scope = missing - scope.values.keys(), scope.outer
+            missing = missing - scope.values.keys()
+            scope = scope.outer
         return not missing
 
     def __call__(self, expr: Expr) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.ir.variables import Domain, Floats
+from ddclang.ir.variables import Domain
+from ddclang.typing import Floats
 
 Objective = Callable[[Floats], Any]
 _SMOOTH = (nodes.Exp, nodes.Log, nodes.Power, nodes.Sigmoid, nodes.NormCdf, nodes.LogDensity)
@@ -43,7 +44,8 @@ def maximize(
         np.copyto(best, x, where=better)
         np.copyto(top, value, where=better)
 
-    best, top = np.zeros(shape), np.full(shape, -np.inf)
+    best = np.zeros(shape)
+    top = np.full(shape, -np.inf)
     if domain.finite:
         for value in domain.values:
             offer(value, 1e-14)
@@ -85,25 +87,31 @@ def polish(slopes: Callable[[Floats], Sequence[Any]], domain: Domain, x: Floats)
     Each step stays between the nearest points so far at which the objective rises and falls.
     """
     low, high = _ends(domain)
-    rises, falls = np.full(x.shape, -np.inf), np.full(x.shape, np.inf)
+    rises = np.full(x.shape, -np.inf)
+    falls = np.full(x.shape, np.inf)
     for _ in range(60):
         first, second = slopes(x)
-        rises, falls = np.where(first > 0, x, rises), np.where(first < 0, x, falls)
+        rises = np.where(first > 0, x, rises)
+        falls = np.where(first < 0, x, falls)
         reach = 1 + np.abs(x)
         step = np.clip(np.where(second < 0, -first / second, np.sign(first) * reach), -reach, reach)
         new = np.clip(x + (step if np.isfinite(step).all() else np.nan_to_num(step)), low, high)
-        wild, near = ((new <= rises) | (new >= falls)) & (new != x), np.asarray(1e-7)
+        wild = ((new <= rises) | (new >= falls)) & (new != x)
+        near = np.asarray(1e-7)
         if wild.any():
             wild &= np.isfinite(falls - rises)
-            new, near = np.where(wild, (rises + falls) / 2, new), np.where(wild, 1e-13, near)
-        settled, x = np.abs(new - x) <= near * (1e-3 + np.abs(x)), new
+            new = np.where(wild, (rises + falls) / 2, new)
+            near = np.where(wild, 1e-13, near)
+        settled = np.abs(new - x) <= near * (1e-3 + np.abs(x))
+        x = new
         if settled.all():
             break
     return x
 
 
 def _ends(domain: Domain) -> tuple[float, float]:
-    low, high = domain.low, domain.high
+    low = domain.low
+    high = domain.high
     if math.isfinite(low) and not domain.closed[0]:
         low += _INSIDE * (1 + abs(low))
     if math.isfinite(high) and not domain.closed[1]:
@@ -115,7 +123,8 @@ def _climb(
     height: Objective, low: Any, high: Any, shape: tuple[int, ...], points: int
 ) -> Iterator[Floats]:
     """Yield the highest peak strictly between `low` and `high`, and the next if there is one."""
-    left_open, right_open = bool(np.all(np.isinf(low))), bool(np.all(np.isinf(high)))
+    left_open = bool(np.all(np.isinf(low)))
+    right_open = bool(np.all(np.isinf(high)))
     if not left_open:
         low = np.minimum(low + _INSIDE * (1 + np.abs(low)), high)
     if not right_open:
@@ -132,16 +141,19 @@ def _climb(
 
     count = points * (3 if left_open or right_open else 1)
     step = 1 / (count - 1)
-    shares, tops = np.zeros((2, *shape)), np.full((2, *shape), -np.inf)
+    shares = np.zeros((2, *shape))
+    tops = np.full((2, *shape), -np.inf)
     before = here = tops[0].copy()
     for k in range(count + 1):
         after = height(place(k * step)) if k < count else np.full(shape, -np.inf)
         peak = np.where((here > before) & (here >= after), here, -np.inf)
-        first, second = peak > tops[0], peak > tops[1]
+        first = peak > tops[0]
+        second = peak > tops[1]
         for kept, new in ((shares, (k - 1) * step), (tops, peak)):
             kept[1] = np.where(first, kept[0], np.where(second, new, kept[1]))
             kept[0] = np.where(first, new, kept[0])
-        before, here = here, after
+        before = here
+        here = after
     for k in range(1 + bool((tops[1] > -np.inf).any())):
         share = _golden(lambda share: height(place(share)), shares[k], tops[k], step)
         yield np.broadcast_to(place(share), shape)
@@ -152,13 +164,16 @@ def _golden(height: Objective, share: Floats, top: Floats, step: float) -> Float
 
     The best point so far stays inside the bracket, so an infeasible stretch cannot mislead.
     """
-    a, b = np.maximum(share - step, 0), np.minimum(share + step, 1)
+    a = np.maximum(share - step, 0)
+    b = np.minimum(share + step, 1)
     for _ in range(56):
         rightward = b - share > share - a
         trial = share + (1 - _GOLDEN) * (np.where(rightward, b, a) - share)
         value = height(trial)
         better = value > top
         edge = np.where(better, share, trial)
-        a, b = np.where(better == rightward, edge, a), np.where(better == rightward, b, edge)
-        share, top = np.where(better, trial, share), np.maximum(value, top)
+        a = np.where(better == rightward, edge, a)
+        b = np.where(better == rightward, b, edge)
+        share = np.where(better, trial, share)
+        top = np.maximum(value, top)
     return share

@@ -12,10 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.errors import Span
+from ddclang.typing import Floats, Ints
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Bools = NDArray[np.bool_]
 Role = Literal[
     "state", "trait", "shock", "action", "static", "noise", "observe", "time", "attribute"
 ]

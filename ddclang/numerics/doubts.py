@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, basis
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 
 _WEAK = 10  # a standard error this many times an entry's size, or 1, is all but flat
 _CONVEX = -1e-3  # a curvature below this, in units of the information, is no rounding error

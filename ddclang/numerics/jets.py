@@ -24,7 +24,10 @@ class Jet:
     __array_ufunc__ = None  # so that `array * jet` comes here
 
     def __init__(self, value: Any, grad: Any, hess: Any, order: int) -> None:
-        self.value, self.grad, self.hess, self.order = np.asarray(value), grad, hess, order
+        self.value = np.asarray(value)
+        self.grad = grad
+        self.hess = hess
+        self.order = order
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -15,10 +15,10 @@ from scipy.optimize import lsq_linear
 from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum
 from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
+from ddclang.typing import Floats, Ints
 
 MOST_ITERATIONS = 100
 WIDEST = 0.3  # of a difference of rough residuals, relative to a parameter's size or to 1
@@ -93,7 +93,8 @@ class LevenbergMarquardt:
     def differentiate(self, theta: Floats, central: bool = True) -> Floats:
         """Rough residuals are differenced so widely that the change stands out from their steps."""
         entries, moves = self.space.directions(theta, self.free)
-        size, found = np.maximum(np.abs(theta[entries]), 1), []
+        size = np.maximum(np.abs(theta[entries]), 1)
+        found = []
         if self.rough:
             span = max(_SPAN, 0.05 * np.sqrt(self._criterion(theta)))
             for axis in self._axes(theta, span):
@@ -139,7 +140,8 @@ class LevenbergMarquardt:
 
     def _descend(self, theta: Floats, slopes: Floats, least: float) -> Floats | None:
         """Return a better point, unless no step that promises `least` gives one."""
-        r, value = self.residuals(theta), self._criterion(theta)
+        r = self.residuals(theta)
+        value = self._criterion(theta)
         for _ in range(30):
             step, length = self._step(theta, slopes, r, self.radius)
             if (promised := value - np.sum((r + slopes @ step) ** 2)) < least:
@@ -192,10 +194,12 @@ class LevenbergMarquardt:
         """Stop when the next step gains less than `tolerance`, or no point nearby is better."""
         if not len(self.space.directions(theta, self.free)[0]):
             return Optimum(theta, True, 0, "no parameter is free")
-        least, central = max(tolerance, _ROUGH_GAIN * self.rough), self.rough
+        least = max(tolerance, _ROUGH_GAIN * self.rough)
+        central = self.rough
         for iteration in track(range(limit + 1), None, "Iterations"):
             slopes = self.differentiate(theta, central) @ self.space.directions(theta, self.free)[1]
-            r, value = self.residuals(theta), self._criterion(theta)
+            r = self.residuals(theta)
+            value = self._criterion(theta)
             step, _ = self._step(theta, slopes, r, np.inf)
             promised = max(value - float(np.sum((r + slopes @ step) ** 2)), 0.0)
             evidence = f"the next step is {np.sqrt(promised):.0e} standard errors long"
@@ -209,7 +213,8 @@ class LevenbergMarquardt:
             if iteration == limit:
                 break
             if (new := self._descend(theta, slopes, least / 10)) is None and not central:
-                new, central = theta, True
+                new = theta
+                central = True
             if new is None and (new := self._poll(theta, max(least, 1e-4))) is None:
                 if promised < 1:
                     evidence = f"no point nearby is better, and {evidence}"

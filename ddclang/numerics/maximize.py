@@ -10,9 +10,9 @@ import numpy as np
 
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
+from ddclang.typing import Bools, Floats, Ints
 
 FLAT = 1e-18  # information per observation below this is rounding error
 SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
@@ -100,16 +100,19 @@ def maximize(
     """
     if not len(free):
         return Optimum(theta, True, 0, "no parameter is free")
-    value, limit = objective.value(theta), max_iterations or MOST_ITERATIONS
+    value = objective.value(theta)
+    limit = max_iterations or MOST_ITERATIONS
     learned: Floats | None = None  # a correction to BHHH's curvature, where there is no Hessian
     before: tuple[Floats, Floats] | None = None
-    second, decrement = False, np.inf
+    second = False
+    decrement = np.inf
     for iteration in track(range(limit + verify), None, "Iterations"):
         slopes = objective.slopes(theta, free, second)
         if not slopes.finite and before is not None:  # as at 0 under a square root: step back
             theta = theta.copy()
             theta[free] += 0.01 * (before[0] - theta[free])
-            value, slopes = safe_value(objective, theta), objective.slopes(theta, free, second)
+            value = safe_value(objective, theta)
+            slopes = objective.slopes(theta, free, second)
         if not slopes.finite:
             advice = "the gradient is not finite here: start elsewhere"
             return Optimum(theta, False, iteration, advice, value, slopes)
@@ -165,16 +168,20 @@ def _direction(
     curvature: Floats | None,
 ) -> tuple[Floats, float]:
     """Return a step for `entries` that stays within their bounds, and its decrement."""
-    gradient, outer, x = moves.T @ slopes.gradient, moves.T @ slopes.outer @ moves, theta[entries]
+    gradient = moves.T @ slopes.gradient
+    outer = moves.T @ slopes.outer @ moves
+    x = theta[entries]
     down, up = (room[entries] for room in space.room(theta))
     active = ~(((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0)))
     informed = basis(outer[active][:, active], x[active], slopes.count).informed
-    white, bends = np.zeros((len(x), informed.shape[1])), np.ones(informed.shape[1])
+    white = np.zeros((len(x), informed.shape[1]))
+    bends = np.ones(informed.shape[1])
     white[active] = informed
     if curvature is not None:
         bends, turn = np.linalg.eigh((moves @ white).T @ curvature @ (moves @ white))
         # Where the objective is not concave, fall back toward BHHH, whose curvature is 1.
-        white, bends = white @ turn, np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
+        white = white @ turn
+        bends = np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
     # A step that moves every row's log-likelihood by several units is beyond all trust.
     reach = float(np.linalg.norm(white.T @ gradient / bends)) / (3 * np.sqrt(max(slopes.count, 1)))
     step = _boxed(white / np.sqrt(bends * max(1.0, reach)), gradient, down, up)
@@ -183,7 +190,8 @@ def _direction(
 
 def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
     """Head for the peak `root · rootᵀ · gradient`, holding each entry that meets a bound."""
-    pull, step = root.T @ gradient, np.zeros(len(gradient))
+    pull = root.T @ gradient
+    step = np.zeros(len(gradient))
     if ((down <= (goal := root @ pull)) & (goal <= up)).all():
         return np.asarray(goal)
     held: Bools = np.zeros(len(gradient), dtype=bool)
@@ -248,8 +256,10 @@ def secant_correction(
     """
     if learned is None or before is None:
         return np.zeros_like(slopes.outer)
-    step, change = x - before[0], before[1] - slopes.gradient
-    wanted, along = change - slopes.outer @ step, step @ change
+    step = x - before[0]
+    change = before[1] - slopes.gradient
+    wanted = change - slopes.outer @ step
+    along = step @ change
     if not along > 1e-4 * (step @ slopes.outer @ step) > 0:
         return learned / 2
     if had := abs(step @ learned @ step):
@@ -289,10 +299,8 @@ class _Line:
 
     def leap(self, slopes: Derivatives, value: float) -> tuple[Floats, float] | None:
         """Return a better point far along an entry that looks flat only for its tiny units."""
-        gradient, variance = (
-            self.moves.T @ slopes.gradient,
-            np.diag(self.moves.T @ slopes.outer @ self.moves),
-        )
+        gradient = self.moves.T @ slopes.gradient
+        variance = np.diag(self.moves.T @ slopes.outer @ self.moves)
         faint = (variance > 0) & ~_live(variance, self.theta[self.entries], slopes.count)
         for k in np.flatnonzero(faint):
             self.step = np.where(np.arange(len(faint)) == k, gradient[k] / variance[k], 0.0)

@@ -14,12 +14,12 @@ import numpy as np
 from ddclang.ir.nodes import Expr, Less, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.structure.structure import Factor
-from ddclang.ir.variables import Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
+from ddclang.typing import Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,9 @@ class Brancher:
         self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
     ) -> None:
         factor = _on_points(factor, scope, rank, effort)
-        self.factor, self.program, self.rank = factor, program, rank
+        self.factor = factor
+        self.program = program
+        self.rank = rank
         sides = dict.fromkeys(factor.sides, np.arange(2.0))
         watched = [*factor.positions, factor.weight]
         self.integral = Integral(factor.draws, watched, scope, rank, effort, sides)
@@ -141,7 +143,8 @@ class Brancher:
         return faults
 
     def _clipped(self, nodes: Nodes, move: Move) -> Any:
-        domain, target = move.state.domain, self.factor.targets[self.factor.moves.index(move)]
+        domain = move.state.domain
+        target = self.factor.targets[self.factor.moves.index(move)]
         slack = 1e-9 * (domain.high - domain.low)
         past = Less(target, domain.low - slack) + Less(domain.high + slack, target)
         return nodes.mean(past * self.factor.weight)
@@ -167,7 +170,8 @@ class Brancher:
             self.factor.moves, self.factor.targets, positions, strict=True
         ):
             if (bad := np.isnan(place) & (weight != 0)).any():
-                name, domain = move.state.name, move.state.domain
+                name = move.state.name
+                domain = move.state.domain
                 hint = f"keep it within {domain}, with `min`, `clip`, `round` or a `require`"
                 labels = self.program.labels if domain.labels else ()
                 shown = value_of(nodes.scope(target))
@@ -207,7 +211,8 @@ def merged(to: Destinations, weight: Numbers) -> tuple[Destinations, Numbers]:
     from scipy.sparse import csr_array
 
     shape = np.broadcast_shapes(to.index.shape, weight.shape)
-    cells, size = math.prod(shape[1:]), math.prod(to.sizes)
+    cells = math.prod(shape[1:])
+    size = math.prod(to.sizes)
     rows = (to.index * cells + np.arange(cells).reshape(shape[1:])).ravel()
     adder = csr_array(
         (np.ones(rows.size), rows, np.arange(rows.size + 1)), (rows.size, size * cells)
@@ -230,13 +235,15 @@ def joint(
 
     `kept` is the part of the flat index that comes from the states that do not move.
     """
-    index, weight = kept[None], np.ones((1,) * (kept.ndim + 1))
+    index = kept[None]
+    weight = np.ones((1,) * (kept.ndim + 1))
     for to, own, share in factors:
         part = np.zeros_like(own)
         for k, axis in enumerate(to.axes):
             position = own // math.prod(to.sizes[k + 1 :]) % to.sizes[k]
             part += position * math.prod(shape[axis + 1 :])
-        index, weight = index[:, None] + part[None], weight[:, None] * share[None]
+        index = index[:, None] + part[None]
+        weight = weight[:, None] * share[None]
         count = index.shape[0] * index.shape[1]
         index = index.reshape(count, *index.shape[2:])
         weight = jets.reshape(weight, (count, *weight.shape[2:]))

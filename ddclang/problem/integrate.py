@@ -16,7 +16,6 @@ from ddclang.ir.check.laws import MOST_POISSON
 from ddclang.ir.families import FAR, Family, special
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw
-from ddclang.ir.variables import Floats
 from ddclang.limits import raise_with
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, in_front, value_of
@@ -24,6 +23,7 @@ from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.faults import Fault
 from ddclang.problem.sizes import array_symbols, held_at_once, joint_size, shapes_in
 from ddclang.problem.switches import Switches, is_step
+from ddclang.typing import Floats
 
 # Pieces end at these normal scores too, so that the density changes little within each. They
 # are no round numbers, since a switch that fell on one would lose its derivative.
@@ -99,7 +99,9 @@ class Integral:
         effort: QuadratureBudget,
         extra: Mapping[Expr, Floats] | None = None,
     ) -> None:
-        self.draws, self.cell_rank, self.effort = draws, rank, effort
+        self.draws = draws
+        self.cell_rank = rank
+        self.effort = effort
         self.mass = sympy.Mul(*(draw.mass for draw in draws if draw.mass is not None))
         self.watched = [*watched, self.mass]
         axes = {draw.symbol: draw.domain.values for draw in draws if draw.domain.finite}
@@ -116,7 +118,8 @@ class Integral:
         scope = self.scope
         for layer in layers:
             scope = scope.bind(layer)
-        rank, weight = self.rank, np.float64(1)
+        rank = self.rank
+        weight = np.float64(1)
         pending = [draw for draw in self.draws if not draw.domain.finite]
         smooth = sum(draw.law is not None for draw in pending)
         self._check_size(scope, rank, pending, smooth)
@@ -127,7 +130,8 @@ class Integral:
             else:
                 points, share = self._continuous(draw, scope, rank, pending, smooth)
                 weight = weight * share
-            scope, rank = scope.bind({draw.symbol: points}), rank + 1
+            scope = scope.bind({draw.symbol: points})
+            rank = rank + 1
             self._check_size(scope, rank, pending, smooth)
         mass = scope(self.mass)
         return Nodes(scope, mass if not smooth else weight * mass, rank, self.cell_rank)
@@ -141,7 +145,8 @@ class Integral:
             for axis, draw in enumerate(pending, rank)
         }
         shapes |= shapes_in(scope, self._used - shapes.keys())
-        size, span = joint_size(shapes.values()), self.draws[-1].span
+        size = joint_size(shapes.values())
+        span = self.draws[-1].span
         self.effort.check(size, span, _INTEGRATING)
         if self.effort.is_large(size):
             held = held_at_once(self.watched, shapes) + _WORKING * size
@@ -225,8 +230,10 @@ def gauss(family: Family, size: int) -> tuple[Floats, Floats]:
 
 def within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Numbers:
     """Return the point between the bounds whose rank there is that of the normal `score`."""
-    share, rest = special().ndtr(score), special().ndtr(-score)
-    a, b = value_of(low), value_of(high)
+    share = special().ndtr(score)
+    rest = special().ndtr(-score)
+    a = value_of(low)
+    b = value_of(high)
     under = rest * np.exp(family.log_cdf(a)) + share * np.exp(family.log_cdf(b))
     over = rest * np.exp(family.log_sf(a)) + share * np.exp(family.log_sf(b))
     tail = np.maximum(np.minimum(under, over), 1e-300)
@@ -253,7 +260,8 @@ def pieces(
 
     `afford` is told how many numbers that will hold, and may refuse.
     """
-    low, high = max(family.low, -FAR), min(family.high, FAR)
+    low = max(family.low, -FAR)
+    high = min(family.high, FAR)
     fixed = [low, high, *(family.from_normal(_SCORES) if order > 1 else [])]
     cells = joint_size(jets.shape_of(cut)[1:] for cut in cuts)
     afford(_PLACING * cells * sum(jets.shape_of(cut)[0] for cut in cuts))
@@ -263,10 +271,12 @@ def pieces(
     edges = jets.take_along(edges, np.argsort(value_of(edges), axis=0), 0)
     needed = np.diff(value_of(edges), axis=0).reshape(len(plain) - 1, -1).any(axis=1)
     afford(_PLACING * cells * int(needed.sum()) * order)
-    left, right = edges[:-1][needed], edges[1:][needed]
+    left = edges[:-1][needed]
+    right = edges[1:][needed]
     mass = compute(nodes.Mass, family, left, right)
     # An endless piece gets its nodes near its one end, where its mass is.
-    start, stop = value_of(left), value_of(right)
+    start = value_of(left)
+    stop = value_of(right)
     left = jets.where(start <= -FAR, jets.where(stop >= FAR, 0.0, right) - 1, left)
     right = jets.where(stop >= FAR, left + 1, right)
     places, weights = np.polynomial.legendre.leggauss(order)

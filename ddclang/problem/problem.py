@@ -14,10 +14,10 @@ from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw, Program
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats, Ints
 from ddclang.problem.integrate import QuadratureBudget, gauss
 from ddclang.problem.space import ParameterSpace
 from ddclang.problem.stage import Period, Stage
+from ddclang.typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Problem:
     def draw_of_alternative(self) -> Ints:
         """Which of the logit shock's draws each alternative gets."""
         assert self.structure.logit is not None
-        actions, over = self.program.discrete_actions, self.structure.logit.shock.over
+        actions = self.program.discrete_actions
+        over = self.structure.logit.shock.over
         places = [self.alternatives[actions.index(action)] for action in over]
         return np.asarray(np.ravel_multi_index(places, [action.domain.size for action in over]))
 
@@ -85,7 +86,8 @@ class Problem:
         if draws:
             cells = math.prod(sizes) * self.size * self.alternative_count
             self.effort.check(cells, draws[-1].span, "summing over the shocks")
-        values, weight = {}, np.ones(math.prod(sizes))
+        values = {}
+        weight = np.ones(math.prod(sizes))
         places = np.unravel_index(np.arange(len(weight)), sizes) if sizes else ()
         for (points, weights), place in zip(blocks, places, strict=True):
             values.update({symbol: x[place] for symbol, x in points.items()})

@@ -51,7 +51,8 @@ class RecordBrancher(Brancher):
     ) -> None:
         super().__init__(factor, program, scope, rank, effort)
         assert record.draw.law is not None
-        self.record, self.family = record, record.draw.law.family
+        self.record = record
+        self.family = record.draw.law.family
         self.grid = factor.moves[0].state.domain
         others = [draw for draw in factor.draws if draw is not record.draw]
         self.others = Integral(others, [record.held, factor.scale], scope, rank, effort)
@@ -59,8 +60,11 @@ class RecordBrancher(Brancher):
         self.shares = weights / weights.sum()
 
     def build(self, *layers: Mapping[Expr, Any]) -> Branches:
-        at, record, points = self.others.at(*layers), self.record, self.grid.values
-        scope, size = at.scope, len(points)
+        at = self.others.at(*layers)
+        record = self.record
+        points = self.grid.values
+        scope = at.scope
+        size = len(points)
         held, drawn = (jets.pad(scope(expr), at.rank) for expr in (record.held, record.drawn))
         scale = at.weight * scope(self.factor.scale)
         edges = self._draws_at(scope, points)
@@ -77,7 +81,8 @@ class RecordBrancher(Brancher):
         )
 
         cell = nodes.Cell.compute(self.grid, value_of(held)).astype(np.intp)
-        low, high = points[cell], points[cell + 1]
+        low = points[cell]
+        high = points[cell + 1]
         start = self._draws_at(scope, compute(nodes.Min, compute(nodes.Max, held, low), high))
         beaten, upper = self._stretch(scope, start, edges[cell + 1], low, high)
         kept = 1 - drawn * compute(nodes.Mass, self.family, start, FAR)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Parameter, Program
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.jets import Jet, Numbers
+from ddclang.typing import Bools, Floats, Ints
 
 
 class ParameterSpace:
@@ -58,7 +58,8 @@ class ParameterSpace:
         """Return each parameter's value, as a jet in the entries `free` if `order` is 1 or 2."""
         bound: dict[Expr, Numbers] = {}
         for parameter in self.parameters:
-            part, shape = self.slices[parameter.name], parameter.value.shape
+            part = self.slices[parameter.name]
+            shape = parameter.value.shape
             bound[parameter.symbol] = value = theta[part].reshape(shape)
             if order and free is not None:
                 seed = np.arange(part.start, part.stop)[:, None] == free
@@ -75,7 +76,9 @@ class ParameterSpace:
         """Return `theta` just off its bounds, where some data would be ruled out."""
         theta = theta.copy()
         plain = free[~self._in_simplex[free]]
-        x, low, high = theta[plain], self.low[plain], self.high[plain]
+        x = theta[plain]
+        low = self.low[plain]
+        high = self.high[plain]
         nudge = 0.01 * np.minimum(high - low, 1)
         theta[plain] = np.where(x <= low, x + nudge, np.where(x >= high, x - nudge, x))
         for row in self.simplexes:
@@ -98,7 +101,8 @@ class ParameterSpace:
 
     def scattered(self, start: Floats, free: Ints, reaches: Iterable[float]) -> Iterator[Floats]:
         """Yield points in bounds, whose `free` entries move by about `reach` times their size."""
-        generator, moved = np.random.default_rng(0), np.isin(np.arange(self.size), free)
+        generator = np.random.default_rng(0)
+        moved = np.isin(np.arange(self.size), free)
         for reach in reaches:
             theta: Floats = start + reach * (1 + np.abs(start)) * generator.normal(size=self.size)
             share = generator.uniform(0.05, 0.95, size=self.size)
@@ -157,16 +161,15 @@ class ParameterSpace:
 
 def _bounds(parameter: Parameter, program: Program) -> tuple[float, float, float, float]:
     """Return the lowest and highest values to try, and how far inside its bound each one is."""
-    low, high, (closed_low, closed_high) = (
-        parameter.bounds.low,
-        parameter.bounds.high,
-        parameter.bounds.closed,
-    )
+    low = parameter.bounds.low
+    high = parameter.bounds.high
+    (closed_low, closed_high) = parameter.bounds.closed
     if parameter.symbol == program.discount.expr:
         low, closed_low = max(low, 0.0), closed_low or low < 0
         if high >= 1:
             high, closed_high = 1.0, bool(program.horizon) and (closed_high or high > 1)
-    inner_low, inner_high = low, high
+    inner_low = low
+    inner_high = high
     if math.isfinite(low) and not closed_low:
         inner_low = min(low + 1e-12 + 1e-8 * abs(low), float(parameter.value.min()))
     if math.isfinite(high) and not closed_high:

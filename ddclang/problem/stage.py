@@ -19,7 +19,6 @@ from ddclang.errors import ModelError
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.structure.structure import linked
-from ddclang.ir.variables import Bools, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.branches import Brancher, Branches, joint
@@ -28,6 +27,7 @@ from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, guard_faults
 from ddclang.problem.record import brancher
 from ddclang.problem.sizes import array_symbols, held_at_once, shapes_in
+from ddclang.typing import Bools, Ints
 
 if TYPE_CHECKING:
     from ddclang.problem.problem import Problem
@@ -55,10 +55,15 @@ class Period:
         extra: int = 0,
         given: Mapping[Expr, Any] | None = None,
     ) -> None:
-        self.problem, self.t, self.states, self.shape, self.extra = problem, t, states, shape, extra
+        self.problem = problem
+        self.t = t
+        self.states = states
+        self.shape = shape
+        self.extra = extra
         program = problem.program
         self.rank = extra + 2 + len(shape)
-        self.drawn, self._given = shocks is not None, given
+        self.drawn = shocks is not None
+        self._given = given
         self.listed = self.drawn or given is not None
         values: dict[Expr, Any] = dict(problem.tables)
         for state, positions in zip(program.states, states, strict=True):
@@ -127,7 +132,9 @@ class Stage:
     """
 
     def __init__(self, period: Period, *layers: Mapping[Expr, Any]) -> None:
-        self.period, self.layers, self.problem = period, layers, period.problem
+        self.period = period
+        self.layers = layers
+        self.problem = period.problem
         self.scope = period.scope
         for layer in layers:
             self.scope = self.scope.bind(layer)
@@ -164,7 +171,8 @@ class Stage:
 
     def _make_room(self, expr: Expr) -> None:
         """Refuse an expression whose operations are too many to hold for all the cells."""
-        period, effort = self.period, self.problem.effort
+        period = self.period
+        effort = self.problem.effort
         cells = math.prod(period.cells)
         if expr in period.afforded or not effort.is_large(cells):
             return
@@ -244,7 +252,8 @@ class Stage:
 
     def faults(self, moves: bool = True) -> Iterator[Fault]:
         """Yield all that is wrong, as masks over the cells. `moves` says if the moves matter."""
-        program, structure = self.problem.program, self.problem.structure
+        program = self.problem.program
+        structure = self.problem.structure
         yield from self._state_faults()
         occurs = value_of(self.node_weight) > 0
         for rule in program.requirements:
@@ -272,7 +281,8 @@ class Stage:
             yield from (_within(fault, live) for fault in faults)
 
     def _state_faults(self) -> Iterator[Fault]:
-        program, structure = self.problem.program, self.problem.structure
+        program = self.problem.program
+        structure = self.problem.structure
         beta = value_of(self.discount)
         if (bad := ~((beta >= 0) & (beta <= 1 if program.horizon else beta < 1))).any():
             hint = "it must be in [0, 1), or may be 1 with a `horizon`"
@@ -282,10 +292,8 @@ class Stage:
             structure.logit
             and (bad := ~((scale := value_of(self.scope(structure.logit.scale))) > 0)).any()
         ):
-            message, span = (
-                "the shock's scale in the payoff is {}",
-                structure.logit.shock.variable.span,
-            )
+            message = "the shock's scale in the payoff is {}"
+            span = structure.logit.shock.variable.span
             yield Fault(
                 bad, scale, message, "keep it above 0: `in (0, inf)`", span, of_action=False
             )
@@ -303,7 +311,8 @@ class Stage:
                 yield Fault(bad, total, message, "use a `simplex`", span, of_action=False)
 
     def _stuck(self, occurs: Any) -> Iterator[Fault]:
-        program, rank = self.problem.program, self.period.rank
+        program = self.problem.program
+        rank = self.period.rank
         axis = self.period.extra + 1
         for mask, message, hint, rules in (
             (self.feasible, "no action is feasible", "loosen a `require`", program.requirements),
@@ -321,7 +330,8 @@ class Stage:
     def overflow(self, values: Any, among: Any = True) -> Iterator[Fault]:
         """Yield the states whose values are not finite, though each payoff may be."""
         if (bad := ~np.isfinite(values) & among).any():
-            message, hint = "the value overflows", "use smaller units, or a `require` for a penalty"
+            message = "the value overflows"
+            hint = "use smaller units, or a `require` for a penalty"
             span = self.problem.program.payoff.span
             yield Fault(self.unflat(bad), 0.0, message, hint, span, of_action=False)
 
@@ -351,8 +361,10 @@ class Stage:
         """Return the error for the first of these states whose terminal value is not finite."""
         if not (terminal := self.problem.program.terminal):
             return None
-        shown, message = self.unflat(value_of(self.terminal())), "the terminal value is {}"
-        bad, hint = ~np.isfinite(shown), "guard it with `if`"
+        shown = self.unflat(value_of(self.terminal()))
+        message = "the terminal value is {}"
+        bad = ~np.isfinite(shown)
+        hint = "guard it with `if`"
         return self.error(Fault(bad, shown, message, hint, terminal.span, of_action=False), among)
 
 

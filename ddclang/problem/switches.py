@@ -15,10 +15,10 @@ from ddclang.ir import nodes
 from ddclang.ir.inverse import two_sided, undo
 from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, in_front, value_of
 from ddclang.problem.sizes import Shape, array_symbols, joint_size, shapes_in
+from ddclang.typing import Floats
 
 _LEVEL = nodes.fresh_symbol()
 _SOLVING = 8  # arrays that it takes to solve for the points
@@ -38,7 +38,9 @@ class Switches:
         self, symbol: Expr, scope: Scope, rank: int, probes: Floats, afford: Callable[[int], None]
     ) -> None:
         self._afford = afford
-        self.symbol, self.scope, self.rank = symbol, scope, rank
+        self.symbol = symbol
+        self.scope = scope
+        self.rank = rank
         self.probes = in_front(probes, rank)
         self._knows = scope.bind({symbol: probes}).knows
         self.points: list[Numbers] = []
@@ -60,7 +62,8 @@ class Switches:
         if compared or (kinks and isinstance(expr, nodes.Max | nodes.Min)):
             a, b = sorted(expr.args, key=lambda arg: self.symbol not in symbols(arg))
             if self.symbol in symbols(b):
-                a, b = a - b, nodes.ZERO
+                a = a - b
+                b = nodes.ZERO
             self.cross(a, jets.pad(self.scope(b), self.rank + 1))
         elif isinstance(expr, nodes.Not):
             self.cross(expr.args[0], np.zeros((1,) * (self.rank + 1)))
@@ -114,7 +117,8 @@ class Switches:
         widest = np.fmax.reduce((high - low).ravel(), initial=0)
         if widest > max(_MOST_STEPS, 4 * len(reach)):
             middle = np.floor(self._at(inner, self.probes[len(self.probes) // 2]))
-            low, widest = np.fmax(low, middle - _MOST_STEPS // 2), _MOST_STEPS
+            low = np.fmax(low, middle - _MOST_STEPS // 2)
+            widest = _MOST_STEPS
         steps = in_front(np.arange(math.ceil(widest) + 1.0), self.rank)
         self._make_room(inner, (len(steps), *low.shape[1:]))
         self.cross(inner, low + steps)
@@ -129,12 +133,14 @@ class Switches:
         if (changes.sum(axis=0) > 1).any():
             brackets.append(len(changes) - 1 - changes[::-1].argmax(axis=0))
         for first in brackets:
-            low, high = probes[first], probes[first + 1]
+            low = probes[first]
+            high = probes[first + 1]
             side = np.take_along_axis(above, first[None], 0)[0]
             for _ in range(52):
                 middle = (low + high) / 2
                 same = (self._at(expr, middle) > target) == side
-                low, high = np.where(same, middle, low), np.where(same, high, middle)
+                low = np.where(same, middle, low)
+                high = np.where(same, high, middle)
             slope = self._at(derivative(expr, self.symbol), high)
             miss = (self._at(expr, high) - target) / slope
             root = point = np.where(found, high, np.nan)

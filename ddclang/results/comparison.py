@@ -83,7 +83,8 @@ class Comparison(Result):
         return frame
 
     def _table(self) -> Table:
-        first, true = self.results[0], self._true()
+        first = self.results[0]
+        true = self._true()
         cells = [fit._cells() for fit in self]
         lead = [""] * bool(true)
         rows: list[list[Cell]] = []

@@ -138,7 +138,8 @@ class Counterfactual(Result):
             group = entry.group[0] if len(entry.group) == 1 else ", ".join(map(str, entry.group))
             row |= {"statistic": entry.statistic, "group": group}
             for name, number in (("value", entry.level), ("change", entry.change)):
-                prefix, parts = "change_" * (name == "change"), asdict(number)
+                prefix = "change_" * (name == "change")
+                parts = asdict(number)
                 row |= {name: number.value, **{prefix + key: parts[key] for key in wanted}}
             rows.append(row)
         return pd.DataFrame(rows)
@@ -188,7 +189,8 @@ class Counterfactual(Result):
             for first, *rest in grouped(entries, lambda e: (e.statistic, e.group)).values():
                 numbers = [first.level, *(n for e in rest for n in (e.level, e.change))]
                 levels = [entry.level for entry in (first, *rest)]
-                level, change = self._places(levels), self._places(numbers[2::2], levels)
+                level = self._places(levels)
+                change = self._places(numbers[2::2], levels)
                 places = [level, *[level, change] * len(rest)]
                 rows += self._rows([self._label(first)], numbers, places)
             sections.append(rows)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
 from ddclang.results.inference import critical
 from ddclang.results.result import plain
 from ddclang.results.run import BIASED, Run, best_run, reasons
 from ddclang.results.shapes import shaped
+from ddclang.typing import Floats, Ints
 
 
 def _mean(values: Floats, spent: int = 0) -> Floats:
@@ -57,7 +57,8 @@ class Performance:
 
     @cached_property
     def counts(self) -> dict[str, Any]:
-        runs, targets = self.runs, map(_best, self.reference)
+        runs = self.runs
+        targets = map(_best, self.reference)
         return {
             "runs": len(runs),
             "converged": sum(run.converged for run in runs),
@@ -76,7 +77,8 @@ class Performance:
     @cached_property
     def statistics(self) -> dict[str, Floats]:
         """Coverage is among the panels that give an entry an interval, which `intervals` counts."""
-        estimates, errors = self.estimates, self._array("errors")
+        estimates = self.estimates
+        errors = self._array("errors")
         errors = np.where((errors > 0) & ~np.isnan(estimates), errors, np.nan)
         miss = estimates - self.true
         covered = np.where(np.isnan(errors), np.nan, np.abs(miss) <= critical(self.level) * errors)
@@ -111,7 +113,8 @@ class Experiment:
 
     def warnings(self) -> Iterator[str]:
         for name, own in self.methods.items():
-            runs, converged = own.counts["runs"], own.counts["converged"]
+            runs = own.counts["runs"]
+            converged = own.counts["converged"]
             if converged < runs:
                 yield (
                     f"{name}: {runs - converged:,} of {runs:,} runs failed and were left out: "

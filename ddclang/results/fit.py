@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.errors import Error, OptionError
-from ddclang.ir.variables import Floats
 from ddclang.results.export import formats
 from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.formulas import Function
@@ -20,6 +19,7 @@ from ddclang.results.plots.agreement import Curve, draw_agreement
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import Result, plain
 from ddclang.results.shapes import shaped
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,10 +16,11 @@ from ddclang.ir.check.translate import Labels, Locals, Translator
 from ddclang.ir.check.values import Scalar, Value, Vector, describe
 from ddclang.ir.nodes import Expr, derivative, fresh_symbol, is_number, number
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Domain, Floats, integers
+from ddclang.ir.variables import Domain, integers
 from ddclang.limits import Limits
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.lists import split_commas
+from ddclang.typing import Floats
 
 Function = str | Callable[[dict[str, Any]], Any]
 _ORDERINGS = ("<", "<=", ">", ">=", "!=")
@@ -90,7 +91,8 @@ class Formulas(Translator):
             except (TypeError, ValueError):
                 raise OptionError(f"the function must return numbers, not {found!r}") from None
 
-        values, theta = at(self._theta), self._theta
+        values = at(self._theta)
+        theta = self._theta
         jacobian = np.zeros((len(values), len(theta)))
         for k in np.flatnonzero(errors != 0):
             step = 1e-5 * (np.fmax(abs(theta[k]), np.minimum(errors[k], 1)) or 1e-3)
@@ -115,7 +117,8 @@ class Formulas(Translator):
         sides = re.split(r"(?<![<>!=])=(?!=)", text)
         sides = sides if len(sides) > 1 else text.split("==")
         if len(sides) == 1:
-            sides, text = [text, "0"], f"{text} = 0"
+            sides = [text, "0"]
+            text = f"{text} = 0"
         gaps = []
         for left, right in pairwise(self._entries(side, "--wald") for side in sides):
             if left.ndim and right.ndim and left.shape != right.shape:

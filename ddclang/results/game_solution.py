@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
 from ddclang.results.export.table import Table
 from ddclang.results.result import plain
 from ddclang.results.situations import Situations
 from ddclang.results.solution import MOST_SHOWN, Policies, Solution, as_written
+from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -69,7 +69,9 @@ class GameSolution(Solution):
 
     def _columns(self) -> tuple[dict[str, Any], Floats, dict[str, Floats]]:
         """A player's own state has a last axis over the players."""
-        groups, players, policies = self._groups, self._situations.players, self._policies
+        groups = self._groups
+        players = self._situations.players
+        policies = self._policies
         columns = self._situations.columns(groups)
         states = {name: np.repeat(x, players.size, axis=0) for name, x in columns.items()}
         states["player"] = players.column(np.tile(np.arange(players.size), len(groups)))
@@ -85,7 +87,8 @@ class GameSolution(Solution):
             name = "(equilibrium)" if "equilibrium" in frames[0] else "equilibrium"
             joined = pd.concat(frames, keys=range(1, len(frames) + 1), names=[name])
             return joined.reset_index(level=0).reset_index(drop=True)
-        (states, numbers), players = self._flat(), self._situations.players
+        (states, numbers) = self._flat()
+        players = self._situations.players
         columns = {}
         for name, column in states.items():
             for k, each in enumerate(np.atleast_2d(column.T)):
@@ -122,7 +125,8 @@ class GameSolution(Solution):
         return self._table_of(*self._listed(MOST_SHOWN))
 
     def _table_of(self, shown: GameSolution, left_out: list[str]) -> Table:
-        table, found = Solution._table(shown), shown.equilibria
+        table = Solution._table(shown)
+        found = shown.equilibria
         gain = max(each.gain for each in found or [self])
         notes = [*table.notes, f"No player gains more than {gain:.1e} by deviating."]
         if found:
@@ -141,8 +145,10 @@ class GameSolution(Solution):
 
     def _against_level_rivals(self) -> Solution:
         """Return each player's values as a single agent's, with all its rivals at one level."""
-        situations, policies = self._situations, self._policies
-        count, levels = situations.players.size, situations.levels
+        situations = self._situations
+        policies = self._policies
+        count = situations.players.size
+        levels = situations.levels
         players = 1 if situations.symmetric else count
         common = np.arange(policies.value.size // situations.lists.size)
         player, own, rival = np.indices((players, levels, levels if count > 1 else 1)).reshape(

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.errors import OptionError, listing
-from ddclang.ir.variables import Floats
 from ddclang.results.formulas import Formulas, Function, Linearized
 from ddclang.results.inference import ChiSquare, Delta, critical
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.results.fit import Fit
@@ -80,7 +80,8 @@ def wald_test(fit: Fit, restrictions: Sequence[Function]) -> ChiSquare:
             ". Restrict parameters that were estimated, in a way that they can vary"
         )
     sizes, axes = np.linalg.eigh(covariance[np.ix_(live, live)] / np.outer(*[spread[live]] * 2))
-    gaps, kept = axes.T @ (found.values[live] / spread[live]), sizes > 1e-10
+    gaps = axes.T @ (found.values[live] / spread[live])
+    kept = sizes > 1e-10
     if (np.abs(gaps[~kept]) > 1e-3 * (1 + np.linalg.norm(gaps[kept]))).any():
         raise OptionError(
             f"cannot test `{hypothesis}`: the restrictions contradict each other or a simplex, "
@@ -97,7 +98,8 @@ def hausman_test(fit: Fit, efficient: Fit) -> ChiSquare:
     """
     shared = [name for name in fit.names if name in efficient.names]
     own, other = (np.array([list(f.names).index(n) for n in shared], int) for f in (fit, efficient))
-    gaps, errors = fit._theta[own] - efficient._theta[other], fit._errors[own]
+    gaps = fit._theta[own] - efficient._theta[other]
+    errors = fit._errors[own]
     # What both fits took from one first step is the same in both.
     live = (errors > 0) & (efficient._errors[other] > 0) & (np.abs(gaps) > 1e-3 * errors)
     if not live.any():
@@ -105,7 +107,9 @@ def hausman_test(fit: Fit, efficient: Fit) -> ChiSquare:
             "these fits share no parameter that has a standard error in both and whose estimates "
             "differ, so there is nothing to test"
         )
-    own, other, scale = own[live], other[live], np.outer(errors[live], errors[live])
+    own = own[live]
+    other = other[live]
+    scale = np.outer(errors[live], errors[live])
     sizes, axes = np.linalg.eigh(fit.covariance[np.ix_(own, own)] / scale)
     root = axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
     saved, turn = np.linalg.eigh(

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Floats
 from ddclang.results.export.table import Cell, Figure, Table, count, figure, places_for
 from ddclang.results.result import Result, plain
+from ddclang.typing import Floats
 
 LEVEL = 0.95
 

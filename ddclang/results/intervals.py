@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 _TRIES = 200  # for each draw that is wanted within the bounds
 
@@ -47,7 +47,8 @@ class Estimated:
 
     def draws(self, count: int, seed: int) -> tuple[Floats, float]:
         """Return normal draws that lie within the bounds, and the share that did not."""
-        generator, directions = np.random.default_rng([seed, 2]), self.directions
+        generator = np.random.default_rng([seed, 2])
+        directions = self.directions
         found: list[Floats] = []
         for tried in range(1, _TRIES + 1):
             drawn = self.theta + generator.standard_normal((count, len(directions))) @ directions

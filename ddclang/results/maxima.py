@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.results.run import Run
+from ddclang.typing import Floats
 
 _ONE_POINT = 0.1  # standard errors, within which two end points are the same maximum
 _EQUAL = 1e-3  # a smaller difference in the objective is none
@@ -47,7 +47,8 @@ def rival_warnings(
     maxima: Sequence[Maximum], names: Sequence[str], starts: int, likelihood: bool
 ) -> list[str]:
     """Say how the other end points compare with the first. `likelihood` is what their merit is."""
-    best, others = maxima[0], maxima[1:]
+    best = maxima[0]
+    others = maxima[1:]
     if not others:
         return []
     if best.run.merit is None:

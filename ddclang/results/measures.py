@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
+from ddclang.typing import Floats
 
 Group = tuple[float, ...]  # a value for each `by`, with a label as its code
 BATCHES = 40  # of simulated agents: each is left out in turn, for the standard error

@@ -44,7 +44,8 @@ class MomentFit(Fit):
         rows: list[list[Cell]] = []
         for moment in self.details["moments"]:
             data, model, error = (moment[key] for key in _NUMBERS)
-            places, name = places_for(data, error), ", ".join([moment["stat"], *_label(moment)])
+            places = places_for(data, error)
+            name = ", ".join([moment["stat"], *_label(moment)])
             spread = figure(error, places, True) if moment["used"] else "no weight"
             rows.append([name, figure(data, places), figure(model, places), spread])
         return Table("The fit of the moments", ["", "data", "model", "standard error"], [rows])

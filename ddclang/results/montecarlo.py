@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Floats
 from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.inference import percent
 from ddclang.results.plots.panels import legend, panels, short
 from ddclang.results.result import Result, plain
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,9 +114,11 @@ class MonteCarlo(Result):
 
     def _rows(self, experiment: Experiment) -> list[list[list[Cell]]]:
         """Return a block for each parameter, and one of counts, with a column for each method."""
-        every, blocks = list(experiment.methods.values()), []
+        every = list(experiment.methods.values())
+        blocks = []
         for k in experiment.free:
-            true, found = every[0].true[k], [own.statistics for own in every]
+            true = every[0].true[k]
+            found = [own.statistics for own in every]
             places = min(places_for(true, float(found[0]["sd"][k])), 8)
             rows: list[list[Cell]] = [
                 ["", label, *(figure(own[key][k], places) for own in found)]
@@ -194,7 +196,8 @@ class MonteCarlo(Result):
         legend(figure, marks)
 
     def _boxes(self, axes: Any, name: str) -> dict[str, Any]:
-        marks, width = {}, 0.8 / len(self._experiments[0].methods)
+        marks = {}
+        width = 0.8 / len(self._experiments[0].methods)
         for place, e in enumerate(self._experiments):
             if name not in e.names:
                 continue
@@ -241,7 +244,8 @@ def _histograms(axes: Any, experiment: Experiment, k: int) -> dict[str, Any]:
     found = {name: _finite(own.estimates[:, k]) for name, own in experiment.methods.items()}
     true = next(iter(experiment.methods.values())).true[k]
     bins = int(np.clip(np.sqrt(max(map(len, found.values()))), 5, 40))
-    edges, marks = np.histogram_bin_edges(np.concatenate([[true], *found.values()]), bins), {}
+    edges = np.histogram_bin_edges(np.concatenate([[true], *found.values()]), bins)
+    marks = {}
     for j, (name, values) in enumerate(found.items()):
         # Each outline is thinner than the last, so that methods that agree both show.
         width = 1.2 + 2 * (len(found) - 1 - j) / max(len(found) - 1, 1)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.inference import critical, percent
 from ddclang.results.plots.panels import panels, short
 from ddclang.results.result import Result, plain
 from ddclang.results.run import Run
 from ddclang.results.shapes import shaped
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

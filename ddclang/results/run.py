@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 BIASED = "to bias the estimates"  # words of a warning that a study counts over its runs
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.results.result import plain
+from ddclang.typing import Floats
 
 
 def shaped(like: Mapping[str, Any], flat: Floats) -> dict[str, Any]:

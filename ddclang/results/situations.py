@@ -13,9 +13,10 @@ import numpy as np
 from ddclang.errors import OptionError
 from ddclang.ir import multisets
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Domain, Ints
+from ddclang.ir.variables import Domain
 from ddclang.results.solution import position, require_states, select
 from ddclang.text.lists import split_commas
+from ddclang.typing import Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ class Situations:
             which = multisets.rank(levels, self.levels)
             seat = np.argsort(np.argsort(levels, kind="stable"))
         else:
-            which, seat = levels @ self._strides, np.arange(self.players.size)
+            which = levels @ self._strides
+            seat = np.arange(self.players.size)
         situation = common[:, None] * len(self.lists) + which
         return np.reshape(situation[..., None] * self.players.size + seat, (-1, self.players.size))
 
@@ -76,11 +78,13 @@ class Situations:
         """Return the rows in which the named variables have these values."""
         require_states({**self.common, **self.own}, place)
         common = select(self.common, {n: x for n, x in place.items() if n in self.common})
-        have, wanted = np.zeros_like(self.lists), np.zeros(self.players.size, dtype=np.intp)
+        have = np.zeros_like(self.lists)
+        wanted = np.zeros(self.players.size, dtype=np.intp)
         for name, places in unravel(self.own, self.lists).items():
             if name in place:
                 size = self.own[name].size
-                have, wanted = have * size + places, wanted * size + self._listed(name, place[name])
+                have = have * size + places
+                wanted = wanted * size + self._listed(name, place[name])
         levels = self.lists
         if self.symmetric:  # seat the players as they were given
             order = np.argsort(have, kind="stable")[

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.ir.variables import Bools, Domain, Floats, Ints
+from ddclang.ir.variables import Domain
 from ddclang.results.export.table import Cell, Figure, Table, figure
 from ddclang.results.plots.solution import draw
 from ddclang.results.result import Result, plain
+from ddclang.typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -104,7 +105,8 @@ class Solution(Result):
 
     def to_dict(self) -> dict[str, Any]:
         states, value, policy = self._columns()
-        names, keys = list(states), {name: self._keys(name) for name in policy}
+        names = list(states)
+        keys = {name: self._keys(name) for name in policy}
         listed = [as_written(column, self._states[name]) for name, column in states.items()]
         rows = [
             {

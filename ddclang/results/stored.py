@@ -89,6 +89,7 @@ def _test(saved: dict[str, Any]) -> ChiSquare:
 
 
 def _delta(saved: dict[str, Any], covariance: Any) -> Delta:
-    names, values = list(saved["estimates"]), list(saved["estimates"].values())
+    names = list(saved["estimates"])
+    values = list(saved["estimates"].values())
     arrays = np.array(values, dtype=float), np.array(covariance, dtype=float)
     return Delta(names, *arrays, saved["level"], saved["converged"], saved["warnings"])

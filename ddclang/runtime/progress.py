@@ -46,7 +46,8 @@ def _with_bar(items: Iterable[T], total: int | None, description: str) -> Iterat
         transient=True,
         redirect_stdout=False,
     )
-    task, began = bar.add_task(description, total=total), time.monotonic()
+    task = bar.add_task(description, total=total)
+    began = time.monotonic()
     try:
         for item in items:
             if time.monotonic() - began >= _PATIENCE:

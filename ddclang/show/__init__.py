@@ -41,7 +41,8 @@ def show(model: Model, form: str) -> str:
     bellman = Bellman(program, names | {x for x in letters if say.name(x) in spelled}, say)
     sections = list(Primitives(program, model._setting.values, say, bellman.payoff).sections())
     sections[:0] = [("Notation", bellman.legend)] * bool(bellman.legend)
-    write, reading = _as_latex if form == "latex" else _as_text, _READING
+    write = _as_latex if form == "latex" else _as_text
+    reading = _READING
     return write(
         model.title, bellman.equation, reading + _IN_A_GAME * bool(program.players), sections
     )

@@ -17,7 +17,9 @@ class Bellman:
     """`equation` is in the model's own names, or in letters that `legend` then defines."""
 
     def __init__(self, program: Program, taken: Collection[str], say: Text) -> None:
-        self.program, self.say, self._taken = program, say, set(taken)
+        self.program = program
+        self.say = say
+        self._taken = set(taken)
         self.latex = isinstance(say, Latex)
         self.legend: list[str] = []
         self.value, self.payoff = self._letter("V", "W", "J"), self._letter("u", "U", "R")
@@ -40,7 +42,8 @@ class Bellman:
         """Give the names one letter, if they would crowd the equation."""
         if len(",".join(names)) <= _MOST_SPELLED * (1 if self.latex else 2):
             return None
-        letter, listed = self._letter(*letters), self.say.commas(map(self.say.name, names))
+        letter = self._letter(*letters)
+        listed = self.say.commas(map(self.say.name, names))
         self.legend.append(letter + self.say.equals + self.say.bracket(listed))
         return letter
 
@@ -48,7 +51,8 @@ class Bellman:
         """Give the state of a game one letter: the market's variables, and every player's."""
         if not names:
             return None
-        say, letter = self.say, self._letter("s", "x", "S")
+        say = self.say
+        letter = self._letter("s", "x", "S")
         common = {state.name for state in self.program.states if state.market}
         parts = [
             say.name(name) + say.words(" of each player") * (name not in common) for name in names
@@ -66,9 +70,11 @@ class Bellman:
         return head + f"({states})" * bool(states)
 
     def _equation(self) -> str:
-        say, program = self.say, self.program
+        say = self.say
+        program = self.program
         states = self._names("state", "trait", "inclusive")
-        moving, shocks = self._names("state", "inclusive"), self._names("shock")
+        moving = self._names("state", "inclusive")
+        shocks = self._names("shock")
         actions = self._names("action") + ["product"] * bool(program.products)
         s = self._together(states, "s", "x", "S") if not program.players else self._all(states)
         e = self._together(shocks, "xi", "omega", "nu")
@@ -89,7 +95,8 @@ class Bellman:
             outer = f"\\Bigl[\\,{right}\\Bigr]" if self.latex else f"[ {right} ]"
             right = self._below(expect, [e] if e else map(say.name, shocks)) + outer
         if horizon := self._statement("horizon"):
-            terminal, last = self._statement("terminal"), say(horizon, SUM)
+            terminal = self._statement("terminal")
+            last = say(horizon, SUM)
             periods = tree.Range(horizon.span, tree.Number(horizon.span, 1), horizon)
             self.legend.append(f"t{say.member}{say(periods)}")
             ending = self._at(f"{last}+1", now) + say.equals

@@ -41,10 +41,12 @@ _UNBROKEN = 52  # characters of a fraction or a case, which TeX cannot break acr
 class Latex(Text):
     """Long expressions avoid `\\left` and boxes, so that TeX can break them into lines."""
 
-    member, drawn = r" \in ", r" \sim "
+    member = r" \in "
+    drawn = r" \sim "
 
     def __init__(self, names: Collection[str], labels: Collection[str]) -> None:
-        self.names, self.labels = names, labels
+        self.names = names
+        self.labels = labels
         self._uses = Counter(map(_symbol, names))
 
     def __call__(self, node: tree.Node, least: int = IF) -> str:
@@ -116,7 +118,8 @@ class Latex(Text):
         return super().printed(node)
 
     def _cases(self, node: tree.Node) -> list[tuple[str, str]]:
-        if_, otherwise = r"\text{if } ", r"\text{otherwise}"
+        if_ = r"\text{if } "
+        otherwise = r"\text{otherwise}"
         if isinstance(node, tree.Conditional):
             return [(self(node.then), if_ + self.condition(node.condition)), *self._rest(node)]
         assert isinstance(node, tree.Match)
@@ -157,7 +160,8 @@ class Latex(Text):
             return f"{base}^{{{self(operands[1])}}}", POWER
         if operators[-1] == "/" and "%" not in operators:
             head = tree.Chain(operands[0].span, tuple(operators[:-1]), tuple(operands[:-1]))
-            above, below = self(head if operators[:-1] else operands[0]), self(operands[-1])
+            above = self(head if operators[:-1] else operands[0])
+            below = self(operands[-1])
             if max(width(above), width(below)) <= _UNBROKEN:
                 return f"\\frac{{{above}}}{{{below}}}", SIGN
         return super().chain(operators, operands)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ddclang.errors import Span
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats
 from ddclang.show.text import Text
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 _MOST_ENTRIES = 150  # of a table that is printed whole
 _HEADINGS = {
@@ -43,7 +43,10 @@ class Primitives:
     """`changed` names the constants and parameters whose values are not those in the file."""
 
     def __init__(self, program: Program, changed: Collection[str], say: Text, payoff: str) -> None:
-        self.program, self.changed, self.say, self.payoff = program, changed, say, payoff
+        self.program = program
+        self.changed = changed
+        self.say = say
+        self.payoff = payoff
         self.values = {**program.constants, **{p.name: p.value for p in program.parameters}}
 
     def sections(self) -> Iterator[tuple[str, list[str]]]:
@@ -52,7 +55,9 @@ class Primitives:
                 yield heading, [self.line(statement) for statement in own]
 
     def line(self, statement: tree.Statement) -> str:
-        say, keyword, value = self.say, statement.keyword, statement.value
+        say = self.say
+        keyword = statement.keyword
+        value = statement.value
         if keyword in ("require", "stop") and value:
             return say.condition(value)
         if self.program.players and keyword == "players":
@@ -84,7 +89,8 @@ class Primitives:
         return line + "".join(say.words(flags.get(f, f", {f}")) for f in sorted(statement.flags))
 
     def _left(self, statement: tree.Statement) -> str:
-        say, indices = self.say, list(map(self.say, statement.indices))
+        say = self.say
+        indices = list(map(self.say, statement.indices))
         if statement.name is None:
             return self.payoff
         name = statement.name.id
@@ -98,7 +104,8 @@ class Primitives:
 
     def _known(self, statement: tree.Statement) -> str:
         assert statement.name and statement.value
-        array, node = self.values[statement.name.id], statement.value
+        array = self.values[statement.name.id]
+        node = statement.value
         changed = statement.name.id in self.changed
         if array.size > _MOST_ENTRIES and (changed or len(node.span.text) > 2 * _MOST_ENTRIES):
             return self.say.words(f"a table of {' by '.join(map(str, array.shape))} numbers")

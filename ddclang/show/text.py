@@ -19,7 +19,9 @@ Printed = tuple[str, int]
 class Text:
     """Prints in the model's own language. A subclass changes the notation."""
 
-    member, drawn, equals = " in ", " ~ ", " = "
+    member = " in "
+    drawn = " ~ "
+    equals = " = "
 
     def __call__(self, node: tree.Node, least: int = IF) -> str:
         """Print a value, in brackets if it binds less tightly than `least`."""
@@ -68,7 +70,8 @@ class Text:
                 inside = self.words(" not") * node.negated + self.member
                 return self(node.operand, SUM) + inside + self(node.domain), COMPARE
             case tree.Conditional():
-                test, then = self.condition(node.condition, OR), self(node.then, OR)
+                test = self.condition(node.condition, OR)
+                then = self(node.then, OR)
                 if_, then_, else_ = map(self.words, ("if ", " then ", " else "))
                 return f"{if_}{test}{then_}{then}{else_}{self(node.otherwise)}", IF
             case tree.Match():

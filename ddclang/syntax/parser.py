@@ -82,7 +82,8 @@ def _parse(span: Span, start: str, limits: Limits) -> Any:
         offset = None if ended else error.pos_in_stream
         expected = set(error.interactive_parser.accepts())  # type: ignore[no-untyped-call]
         raise ModelError([explain(span, offset, expected, start == "statement")]) from None
-    depth, level = 0, [parsed]
+    depth = 0
+    level = [parsed]
     while level := [c for node in level for c in node.children if isinstance(c, Tree)]:
         depth += 1
     if depth > limits.max_depth:
@@ -116,7 +117,8 @@ class _Builder:
         return tuple(self.node(item) for item in items if item is not None)
 
     def node(self, item: Any) -> tree.Node:
-        span, parts = self.span(item), item.children
+        span = self.span(item)
+        parts = item.children
         match item.data:
             case "number":
                 return tree.Number(span, float(parts[0]))
@@ -148,7 +150,9 @@ class _Builder:
             case "index":
                 return tree.Index(span, self.name(parts[0]), self.nodes(parts[1:]))
             case "over":
-                function, body, variable = self.name(parts[0]), self.node(parts[1]), parts[2]
+                function = self.name(parts[0])
+                body = self.node(parts[1])
+                variable = parts[2]
                 return tree.Over(span, function, body, self.name(variable), self.optional(parts[3]))
             case "following":
                 return tree.Following(span, self.name(parts[0]))

@@ -28,10 +28,13 @@ def split(source: Source) -> Iterator[tuple[Span, SourceFault | None]]:
     for line in _LINE.finditer(source.text):
         indent = len(line[1].rpartition("\f")[2])  # a page break is no indent
         if start < 0:
-            start, margin = line.end(1), indent
+            start = line.end(1)
+            margin = indent
         elif indent <= margin and (not opened or _OPENING.match(line[0])):
             yield _finish(source, start, end, opened)
-            start, margin, opened = line.end(1), indent, []
+            start = line.end(1)
+            margin = indent
+            opened = []
         stop = line.end()
         for mark in _MARKS.finditer(source.text, line.start(), line.end()):
             if mark[0][0] == "#":

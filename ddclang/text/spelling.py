@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddclang.ir.variables import Bools, Floats
+from ddclang.typing import Bools, Floats
 
 MISSING = frozenset(
     ["", ".", "-", "–", "—", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none"]

@@ -9,9 +9,10 @@ import numpy as np
 from ddclang.data.product_data import ProductData
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Attribute, Program
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import QuadratureBudget
+from ddclang.typing import Floats
 from ddclang_numpy.simulation.paths import drawn
 
 RUN_IN = 200  # periods before the first, all with `t` at 1, so that `prev` forgets its start of 0
@@ -26,7 +27,8 @@ def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> P
     """Return every attribute, the hidden ones too. Markets are independent."""
     products = program.products
     assert products is not None
-    domain, generator = products.variable.domain, np.random.default_rng(seed)
+    domain = products.variable.domain
+    generator = np.random.default_rng(seed)
     size = markets * domain.size
     effort = QuadratureBudget(1, program.limits.max_cells)
     effort.check(size * periods, products.variable.span, "simulating the attributes")
@@ -61,7 +63,8 @@ def _require_settled(sizes: dict[Variable, list[float]]) -> None:
 
 
 def _value(attribute: Attribute, values: dict[Expr, Any], uniform: Floats) -> Floats:
-    name, span = attribute.variable.name, attribute.variable.span
+    name = attribute.variable.name
+    span = attribute.variable.span
     if attribute.expr is None:
         raise span.error(
             f"`{name}` has no rule to simulate it by, and there are no data here",

@@ -39,7 +39,8 @@ def choose(
     only: int | None = None,
 ) -> Choice:
     """Return the choice among cells with these values. `chance` is a swept shock's, by node."""
-    axis, shocks = stage.period.extra + 1, stage.problem.structure.shocks
+    axis = stage.period.extra + 1
+    shocks = stage.problem.structure.shocks
     if (
         shocks == ShockPlan(())
         and isinstance(values, np.ndarray)

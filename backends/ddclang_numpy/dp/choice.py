@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.controls import best_controls
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -57,7 +58,8 @@ class Choice:
     def shares(self, action: Variable) -> Floats:
         """P(a discrete action's value | state)."""
         problem = self.stage.problem
-        shape, own = problem.action_shape, problem.program.discrete_actions.index(action)
+        shape = problem.action_shape
+        own = problem.program.discrete_actions.index(action)
         if (best := self._single) is not None:
             taken = np.unravel_index(np.arange(problem.alternative_count), shape)[own]
             return np.asarray(np.arange(shape[own])[:, None] == taken[best.ravel()], float)
@@ -120,14 +122,16 @@ def tabulated(choice: Choice, state: Ints, node: Ints | None = None) -> Lookahea
 
     Each state may come with a `node` that has its discrete outer shocks.
     """
-    program, structure = choice.stage.problem.program, choice.stage.problem.structure
+    program = choice.stage.problem.program
+    structure = choice.stage.problem.structure
     moved = program.closure(structure.survival, *(move.symbol for move in program.moves))
     listed = [d for d in structure.outer_draws if not d.law and node is not None]
     varying = {draw.symbol for draw in program.shock_draws if draw not in listed}
     varying |= {action.symbol for action in program.continuous_actions}
     if moved & varying:
         ahead = copy(choice.ahead)
-        ahead.earlier, ahead.local = None, False
+        ahead.earlier = None
+        ahead.local = False
         return ahead
     table = choice.stage.flat(choice.ahead.expect(choice.stage))
     table = jets.reshape(table, table.shape[-3:])
@@ -168,7 +172,8 @@ def certain(stage: Stage, ahead: Lookahead, values: Floats) -> Choice:
     """Return the choice with no shock at all, in few passes over the cells."""
     table = values[0]
     top = table.max(axis=0)
-    enough, best = top - TIE * np.abs(top), np.zeros(len(top), dtype=np.intp)
+    enough = top - TIE * np.abs(top)
+    best = np.zeros(len(top), dtype=np.intp)
     for alternative in range(1, len(table)):  # a tie goes to the last
         best[table[alternative] >= enough] = alternative
     weights = np.zeros(values.shape)

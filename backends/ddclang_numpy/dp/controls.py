@@ -10,11 +10,12 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.search import maximize
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
 from ddclang.problem.switches import Switches
+from ddclang.typing import Floats
 from ddclang_numpy.dp.separable import effort_of
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -78,8 +79,10 @@ def _search(
 
 def _switches(stage: Stage, action: Variable) -> list[Numbers]:
     """Return the action's values at which a comparison in the model switches."""
-    problem, domain = stage.problem, action.domain
-    program, structure = problem.program, problem.structure
+    problem = stage.problem
+    domain = action.domain
+    program = problem.program
+    structure = problem.structure
     reach = np.concatenate([[0], np.logspace(-6, 9, 31)])
     if np.isfinite([domain.low, domain.high]).all():
         probes = np.linspace(domain.low, domain.high, 33)
@@ -100,11 +103,13 @@ def _follow(stage: Stage, action: Variable, found: dict[Expr, Floats]) -> tuple[
     """Where the best value sits on a switch that the parameters move, let it move along."""
     x = found[action.symbol]
     others = stage.bind({s: value for s, value in found.items() if s != action.symbol})
-    held, result = np.zeros(x.shape, dtype=bool), x
+    held = np.zeros(x.shape, dtype=bool)
+    result = x
     for points in _switches(others, action):
         for k in range(points.shape[0] if isinstance(points, Jet) else 0):
             on = np.abs(points.value[k] - x) <= 1e-8 * (1 + np.abs(x))
-            held, result = held | on, jets.where(on, points[k] - points.value[k] + x, result)
+            held = held | on
+            result = jets.where(on, points[k] - points.value[k] + x, result)
     return (held, result) if isinstance(result, Jet) else None
 
 
@@ -118,7 +123,8 @@ def _across_kinks(bound: Stage, ahead: Lookahead, action: Variable, values: Jet,
     far_left, left, right, far_right = (
         ahead.total(bound.bind({action.symbol: x + k * step})) for k in (-2, -1, 1, 2)
     )
-    rise, fall = value_of(left) - value_of(far_left), value_of(right) - value_of(far_right)
+    rise = value_of(left) - value_of(far_left)
+    fall = value_of(right) - value_of(far_right)
     inside = bound.flat(
         (value_of(x) - 2 * step > action.domain.low) & (value_of(x) + 2 * step < action.domain.high)
     )

@@ -12,15 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import TIE, Choice, last_best
 
 
 def with_cutoffs(choice: Choice) -> Choice:
     """Return the choice of the agents around each point, if the model has a grid that needs it."""
-    stage, problem = choice.stage, choice.stage.problem
+    stage = choice.stage
+    problem = choice.stage.problem
     if (state := problem.structure.cut_state) is None:
         return choice
     axis = 2 + problem.program.states.index(state)
@@ -40,23 +41,29 @@ def stretches(values: Numbers) -> tuple[Numbers, Numbers]:
     two ends of a cell allow different alternatives, each end's best takes the half next to it.
     """
     plain = value_of(values)
-    allowed, count = np.isfinite(plain), plain.shape[2]
+    allowed = np.isfinite(plain)
+    count = plain.shape[2]
     values = jets.where(allowed, values, 0.0)
-    own, noise = jets.in_front(np.arange(count), plain.ndim - 3), TIE * np.abs(value_of(values))
-    start, stop = np.zeros(()), 1.0 * allowed[1:]
+    own = jets.in_front(np.arange(count), plain.ndim - 3)
+    noise = TIE * np.abs(value_of(values))
+    start = np.zeros(())
+    stop = 1.0 * allowed[1:]
     for other in range(count):
         gap = values - values[:, :, other : other + 1]
         gap = jets.where(np.abs(value_of(gap)) > noise, gap, 0.0)
-        left, right = value_of(gap)[:-1], value_of(gap)[1:]
+        left = value_of(gap)[:-1]
+        right = value_of(gap)[1:]
         rival = allowed[1:, :, other : other + 1]
-        rises, falls = rival & (left < 0) & (right > 0), rival & (left > 0) & (right < 0)
+        rises = rival & (left < 0) & (right > 0)
+        falls = rival & (left > 0) & (right < 0)
         cross = gap[:-1] / jets.where(rises | falls, gap[:-1] - gap[1:], 1.0)
         start = jets.where(rises & (value_of(cross) > value_of(start)), cross, start)
         stop = jets.where(falls & (value_of(cross) < value_of(stop)), cross, stop)
         beaten = (left <= 0) & (right <= 0) & ((left + right < 0) | (own < other))
         stop = jets.where(rival & beaten, 0.0, stop)
     stop = jets.where(value_of(stop) > value_of(start), stop, start)
-    alike, best = (allowed[1:] == allowed[:-1]).all(axis=2, keepdims=True), last_best(plain, 2)
+    alike = (allowed[1:] == allowed[:-1]).all(axis=2, keepdims=True)
+    best = last_best(plain, 2)
     return (
         jets.where(alike, start, 0.5 - 0.5 * best[:-1]),
         jets.where(alike, stop, 0.5 + 0.5 * best[1:]),

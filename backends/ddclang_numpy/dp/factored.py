@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints, unravel
+from ddclang.ir.variables import unravel
 from ddclang.numerics import jets
 from ddclang.problem.stage import Stage
 from ddclang.runtime import clock
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.transition import first_axes, plan
 
 _MOST_ENTRIES = 12  # for each state, or else the factors' own products are quicker
-_MOST_GROUPS, _MOST_BAND_WORK = 2000, 2e8
+_MOST_GROUPS = 2000
+_MOST_BAND_WORK = 2e8
 LEAST_SHARED = 4_000_000  # entries from which a product on every core repays loading its kernel
 
 
@@ -43,12 +45,15 @@ class Routes:
         return Routes.count(stage) == 1 and not _early(stage)
 
     def __init__(self, stage: Stage, cells: tuple[Ints, ...] | None, weight: Floats) -> None:
-        steps, count = plan(stage), _early(stage)
-        self.early, self.shape = steps[:count], tuple(n for _, n in first_axes(stage))
+        steps = plan(stage)
+        count = _early(stage)
+        self.early = steps[:count]
+        self.shape = tuple(n for _, n in first_axes(stage))
         axes = self.early[-1][0].after if count else first_axes(stage)
         self.sizes = tuple(length for _, length in axes)
         self.strides = {label: math.prod(self.sizes[k + 1 :]) for k, (label, _) in enumerate(axes)}
-        states, strides = stage.period.states, self.strides
+        states = stage.period.states
+        strides = self.strides
         column: Any = sum((states[k] * strides[k] for k in strides if k < 0), 0)
         places = cells and (*cells[:-1], *np.unravel_index(cells[-1], stage.period.shape))
 
@@ -69,7 +74,8 @@ class Routes:
             column = column[:, None] + pick(shift)
             weight = weight[:, None] * pick(jets.value_of(factor.weight))
             column, weight = (array.reshape(-1, *array.shape[2:]) for array in (column, weight))
-        self.column, self.weight = column, weight
+        self.column = column
+        self.weight = weight
 
     def ahead(self, values: Floats) -> Floats:
         """Return the expected values that the columns point to."""
@@ -97,8 +103,12 @@ class FactoredTransition:
         from scipy import sparse
 
         self._routes = routes = Routes(stage, cells, weight if cells else stage.unflat(weight))
-        self.size, self.shape, strides = stage.problem.size, routes.shape, routes.strides
-        column, weight, states = routes.column, routes.weight, stage.period.states
+        self.size = stage.problem.size
+        self.shape = routes.shape
+        strides = routes.strides
+        column = routes.column
+        weight = routes.weight
+        states = stage.period.states
         del routes.column, routes.weight  # the matrix holds them
         column, weight = np.broadcast_arrays(column, weight)
         size = (self.size, math.prod(routes.sizes))
@@ -121,7 +131,8 @@ class FactoredTransition:
         slow = {k: strides[k] for k in strides if k >= 0} | {
             k: strides[k - len(states)] for k in kept
         }
-        self._slow, self._states = slow, states
+        self._slow = slow
+        self._states = states
 
     def backward(self, values: Floats) -> Floats:
         if self.matrix.nnz < LEAST_SHARED:
@@ -138,7 +149,8 @@ class FactoredTransition:
         matrix = self.matrix
         if self._routes.early or (np.diff(matrix.indptr) > 1).any():
             return None
-        to, weight = np.zeros(self.size, dtype=np.intp), np.zeros(self.size)
+        to = np.zeros(self.size, dtype=np.intp)
+        weight = np.zeros(self.size)
         moves = np.diff(matrix.indptr) > 0
         to[moves], weight[moves] = matrix.indices, matrix.data
         for _ in range(64):
@@ -159,7 +171,8 @@ class FactoredTransition:
         from scipy.sparse.linalg import splu
 
         grouped: list[int] = []
-        count, entries = 1, np.diff(self.matrix.indptr)
+        count = 1
+        entries = np.diff(self.matrix.indptr)
         source: Any = 0
         target: Any = 0
         for axis in sorted(self._slow, key=lambda k: -self.shape[k]):
@@ -172,8 +185,10 @@ class FactoredTransition:
             to = self.matrix.indices // self._slow[axis] % length
             # One long axis factorizes as cheaply, if its moves stay in a narrow band.
             if length <= _MOST_GROUPS or length * float(np.ptp(to - own)) ** 2 < _MOST_BAND_WORK:
-                grouped, count = [*grouped, axis], count * length
-                source, target = source * length + own, target * length + to
+                grouped = [*grouped, axis]
+                count = count * length
+                source = source * length + own
+                target = target * length + to
         source, target, data = np.broadcast_arrays(source, target, self.matrix.data)
         if count <= _MOST_GROUPS:
             pairs = np.bincount(source * count + target, data, count**2).reshape(count, count)
@@ -186,7 +201,8 @@ class FactoredTransition:
             ).solve
         except RuntimeError:
             return None
-        axes, letters = range(len(self.shape)), string.ascii_letters[: len(self.shape)]
+        axes = range(len(self.shape))
+        letters = string.ascii_letters[: len(self.shape)]
         summed = letters + "->" + "".join(letters[k] for k in grouped)
         spread = [self.shape[k] if k in grouped else 1 for k in axes]
 

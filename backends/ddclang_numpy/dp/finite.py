@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Bools
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.faults import Fault
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition
@@ -35,13 +35,15 @@ class Induction:
             return
         reached = np.zeros_like(wanted[0])
         for t, choice in enumerate(self.choices, 1):
-            stage, reached = choice.stage, reached | wanted[t - 1]
+            stage = choice.stage
+            reached = reached | wanted[t - 1]
             for fault in self.faults[t - 1]:
                 if error := stage.dated(t).error(fault, stage.unflat(reached)):
                     raise _with_start_hint(error, stage.problem)
             reached = _possible(choice).forward(reached.astype(float)) > 0
         assert stage.problem.program.terminal is not None
-        span, hint = stage.problem.program.terminal.span, "guard it with `if`"
+        span = stage.problem.program.terminal.span
+        hint = "guard it with `if`"
         raise stage.terminal_error(stage.unflat(reached)) or span.error("this is not finite", hint)
 
     def differentiate(
@@ -60,7 +62,8 @@ class _Stages:
     """Gives one stage to all the periods that are alike."""
 
     def __init__(self, problem: Problem, bindings: dict[Expr, Any]) -> None:
-        self.problem, self.bindings = problem, bindings
+        self.problem = problem
+        self.bindings = bindings
         self._last = problem.stage(bindings, problem.program.horizon)
 
     def at(self, t: int) -> Stage:
@@ -89,7 +92,8 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
     stages = _Stages(problem, bindings)
     later = stages.terminal()
     unsolved = [np.zeros(problem.size, dtype=bool) if later is None else ~np.isfinite(later)]
-    choices, faults = [], []
+    choices = []
+    faults = []
     for t in range(horizon, 0, -1):
         choice = bellman(stages.at(t), _ahead(later, unsolved[-1]))
         stage = choice.stage

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.compiled import policy_iteration as fused
@@ -116,7 +116,9 @@ def solve_infinite(
         _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
     )
     searched = not by_formula(stage.problem)
-    previous, choice, taken = np.inf, None, 0
+    previous = np.inf
+    choice = None
+    taken = 0
     fresh = start is None and stage.problem.structure.constant_discount
     if not sweeping and limit > 1 and fused.suits(stage):
         stage.check()
@@ -127,11 +129,13 @@ def solve_infinite(
         if reference is not None:  # the first step finds the level
             x = x - x[reference]
     for iteration in range(taken + 1, limit + 1):
-        before, choice = choice, bellman(stage, _ahead(x, reference, choice))
+        before = choice
+        choice = bellman(stage, _ahead(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
         if iteration == taken + 1 > 1:
-            before, x = choice, x + (0 if reference is None else choice.value[reference])
+            before = choice
+            x = x + (0 if reference is None else choice.value[reference])
         if iteration == 1 and fresh:
             # A typical state, since an extreme one would swamp the differences between the rest.
             reference = int(np.argpartition(choice.value, len(x) // 2)[len(x) // 2])
@@ -158,10 +162,12 @@ def solve_infinite(
 
 def _step(point: FixedPoint, gap: Floats, error: float, before: Choice | None) -> Floats:
     """Return a Newton step that is no more exact than it pays to be."""
-    choice, chain = point.choice, point.chain
+    choice = point.choice
+    chain = point.chain
     if point.iterations > _MOST_ROUGH_STEPS or chain.direct:
         return point.step(gap)
-    structure, enough = choice.stage.problem.structure, 0.02 * TOLERANCE / error
+    structure = choice.stage.problem.structure
+    enough = 0.02 * TOLERANCE / error
     if structure.logit or structure.inner_draws:
         return point.step(gap, min(max(error, enough), 0.01))
     # With no shock a rough Krylov step can lose ground, and following the policy a while cannot.

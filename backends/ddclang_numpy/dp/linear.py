@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.factored import FactoredTransition
 from ddclang_numpy.dp.transition import Lookahead, push
 
@@ -33,7 +33,10 @@ class PolicyTransition:
         cells: tuple[Ints, ...] | None = None,
     ) -> None:
         """`factor` multiplies the weights. `cells` lists those that are not zero, if known."""
-        self.stage, self._weights, self._factor, self._cells = stage, weights, factor, cells
+        self.stage = stage
+        self._weights = weights
+        self._factor = factor
+        self._cells = cells
         self.size = stage.problem.size
 
     @cached_property
@@ -48,7 +51,8 @@ class PolicyTransition:
 
     @cached_property
     def follower(self) -> FactoredTransition | None:
-        stage, weights = self.stage, self._weights
+        stage = self.stage
+        weights = self._weights
         whole = weights.shape[-3:] == (*stage.period.cells[:2], self.size)
         if self.size <= MOST_DENSE or stage.period.listed or not whole:
             return None
@@ -144,7 +148,8 @@ class PolicyTransition:
         """Return the first terms of right + P · right + P² · right…, or all if that is as quick."""
         if self.follower and (x := self.follower.by_doubling(right, False)) is not None:
             return x
-        move, total = (self.follower or self).backward, right.copy()
+        move = (self.follower or self).backward
+        total = right.copy()
         for _ in range(periods):
             total += (right := move(right))
         return total
@@ -176,7 +181,8 @@ class PolicyTransition:
 
 def worth_assembling(stage: Stage) -> bool:
     """Say whether P may have a cheap factorization. Several large moving states leave none."""
-    program, kept = stage.problem.program, stage.problem.structure.kept
+    program = stage.problem.program
+    kept = stage.problem.structure.kept
     moving = sum(state.domain.size > 1 and state not in kept for state in program.states)
     return stage.problem.size <= MOST_DENSE or moving <= 1 or stage.joint_size <= _FEW_ENTRIES
 
@@ -193,7 +199,8 @@ def krylov(
     if (norm := float(np.linalg.norm(right))) == 0:
         return np.zeros_like(right)
     matrix = linalg.LinearOperator((len(right),) * 2, operator, dtype=float)
-    right, x = right / norm, None
+    right = right / norm
+    x = None
     for method, options in ((linalg.bicgstab, {"maxiter": 400}), (linalg.lgmres, {"maxiter": 60})):
         x, _ = method(matrix, right, x0=x, rtol=tolerance, **options)
         if not (miss := np.linalg.norm(operator(x) - right)) < 1:
@@ -239,7 +246,10 @@ class Pattern:
 
     def factorize(self, data: Floats) -> Solver:
         assert self.slots is not None
-        size, low, high, border = self.size, self.below, self.above, self.border
+        size = self.size
+        low = self.below
+        high = self.above
+        border = self.border
         length = size * (self.height + len(border) if self.banded else size)
         store: Any = np.bincount(self.slots, -data.ravel(), length)
         if not self.banded:

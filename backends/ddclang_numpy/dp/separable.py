@@ -19,9 +19,9 @@ from ddclang.ir.nodes import Expr, derivative, fresh_symbol, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth, maximize, polish
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 from ddclang_numpy.dp.transition import Lookahead
 
 MOST_OUTCOMES = 16
@@ -38,7 +38,8 @@ def effort_of(stage: Stage) -> SeparableControl | None:
 
 
 def _found(problem: Problem) -> SeparableControl | None:
-    program, structure = problem.program, problem.structure
+    program = problem.program
+    structure = problem.structure
     x, *others = (action.symbol for action in program.continuous_actions)
     draws = [*program.noise_draws, *(move.draw for move in program.moves if move.draw)]
     swayed = [draw for draw in draws if x in draw.needs]
@@ -76,7 +77,9 @@ class SeparableControl:
     def __init__(
         self, problem: Problem, swayed: list[Draw], own: Expr, noisy: Expr, rest: Expr
     ) -> None:
-        program, self.noisy, self.rest = problem.program, noisy, rest
+        program = problem.program
+        self.noisy = noisy
+        self.rest = rest
         (self.action,) = program.continuous_actions
         pins = {draw: fresh_symbol() for draw in swayed}
 
@@ -111,7 +114,9 @@ class SeparableControl:
             worths[symbol] = sure.expect(self.noisy) + sure.discount * ahead.expect(sure)
         level = next(iter(worths.values()))  # the chances sum to one, so a common level cancels
         scope = stage.scope.bind({symbol: worth - level for symbol, worth in worths.items()})
-        x, domain, shape = self.action.symbol, self.action.domain, stage.period.cells
+        x = self.action.symbol
+        domain = self.action.domain
+        shape = stage.period.cells
 
         def height(point: Floats) -> Any:
             return scope.bind({x: point})(self.objective)
@@ -123,7 +128,8 @@ class SeparableControl:
             start = np.broadcast_to(ahead.earlier[x], shape)
         else:
             start = maximize(height, domain, shape, points=33 * stage.problem.effort.accuracy)
-        point, before = polish(slopes, domain, start), height(start)
+        point = polish(slopes, domain, start)
+        before = height(start)
         after = height(point)
         gained = after >= before - 1e-12 * (1 + np.abs(before))
         values = np.where(gained, after, before) + level + stage.scope(self.rest)

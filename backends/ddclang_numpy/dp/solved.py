@@ -11,8 +11,8 @@ import numpy as np
 from ddclang.errors import NotSolved
 from ddclang.ir.market import missing_law
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Bools, Floats
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.finite import Induction, solve_finite

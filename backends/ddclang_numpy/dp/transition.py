@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.branches import Branches
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 
 # A tensor's axes, each with its length. State k's next value is k, and a cell's axis is its
 # negative position from the right.
@@ -32,15 +32,19 @@ class Step:
 
     def __init__(self, factor: Branches, before: Axes) -> None:
         self.shape = np.broadcast_shapes(factor.to.index.shape, factor.weight.shape)
-        used, widths = _cell_axes(factor), dict(zip(factor.to.axes, factor.to.sizes, strict=True))
+        used = _cell_axes(factor)
+        widths = dict(zip(factor.to.axes, factor.to.sizes, strict=True))
         before = tuple((label, widths.get(label, length)) for label, length in before)  # with tails
         self.place = next((k for k, (label, _) in enumerate(before) if label in widths), 0)
         shared = [axis for axis in used if axis in before]
         taken = [*shared, *zip(factor.to.axes, factor.to.sizes, strict=True)]
         rest = [axis for axis in before if axis not in taken]
         self.order = [before.index(axis) for axis in (*taken, *rest)]
-        self.before, self.after, self.arranged = before, (*used, *rest), (*taken, *rest)
-        self.rows, self.columns = _size(used), _size(taken)
+        self.before = before
+        self.after = (*used, *rest)
+        self.arranged = (*taken, *rest)
+        self.rows = _size(used)
+        self.columns = _size(taken)
         offset: Any = 0
         for label, length in shared:
             offset = offset * length + jets.in_front(np.arange(length), -label - 1)
@@ -54,7 +58,8 @@ class Step:
             _size(before[: self.place]) if self.dense and len(taken) == 1 and not shared else 1
         )
         if self.front > 1:
-            self.order, self.arranged = list(range(len(before))), before
+            self.order = list(range(len(before)))
+            self.arranged = before
             self.after = (*before[: self.place], *used, *before[self.place + 1 :])
         self.width = math.prod(factor.to.sizes)
         self.blocked = self.width <= 2 * self.shape[0] and self.index.size > _GATHER
@@ -85,7 +90,8 @@ class Step:
         return self._apply(factor, times, tensor)
 
     def push(self, factor: Branches, mass: Numbers) -> Numbers:
-        count, back = len(self.after), np.argsort(self.order)
+        count = len(self.after)
+        back = np.argsort(self.order)
 
         def times(matrix: Any, array: Any) -> Any:
             product = self._times(matrix.T, array, self.rows)
@@ -110,8 +116,10 @@ class Step:
         if not isinstance(factor.weight, Jet):
             return result
         # The product rule, for the parameters that move this factor's weights.
-        weight, plain = factor.weight.full(), jets.value_of(tensor)
-        shape, size = jets.shape_of(result), weight.grad.shape[-1]
+        weight = factor.weight.full()
+        plain = jets.value_of(tensor)
+        shape = jets.shape_of(result)
+        size = weight.grad.shape[-1]
         grad = np.zeros((*shape, size))
         crossed = weight.order > 1 and isinstance(tensor, Jet)
         hess = np.zeros((*shape, size, size)) if crossed or weight.hess is not None else None
@@ -161,7 +169,9 @@ class _Sparse:
     """A matrix with the same number of entries in each row."""
 
     def __init__(self, data: Floats, index: Any, columns: int) -> None:
-        self.data, self.index, self.columns = data, index, columns
+        self.data = data
+        self.index = index
+        self.columns = columns
         self._csr: Any = None
 
     @property
@@ -195,7 +205,8 @@ def _size(axes: Sequence[tuple[int, int]]) -> int:
 
 def first_axes(stage: Stage) -> Axes:
     """Return the axes of next period's values. A state that stays put is a cell's axis already."""
-    program, kept = stage.problem.program, stage.problem.structure.kept
+    program = stage.problem.program
+    kept = stage.problem.structure.kept
     count = len(program.states)
     pairs = enumerate(program.states)
     return tuple((k - count if s in kept else k, s.domain.size) for k, s in pairs)
@@ -210,7 +221,9 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
         return found
     searched = frozenset().union(*stage.layers[1:])
     late = [bool(b.factor.needs & searched) for b in stage.period.branchers]
-    axes, left, steps = first_axes(stage), list(range(len(factors))), []
+    axes = first_axes(stage)
+    left = list(range(len(factors)))
+    steps = []
 
     def growth(k: int) -> tuple[bool, bool, float]:
         new = [axis for axis in _cell_axes(factors[k]) if axis not in axes]
@@ -242,7 +255,9 @@ class Lookahead:
     def __init__(
         self, values: Numbers | None, earlier: Mapping[Expr, Floats] | None = None
     ) -> None:
-        self.values, self.earlier, self.local = values, earlier, False
+        self.values = values
+        self.earlier = earlier
+        self.local = False
         self._done: list[tuple[Branches, Numbers]] = []
 
     def expect(self, stage: Stage) -> Numbers:
@@ -257,7 +272,8 @@ class Lookahead:
         for k, (step, factor) in enumerate(plan(stage)):
             if k >= len(self._done) or self._done[k][0] is not factor:
                 self._done[k:] = [(factor, step.pull(factor, tensor))]
-            tensor, axes = self._done[k][1], step.after
+            tensor = self._done[k][1]
+            axes = step.after
         order = sorted(range(len(axes)), key=lambda k: axes[k][0])
         shape = tuple(dict(axes).get(label, 1) for label in range(-stage.period.rank, 0))
 
@@ -279,9 +295,11 @@ class Lookahead:
 
 def push(stage: Stage, mass: Numbers) -> Numbers:
     """Return the mass on each next state, given the mass on each cell, with the states flat."""
-    steps, start = plan(stage), first_axes(stage)
+    steps = plan(stage)
+    start = first_axes(stage)
     labels = [label for label, _ in (steps[-1][0].after if steps else start)]
-    mass, order = stage.unflat(mass), np.argsort(np.argsort(labels))
+    mass = stage.unflat(mass)
+    order = np.argsort(np.argsort(labels))
     mass = jets.total(mass, tuple(k for k in range(mass.ndim) if k - mass.ndim not in labels))
     mass = jets.linear(lambda a: a.transpose(*order, *range(len(order), a.ndim)), mass)
     for step, factor in reversed(steps):

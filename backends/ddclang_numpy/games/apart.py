@@ -9,11 +9,11 @@ import numpy as np
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.view import ApartView, Cells
 from ddclang.ir.search import inner_point
-from ddclang.ir.variables import Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Ints
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
 
@@ -31,7 +31,8 @@ class ApartGame(Game):
         reach = trial.program.closure(*problem.structure.watched, *(m.symbol for m in base.moves))
         shocks = {s: x for s, x in problem.nodes.values.items() if s not in flags}
         self.detailed = bool(base.continuous_actions or shocks.keys() & reach)
-        nodes, count = len(problem.nodes.weight) if self.detailed else 1, problem.alternative_count
+        nodes = len(problem.nodes.weight) if self.detailed else 1
+        count = problem.alternative_count
         pairs = zip(base.discrete_actions, problem.alternatives, strict=True)
         values = {a.symbol: np.tile(a.domain.values[places], nodes) for a, places in pairs}
         values |= {s: np.repeat(x, count) for s, x in shocks.items() if self.detailed}

@@ -18,11 +18,11 @@ from ddclang.ir.program import Move, Program
 from ddclang.ir.reductions.view import CountedView
 from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import one_factor
-from ddclang.ir.variables import Bools, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, Destinations, joint, merged
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Ints
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from ddclang.errors import OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats
 from ddclang.options import EquilibriumSelection
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
@@ -19,6 +18,7 @@ from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
+from ddclang.typing import Floats
 from ddclang_numpy.engine import NEEDS_DATA
 from ddclang_numpy.estimators.games.nearby import NearbyLikelihood
 from ddclang_numpy.games import statistics
@@ -38,7 +38,8 @@ _SWEEPS_HELD = 3  # the memory of a solve, over that of its first sweep
 
 def examine(program: Program) -> tuple[Game, Stage | None]:
     """Raise the first fault in the rules. Return the last period's stage, unless it needs data."""
-    game, t = game_of(program), program.horizon
+    game = game_of(program)
+    t = program.horizon
     if program.uncounted:
         return game, None
     period = Period(game, game.bindings(game.problem.space.start, t=t), t)
@@ -87,7 +88,9 @@ def search(
 
 def describe(equilibrium: Equilibrium, situations: Situations) -> tuple[Policies, Progress, float]:
     """Return the values and policies in the rows of `situations`, and the gain from deviating."""
-    played, game, lists = Played.of(equilibrium), equilibrium.game, situations.lists
+    played = Played.of(equilibrium)
+    game = equilibrium.game
+    lists = situations.lists
     periods = range(1, len(equilibrium.periods) + 1)
     market = np.repeat(np.arange(game.markets), len(lists))
     rows = game.locate(market, np.tile(lists, (game.markets, 1))).ravel()

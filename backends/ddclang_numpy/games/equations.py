@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 from ddclang_numpy.dp.bellman import choose
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import flat_branches
@@ -29,7 +29,8 @@ Solver = Callable[[Floats], Floats]
 
 def has_equations(game: Game) -> bool:
     """Say whether the cells' values alone decide the choice, smoothly or not."""
-    problem, indexed = game.problem, game.problem.structure.shocks.indexed
+    problem = game.problem
+    indexed = game.problem.structure.shocks.indexed
     program = problem.program
     noise = {draw.symbol for draw in program.noise_draws}
     tangled = indexed and noise & program.closure(*indexed.slopes)
@@ -46,7 +47,10 @@ class Equations:
     def __init__(
         self, game: Game, bindings: Bindings, t: int | None = None, later: Numbers | None = None
     ) -> None:
-        self.game, self.bindings, self.t, self.later = game, bindings, t, later
+        self.game = game
+        self.bindings = bindings
+        self.t = t
+        self.later = later
         self.shape = (*game.problem.period(t).cells[:2], game.problem.size)
         self.stage = game.stage(bindings, game.opening(), t)  # rivals play no part in `choice`
 
@@ -84,8 +88,11 @@ class Equations:
         slot for each rival's cell, gives that part in all states at once. Without `moves`, the
         second matrix is left at zero.
         """
-        game, (nodes, alternatives, size) = self.game, self.shape
-        width, rivals, choice = nodes * alternatives, game.count - 1, self.seeded(values)
+        game = self.game
+        (nodes, alternatives, size) = self.shape
+        width = nodes * alternatives
+        rivals = game.count - 1
+        choice = self.seeded(values)
 
         def apart(array: Numbers) -> Numbers:
             if not isinstance(array, Jet):
@@ -98,9 +105,11 @@ class Equations:
         stage = game.problem.stage(
             {**self.bindings, **game.tables(seen.map(apart if rivals else value_of))}, self.t
         )
-        total, count = self.against(stage, value_of(choice.value)), width * size
+        total = self.against(stage, value_of(choice.value))
+        count = width * size
         cells = np.arange(count).reshape(self.shape)
-        others, ahead = sparse.csr_array((count, count)), sparse.csr_array((count, size))
+        others = sparse.csr_array((count, count))
+        ahead = sparse.csr_array((count, size))
         if isinstance(total, Jet):
             slopes = np.where(np.isfinite(values)[..., None], total.full().grad, 0.0)
             others = scattered(

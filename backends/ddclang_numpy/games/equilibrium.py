@@ -10,9 +10,9 @@ import numpy as np
 from ddclang.ir import multisets
 from ddclang.ir.game import common_draws, levels, state_count, why_apart
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats
 from ddclang.problem.stage import Stage
 from ddclang.runtime import clock
+from ddclang.typing import Floats
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.game import Game
@@ -80,7 +80,9 @@ def solve_game(
     final search finds a higher one, the game is solved again with a `thorough` search each time.
     """
     theta = game.problem.space.start if theta is None else theta
-    horizon, periods, later = game.problem.program.horizon, [], None
+    horizon = game.problem.program.horizon
+    periods = []
+    later = None
     sweeps: list[Sweep] = []
     for t in range(horizon, 0, -1) if horizon else [None]:
         period = Period(game, game.bindings(theta, t=t), t, later)
@@ -121,7 +123,8 @@ def verified(
     game: Game, theta: Floats, periods: Sequence[Period], sweeps: Sequence[Sweep]
 ) -> Equilibrium:
     """Play each period's strategy against itself once more, with a search over all actions."""
-    finals, gain = [], 0.0
+    finals = []
+    gain = 0.0
     for period, sweep in zip(periods, sweeps, strict=True):
         final = period.sweep(sweep.values, sweep.reply)
         period.check(final.choice)

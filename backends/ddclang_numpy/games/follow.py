@@ -39,7 +39,9 @@ def follow(start: Equilibrium, between: Callable[[float], Program]) -> Followed:
     if not _same_cells(start.game, goal):
         return Followed(solve_game(goal, theta), _lost("the states or the actions change"))
     smooth = is_smoothed(goal)
-    here, done, step = start, 0.0, 1.0 if smooth else _JUMPY_STEP
+    here = start
+    done = 0.0
+    step = 1.0 if smooth else _JUMPY_STEP
     while done < 1:
         share = min(done + step, 1.0)
         try:
@@ -58,7 +60,8 @@ def follow(start: Equilibrium, between: Callable[[float], Program]) -> Followed:
             break
         if found and (distance := _distance(here, found) if smooth else 0.0) <= 1:
             step = (share - done) * (min(2, 0.8 / max(distance, 0.1)) if smooth else 1)
-            here, done = found, share
+            here = found
+            done = share
         elif (step := (share - done) / (2 if not found else max(2, min(distance, 8)))) < _SHORTEST:
             reason = f"it ends about {done:.1%} of the way there, at a fold or a jump"
             break
@@ -117,6 +120,7 @@ def _distance(a: Equilibrium, b: Equilibrium) -> float:
         for mine, theirs in zip(
             *(e.game.view.base.continuous_actions for e in (a, b)), strict=True
         ):
-            x, y = old.choice.mean(mine.symbol), new.choice.mean(theirs.symbol)
+            x = old.choice.mean(mine.symbol)
+            y = new.choice.mean(theirs.symbol)
             gaps.append(np.abs(x - y).max() / (_NEAR_CONTROL * np.abs([x, y]).max() + 1e-9))
     return float(max(gaps))

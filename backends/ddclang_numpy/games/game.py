@@ -13,12 +13,12 @@ import numpy as np
 from ddclang.ir.game import levels
 from ddclang.ir.nodes import Expr
 from ddclang.ir.reductions.view import View
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.transition import Lookahead
@@ -36,7 +36,8 @@ class Game(ABC):
     tabulated = True  # whether `problem` holds the rivals' moves, so that a `Chain` on it is whole
 
     def __init__(self, view: View, accuracy: int) -> None:
-        self.view, self.count = view, view.players.count
+        self.view = view
+        self.count = view.players.count
         self.problem = Problem(view.program, accuracy, view.structure())
         self.levels = levels(view.base)
         self.markets = math.prod(state.domain.size for state in view.common)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.search import inner_point
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy
@@ -36,7 +36,10 @@ class Period:
     def __init__(
         self, game: Game, bindings: Bindings, t: int | None = None, later: Floats | None = None
     ) -> None:
-        self.game, self.bindings, self.t, self.later = game, bindings, t, later
+        self.game = game
+        self.bindings = bindings
+        self.t = t
+        self.later = later
         self.endless = t is None
         self.sweeps = 0
         self.thorough = False  # whether every sweep searches all of a continuous action's range
@@ -80,7 +83,8 @@ class Period:
 
     def next_values(self, sweep: Sweep) -> Floats:
         """Return the new values, moved at once to the level that repeating their change reaches."""
-        value, problem = sweep.choice.value, self.game.problem
+        value = sweep.choice.value
+        problem = self.game.problem
         if not (self.endless and problem.structure.constant_discount):
             return np.asarray(value)
         beta = float(sweep.choice.stage.discount)
@@ -102,12 +106,14 @@ class Anderson:
 
     def __init__(self, size: int) -> None:
         self.moves, self.changes = np.empty((2, _MEMORY, size))
-        self.gram, self.count = np.zeros((_MEMORY, _MEMORY)), 0
+        self.gram = np.zeros((_MEMORY, _MEMORY))
+        self.count = 0
         self.last: tuple[Floats, Floats] | None = None
 
     def __call__(self, target: Floats, residual: Floats) -> Floats:
         if self.last:
-            row, self.count = self.count % _MEMORY, self.count + 1
+            row = self.count % _MEMORY
+            self.count = self.count + 1
             self.moves[row], self.changes[row] = target - self.last[0], residual - self.last[1]
             used = min(self.count, _MEMORY)
             self.gram[row, :used] = self.gram[:used, row] = self.changes[:used] @ self.changes[row]
@@ -120,7 +126,11 @@ class Anderson:
 
 def pakes_mcguire(period: Period, sweep: Sweep, limit: int, accelerated: bool = True) -> Sweep:
     """Return the sweep with the least residual, once it is small or has stopped falling."""
-    best, since, damping, mixer, unit = sweep, 0, 1.0, None, 1.0
+    best = sweep
+    since = 0
+    damping = 1.0
+    mixer = None
+    unit = 1.0
     searched = bool(period.game.problem.program.continuous_actions)
     for count in range(limit):
         stalled = since > (
@@ -130,7 +140,9 @@ def pakes_mcguire(period: Period, sweep: Sweep, limit: int, accelerated: bool = 
             break
         lost = mixer is not None and not sweep.residual < 10 * best.residual
         if lost or (since and since % 15 == 0):
-            sweep, mixer, damping = best if lost else sweep, None, max(damping / 2, 0.05)
+            sweep = best if lost else sweep
+            mixer = None
+            damping = max(damping / 2, 0.05)
         values = period.next_values(sweep)
         if mixer is None:
             unit = float(np.ptp(values)) or 1.0

@@ -55,10 +55,14 @@ def convolve(
     Return the side of `ranks` and `work` that holds the result, and its length. Track 0 of `work`
     has no rival picked by `first`, and track 1 has one.
     """
-    side, size, tracks = 0, 1, len(chances)
+    side = 0
+    size = 1
+    tracks = len(chances)
     ranks[0, 0], work[0, 0, 0], work[0, 1, 0] = 0, 1.0, 0.0
     for k in range(len(seats)):
-        seat, other, reached = seats[k], 1 - side, 0
+        seat = seats[k]
+        other = 1 - side
+        reached = 0
         work[other, :tracks, : size * chances.shape[2]] = 0.0
         for level in range(chances.shape[2]):
             for way in range(2 * tracks - 1):  # track 0 stays, track 1 stays, or 0 turns to 1
@@ -70,7 +74,8 @@ def convolve(
                     )  # fmt: skip
         for j in range(reached):
             slot[ranks[other, j]] = _EMPTY
-        side, size = other, reached
+        side = other
+        size = reached
     return side, size
 
 
@@ -79,10 +84,13 @@ def _means(successors: Any, ranks: Any, mass: Any, values: Any, columns: Any, su
     """Put the columns' means in `sums`, three at a time, so that they share the look-ups."""
     last = len(columns) - 1
     for k in range(0, len(columns), 3):
-        a, b, c = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)]
+        a = columns[k]
+        b = columns[min(k + 1, last)]
+        c = columns[min(k + 2, last)]
         x = y = z = 0.0
         for i in range(len(ranks)):
-            rank, share = successors[ranks[i]], mass[i]
+            rank = successors[ranks[i]]
+            share = mass[i]
             x += share * values[rank, a]
             y += share * values[rank, b]
             z += share * values[rank, c]
@@ -97,17 +105,23 @@ def expect(
 
     `chances` is (flag, state, next level), and `seats` is (state, rival), with at least one rival.
     """
-    tracks, counts, last = len(chances), len(values), seats.shape[1] - 1
+    tracks = len(chances)
+    counts = len(values)
+    last = seats.shape[1] - 1
     result = np.zeros((tracks, needed.shape[0], needed.shape[1]))
     for chunk in numba.prange(_CHUNKS):
-        work, ranks = np.empty((2, 2, counts)), np.empty((2, counts), dtype=np.uint32)
+        work = np.empty((2, 2, counts))
+        ranks = np.empty((2, counts), dtype=np.uint32)
         slot = np.full(counts, _EMPTY, dtype=np.uint32)
-        sums, wanted = np.empty(needed.shape[1]), np.empty(needed.shape[1], dtype=np.uint32)
+        sums = np.empty(needed.shape[1])
+        wanted = np.empty(needed.shape[1], dtype=np.uint32)
         for state in range(np.int64(chunk), len(seats), _CHUNKS):
             side, size = convolve(
                 chances, seats[state, :last], eligible, successors, starts, work, ranks, slot
             )
-            others, width, seat = 0, 0, seats[state, last]
+            others = 0
+            width = 0
+            seat = seats[state, last]
             for column in range(needed.shape[1]):
                 wanted[width] = column
                 width += needed[state, column]

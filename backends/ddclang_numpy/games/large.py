@@ -12,10 +12,11 @@ import numpy as np
 from ddclang.ir import multisets
 from ddclang.ir.nodes import Expr, fresh_symbol
 from ddclang.ir.program import Move
-from ddclang.ir.variables import Bools, Floats, Variable, integers
+from ddclang.ir.variables import Variable, integers
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.games import kernel
 from ddclang_numpy.games.counted import CountedGame, Destiny
@@ -40,7 +41,8 @@ class LargeGame(CountedGame):
     ) -> Lookahead:
         if values is None or not values.any():
             return Lookahead(values, earlier)
-        needed, table = self._needed(stage), values.reshape(-1, len(self.lists)).T.copy()
+        needed = self._needed(stage)
+        table = values.reshape(-1, len(self.lists)).T.copy()
         moves = np.moveaxis(strategy.chances[0], (1, 2), (0, 3))
         averaged = [
             kernel.expect(
@@ -69,11 +71,13 @@ class LargeGame(CountedGame):
     def destiny(self, stage: Stage) -> Destiny:
         """Return the branches of a player's column."""
         if LargeGame not in stage.period.plans:
-            view, program = self.view, stage.problem.program
+            view = self.view
+            program = stage.problem.program
             luck = Variable("", "state", integers(0, len(self.luck) - 1), view.count.span)
             moves = [*program.moves, Move(luck, fresh_symbol(), luck.span, view.luck)]
             wider = replace(program, states=(*program.states, luck))
-            over, going_on = [*view.common, *view.own, luck], stage.problem.structure.survival
+            over = [*view.common, *view.own, luck]
+            going_on = stage.problem.structure.survival
             stage.period.plans[LargeGame] = Destiny(stage, wider, moves, going_on, over)
         destiny: Destiny = stage.period.plans[LargeGame]
         return destiny
@@ -81,11 +85,14 @@ class LargeGame(CountedGame):
     def _needed(self, stage: Stage) -> Bools:
         """Mark the columns that each state can lead to: all, unless the destinations are fixed."""
         if self not in stage.period.plans:
-            size, columns = self.problem.size, self.markets * self.levels * len(self.luck)
+            size = self.problem.size
+            columns = self.markets * self.levels * len(self.luck)
             what = "averaging over the rivals"
             self.problem.effort.check(self.flags * size * columns, self.view.count.span, what)
-            destiny, needed = self.destiny(stage), np.ones((size, columns), dtype=bool)
-            factor, scope = destiny.brancher.factor, destiny.brancher.integral.scope
+            destiny = self.destiny(stage)
+            needed = np.ones((size, columns), dtype=bool)
+            factor = destiny.brancher.factor
+            scope = destiny.brancher.integral.scope
             if all(map(scope.knows, factor.positions)):
                 index = (
                     np.zeros((1,) * destiny.brancher.integral.rank, dtype=np.intp) + destiny.kept
@@ -108,7 +115,8 @@ class _OverRivals(Lookahead):
         self, game: LargeGame, values: Floats, table: Floats, earlier: Mapping[Expr, Floats] | None
     ) -> None:
         super().__init__(values, earlier)
-        self.game, self.table = game, table.reshape(len(table), table.shape[1], -1)
+        self.game = game
+        self.table = table.reshape(len(table), table.shape[1], -1)
 
     def expect(self, stage: Stage) -> Numbers:
         index, weight = self.game.destiny(stage).at(*stage.layers)

@@ -12,11 +12,12 @@ from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.program import Rule
 from ddclang.ir.reductions.view import objectives
 from ddclang.ir.search import inner_point, is_smooth, maximize, polish
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang_numpy.games.game import Game
@@ -36,7 +37,9 @@ def static_choices(game: Game, parameters: Mapping[Expr, Any], t: int | None) ->
 
 class StaticGame:
     def __init__(self, game: Game, t: int | None) -> None:
-        self.game, self.t, self.rules = game, t, objectives(game.view)
+        self.game = game
+        self.t = t
+        self.rules = objectives(game.view)
         self.needs = frozenset().union(*(symbols(rule.expr) for _, rule in self.rules))
         self.seats = np.vstack([np.arange(game.problem.size), game.seats])
         self.shape = game.problem.program.shape or (1,)
@@ -82,7 +85,9 @@ class StaticGame:
     def _equilibrium(self, parameters: Mapping[Expr, Any]) -> Choices:
         """Iterate on best replies, ever more damped where they overshoot."""
         choices: Choices = {v: np.full(self.shape, inner_point(v.domain)) for v, _ in self.rules}
-        damping, previous, anywhere = 1.0, np.inf, True
+        damping = 1.0
+        previous = np.inf
+        anywhere = True
         for _ in range(_MOST_ROUNDS):
             change = 0.0
             for variable, rule in self.rules:
@@ -101,7 +106,8 @@ class StaticGame:
             damping = (
                 max(damping / 2, 0.02) if change > 0.98 * previous and not anywhere else damping
             )
-            previous, anywhere = np.inf if anywhere else change, settled
+            previous = np.inf if anywhere else change
+            anywhere = settled
         message = f"best replies in `{variable.name}` do not settle on a Nash equilibrium"
         hint = "there may be none in pure strategies: make it an `action` with a private shock"
         raise NotSolved(rule.span.error(message, hint).diagnostics)
@@ -111,10 +117,8 @@ class StaticGame:
             x = choices[variable]
             scope = self._scope(parameters, choices).bind({variable.symbol: x})
             bad = ~np.isfinite(scope(rule.expr)) | (np.abs(x) > 1e11)
-            message, hint = (
-                f"`{variable.name}` has no best value",
-                "bound it, or check its objective",
-            )
+            message = f"`{variable.name}` has no best value"
+            hint = "bound it, or check its objective"
             fault = Fault(bad, 0.0, message, hint, rule.span, of_action=False)
             if error := fault.error(True, self.game.problem.program, scope, parameters):
                 raise error
@@ -123,16 +127,19 @@ class StaticGame:
         self, parameters: Mapping[Expr, Any], plain: Mapping[Expr, Any], found: Choices
     ) -> Choices:
         """Iterate on the first-order conditions with jets, until their derivatives settle too."""
-        choices, bends = dict(found), {}
+        choices = dict(found)
+        bends = {}
         for variable, (first, second) in self.slopes.items():
-            x, domain = found[variable], variable.domain
+            x = found[variable]
+            domain = variable.domain
             at = self._scope(plain, found).bind({variable.symbol: x})
             inside = (at(second) < 0) & (np.abs(at(first) / at(second)) < 1e-5 * (1 + np.abs(x)))
             bends[variable] = (
                 inside & (np.minimum(x - domain.low, domain.high - x) > 1e-9),
                 at(second),
             )
-        damping, previous = 1.0, np.inf
+        damping = 1.0
+        previous = np.inf
         for _ in range(_MOST_ROUNDS):
             change = 0.0
             for variable, (inside, bend) in bends.items():
@@ -146,10 +153,8 @@ class StaticGame:
                     )
             if change < 1e-11:
                 return choices
-            damping, previous = (
-                max(damping / 2, 0.02) if change > 1.01 * previous else damping,
-                change,
-            )
+            damping = max(damping / 2, 0.02) if change > 1.01 * previous else damping
+            previous = change
         message = "the static equilibrium's derivatives do not settle"
         raise NotSolved(
             self.rules[0][1].span.error(message, "hold its parameters fixed").diagnostics

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.iterate import TOLERANCE, Period, Sweep
 
@@ -53,7 +53,8 @@ def solve_equations(
                 break
         else:
             return values, count
-        values, gap = values + length * step, trial
+        values = values + length * step
+        gap = trial
     return values, limit
 
 
@@ -61,7 +62,8 @@ def _without_jacobian(period: Period, sweep: Sweep, limit: int) -> Sweep:
     """Take Newton steps by Krylov's method, on differences of whole sweeps."""
     from scipy.optimize import NoConvergence, newton_krylov
 
-    unit, best = float(np.abs(sweep.choice.value).max()) or 1.0, sweep
+    unit = float(np.abs(sweep.choice.value).max()) or 1.0
+    best = sweep
 
     def residual(x: Floats) -> Floats:
         nonlocal best

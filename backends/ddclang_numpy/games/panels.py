@@ -16,7 +16,8 @@ def market_columns(
     played: Played, markets: int, periods: int, seed: Any, latent: bool
 ) -> dict[str, NDArray[Any]]:
     """Return the columns, with the rows in order of market, period and player."""
-    view, generator = played.game.view, np.random.default_rng(seed)
+    view = played.game.view
+    generator = np.random.default_rng(seed)
     wanted = wanted_columns(view.base, latent, ("id", "t"))
     rounds = played.rounds(Starts(played).draw(markets, generator), periods, generator)
     found = [[now(expr).reshape(now.shape) for _, _, expr in wanted] for now in rounds]

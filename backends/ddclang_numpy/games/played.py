@@ -12,9 +12,9 @@ import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
@@ -89,7 +89,8 @@ class Played(Solved):
         self, lineup: Lineup, periods: int | None, generator: np.random.Generator
     ) -> Iterator[MarketPeriod]:
         """Yield each period from the first, until `periods` or the horizon."""
-        t, last = 1, min(periods or math.inf, self.problem.program.horizon or math.inf)
+        t = 1
+        last = min(periods or math.inf, self.problem.program.horizon or math.inf)
         while t <= last:
             now, lineup = self.play(t, lineup, generator)
             now.check_outcomes()

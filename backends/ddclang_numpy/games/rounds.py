@@ -10,8 +10,9 @@ import numpy as np
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.player_symbols import PlayerSymbols, rewritten
 from ddclang.ir.program import Draw, Move
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.simulation.paths import check_outcome, drawn, moved
 
@@ -36,7 +37,8 @@ class GameRules:
     """The file's rules, written out once for all the rounds of a game."""
 
     def __init__(self, game: Game) -> None:
-        self.game, self.seating = game, PlayerSymbols(game.view.base)
+        self.game = game
+        self.seating = PlayerSymbols(game.view.base)
         self.write = self.seating.at(0)
         self.program = rewritten(game.view.base, self.write)
         self.origins = {
@@ -63,9 +65,15 @@ class MarketPeriod:
         lineup: Lineup,
         generator: np.random.Generator,
     ) -> None:
-        self.book, self.bindings, self.t, self.generator = book, bindings, t, generator
-        game, view, (market, levels) = book.game, book.game.view, lineup
-        self.shape, self.size = (game.count, len(market)), levels.size
+        self.book = book
+        self.bindings = bindings
+        self.t = t
+        self.generator = generator
+        game = book.game
+        view = book.game.view
+        (market, levels) = lineup
+        self.shape = (game.count, len(market))
+        self.size = levels.size
         self.state: Ints = game.locate(market, levels).T.ravel()  # each row's own, in the view
         self.places = positions(view.common, np.tile(market, game.count))
         self.places |= positions(view.own, levels.T.ravel())
@@ -127,7 +135,8 @@ class MarketPeriod:
 
     def apply(self, moves: Sequence[Move]) -> Lineup:
         """Return the states after some of the playbook's `next` rules, or its `initial` rules."""
-        reached, view = dict(self.places), self.book.game.view
+        reached = dict(self.places)
+        view = self.book.game.view
         for move in moves:
             common = move.state.market
             place = moved(move, self._knowing(move.needs), self.uniform(common))

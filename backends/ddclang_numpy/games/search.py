@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
+from ddclang.typing import Floats
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import MOST_SWEEPS, Equilibrium, settled, verified
 from ddclang_numpy.games.iterate import Period, Sweep, pakes_mcguire
@@ -19,10 +19,13 @@ def equilibria(first: Equilibrium, starts: int, seed: int = 0) -> list[Equilibri
 
     Each start is followed by best responses, which reach stable equilibria, and by Newton's method.
     """
-    game, theta = first.game, first.theta
-    found, bindings = [first] * first.converged, game.bindings(theta)
+    game = first.game
+    theta = first.theta
+    found = [first] * first.converged
+    bindings = game.bindings(theta)
     for start in range(1, starts):
-        period, random = Period(game, bindings), np.random.default_rng([seed, start])
+        period = Period(game, bindings)
+        random = np.random.default_rng([seed, start])
         for sweep in _attempts(period, first.at(), random):
             if settled(game, sweep) and not any(_same(sweep, old.at()) for old in found):
                 new = verified(game, theta, [period], [sweep])
@@ -44,9 +47,11 @@ def _same(a: Sweep, b: Sweep) -> bool:
 
 
 def _attempts(period: Period, known: Sweep, random: np.random.Generator) -> list[Sweep]:
-    game, choice = period.game, known.choice
+    game = period.game
+    choice = known.choice
     players = 1 if game.view.players.symmetric else game.count
-    count, size = game.problem.alternative_count, game.problem.size
+    count = game.problem.alternative_count
+    size = game.problem.size
     # Some of the noise is a lasting taste of each player, as in equilibria where one dominates.
     taste = np.repeat(random.normal(size=(count, players)), size // players, axis=1)
     noise = random.uniform(0, 2) * taste + random.uniform(0, 1.5) * random.normal(

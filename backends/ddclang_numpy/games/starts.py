@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from ddclang.ir.reductions.view import CountedView
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, joined, positions
 from ddclang_numpy.simulation.distributions import limit, needs_initial, stated, unstarted
@@ -26,7 +27,9 @@ class Starts:
     """Masses are over the view's flat states, as a player picked at random finds them."""
 
     def __init__(self, played: Played) -> None:
-        self.played, self.game, self.base = played, played.game, played.game.view.base
+        self.played = played
+        self.game = played.game
+        self.base = played.game.view.base
         self.missing = unstarted(self.base)
         self.traits = [state for state in self.base.states if state.role == "trait"]
         self.exact = self.game.tabulated or not self.missing
@@ -45,8 +48,11 @@ class Starts:
     @cached_property
     def _stated(self) -> Floats:
         """The mass that the `initial` rules give, with all other states equally likely."""
-        game, view, stage = self.game, self.game.view, self.played.choice(1).stage
-        stage, rules = game.problem.stage(dict(stage.layers[0]), 1), view.program.initials
+        game = self.game
+        view = self.game.view
+        stage = self.played.choice(1).stage
+        stage = game.problem.stage(dict(stage.layers[0]), 1)
+        rules = view.program.initials
         common, own = (
             stated(game.problem, stage, [move for move in rules if move.state in states]).ravel()
             for states in (view.common, view.own)
@@ -79,8 +85,10 @@ class Starts:
         """The start, if it is `exact`."""
         if not self.missing:
             return self._stated
-        chain, start = self.played.chain(), self._stated
-        kinds, classes = self._classes(self.traits), self._classes([*self.traits, *self.missing])
+        chain = self.played.chain()
+        start = self._stated
+        kinds = self._classes(self.traits)
+        classes = self._classes([*self.traits, *self.missing])
         other = start * np.random.default_rng(0).exponential(size=len(start)) ** 4
         other = _rescaled(other, kinds, np.bincount(kinds, start))
         long, second = (np.bincount(classes, limit(chain, each)) for each in (start, other))

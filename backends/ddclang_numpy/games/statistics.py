@@ -15,9 +15,9 @@ from ddclang.ir.nodes import Expr, Summary
 from ddclang.ir.program import Statistic
 from ddclang.ir.reductions.recorded import as_seen
 from ddclang.ir.reductions.view import CountedView
-from ddclang.ir.variables import Floats
 from ddclang.results.measures import BATCHES, Measures, Sampling, Start
 from ddclang.runtime.progress import track
+from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, MarketPeriod
@@ -43,7 +43,9 @@ class Markets(Population):
     solved: Played
 
     def __init__(self, played: Played, seed: int = 0) -> None:
-        self.solved, self.program, self.starts = played, played.game.view.base, Starts(played)
+        self.solved = played
+        self.program = played.game.view.base
+        self.starts = Starts(played)
         self.periods = self.program.horizon
         self.long_run = not self.periods
         if self.starts.exact:
@@ -77,7 +79,8 @@ class Markets(Population):
         return lived if 0 < lived < 1e10 else None
 
     def _simulated_length(self) -> float | None:
-        generator, lived = np.random.default_rng(0), 0
+        generator = np.random.default_rng(0)
+        lived = 0
         lineup = self.starts.sample(self.start, BATCHES, generator)
         for now, alive in _lives(self.solved.rounds(lineup, _WATCHED, generator)):
             lived += int(alive.sum())
@@ -87,7 +90,8 @@ class Markets(Population):
 
     def lineup(self, markets: int, seed: int, settled: bool) -> Lineup:
         """Draw markets as they start, or as they are in the long run."""
-        generator, starts = np.random.default_rng([seed, 0]), self.starts
+        generator = np.random.default_rng([seed, 0])
+        starts = self.starts
         if settled and self.masses:
             return starts.sample(self.masses[0], markets, generator)
         lineup = starts.draw(markets, generator)
@@ -142,7 +146,8 @@ class _Simulation(Simulation):
         population = self.population
         lags = {symbol: expr for query in queries for symbol, expr in query.lags.items()}
         memory = {symbol: np.full(self.agents, np.nan) for symbol in lags}
-        markets, settled = self.agents // population.solved.game.count, not self.of_lives
+        markets = self.agents // population.solved.game.count
+        settled = not self.of_lives
         lineup = population.lineup(markets, self.seed, settled and population.long_run)
         rounds = population.solved.rounds(lineup, periods, np.random.default_rng([self.seed, 1]))
         everyone = np.ones(self.agents, dtype=bool)
@@ -159,7 +164,8 @@ def measure(
 ) -> Measures:
     """`sampling.agents` counts markets. The value is that of a player picked at random."""
     played.require_converged()
-    population, game = Markets(played, sampling.seed), played.game
+    population = Markets(played, sampling.seed)
+    game = played.game
     base = game.view.base
     statistics = [as_seen(base, own) for own in base.statistics if own.name in names]
     queries = [Query(statistic) for statistic in statistics]
@@ -187,7 +193,8 @@ def measure(
 
 def clipping(played: Played) -> list[str]:
     """Warn of grids that cut off many moves. With no chain, every state counts the same."""
-    size, periods = played.problem.size, played.problem.program.horizon or 1
+    size = played.problem.size
+    periods = played.problem.program.horizon or 1
     if played.game.tabulated:
         return clipping_warnings(played, lambda: Markets(played).masses)
     return clipping_warnings(played, lambda: [np.ones(size)] * periods)
@@ -212,16 +219,19 @@ def _vet(query: Query, population: Markets) -> Iterator[str]:
 
 
 def _exact(statistic: Statistic, population: Markets) -> Tally:
-    played, view = population.solved, population.solved.game.view
+    played = population.solved
+    view = population.solved.game.view
     written = [each for each in view.program.statistics if each.name == statistic.name]
     if statistic not in view.base.statistics:  # the view's counts an outcome even when unseen
         raise NotExact
     if not (written and played.game.tabulated and _view_serves(played, statistic)):
         raise NotExact
-    query, player = Query(written[0]), view.players.variable
+    query = Query(written[0])
+    player = view.players.variable
     if not (view.players.symmetric and any(e.has(player.symbol) for e in written[0].exprs)):
         return exact(query, population)
-    tally, _ = Tally(query), population.masses
+    tally = Tally(query)
+    _ = population.masses
     for code in player.domain.values:  # symmetric players all find the same
         each = copy(population)
         each.solved = replace(played, given={player.symbol: code})
@@ -231,7 +241,8 @@ def _exact(statistic: Statistic, population: Markets) -> Tally:
 
 def _view_serves(played: Played, statistic: Statistic) -> bool:
     """Say whether the view has the true distribution of what a statistic takes from rivals."""
-    view, base = played.game.view, played.game.view.base
+    view = played.game.view
+    base = played.game.view.base
     if isinstance(view, CountedView):  # the rivals' actions are counted apart from their moves
         ever = [n for e in statistic.exprs for n in e.atoms(Summary) if n.kind == "ever"]
         countable = all(tallied(base, expr) is not None for expr in statistic.exprs)

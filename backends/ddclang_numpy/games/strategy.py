@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
+from ddclang.typing import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,13 +14,14 @@ from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move, Program, Rule
 from ddclang.ir.structure.structure import landing
-from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled, krylov
 from ddclang_numpy.dp.solved import Solved
@@ -34,9 +35,11 @@ _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 def limit(chain: PolicyTransition, start: Floats) -> Floats:
     """Return the long-run average distribution of a chain that begins at `start`."""
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
-    slow, mass = chain.discounted(1 - 1e-6), start
+    slow = chain.discounted(1 - 1e-6)
+    mass = start
     if slow.direct is None:
-        forward, moved = _quickest_forward(chain), chain.backward(np.ones(chain.size))
+        forward = _quickest_forward(chain)
+        moved = chain.backward(np.ones(chain.size))
 
         def outflow(v: Floats) -> Floats:
             # Quadrature leaks a little mass, and unless that stays put there is no solution.
@@ -44,7 +47,8 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
 
         # The system is singular, so steps that chase rounding error would shift mass between
         # classes of states that never meet, such as types.
-        flow, floor = outflow(start), 1e-13 * np.linalg.norm(start)
+        flow = outflow(start)
+        floor = 1e-13 * np.linalg.norm(start)
         if (size := np.linalg.norm(flow)) <= 100 * floor:
             return np.asarray(start / start.sum())
         if (change := krylov(outflow, -flow, max(1e-12, float(floor / size)))) is not None:
@@ -53,7 +57,8 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
     before = mass
     try:
         for _ in range(1000):
-            before, mass = mass, np.maximum(slow.solve(mass, transpose=True), 0)
+            before = mass
+            mass = np.maximum(slow.solve(mass, transpose=True), 0)
             mass /= mass.sum()
             if np.abs(mass - before).sum() < 1e-9:
                 break
@@ -61,11 +66,13 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
             raise Stalled
     except Stalled:
         program = chain.stage.problem.program
-        span, message = program.moves[0].span, "the long-run distribution was not found"
+        span = program.moves[0].span
+        message = "the long-run distribution was not found"
         hint = "use a smaller grid"
         if (drift := mass - before).any() and drift.size == math.prod(program.shape):
             state = _by_gap(program.states, drift.reshape(program.shape))[0]
-            span, message = state.span, f"{message}, since `{state.name}` all but never moves"
+            span = state.span
+            message = f"{message}, since `{state.name}` all but never moves"
             hint = _FINER if state.domain.is_grid else "check its `next` rule"
         raise NotSolved(span.error(message, hint).diagnostics) from None
     return mass
@@ -109,12 +116,11 @@ def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
         total = own.sum(axis=axis, keepdims=True)
         faults = list(guard_faults(move.draw, stage.scope)) if move.draw else []
         if move.draw:
-            message, shown = f"the starting probabilities of `{move.state.name}` sum to {{}}", total
+            message = f"the starting probabilities of `{move.state.name}` sum to {{}}"
+            shown = total
         else:
-            message, shown = (
-                f"`{move.state.name}` starts outside its domain, at {{}}",
-                stage.scope(move.expr),
-            )
+            message = f"`{move.state.name}` starts outside its domain, at {{}}"
+            shown = stage.scope(move.expr)
         bad = ~(np.abs(total - 1) < 1e-8) | (own < 0)
         faults.append(Fault(bad, shown, message, f"its values are {move.state.domain}", move.span))
         for fault in faults:
@@ -132,7 +138,8 @@ def possible_starts(solved: Solved) -> Bools:
 
 def initial(solved: Solved) -> Floats:
     """Return where agents start. A state with no `initial` starts from its long run."""
-    problem, program = solved.problem, solved.problem.program
+    problem = solved.problem
+    program = solved.problem.program
     mass = stated(problem, problem.stage(solved.bindings, 1), program.initials)
     if missing := unstarted(program):
         mass = mass * _alike_for_all_types(program, long_run(solved, missing), mass)
@@ -147,7 +154,8 @@ def _alike_for_all_types(program: Program, long: Floats, stated: Floats) -> Floa
         return long
     moving = tuple(k for k, (role, _) in enumerate(kinds) if role == "state")
     hidden = tuple(k for k in moving if kinds[k][1])
-    shares, seen = (stated * long).sum(axis=moving, keepdims=True), long.sum(hidden, keepdims=True)
+    shares = (stated * long).sum(axis=moving, keepdims=True)
+    seen = long.sum(hidden, keepdims=True)
     shares = shares / np.maximum(shares.sum(axis=types, keepdims=True), 1e-300)
     return np.asarray(
         (shares * seen).sum(axis=types, keepdims=True) * given_the_rest(long, hidden, moving)
@@ -238,12 +246,14 @@ def needs_initial(states: list[Variable], reason: str, more: str = "") -> ModelE
 def cohort(solved: Solved, start: Floats) -> Iterator[Floats]:
     """Yield the mass of agents in each state, period by period, to the horizon if there is one."""
     solved.require_from(start > 0)
-    mass, t = start, 1
+    mass = start
+    t = 1
     while True:
         yield mass
         if t == solved.problem.program.horizon:
             return
-        mass, t = solved.chain(t).forward(mass), t + 1
+        mass = solved.chain(t).forward(mass)
+        t = t + 1
 
 
 def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
@@ -304,7 +314,8 @@ def clipping_warnings(
 
 def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
     """Return the chance, in each state, that each move on a grid is clipped."""
-    choice, found = solved.choice(t), {}
+    choice = solved.choice(t)
+    found = {}
     for factor, branches in zip(
         solved.problem.structure.factors, choice.stage.factors, strict=True
     ):

@@ -12,12 +12,12 @@ import numpy as np
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw, Move, Outcome, Program
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults, poisson_counts
 from ddclang.problem.stage import Period, Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import cell_values, last_best, tabulated
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import initial
@@ -52,7 +52,8 @@ def lives(
     with one seed share them. Agents with the same `market` share the market's. Without it, each
     is in a market of its own.
     """
-    problem, program = solved.problem, solved.problem.program
+    problem = solved.problem
+    program = solved.problem.program
     generator = np.random.default_rng(seed)
     if start is None:
         mass = initial(solved)
@@ -62,7 +63,8 @@ def lives(
             start = by_rank(np.cumsum(mass), ranks)
         else:
             start = start_in_markets(program, mass, generator.random(agents)[market], ranks)
-    state, alive = start, np.arange(agents)
+    state = start
+    alive = np.arange(agents)
     base = JetScope({**problem.tables, **solved.bindings})
     last = min(periods or math.inf, program.horizon or math.inf)
     t = first
@@ -96,7 +98,9 @@ def lives(
         going = moment(problem.structure.survival) == 1
         if program.states:
             state = np.asarray(np.ravel_multi_index(list(reached.values()), program.shape))
-        state, alive, t = state[going], alive[going], t + 1
+        state = state[going]
+        alive = alive[going]
+        t = t + 1
 
 
 def start_in_markets(program: Program, mass: Floats, common: Floats, own: Floats) -> Ints:
@@ -125,7 +129,8 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     if not own:
         mass = JetScope({**known, draw.symbol: points})(draw.mass)
         return points[by_rank(np.cumsum(np.broadcast_to(mass, points.shape)), uniform)]
-    picks, step = [], max(1, _BLOCK // len(points))
+    picks = []
+    step = max(1, _BLOCK // len(points))
     for first in range(0, len(uniform), step):
         block = slice(first, first + step)
         values = {s: value[block] if s in own else value for s, value in known.items()}
@@ -148,7 +153,8 @@ def _alike(columns: list[Floats]) -> tuple[Ints, Ints]:
 
 def _bisect(cumulative: Floats, column: Ints, target: Floats) -> Ints:
     """Count the entries of each target's column, but for the last, that do not exceed it."""
-    count, last = np.zeros(len(target), dtype=np.intp), len(cumulative) - 1
+    count = np.zeros(len(target), dtype=np.intp)
+    last = len(cumulative) - 1
     for bit in reversed(range(last.bit_length())):
         more = np.minimum(count + 2**bit, last)
         count = np.where(cumulative[more - 1, column] <= target, more, count)
@@ -172,7 +178,8 @@ def check_outcome(
 ) -> None:
     """Check an outcome and its distribution where it is seen. Solving has no need of either."""
     faults = list(guard_faults(outcome.random.draws[0], scope)) if outcome.random else []
-    variable, value = outcome.variable, scope(outcome.expr)
+    variable = outcome.variable
+    value = scope(outcome.expr)
     hint = "keep it finite, or say when it is seen with `where`"
     faults.append(
         Fault(~np.isfinite(value), value, f"`{variable.name}` is {{}}", hint, variable.span)
@@ -185,10 +192,13 @@ def check_outcome(
 def best_actions(
     solved: Solved, t: int, state: Ints, scope: JetScope, uniform: Callable[[], Floats]
 ) -> dict[Expr, Floats]:
-    problem, choice = solved.problem, solved.choice(t)
-    program, structure = problem.program, problem.structure
+    problem = solved.problem
+    choice = solved.choice(t)
+    program = problem.program
+    structure = problem.structure
     seen = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
-    node, listed = np.zeros_like(state), [draw for draw in structure.outer_draws if not draw.law]
+    node = np.zeros_like(state)
+    listed = [draw for draw in structure.outer_draws if not draw.law]
     for draw in listed:
         node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
     indexed = structure.shocks.indexed
@@ -200,9 +210,11 @@ def best_actions(
         stage, table = cell_values(
             Stage(period, choice.stage.layers[0]), tabulated(choice, state, node), None
         )
-        node, state = np.zeros_like(state), np.arange(len(state))
+        node = np.zeros_like(state)
+        state = np.arange(len(state))
     else:
-        stage, table = choice.stage, choice.values
+        stage = choice.stage
+        table = choice.values
 
     def each(array: Floats) -> Floats:
         """Return an array over cells as one over (alternative, agent)."""

@@ -20,12 +20,15 @@ def unsuited_grids(stage: Stage) -> Iterator[SourceFault]:
     for factor, branches in zip(stage.problem.structure.factors, stage.factors, strict=True):
         if len(factor.moves) != 1 or not (move := factor.moves[0]).draw:
             continue
-        name, domain = move.state.name, move.state.domain
+        name = move.state.name
+        domain = move.state.domain
         if not (name and domain.is_grid and 3 <= domain.size <= _MOST_POINTS):
             continue
-        plain, middle = branches.plain, domain.size // 2
+        plain = branches.plain
+        middle = domain.size // 2
         there = stage.period.states[plain.to.axes[0] - len(stage.period.shape)] == middle
-        to, weight = plain.to.index, value_of(plain.weight)
+        to = plain.to.index
+        weight = value_of(plain.weight)
         total = weight.sum(axis=0)
         leaves, piles = (
             np.broadcast_arrays((weight * marked).sum(axis=0) / total, there & (total > 0))

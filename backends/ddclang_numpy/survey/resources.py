@@ -27,7 +27,8 @@ def traced(work: Callable[[], T]) -> tuple[T, int, int]:
     tracemalloc.start()
     try:
         tracemalloc.reset_peak()
-        before, result = tracemalloc.get_traced_memory()[0], work()
+        before = tracemalloc.get_traced_memory()[0]
+        result = work()
         held, peak = tracemalloc.get_traced_memory()
     finally:
         if ours:
@@ -40,8 +41,10 @@ def forecast(solved: Solved, held: int, peak: int) -> tuple[str, int]:
     if not isinstance(solved.inner, FixedPoint):
         # Counting the moves that a grid clips works through the transition a second time.
         return ("backward induction", peak * (1 + can_clip(solved.problem.program)))
-    choice, size = solved.inner.choice, solved.problem.size
-    stage, chosen = choice.stage, int(np.count_nonzero(choice.weights))
+    choice = solved.inner.choice
+    size = solved.problem.size
+    stage = choice.stage
+    chosen = int(np.count_nonzero(choice.weights))
     # A step keeps the choice before it too.
     steps = peak + min(held, 2 * (choice.weights.nbytes + choice.values.nbytes))
     entries = chosen * (stage.joint_size // int(np.prod(stage.period.cells)))

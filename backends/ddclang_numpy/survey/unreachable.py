@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddclang.errors import ModelError, SourceFault, listing
-from ddclang.ir.variables import Bools, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import possible_starts
@@ -51,7 +52,8 @@ def never_reached(solved: Solved) -> Iterator[SourceFault]:
 
 
 def _reached(solved: Solved) -> Bools | None:
-    program, size = solved.problem.program, solved.problem.size
+    program = solved.problem.program
+    size = solved.problem.size
     if solved.at_points(1).weights.size > _MOST_CELLS:
         return None
 

@@ -17,7 +17,9 @@ class External(NumericExpression):  # type: ignore[misc]
     PRECEDENCE = None
 
     def __init__(self, args: tuple[Any, ...], label: str, operation: Operation) -> None:
-        self._args, self.label, self.operation = args, label, operation
+        self._args = args
+        self.label = label
+        self.operation = operation
 
     @property
     def args(self) -> tuple[Any, ...]:

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 
 from ddclang_pyomo.bridge.operations import Floats
 
-SOLVED, NEARLY, INFEASIBLE, STALLED, ITERATION_LIMIT, UNDEFINED = 0, 1, 2, 3, -1, -13
+SOLVED = 0
+NEARLY = 1
+INFEASIBLE = 2
+STALLED = 3
+ITERATION_LIMIT = -1
+UNDEFINED = -13
 
 _RESTART = "Try other starting values, or rescale the variables to be near 1."
 _STATUSES = {  # by IPOPT's return code
@@ -76,5 +81,6 @@ def describe(code: int, feasible: bool, culprit: str) -> tuple[str, str]:
         code, (f"failed with code {code}", "Solve with `verbose=True` to see its log.")
     )
     if code == SOLVED and not feasible:
-        status, remedy = "stopped at a point that violates the constraints", _RESTART
+        status = "stopped at a point that violates the constraints"
+        remedy = _RESTART
     return f"IPOPT {status}. {culprit}".strip(), remedy

@@ -83,7 +83,8 @@ class Congruence:
     def _half(self) -> tuple[Integers, Floats]:
         """Return the entries of `U' L U`, each keyed by its mirror image in the lower triangle."""
         product = self._transpose @ (self._inner @ self._outer)
-        rows, columns = _rows(product), product.indices
+        rows = _rows(product)
+        columns = product.indices
         return np.maximum(rows, columns) * self._n + np.minimum(rows, columns), product.data
 
 

@@ -86,7 +86,8 @@ class Reader:
         if known is not None:
             return _merge(known, scale, terms)
         constant = 0.0
-        find_node, monomial = self._nodes.get, nodes.MonomialTermExpression
+        find_node = self._nodes.get
+        monomial = nodes.MonomialTermExpression
         for term in expr.args:
             if term.__class__ is monomial:  # most of a model: handled here to save two calls
                 factor, variable = term.args
@@ -105,7 +106,8 @@ class Reader:
             return self._add(right, scale * float(left), terms) if left else 0.0
         product = self._known.get(id(expr))
         if product is None:
-            first, second = self.read(left), self.read(right)
+            first = self.read(left)
+            second = self.read(right)
             if not second[0]:
                 first, second = second, first
             if not first[0]:
@@ -174,7 +176,8 @@ class Reader:
         """Return the log of each term, if `expr` is a sum of `exp`s and positive numbers."""
         if not isinstance(expr, nodes.SumExpression):
             return []
-        powers, numbers = [], []
+        powers = []
+        numbers = []
         for term in expr.args:
             if isinstance(term, nodes.UnaryFunctionExpression) and term.getname() == "exp":
                 powers.append(term.arg(0))

@@ -25,7 +25,8 @@ class Scaling:
 
 
 def scaling_of(model: Any, program: Program) -> Scaling:
-    suffix, factors = model.component("scaling_factor"), {}
+    suffix = model.component("scaling_factor")
+    factors = {}
     if isinstance(suffix, pyo.Suffix) and suffix.active:
         # A family comes first, so that a member's own factor replaces the family's.
         for part, factor in sorted(suffix.items(), key=lambda item: not item[0].is_indexed()):

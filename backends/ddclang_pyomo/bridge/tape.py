@@ -79,7 +79,8 @@ class Tape:
     def values(self, x: Floats) -> Floats:
         """Return the outputs."""
         if self._x is None or not np.array_equal(x, self._x):
-            z, u = self._z, self._u
+            z = self._z
+            u = self._u
             z[: len(x)] = x
             with np.errstate(all="ignore"):
                 for layer in self._layers:
@@ -87,14 +88,16 @@ class Tape:
                     for batch in layer.batches:
                         z[batch.nodes] = batch.operation.value(self._args(batch))
                 self._values = self._matrix @ z + self._constants
-            self._x, self._jacobian = x.copy(), None
+            self._x = x.copy()
+            self._jacobian = None
         return self._values
 
     def jacobian(self, x: Floats) -> Floats:
         """Return the entries of the outputs' Jacobian, in the order of `jacobian_pattern`."""
         self.values(x)
         if self._jacobian is None:
-            dz_end, du_end = len(x), 0
+            dz_end = len(x)
+            du_end = 0
             with np.errstate(all="ignore"):
                 for batch in self._batches:
                     first = batch.operation.first(self._args(batch), self._z[batch.nodes])
@@ -105,7 +108,8 @@ class Tape:
                     dz = np.bincount(layer.targets, _weigh(partials, du))
                     self._du[du_end : du_end + len(du)] = du
                     self._dz[dz_end : dz_end + len(dz)] = dz
-                    dz_end, du_end = dz_end + len(dz), du_end + len(du)
+                    dz_end = dz_end + len(dz)
+                    du_end = du_end + len(du)
             self._jacobian = np.asarray(self._chain @ self._dz)
         return self._jacobian
 
@@ -142,15 +146,18 @@ class Tape:
     def _add_layer(self, groups: list[tuple[Shape, Group]]) -> None:
         first_node = node = self._gradients.shape[0]
         first_arg = arg = self._arguments.shape[0]
-        batches, owned = [], []
+        batches = []
+        owned = []
         forms: list[Affine] = []
         for (_, operation, arity), group in groups:
-            node_end, arg_end = node + len(group.nodes), arg + len(group.args)
+            node_end = node + len(group.nodes)
+            arg_end = arg + len(group.args)
             batches.append(_Batch(operation, arity, slice(node, node_end), slice(arg, arg_end)))
             owned.append(np.tile(np.arange(node, node_end), arity))
             for i in range(arity):
                 forms += group.args[i::arity]
-            node, arg = node_end, arg_end
+            node = node_end
+            arg = arg_end
         owners = np.concatenate(owned)
         matrix, constants = self._assemble(forms)
         pattern, to_arguments = product_map(matrix, self._gradients)
@@ -178,7 +185,8 @@ class Tape:
 
     def _curved_pairs(self) -> tuple[Integers, Integers]:
         """Return the two arguments of each second derivative, in the order they are computed."""
-        left, right = [np.arange(0)], [np.arange(0)]
+        left = [np.arange(0)]
+        right = [np.arange(0)]
         for batch in self._batches:
             args = np.arange(batch.args.start, batch.args.stop).reshape(batch.arity, -1)
             for i, j in batch.operation.pairs(batch.arity):

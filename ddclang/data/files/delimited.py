@@ -221,10 +221,12 @@ class _Prefixed(io.TextIOBase):
     """A text stream with one more line at its start."""
 
     def __init__(self, prefix: str, stream: IO[str]) -> None:
-        self.prefix, self.stream = prefix, stream
+        self.prefix = prefix
+        self.stream = stream
 
     def read(self, size: int | None = -1) -> str:
-        prefix, self.prefix = self.prefix, ""
+        prefix = self.prefix
+        self.prefix = ""
         return prefix + self.stream.read(-1 if size is None else size)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.data.column import Column
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 EXCEL = np.datetime64("1899-12-30")
 EXCEL_1904 = np.datetime64("1904-01-01")

@@ -19,7 +19,7 @@ from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
 from ddclang.errors import DataError
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 # Classes whose stored values are what R prints.
 _PLAIN_CLASSES = {

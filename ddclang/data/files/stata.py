@@ -16,7 +16,7 @@ from ddclang.data.files import epochs
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 _TIME_FORMAT = re.compile(r"%-?(?:t([cCdwmqh])|(d))")  # %ty is a plain year, and needs nothing
 _PARTS_OF_A_YEAR = {"w": 52, "m": 12, "q": 4, "h": 2}

@@ -17,7 +17,8 @@ from ddclang.errors import OptionError, import_extra, listing
 from ddclang.runtime.files import replacing
 from ddclang.text.csv_text import write_csv
 
-_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_575, 16_384
+_EXCEL_ROWS = 1_048_575
+_EXCEL_COLUMNS = 16_384
 _EXACT_DIGITS = 15  # what a spreadsheet keeps of a number, and a double surely does
 _R_INTEGER = 2**31 - 1
 

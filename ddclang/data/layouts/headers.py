@@ -75,7 +75,8 @@ class Headers:
         self.folded = [fold(header) for header in table.headers]
 
     def find(self, name: str) -> int | None:
-        headers, key = self.table.headers, fold(name)
+        headers = self.table.headers
+        key = fold(name)
         found = [k for k, header in enumerate(headers) if header == name] or [
             k
             for k, text in enumerate(self.folded)

@@ -21,8 +21,9 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
-from ddclang.ir.variables import REALS, Domain, Floats, Variable
+from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.text.spelling import fold
+from ddclang.typing import Floats
 
 Codes = NDArray[Any]
 
@@ -32,7 +33,8 @@ def read_households(
 ) -> Panel:
     """Return the panel with its `shelf`, and with codes for the product and the occasion."""
     assert program.products is not None
-    attributes, product = valued(program), program.products.variable
+    attributes = valued(program)
+    product = program.products.variable
     own = [*(v.name for v in observed(program.variables)), "product"]
     names = [*(str(options.columns.get(name, name)) for name in own), str(options.time or "t")]
     headers = Headers(open_table(source, options, header_score(names)), names)
@@ -67,13 +69,15 @@ def read_households(
         if time is None or (market is None and rows.market and _several(rows.market)):
             name, flag = ("t", "--time") if time is None else ("market", "--market")
             raise headers.absent([name], f"It links a row to {rows.source}: name it with `{flag}`.")
-        count, period = len(panel), _shared_periods(panel, time, rows, options)
+        count = len(panel)
+        period = _shared_periods(panel, time, rows, options)
         markets = np.zeros(len(period), dtype=np.intp)
         if market and rows.market:
             markets = _shared_markets(market, rows.market, warnings)
         warnings += _empty_cells(rows)
         shelf = rows.shelf(markets[count:], period[count:])
-        at, size = (markets[:count], period[:count]), shelf.listed.shape[:2]
+        at = (markets[:count], period[:count])
+        size = shelf.listed.shape[:2]
         occasion = np.ravel_multi_index(at, size, mode="clip")
         _require_offers(panel, program, (at[0] >= size[0]) | (at[1] >= size[1]), rows.source)
     empty = ~shelf.listed.any(axis=2).ravel()[occasion]
@@ -143,7 +147,9 @@ def _wide_columns(
 ) -> tuple[Domain, dict[str, str]]:
     """Return the products, and the header of each attribute of each."""
     assert program.products is not None
-    domain, attributes, found = program.products.variable.domain, valued(program), {}
+    domain = program.products.variable.domain
+    attributes = valued(program)
+    found = {}
     prefixes = {a: str(options.columns.get(a.name, a.name)) for a in attributes}
     numbered = {a: {} if domain.labels else headers.by_period(p) for a, p in prefixes.items()}
     ids = sorted({number for columns in numbered.values() for number in columns})
@@ -151,7 +157,8 @@ def _wide_columns(
         domain = with_ids(np.array(ids))
     for attribute, prefix in prefixes.items():
         for k in range(domain.size):
-            name, value = column_name(attribute, domain, k), domain.value_at(k)
+            name = column_name(attribute, domain, k)
+            value = domain.value_at(k)
             header = options.columns.get(
                 name, column_name(replace(attribute, name=prefix), domain, k)
             )
@@ -210,7 +217,8 @@ def _beside(
     warnings: list[str],
 ) -> tuple[ProductData, Codes]:
     """Return the shelf that the rows' own attributes make, and each row's occasion."""
-    attributes, period = valued(program), panel.period - panel.period.min()
+    attributes = valued(program)
+    period = panel.period - panel.period.min()
     cells = np.zeros((len(panel), len(attributes), domain.size))
     for j, attribute in enumerate(attributes):
         for k in range(domain.size):
@@ -244,6 +252,7 @@ def _laid_out(
     shape = (int(market.max()) + 1, int(period.max()) + 1)
     latest = place(panel.source, panel.rows[period == shape[1] - 1])
     require_room(program, latest, (*shape, cells.shape[2]), max(cells.shape[1], 1))
-    laid, given = np.full(shape + cells.shape[1:], np.nan), ~np.isnan(cells).all(axis=(1, 2))
+    laid = np.full(shape + cells.shape[1:], np.nan)
+    given = ~np.isnan(cells).all(axis=(1, 2))
     laid[market[given], period[given]] = cells[given]
     return laid

@@ -42,7 +42,8 @@ def check_markets(panel: Panel, variables: Sequence[Variable], named: bool) -> N
             "markets. Give each agent an id of its own, or check `--market`."
         )
     for variable in variables:
-        name, trait = variable.name, variable.role == "trait"
+        name = variable.name
+        trait = variable.role == "trait"
         if not variable.market or (name not in panel.codes and name not in panel.numbers):
             continue
         values = panel.numbers.get(name)

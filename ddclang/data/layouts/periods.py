@@ -13,8 +13,8 @@ from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, day_of_month, read_dates
 from ddclang.data.panel import DataOptions
 from ddclang.errors import DataError, OptionError
-from ddclang.ir.variables import Floats
 from ddclang.text.spelling import fold
+from ddclang.typing import Floats
 
 Integers = NDArray[np.int64]
 
@@ -134,7 +134,8 @@ def week_days(text: str) -> tuple[np.datetime64, np.datetime64] | None:
     """Return the first day of a week such as 1980w5 or 1980-W05, and that of the next."""
     if not (found := _WEEK.fullmatch(fold(text))):
         return None
-    year, week = np.datetime64(found[1]), int(found[3])
+    year = np.datetime64(found[1])
+    week = int(found[3])
     if found[2]:
         monday = np.datetime64(7 * int(_week_number(int(found[1]), week, iso=True) - 1) - 3, "D")
         return monday, monday + 7
@@ -171,8 +172,10 @@ def _likely_unit(days: Days, earlier: NDArray[Any], later: NDArray[Any]) -> str:
     """Return the longest unit of the calendar that fits how far apart an agent's dates are."""
     if not len(earlier):
         return "day"
-    numbers, months = days.astype(np.int64), _count(days, "month")
-    apart, months_apart = numbers[later] - numbers[earlier], months[later] - months[earlier]
+    numbers = days.astype(np.int64)
+    months = _count(days, "month")
+    apart = numbers[later] - numbers[earlier]
+    months_apart = months[later] - months[earlier]
     typical = np.median(apart)
     in_weeks = not np.any(apart % 7)
     same_day = np.ptp(day_of_month(days)) == 0 or np.all(day_of_month(days + 1) == 1)

@@ -18,8 +18,9 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.values import read_variable
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.program import Players
-from ddclang.ir.variables import Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.text.spelling import fold
+from ddclang.typing import Ints
 
 
 def find_seats(
@@ -62,7 +63,8 @@ def find_seats(
 
 def _by_player(headers: Headers, prefix: str, players: Players) -> dict[int, int]:
     """Return the columns `x1`, `x2`… or `x_sams`, `x_costco`…, if there are any."""
-    table, labels = headers.table, players.variable.domain.labels
+    table = headers.table
+    labels = players.variable.domain.labels
     for suffixes in filter(None, [labels, [str(k + 1) for k in range(players.count)]]):
         found: dict[int, int] = {}
         if suffixes is labels:
@@ -109,7 +111,8 @@ def seat(
     players: Players,
     warnings: list[str],
 ) -> Seated:
-    count, given = players.count, next(iter(columns.values())).rows
+    count = players.count
+    given = next(iter(columns.values())).rows
     id_, time = (None if k is None else columns[k] for k in (layout.id, layout.time))
     if layout.player is None:
         cells = np.tile(np.arange(len(given)), (count, 1))
@@ -183,7 +186,8 @@ def _cells(
 
 def _places(column: Column, market: NDArray[Any], options: DataOptions, players: Players) -> Ints:
     """Return each row's player, from 0. Symmetric players may go by any names."""
-    variable, column = players.variable, column.compact()
+    variable = players.variable
+    column = column.compact()
     column.refuse_empty(column.missing, "player")
     recode = options.labels.get(variable.name, {})
     numbered = np.isin(column.numbers, np.arange(1, players.count + 1)).all()

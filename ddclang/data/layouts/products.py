@@ -20,7 +20,8 @@ from ddclang.data.values import read_variable
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.ir.variables import Domain, Variable
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +106,11 @@ def read_product_rows(
         recode = options.labels.get(variable.name, {})
         return read_variable(variable, [columns[found[variable.name]]], recode, warnings)[0]
 
-    named, variable = columns[found["product"]], program.products.variable
+    named = columns[found["product"]]
+    variable = program.products.variable
     if program.products.listed:
-        product, domain = read(variable), variable.domain
+        product = read(variable)
+        domain = variable.domain
         if (product < 0).any():
             where = named.place(np.flatnonzero(product < 0))
             raise DataError(f"{where}: the product is missing. Fill it in, or remove the row.")

@@ -19,7 +19,7 @@ from ddclang.data.table import Table
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, levels
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 _HEADERS = {
     "stat": ("stat", "statistic"),
@@ -148,7 +148,8 @@ def _numbers(column: Column) -> Floats:
 
 
 def _group(text: str, statistic: Statistic, program: Program, where: str) -> tuple[float, ...]:
-    by, parts = axes(statistic), [part.strip() for part in text.split(",")] if text else []
+    by = axes(statistic)
+    parts = [part.strip() for part in text.split(",")] if text else []
     if len(parts) != len(by):
         wanted = f"a value for {listing(g.text for g in by)}, split by commas" if by else "none"
         raise DataError(f"{where}: the group is `{text}`, and `{statistic.name}` takes {wanted}.")

@@ -31,8 +31,9 @@ from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.errors import DataError
 from ddclang.ir.program import Players
-from ddclang.ir.variables import REALS, Bools, Variable
+from ddclang.ir.variables import REALS, Variable
 from ddclang.text.spelling import fold
+from ddclang.typing import Bools
 
 
 def read_panel(
@@ -44,7 +45,8 @@ def read_panel(
     players: Players | None = None,
 ) -> Panel:
     """Read the columns of a model's variables, and the further columns named in `extras`."""
-    every, variables = variables, observed(variables)
+    every = variables
+    variables = observed(variables)
     recoded = {n: codes for n, codes in options.labels.items() if not players or n != "player"}
     wanted = wanted_headers(variables, replace(options, labels=recoded))
     names = [*wanted.values(), str(options.id or "id"), str(options.time or "t")]
@@ -53,7 +55,8 @@ def read_panel(
     )
     headers = Headers(table, names)
     if players:
-        layout, market = find_seats(headers, variables, wanted, options, players), None
+        layout = find_seats(headers, variables, wanted, options, players)
+        market = None
     else:
         layout = find_layout(headers, variables, wanted, options)
         market = find_market(headers, every, options)
@@ -90,7 +93,10 @@ def read_panel(
     timeline = None
     if players:
         seated = seat(table.name, layout, columns, has_next, horizon, options, players, warnings)
-        keys, timeline, named, columns = seated.keys, seated.timeline, seated.named, seated.columns
+        keys = seated.keys
+        timeline = seated.timeline
+        named = seated.named
+        columns = seated.columns
     elif layout.wide:
         keys, named, columns = _lengthen(table.name, layout, columns, has_next, variables)
     else:
@@ -98,9 +104,12 @@ def read_panel(
         keys = Keys(table.name, next(iter(columns.values())).rows, id_, time, has_next)
         named = {name: columns[k] for name, k in layout.long.items()}
     timeline = timeline or arrange(keys, horizon, options, warnings)
-    order, rows = timeline.order, keys.rows[timeline.order]
+    order = timeline.order
+    rows = keys.rows[timeline.order]
 
-    codes, numbers, moves = {}, {}, {}
+    codes = {}
+    numbers = {}
+    moves = {}
     has_move = timeline.followed.copy()
     for variable in variables:
         name = variable.name
@@ -194,7 +203,8 @@ def _lengthen(
     periods = sorted({period for by_period in layout.wide.values() for period in by_period})
     first = next(iter(columns.values()))
     size = len(first.rows)
-    rows, cells = np.tile(first.rows, len(periods)), np.tile(np.arange(size), len(periods))
+    rows = np.tile(first.rows, len(periods))
+    cells = np.tile(np.arange(size), len(periods))
     named = {
         name: stack([columns[found[p]] if p in found else None for p in periods], rows)
         for name, found in layout.wide.items()
@@ -229,7 +239,8 @@ def _constant(
     """Return a trait in every entry of each agent for whom some entry gives it."""
     empty = -1 if trait.domain.finite else np.nan
     given = np.flatnonzero(values >= 0 if trait.domain.finite else ~np.isnan(values))
-    agent, known = timeline.agent[given], values[given]
+    agent = timeline.agent[given]
+    known = values[given]
     if (changes := np.flatnonzero((agent[1:] == agent[:-1]) & (known[1:] != known[:-1]))).size:
         first = changes[0]
         raise DataError(

@@ -15,7 +15,8 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import valued
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program
-from ddclang.ir.variables import REALS, Bools, Variable
+from ddclang.ir.variables import REALS, Variable
+from ddclang.typing import Bools
 
 SHARE = "share"
 _OF_PANELS = ("id", "player", "weights", "first_period")
@@ -44,7 +45,8 @@ def read_shares(
         market = read_agents(rows.market, warnings, "market")[0].astype(np.intp)
     period = calendar_periods(rows.time, market, options, warnings)[0].astype(np.intp)
     period -= period.min()
-    shelf, share = rows.shelf(market, period), rows.numbers[SHARE]
+    shelf = rows.shelf(market, period)
+    share = rows.numbers[SHARE]
 
     def where(marked: Bools) -> str:
         return place(rows.source, rows.time.rows[marked])

@@ -13,7 +13,7 @@ from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.periods import calendar_periods, model_periods
 from ddclang.data.panel import DataOptions, place
 from ddclang.errors import DataError, OptionError
-from ddclang.ir.variables import Bools
+from ddclang.typing import Bools
 
 _NAME_THEM = "Name them with `--id` and `--time`, or give each state `s` a column `next_s`."
 
@@ -42,7 +42,8 @@ class Keys:
 
 
 def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: list[str]) -> Timeline:
-    source, size = keys.source, len(keys.rows)
+    source = keys.source
+    size = len(keys.rows)
     if keys.time is None and horizon is not None and horizon > 1:
         raise DataError(
             f"{source} has no column `t`. A model with a `horizon` needs each row's period, from "
@@ -55,7 +56,8 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
     if keys.id is not None:
         agent, ids = read_agents(keys.id, warnings)
     else:
-        agent, ids = np.zeros(size, dtype=np.int32), np.ones(1, dtype=np.int64)
+        agent = np.zeros(size, dtype=np.int32)
+        ids = np.ones(1, dtype=np.int64)
 
     unit = ""
     if keys.time is None:
@@ -80,7 +82,8 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
     order = _order(agent, period)
     if keys.filled is not None:
         order = np.arange(size)[order][keys.filled[order]]
-    agent, period = agent[order], period[order]
+    agent = agent[order]
+    period = period[order]
     same_agent = agent[1:] == agent[:-1]
     if keys.filled is not None:
         ids = ids[np.unique(agent)]

@@ -12,8 +12,8 @@ import pandas as pd
 
 from ddclang.data.public.download import download
 from ddclang.errors import DataError, OptionError
-from ddclang.ir.variables import Ints
 from ddclang.runtime.files import cache_folder
+from ddclang.typing import Ints
 
 RUST_URL = (
     "https://raw.githubusercontent.com/OpenSourceEconomics/zurcher-data/"
@@ -95,7 +95,8 @@ def _raw_file(
 ) -> Path:
     if folder is not None:
         return Path(folder).expanduser() / name
-    base, path = url or os.environ.get("DDC_DATA_URL") or home, cache_folder() / dataset / name
+    base = url or os.environ.get("DDC_DATA_URL") or home
+    path = cache_folder() / dataset / name
     download(f"{base.rstrip('/')}/{name}", path, sha256)
     return path
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,8 @@ def count_cells(columns: Sequence[NDArray[Any]], used: Bools, weights: Floats | 
     Cells are in the order of the first column, then the second, and so on.
     """
     rows = np.flatnonzero(used if weights is None else used & (weights > 0))
-    key, size = np.zeros(len(rows), dtype=np.int64), 1
+    key = np.zeros(len(rows), dtype=np.int64)
+    size = 1
     for column in columns:
         values = column[rows]
         if values.dtype.kind == "f":

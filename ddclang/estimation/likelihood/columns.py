@@ -13,7 +13,8 @@ from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Domain, Floats, Ints, Variable
+from ddclang.ir.variables import Domain, Variable
+from ddclang.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

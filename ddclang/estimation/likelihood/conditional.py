@@ -41,7 +41,8 @@ def conditional(
     """Condition on `parts`, in rows whose actions have the values `chosen`."""
     program = evidence.program
     pins: dict[Expr, Expr] = {}
-    pinned, left = ZERO, []
+    pinned = ZERO
+    left = []
     for part in parts:
         smooth = [draw for draw in program.shock_draws if draw.law]
         equation = None if part.equation is None else part.equation.xreplace(chosen).xreplace(pins)

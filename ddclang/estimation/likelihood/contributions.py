@@ -10,8 +10,8 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.cells import Cells
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.typing import Bools, Floats
 
 _CHUNK = 2_000_000  # entries of the rows' scores that are held at once
 
@@ -40,7 +40,8 @@ class Contributions:
     """`bend` is a part of the total's Hessian that was found whole, and not cell by cell."""
 
     def __init__(self, parts: Sequence[tuple[Cells, Numbers]], bend: Floats | float = 0.0) -> None:
-        self.parts, self.bend = list(parts), bend
+        self.parts = list(parts)
+        self.bend = bend
 
     def __add__(self, other: Contributions) -> Contributions:
         return Contributions([*self.parts, *other.parts], self.bend + other.bend)
@@ -54,7 +55,9 @@ class Contributions:
         return [(cells, logs.full().grad) for cells, logs in self.parts if isinstance(logs, Jet)]
 
     def slopes(self, size: int, second: bool) -> Derivatives:
-        gradient, outer, hessian = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        gradient = np.zeros(size)
+        outer = np.zeros((size, size))
+        hessian = np.zeros((size, size))
         for cells, logs in self.parts:
             if isinstance(logs, Jet):
                 logs = logs.full()

@@ -62,7 +62,8 @@ class Evidence:
         self.latent |= {move.symbol for move in self.program.moves if move.state.hidden}
         seen = {outcome.variable: outcome.seen for outcome in self.program.outcomes}
         for noise in self.program.noises:
-            name, observed = noise.variable.name, noise.variable.role == "observe"
+            name = noise.variable.name
+            observed = noise.variable.role == "observe"
             if (observed and name not in unseen) or name in columns:
                 self._add_draw(noise.variable, noise.draws[0], seen.get(noise.variable, ONE))
             else:
@@ -97,7 +98,8 @@ class Evidence:
     def _add_draw(self, variable: Variable, draw: Draw, seen: Expr) -> None:
         equation = draw.law and draw.law.value(draw.symbol).xreplace(self.pins)
         if draw.law is None:
-            symbol, log_density = draw.symbol, nodes.Log(draw.mass)
+            symbol = draw.symbol
+            log_density = nodes.Log(draw.mass)
             self._known.add(symbol)
         else:
             symbol = fresh_symbol()
@@ -107,7 +109,9 @@ class Evidence:
         self.shown.append(replace(shown, equation=equation, own=draw) if draw.law else shown)
 
     def _add_outcome(self, outcome: Outcome) -> None:
-        variable, expr, y = outcome.variable, outcome.expr.xreplace(self.pins), fresh_symbol()
+        variable = outcome.variable
+        expr = outcome.expr.xreplace(self.pins)
+        y = fresh_symbol()
         random = [d for d in (*self.program.shock_draws, *self.hidden) if d.symbol in symbols(expr)]
         smooth = [draw for draw in random if draw.law and not is_step(expr, draw.symbol)]
         shown = Shown("observe", variable, y, variable.span, seen=outcome.seen)

@@ -12,7 +12,7 @@ from ddclang.errors import DataError
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.kernel import Kernel, silverman
 from ddclang.ir.program import Empirical, Program
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 NO_MOVES = (
     "Name the columns that link periods with `--id` and `--time`, or add a column `next_{0}` "
@@ -41,7 +41,8 @@ def smoother(table: Empirical, counts: Floats) -> Kernel:
 
 
 def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, str]:
-    target, name = table.target, table.target.name
+    target = table.target
+    name = table.target.name
     if name not in panel.codes:
         raise DataError(f"`{name}` is `{table.word}`, so {panel.source} needs a column for it.")
     reached = panel.moves[name] if table.use == "next" else panel.codes[name]
@@ -68,7 +69,8 @@ def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, st
         filler = np.where(pooled.any(axis=-1, keepdims=True), pooled, stay)
         rule = f"the frequencies given `{name}` alone, or else no move"
     else:
-        filler, rule = counts.reshape(-1, shape[-1]).sum(axis=0), "the overall frequencies"
+        filler = counts.reshape(-1, shape[-1]).sum(axis=0)
+        rule = "the overall frequencies"
     counts = np.where(empty, filler, counts)
     note = (
         f"`{table.key}`: the data never show {empty.sum():,} of the {empty.size:,} cases that "

@@ -17,8 +17,9 @@ from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.columns import Column
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import ONE, symbols
-from ddclang.ir.variables import Bools, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Bools, Ints
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Histories:
     """`now` and `after` hold each variable, and each state's next value, step by step."""
 
     def __init__(self, sample: Sample, used: Bools) -> None:
-        self.sample, self.program, panel = sample, sample.problem.program, sample.panel
+        self.sample = sample
+        self.program = sample.problem.program
+        panel = sample.panel
         self._lay_out(np.flatnonzero(used if panel.weights is None else used & (panel.weights > 0)))
         self.now = dict(self._columns())
         self.after = {
@@ -64,8 +67,10 @@ class Histories:
         self._grow(kinds, first)
 
     def _lay_out(self, rows: Ints) -> None:
-        panel, horizon = self.sample.panel, self.program.horizon
-        agent, period = panel.agent[rows], panel.period[rows].astype(np.int64)
+        panel = self.sample.panel
+        horizon = self.program.horizon
+        agent = panel.agent[rows]
+        period = panel.period[rows].astype(np.int64)
         starts = np.diff(agent, prepend=-1) != 0
         spans = np.where(starts, period if horizon else 1, np.diff(period, prepend=0))
         what = "following agents through the periods that the data skip"
@@ -86,7 +91,8 @@ class Histories:
         return Column(data, column.domain)
 
     def _columns(self) -> Iterator[tuple[Variable, Column]]:
-        columns, program = self.sample.columns, self.program
+        columns = self.sample.columns
+        program = self.program
         for variable in (*program.states, *program.discrete_actions):
             if variable.role == "trait" and not variable.hidden:
                 yield (
@@ -129,11 +135,13 @@ class Histories:
 
     def _grow(self, kinds: Cells, first: Ints) -> None:
         """Number the nodes by depth, and within a depth by pattern."""
-        patterns, panel = list(self.examples), self.sample.panel
+        patterns = list(self.examples)
+        panel = self.sample.panel
         self.levels: list[list[Batch]] = []
         place, self.node = np.zeros((2, len(self.row)), dtype=np.int64)
         order = np.argsort(self._depth, kind="stable")
-        count, width = 0, 1
+        count = 0
+        width = 1
         for steps in np.split(order, np.cumsum(np.bincount(self._depth))[:-1]):
             parents: NDArray[Any] = place[steps - 1] * bool(self.levels)
             keys = kinds.of_row[steps].astype(np.int64) * width + parents
@@ -148,9 +156,11 @@ class Histories:
                 ]
             )
             self.node[steps] = count + place[steps]
-            count, width = count + len(distinct), len(distinct)
+            count = count + len(distinct)
+            width = len(distinct)
         # What a skipped period rules out is charged to the row that follows it.
-        of_row, example = np.full(len(panel), -1), np.zeros(count, dtype=np.intp)
+        of_row = np.full(len(panel), -1)
+        example = np.zeros(count, dtype=np.intp)
         of_row[self.row[self.row >= 0]] = self.node[self.row >= 0]
         example[self.node] = self._upcoming
         weights = None if panel.weights is None else panel.weights[self._upcoming]

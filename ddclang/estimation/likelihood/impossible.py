@@ -9,8 +9,8 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.errors import DataError, counted
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from ddclang.estimation.likelihood.joint import Joint

@@ -12,13 +12,13 @@ from ddclang.estimation.likelihood.conditional import conditional
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.estimation.likelihood.terms import log_expectation
 from ddclang.ir.nodes import Expr, number
-from ddclang.ir.variables import Bools
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Integral
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Period, Stage
+from ddclang.typing import Bools
 
 
 class Joint:
@@ -33,8 +33,10 @@ class Joint:
         alternative: int,
         rows: Bools,
     ) -> None:
-        program, panel = problem.program, columns.panel
-        self.parts, self.alternative = parts, alternative
+        program = problem.program
+        panel = columns.panel
+        self.parts = parts
+        self.alternative = alternative
         pairs = zip(program.discrete_actions, problem.alternatives, strict=True)
         chosen = {a.symbol: number(a.domain.values[places[alternative]]) for a, places in pairs}
         self.form = conditional(evidence, parts, chosen)
@@ -67,7 +69,8 @@ class Joint:
 
     def log_likelihood(self, stage: Stage, log_weights: Numbers) -> Numbers:
         """Return each cell's log-likelihood, given each node's and alternative's log weight."""
-        form, period = self.form, stage.period
+        form = self.form
+        period = stage.period
         watched = [form.chance, form.log_density]
         at = Integral(form.draws, watched, period.scope, period.rank, self.problem.effort).at(
             *stage.layers

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.ir.variables import Domain, Variable
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,8 @@ def _lags(program: Program) -> list[Move]:
 
 
 def _with_lag(panel: Panel, program: Program, move: Move) -> Panel:
-    state, used = move.state, [v for v in program.variables if v.symbol in symbols(move.expr)]
+    state = move.state
+    used = [v for v in program.variables if v.symbol in symbols(move.expr)]
     known = np.logical_and.reduce([panel.codes[v.name] >= 0 for v in used])
     values = Scope({v.symbol: v.domain.values[panel.codes[v.name]] for v in used})(move.expr)
     first = np.diff(panel.agent, prepend=-1) != 0

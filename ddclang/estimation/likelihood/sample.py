@@ -20,10 +20,10 @@ from ddclang.estimation.likelihood.impossible import impossible_cells, skip_note
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.ir.nodes import Expr, Lookup, symbols
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.jets import value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,9 @@ class Sample:
     """
 
     def __init__(self, problem: Problem, panel: Panel, free: Ints, skip_impossible: bool) -> None:
-        self.problem, self.panel, self.free = problem, panel, free
+        self.problem = problem
+        self.panel = panel
+        self.free = free
         _check_simplexes(problem, free)
         self.evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers})
         self.columns = Columns(problem.program, panel)
@@ -110,7 +112,8 @@ class Sample:
         self._require_choices(self.choices)
 
     def _find_choices(self) -> Choices:
-        program, panel = self.problem.program, self.panel
+        program = self.problem.program
+        panel = self.panel
         used = [variable.symbol for variable in (*program.states, *program.discrete_actions)]
         rows = self.columns.complete(used)
         if not rows.all():
@@ -136,7 +139,9 @@ class Sample:
             )
 
     def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
-        problem, evidence, choices = self.problem, self.evidence, self.choices
+        problem = self.problem
+        evidence = self.evidence
+        choices = self.choices
         if not evidence.joint or any(s.symbol not in self.columns for s in problem.program.hidden):
             return [], []
         patterns, notes = find_patterns(evidence.joint, problem, evidence, self.columns, skipped)
@@ -149,7 +154,8 @@ class Sample:
         return joints, notes
 
     def _count_choices(self, rows: Bools) -> Choices:
-        program, panel = self.problem.program, self.panel
+        program = self.problem.program
+        panel = self.panel
         period = [panel.period - 1] if program.clock else []
         first = np.broadcast_to(np.int8(0), len(panel))
         states = [panel.codes.get(state.name, first) for state in program.states]
@@ -188,7 +194,8 @@ class Sample:
         barred = np.ones(len(choices.cells), dtype=bool)
         for bindings in map(self.problem.space.bindings, self.trials()):
             for t in np.unique(choices.period[barred]) + 1:
-                stage, part = problem.stage(bindings, int(t)), choices.of_period(int(t))
+                stage = problem.stage(bindings, int(t))
+                part = choices.of_period(int(t))
                 if not stage.scope.knows(problem.structure.feasible):
                     return np.zeros_like(barred)
                 allowed = stage.feasible
@@ -223,7 +230,8 @@ class Sample:
 
     def _check_moves(self) -> None:
         """Refuse to estimate a law of motion from data that show no move."""
-        space, evidence = self.problem.space, self.evidence
+        space = self.problem.space
+        evidence = self.evidence
         needs = [term.needs for term in self.terms] + [joint.needs for joint in self.joints]
         needs += [evidence.needs(part) for part in evidence.entangled]
         informed = space.entries(frozenset().union(*needs))

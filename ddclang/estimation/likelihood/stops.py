@@ -17,9 +17,9 @@ from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, fresh_symbol
 from ddclang.ir.program import Program, Rule
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Bools, Ints
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools, Ints
 
 
 def ended_at_stops(

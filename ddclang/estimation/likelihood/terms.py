@@ -13,13 +13,13 @@ from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.ir import nodes
 from ddclang.ir.nodes import ONE, Expr, symbols
-from ddclang.ir.variables import Bools
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault, parameter_text
 from ddclang.problem.integrate import Integral, Nodes, guard_faults
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools
 
 
 class Term:
@@ -38,7 +38,8 @@ class Term:
         parts: Sequence[Shown],
         rows: Bools,
     ) -> None:
-        self.problem, self.parts = problem, parts
+        self.problem = problem
+        self.parts = parts
         self.needs = frozenset().union(*map(evidence.needs, parts))
         self.draws = [draw for draw in evidence.hidden if draw.symbol in self.needs]
         self.chance = sympy.Mul(*(part.chance for part in parts))
@@ -114,7 +115,8 @@ def find_terms(
     problem: Problem, evidence: Evidence, columns: Columns, skipped: Mapping[Shown, Bools]
 ) -> tuple[list[Term], list[str]]:
     """Return the terms, and a warning for each kind of part that empty cells left out."""
-    terms, warnings = [], []
+    terms = []
+    warnings = []
     for group in evidence.groups():
         patterns, notes = find_patterns(group, problem, evidence, columns, skipped)
         warnings += notes
@@ -131,7 +133,8 @@ def _shared_once(
     parts: Sequence[Shown], rows: Bools, problem: Problem, evidence: Evidence, columns: Columns
 ) -> tuple[Bools, list[str]]:
     """Count a market's move once, however many agents show it, or else warn that it is not."""
-    program, panel = problem.program, columns.panel
+    program = problem.program
+    panel = columns.panel
     common = [part for part in parts if part.variable and part.variable.market]
     if len(common) == len(parts) and panel.weights is None:
         return panel.once_in_each_market(rows), []
@@ -153,12 +156,14 @@ def find_patterns(
     skipped: Mapping[Shown, Bools],
 ) -> tuple[list[tuple[list[Shown], Bools]], list[str]]:
     """Return each set of the group's parts that some rows show together, with those rows."""
-    usable, warnings = [], []
+    usable = []
+    warnings = []
     for part in group:
         rows, notes = _usable(part, problem, evidence, columns)
         usable.append(rows & ~skipped[part] if part in skipped else rows)
         warnings += notes
-    patterns, left = [], np.logical_or.reduce(usable)
+    patterns = []
+    left = np.logical_or.reduce(usable)
     while left.any():
         first = int(np.argmax(left))
         rows = np.logical_and.reduce([each == each[first] for each in usable])
@@ -190,7 +195,8 @@ def _usable(
                 f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` is "
                 f"false ({where})"
             )
-        due, complete = ~unseen, complete & known
+        due = ~unseen
+        complete = complete & known
     if (lost := due & ~complete).any():
         notes.append(
             f"{counted(lost.sum(), part.what, 'was', 'were')} left out for empty cells "

@@ -17,7 +17,7 @@ from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 
 Marks = dict[Shown | None, Bools]  # by (type, row), for each part. None stands for the choice
 
@@ -44,13 +44,15 @@ def first_rows(panel: Panel) -> Ints:
 
 def running_total(panel: Panel, values: Floats) -> Floats:
     """Sum finite values along the first axis, starting again with each agent."""
-    sums, first = np.cumsum(values, axis=0), first_rows(panel)
+    sums = np.cumsum(values, axis=0)
+    first = first_rows(panel)
     return np.asarray(sums - (sums[first] - values[first])[panel.agent])
 
 
 def breaks(sample: Sample) -> Bools:
     """Mark the rows that follow a gap, or that lack a state or an action."""
-    panel, program = sample.panel, sample.problem.program
+    panel = sample.panel
+    program = sample.problem.program
     gap = np.append(False, (np.diff(panel.agent) == 0) & (np.diff(panel.period) > 1))
     used = [variable.symbol for variable in (*program.states, *program.discrete_actions)]
     return np.asarray(gap | ~sample.columns.complete(used))
@@ -69,8 +71,11 @@ class Complete(Sample):
     """
 
     def __init__(self, seen: Sample) -> None:
-        self.seen, self.problem, self.free = seen, seen.problem, seen.free
-        program, panel = seen.problem.program, seen.panel
+        self.seen = seen
+        self.problem = seen.problem
+        self.free = seen.free
+        program = seen.problem.program
+        panel = seen.panel
         self.types = math.prod(trait.domain.size for trait in program.hidden)
         what = "listing every row of the data for every type"
         self.problem.effort.check(10 * self.types * len(panel), program.hidden[-1].span, what)
@@ -104,8 +109,10 @@ class Complete(Sample):
             seen._require_choices(seen.choices)
 
     def _arrange(self, panel: Panel, left_out: Mapping[Shown | None, Bools]) -> None:
-        problem, evidence = self.problem, self.evidence
-        self.panel, self.columns = panel, Columns(problem.program, panel)
+        problem = self.problem
+        evidence = self.evidence
+        self.panel = panel
+        self.columns = Columns(problem.program, panel)
         for trait in problem.program.hidden:
             self.columns.add(trait.symbol, trait)
         for shown in evidence.shown:
@@ -138,7 +145,8 @@ class Complete(Sample):
 
     def _impossible(self, marks: Marks) -> dict[Shown | None, Bools]:
         """Report the rows, and then the whole histories, that no type explains."""
-        panel, skipped = self.seen.panel, {}
+        panel = self.seen.panel
+        skipped = {}
         for part, rows in marks.items():
             skipped[part] = np.asarray(rows.all(axis=0))
             if skipped[part].any():

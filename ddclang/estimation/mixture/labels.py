@@ -15,12 +15,13 @@ import numpy as np
 from ddclang.estimation.ordinary import domains_of, random_points
 from ddclang.ir.nodes import symbols
 from ddclang.ir.structure.structure import landing
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.numerics.maximize import Objective, safe_value
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
+from ddclang.typing import Floats, Ints
 
 _POINTS = 400  # at which the expressions are compared
 _MOST_PAIRED = 6  # values of a trait; with more, only neighbours are compared
@@ -35,7 +36,9 @@ class Primitives:
     """All that the model says of each value of one trait, at random values of everything else."""
 
     def __init__(self, problem: Problem, trait: Variable, shares: bool) -> None:
-        self.space, self.trait, program = problem.space, trait, problem.program
+        self.space = problem.space
+        self.trait = trait
+        program = problem.program
         draws = [*program.shock_draws, *program.noise_draws]
         rules = (program.payoff, program.discount, program.terminal, program.stop)
         exprs = [rule.expr for rule in (*rules, *program.requirements) if rule]
@@ -53,7 +56,8 @@ class Primitives:
 
     def __call__(self, theta: Floats, free: Ints | None = None) -> Numbers:
         """Return them by (value of the trait, point), as a jet in `free`. NaN and ∞ count as 0."""
-        scope, size = self.scope.bind(self.space.bindings(theta, free, 1)), self.trait.domain.size
+        scope = self.scope.bind(self.space.bindings(theta, free, 1))
+        size = self.trait.domain.size
         found = [jets.broadcast_to(scope(expr), (size, _POINTS)) for expr in self.exprs]
         found = [jets.where(np.isfinite(value_of(x)), x, 0.0) for x in found]
         table = jets.concatenate([np.zeros((1, size)), *(jets.linear(_turned, x) for x in found)])
@@ -67,10 +71,13 @@ class Primitives:
 
     def twin(self, theta: Floats, free: Ints, order: Ints) -> Floats | None:
         """Return the values at which type k is what type `order[k]` is at `theta`, if any."""
-        space, free, goal = self.space, np.intersect1d(free, self.entries), self(theta)[order]
+        space = self.space
+        free = np.intersect1d(free, self.entries)
+        goal = self(theta)[order]
         if not len(free):
             return None
-        scale, permuted = 1 + np.abs(goal), theta.copy()
+        scale = 1 + np.abs(goal)
+        permuted = theta.copy()
         permuted[free] = self._permuted(theta, order)[free]
         for point in (permuted, theta.copy()):
             before = np.inf
@@ -120,12 +127,15 @@ def told_apart(
     problem: Problem, objective: Objective, theta: Floats, free: Ints
 ) -> tuple[Floats, list[str]]:
     """Return a start at which no two types are identical, since no search could leave one."""
-    space, notes = problem.space, []
+    space = problem.space
+    notes = []
     for trait in hidden_traits(problem):
         primitives = Primitives(problem, trait, shares=False)
         own = np.intersect1d(free, primitives.entries)
-        values, slopes = primitives(theta), primitives.slopes(theta, own)
-        pull, steepest = np.zeros(space.size), np.zeros(space.size)
+        values = primitives(theta)
+        slopes = primitives.slopes(theta, own)
+        pull = np.zeros(space.size)
+        steepest = np.zeros(space.size)
         for a, b in _pairs(trait.domain.size):
             if np.allclose(values[a], values[b], rtol=1e-7, atol=1e-10):
                 gap = slopes[b] - slopes[a]
@@ -162,14 +172,18 @@ def in_order(
     problem: Problem, objective: Objective, theta: Floats, free: Ints, like: Floats | None
 ) -> tuple[Floats, list[str]]:
     """Return the twin of `theta` that is least, entry by entry, or else the nearest to `like`."""
-    space, value, notes = problem.space, safe_value(objective, theta), []
+    space = problem.space
+    value = safe_value(objective, theta)
+    notes = []
     if not np.isfinite(value):
         return theta, []
     for trait in hidden_traits(problem):
         primitives = Primitives(problem, trait, shares=True)
         behaviour = np.isin(np.arange(space.size), Primitives(problem, trait, False).entries)
         ranked = np.argsort(~behaviour, kind="stable")  # shares decide only a tie
-        best, deciding, changed = theta, set(), True
+        best = theta
+        deciding = set()
+        changed = True
         weight: Floats | None = None
         while changed:
             changed = False
@@ -186,7 +200,8 @@ def in_order(
                     weight = _information(objective, like, free) if weight is None else weight
                     better = weight @ (twin - like) ** 2 < (1 - 1e-9) * weight @ (best - like) ** 2
                 if better:
-                    best, changed = twin, True
+                    best = twin
+                    changed = True
         # The points might have missed a difference, so the likelihood has the last word.
         if abs(safe_value(objective, best) - value) <= 1e-9 * (1 + abs(value)):
             theta = best

@@ -16,9 +16,9 @@ from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.mixture.complete import Complete, first_rows, running_total
 from ddclang.estimation.mixture.prior import Prior
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.typing import Floats, Ints
 
 _AGENTS_EACH = 10  # for each parameter; with fewer, each row has a score of its own
 
@@ -45,9 +45,12 @@ class Mixture:
     """
 
     def __init__(self, complete: Complete, choices: TypedChoices, prior: Prior) -> None:
-        self.complete, self.choices, self.prior = complete, choices, prior
+        self.complete = complete
+        self.choices = choices
+        self.prior = prior
         self.second_order = choices.second_order
-        self.panel, self.types = complete.seen.panel, complete.types
+        self.panel = complete.seen.panel
+        self.types = complete.types
         self._first = first_rows(self.panel)
         self.cells = [
             _for_each_type(prior.cells, self.types),
@@ -66,7 +69,9 @@ class Mixture:
     def using(self, choices: TypedChoices, prior: Prior) -> Mixture:
         """Return the mixture of the same data, with other probabilities."""
         other = copy.copy(self)
-        other.choices, other.prior, other._last = choices, prior, None
+        other.choices = choices
+        other.prior = prior
+        other._last = None
         other.second_order = choices.second_order
         return other
 
@@ -77,7 +82,8 @@ class Mixture:
         keys = count_cells(
             [*columns, *self.complete.barred], np.ones(rows, dtype=bool), None
         ).of_row
-        text, known = keys.tobytes(), dict[bytes, int]()
+        text = keys.tobytes()
+        known = dict[bytes, int]()
         ends = (np.append(self._first, rows) * keys.itemsize).tolist()
         found = [known.setdefault(text[a:b], len(known)) for a, b in pairwise(ends)]
         first = np.diff(self.panel.agent, prepend=-1) != 0
@@ -88,7 +94,8 @@ class Mixture:
 
         history = np.full(self.panel.agents, -1)
         history[self.panel.agent[self.histories.example]] = np.arange(len(self.histories))
-        history, of_row = history[self.panel.agent], cells.of_row.reshape(self.types, -1)
+        history = history[self.panel.agent]
+        of_row = cells.of_row.reshape(self.types, -1)
         kind, row = np.nonzero((of_row >= 0) & (history >= 0))
         places = history[row] * self.types + kind, of_row[kind, row]
         shape = len(self.histories) * self.types, len(cells)
@@ -96,7 +103,8 @@ class Mixture:
 
     def _check_first_rows(self) -> None:
         """Report the first states that none of an agent's possible types could be in."""
-        sample, prior = self.complete.seen, self.prior
+        sample = self.complete.seen
+        prior = self.prior
         lost = np.ones(len(self.histories), dtype=bool)
         cell = prior.cells.of_row[self.histories.example]
         for theta in sample.trials():

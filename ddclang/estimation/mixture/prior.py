@@ -13,11 +13,11 @@ from ddclang.estimation.mixture.complete import first_rows
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move
 from ddclang.ir.structure.structure import landing
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.faults import Fault
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats, Ints
 
 # Takes the last period wanted, and then the parameters as a likelihood does. It yields the mass of
 # each state at t = 2, 3 and so on.
@@ -31,8 +31,10 @@ class Prior:
     """
 
     def __init__(self, sample: Sample, cohort: Cohort) -> None:
-        self.problem, self._cohort = sample.problem, cohort
-        program, panel = sample.problem.program, sample.panel
+        self.problem = sample.problem
+        self._cohort = cohort
+        program = sample.problem.program
+        panel = sample.panel
         hidden = {trait.symbol for trait in program.hidden}
         self._own = [move for move in program.initials if move.state.hidden]
         self._lines = [m for m in program.initials if m.state.hidden or m.needs & hidden]
@@ -78,7 +80,8 @@ class Prior:
         return jets.where(value_of(mass) > 0, jets.log(mass) - jets.log(total), -np.inf)
 
     def _read(self, lines: Sequence[Move], bindings: Mapping[Expr, Any], chosen: Bools) -> Numbers:
-        program, parts = self.problem.program, []
+        program = self.problem.program
+        parts = []
         for cells in self._alike(chosen):
             empty = [program.states[k] for k in self._empty(cells)]
             more = [m for m in program.initials if m.state in empty and m not in lines]
@@ -87,7 +90,8 @@ class Prior:
 
     def _mass(self, lines: Sequence[Move], bindings: Mapping[Expr, Any]) -> Numbers:
         """Return the product of some lines' probabilities, with an axis for each state."""
-        stage, rank = self.problem.stage(dict(bindings), 1), len(self.problem.program.shape)
+        stage = self.problem.stage(dict(bindings), 1)
+        rank = len(self.problem.program.shape)
         mass: Numbers = np.ones((1,) * rank)
         for move in lines:
             own = stage.scope(landing(move))
@@ -97,10 +101,12 @@ class Prior:
 
     def _check(self, move: Move, stage: Stage, own: Floats, among: Bools) -> None:
         states = self.problem.program.states
-        axis, own = states.index(move.state), jets.pad(own, len(states))
+        axis = states.index(move.state)
+        own = jets.pad(own, len(states))
         total = own.sum(axis, keepdims=True) * (move.state.domain.size / own.shape[axis])
         message = f"`{move.state.name}` has starting probabilities below 0, or of sum {{}}"
-        bad, hint = ~(np.abs(total - 1) < 1e-8) | (own < -1e-12), "bound the parameters in them"
+        bad = ~(np.abs(total - 1) < 1e-8) | (own < -1e-12)
+        hint = "bound the parameters in them"
         if error := stage.error(
             Fault(bad, total, message, hint, move.span, of_action=False), among
         ):

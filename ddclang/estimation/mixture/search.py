@@ -9,8 +9,8 @@ import numpy as np
 
 from ddclang.estimation.mixture.labels import Primitives, hidden_traits, in_order, told_apart
 from ddclang.estimation.task import Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Objective, Optimum, safe_value
+from ddclang.typing import Floats, Ints
 
 _EMPTY = 1e-4  # the mean posterior of a type that explains no agent
 _MOST_SPLITS = 4
@@ -54,7 +54,8 @@ def _split(
     task: Task, objective: Objective, posterior: Floats, theta: Floats, start: Floats, free: Ints
 ) -> tuple[Floats, Ints] | None:
     """Put an empty type beside the commonest. Return that point, and the entries but the shares."""
-    problem, traits = task.problem, hidden_traits(task.problem)
+    problem = task.problem
+    traits = hidden_traits(task.problem)
     mass = np.nanmean(posterior, axis=0).reshape([trait.domain.size for trait in traits])
     for axis, trait in enumerate(traits):
         own = np.moveaxis(mass, axis, 0).reshape(trait.domain.size, -1).sum(axis=1)

@@ -41,7 +41,8 @@ def incomplete(index: Index) -> Iterator[SourceFault]:
 
 class Catalogue:
     def __init__(self, names: Declarations) -> None:
-        self.names, self.translator = names, names.translator
+        self.names = names
+        self.translator = names.translator
         self.previous: dict[Expr, Expr] = {}
         self.used: set[str] = set()  # by the attributes' rules
 
@@ -59,7 +60,8 @@ class Catalogue:
 
     def attribute(self, line: tree.Statement) -> Attribute:
         assert line.name is not None
-        variable, draw = self.names.variable(line.name), None
+        variable = self.names.variable(line.name)
+        draw = None
         if line.value is None:
             return Attribute(variable)
         with self.names.known_by(Time.STATISTIC, "an attribute"):
@@ -78,7 +80,8 @@ class Catalogue:
 
     def _earlier(self, summary: Expr, span: Span) -> Expr:
         """Return `prev(e)` in the symbols of last period's attributes."""
-        inner, time = summary.args[1], self.built_in("t").symbol
+        inner = summary.args[1]
+        time = self.built_in("t").symbol
         if inner.has(Summary):
             hint = "name the inner one, as in `attribute last = prev(price)`"
             raise span.error("`prev` looks back one period only", hint)
@@ -88,7 +91,8 @@ class Catalogue:
 
     def inclusive(self, line: tree.Statement) -> Inclusive:
         assert line.name is not None and line.value is not None
-        state, where = self.names.variable(line.name), ONE
+        state = self.names.variable(line.name)
+        where = ONE
         with self.names.known_by(Time.STATISTIC, "`when`"):
             when = self.translator.numeric(line.value, {})
             hint = "`when` picks actions, and `where` after it picks products"
@@ -122,5 +126,6 @@ class Catalogue:
         product = self.built_in("product")
         listed = bool(product.domain.labels)
         constants = {line.name.id for line in self.names.index.all("const") if line.name}
-        time, causes = self.built_in("t"), frozenset(self.used & constants)
+        time = self.built_in("t")
+        causes = frozenset(self.used & constants)
         return Products(product, time, ordered, self.previous, (*found,), listed, causes)

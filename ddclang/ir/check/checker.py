@@ -67,7 +67,8 @@ def check(source: Source, setting: Overrides) -> Program:
 
 class _Checker:
     def __init__(self, source: Source, index: Index, setting: Overrides) -> None:
-        self.source, self.index = source, index
+        self.source = source
+        self.index = index
         self.names = Declarations(index, setting)
         self.translator = self.names.translator
         self.errors = self.names.errors
@@ -193,7 +194,8 @@ class _Checker:
             ("discount", "discount 0.95"),
         ):
             if not self.index.all(keyword) and not broken:
-                message, hint = f"the model has no `{keyword}`", f"add a line `{example}`"
+                message = f"the model has no `{keyword}`"
+                hint = f"add a line `{example}`"
                 self.errors.append(SourceFault(Span(self.source, end, end + 1), message, hint))
         moved = {_name(statement).id for statement in self.index.all("next")}
         for statement in self.index.all("state"):
@@ -216,7 +218,8 @@ class _Checker:
         ).expr
 
     def rule(self, statement: tree.Statement) -> Rule:
-        node, keyword = _value(statement), statement.keyword
+        node = _value(statement)
+        keyword = statement.keyword
         with self.names.known_by(*_RULES[keyword]):
             expr = self.translator.numeric(node, {})
         finite = bool(self.index.all("horizon"))
@@ -230,7 +233,9 @@ class _Checker:
         return Rule(nodes.truth(expr) if keyword in ("require", "stop") else expr, statement.span)
 
     def move(self, statement: tree.Statement) -> Move:
-        name, node, use = _name(statement), _value(statement), statement.keyword
+        name = _name(statement)
+        node = _value(statement)
+        use = statement.keyword
         declared = self.names.declaration(name.id)
         kind = declared.keyword if declared else "label"
         if kind != "state" and (kind != "trait" or use == "next"):
@@ -245,9 +250,11 @@ class _Checker:
                 counted = frequencies(self.names, state, symbol, use)
                 moving = state if use == "next" else None
                 target = laws.Target(name.id, symbol, state.domain, statement.span, moving, counted)
-                draw, expr = laws.draw(node, target, self.translator, {}), None
+                draw = laws.draw(node, target, self.translator, {})
+                expr = None
             else:
-                draw, expr = None, self.translator.within(node, {}, state.domain, f"`{name.id}`")
+                draw = None
+                expr = self.translator.within(node, {}, state.domain, f"`{name.id}`")
             if use == "initial" and name.id in self.translator.uses:
                 message = f"the start of `{name.id}` uses itself"
                 raise self.translator.uses[name.id].error(message, "use other states only")

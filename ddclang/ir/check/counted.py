@@ -10,8 +10,9 @@ from ddclang.ir.check import laws
 from ddclang.ir.check.translate import Translator
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 
 def stated_table(

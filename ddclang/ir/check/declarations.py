@@ -23,9 +23,10 @@ from ddclang.ir.expectation import expectation
 from ddclang.ir.nodes import ArgMax, Expr, Given, Lookup, Pick, fresh_symbol
 from ddclang.ir.nodes import number as as_expr
 from ddclang.ir.program import Draw, Empirical, Parameter, Random
-from ddclang.ir.variables import REALS, Domain, Floats, Variable, integers
+from ddclang.ir.variables import REALS, Domain, Variable, integers
 from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 T = TypeVar("T")
 MOST_PLAYERS = 200
@@ -49,7 +50,8 @@ class Overrides:
 
 class Declarations:
     def __init__(self, index: Index, setting: Overrides) -> None:
-        self.index, self.setting = index, setting
+        self.index = index
+        self.setting = setting
         self.labels = index.labels
         self.translator = Translator(self, setting.limits)
         self.errors: list[SourceFault] = []
@@ -118,7 +120,8 @@ class Declarations:
             self._columns = self.translator.context = None
 
     def meaning(self, name: tree.Name, expected: Labels) -> Value:
-        value, statement = self._meaning(name, expected), self.declaration(name.id)
+        value = self._meaning(name, expected)
+        statement = self.declaration(name.id)
         recorded = (
             statement and statement.keyword in ("noise", "observe") and name.id not in expected
         )
@@ -187,7 +190,8 @@ class Declarations:
                 raise argument.span.error("`load` takes names in quotes", hint)
         file, *named = (argument for argument in call.arguments if isinstance(argument, tree.Text))
         if file.value not in self.files:
-            folder, limits = self.setting.folder, self.setting.limits
+            folder = self.setting.folder
+            limits = self.setting.limits
             self.files[file.value] = tables.read_beside(folder, file.value, file.span, limits)
         column = named[0].value if named else None
         return known_value(tables.numbers_in(self.files[file.value], file.value, file.span, column))
@@ -253,7 +257,9 @@ class Declarations:
         return Variable("player", "trait", domain, statement.span, fresh_symbol())
 
     def _of_products(self, statement: tree.Statement) -> Variable:
-        node, span, symbol = statement.domain, statement.span, fresh_symbol()
+        node = statement.domain
+        span = statement.span
+        symbol = fresh_symbol()
         name = statement.name.id if statement.name else "product"
         if id(statement) in self.index.faulty:
             raise Reported
@@ -282,7 +288,8 @@ class Declarations:
             condition = nodes.truth(self.translator.numeric(call.arguments[0], local))
         self.translator.uses.setdefault("first(…)", call.function.span)
         if condition not in self.firsts:
-            symbol, domain = fresh_symbol(), integers(0, 1)
+            symbol = fresh_symbol()
+            domain = integers(0, 1)
             chance = condition / nodes.Max(nodes.Across(Given(("sum", "players")), condition), 1)
             draw = Draw("first", symbol, domain, call.span, Pick(symbol, 1 - chance, chance))
             self.firsts[condition] = draw
@@ -292,14 +299,17 @@ class Declarations:
 
     def expected(self, call: tree.Call, local: Locals) -> Expr:
         """Return `expected(e)`: the mean of `e` over all shocks and noise, whatever is chosen."""
-        translator, columns, context = self.translator, self._columns, self.translator.context
+        translator = self.translator
+        columns = self._columns
+        context = self.translator.context
         if columns is not None:  # the mean rests on the laws, and not on the data's columns
             self._columns = translator.context = None
         try:
             with self.known_by(Time.NOISE, "`expected`"):
                 expr = translator.numeric(call.arguments[0], local)
         finally:
-            self._columns, translator.context = columns, context
+            self._columns = columns
+            translator.context = context
         draws = [draw for random in self.randoms for draw in random.draws]
         mean = expectation(expr, draws, call.span, lambda n: translator.spend(call.span, n, 0))
         for known in self._done.values():
@@ -308,12 +318,14 @@ class Declarations:
         return mean
 
     def static(self, name: tree.Name) -> Scalar:
-        statement, variable = self.index.declared[name.id], self.variable(name)
+        statement = self.index.declared[name.id]
+        variable = self.variable(name)
         if name.id in self._statics:
             return Scalar(self._statics[name.id], variable.domain.labels, variable.domain)
         assert statement.value is not None
         # Two static choices in one objective are maximized one within the other.
-        outer, context = self.translator.uses, self.translator.context
+        outer = self.translator.uses
+        context = self.translator.context
         self._statics[name.id] = variable.symbol
         self.translator.context = tuple(self._statics)
         try:

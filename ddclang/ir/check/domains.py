@@ -26,7 +26,8 @@ def labelled(node: tree.Node, names: list[str], every_label: list[str]) -> Domai
 
 def numeric(node: tree.Node, constant: Constant) -> Domain:
     if isinstance(node, tree.Range):
-        first, last = whole(node.low, constant), whole(node.high, constant)
+        first = whole(node.low, constant)
+        last = whole(node.high, constant)
         if last < first:
             raise node.span.error(f"{first}..{last} is empty", "put the smaller end first")
         return integers(first, last)
@@ -39,7 +40,8 @@ def numeric(node: tree.Node, constant: Constant) -> Domain:
             raise node.span.error(message, "list each value once")
         return Domain("set", ordered[0], ordered[-1], len(values), values)
     if isinstance(node, tree.Interval):
-        low, high = constant(node.low), constant(node.high)
+        low = constant(node.low)
+        high = constant(node.high)
         if not low < high:
             raise node.span.error(f"{low:g} is not below {high:g}", "put the smaller end first")
         return Domain("interval", low, high, closed=node.closed)
@@ -61,9 +63,11 @@ def _grid(node: tree.Call, constant: Constant) -> Domain:
         )
     even = node.function.id == "grid"
     if even:
-        step, near = (high - low) / (size - 1), max(-low, high)
+        step = (high - low) / (size - 1)
+        near = max(-low, high)
     else:  # the first step is the shortest
-        step, near = math.expm1(math.log1p(high - low) / (size - 1)), low
+        step = math.expm1(math.log1p(high - low) / (size - 1))
+        near = low
     if step < 4 * math.ulp(near):
         raise node.span.error(
             "this grid's points are too close to tell apart", "widen it, or use fewer points"

@@ -15,8 +15,9 @@ from ddclang.ir.check.values import Vector, describe, normalized
 from ddclang.ir.families import FAR
 from ddclang.ir.nodes import AtMost, Expr, Given, Less, Lookup, Position, is_number, number
 from ddclang.ir.program import Continuous, Draw, Guard
-from ddclang.ir.variables import REALS, Domain, Floats, Variable, integers
+from ddclang.ir.variables import REALS, Domain, Variable, integers
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 # Each continuous distribution has its family, its arguments' names, and their defaults.
 _CONTINUOUS = {
@@ -51,7 +52,8 @@ class Target:
 
 
 def draw(call: tree.Call, target: Target, translator: Translator, local: Locals) -> Draw:
-    name, domain = call.function.id, target.domain
+    name = call.function.id
+    domain = target.domain
     if name in _CONTINUOUS:
         return _continuous(call, target, translator, local)
     if name == "mvnormal":
@@ -88,11 +90,13 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
     if domain is None:
         message = f"this mean must be at most {MOST_POISSON:,} (use `normal` for a larger one)"
         guards += _guard(AtMost(value, MOST_POISSON), value, message, argument.span)
-        mass, counts = nodes.PoissonMass(target.symbol, target.symbol, value), Domain("counts", 0)
+        mass = nodes.PoissonMass(target.symbol, target.symbol, value)
+        counts = Domain("counts", 0)
         return Draw(target.name, target.symbol, counts, target.span, mass, None, value, guards)
     low, high = _cells(call, domain)
     place = Position(Given(domain), target.symbol)
-    first, last = Lookup(Given(np.floor(low) + 1), place), Lookup(Given(np.floor(high)), place)
+    first = Lookup(Given(np.floor(low) + 1), place)
+    last = Lookup(Given(np.floor(high)), place)
     mass = nodes.PoissonMass(first, last, value)
     return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards)
 
@@ -106,14 +110,16 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
     location, scale = (nodes.ZERO, values[0]) if name == "exponential" else values
     what = f"`{name}` needs its {names[-1]} above 0"
     if name == "uniform":
-        scale, what = scale - location, "`uniform` needs hi - lo above 0"
+        scale = scale - location
+        what = "`uniform` needs hi - lo above 0"
     # A spread that varies with the state or the action may vanish for some of them.
     guards = _guard((Less if is_number(scale) else AtMost)(0, scale), scale, what, call.span)
     law = Continuous(family, location, scale, logged=name == "lognormal")
     if target.domain is None:
         return Draw(target.name, target.symbol, REALS, target.span, law=law, guards=guards)
     place = Position(Given(target.domain), target.symbol)
-    ends, spread = [], scale if is_number(scale) else scale + _NO_SPREAD
+    ends = []
+    spread = scale if is_number(scale) else scale + _NO_SPREAD
     for edges in _cells(call, target.domain):
         if law.logged:
             edges = np.where(
@@ -131,7 +137,8 @@ def _cells(call: tree.Call, domain: Domain) -> tuple[Floats, Floats]:
             f"`{call.function.id}` gives numbers, not labels", "use `categorical`"
         )
     order = np.argsort(domain.values)
-    points, rank = domain.values[order], np.argsort(order)
+    points = domain.values[order]
+    rank = np.argsort(order)
     edges = np.concatenate([[-FAR], (points[1:] + points[:-1]) / 2, [FAR]])
     return edges[:-1][rank], edges[1:][rank]
 
@@ -176,7 +183,8 @@ def correlated(
             f"this has {size} correlated draws, past the limit of {MOST_CORRELATED}",
             "write them as a few common shocks plus an independent one for each action",
         )
-    means, covariance = translator.value(call.arguments[0], {}), call.arguments[1]
+    means = translator.value(call.arguments[0], {})
+    covariance = call.arguments[1]
     table = translator.vector(covariance, {})
     for node, value, shape in (
         (call.arguments[0], means, (size,)),
@@ -190,7 +198,8 @@ def correlated(
     values = []
     for i in range(size):
         for j in range(i + 1):
-            entry, mirror = table.entry(number(i), number(j)), table.entry(number(j), number(i))
+            entry = table.entry(number(i), number(j))
+            mirror = table.entry(number(j), number(i))
             rest = entry - sympy.Add(*(factor[i, k] * factor[j, k] for k in range(j)))
             if j < i:
                 message = (

@@ -72,7 +72,8 @@ def likely_mistakes(program: Program) -> Iterator[SourceFault]:
     felt = _felt(program)
     unfelt = {s.variable.name for s in program.shocks if felt.isdisjoint(d.symbol for d in s.draws)}
     for statement in program.statements:
-        name, keyword = statement.name, statement.keyword
+        name = statement.name
+        keyword = statement.keyword
         if name is None or keyword not in _TO_BE_USED or name.span.source is not program.source:
             continue
         unused = name.id not in used
@@ -98,10 +99,12 @@ def likely_mistakes(program: Program) -> Iterator[SourceFault]:
 
 def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[SourceFault]:
     """Find a shock that lacks its index, and one that an `if` has kept from some actions."""
-    structure, payoff = Structure(program), program.payoff
+    structure = Structure(program)
+    payoff = program.payoff
     shown = program.closure(*(outcome.expr for outcome in program.outcomes))
     for shock in program.shocks:
-        name, drawn = shock.variable.name, {draw.symbol for draw in shock.draws}
+        name = shock.variable.name
+        drawn = {draw.symbol for draw in shock.draws}
         if name in unfelt or drawn & (shown | structure.beyond_payoff):
             continue
         if shock in structure.inert_shocks:

@@ -72,14 +72,18 @@ class Index:
     def _find_repeats(self) -> None:
         seen: dict[tuple[str, str], tree.Statement] = {}
         for statement in self.statements:
-            keyword, name = statement.keyword, statement.name.id if statement.name else ""
+            keyword = statement.keyword
+            name = statement.name.id if statement.name else ""
             if keyword in DECLARING:
                 self.declared.setdefault(name, statement)
-                key, what = ("", name), f"`{name}` is declared twice"
+                key = ("", name)
+                what = f"`{name}` is declared twice"
             elif keyword in _ONCE_EACH:
-                key, what = (keyword, name), f"this is a second `{keyword} {name}`"
+                key = (keyword, name)
+                what = f"this is a second `{keyword} {name}`"
             elif keyword in _ONCE:
-                key, what = (keyword, ""), f"this is a second `{keyword}`"
+                key = (keyword, "")
+                what = f"this is a second `{keyword}`"
             else:
                 continue
             first = seen.setdefault(key, statement)

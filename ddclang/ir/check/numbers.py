@@ -13,8 +13,9 @@ from ddclang.ir.check.values import Scalar, Vector, describe
 from ddclang.ir.nodes import fresh_symbol
 from ddclang.ir.program import Parameter
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import REALS, Domain, Floats
+from ddclang.ir.variables import REALS, Domain
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from ddclang.ir.check.declarations import Declarations
@@ -31,7 +32,8 @@ def numbers(
 ) -> Floats:
     """Return the array that `given` sets a `const` or `param` to."""
     assert statement.name is not None
-    name, axes = statement.name.id, names.axes(statement)
+    name = statement.name.id
+    axes = names.axes(statement)
     shape = tuple(axis.size for axis in axes)
     span = given.span if isinstance(given, tree.Node) else statement.name.span
     if isinstance(given, tree.Node):
@@ -82,7 +84,9 @@ def _evaluate(
 
 def declared_parameter(names: Declarations, statement: tree.Statement) -> Parameter:
     assert statement.name is not None and statement.value is not None
-    name, value, span = statement.name.id, names.constant(statement.name), statement.value.span
+    name = statement.name.id
+    value = names.constant(statement.name)
+    span = statement.value.span
     bounds = names.domain(statement.domain, {}) if statement.domain else REALS
     if bounds.kind != "interval" and statement.domain:
         hint = "write `in (0, inf)` or `in [0, 1]`"

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 
 def declared_random(names: Declarations, statement: tree.Statement) -> Random:
     assert statement.name is not None and isinstance(statement.value, tree.Law)
-    name, call, span = statement.name.id, statement.value, statement.span
+    name = statement.name.id
+    call = statement.value
+    span = statement.span
     role: Any = statement.keyword
     domain = names.domain(statement.domain, {}) if statement.domain else None
     if statement.domain and domain and not domain.finite:
@@ -81,7 +83,8 @@ def frequencies(
         given = list(dict.fromkeys(given)) or [target] * (use == "next")
         size = math.prod(v.domain.size for v in (*given, target))
         names.check_size(size, call.span, "this table of frequencies has {:,} entries")
-        stated, moves = None, use == "next"
+        stated = None
+        moves = use == "next"
         if law is not None:
             stated = stated_table(law, target, symbol, given, moves, names.translator)
         word = call.function.id

@@ -13,8 +13,8 @@ from ddclang.ir.check.numbers import numbers
 from ddclang.ir.check.timing import Time
 from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.check.values import Scalar, Vector, describe
-from ddclang.ir.variables import Floats
 from ddclang.syntax import tree
+from ddclang.typing import Floats
 
 
 def new_values(scenario: tree.Statement, names: Declarations) -> dict[str, Floats]:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddclang.errors import Span, did_you_mean, listing
-from ddclang.ir.variables import Floats
 from ddclang.limits import Limits, raise_with
 from ddclang.runtime.files import decode, is_binary, without_nul
 from ddclang.text.spelling import MISSING, fold, read_numbers, trim
+from ddclang.typing import Floats
 
 _SEPARATORS = ";\t|,"
 _SPACE = " "

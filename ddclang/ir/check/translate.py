@@ -125,13 +125,15 @@ class Translator:
             self.spend(via or item.node.span, terms, depth)
         else:
             before = self._terms, self._deepest, self.uses
-            self._deepest, self.uses = self._depth, {}
+            self._deepest = self._depth
+            self.uses = {}
             try:
                 value = self.value(item.node, item.local, expected)
                 used = tuple(self.uses)
             finally:
                 depth = self._deepest - self._depth
-                self._deepest, self.uses = max(self._deepest, before[1]), before[2]
+                self._deepest = max(self._deepest, before[1])
+                self.uses = before[2]
             item.done[key] = value, self._terms - before[0], depth, used
         for name in used:
             self.uses.setdefault(name, via or item.node.span)
@@ -188,7 +190,8 @@ class Translator:
 
     def _argument(self, item: Deferred, expected: Labels) -> Value:
         """An argument belongs to the player who made the call, even inside a sum over rivals."""
-        inner, outer = self._within, self._within if item.within is None else item.within
+        inner = self._within
+        outer = self._within if item.within is None else item.within
         self._within = outer
         try:
             return _owned(self.deferred(item, expected), inner - outer)
@@ -236,7 +239,8 @@ class Translator:
     def _member(self, node: tree.Member, local: Locals) -> Expr:
         if isinstance(node.domain, tree.Range):
             x = self.numeric(node.operand, local)
-            low, high = self.numeric(node.domain.low, local), self.numeric(node.domain.high, local)
+            low = self.numeric(node.domain.low, local)
+            high = self.numeric(node.domain.high, local)
             return nodes.And(nodes.AtMost(low, x), nodes.AtMost(x, high), Equal(x, nodes.Floor(x)))
         assert isinstance(node.domain, tree.SetOf)
         subject = self.scalar(node.operand, local)
@@ -315,7 +319,8 @@ class Translator:
             )
 
     def _call(self, node: tree.Call, local: Locals, expected: Labels) -> Value:
-        name, given = node.function.id, node.arguments
+        name = node.function.id
+        given = node.arguments
         statement = self.names.declaration(name)
         if statement and statement.keyword == "let" and statement.indices:
             check_count(node, len(statement.indices), len(statement.indices))
@@ -382,7 +387,8 @@ class Translator:
         return Scalar(functions.REDUCTIONS[node.function.id](terms))
 
     def _across(self, node: tree.Over, local: Locals, count: int) -> Expr:
-        before, self._within = self._terms, self._within + 1
+        before = self._terms
+        self._within = self._within + 1
         try:
             body = self.numeric(node.body, local)
         finally:

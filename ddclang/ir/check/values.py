@@ -10,7 +10,8 @@ import sympy
 
 from ddclang.errors import Span
 from ddclang.ir.nodes import Expr, Given, Lookup, Pick, is_number, number, reciprocal
-from ddclang.ir.variables import Domain, Floats
+from ddclang.ir.variables import Domain
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True)

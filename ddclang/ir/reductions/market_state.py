@@ -41,7 +41,8 @@ def lineup(program: Program) -> Program:
     players together. A player's slot goes on after a stop, so it has none.
     """
     assert program.players is not None
-    seating, player = PlayerSymbols(program), program.players.variable
+    seating = PlayerSymbols(program)
+    player = program.players.variable
     pairs = zip(seating.symbols, player.domain.values, strict=True)
     who = {symbols[player.symbol]: nodes.number(value) for symbols, value in pairs}
 

@@ -43,7 +43,8 @@ def unshown(program: Program, statistic: Statistic, columns: Collection[str]) ->
 
 def as_seen(program: Program, statistic: Statistic) -> Statistic:
     """Return the statistic of the model that counts an outcome only in periods when it is seen."""
-    own, found = statistic.recorded or statistic, recorded(program, statistic)
+    own = statistic.recorded or statistic
+    found = recorded(program, statistic)
     ranked = [node for node in outermost(own.expr) if node.kind in (*AT_A_LEVEL, "median")]
     if _seen_apart(own, found.flags) and any(_seen(node, found.flags) != ONE for node in ranked):
         raise statistic.span.error(
@@ -65,9 +66,11 @@ class Recorded:
     @property
     def modelled(self) -> Statistic:
         """The same statistic of the model's own variables."""
-        own, meanings = self.statistic, self.meanings
+        own = self.statistic
+        meanings = self.meanings
         by = tuple(replace(group, expr=group.expr.xreplace(meanings)) for group in own.by)
-        expr, where = own.expr.xreplace(meanings), own.where.xreplace(meanings)
+        expr = own.expr.xreplace(meanings)
+        where = own.where.xreplace(meanings)
         return replace(own, expr=expr, where=where, by=by)
 
 
@@ -75,7 +78,9 @@ def recorded(program: Program, statistic: Statistic) -> Recorded:
     own = statistic.recorded or statistic
     sources = {n.variable.name: (n.variable, n.values[0], ONE) for n in program.noises}
     sources |= {o.variable.name: (o.variable, o.expr, o.seen) for o in program.outcomes}
-    columns, flags, meanings = {}, {}, {}
+    columns = {}
+    flags = {}
+    meanings = {}
     for name, symbol in own.columns.items():
         if not any(symbol in symbols(expr) for expr in own.exprs):
             continue
@@ -118,7 +123,8 @@ def _given(node: Summary, seen: Expr) -> Expr:
     def cov(a: Expr, b: Expr) -> Expr:
         return mean(a * b) - mean(a) * mean(b)
 
-    x, y = node.args[1], node.args[-1]
+    x = node.args[1]
+    y = node.args[-1]
     if node.kind == "mean":
         return mean(x)
     if node.kind == "corr":

@@ -14,7 +14,8 @@ from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Lookup, Pick, Position, fre
 from ddclang.ir.program import Continuous, Draw, Move, Program, Rule
 from ddclang.ir.structure.shocks import joint_position
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Bools, Domain, Variable
+from ddclang.ir.variables import Domain, Variable
+from ddclang.typing import Bools
 
 
 def tastes(program: Program) -> list[Variable]:
@@ -35,12 +36,15 @@ def on_grids(
     assert program.products is not None
     pairs = zip(program.products.states, grids, strict=True)
     states = [replace(state, domain=grid) for state, grid in pairs]
-    kind, regressors = joint_position(tastes(program)), [ONE, *(s.symbol for s in states)]
+    kind = joint_position(tastes(program))
+    regressors = [ONE, *(s.symbol for s in states)]
     moves = []
     for j, state in enumerate(states):
         mean = sympy.Add(*(Lookup(beliefs, kind, j, k) * x for k, x in enumerate(regressors)))
-        spread, reached = Lookup(beliefs, kind, j, 2 * len(states)), fresh_symbol()
-        points, place = state.domain.values, Position(Given(state.domain), reached)
+        spread = Lookup(beliefs, kind, j, 2 * len(states))
+        reached = fresh_symbol()
+        points = state.domain.values
+        place = Position(Given(state.domain), reached)
         edges = np.concatenate([[-FAR], (points[1:] + points[:-1]) / 2, [FAR]])
         ends = [(Lookup(Given(e), place) - mean) / spread for e in (edges[:-1], edges[1:])]
         draw = Draw(state.name, reached, state.domain, state.span, nodes.Mass(Given(NORMAL), *ends))
@@ -59,7 +63,8 @@ def on_occasions(
     whether any of its products is on sale. The occasion stays, unless one is `following`.
     """
     assert program.products is not None
-    inclusives, kind = program.products.inclusives, joint_position(tastes(program))
+    inclusives = program.products.inclusives
+    kind = joint_position(tastes(program))
     plain = _buying_at(
         program, [Lookup(values, kind, occasion.symbol, j) for j in range(len(inclusives))]
     )
@@ -80,7 +85,8 @@ def on_occasions(
 
 def _buying_at(program: Program, values: Sequence[Expr]) -> Program:
     """The best of some products' Gumbel draws is one such draw plus their inclusive value."""
-    products, logit = program.products, Structure(program).logit
+    products = program.products
+    logit = Structure(program).logit
     assert products is not None and logit is not None
     standard = Continuous(GUMBEL, ZERO, ONE)
     draws = tuple(replace(draw, law=standard) for draw in logit.shock.draws)

@@ -22,7 +22,8 @@ from ddclang.ir.player_symbols import PlayerSymbols, rewritten, rewritten_move, 
 from ddclang.ir.program import Draw, Move, Program, Random, Rule
 from ddclang.ir.structure.shocks import joint_position
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats, Variable, integers, unravel
+from ddclang.ir.variables import Variable, integers, unravel
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class View:
 
     def __init__(self, base: Program, seating: PlayerSymbols) -> None:
         assert base.players is not None
-        self.base, self.players, self.seating = base, base.players, seating
+        self.base = base
+        self.players = base.players
+        self.seating = seating
         self.rivals = range(1, self.players.count)
         self.own = [state for state in base.states if not state.market]
         self.common = [state for state in base.states if state.market]
@@ -99,7 +102,8 @@ class View:
         self.program = replace(program, statistics=tuple(statistics))
 
     def _noise(self, size: int, mass: Expr, symbol: Expr) -> Random:
-        span, domain = self.players.variable.span, integers(0, size - 1)
+        span = self.players.variable.span
+        domain = integers(0, size - 1)
         draw = Draw("the rivals' choices", symbol, domain, span, mass)
         return Random(Variable(draw.name, "noise", domain, span, symbol), (draw,), (symbol,))
 
@@ -112,7 +116,8 @@ class ApartView(View):
         super().__init__(base, PlayerSymbols(base))
         self.chance = fresh_symbol()
         self.controls = {action: fresh_symbol() for action in base.continuous_actions}
-        player, seats = self.players.variable, self.seating.symbols
+        player = self.players.variable
+        seats = self.seating.symbols
         theirs = {
             (k, state): replace(state, name="", symbol=seats[k][state.symbol])
             for k in self.rivals
@@ -152,7 +157,8 @@ class ApartView(View):
 
     def _picked(self, first: Draw, condition: Expr) -> Random:
         """Return the seat that `first` picks among the rivals, or 0 if it picks none of them."""
-        who, eligible = fresh_symbol(), [self.written(condition, k) for k in self.rivals]
+        who = fresh_symbol()
+        eligible = [self.written(condition, k) for k in self.rivals]
         others = sympy.Add(*eligible)
         shares = [(1 - first.symbol) * each / nodes.Max(others, 1) for each in eligible]
         for k in self.rivals:
@@ -161,7 +167,8 @@ class ApartView(View):
         return self._noise(self.players.count, mass, who)
 
     def _cell(self, k: int, cells: Cells) -> Random:
-        cell, seat = fresh_symbol(), self.seating.symbols[k]
+        cell = fresh_symbol()
+        seat = self.seating.symbols[k]
         for symbol, values in cells.values.items():
             self.known.setdefault(seat[symbol], Lookup(Given(values), cell))
         for action, table in self.controls.items():
@@ -180,8 +187,11 @@ class CountedView(View):
 
     def __init__(self, base: Program, tabulated: bool) -> None:
         super().__init__(base, PlayerSymbols(base, tallied=True))
-        self.moves, self.tally, self.tabulated = fresh_symbol(), fresh_symbol(), tabulated
-        span, rivals = self.players.variable.span, len(self.rivals)
+        self.moves = fresh_symbol()
+        self.tally = fresh_symbol()
+        self.tabulated = tabulated
+        span = self.players.variable.span
+        rivals = len(self.rivals)
         self.lists = multisets.members(levels(base), rivals)
         domain = integers(0, len(self.lists) - 1)
         self.count = Variable("", "state" if tabulated else "trait", domain, span, fresh_symbol())
@@ -194,7 +204,8 @@ class CountedView(View):
         self.classes = [v for v in (*self.own, *base.discrete_actions) if v.symbol in used]
         noises = []
         if self.classes:
-            drawn, kinds = fresh_symbol(), math.prod(v.domain.size for v in self.classes)
+            drawn = fresh_symbol()
+            kinds = math.prod(v.domain.size for v in self.classes)
             self._seat(self.classes, multisets.members(kinds, rivals), drawn, rivals)
             mass = Lookup(self.tally, self.flag, drawn, self.place)
             noises.append(self._noise(multisets.count(kinds, rivals), mass, drawn))

@@ -14,7 +14,8 @@ from ddclang.ir.structure.structure import Structure
 def game_findings(program: Program, view: Structure) -> Iterator[str]:
     """`view` is the structure of one player's problem."""
     assert program.players is not None
-    players, reason = program.players, why_apart(program)
+    players = program.players
+    reason = why_apart(program)
     who = f"{players.count} {'symmetric ' * players.symmetric}player{'s' * (players.count > 1)}"
     if reason:
         yield f"a game of {who}, whose rivals are told apart, since {reason}"

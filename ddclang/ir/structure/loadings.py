@@ -10,7 +10,8 @@ import sympy
 from ddclang.ir.inverse import affine, solve
 from ddclang.ir.nodes import ZERO, Expr, fresh_symbol, symbols
 
-INDEX, LEVEL = fresh_symbol(), fresh_symbol()
+INDEX = fresh_symbol()
+LEVEL = fresh_symbol()
 
 
 def loadings(expr: Expr, draws: Collection[Expr]) -> tuple[Expr, dict[Expr, Expr]] | None:

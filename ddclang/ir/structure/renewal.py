@@ -35,7 +35,8 @@ def renewals(structure: Structure) -> list[Renewal]:
     A terminal one stops the agent. After a renewal, the next state depends only on states that no
     action steers. Either way, if it is taken tomorrow, today's choice changes nothing later.
     """
-    program, actions = structure.program, structure.program.discrete_actions
+    program = structure.program
+    actions = structure.program.discrete_actions
     shape = [action.domain.size for action in actions]
     if program.continuous_actions or math.prod(shape) > _MOST_ALTERNATIVES:
         return []

@@ -94,10 +94,12 @@ def plan_shocks(
 
 
 def _as_logit(program: Program, shock: Random, exposed: frozenset[Expr]) -> Logit | None:
-    drawn, laws = {d.symbol for d in shock.draws}, [d.law for d in shock.draws if d.law]
+    drawn = {d.symbol for d in shock.draws}
+    laws = [d.law for d in shock.draws if d.law]
     if len(laws) < len(drawn) or any(law.family is not GUMBEL for law in laws) or drawn & exposed:
         return None
-    own, place = fresh_symbol(), joint_position(shock.over)
+    own = fresh_symbol()
+    place = joint_position(shock.over)
     # The usual `eps[action]` is one node. Anything else is worked out for each action.
     shifted = Pick(place, *(law.location for law in laws)) + laws[0].scale * own
     payoff = program.payoff.expr.xreplace({Pick(place, *shock.values): shifted})
@@ -109,7 +111,8 @@ def _as_logit(program: Program, shock: Random, exposed: frozenset[Expr]) -> Logi
     found = [form for form in forms if form]
     if len(found) < len(forms) or len({scale for _, scale in found}) > 1:
         return None
-    payoff, scale = Pick(place, *(form[0] for form in found)), found[0][1]
+    payoff = Pick(place, *(form[0] for form in found))
+    scale = found[0][1]
     later = {a.symbol for a in program.actions} | {d.symbol for d in program.noise_draws}
     if drawn & symbols(payoff + scale * own) or later & symbols(scale):
         return None
@@ -117,7 +120,8 @@ def _as_logit(program: Program, shock: Random, exposed: frozenset[Expr]) -> Logi
 
 
 def _as_indexed(program: Program, draws: list[Draw]) -> Indexed | None:
-    drawn, payoff = [draw.symbol for draw in draws], program.payoff.expr
+    drawn = [draw.symbol for draw in draws]
+    payoff = program.payoff.expr
     controls = {action.symbol for action in program.continuous_actions}
     if form := loadings(payoff, drawn):
         slopes = tuple(form[1].values())

@@ -70,7 +70,8 @@ class Structure:
     """`watched` holds further expressions in the shocks, which are computed with a choice."""
 
     def __init__(self, program: Program, watched: tuple[Expr, ...] = ()) -> None:
-        self.program, self.watched = program, watched
+        self.program = program
+        self.watched = watched
 
     @cached_property
     def kept(self) -> tuple[Variable, ...]:
@@ -141,7 +142,8 @@ class Structure:
     @cached_property
     def inner_draws(self) -> tuple[Draw, ...]:
         """The continuous shocks that neither the logit formula nor the outer sum takes care of."""
-        indexed, swept = self.shocks.indexed, self.shocks.swept
+        indexed = self.shocks.indexed
+        swept = self.shocks.swept
         return (*(indexed.draws if indexed else ()), *([swept] if swept else []))
 
     @cached_property
@@ -222,7 +224,8 @@ def landing(move: Move) -> Expr:
         return move.draw.mass
     if not domain.is_grid:
         return nodes.Equal(move.expr, move.symbol)
-    place, points = Position(Given(domain), move.symbol), domain.values
+    place = Position(Given(domain), move.symbol)
+    points = domain.values
     below = nodes.Lookup(Given(np.append(points[0] - 1, points[:-1])), place)
     above = nodes.Lookup(Given(np.append(points[1:], points[-1] + 1)), place)
     rising = nodes.choose(place, nodes.Fraction(move.expr, below, move.symbol), 1)
@@ -254,7 +257,11 @@ def one_factor(
 ) -> Factor:
     used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
-    scale, sides, shares, targets, positions = weight, [], [], [], []
+    scale = weight
+    sides = []
+    shares = []
+    targets = []
+    positions = []
     for move in moves:
         domain = move.state.domain
         if move.draw:
@@ -267,7 +274,8 @@ def one_factor(
             positions.append(Position(Given(domain), target))
             continue
         sides.append(side := fresh_symbol())
-        cell, points = nodes.Cell(Given(domain), target), Given(domain.values)
+        cell = nodes.Cell(Given(domain), target)
+        points = Given(domain.values)
         share = nodes.Fraction(target, nodes.Lookup(points, cell), nodes.Lookup(points, cell + 1))
         shares.append(share)
         weight = weight * Pick(side, 1 - share, share)

@@ -32,7 +32,8 @@ def to_latex(table: Table) -> str:
     notes = "".join(f"{box}{_latex_note(note)}\\strut}}\\par\n" for note in table.notes)
     notes = notes and f"\\par\\smallskip\n{notes}"
     lines = sum(math.ceil(len(text) / _NOTE_WIDTH) for text in (table.title, *table.notes))
-    head, title = "% Needs \\usepackage{booktabs}\n", escape(table.title)
+    head = "% Needs \\usepackage{booktabs}\n"
+    title = escape(table.title)
     body = "\\par\\medskip\n".join(parts)
     if len(parts) * (len(rows) + 3) + lines <= _PAGE_LINES:
         opening = f"\\begin{{table}}[htbp]\n\\centering\n\\caption{{{title}}}\n\\smallskip\\small\n"
@@ -56,7 +57,8 @@ def _tabular(table: Table, rows: Sequence[tuple[int, list[Cell]]], columns: list
         return " & ".join(_latex_cell(row[k]) for k in columns) + r" \\"
 
     kinds = "".join("l" if k < table.labels else "r" for k in columns)
-    lines, last = [f"\\begin{{tabular}}{{{kinds}}}", r"\toprule", line(table.header)], None
+    lines = [f"\\begin{{tabular}}{{{kinds}}}", r"\toprule", line(table.header)]
+    last = None
     for section, row in rows:
         lines += [r"\midrule"] * (section != last) + [line(row)]
         last = section

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.results.plots.panels import at_middle, panels, short, spaced
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ddclang.results.solution import Solution
 
-_FEWEST_LEVELS, _MOST_LINES = 7, 3
+_FEWEST_LEVELS = 7
+_MOST_LINES = 3
 
 
 def targets(solution: Solution, states: Mapping[str, Any]) -> dict[str, str]:
@@ -56,7 +57,8 @@ def draw_bands(solution: Solution, pairs: Mapping[str, str], figure: Figure) -> 
 
 def _lines(axes: Any, shown: Mapping[str, Floats], along: str, y: Floats, title: str) -> None:
     """Draw `y` along one state, with a line for a few values of the other."""
-    x, lines = shown[along], {"": np.ones(len(y), dtype=bool)}
+    x = shown[along]
+    lines = {"": np.ones(len(y), dtype=bool)}
     for name in shown.keys() - {along}:
         values = spaced(np.unique(shown[name]).tolist(), _MOST_LINES)
         lines = {f" {name} = {short(each)}": shown[name] == each for each in values}

@@ -22,7 +22,8 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def draw(comparison: Comparison, figure: Figure) -> None:
-    fits, true = comparison.results, comparison._true()
+    fits = comparison.results
+    true = comparison._true()
     methods = [fit.method + " (NOT CONVERGED)" * (not fit.converged) for fit in fits]
     curves = {k: own for k, fit in enumerate(fits) if (own := _curves(fit))}
     count = min(map(len, curves.values()), default=0)
@@ -56,7 +57,8 @@ def _frequencies(axes: Any, curves: Mapping[int, Curve], methods: Sequence[str])
     seen = next(iter(curves.values()))
     area = 6 + 40 * np.sqrt(np.array(seen.rows) / max(seen.rows))
     dots = axes.scatter(seen.points, seen.observed, area, "grey", alpha=0.6)
-    named, labelled = {"observed (larger for more rows)": dots}, isinstance(seen.points[0], str)
+    named = {"observed (larger for more rows)": dots}
+    labelled = isinstance(seen.points[0], str)
     for k, curve in curves.items():
         style = {"ls": "", "marker": "_", "ms": 20} if labelled else {"ls": _DASHES[k % 4]}
         (named[methods[k]],) = axes.plot(curve.points, curve.predicted, color=f"C{k}", **style)

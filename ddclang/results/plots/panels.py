@@ -21,7 +21,8 @@ def panels(
     """Return `count` axes under a title, or as many as a page can hold."""
     shown = min(count, MOST_PANELS)
     columns = 1 if shown == 1 else 2 if shown in (2, 4) else 3
-    rows, width = math.ceil(shown / columns), max(6.0, 3.8 * columns)
+    rows = math.ceil(shown / columns)
+    width = max(6.0, 3.8 * columns)
     notes = [*notes, *[f"{shown} of {count} panels"] * (shown < count)]
     lines = [line for text in (title, *notes) for line in textwrap.wrap(text, int(10.5 * width))]
     figure.set_size_inches(width, height * rows + 0.5 + 0.25 * len(lines))
@@ -55,7 +56,8 @@ def in_order(column: Any) -> list[Any]:
 
 def at_middle(columns: Mapping[str, Any], size: int) -> tuple[Any, list[str]]:
     """Mark the rows that have each column at its middle value, and return a note that says so."""
-    kept, held = np.ones(size, dtype=bool), []
+    kept = np.ones(size, dtype=bool)
+    held = []
     for name, column in columns.items():
         present = in_order(column[kept])
         kept &= column == (middle := present[(len(present) - 1) // 2])

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
 from ddclang.results.plots.bands import draw_bands, targets
 from ddclang.results.plots.panels import (
     at_middle,
@@ -18,13 +17,15 @@ from ddclang.results.plots.panels import (
     spaced,
     whole_ticks,
 )
+from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ddclang.results.solution import Solution
 
-_MOST_LINES, _MOST_CHOICES = 6, 6
+_MOST_LINES = 6
+_MOST_CHOICES = 6
 
 
 def draw(solution: Solution, figure: Figure) -> None:
@@ -36,7 +37,8 @@ def draw(solution: Solution, figure: Figure) -> None:
     domains = solution._states
     counts = {name: len(np.unique(column)) for name, column in states.items()}
     order = sorted(states, key=lambda n: (counts[n] == 1, bool(domains[n].labels), -counts[n]))
-    along, split = order[:1], [name for name in order[1:2] if counts[name] > 1]
+    along = order[:1]
+    split = [name for name in order[1:2] if counts[name] > 1]
     if split and order[2:] and 1 < counts[order[2]] <= _MOST_LINES // counts[split[0]]:
         split.append(order[2])
     kept, held = at_middle({name: states[name] for name in order[len(along + split) :]}, len(value))
@@ -45,7 +47,8 @@ def draw(solution: Solution, figure: Figure) -> None:
     notes = held + ["NOT CONVERGED"] * (not solution.converged)
     x = states[along[0]] if along else np.full(len(value), "the only state")
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(lines))) if split else ["C0"]
-    every, drawn = panels(figure, len(curves), solution.title, notes), {}
+    every = panels(figure, len(curves), solution.title, notes)
+    drawn = {}
     for axes, (title, y) in zip(every, curves.items(), strict=False):
         for (label, rows), colour in zip(lines.items(), colours, strict=True):
             rows = rows if x.dtype.kind == "U" else rows[np.argsort(x[rows], kind="stable")]

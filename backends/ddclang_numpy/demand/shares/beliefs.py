@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 FEWEST_PERIODS = 4  # three moves, so that the regression leaves a residual
 _REACH = 4.0  # of a grid with no ends of its own, in standard deviations of the values
@@ -36,8 +36,10 @@ class Beliefs:
         def mean(x: Floats) -> Floats:
             return np.asarray(x.mean(axis=1, keepdims=True))
 
-        old, new = inclusive[:, :-1], inclusive[:, 1:]
-        centred, floor = old - mean(old), _LEAST_SPREAD**2
+        old = inclusive[:, :-1]
+        new = inclusive[:, 1:]
+        centred = old - mean(old)
+        floor = _LEAST_SPREAD**2
         slope = mean(centred * (new - mean(new))) / (mean(centred**2) + floor**2)
         intercept = mean(new) - slope * mean(old)
         spread = np.sqrt(mean((new - intercept - slope * old) ** 2) + floor)
@@ -53,7 +55,8 @@ class Beliefs:
 
         As on any grid, a draw is shared between its two neighbours, and clipped at the ends.
         """
-        mean, spread = self.intercept + self.slope * inclusive, self.spread[..., None]
+        mean = self.intercept + self.slope * inclusive
+        spread = self.spread[..., None]
         z = (mean[..., None] - self.points[:, None]) / spread
         excess = z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)  # E max(draw - point, 0)
         step = (self.points[:, 1] - self.points[:, 0])[:, None, None]
@@ -64,8 +67,10 @@ class Beliefs:
 
     def off_grid(self, inclusive: Floats, discount: Floats) -> Floats:
         """Return the share of each type's discounted future that it expects past the ends."""
-        mean, variance = inclusive, np.zeros_like(inclusive)
-        outside, total = np.zeros(len(mean)), np.zeros(len(mean))
+        mean = inclusive
+        variance = np.zeros_like(inclusive)
+        outside = np.zeros(len(mean))
+        total = np.zeros(len(mean))
         for ahead in range(100):
             mean = self.intercept + self.slope * mean
             variance = self.slope**2 * variance + self.spread**2

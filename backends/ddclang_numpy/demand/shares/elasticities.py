@@ -9,8 +9,8 @@ import numpy as np
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.nodes import derivative
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Floats
 from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.demand.shares.history import History, history, own_shelf
 from ddclang_numpy.demand.shares.market import sales
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
@@ -23,7 +23,10 @@ class Experiment:
     """Arrays run over the rows of every market that is open in the `base` period."""
 
     def __init__(self, found: History, attribute: str, base: int) -> None:
-        self.found, self.attribute, self.base, self.converged = found, attribute, base, True
+        self.found = found
+        self.attribute = attribute
+        self.base = base
+        self.converged = True
         pairs = zip(found.stalls, found.settled, strict=True)
         self.pairs = [(stall, each) for stall, each in pairs if base in stall.places[:, 1]]
         _, self.period, self.product = np.concatenate([s.places for s, _ in self.pairs]).T
@@ -31,7 +34,9 @@ class Experiment:
 
     def _sold(self, stall: MarketData, before: Settled, factors: Floats, permanent: bool) -> Floats:
         """Return the shares when each product's attribute is multiplied by its factor."""
-        shelf, found, hidden = stall.shelf, self.found, before.guess.hidden
+        shelf = stall.shelf
+        found = self.found
+        hidden = before.guess.hidden
 
         def changed(periods: Bools) -> MarketData:
             values = shelf.values[self.attribute] * np.where(periods[:, None], factors, 1)
@@ -39,7 +44,8 @@ class Experiment:
                 stall, shelf=replace(shelf, values={**shelf.values, self.attribute: values})
             )
 
-        periods, expected = np.arange(shelf.listed.shape[1]), before.choices.expected
+        periods = np.arange(shelf.listed.shape[1])
+        expected = before.choices.expected
         if permanent:  # consumers come to believe what they would had it always been so
             market = changed(periods >= 0).market(found.consumers, found.bindings)
             after = market.solve(hidden, before.guess)
@@ -60,7 +66,9 @@ class Experiment:
 
     def measured(self, changed: str, raised: Bools, groups: dict[str, Bools]) -> list[Elasticity]:
         """The long run is all later sales, over those of the periods in which the rise holds."""
-        now, later, found = self.period == self.base, self.period >= self.base, []
+        now = self.period == self.base
+        later = self.period >= self.base
+        found = []
         for change, held in (("temporary", now), ("permanent", later)):
             slopes = self.response(raised, change == "permanent")
             for name, rows in groups.items():
@@ -90,7 +98,8 @@ def elasticities(program: Program, question: Question) -> Elasticities:
     experiment = Experiment(found, question.attribute, base)
     names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
     chosen = _product(experiment, names, question.product)
-    own, every = experiment.product == chosen, np.ones(len(experiment.product), dtype=bool)
+    own = experiment.product == chosen
+    every = np.ones(len(experiment.product), dtype=bool)
     groups = {names[chosen]: own, "others": ~own} if (~own).any() else {names[chosen]: own}
     rows = experiment.measured(names[chosen], np.arange(len(names)) == chosen, groups)
     rows += experiment.measured("all", np.ones(len(names), dtype=bool), {"all": every})
@@ -150,7 +159,9 @@ def _worth(found: History, stall: MarketData, settled: Settled, attribute: str) 
 
     A type's weight on income is its weight on the attribute, averaged over what it would pick.
     """
-    demand, choices, consumers = stall.demand, settled.choices, found.consumers
+    demand = stall.demand
+    choices = settled.choices
+    consumers = found.consumers
     symbols = {each.variable.name: each.variable.symbol for each in demand.products.attributes}
     expr = derivative(demand.offer.value, symbols[attribute])
     slope = stall.evaluate(expr, found.bindings, settled.guess.hidden)

@@ -11,9 +11,10 @@ from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
 from ddclang.errors import NotSolved, listing
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Domain, Floats
+from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
 from ddclang.results.solution import Policies, Progress
+from ddclang.typing import Floats
 from ddclang_numpy.demand.attributes import simulate_shelf
 from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.elasticities import elasticities as elasticities
@@ -29,7 +30,8 @@ _NEEDS_DATA = "the products' payoffs were not computed, since an attribute needs
 def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     """Raise the first fault in the payoffs or moves. Return the structure found, and warnings."""
     demand = Demand(program)
-    products, name = demand.products, demand.offer.state.name
+    products = demand.products
+    name = demand.offer.state.name
     found = [f"market shares, from {demand.types:,} type{'s' * (demand.types != 1)} of consumer"]
     if not demand.consumers(demand.bindings()).look_ahead:
         found.append("static demand: the future bears on no choice")
@@ -50,7 +52,9 @@ def solve(
     demand = Demand(program, accuracy)
     shelf = own_shelf(demand)
     found = history(demand, shelf, max_iterations or MOST_SWEEPS)
-    first, consumers, state = found.settled[0], found.consumers, demand.offer.state
+    first = found.settled[0]
+    consumers = found.consumers
+    state = demand.offer.state
     seen = first.choices.inclusive
     ends = consumers.grid.ends or (float(np.floor(seen.min())), float(np.floor(seen.max()) + 1))
     domain = Domain("grid", *ends, state.domain.size)

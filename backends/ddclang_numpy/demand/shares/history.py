@@ -11,8 +11,9 @@ import numpy as np
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
 from ddclang.errors import DataError, ModelError
-from ddclang.ir.variables import Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.options import PERIODS
+from ddclang.typing import Floats
 from ddclang_numpy.demand.attributes import simulate_shelf
 from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.market import Consumers, sales
@@ -43,7 +44,8 @@ class History:
 
     def clipped(self) -> dict[Variable, float]:
         """Return the share of purchases that lead past the ends of each grid."""
-        demand, pairs = self.stalls[0].demand, list(zip(self.stalls, self.settled, strict=True))
+        demand = self.stalls[0].demand
+        pairs = list(zip(self.stalls, self.settled, strict=True))
         purchases = np.hstack([sales(found.choices).purchases for found in self.settled])
 
         def share(state: Variable) -> float:
@@ -61,7 +63,8 @@ class History:
                     f"{share:.0%} of purchases lead past the ends of `{state.name}`, "
                     f"{state.domain}, and are clipped: widen its grid"
                 )
-        weights, discount = self.consumers.start.sum(axis=1), self.consumers.discount
+        weights = self.consumers.start.sum(axis=1)
+        discount = self.consumers.discount
         outside = [
             weights @ found.beliefs.off_grid(found.guess.inclusive, discount)
             for found in self.settled
@@ -120,7 +123,8 @@ def prepared(demand: Demand, shelf: ProductData) -> History:
 
 def history(demand: Demand, shelf: ProductData, limit: int = MOST_SWEEPS) -> History:
     """Where the shelf has shares, the hidden attribute is what matches them."""
-    ready, settled = prepared(demand, shelf), []
+    ready = prepared(demand, shelf)
+    settled = []
     matched = SHARE in shelf.values and bool(demand.products.hidden)
     if matched and (fault := invertible(demand.structure)):
         raise ModelError([fault])

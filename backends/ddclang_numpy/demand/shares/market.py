@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.beliefs import Grid
 
 
@@ -167,7 +167,9 @@ class Sales:
 
 def sales(choices: Choices) -> Sales:
     """Follow consumers from their first holdings."""
-    consumers, policy, mass = choices.consumers, choices.policy, choices.consumers.start
+    consumers = choices.consumers
+    policy = choices.policy
+    mass = choices.consumers.start
     holdings = np.zeros(policy.shape[-1:] + mass.shape)
     moves = consumers.moves.reshape(len(mass), -1, mass.shape[1])
     if consumers.unchanging:

@@ -15,12 +15,13 @@ from ddclang.ir.nodes import ONE, Equal, Expr, Pick
 from ddclang.ir.program import Move, Program
 from ddclang.ir.structure.shocks import assignments, joint_position
 from ddclang.ir.structure.structure import Structure, one_factor
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.problem.branches import Brancher, Branches
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import parameter_text
 from ddclang.problem.problem import Problem
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.beliefs import Grid
 from ddclang_numpy.demand.shares.market import Calendar, Consumers, Offers
 from ddclang_numpy.demand.shares.needs import require_computable
@@ -34,7 +35,8 @@ class Demand:
     """`problem` is the consumer's own, without the product's terms and moves."""
 
     def __init__(self, program: Program, accuracy: int = 1) -> None:
-        self.program, self.structure = program, Structure(program)
+        self.program = program
+        self.structure = Structure(program)
         require_computable(self.structure)
         assert program.products is not None and self.structure.logit is not None
         self.products, self.scale = program.products, self.structure.logit.scale
@@ -79,8 +81,11 @@ class Demand:
         return np.asarray(stage.flat(stage.scope(expr))[0, 0, :: self.holdings])
 
     def consumers(self, bindings: Bindings) -> Consumers:
-        problem, types, size = self.problem, self.types, self.holdings
-        stage, count = problem.stage(dict(bindings)), len(self.alternatives)
+        problem = self.problem
+        types = self.types
+        size = self.holdings
+        stage = problem.stage(dict(bindings))
+        count = len(self.alternatives)
         stage.check()
         if not ((scale := self.by_type(self.scale, bindings)) > 0).all():
             span = self.program.shocks[0].variable.span
@@ -141,7 +146,8 @@ class MarketData:
     @cached_property
     def _scope(self) -> JetScope:
         """Its arrays have an axis for each trait, and then one for the rows."""
-        demand, span = self.demand, self.demand.offer.state.span
+        demand = self.demand
+        span = self.demand.offer.state.span
         width = demand.holdings * len(demand.alternatives) + demand.offer.state.domain.size
         cells = demand.types * max(len(self.places), len(self.calendar) * width)
         demand.problem.effort.check(cells, span, "listing every type's choices")
@@ -151,7 +157,8 @@ class MarketData:
 
     @cached_property
     def _brancher(self) -> Brancher:
-        demand, program = self.demand, self.demand.program
+        demand = self.demand
+        program = self.demand.program
         case = dict(demand.buying)
         noises = tuple(
             replace(noise, draws=tuple(draw.replacing(case) for draw in noise.draws))
@@ -198,7 +205,8 @@ class MarketData:
 
     def check(self, bindings: Bindings, hidden: Floats) -> None:
         """Raise the first fault in the products' payoffs and moves."""
-        program, payoff = self.demand.program, self.offers(bindings, hidden).payoff
+        program = self.demand.program
+        payoff = self.offers(bindings, hidden).payoff
         settings = parameter_text(program, bindings)
         settings = f" (parameters: {settings})" * bool(settings)
         if (bad := ~np.isfinite(payoff)).any():

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 from ddclang_numpy.demand.shares.beliefs import Beliefs
 from ddclang_numpy.demand.shares.market import Calendar, Choices, Consumers, Offers, log_sum, sales
 from ddclang_numpy.games.iterate import Anderson
 
 MOST_SWEEPS = 1000
-_TOLERANCE, _STATIC_TOLERANCE = 1e-10, 1e-13
+_TOLERANCE = 1e-10
+_STATIC_TOLERANCE = 1e-13
 _WARM_UP = 3  # plain sweeps, before each run of mixed ones
 _PATIENCE = 40  # sweeps with no new best
 _ROUGH = 20  # sweeps, for a start
@@ -60,13 +61,15 @@ class Market:
 
     def sweep(self, guess: Guess) -> Settled:
         """Fit beliefs to the guess, take some steps of Bellman's equation, and choose."""
-        consumers, values = self.consumers, guess.values
+        consumers = self.consumers
+        values = guess.values
         if not consumers.look_ahead:
             choices = self._choices(guess.hidden)
             return Settled(
                 guess, choices, None, 0.0 if np.isfinite(choices.values).all() else np.inf
             )
-        beliefs, gain = Beliefs.fitted(guess.inclusive, consumers.grid), 0 * consumers.discount
+        beliefs = Beliefs.fitted(guess.inclusive, consumers.grid)
+        gain = 0 * consumers.discount
         weights = beliefs.weights(beliefs.points).swapaxes(1, 2).copy()
         for _ in range(int(np.clip(0.4 / (1 - consumers.discount.max()), 2, 30))):
             values = log_sum(consumers.action_values(values @ weights, beliefs.points))
@@ -87,7 +90,8 @@ class Market:
         values = np.zeros((*consumers.start.shape, consumers.grid.size))
         inclusive = self._choices(hidden).inclusive
         if not consumers.look_ahead:
-            values, inclusive = values[..., :0], inclusive[:, :0]
+            values = values[..., :0]
+            inclusive = inclusive[:, :0]
         return self._iterate(Guess(hidden, values, inclusive), None, limit)
 
     def invert(
@@ -109,7 +113,8 @@ class Market:
 
         That is where the mean payoff is log(share) - log(share of not buying), as in Berry (1994).
         """
-        calendar, weights = self.calendar, self.consumers.start.sum(axis=1)
+        calendar = self.calendar
+        weights = self.consumers.start.sum(axis=1)
         hidden = np.zeros(len(shares))
         payoff = weights @ self.offers(hidden).payoff
         gaps = np.log(shares / calendar.spread(1 - calendar.total(shares))) - payoff
@@ -124,7 +129,8 @@ class Market:
         their gaps point the wrong way.
         """
         for _ in range(_MOST_CUTS):
-            excess, slopes = -self._gaps(at.choices, shares).min(), self._slopes(at)
+            excess = -self._gaps(at.choices, shares).min()
+            slopes = self._slopes(at)
             if not (1 < excess < np.inf and slopes.all()):
                 break
             at = self.solve(at.guess.hidden - excess / slopes, limit=_ROUGH)
@@ -140,21 +146,25 @@ class Market:
 
     def _gaps(self, choices: Choices, shares: Floats) -> Floats:
         """Return the gaps in the log of each share over that of not buying."""
-        calendar, sold = self.calendar, np.maximum(sales(choices).shares, 1e-300)
+        calendar = self.calendar
+        sold = np.maximum(sales(choices).shares, 1e-300)
         waiting = (1 - calendar.total(shares)) / np.maximum(1 - calendar.total(sold), 1e-12)
         return np.asarray(np.log(shares / sold) - calendar.spread(np.log(waiting)))
 
     def _iterate(self, guess: Guess, shares: Floats | None, limit: int) -> Settled:
         dynamic = self.consumers.look_ahead
         tolerance, stride = (_TOLERANCE, 1.0) if dynamic else (_STATIC_TOLERANCE, 5.0)
-        gaps, slopes = (
-            np.zeros(len(guess.hidden)),
-            np.full(len(guess.hidden), float(shares is None)),
-        )
+        gaps = np.zeros(len(guess.hidden))
+        slopes = np.full(len(guess.hidden), float(shares is None))
         best: Settled | None = None
-        mixer, damping, age, since, count = None, 1.0, 0, 0, 0
+        mixer = None
+        damping = 1.0
+        age = 0
+        since = 0
+        count = 0
         while count < limit:
-            found, count = self.sweep(guess), count + 1
+            found = self.sweep(guess)
+            count = count + 1
             if shares is not None:
                 gaps = self._gaps(found.choices, shares)
                 found = replace(found, residual=max(found.residual, _largest(gaps)))
@@ -166,7 +176,10 @@ class Market:
             lost = found.residual > (30 * best.residual if mixer else 1e100)
             if lost or since > _PATIENCE:
                 damping *= 0.8 if lost else 0.5
-                guess, mixer, age, since = best.guess, None, 0, 0
+                guess = best.guess
+                mixer = None
+                age = 0
+                since = 0
                 continue
             if mixer is None and shares is not None:
                 new = self._slopes(found)  # which falls abruptly past the end of a holding's grid
@@ -176,7 +189,8 @@ class Market:
             change = (
                 _packed(replace(found.guess, hidden=guess.hidden + steps / slopes), slopes) - old
             )
-            target, age = old + damping * change, age + 1
+            target = old + damping * change
+            age = age + 1
             if mixer or (age > _WARM_UP and _largest(gaps) < stride):
                 mixer = mixer or Anderson(len(old))
                 target = mixer(target, change)
@@ -186,12 +200,14 @@ class Market:
 
     def _levelled(self, found: Settled) -> Settled:
         """Give the values their level back. It bears on no choice, and is slow to converge."""
-        consumers, guess = self.consumers, found.guess
+        consumers = self.consumers
+        guess = found.guess
         if found.gain is None or not consumers.free_level:
             return found
         level = (found.gain / (1 - consumers.discount))[:, None]
         lasting = consumers.discount[:, None] * (len(found.choices.offers.holding) > 0)
-        values, inclusive = guess.values + level[..., None], guess.inclusive + lasting * level
+        values = guess.values + level[..., None]
+        inclusive = guess.inclusive + lasting * level
         return self.sweep(Guess(guess.hidden, values, inclusive))
 
 

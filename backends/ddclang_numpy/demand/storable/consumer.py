@@ -19,12 +19,13 @@ from ddclang.errors import ModelError
 from ddclang.ir.nodes import Expr, Given, Lookup, fresh_symbol
 from ddclang.ir.program import Parameter, Program
 from ddclang.ir.reductions.reduced import on_grids, on_occasions
-from ddclang.ir.variables import REALS, Domain, Floats, Ints, Variable
+from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
@@ -75,8 +76,11 @@ class Consumer:
     ) -> None:
         """The beliefs are fitted to `learned`, or else to the `offers` that the consumer meets."""
         self.learned = learned or offers
-        self.offers, self.accuracy, self.solver = offers, accuracy, solver
-        program, count = offers.program, len(offers.inclusives)
+        self.offers = offers
+        self.accuracy = accuracy
+        self.solver = solver
+        program = offers.program
+        count = len(offers.inclusives)
         self.exact, self.states, self.beliefs, self._middle, self._reach = (
             fresh_symbol() for _ in range(5)
         )
@@ -97,7 +101,8 @@ class Consumer:
         self._outlook: dict[int, Outlook] = {}
 
     def _derive(self, own: Bindings) -> Bindings:
-        offers, learned = self.offers, self.learned
+        offers = self.offers
+        learned = self.learned
         inclusive = sample = learned.inclusive(learned.values(own))
         if offers is not learned:
             inclusive = offers.inclusive(offers.values(own))
@@ -151,7 +156,8 @@ class Consumer:
         if order not in self._outlook or self._outlook[order].bindings is not bindings:
             point = (solved := self.solved(theta.copy())).inner
             assert isinstance(point, FixedPoint)
-            choice, x = point.choice, point.x
+            choice = point.choice
+            x = point.x
             if order:
                 choice, x = point.differentiate(self.grid.stage(bindings), order)
             values = x if point.reference is None else x - x[point.reference]
@@ -161,7 +167,8 @@ class Consumer:
     @cached_property
     def types(self) -> Ints:
         """The type of each flat own state."""
-        program, traits = self.offers.program, self.offers.traits
+        program = self.offers.program
+        traits = self.offers.traits
         places = np.indices(program.shape).reshape(len(program.shape), self.own_size)
         kind = np.zeros(self.own_size, dtype=np.intp)
         for trait in traits:
@@ -182,13 +189,15 @@ class Outlook:
 
     def ahead(self, occasions: Ints) -> Numbers:
         """Return the expected value of each own state next period, by (own state, occasion)."""
-        consumer, offers = self.consumer, self.consumer.offers
+        consumer = self.consumer
+        offers = self.consumer.offers
         count = len(offers.inclusives)
         moves = consumer.grid.program.moves[-count:]
         shape = tuple(move.state.domain.size for move in moves)
         points = np.ix_(*(move.state.domain.values for move in moves), np.zeros(1))
         table = jets.reshape(self.values, (consumer.own_size, -1))
-        mass, parts = sympy.Mul(*(move.draw.mass for move in moves if move.draw)), []
+        mass = sympy.Mul(*(move.draw.mass for move in moves if move.draw))
+        parts = []
         for kind, place in enumerate(np.ndindex(*(t.domain.size for t in offers.traits))):
             values = {
                 t.symbol: t.domain.values[k] for t, k in zip(offers.traits, place, strict=True)
@@ -208,9 +217,11 @@ class Occasions(Problem):
 
     def __init__(self, consumer: Consumer, markets: Ints, moving: bool = False) -> None:
         offers = consumer.offers
-        self.consumer, self.moving = consumer, moving
+        self.consumer = consumer
+        self.moving = moving
         table = markets[:, None] * offers.periods + np.arange(offers.periods)
-        self.occasions, following = table.ravel(), np.zeros(offers.size)
+        self.occasions = table.ravel()
+        following = np.zeros(offers.size)
         listed = tuple(self.occasions.astype(float).tolist())
         domain = Domain("set", listed[0], listed[-1], len(listed), listed)
         span = offers.inclusives[0].state.span

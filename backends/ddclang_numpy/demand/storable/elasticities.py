@@ -13,35 +13,40 @@ from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import maximize
 from ddclang.problem.space import ParameterSpace
 from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions, with_zeros
 from ddclang_numpy.demand.storable.offers import Offers
 
 _RISE = 1e-3  # on each side of the baseline
-_MOST_OCCASIONS, _MOST_PRODUCTS, _MOST_SWEEPS = 2400, 12, 5000
+_MOST_OCCASIONS = 2400
+_MOST_PRODUCTS = 12
+_MOST_SWEEPS = 5000
 
 
 class Shoppers:
     """Consumers who meet a shelf's periods in order, again and again."""
 
     def __init__(self, offers: Offers, learned: Offers, accuracy: int) -> None:
-        self.offers, self.consumer = offers, Consumer(offers, accuracy, learned=learned)
+        self.offers = offers
+        self.consumer = Consumer(offers, accuracy, learned=learned)
         self.theta = self.consumer.space.start
         problem = Occasions(self.consumer, np.arange(offers.markets), moving=True)
         self.solved = problem.solved(self.theta)
 
     def settled(self, start: Floats | None = None) -> tuple[Floats, bool]:
         """Return the long-run mass on (own state, occasion), flat, and whether it was found."""
-        chain, size = self.solved.chain(), self.offers.size
+        chain = self.solved.chain()
+        size = self.offers.size
         mass = np.repeat(self.consumer.start(self.theta) / size, size) if start is None else start
         for _ in range(_MOST_SWEEPS):
-            before, mass = mass, chain.forward(mass)
+            before = mass
+            mass = chain.forward(mass)
             if np.abs(mass - before).sum() < 1e-10:
                 return mass, True
         return mass, False
@@ -53,7 +58,8 @@ class Shoppers:
 
     def purchases(self, mass: Floats) -> Floats:
         """Return the mass that buys, by (type, occasion, group, product)."""
-        offers, choice = self.offers, self.solved.choice()
+        offers = self.offers
+        choice = self.solved.choice()
         groups = [self.by_type(mass * choice.mean(each.when)) for each in offers.inclusives]
         values = offers.values(self.consumer.space.bindings(self.theta))
         shares = np.exp(values - offers.inclusive(values)[..., None])
@@ -64,7 +70,8 @@ class StaticLogit:
     """One logit over all products and none, with a constant for each group."""
 
     def __init__(self, offers: Offers, people: Floats, bought: Floats) -> None:
-        self.offers, self.people = offers, people
+        self.offers = offers
+        self.people = people
         program, self._constants = with_zeros(offers.program, "groups", (len(offers.inclusives),))
         self.space = ParameterSpace(program)
         counts = np.dstack([people - bought.sum(axis=(2, 3)), bought.reshape(*people.shape, -1)])
@@ -118,7 +125,9 @@ def _shelves(program: Program, question: Question) -> tuple[ProductData, Product
 
 def elasticities(program: Program, question: Question) -> Elasticities:
     history, shelf = _shelves(program, question)
-    learned, offers, name = Offers(program, history), Offers(program, shelf), question.attribute
+    learned = Offers(program, history)
+    offers = Offers(program, shelf)
+    name = question.attribute
     base = Shoppers(offers, learned, question.accuracy)
     mass, converged = base.settled()
     static = StaticLogit(offers, base.by_type(mass), bought := base.purchases(mass))
@@ -143,7 +152,8 @@ def elasticities(program: Program, question: Question) -> Elasticities:
         ("permanent", "static"): lambda factors: static.purchases(changed(shelf, factors)),
     }
     names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
-    sales, rows = bought.sum(axis=(0, 1, 2)), []
+    sales = bought.sum(axis=(0, 1, 2))
+    rows = []
     for label, raised in _raised(names, sales, question.product):
         for case, purchases in cases.items():
             up, down = (purchases(1 + x * raised).sum(axis=(0, 1, 2)) for x in (_RISE, -_RISE))

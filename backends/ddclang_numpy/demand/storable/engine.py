@@ -14,9 +14,10 @@ from ddclang.ir.program import Program
 from ddclang.ir.reductions.reduced import on_grids
 from ddclang.ir.structure.findings import findings
 from ddclang.ir.structure.shocks import joint_position
-from ddclang.ir.variables import Domain, Floats, Ints
+from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 from ddclang_numpy import engine
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
@@ -29,12 +30,14 @@ from ddclang_numpy.simulation.paths import lives, start_in_markets
 
 def reduced(program: Program, accuracy: int) -> Problem:
     """Return the ordinary problem that has the inclusive values as states."""
-    offers, space = Offers(program, usual_shelf(program)), ParameterSpace(program)
+    offers = Offers(program, usual_shelf(program))
+    space = ParameterSpace(program)
     inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
     middle, reach = offers.placed(inclusive)
     beliefs = as_beliefs(offers.regressions((inclusive - middle) / reach))
     # The same regressions, in the values' own units.
-    both, scale = np.append(middle, middle[:-1]), np.append(reach, reach[:-1])
+    both = np.append(middle, middle[:-1])
+    scale = np.append(reach, reach[:-1])
     beliefs = beliefs * reach[:, None]
     beliefs[..., 1:-1] /= scale
     beliefs[..., 0] += middle - beliefs[..., 1:-1] @ both
@@ -55,7 +58,8 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
         problem = _unfitted(program)
         warnings = [f"beliefs were not fitted, since {listing(bare)} must come from data"]
     else:
-        problem, warnings = reduced(program, 1), []
+        problem = reduced(program, 1)
+        warnings = []
     names = listing(state.name for state in products.states)
     found = [
         f"no `next` uses the product, so the choice of one is static, and is summed up in {names}"
@@ -70,7 +74,8 @@ def _unfitted(program: Program) -> Problem:
     types = np.prod([state.domain.size for state in program.states if state.role == "trait"])
     beliefs = np.zeros((int(types), len(states), 2 * len(states) + 1))
     beliefs[..., -1] = 1
-    grids, values = [state.domain for state in states], [state.symbol for state in states]
+    grids = [state.domain for state in states]
+    values = [state.symbol for state in states]
     return Problem(on_grids(program, grids, values, Given(beliefs)))
 
 
@@ -103,7 +108,8 @@ def simulate(
     )
     offers = Offers(program, shelf)
     consumer = Consumer(offers, accuracy, learned=Offers(program, usual_shelf(program)))
-    problem, theta = Occasions(consumer, np.arange(markets), moving=True), consumer.space.start
+    problem = Occasions(consumer, np.arange(markets), moving=True)
+    theta = consumer.space.start
     market = np.arange(agents) * markets // agents
     common, ranks = np.random.default_rng(of_start).random((2, agents))
     start = start_in_markets(program, consumer.start(theta), common[market], ranks)

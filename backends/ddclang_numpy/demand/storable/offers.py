@@ -14,10 +14,10 @@ from ddclang.errors import DataError
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.reduced import tastes
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Bools, Floats
 
 REACH = 2.5  # standard deviations from the middle of `grid(n)` to each end
 _TINY = 1e-12  # the least variance, so that values that never change still have a grid and a law
@@ -32,7 +32,9 @@ class Offers:
     def __init__(self, program: Program, shelf: ProductData) -> None:
         products = program.products
         assert products is not None
-        self.program, self.shelf, self.inclusives = program, shelf, products.inclusives
+        self.program = program
+        self.shelf = shelf
+        self.inclusives = products.inclusives
         self.markets, self.periods, count = shelf.listed.shape
         self.size = self.markets * self.periods
         self.traits = tastes(program)
@@ -62,7 +64,8 @@ class Offers:
 
     def values(self, bindings: Mapping[Expr, Any]) -> Numbers:
         """Return each product's value by (type, occasion, group, product), -inf if not sold."""
-        scope, parts = self.scope.bind(bindings), []
+        scope = self.scope.bind(bindings)
+        parts = []
         for each, sold in zip(self.inclusives, self.sold.swapaxes(0, 1), strict=True):
             value = jets.broadcast_to(scope(each.value), (self.types, *sold.shape))
             if (bad := sold & ~np.isfinite(value_of(value))).any():
@@ -123,7 +126,8 @@ class Regression:
 def regress(y: Numbers, columns: Sequence[Numbers], width: int) -> Regression:
     """Least squares, with zeros for the columns that `width` has room for."""
     x = stacked([*columns, *[np.zeros(1)] * (width - len(columns))], 1)
-    plain, count = value_of(x), len(value_of(y))
+    plain = value_of(x)
+    count = len(value_of(y))
     inverse = np.linalg.pinv(plain.T @ plain, rcond=1e-10, hermitian=True)
     first = inverse @ (plain.T @ value_of(y))
     # One Newton step from the solution makes its derivatives exact.
@@ -131,7 +135,8 @@ def regress(y: Numbers, columns: Sequence[Numbers], width: int) -> Regression:
     slopes = first + jets.linear(lambda array: inverse @ array, moments)
     error = y - jets.total(x * slopes, 1)
     spread = (jets.total(error * error, 0, keepdims=True) / count + _TINY) ** 0.5
-    e, s = value_of(error)[:, None], value_of(spread)
+    e = value_of(error)[:, None]
+    s = value_of(spread)
     influence = np.hstack([plain @ inverse * e, (e**2 - np.mean(e**2)) / (2 * s * count)])
     return Regression(jets.concatenate([slopes, spread]), influence)
 

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba import boolean, float64, int32, int64, intp, uint32, void
 
-from ddclang.ir.variables import Floats, Ints
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.compiled.compiler import compiled
 
 _LEAST_WORK = 2_000_000  # entries that are worth a thread
@@ -55,12 +55,14 @@ def _best(
     sums = np.empty(_BLOCK)
     for start in range(low, high, _BLOCK):
         block = slice(start, min(start + _BLOCK, high))
-        tops, bests = top[block], best[block]
+        tops = top[block]
+        bests = best[block]
         tops[:], bests[:] = -np.inf, 0
         for alternative in range(len(payoff)):
             now = payoff[alternative, block]
             for branch in range(len(column)):
-                to, chance = column[branch, alternative, block], weight[branch, alternative, block]
+                to = column[branch, alternative, block]
+                chance = weight[branch, alternative, block]
                 for k in range(len(to)):
                     sums[k] = (sums[k] if branch else now[k]) + chance[k] * ahead[to[k]]
             for k in range(len(now)):
@@ -71,7 +73,8 @@ def _best(
 def best_choice(payoff: Floats, column: Any, weight: Floats, ahead: Floats) -> tuple[Floats, Ints]:
     """Return max over a of payoff[a] + Σ_b weight[b, a] · ahead[column[b, a]], and that a."""
     states = payoff.shape[1]
-    top, best = np.empty(states), np.empty(states, dtype=np.intp)
+    top = np.empty(states)
+    best = np.empty(states, dtype=np.intp)
     _shared_out(_best, states, column.size, payoff, column, weight, ahead, top, best)
     return top, best
 
@@ -93,11 +96,14 @@ def _sweep(
     earned: Any,
 ) -> None:
     for k in range(len(values)):
-        state, top, choice = np.uint64(len(values) - 1 - k if back else k), -np.inf, 0
+        state = np.uint64(len(values) - 1 - k if back else k)
+        top = -np.inf
+        choice = 0
         for a in range(payoff.shape[1]):
             worth = payoff[state, a] + weight[state, a] * values[column[state, a]]
             if worth >= top:
-                top, choice = worth, a
+                top = worth
+                choice = a
         values[state], best[state], to[state] = top, choice, column[state, choice]
         chance[state], earned[state] = weight[state, choice], payoff[state, choice]
 
@@ -111,7 +117,8 @@ def sweep(
     of `column`, `weight` and `payoff` come last.
     """
     size = len(values)
-    top, best = values.copy(), np.empty(size, dtype=np.intp)
+    top = values.copy()
+    best = np.empty(size, dtype=np.intp)
     chosen = np.empty(size, dtype=np.uint32), np.empty(size), np.empty(size)
     _sweep(payoff, column, weight, back, top, best, *chosen)
     return top, best, chosen
@@ -153,15 +160,21 @@ def _along_paths(to: Any, weight: Any, right: Any, x: Any) -> None:
     walk = np.zeros(len(to), dtype=np.uint32)  # which walk first met each state, from 1
     path = np.empty(len(to), dtype=np.uint32)
     for start in range(len(to)):
-        length, here = 0, np.uint32(start)
+        length = 0
+        here = np.uint32(start)
         while not walk[here]:
             walk[here], path[length] = start + 1, here
-            length, here = length + 1, to[here]
+            length = length + 1
+            here = to[here]
         closed = length > 0 and walk[here] == start + 1
         if closed:  # a new cycle, whose sum is a geometric series
-            total, decay, there = right[here], weight[here], to[here]
+            total = right[here]
+            decay = weight[here]
+            there = to[here]
             while there != here:
-                total, decay, there = total + decay * right[there], decay * weight[there], to[there]
+                total = total + decay * right[there]
+                decay = decay * weight[there]
+                there = to[there]
             x[here] = total / (1 - decay) if decay < 1 else np.nan
         for k in range(length - 1, -1, -1):
             if not (closed and path[k] == here):

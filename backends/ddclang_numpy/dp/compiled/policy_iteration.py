@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ddclang.ir.structure.shocks import ShockPlan
-from ddclang.ir.variables import Floats, Ints
 from ddclang.problem.stage import Stage
 from ddclang.runtime import clock
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.factored import Routes
 
 LEAST_CELLS = 1_000_000  # with fewer, loading the kernels takes longer than they save
@@ -28,7 +28,8 @@ Improve = Callable[[Floats, int], Improved]  # given the values, and the step's 
 
 
 def suits(stage: Stage) -> bool:
-    problem, cells = stage.problem, math.prod(stage.period.cells)
+    problem = stage.problem
+    cells = math.prod(stage.period.cells)
     if problem.structure.shocks != ShockPlan(()) or problem.program.continuous_actions:
         return False
     if cells < LEAST_CELLS or problem.program.horizon or stage.period.listed:
@@ -40,14 +41,16 @@ def suits(stage: Stage) -> bool:
 
 def approach(stage: Stage, values: Floats, most: int) -> tuple[Floats, int]:
     """Return values against which the policy has settled, and the steps taken: at most `most`."""
-    routes, before = Routes(stage, None, np.asarray(stage.discount)), None
+    routes = Routes(stage, None, np.asarray(stage.discount))
+    before = None
     improve = (_certain if Routes.certain(stage) else _uncertain)(stage, routes)
     for step in range(1, most + 1):
         top, best, follow = improve(values, step)
         # Ties may switch for ever, and gain nothing.
         if step > 1 and ((best == before).all() or np.ptp(top - values) <= 1e-13 * np.ptp(top)):
             return _levelled(stage, values), step - 1
-        before, values = best, follow()
+        before = best
+        values = follow()
     return _levelled(stage, values), most
 
 
@@ -56,7 +59,8 @@ def _certain(stage: Stage, routes: Routes) -> Improve:
     with clock.paused():
         from ddclang_numpy.dp.compiled import kernels
     payoff, column, weight = _tables(stage, routes)
-    payoff, column = np.ascontiguousarray(payoff.T), column[0].T.astype(np.uint32, order="C")
+    payoff = np.ascontiguousarray(payoff.T)
+    column = column[0].T.astype(np.uint32, order="C")
     weight = np.ascontiguousarray(weight[0].T) if all(weight.strides[1:]) else weight[0].T
 
     def improve(values: Floats, step: int) -> Improved:
@@ -70,12 +74,14 @@ def _uncertain(stage: Stage, routes: Routes) -> Improve:
     with clock.paused():
         from ddclang_numpy.dp.compiled import kernels
     payoff, column, weight = _tables(stage, routes)
-    payoff, column = np.ascontiguousarray(payoff), column.astype(np.uint32, order="C")
+    payoff = np.ascontiguousarray(payoff)
+    column = column.astype(np.uint32, order="C")
     states = np.arange(stage.problem.size)
 
     def follow(values: Floats, best: Ints) -> Floats:
         cell = best * len(states) + states
-        earned, to = payoff.take(cell), column.reshape(len(column), -1).take(cell, axis=1)
+        earned = payoff.take(cell)
+        to = column.reshape(len(column), -1).take(cell, axis=1)
         chance = weight[:, best, states] if any(weight.strides[1:]) else weight[:, 0]
         chance = np.ascontiguousarray(chance)
         for _ in range(_SWEEPS):

@@ -17,11 +17,11 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.families import FAR, NORMAL, Family
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import compute
 from ddclang.problem.integrate import within
+from ddclang.typing import Floats
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,16 @@ def condition(
     pending = [_last_draws(constraint) for constraint in constraints]
     draws: dict[int, Numbers] = {}
     for j, family in enumerate(families):
-        low, high = np.float64(max(family.low, -FAR)), np.float64(min(family.high, FAR))
+        low = np.float64(max(family.low, -FAR))
+        high = np.float64(min(family.high, FAR))
         bounded = False
         for constraint, bound, last in zip(constraints, bounds, pending, strict=True):
             if not callable(bound) and (mine := (last == j) & (value_of(bound) < FAR)).any():
-                slope, bounded = constraint.slopes[j], True
+                slope = constraint.slopes[j]
+                bounded = True
                 edge = jets.where(mine, bound, 0.0) / jets.where(mine, slope, 1.0)
-                rising, point = value_of(slope) > 0, value_of(edge)
+                rising = value_of(slope) > 0
+                point = value_of(edge)
                 high = jets.where(mine & rising & (point < value_of(high)), edge, high)
                 low = jets.where(mine & ~rising & (point > value_of(low)), edge, low)
         if bounded:
@@ -104,6 +107,7 @@ def _rule(dimensions: int, accuracy: int, normal: bool) -> tuple[Floats, Floats]
     weights = np.exp(NORMAL.log_pdf(axes[0]))
     for _ in range(dimensions - 1):
         points, masses = np.polynomial.hermite_e.hermegauss(min(later * accuracy, 100))
-        axes, weights = [*axes, points], np.outer(weights, masses).ravel()
+        axes = [*axes, points]
+        weights = np.outer(weights, masses).ravel()
     grid = np.meshgrid(*axes, indexing="ij")
     return np.array([axis.ravel() for axis in grid]), weights / weights.sum()

@@ -22,20 +22,28 @@ def envelope(levels: Numbers, slopes: Numbers, family: Family, axis: int) -> Cho
     shape = np.broadcast_shapes(levels.shape, slopes.shape)
     offered = np.broadcast_to(value_of(levels) > -np.inf, shape)
     levels, slopes = (jets.where(offered, x, 0.0) for x in (levels, slopes))
-    level, slope = value_of(levels), value_of(slopes)
+    level = value_of(levels)
+    slope = value_of(slopes)
     own = jets.in_front(np.arange(shape[axis]), len(shape) - axis - 1)
-    low, high, beaten = np.full(shape, -FAR), np.full(shape, FAR), ~offered
-    below, above = np.full(shape, -1), np.full(shape, -1)
+    low = np.full(shape, -FAR)
+    high = np.full(shape, FAR)
+    beaten = ~offered
+    below = np.full(shape, -1)
+    above = np.full(shape, -1)
     for rival in range(shape[axis]):
         there = offered.take([rival], axis)
-        lead, tilt = level.take([rival], axis) - level, slope - slope.take([rival], axis)
+        lead = level.take([rival], axis) - level
+        tilt = slope - slope.take([rival], axis)
         parallel = np.abs(tilt) <= TIE * np.abs(slope)
         slack = TIE * np.abs(level)
         beaten = beaten | (there & parallel & np.where(rival > own, lead >= -slack, lead > slack))
         crossing = np.where(there & ~parallel, lead / tilt, np.nan)
-        raises, lowers = (tilt > 0) & (crossing > low), (tilt < 0) & (crossing < high)
-        low, below = np.where(raises, crossing, low), np.where(raises, rival, below)
-        high, above = np.where(lowers, crossing, high), np.where(lowers, rival, above)
+        raises = (tilt > 0) & (crossing > low)
+        lowers = (tilt < 0) & (crossing < high)
+        low = np.where(raises, crossing, low)
+        below = np.where(raises, rival, below)
+        high = np.where(lowers, crossing, high)
+        above = np.where(lowers, rival, above)
 
     def end(rivals: Any, far: float) -> Numbers:
         lead = jets.take_along(levels, np.maximum(rivals, 0), axis) - levels
@@ -43,7 +51,8 @@ def envelope(levels: Numbers, slopes: Numbers, family: Family, axis: int) -> Cho
         crossing = jets.where(rivals >= 0, lead / jets.where(rivals >= 0, tilt, 1.0), far)
         return jets.where(beaten | (low >= high), 0.0, crossing)
 
-    start, stop = end(below, -FAR), end(above, FAR)
+    start = end(below, -FAR)
+    stop = end(above, FAR)
     mass = compute(nodes.Mass, family, start, stop)
     gain = partial_mean(family, stop) - partial_mean(family, start)
     best = jets.total(levels * mass + slopes * gain, axis, keepdims=True)

@@ -32,7 +32,8 @@ def closed_form(indexed: Indexed, alternatives: int) -> bool:
 
 def choose_indexed(stage: Stage, values: Numbers, axis: int, only: int | None) -> Chosen:
     """`values` leave the draws out. With `only`, no other alternative's probability is needed."""
-    indexed, count = stage.problem.structure.shocks.indexed, values.shape[axis]
+    indexed = stage.problem.structure.shocks.indexed
+    count = values.shape[axis]
     assert indexed is not None
     families = [draw.law.family for draw in indexed.draws if draw.law]
     slopes = [
@@ -68,7 +69,10 @@ class _Rivals:
         slopes: list[Numbers],
         axis: int,
     ) -> None:
-        self.stage, self.indexed, self.families, self.axis = stage, indexed, families, axis
+        self.stage = stage
+        self.indexed = indexed
+        self.families = families
+        self.axis = axis
         alternatives = range(values.shape[axis])
         levels = [_take(values, a, axis) for a in alternatives]
         self.offered = [value_of(level) > -np.inf for level in levels]
@@ -97,7 +101,9 @@ class _Rivals:
         return x - np.where(size > self.tiny, 0.0, value_of(x))
 
     def choose(self, only: int | None) -> Chosen:
-        count, axis, flat = len(self.rows), self.axis, self.stage.flat
+        count = len(self.rows)
+        axis = self.axis
+        flat = self.stage.flat
         wanted = range(count) if only is None else [only]
         found = {a: self._wins(a, only is None) for a in wanted}
 
@@ -123,7 +129,8 @@ class _Rivals:
             c for b in range(len(rows)) if b != own for c in self._beats(rows, families, own, b)
         ]
         wanted = mine if with_mean or self.indexed.curves else set()
-        rank, effort = self.stage.period.rank, self.stage.problem.effort
+        rank = self.stage.period.rank
+        effort = self.stage.problem.effort
         cells = math.prod(np.broadcast_shapes(*(level.shape for level in self.levels)))
         effort.check(cells * 100, self.indexed.draws[0].span, "integrating over the shocks")
         logs, draws = condition(families, constraints, wanted, rank, effort.accuracy)
@@ -174,7 +181,8 @@ class _Rivals:
         if not self.indexed.curves:
             slopes = [self._minus(b, a) for a, b in zip(rows[own], rows[rival], strict=True)]
             return [Constraint(slopes, offered(lead), rival > own)]
-        scale, sign = rows[own][0], self._direction(rival)
+        scale = rows[own][0]
+        sign = self._direction(rival)
 
         def bound(first: Numbers) -> Numbers:
             mine = self._curve(own, np.float64(0) if scale is None else scale * first)
@@ -213,9 +221,11 @@ class _Rivals:
 
     def _reach(self, alternative: int, level: Numbers) -> Numbers:
         """Return the index, signed to rise with the value, at which a curve reaches `level`."""
-        scope, curve = self.stage.scope, self.indexed.curves[alternative]
+        scope = self.stage.scope
+        curve = self.indexed.curves[alternative]
         index = scope.bind({LEVEL: level})(curve.inverse)
-        back, target = value_of(self._curve(alternative, value_of(index))), value_of(level)
+        back = value_of(self._curve(alternative, value_of(index)))
+        target = value_of(level)
         reached = np.abs(back - target) <= 1e-6 * (1 + np.abs(target))
         reached &= np.abs(value_of(index)) < FAR
         middle = [family.quantile(0.5) for family in self.families]

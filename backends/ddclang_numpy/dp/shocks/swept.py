@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.program import Draw
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.integrate import pieces
 from ddclang.problem.stage import Stage
 from ddclang.problem.switches import Switches
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import Choice, cell_values, last_best
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -38,7 +38,9 @@ class Threshold:
 
 
 def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inner) -> Choice:
-    problem, structure, rank = stage.problem, stage.problem.structure, stage.period.rank
+    problem = stage.problem
+    structure = stage.problem.structure
+    rank = stage.period.rank
     draw = structure.shocks.swept
     assert draw is not None and draw.law is not None
     family = draw.law.family
@@ -71,7 +73,8 @@ def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inn
 def _for_all_alternatives(points: Numbers, stage: Stage) -> Numbers:
     """Move the alternatives' own switches to the first axis: all must be compared at each node."""
     points = jets.pad(points, stage.period.rank + 1)
-    axis, shape = stage.period.extra + 2, points.shape
+    axis = stage.period.extra + 2
+    shape = points.shape
     moved = jets.linear(lambda array: np.moveaxis(array, axis, 0), points)
     return jets.reshape(moved, (shape[0] * shape[axis], *shape[1:axis], 1, *shape[axis + 1 :]))
 
@@ -102,7 +105,8 @@ def _thresholds(
     grid = np.sort(jets.concatenate([jets.in_front(probes, stage.period.rank), *sides]), axis=0)
     scanned = winner(grid)
     grid = np.broadcast_to(grid, scanned.shape)
-    low, left = grid[:1], scanned[:1]
+    low = grid[:1]
+    left = scanned[:1]
     thresholds = []
     while (found := (other := (scanned != left) & (grid > low)).any(axis=0, keepdims=True)).any():
         first = other.argmax(axis=0, keepdims=True)
@@ -111,7 +115,8 @@ def _thresholds(
         for _ in range(38):
             middle = (low + high) / 2
             same = winner(middle) == left
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+            low = np.where(same, middle, low)
+            high = np.where(same, high, middle)
         right = winner(high)
         bound, values = _values(stage, ahead, draw, high)
         before, after = (
@@ -122,7 +127,8 @@ def _thresholds(
         thresholds.append(
             Threshold(high, found, left, right, np.where(crosses, slope, np.nan), bound)
         )
-        low, left = high, right
+        low = high
+        left = right
         if len(thresholds) > 4 * len(grid) + stage.problem.alternative_count:
             hint = "break the ties between actions, or give the shock a finite domain"
             raise draw.span.error("the best action switches too often as this shock rises", hint)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.rounds import positions
 
@@ -27,14 +27,17 @@ class Features:
     """
 
     def __init__(self, game: Game) -> None:
-        view, self.size = game.view, game.problem.size
+        view = game.view
+        self.size = game.problem.size
         market, levels, place = game.lineup(np.arange(self.size))
-        self.level, self.player = levels[np.arange(self.size), place], place
+        self.level = levels[np.arange(self.size), place]
+        self.player = place
         rivals = levels[np.arange(game.count) != place[:, None]].reshape(self.size, -1)
         self._rows: list[Floats] = []
         own = positions(view.own, self.level) | positions(view.common, market)
         self.main = self._add(list(own.values()))
-        self.smooth, self.named = list(self.main), []
+        self.smooth = list(self.main)
+        self.named = []
         for state, each in positions(view.own, rivals).items() if game.count > 1 else ():
             self.main += (mean := self._add([each.mean(axis=1)]))
             self.smooth += mean
@@ -68,7 +71,8 @@ class Features:
         def by(kinds: list[int], terms: list[Term]) -> list[Term]:
             return [(kind, *term) for kind in kinds for term in terms]
 
-        linear, kinds = powers(self.smooth, 1), self.kinds + self.levels
+        linear = powers(self.smooth, 1)
+        kinds = self.kinds + self.levels
         terms: list[Term] = [(), *by(kinds, [()]), *linear]
         yield Basis(self, terms)
         for more in (
@@ -99,7 +103,8 @@ class Features:
 
 class Basis:
     def __init__(self, features: Features, terms: list[Term], singles: Ints | None = None) -> None:
-        self.features, self.terms = features, terms
+        self.features = features
+        self.terms = terms
         self.singles = np.zeros(0, dtype=np.intp) if singles is None else singles
 
     def at(self, state: Ints) -> Floats:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.maximize import basis
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.deviations import Deviation
 
 
@@ -25,11 +25,13 @@ class Totals:
 
     @classmethod
     def of(cls, deviation: Deviation, groups: Bools) -> Totals:
-        gain, member = deviation.gain * deviation.where[:, None], groups & deviation.where
+        gain = deviation.gain * deviation.where[:, None]
+        member = groups & deviation.where
         return cls(member @ gain, member.sum(axis=1), gain.T @ gain, deviation.two_sided)
 
     def __add__(self, other: Totals) -> Totals:
-        sums, counts = self.sums + other.sums, self.counts + other.counts
+        sums = self.sums + other.sums
+        counts = self.counts + other.counts
         return Totals(sums, counts, self.products + other.products, self.two_sided)
 
 
@@ -42,7 +44,9 @@ class Violations:
     def __init__(
         self, totals: Sequence[tuple[Totals, int]], rest: Ints, scaled_at: Floats | None = None
     ) -> None:
-        self.rest, rows, sides = rest, [np.zeros((0, 1 + len(rest)))], []
+        self.rest = rest
+        rows = [np.zeros((0, 1 + len(rest)))]
+        sides = []
         at = np.append(1.0, np.zeros(len(rest)) if scaled_at is None else scaled_at[rest])
         noise = np.sqrt([max(at @ each.products @ at, 0) / count for each, count in totals])
         usual = float(noise.mean()) if noise.any() else 1.0
@@ -51,7 +55,8 @@ class Violations:
             used = each.counts > 0
             rows.append(each.sums[used] / np.sqrt(each.counts[used, None]) / unit)
             sides += [each.two_sided] * used.sum()
-        self.rows, self.two_sided = np.vstack(rows), np.array(sides, dtype=bool)
+        self.rows = np.vstack(rows)
+        self.two_sided = np.array(sides, dtype=bool)
 
     def gains(self, theta: Floats) -> Floats:
         return np.asarray(np.maximum(self.rows @ np.append(1.0, theta[self.rest]), 0))
@@ -60,7 +65,8 @@ class Violations:
         return -float(np.square(self.gains(theta)).sum()) / 2
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
-        gains, slopes = self.gains(theta), self.rows[:, 1:]
+        gains = self.gains(theta)
+        slopes = self.rows[:, 1:]
         outer = slopes[gains > 0].T @ slopes[gains > 0]
         return Derivatives(-gains @ slopes, outer, -outer if second else None, 1e12)
 
@@ -68,7 +74,8 @@ class Violations:
         """Return the range of each entry that can move with no violation growing."""
         from scipy.optimize import linprog
 
-        slopes, x = self.rows[:, 1:], theta[self.rest]
+        slopes = self.rows[:, 1:]
+        x = theta[self.rest]
         moves = space.directions(theta, self.rest)[1]
         binding = slopes[self.two_sided | (self.gains(theta) > 1e-6)] @ moves
         if not self.rows[:, 0].any():  # then any multiple of the parameters fits alike
@@ -77,7 +84,8 @@ class Violations:
         if not basis(binding.T @ binding, size, 1e4).null.shape[1]:
             return {}
         slack = 1e-6 + self.gains(theta) - self.rows @ np.append(1.0, x)
-        bounds, found = np.column_stack([space.low - theta, space.high - theta])[self.rest], {}
+        bounds = np.column_stack([space.low - theta, space.high - theta])[self.rest]
+        found = {}
         for k, aim in enumerate(np.eye(len(x))):
             lowest, highest = (linprog(way * aim, slopes, slack, bounds=bounds) for way in (1, -1))
             low = x[k] + lowest.fun if lowest.success else -np.inf

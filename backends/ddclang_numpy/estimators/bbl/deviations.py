@@ -15,9 +15,10 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.structure.structure import one_factor
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.branches import Brancher
 from ddclang.problem.integrate import Integral
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl import forward
 from ddclang_numpy.estimators.bbl.first_step import rows_of
 from ddclang_numpy.estimators.bbl.policy import Policy, ends
@@ -46,7 +47,10 @@ class Starts:
     def __init__(
         self, policy: Policy, state: Ints, steps: Mapping[Variable, float], seed: Any
     ) -> None:
-        self.policy, self.state, self.size, self.steps = policy, state, len(state), steps
+        self.policy = policy
+        self.state = state
+        self.size = len(state)
+        self.steps = steps
         self.world = world = policy.world
         self.program, moves = world.plan.steered
         used = world.plan.mine.closure(world.plan.payoff)
@@ -64,12 +68,11 @@ class Starts:
     def _round(self, chosen: int, generator: np.random.Generator) -> tuple[dict[Expr, Any], Any]:
         """Play a period in which the player takes one alternative. Return what it sees, and the
         states reached. Its own actions, noise and moves are then replaced."""
-        world, tastes = self.world, self.policy.tastes
+        world = self.world
+        tastes = self.policy.tastes
         market, levels, self.who = world.game.lineup(self.state)
-        now, rows = (
-            MarketPeriod(world.book, world.bindings, 1, (market, levels), generator),
-            rows_of(self.who),
-        )
+        now = MarketPeriod(world.book, world.bindings, 1, (market, levels), generator)
+        rows = rows_of(self.who)
         self.chance = self.policy.play(now)[:, rows]
         self.loadings = tastes.loadings(world.known(now, *tastes.exprs, rows=rows), self.size)
         for symbol, value in self.policy.actions(self.state, chosen, 0).items():
@@ -90,7 +93,9 @@ class Starts:
 
     def _later(self, cases: list[tuple[int, int, Nudge]]) -> dict[tuple[int, int, Nudge], Floats]:
         """Return the discounted terms of the value from the next period on, in each case."""
-        world, view, branches = self.world, self.world.game.view, []
+        world = self.world
+        view = self.world.game.view
+        branches = []
         sizes = [move.state.domain.size for move in self.moving.moves]
         count = int(np.prod(sizes))
         for case in cases:
@@ -121,7 +126,8 @@ class Starts:
 
     def value(self, chosen: int, node: int, nudge: Nudge, chance: Floats) -> Floats:
         """Return the terms of an alternative's value to those who take it with this chance."""
-        world, factor = self.world, self.paying
+        world = self.world
+        factor = self.paying
         means = self.policy.tastes.means(self.loadings, chosen, chance)
         scope = world.linear.bind({**self._acting(chosen, node, nudge), **means})
         sides = dict.fromkeys(factor.sides, np.arange(2.0))
@@ -139,10 +145,8 @@ class Starts:
             chance = self.chance[k]
             kept = self.value(k, node, None, chance) if self.steps else 0.0
             for x, way in itertools.product(self.steps, (1, -1)):
-                amount, near = (
-                    self.policy.amounts[x][k, node, self.state],
-                    self.steps[x] * _CORNER / STEP,
-                )
+                amount = self.policy.amounts[x][k, node, self.state]
+                near = self.steps[x] * _CORNER / STEP
                 behind, ahead = (np.abs(amount - end) < near for end in ends(x)[::way])
                 gain = chance[:, None] * _change(self.value(k, node, (x, way), chance), kept)
                 yield Deviation(gain, (chance > 0) & ~ahead & ~behind, True)
@@ -151,11 +155,13 @@ class Starts:
     def of_choices(self) -> Iterator[Deviation]:
         """Move the shocks' threshold for an alternative, or where no shock sways the choice, take
         it in place of the usual one."""
-        chance, swayed = self.chance, self.policy.tastes.sway(self.loadings)
+        chance = self.chance
+        swayed = self.policy.tastes.sway(self.loadings)
         if len(chance) == 1:
             return
         each = np.array([self._mean_value(k, chance[k]) for k in self.alternatives])
-        kept, usual = (chance[..., None] * each).sum(axis=0), chance.argmax(axis=0)
+        kept = (chance[..., None] * each).sum(axis=0)
+        usual = chance.argmax(axis=0)
         for k in self.alternatives:
             free = (chance[k] > 0) & (chance[k] < 1)
             gain = STEP * _change(each[k], each[usual, np.arange(self.size)])

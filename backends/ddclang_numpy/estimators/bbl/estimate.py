@@ -12,8 +12,8 @@ from ddclang.estimation.games import GameTask
 from ddclang.estimation.identification import identify
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step
 from ddclang.estimation.task import Estimate
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import maximize
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.bbl.criterion import Totals, Violations
 from ddclang_numpy.estimators.bbl.deviations import STEP, Starts
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
@@ -26,8 +26,11 @@ _BATCH = 10_000
 
 
 def estimate(task: GameTask) -> Estimate:
-    space, sample, options = task.problem.space, task.sample, task.options
-    book, rest = GameRules(task.game), np.setdiff1d(task.free, sample.first_step)
+    space = task.problem.space
+    sample = task.sample
+    options = task.options
+    book = GameRules(task.game)
+    rest = np.setdiff1d(task.free, sample.first_step)
     plan = Plan(task.game.view.base, book.seating)
     steps = (_symbols(task, entries) for entries in (sample.first_step, rest))
     if fault := next(plan.parameter_faults(*steps), None):
@@ -73,7 +76,8 @@ def _symbols(task: GameTask, entries: Ints) -> set[object]:
 
 def _simulated(task: GameTask, policy: Policy) -> list[tuple[Totals, int]]:
     """Return each deviation's totals, with the number of starts that it applies to."""
-    draws, seed = task.options.draws or DRAWS, np.random.SeedSequence(task.options.seed)
+    draws = task.options.draws or DRAWS
+    seed = np.random.SeedSequence(task.options.seed)
     visits = np.cumsum(policy.counts.sum(axis=0))  # starts are spread evenly over the data
     state = np.searchsorted(visits, (np.arange(draws) + 0.5) / draws * visits[-1])
     groups = policy.features.groups(state)
@@ -82,7 +86,8 @@ def _simulated(task: GameTask, policy: Policy) -> list[tuple[Totals, int]]:
     for batch in np.array_split(np.arange(draws), -(-draws // _BATCH)):
         starts = Starts(policy, state[batch], steps, seed)
         for k, deviation in enumerate((*starts.of_amounts(), *starts.of_choices())):
-            own, count = Totals.of(deviation, groups[:, batch]), int(deviation.where.sum())
+            own = Totals.of(deviation, groups[:, batch])
+            count = int(deviation.where.sum())
             found[k] = (found[k][0] + own, found[k][1] + count) if k in found else (own, count)
     return [each for each in found.values() if each[1]]
 

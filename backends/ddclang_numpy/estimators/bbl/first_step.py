@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr, symbols
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.plan import Plan
 from ddclang_numpy.games.rounds import GameRules, MarketPeriod
 
@@ -21,7 +21,10 @@ class FirstStepGame:
     `theta` serve only to tell which way each shock works."""
 
     def __init__(self, book: GameRules, plan: Plan, theta: Floats, rest: Ints) -> None:
-        self.book, self.game, self.plan, self.rest = book, book.game, plan, rest
+        self.book = book
+        self.game = book.game
+        self.plan = plan
+        self.rest = rest
         self.theta = theta = theta.copy()
         theta[rest] = np.where(theta[rest] == 0, 1.0, theta[rest])
         problem = self.game.problem
@@ -58,7 +61,8 @@ class FirstStepGame:
 
     def feasible(self, known: Mapping[Expr, Any], size: int) -> Bools:
         """Return whether each alternative is open, as (alternative, row)."""
-        scope, rule = self.scope.bind(known), self.plan.structure.feasible
+        scope = self.scope.bind(known)
+        rule = self.plan.structure.feasible
         every = map(self.alternative, range(self.game.problem.alternative_count))
         return np.array([np.broadcast_to(scope.bind(at)(rule) == 1, size) for at in every])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame, rows_of
 from ddclang_numpy.estimators.bbl.policy import Policy
 from ddclang_numpy.games.rounds import Lineup, MarketPeriod
@@ -37,12 +37,16 @@ def values(
     paths have met. Each period a family goes on with the chance √β, and
     the rest of the discount is a weight.
     """
-    world, plan = policy.world, policy.plan
-    total, paths = np.zeros((len(who), 1 + len(world.rest))), np.arange(len(who))
-    weight, lasting = 1.0, np.sqrt(world.discount)
+    world = policy.world
+    plan = policy.plan
+    total = np.zeros((len(who), 1 + len(world.rest)))
+    paths = np.arange(len(who))
+    weight = 1.0
+    lasting = np.sqrt(world.discount)
     while len(paths) and weight**2 > _NEGLIGIBLE:
         first = np.diff(family[paths], prepend=-1) != 0
-        kin, rows = np.cumsum(first) - 1, rows_of(who[paths])
+        kin = np.cumsum(first) - 1
+        rows = rows_of(who[paths])
         now = SharedRound(world, lineup, generator, kin)
         policy.play(now)
         market, levels = now.advance()
@@ -55,5 +59,7 @@ def values(
             head = np.flatnonzero(first)[kin]
             apart = (market != market[head]) | (levels != levels[head]).any(axis=1)
             going &= (np.bincount(kin, apart) > 0)[kin]
-        paths, lineup, weight = paths[going], (market[going], levels[going]), weight * lasting
+        paths = paths[going]
+        lineup = (market[going], levels[going])
+        weight = weight * lasting
     return total

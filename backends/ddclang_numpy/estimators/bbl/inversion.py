@@ -10,7 +10,8 @@ from scipy import integrate, special
 
 from ddclang.ir.families import NORMAL, Family
 from ddclang.ir.nodes import Expr, derivative, symbols
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 
 NODES = 11  # of a continuous shock to a continuous action
@@ -25,7 +26,8 @@ class Spread:
 
     def __init__(self, world: FirstStepGame, seen: Ints) -> None:
         self.draw = draw = next(iter(world.plan.spreads), None)
-        self.values, self.mass = np.zeros(1), np.ones(1)
+        self.values = np.zeros(1)
+        self.mass = np.ones(1)
         if draw and draw.law:
             edges = np.linspace(-2, 2, NODES * world.game.problem.effort.accuracy - 1)
             self.mass = np.diff(special.ndtr(edges), prepend=0, append=1)
@@ -33,14 +35,16 @@ class Spread:
         elif draw:
             points = np.sort(draw.domain.values)
             mass = np.broadcast_to(world.scope.bind({draw.symbol: points})(draw.mass), points.shape)
-            self.values, self.mass = points[mass > 0], mass[mass > 0]
+            self.values = points[mass > 0]
+            self.mass = mass[mass > 0]
         self.rising = {x: self._rises(world, x, seen) for x in world.plan.controls}
 
     def _rises(self, world: FirstStepGame, action: Variable, seen: Ints) -> bool:
         """Say whether the shock raises the action's marginal payoff, and so the action."""
         if self.draw is None:
             return True
-        plan, margin = world.plan, derivative(world.plan.payoff, action.symbol)
+        plan = world.plan
+        margin = derivative(world.plan.payoff, action.symbol)
         known: dict[Expr, Any] = world.in_states(seen, margin)
         generator = np.random.default_rng(0)
         domains = {v.symbol: v.domain for v in plan.base.actions}
@@ -72,10 +76,13 @@ class Tastes:
     """The shocks behind a discrete choice, whose mean given a choice follows from its chance."""
 
     def __init__(self, world: FirstStepGame, seen: Ints) -> None:
-        self.world, self.draws, self.logit = world, world.plan.tastes, world.plan.logit
+        self.world = world
+        self.draws = world.plan.tastes
+        self.logit = world.plan.logit
         self.exprs = [] if self.logit else list((world.plan.slopes or {}).values())
         self.tails = _tails(self.draws[0].law.family) if self.exprs and self.draws[0].law else None
-        known, other = world.in_states(seen, *self.exprs), world.theta.copy()
+        known = world.in_states(seen, *self.exprs)
+        other = world.theta.copy()
         other[world.rest] *= np.random.default_rng(0).uniform(1, 2, len(world.rest))
         if not np.allclose(self.loadings(known, len(seen)), self.loadings(known, len(seen), other)):
             message = "`bbl` needs to know the relative sizes of these shocks"

@@ -38,7 +38,9 @@ class Plan:
 
     def __init__(self, base: Program, seating: PlayerSymbols | None = None) -> None:
         assert base.players is not None
-        self.base, self.players, self.seating = base, base.players, seating or PlayerSymbols(base)
+        self.base = base
+        self.players = base.players
+        self.seating = seating or PlayerSymbols(base)
         self.mine = rewritten(base, self.seating.at(0))
         noises = [
             rewritten_random(noise, self.seating.at(k))
@@ -47,7 +49,8 @@ class Plan:
         ]
         self.program = replace(self.mine, noises=tuple(noises))
         self.structure = Structure(self.mine)
-        self.payoff, self.controls = self.mine.payoff.expr, base.continuous_actions
+        self.payoff = self.mine.payoff.expr
+        self.controls = base.continuous_actions
         self.draws = self.mine.shock_draws
 
     def of_all(self, own: Collection[Expr]) -> frozenset[Expr]:
@@ -115,7 +118,8 @@ class Plan:
 
     def faults(self) -> Iterator[SourceFault]:
         yield from self._shock_faults()
-        base, controls = self.base, {x.symbol for x in self.controls}
+        base = self.base
+        controls = {x.symbol for x in self.controls}
         if base.clock:
             yield SourceFault(base.clock.span, "it needs one policy for all periods", "")
         for rule in self.mine.requirements:
@@ -175,7 +179,8 @@ class Plan:
         rules += [Rule(move.symbol, move.span) for move in mine.moves]
         statics = [rule for _, rule in self.players.objectives]
         for parameter in self.base.parameters:
-            name, symbol = parameter.name, parameter.symbol
+            name = parameter.name
+            symbol = parameter.symbol
             hint = f"Hold it with `--fix {name}`"
             for rule in statics * (symbol in first) + (statics + rules) * (symbol in rest):
                 if symbol in self.program.closure(rule.expr):

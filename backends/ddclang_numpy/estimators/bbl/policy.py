@@ -13,7 +13,8 @@ from ddclang.errors import DataError, listing
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.basis import Features
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 from ddclang_numpy.estimators.bbl.inversion import Spread, Tastes
@@ -39,10 +40,13 @@ class Policy:
     """
 
     def __init__(self, task: GameTask, world: FirstStepGame) -> None:
-        self.world, self.plan, self.features = world, world.plan, Features(world.game)
+        self.world = world
+        self.plan = world.plan
+        self.features = Features(world.game)
         self.counts = task.sample.counts[0]
         seen = np.flatnonzero(self.counts.sum(axis=0))
-        self.tastes, self.spread = Tastes(world, seen), Spread(world, seen)
+        self.tastes = Tastes(world, seen)
+        self.spread = Spread(world, seen)
         self.index = np.zeros(self.counts.shape)
         self.unconverged: list[str] = []
         if len(self.counts) > 1:
@@ -59,7 +63,8 @@ class Policy:
         gates = self.plan.gates
         mass = sympy.Mul(*(draw.mass for draw in gates))
         known = self.world.in_states(seen, self.plan.structure.feasible, mass)
-        feasible, masses = [], []
+        feasible = []
+        masses = []
         for values in itertools.product(*(draw.domain.values for draw in gates)):
             at = {**known, **{d.symbol: value for d, value in zip(gates, values, strict=True)}}
             feasible.append(self.world.feasible(at, len(seen)))
@@ -67,8 +72,10 @@ class Policy:
         return np.stack(feasible, axis=1), np.array(masses)
 
     def _amount(self, task: GameTask, action: Variable) -> Floats:
-        entries, weights = task.panel.lineups.ravel(), task.panel.weights
-        x, state = task.panel.numbers[action.name][entries], task.state.ravel()
+        entries = task.panel.lineups.ravel()
+        weights = task.panel.weights
+        x = task.panel.numbers[action.name][entries]
+        state = task.state.ravel()
         known = (state >= 0) & np.isfinite(x)
         tables: dict[int, Floats] = {}
         for k in range(len(self.counts)):
@@ -90,10 +97,12 @@ class Policy:
 
         A shock that sways only a discrete choice is set to its mean given that choice.
         """
-        world, rows = self.world, np.arange(now.size)
+        world = self.world
+        rows = np.arange(now.size)
         world.draw_gates(now)
         known = world.known(now, self.plan.structure.feasible, *self.tastes.exprs)
-        chance, chosen = np.ones((1, now.size)), np.zeros(now.size, dtype=np.intp)
+        chance = np.ones((1, now.size))
+        chosen = np.zeros(now.size, dtype=np.intp)
         if len(self.index) > 1:
             chance = chances(self.index[:, now.state], world.feasible(known, now.size))
             chosen = (np.cumsum(chance[:-1], axis=0) <= now.uniform()).sum(axis=0)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.basis import Features
 
 _RIDGE = 0.01  # in observations. It decides only what the data leave open
 _MOST_SCORING_STEPS = 100
-_MOST_STAGES, _ROUNDS = 20, 40
+_MOST_STAGES = 20
+_ROUNDS = 40
 _MARGIN = 0.03  # standard deviations, within which a quantile counts as at a corner
 
 
@@ -43,7 +44,8 @@ def choice_index(
 
 def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tuple[float, Fitted]:
     """Return Akaike's criterion and the coefficients, by Fisher's scoring."""
-    count, size = len(counts), len(terms)
+    count = len(counts)
+    size = len(terms)
 
     def fitted(b: Floats) -> tuple[float, Floats, Floats]:
         each = chances((b @ terms)[:, None], feasible)
@@ -70,7 +72,8 @@ def _logit(terms: Floats, counts: Floats, feasible: Bools, mass: Floats) -> tupl
                 break
         else:  # no step gains
             break
-        b, (value, each, share) = b + length * step, trial
+        b = b + length * step
+        (value, each, share) = trial
     akaike = 2 * float(np.trace(linalg.cho_solve(factor, information))) - 2 * value
     return akaike, Fitted(b, converged)
 
@@ -87,7 +90,8 @@ def quantiles(
     if np.ptp(x) == 0:
         return Fitted(np.full((len(ranks), features.size), x[0]), True)
     seen, cell = np.unique(state, return_inverse=True)
-    total, fits = weights.sum(), []
+    total = weights.sum()
+    fits = []
     for basis in features.bases(seen):
         terms = basis.at(seen)
         median = _censored(terms, cell, x, weights, np.array([0.5]), ends).values[0] @ terms
@@ -115,19 +119,25 @@ def _censored(
     project = linalg.cho_solve(linalg.cho_factor(gram), terms)
     mean = (project @ (adder @ x) @ terms)[cell]
     shifts = np.quantile(x - mean, ranks, weights=weights, method="inverted_cdf")
-    reach, margin = 2 * np.average(np.abs(x - mean), weights=weights), _MARGIN * x.std()
-    fit, x = mean[:, None] + shifts, x[:, None]
-    pull, down, up = np.zeros_like(fit), (ranks - 1) * reach, ranks * reach
+    reach = 2 * np.average(np.abs(x - mean), weights=weights)
+    margin = _MARGIN * x.std()
+    fit = mean[:, None] + shifts
+    x = x[:, None]
+    pull = np.zeros_like(fit)
+    down = (ranks - 1) * reach
+    up = ranks * reach
     cornered = np.zeros(fit.shape, dtype=bool)
     for stage in range(_MOST_STAGES):
         found = []
         for _ in range(_ROUNDS):
-            before, pull = pull, np.clip(pull + x - fit, down, up)
+            before = pull
+            pull = np.clip(pull + x - fit, down, up)
             found.append(project @ (adder @ (fit + 2 * pull - before)))
             fit = (terms.T @ found[-1]).take(cell, axis=0)
         b = np.mean(found[_ROUNDS // 2 :], axis=0)
         low, high = (np.abs(np.clip(terms.T @ b, *ends) - end)[cell] < margin for end in ends)
-        changed, cornered = weights @ (cornered != (low | high)), low | high
+        changed = weights @ (cornered != (low | high))
+        cornered = low | high
         earlier = np.mean(found[: _ROUNDS // 2], axis=0)
         drift = np.clip(terms.T @ b, *ends) - np.clip(terms.T @ earlier, *ends)
         still = (weights @ drift[cell] ** 2).max() < margin**2 * weights.sum()

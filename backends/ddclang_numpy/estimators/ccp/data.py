@@ -15,11 +15,11 @@ from ddclang.estimation.maximum_likelihood import after_first_step, first_step
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import symbols
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.jets import value_of
 from ddclang.numerics.maximize import Objective, Optimum, maximize
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.finite import solve_finite
 from ddclang_numpy.estimators.ccp.inversion import inversion
 
@@ -40,8 +40,11 @@ class CcpData:
     regression: Regression | None = None  # of the outcomes that the choice selects
 
     def __init__(self, task: Task, sample: Sample | None = None) -> None:
-        self.task, self.problem, self.sample = task, task.problem, sample or task.sample
-        problem, choices = self.problem, self.sample.choices
+        self.task = task
+        self.problem = task.problem
+        self.sample = sample or task.sample
+        problem = self.problem
+        choices = self.sample.choices
         self.shocks = inversion(problem.structure)
         self.first = first_step(task)
         self.late = late_entries(task)
@@ -140,7 +143,8 @@ class CcpData:
 
 def late_entries(task: Task) -> Ints:
     """Return the free entries that the choices estimate."""
-    late, problem = np.setdiff1d(task.free, task.sample.first_step), task.problem
+    late = np.setdiff1d(task.free, task.sample.first_step)
+    problem = task.problem
     for rule in problem.program.requirements:
         if len(own := np.intersect1d(problem.space.entries(symbols(rule.expr)), late)):
             names = listing(problem.space.names[k] for k in own)

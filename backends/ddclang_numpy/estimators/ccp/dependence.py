@@ -13,9 +13,9 @@ import numpy as np
 from ddclang.errors import DataError
 from ddclang.estimation.task import Task
 from ddclang.ir.structure.renewal import Renewal, renewals
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.valuation import Trace, Valuation, Valued
 

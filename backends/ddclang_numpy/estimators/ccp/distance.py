@@ -9,10 +9,10 @@ import numpy as np
 
 from ddclang.estimation.identification import identify
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.results.run import BIASED
+from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp import inference
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
@@ -34,8 +34,10 @@ class Distance:
     """
 
     def __init__(self, setting: CcpData, first: FirstStage) -> None:
-        self.first, logs = first, setting.at_sites(first.logs)
-        self.open, self.chances = logs > -np.inf, np.exp(logs)
+        self.first = first
+        logs = setting.at_sites(first.logs)
+        self.open = logs > -np.inf
+        self.chances = np.exp(logs)
         self.shortfall = setting.shocks.shortfall(logs)
         self.steepness = setting.shocks.steepness(logs)
         counts = setting.at_sites(setting.counts).sum(axis=0)
@@ -49,7 +51,8 @@ class Distance:
         self, exact: Valuation, theta: Floats, simulated: Simulated | None
     ) -> inference.Conditions:
         slopes = np.moveaxis(self(exact.index(theta, exact.setting.task.free, 1)).full().grad, 2, 0)
-        information, pulls = np.tensordot(slopes, slopes, ((1, 2), (1, 2))), -slopes * self.weight
+        information = np.tensordot(slopes, slopes, ((1, 2), (1, 2)))
+        pulls = -slopes * self.weight
         direct = -pulls / self.steepness
         setting = exact.setting
         on_logs = np.zeros((len(direct), *setting.shape))
@@ -65,7 +68,8 @@ class Distance:
 
 def min_distance(task: Task) -> Estimate:
     setting, first = first_stages(task)
-    exact, distance = Valuation(setting, first.logs), Distance(setting, first)
+    exact = Valuation(setting, first.logs)
+    distance = Distance(setting, first)
     optimum = setting.search(Squares(exact, distance))
     notes = inference.solved_note(setting)
     estimate = inference.bare_estimate(exact, first, optimum, "robust", notes)
@@ -74,8 +78,10 @@ def min_distance(task: Task) -> Estimate:
 
 def hmss(task: Task) -> Estimate:
     setting, first = first_stages(task)
-    exact, distance = Valuation(setting, first.logs), Distance(setting, first)
-    theta, length = setting.first.theta, 0
+    exact = Valuation(setting, first.logs)
+    distance = Distance(setting, first)
+    theta = setting.first.theta
+    length = 0
     needed = path_length(exact, theta)
     while needed > length:  # an estimated discount factor may call for longer paths
         length = min(LONGEST, max(needed, 2 * length)) if length else needed
@@ -121,8 +127,10 @@ def _conclude(
 
 def _smoothing_bias(exact: Valuation, estimate: Estimate) -> Iterator[str]:
     """Warn if the choices themselves, by one scoring step, lead away from the estimate."""
-    setting, theta = exact.setting, estimate.optimum.theta
-    space, late = setting.problem.space, setting.late
+    setting = exact.setting
+    theta = estimate.optimum.theta
+    space = setting.problem.space
+    late = setting.late
     if estimate.covariance is None or not estimate.optimum.converged or not len(late):
         return
     slopes = PseudoLikelihood(exact).objective.slopes(theta, late, False)

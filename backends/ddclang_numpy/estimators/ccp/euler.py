@@ -19,10 +19,10 @@ from ddclang.estimation.task import Task
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.stage import Period, Stage
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.dependence import commonest_renewal
 from ddclang_numpy.estimators.ccp.inversion import inversion
 
@@ -34,7 +34,8 @@ class Dates:
 
     def __init__(self, task: Task) -> None:
         panel = task.panel
-        self.of_row, self.chosen = panel.market_period, task.sample.choices.cells.of_row >= 0
+        self.of_row = panel.market_period
+        self.chosen = task.sample.choices.cells.of_row >= 0
         self.size = int(self.of_row.max()) + 1
         self.example = np.zeros(self.size, dtype=np.intp)
         self.example[self.of_row] = np.arange(len(panel))
@@ -66,8 +67,11 @@ class Euler:
     """
 
     def __init__(self, task: Task, theta: Floats) -> None:
-        self.task, self.problem, program = task, task.problem, task.problem.program
-        self.dates, self.shocks = Dates(task), inversion(task.problem.structure)
+        self.task = task
+        self.problem = task.problem
+        program = task.problem.program
+        self.dates = Dates(task)
+        self.shocks = inversion(task.problem.structure)
         self.own = [state for state in program.states if not state.market]
         self.own_shape = tuple(state.domain.size for state in self.own)
         self.shape = (self.problem.alternative_count, self.dates.size, math.prod(self.own_shape))
@@ -97,7 +101,8 @@ class Euler:
         return np.broadcast_to(own, self.problem.program.shape).ravel()
 
     def _count(self) -> Floats:
-        choices, dates = self.task.sample.choices, self.dates
+        choices = self.task.sample.choices
+        dates = self.dates
         cell = choices.cells.of_row[dates.chosen]
         own = self._own_of_state[choices.state[cell]]
         places = (choices.alternative[cell], dates.of_row[dates.chosen], own)
@@ -120,15 +125,20 @@ class Euler:
 
     def _logs(self) -> Floats:
         """Return log frequencies. Adding a half above and below removes their leading bias."""
-        counts, half = np.where(self.open, self.smoothed, 0.0), self.unit / 2
+        counts = np.where(self.open, self.smoothed, 0.0)
+        half = self.unit / 2
         return np.where(self.open, np.log((counts + half) / (counts.sum(axis=0) + half)), -np.inf)
 
     @cached_property
     def _period(self) -> Period:
-        program, panel, (_, count, size) = self.problem.program, self.task.panel, self.shape
+        program = self.problem.program
+        panel = self.task.panel
+        (_, count, size) = self.shape
         own = np.unravel_index(np.tile(np.arange(size), count), self.own_shape or (1,))
-        places, rows = dict(zip(self.own, own, strict=False)), np.repeat(self.dates.example, size)
-        given, tabled = {}, _tabled(program)
+        places = dict(zip(self.own, own, strict=False))
+        rows = np.repeat(self.dates.example, size)
+        given = {}
+        tabled = _tabled(program)
         for state in (state for state in program.states if state.market):
             places[state] = np.maximum(panel.codes[state.name][rows], 0).astype(np.intp)
             if state.name in panel.numbers and state.symbol not in tabled:
@@ -144,7 +154,8 @@ class Euler:
 
     def check(self, stage: Stage) -> None:
         """Raise the first fault at a point that the data show."""
-        horizon, among = self.problem.program.horizon, self.visited
+        horizon = self.problem.program.horizon
+        among = self.visited
         if horizon:  # nothing moves after the last period
             among = among & np.repeat(self.dates.period < horizon, self.shape[2])
         for fault in (*stage.faults(), *self.shocks.faults(stage)):
@@ -153,7 +164,8 @@ class Euler:
 
     def _expected(self, stage: Stage, worth: Numbers, dates: Ints, missing: float) -> Numbers:
         """Return the discounted mean of `worth` over the next own state, at the given dates."""
-        size, (to, weight) = self.shape[2], stage.joint
+        size = self.shape[2]
+        (to, weight) = stage.joint
         date = np.repeat(dates, size)
         there = jets.where(date >= 0, worth[date * size + self._own_of_state[to]], missing)
         mean = jets.total(jets.where(value_of(weight) > 0, weight * there, 0.0))
@@ -171,7 +183,8 @@ class Euler:
 
     def _equations(self, stage: Stage) -> tuple[Bools, Bools]:
         """Mark those whose period has a successor, and those that the data let one write."""
-        action, following = self.renewal.alternative, self.dates.shifted(1)
+        action = self.renewal.alternative
+        following = self.dates.shifted(1)
         known = (self.smoothed.sum(axis=0) > _NONE * self.unit) & self.open[action]
 
         def complete(unknown: Floats) -> Bools:
@@ -179,7 +192,8 @@ class Euler:
             usable = self.open & (lost < 1e-6)
             return np.asarray(self._grouped(usable & usable[action] & self.visited))
 
-        possible, valid = complete(np.zeros(len(known))), complete(1.0 - known)
+        possible = complete(np.zeros(len(known)))
+        valid = complete(1.0 - known)
         if not valid.any():
             advice = (
                 "no state's successors are all seen in the next period. Add `--first-stage "
@@ -199,13 +213,15 @@ class Euler:
 
     def foreseen(self, theta: Floats, free: Ints) -> Floats:
         """Return the gaps' slopes if the market stayed as it is, which agents know today."""
-        stage, still = self._stage(theta, free, 1), np.zeros_like(self.shortfall)
+        stage = self._stage(theta, free, 1)
+        still = np.zeros_like(self.shortfall)
         return slopes(self._gaps(stage, np.arange(self.dates.size), still), len(free))
 
     def _gaps(self, stage: Stage, later: Ints, shortfall: Floats) -> Numbers:
         if not any(isinstance(value, jets.Jet) for value in stage.layers[0].values()):
             self.check(stage)
-        action, scale = self.renewal.alternative, self.shocks.scale(stage)
+        action = self.renewal.alternative
+        scale = self.shocks.scale(stage)
         payoff = jets.where(self.open, stage.flat(stage.raw_payoff)[0], 0.0)
         worth = jets.where(self.open[action], payoff[action] + scale * shortfall[action], 0.0)
         total = (payoff + self._expected(stage, worth, later, 0.0)) / scale + shortfall
@@ -232,7 +248,8 @@ class Euler:
 
         That is one of its own two, or the renewal action in a state that either leads to.
         """
-        never, action = self.never_taken, self.renewal.alternative
+        never = self.never_taken
+        action = self.renewal.alternative
         later = self._expected(self._stage(theta), 1.0 * never[action], self.dates.shifted(1), 0.0)
         lacking = np.maximum(never, later)
         return np.asarray(self._grouped(np.maximum(lacking, lacking[action])))

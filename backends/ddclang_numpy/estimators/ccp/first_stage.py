@@ -10,8 +10,8 @@ import numpy as np
 
 from ddclang.estimation.likelihood.kernel import silverman
 from ddclang.ir.families import special
-from ddclang.ir.variables import Floats
 from ddclang.results.run import BIASED
+from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.sieve import Sieve, best_sieve, sieve_of_degree
 
@@ -57,9 +57,12 @@ def _strength(sieve: Sieve) -> float:
     strength stays bounded as the data grow, so the frequencies take over: that makes the first
     stage consistent even when no polynomial within reach fits.
     """
-    counts, total, gammaln = sieve.counts, sieve.counts.sum(axis=0), special().gammaln
+    counts = sieve.counts
+    total = sieve.counts.sum(axis=0)
+    gammaln = special().gammaln
     taken = counts > 0
-    chance, counts = np.maximum(np.exp(sieve.at_sites[taken]), 1e-300), counts[taken]
+    chance = np.maximum(np.exp(sieve.at_sites[taken]), 1e-300)
+    counts = counts[taken]
 
     def evidence(strength: float) -> float:
         cells = gammaln(strength * chance + counts) - gammaln(strength * chance)
@@ -80,7 +83,8 @@ def _frequency(setting: CcpData) -> FirstStage:
 
 
 def _kernel(setting: CcpData) -> FirstStage:
-    program, counts = setting.problem.program, setting.counts
+    program = setting.problem.program
+    counts = setting.counts
     grid = (*setting.shape[:2], *program.shape)
     axes = {**({0: program.clock} if program.clock else {}), **dict(enumerate(program.states, 2))}
     kernel = silverman(counts.reshape(grid), axes, counts.sum(), setting.task.options.bandwidth)
@@ -103,7 +107,8 @@ def _filled(setting: CcpData, smooth: Smoother) -> tuple[Blend, int]:
 
 def _blend(setting: CcpData, prior: Sieve, strength: Any, smooth: Smoother) -> Blend:
     """Return the shares of the smoothed counts, after adding `strength` choices from `prior`."""
-    allowed, added = setting.allowed, strength * np.exp(prior.logs)
+    allowed = setting.allowed
+    added = strength * np.exp(prior.logs)
     counts = np.where(allowed, np.maximum(smooth(setting.counts) + added, 1e-300), 0.0)
     total = np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
 

@@ -15,10 +15,10 @@ from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.families import special
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import basis
+from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp import inference
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
@@ -39,10 +39,14 @@ class Moments:
     """
 
     def __init__(self, valuation: Valuation, theta: Floats) -> None:
-        self.valuation, setting = valuation, valuation.setting
-        task, choices, program = setting.task, setting.sample.choices, setting.problem.program
+        self.valuation = valuation
+        setting = valuation.setting
+        task = setting.task
+        choices = setting.sample.choices
+        program = setting.problem.program
         states = [variable.name for variable in (*program.states, *filter(None, [program.clock]))]
-        texts, lagged = task.options.instruments or states, partial(agent_lagged, task.panel)
+        texts = task.options.instruments or states
+        lagged = partial(agent_lagged, task.panel)
         columns = instrument_columns(program, task.panel, texts, lagged)
         rows = np.logical_and.reduce([choices.cells.of_row >= 0, *map(np.isfinite, columns)])
         self.lost = (choices.cells.of_row >= 0) & ~rows
@@ -53,7 +57,8 @@ class Moments:
                 "`--id` and `--time`."
             )
         cell = choices.cells.of_row[self.cells.example]
-        self.site, self.chosen = setting.site_of_cell[cell], choices.alternative[cell]
+        self.site = setting.site_of_cell[cell]
+        self.chosen = choices.alternative[cell]
         count = (len(columns) + 1) * setting.shape[1] ** 2 * len(cell)
         task.problem.effort.check(count, program.actions[-1].span, "listing the instruments")
         values = [column[self.cells.example] for column in columns]
@@ -114,8 +119,10 @@ class Moments:
 
     def variance(self, theta: Floats, first: FirstStage) -> Floats:
         """Return the moments' covariance, with the error of all that was estimated before."""
-        task, sample = self.valuation.setting.task, self.valuation.setting.sample
-        scores, regression = self.scores(theta, first), self.valuation.setting.regression
+        task = self.valuation.setting.task
+        sample = self.valuation.setting.sample
+        scores = self.scores(theta, first)
+        regression = self.valuation.setting.regression
         early = sample.first_step
         jacobian = self.jacobian(theta) if regression or len(early) else np.zeros(0)
         if regression:
@@ -193,7 +200,8 @@ def gmm(task: Task) -> Estimate:
 
 
 def _require_enough(setting: CcpData, moments: Moments, theta: Floats) -> None:
-    task, size = setting.task, len(moments.observed)
+    task = setting.task
+    size = len(moments.observed)
     unknown = len(task.problem.space.directions(theta, setting.late)[0])
     if task.options.instruments and size < unknown:
         raise OptionError(
@@ -210,14 +218,17 @@ def _require_enough(setting: CcpData, moments: Moments, theta: Floats) -> None:
 def _hansen(
     setting: CcpData, objective: Squares, theta: Floats, size: int
 ) -> tuple[dict[str, Any], str]:
-    space, late, fitted = setting.problem.space, setting.late, 0
+    space = setting.problem.space
+    late = setting.late
+    fitted = 0
     if len(late):
         entries, moves = space.directions(theta, late)
         slopes = objective.slopes(theta, late, False)
         fitted = basis(moves.T @ slopes.outer @ moves, theta[entries], slopes.count).informed.shape[
             1
         ]
-    statistic, spare = -2 * objective.value(theta), size - fitted
+    statistic = -2 * objective.value(theta)
+    spare = size - fitted
     p_value = float(special().chdtrc(spare, statistic)) if spare > 0 else None
     test = {"statistic": statistic, "degrees_of_freedom": spare, "p_value": p_value}
     if p_value is None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.families import special
-from ddclang.ir.variables import Floats, Ints
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.valuation import Valuation
 
 _MOST_SPLITS = 6
@@ -21,10 +21,12 @@ def goodness_of_fit(valuation: Valuation, theta: Floats) -> tuple[dict[str, Any]
     That makes it Neyman's C(α) test, which is χ² whichever consistent method gave `theta`.
     """
     setting = valuation.setting
-    free, counts = setting.task.free, setting.at_sites(setting.counts)
+    free = setting.task.free
+    counts = setting.at_sites(setting.counts)
     index = valuation.index(theta, free, 1) if len(free) else valuation.index(theta)
     logs = setting.shocks.log_probability(index)
-    chances, total = np.exp(logs.value if len(free) else logs), counts.sum(axis=0)
+    chances = np.exp(logs.value if len(free) else logs)
+    total = counts.sum(axis=0)
     scores = logs.full().grad if len(free) else np.zeros((*chances.shape, 0))
     expected = chances * total
     slopes = np.where(chances[..., None] > 0, scores, 0.0) * expected[..., None]

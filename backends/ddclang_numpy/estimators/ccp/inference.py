@@ -21,9 +21,9 @@ from ddclang.estimation.likelihood.frequencies import smoother
 from ddclang.estimation.maximum_likelihood import Likelihood, sandwich
 from ddclang.estimation.task import Estimate
 from ddclang.ir.program import Empirical
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.maximize import Objective, Optimum
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.goodness import goodness_of_fit
@@ -57,12 +57,14 @@ def first_stage_scores(
     `pulls` holds each condition's slopes in the index, by (alternative, site), and `direct` any
     slopes in the log probabilities besides those that pass through the index.
     """
-    setting, program = valuation.setting, valuation.setting.problem.program
+    setting = valuation.setting
+    program = valuation.setting.problem.program
     tables = [table for table in program.empiricals if table.use != "initial"]
     if first is None and not tables:
         return []
     periods = list(valuation.periods(theta))[::-1]
-    cells, kept = setting.sample.choices.cells, []
+    cells = setting.sample.choices.cells
+    kept = []
     moved = np.zeros((len(cells), len(pulls)))
     for k, pull in enumerate(pulls):
         trace = valuation.trace(theta, periods, pull)
@@ -82,12 +84,14 @@ def _frequency_scores(
 
     With a kernel it moves the neighbouring cases' too.
     """
-    panel, columns = setting.task.panel, Columns(setting.problem.program, setting.task.panel)
+    panel = setting.task.panel
+    columns = Columns(setting.problem.program, setting.task.panel)
     reached = (panel.moves if table.use == "next" else panel.codes)[table.target.name]
     given = [columns[variable.symbol].data for variable in table.given]
     rows = columns.complete(variable.symbol for variable in table.given) & (reached >= 0)
     cells = count_cells([*given, reached], rows, panel.weights)
-    case, cases = np.zeros(len(cells), dtype=np.intp), 1
+    case = np.zeros(len(cells), dtype=np.intp)
+    cases = 1
     for variable, codes in zip(table.given, given, strict=True):
         case = case * variable.domain.size + codes[cells.example]
         cases *= variable.domain.size
@@ -152,8 +156,13 @@ def with_errors(
     setting: CcpData, estimate: Estimate, objective: Objective, conditions: Conditions
 ) -> Estimate:
     """Stack both steps' conditions, as in Murphy and Topel (1985), and add the covariance."""
-    task, sample, theta = setting.task, setting.sample, estimate.optimum.theta
-    panel, free, size, kind = sample.panel, task.free, len(task.free), estimate.se
+    task = setting.task
+    sample = setting.sample
+    theta = estimate.optimum.theta
+    panel = sample.panel
+    free = task.free
+    size = len(task.free)
+    kind = estimate.se
     late = np.isin(free, setting.late)
     first = Likelihood(sample, None, separate=True)
     early = first.contributions(theta, free, 1).scores
@@ -162,12 +171,14 @@ def with_errors(
     regressed = informed = np.zeros((size, size))
     if regression := setting.regression:
         own, regressed, informed = regression.conditions(theta)
-        scores, before = [*scores, *own], _Both(first, regression)
+        scores = [*scores, *own]
+        before = _Both(first, regression)
     parts = [conditions.information, conditions.bread, *(score for _, score in scores)]
     if not all(np.isfinite(part).all() for part in parts):
         warning = "the derivatives are not finite at the estimate, so there are no standard errors"
         return replace(estimate, warnings=(*estimate.warnings, warning))
-    outer, both = row_outer(early, panel, size), np.outer(late, late)
+    outer = row_outer(early, panel, size)
+    both = np.outer(late, late)
     probe = _Both(before, objective)
     information = outer + informed + both * conditions.information
     count = float(estimate.observations)
@@ -232,9 +243,12 @@ def bare_estimate(
 
     With `tested` it has a test of the goodness of fit, even if the options ask for none.
     """
-    setting, used = valuation.setting, valuation.used
-    count, lost = float(setting.counts[used].sum()), float(setting.counts[~used].sum())
-    regression, details = setting.regression, dict(details or {})
+    setting = valuation.setting
+    used = valuation.used
+    count = float(setting.counts[used].sum())
+    lost = float(setting.counts[~used].sum())
+    regression = setting.regression
+    details = dict(details or {})
     notes = [*([regression.note] if regression else ()), *notes]
     notes = [f"Choice probabilities are first estimated by {first.text}.", *notes]
     warnings = [*setting.sample.warnings, *first.warnings]
@@ -265,9 +279,12 @@ def coverage_warnings(valuation: Valuation, theta: Floats) -> tuple[str, ...]:
     if setting.problem.program.horizon or visited.all():
         return ()
     here = next(valuation.periods(theta))
-    mass, unseen, total = here.pushed(setting.counts[0]), 0.0, 0.0
+    mass = here.pushed(setting.counts[0])
+    unseen = 0.0
+    total = 0.0
     for _ in range(50):
-        unseen, total = unseen + mass[~visited[0]].sum(), total + mass.sum()
+        unseen = unseen + mass[~visited[0]].sum()
+        total = total + mass.sum()
         mass = here.pushed(mass * valuation.chances[0])
     if not unseen > 0.1 * total:
         return ()

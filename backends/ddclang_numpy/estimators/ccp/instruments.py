@@ -9,8 +9,8 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats
 from ddclang.text.instruments import Factor, parse_instrument
+from ddclang.typing import Floats
 
 
 def instrument_columns(
@@ -47,7 +47,8 @@ def _columns(program: Program, panel: Panel, factor: Factor) -> list[Floats]:
         return [panel.numbers[name]]
     if name not in panel.codes:
         raise OptionError(f"the instrument `{name}` needs a column in {panel.source}")
-    codes, domain = panel.codes[name], variable.domain
+    codes = panel.codes[name]
+    domain = variable.domain
     values = (
         [codes == k for k in range(1, domain.size)] if domain.labels else [domain.values[codes]]
     )

@@ -14,11 +14,11 @@ import numpy as np
 from ddclang.ir.families import NORMAL, special
 from ddclang.ir.nodes import Expr
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.faults import Fault
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats
 
 _ROUNDING = 16 * float(np.finfo(float).eps)  # of a value that sums a few rounded terms
 MOST_ROUNDING = 1e-4  # a change in a probability above this is never excused as rounding error
@@ -94,7 +94,8 @@ class Probit(Logit):
     def best(self, index: Numbers) -> Numbers:
         both, lead = _lead(index)
         z = value_of(lead)[1]
-        below, density = special().ndtr(z), np.exp(NORMAL.log_pdf(z))
+        below = special().ndtr(z)
+        density = np.exp(NORMAL.log_pdf(z))
         gain = z * below + density
         if isinstance(lead, Jet):
             gain = jets.chain(gain, [lead[1]], [below], [[density]])

@@ -27,7 +27,8 @@ def discrete_actions(structure: Structure) -> SourceFault | None:
 
 def invertible_shocks(structure: Structure) -> SourceFault | None:
     """Shocks for which the choice probabilities give the differences in value, in closed form."""
-    program, draws = structure.program, structure.inner_draws
+    program = structure.program
+    draws = structure.inner_draws
     stopping = [*structure.outer_draws]
     if draws and not stopping:
         binary = math.prod(action.domain.size for action in program.discrete_actions) == 2

@@ -17,11 +17,11 @@ import numpy as np
 
 from ddclang.data.panel import narrowest
 from ddclang.errors import OptionError, listing
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import joint
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.valuation import Valuation, Valued
 
@@ -40,7 +40,8 @@ def path_length(exact: Valuation, theta: Floats) -> int:
     stage = next(setting.stages(theta))[1]
     chances = exact.chances[0]
     probe = np.random.default_rng(0).normal(size=setting.problem.size)
-    weights, largest = setting.counts[0].sum(axis=0), 0.0
+    weights = setting.counts[0].sum(axis=0)
+    largest = 0.0
     myopic = exact.valued(0, stage, None).values
     for length in range(1, LONGEST):
         future = exact.valued(0, stage, probe).values - myopic
@@ -55,10 +56,13 @@ def path_length(exact: Valuation, theta: Floats) -> int:
 class Simulated(Valuation):
     def __init__(self, setting: CcpData, logs: Floats, length: int) -> None:
         super().__init__(setting, logs)
-        problem, options = setting.problem, setting.task.options
+        problem = setting.problem
+        options = setting.task.options
         branches = problem.size * problem.alternative_count
         usual = int(np.clip(_USUAL_STEPS // (branches * max(length, 20)), *_DRAWS))
-        self.length, self.draws, self.second_order = length, options.draws or usual, False
+        self.length = length
+        self.draws = options.draws or usual
+        self.second_order = False
         if names := setting.late_among(problem.structure.beyond_payoff):
             raise OptionError(
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
@@ -78,7 +82,8 @@ class Simulated(Valuation):
         stages = dict(setting.stages(setting.first.theta))
         steps = stages if setting.problem.program.horizon else range(self.length)
         dice = {t: _Dice(stage, self.chances[t]) for t, stage in stages.items()}
-        seed, dated = setting.task.options.seed, bool(setting.problem.program.horizon)
+        seed = setting.task.options.seed
+        dated = bool(setting.problem.program.horizon)
         # The last word keeps these numbers apart from those of a panel simulated with this seed.
         streams = {k: np.random.default_rng([seed, k, 1994]) for k in steps}
         return {k: dice[k * dated].throw(stream, self.draws) for k, stream in streams.items()}
@@ -87,11 +92,13 @@ class Simulated(Valuation):
         self, theta: Floats, free: Ints | None, order: int
     ) -> Iterator[tuple[Valued, Numbers | None]]:
         """Yield each period from the last back, with next period's value by (draw, state)."""
-        setting, later = self.setting, None
+        setting = self.setting
+        later = None
         for t, stage in setting.stages(theta, free, order):
             if not order:
                 setting.check(t, stage)
-            flow, beta = self.worth(self.valued(t, stage, None)), stage.flat(stage.discount)[0, 0]
+            flow = self.worth(self.valued(t, stage, None))
+            beta = stage.flat(stage.discount)[0, 0]
             if not setting.problem.program.horizon:
                 for step in range(self.length - 1, -1, -1):
                     later = self._back(flow, beta, later, step)
@@ -143,20 +150,21 @@ class _Dice:
     """Draws a branch of each factor of the transition, for all actions and states."""
 
     def __init__(self, stage: Stage, chances: Floats) -> None:
-        self.stage, self.taken = stage, chances > 0
+        self.stage = stage
+        self.taken = chances > 0
         self.factors = []
-        shape, zero = (
-            stage.problem.program.shape,
-            np.zeros_like(stage.period.kept, shape=(1,) * stage.period.rank),
-        )
+        shape = stage.problem.program.shape
+        zero = np.zeros_like(stage.period.kept, shape=(1,) * stage.period.rank)
         for factor in stage.plain_factors:
             index, weight = joint([(factor.to, factor.to.index, factor.weight)], shape, zero)
             weight = np.broadcast_to(weight, (len(index), *weight.shape[1:]))
             self.factors.append((index, np.cumsum(weight, axis=0)))
 
     def throw(self, stream: np.random.Generator, draws: int) -> Any:
-        problem, period = self.stage.problem, self.stage.period
-        reached, stopped = period.kept, np.zeros((), dtype=bool)
+        problem = self.stage.problem
+        period = self.stage.period
+        reached = period.kept
+        stopped = np.zeros((), dtype=bool)
         for index, cumulative in self.factors:
             # The draws take the place of the axis of the shocks' nodes, which has one point.
             uniform = jets.in_front(stream.random(draws), period.rank - 1)

@@ -9,9 +9,9 @@ import numpy as np
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.maximize import Optimum
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp import inference
 from ddclang_numpy.estimators.ccp.dependence import OnePeriodAhead
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
@@ -27,7 +27,8 @@ class PseudoLikelihood:
     """The likelihood of the choices, if agents answer the values of a `Valuation`."""
 
     def __init__(self, valuation: Valuation) -> None:
-        self.valuation, self.second_order = valuation, valuation.second_order
+        self.valuation = valuation
+        self.second_order = valuation.second_order
         self.objective = Likelihood(valuation.setting.sample, self, separate=False)
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
@@ -44,8 +45,10 @@ class PseudoLikelihood:
         return []
 
     def conditions(self, theta: Floats, first: FirstStage | None, se: str) -> inference.Conditions:
-        valuation, setting = self.valuation, self.valuation.setting
-        free, cells = setting.task.free, setting.sample.choices.cells
+        valuation = self.valuation
+        setting = self.valuation.setting
+        free = setting.task.free
+        cells = setting.sample.choices.cells
         logs = setting.shocks.log_probability(valuation.index(theta, free, 1)).full()
         used = valuation.used[setting.site_period]
         score = np.where(((logs.value > -np.inf) & used)[..., None], logs.grad, 0.0)
@@ -78,8 +81,10 @@ def npl(task: Task) -> Estimate:
 def finite_dependence(task: Task) -> Estimate:
     setting, first = first_stages(task)
     valuation = OnePeriodAhead(setting, first.logs)
-    pseudo, renewal = PseudoLikelihood(valuation), valuation.renewal
-    optimum, details = setting.search(pseudo.objective), {"action": renewal.text}
+    pseudo = PseudoLikelihood(valuation)
+    renewal = valuation.renewal
+    optimum = setting.search(pseudo.objective)
+    details = {"action": renewal.text}
     estimate = inference.bare_estimate(
         valuation, first, optimum, "opg", [renewal.sentence], details
     )
@@ -89,7 +94,10 @@ def finite_dependence(task: Task) -> Estimate:
 def _iterate(task: Task, steps: int | None) -> Estimate:
     """Maximize, update the probabilities, and repeat: `steps` times, or until they settle."""
     setting, first = first_stages(task)
-    logs, theta, settled, iterations = first.logs, setting.first.theta, False, 0
+    logs = first.logs
+    theta = setting.first.theta
+    settled = False
+    iterations = 0
     limit = steps or task.options.max_iterations or _MOST_STEPS
     tried: list[str] = []
     for step in range(1, limit + 1):
@@ -99,7 +107,8 @@ def _iterate(task: Task, steps: int | None) -> Estimate:
             logs, change = valuation.improved(optimum.theta)
             if (settled := change < _SETTLED) and step > 1:
                 optimum, settled = setting.confirmed(pseudo.objective, optimum)
-        theta, iterations = optimum.theta, iterations + optimum.iterations
+        theta = optimum.theta
+        iterations = iterations + optimum.iterations
         tried += optimum.notes
         if settled:
             break

@@ -16,12 +16,12 @@ from ddclang.estimation.maximum_likelihood import Likelihood, first_step, sandwi
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.market import as_seen
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.doubts import doubts_about
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import Optimum
 from ddclang.problem.problem import Problem
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.data import late_entries, second_step
 from ddclang_numpy.estimators.ccp.euler import Dates, Euler, slopes
 from ddclang_numpy.estimators.ccp.instruments import instrument_columns
@@ -73,7 +73,8 @@ class Projected:
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         moments = self.moments(self.euler.gaps(theta, free, 1))
         jacobian = slopes(moments, len(free)).reshape(-1, len(free))
-        gradient, outer = -jacobian.T @ jets.value_of(moments).ravel(), jacobian.T @ jacobian
+        gradient = -jacobian.T @ jets.value_of(moments).ravel()
+        outer = jacobian.T @ jacobian
         return Derivatives(gradient, outer, -outer, float(self.used.sum()))
 
     def scores(self, theta: Floats, free: Ints) -> Floats:
@@ -94,14 +95,17 @@ class Projected:
             return None
         explained = parts[:, 1:].reshape(-1, len(late)) / size @ (turns[kept].T / lengths[kept])
         share = min(float(np.linalg.eigvalsh(explained.T @ explained)[0]), 1 - 1e-12)
-        count, dates = self.basis.shape[-1] - 1, int(self.used.any(axis=0).sum())
+        count = self.basis.shape[-1] - 1
+        dates = int(self.used.any(axis=0).sum())
         return max(share, 0.0) / (1 - share) * max(dates - count - 1, 0) / max(count, 1)
 
 
 def eccp(whole: Task) -> Estimate:
-    program, options = whole.problem.program, whole.options
+    program = whole.problem.program
+    options = whole.options
     task = Task(Problem(as_seen(program), options.accuracy), whole.panel, options)
-    first, late = first_step(task), late_entries(task)
+    first = first_step(task)
+    late = late_entries(task)
     euler = Euler(task, first.theta)
     if options.instruments:
         columns = instrument_columns(
@@ -111,7 +115,8 @@ def eccp(whole: Task) -> Estimate:
         optimum = second_step(task, objective, first, first.theta)
     else:
         objective, optimum = _least_squares(euler, first, late)
-    used, sizes = objective.used, euler.sizes
+    used = objective.used
+    sizes = euler.sizes
     points = used.reshape(len(euler.others), -1).any(axis=0)
     count = float(sizes.reshape(len(euler.others), -1)[0, points].sum())
     markets = len(np.unique(euler.dates.market[used.any(axis=0)]))
@@ -182,7 +187,8 @@ def _settled(euler: Euler, first: Optimum, late: Ints, theta: Floats) -> tuple[P
     for _ in range(_MOST_ROUNDS):
         objective = Projected(euler, euler.foreseen(theta, late))
         optimum = second_step(euler.task, objective, first, theta, verify=False)
-        theta, iterations = optimum.theta, iterations + optimum.iterations
+        theta = optimum.theta
+        iterations = iterations + optimum.iterations
         if not (optimum.converged and optimum.iterations):
             optimum = replace(optimum, iterations=iterations)
             if first.converged:
@@ -193,7 +199,8 @@ def _settled(euler: Euler, first: Optimum, late: Ints, theta: Floats) -> tuple[P
 
 
 def _doubts(objective: Projected) -> Iterator[str]:
-    euler, used = objective.euler, objective.used
+    euler = objective.euler
+    used = objective.used
     if lost := int((euler.possible & ~euler.valid).sum()):
         yield (
             f"{lost:,} of {euler.possible.sum():,} equations were left out, since no agent of the "
@@ -242,13 +249,17 @@ def _with_errors(
     objective: Projected, estimate: Estimate, late: Ints, markets: int, widened: bool
 ) -> Estimate:
     """Stack the first step's scores and the regression's, and sum them by market and period."""
-    task, dates, theta = objective.euler.task, objective.euler.dates, estimate.optimum.theta
-    free, is_late = task.free, np.isin(task.free, late)
+    task = objective.euler.task
+    dates = objective.euler.dates
+    theta = estimate.optimum.theta
+    free = task.free
+    is_late = np.isin(task.free, late)
     scores = objective.scores(theta, free) * is_late
     early = Likelihood(task.sample, None, separate=True).contributions(theta, free, 1).scores
     for cells, score in early:
         scores += np.transpose([dates.total(np.append(x, 0)[cells.of_row]) for x in score.T])
-    outer, own = row_outer(early, task.panel, len(free)), objective.slopes(theta, free, False)
+    outer = row_outer(early, task.panel, len(free))
+    own = objective.slopes(theta, free, False)
     information = outer + np.outer(is_late, is_late) * own.outer
     found = identify(
         task.problem.space, theta, free, information, own.count, None, estimate.optimum
@@ -260,12 +271,14 @@ def _with_errors(
         )
     many = markets >= max(_MANY_MARKETS, 2 * len(late))
     if task.options.se == "cluster" or (many and not task.options.se):
-        kind, source = "cluster-market", "the sandwich formula, clustered by market"
+        kind = "cluster-market"
+        source = "the sandwich formula, clustered by market"
         sums = np.array([np.bincount(dates.market, x) for x in scores.T])
         meat = sums @ sums.T * markets / max(markets - 1, 1)
     else:
         lags = math.ceil(math.sqrt(dates.size / (dates.market.max() + 1)))
-        kind, source = "newey-west", f"Newey and West's formula, with {lags} lags in each market"
+        kind = "newey-west"
+        source = f"Newey and West's formula, with {lags} lags in each market"
         meat = _newey_west(dates, scores, lags)
     if widened:
         bias = _possible_bias(objective, theta, free) * is_late
@@ -289,7 +302,8 @@ def _with_errors(
 
 
 def _newey_west(dates: Dates, scores: Floats, lags: int) -> Floats:
-    meat, padded = scores.T @ scores, np.vstack([scores, np.zeros(scores.shape[1])])
+    meat = scores.T @ scores
+    padded = np.vstack([scores, np.zeros(scores.shape[1])])
     for lag in range(1, lags + 1):
         cross = scores.T @ padded[dates.shifted(lag)]
         meat += (1 - lag / (lags + 1)) * (cross + cross.T)

@@ -17,7 +17,8 @@ SHOCK = fresh_symbol()  # the standard Gumbel draw of the action that was chosen
 
 
 def selected(structure: Structure) -> list[Outcome]:
-    program, logit = structure.program, structure.logit
+    program = structure.program
+    logit = structure.logit
     drawn = {draw.symbol for draw in logit.shock.draws} if logit else set()
     return [outcome for outcome in program.outcomes if drawn & program.closure(outcome.expr)]
 
@@ -25,8 +26,11 @@ def selected(structure: Structure) -> list[Outcome]:
 def mean_and_load(structure: Structure, outcome: Outcome) -> tuple[Expr, Expr]:
     """Return a and b such that the outcome's mean, given the choice's shocks, is a + b · SHOCK."""
     assert structure.logit is not None
-    program, shock, span = structure.program, structure.logit.shock, outcome.variable.span
-    every, drawn = (*program.shock_draws, *program.noise_draws), [d.symbol for d in shock.draws]
+    program = structure.program
+    shock = structure.logit.shock
+    span = outcome.variable.span
+    every = (*program.shock_draws, *program.noise_draws)
+    drawn = [d.symbol for d in shock.draws]
     if symbols(outcome.seen) & {
         *(d.symbol for d in every),
         *(p.symbol for p in program.parameters),

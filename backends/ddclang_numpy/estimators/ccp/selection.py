@@ -20,11 +20,11 @@ from ddclang.estimation.restarts import verified
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Outcome
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet
 from ddclang.numerics.maximize import Optimum, maximize
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.selected import SHOCK, mean_and_load
 
 if TYPE_CHECKING:
@@ -43,13 +43,17 @@ class Equation:
     """One outcome: y = mean + load · shock + error, in the rows that show it."""
 
     def __init__(self, setting: CcpData, structure: Structure, outcome: Outcome) -> None:
-        self.setting, self.name = setting, outcome.variable.name
+        self.setting = setting
+        self.name = outcome.variable.name
         self.mean, self.load = mean_and_load(structure, outcome)
-        self.span, self.used = outcome.variable.span, structure.program.closure(outcome.expr)
-        sample, panel = setting.sample, setting.task.panel
+        self.span = outcome.variable.span
+        self.used = structure.program.closure(outcome.expr)
+        sample = setting.sample
+        panel = setting.task.panel
         if self.name not in panel.numbers:
             raise self.span.error(f"`{self.name}` is not a number", "use `nfxp`")
-        choices, y = sample.choices, panel.numbers[self.name]
+        choices = sample.choices
+        y = panel.numbers[self.name]
         wanted = sample.columns.among(
             symbols(self.mean + self.load * SHOCK) | symbols(outcome.seen)
         )
@@ -85,7 +89,9 @@ class Regression:
     def __init__(
         self, setting: CcpData, equations: list[Equation], entries: Ints, first: FirstStage
     ) -> None:
-        self.setting, self.equations, self.first = setting, equations, first
+        self.setting = setting
+        self.equations = equations
+        self.first = first
         self.way = setting.task.options.selection or "heckman"
         self.entries = entries
         logs = [first.logs[e.place] for e in equations]
@@ -134,7 +140,8 @@ class Regression:
 
     def fit(self, before: Optimum) -> Optimum:
         """Add the entries to what the first step found."""
-        space, optimum = self.setting.problem.space, before
+        space = self.setting.problem.space
+        optimum = before
         if not np.isfinite(self.value(before.theta)):
             raise self.equations[0].span.error(
                 "this is not finite at the starting values", "start elsewhere with `--set`"
@@ -159,10 +166,12 @@ class Regression:
 
         They are the first-order conditions of the kernel-weighted regression on pairs of rows.
         """
-        parts, varies = [], np.zeros(len(self.entries), dtype=bool)
+        parts = []
+        varies = np.zeros(len(self.entries), dtype=bool)
         for e in self.equations:
             plain = e.fitted(theta, np.float64(np.euler_gamma), self.entries)[1]
-            chances, part = np.exp(self.first.logs[e.place]), np.zeros(plain.shape)
+            chances = np.exp(self.first.logs[e.place])
+            part = np.zeros(plain.shape)
             for rows in (e.alternative == k for k in np.unique(e.alternative)):
                 varies |= np.ptp(plain[rows], axis=0) > 1e-9 * np.abs(plain[rows]).max(axis=0)
                 part[rows] = pairwise(plain[rows], chances[rows], e.cells.counts[rows])
@@ -183,7 +192,8 @@ class Regression:
         Each has a place for every free entry. A row counts by its own residual, and by how it
         moves the choice probabilities in the correction.
         """
-        setting, own = self.setting, np.isin(self.setting.task.free, self.entries)
+        setting = self.setting
+        own = np.isin(self.setting.task.free, self.entries)
         errors, regressors = self._errors(theta, setting.task.free)
         instruments = regressors * own
         if self.instruments is not None:
@@ -208,7 +218,8 @@ class Regression:
 
 def regressed_entries(setting: CcpData, equations: list[Equation]) -> Ints:
     """Return the free entries that the outcomes' means estimate. Refuse any that nothing does."""
-    space, corrected = setting.problem.space, setting.task.options.selection != "none"
+    space = setting.problem.space
+    corrected = setting.task.options.selection != "none"
     means = frozenset().union(*(symbols(e.mean) for e in equations))
     loads = frozenset().union(*(symbols(e.load) for e in equations))
     found = means | loads

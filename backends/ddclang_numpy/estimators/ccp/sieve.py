@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 
 _MOST_COEFFICIENTS = 400  # when the data choose the degree
@@ -43,7 +44,8 @@ class Axis:
         if domain.labels:
             return np.asarray(np.arange(domain.size) == self.shown[term], dtype=float)
         x = np.arange(domain.size, dtype=float) if domain.is_grid else domain.values
-        low, high = x[self.shown].min(), x[self.shown].max()
+        low = x[self.shown].min()
+        high = x[self.shown].max()
         scaled = np.clip(2 * (x - low) / (high - low) - 1, -1, 1)
         return np.asarray(np.polynomial.Legendre.basis(term)(scaled))
 
@@ -97,7 +99,8 @@ class Sieve:
         return float((self.counts * np.where(self.counts > 0, logs, 0.0)).sum())
 
     def _curvature(self, logs: Floats) -> Floats:
-        size, total = len(self.design), self.counts.sum(axis=0)
+        size = len(self.design)
+        total = self.counts.sum(axis=0)
         rows = np.exp(logs[self.others, None]) * self.design
         flat = rows.reshape(-1, len(total)) * np.sqrt(total)
         curvature = np.diag(self.ridge) - flat @ flat.T
@@ -114,7 +117,8 @@ class Sieve:
 
         x = np.zeros(len(self.ridge))
         for _ in range(500):
-            logs, value = self._logs(x), objective(x)
+            logs = self._logs(x)
+            value = objective(x)
             misses = (self.counts - np.exp(logs) * self.counts.sum(axis=0))[self.others]
             gradient = (misses @ self.design.T).ravel() - self.ridge * x
             step = np.linalg.solve(self._curvature(logs), gradient)
@@ -158,7 +162,8 @@ class Sieve:
 
 def sieve_of_degree(setting: CcpData, degree: int) -> Sieve:
     axes = grid_axes(setting)
-    width, sites = max(setting.shape[1] - 1, 1), len(setting.site_state)
+    width = max(setting.shape[1] - 1, 1)
+    sites = len(setting.site_state)
     most = max(1, min(_MOST_ASKED, setting.problem.program.limits.max_cells // sites) // width)
     terms = list(itertools.islice(_terms(axes, degree), most + 1))
     if len(terms) > most:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import Numbers
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.valuation import Valuation
 
 
@@ -24,9 +24,11 @@ class Squares:
         return -float(np.sum(self.residuals(self.valuation.index(theta)) ** 2)) / 2
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
-        second, size = second and self.valuation.second_order, len(free)
+        second = second and self.valuation.second_order
+        size = len(free)
         found = self.residuals(self.valuation.index(theta, free, 1 + second)).full()
-        residuals, jacobian = found.value.ravel(), found.grad.reshape(-1, size)
+        residuals = found.value.ravel()
+        jacobian = found.grad.reshape(-1, size)
         outer = jacobian.T @ jacobian
         hessian = -outer if second or self.valuation.linear else None
         if found.hess is not None:

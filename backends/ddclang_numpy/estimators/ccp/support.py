@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.errors import listing
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Problem
 from ddclang.results.run import BIASED
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 

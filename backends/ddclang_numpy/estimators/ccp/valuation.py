@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.errors import NotSolved
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.stage import Stage
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.estimators.ccp.data import CcpData
@@ -59,7 +59,9 @@ class Valuation:
     orthogonal = True
 
     def __init__(self, setting: CcpData, logs: Floats) -> None:
-        self.setting, self.logs, self.shocks = setting, logs, setting.shocks
+        self.setting = setting
+        self.logs = logs
+        self.shocks = setting.shocks
         self.second_order = setting.second_order
         self.chances = np.exp(logs)
         self.shortfalls = np.array([self.shocks.shortfall(period) for period in logs])
@@ -73,7 +75,8 @@ class Valuation:
 
     def periods(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Iterator[Valued]:
         """Yield each period, from the last back."""
-        setting, here = self.setting, None
+        setting = self.setting
+        here = None
         for t, stage in setting.stages(theta, free, order):
             if not order:
                 setting.check(t, stage)
@@ -89,7 +92,8 @@ class Valuation:
         return jets.where(self.setting.solvable[-1], stage.terminal(), 0.0)
 
     def valued(self, t: int, stage: Stage, later: Numbers | None) -> Valued:
-        ahead, open_ = Lookahead(later), self.setting.allowed[t]
+        ahead = Lookahead(later)
+        open_ = self.setting.allowed[t]
         values = jets.broadcast_to(jets.where(open_, ahead.total(stage)[0], 0.0), open_.shape)
         scale = jets.where(self.setting.solvable[t], self.shocks.scale(stage), 1.0)
         return Valued(t, stage, ahead, open_, values, scale)
@@ -150,7 +154,8 @@ class Valuation:
     @cached_property
     def linear(self) -> bool:
         """Whether the index is linear in the late entries, so that one pass gives it at all."""
-        setting, structure = self.setting, self.setting.problem.structure
+        setting = self.setting
+        structure = self.setting.problem.structure
         return bool(
             structure.logit
             and structure.linear_payoff
@@ -161,7 +166,8 @@ class Valuation:
 
     def index(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
         """Return the index by (alternative, site), as a jet in `free` if `order` is 1 or 2."""
-        late, first = self.setting.late, self.setting.first.theta
+        late = self.setting.late
+        first = self.setting.first.theta
         on_line = np.array_equal(np.delete(theta, late), np.delete(first, late))
         if not (self.linear and on_line and (free is None or np.array_equal(free, late))):
             return self._index(theta, free, order)
@@ -202,7 +208,8 @@ class Valuation:
 
     def direct(self, here: Valued, pull: Floats) -> Floats:
         """Return slopes in the index, by (alternative, site), as slopes in one period's values."""
-        sites, mass = self.setting.sites_of(here.t), np.zeros(here.open.shape)
+        sites = self.setting.sites_of(here.t)
+        mass = np.zeros(here.open.shape)
         mass[:, self.setting.site_state[sites]] = pull[:, sites]
         return np.asarray(mass / here.scale)
 
@@ -212,10 +219,12 @@ class Valuation:
         At the true probabilities every action is worth the same once its shortfall is added, so
         the slope in them vanishes as the sample grows (Aguirregabiria and Mira 2002).
         """
-        slopes, mass = np.zeros(self.logs.shape), np.zeros(self.logs.shape)
+        slopes = np.zeros(self.logs.shape)
+        mass = np.zeros(self.logs.shape)
         arrived = np.zeros(self.setting.problem.size)
         for here in periods:
-            t, direct = here.t, self.direct(here, pull)
+            t = here.t
+            direct = self.direct(here, pull)
             if not self.setting.problem.program.horizon:
                 arrived = self._solve(theta, here.stage, here.pushed(direct), transpose=True)
             if self.setting.seen[t]:

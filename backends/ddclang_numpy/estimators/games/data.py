@@ -10,9 +10,9 @@ import numpy as np
 
 from ddclang.estimation.games import GameSample, GameTask
 from ddclang.estimation.maximum_likelihood import first_step
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.ccp.data import CcpData, late_entries
 from ddclang_numpy.games.counted import CountedGame
@@ -70,7 +70,8 @@ class GameCcpData(CcpData):
                 "the values of the actions do not decide this game's choice probabilities",
                 "let each shock add to the payoff, at a scale that rivals' actions do not change",
             )
-        self.first, self.late = first_step(task), late_entries(task)
+        self.first = first_step(task)
+        self.late = late_entries(task)
         self.counts = self.sample.counts
         self.shape = (len(self.counts), self.problem.alternative_count, self.problem.size)
         self.seen = np.asarray(self.counts.any(axis=(1, 2)))
@@ -80,7 +81,9 @@ class GameCcpData(CcpData):
 
     def play(self, rule: Rule, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
         """Apply a rule to each period, from the last back."""
-        program, found, later = self.problem.program, [], None
+        program = self.problem.program
+        found = []
+        later = None
         for k in reversed(range(self.shape[0])):
             t = k + 1 if program.horizon else None
             bindings = self.game.bindings(theta, free, order, t)

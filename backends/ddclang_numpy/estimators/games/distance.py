@@ -10,9 +10,9 @@ from scipy import sparse
 
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.task import Estimate
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
+from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.first_stage import first_stage
 from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.inference import Linearized, Moments, bare_estimate
@@ -69,12 +69,15 @@ def _to_equilibrium(valuation: FromProbabilities, theta: Floats) -> Callable[[Nu
     The residual Ψ - P has the covariance (I - ∂Ψ/∂P) Σ (I - ∂Ψ/∂P)', where Σ is that of the
     frequencies. So Pearson's weights after this map are the efficient ones.
     """
-    linear, chance, blocks = Linearized(valuation, theta), np.exp(valuation.logs), []
+    linear = Linearized(valuation, theta)
+    chance = np.exp(valuation.logs)
+    blocks = []
     _, nodes, count, size = linear.shape
     cells = np.arange(nodes * count * size).reshape(nodes, count, size)
     for k, table in enumerate(chance):
         slopes = valuation.inversions[k].slopes() / np.where(table > 0, table, np.inf).T[:, None]
-        rows, columns = cells.swapaxes(1, 2)[..., None], cells[0].T[:, None]
+        rows = cells.swapaxes(1, 2)[..., None]
+        columns = cells[0].T[:, None]
         blocks.append(scattered(slopes, rows, columns, (cells.size, table.size)))
     beliefs = linear.rivals @ sparse.block_diag(blocks, "csr")
     solve = factorized(linear.kept - beliefs @ linear.chances)

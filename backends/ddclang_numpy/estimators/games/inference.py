@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from ddclang.estimation.task import Estimate
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Objective, Optimum
+from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp import inference
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.support import Reliance
@@ -34,7 +34,9 @@ class Linearized:
     """
 
     def __init__(self, valuation: Valuation, theta: Floats) -> None:
-        play, parts, chances = valuation(theta), [], []
+        play = valuation(theta)
+        parts = []
+        chances = []
         for k, equations in enumerate(play.equations):
             held = valuation.held[k]
             held = held + play.worth[k] - equations.choice(held).value
@@ -67,9 +69,11 @@ class Moments:
         self, setting: GameCcpData, chance: Numbers, weights: Floats | None = None
     ) -> None:
         """With no `weights`, they are those of a likelihood."""
-        self.setting, size = setting, len(setting.task.free)
+        self.setting = setting
+        size = len(setting.task.free)
         chance = chance if isinstance(chance, Jet) else Jet(chance, np.zeros(size), None, 1)
-        value, slopes = chance.value, np.nan_to_num(chance.full().grad)
+        value = chance.value
+        slopes = np.nan_to_num(chance.full().grad)
         fisher = np.where(value > 1e-300, 1 / value, 0.0)
         instruments = slopes * (fisher if weights is None else weights)[..., None]
         visits = setting.counts.sum(axis=1, keepdims=True)[..., None]

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.games.equations import Equations
 
 _MOST_STEPS = 200
@@ -35,8 +35,10 @@ class Inversion:
 
     def solve(self, equations: Equations) -> Floats:
         """Take Newton steps in states that are near, and in others steps that double or halve."""
-        base, shift = self._base(equations), self.shift
-        reach, heading = np.full(shift.shape, 0.5), np.zeros(shift.shape)
+        base = self._base(equations)
+        shift = self.shift
+        reach = np.full(shift.shape, 0.5)
+        heading = np.zeros(shift.shape)
         commonest = np.arange(len(shift))[:, None] == self.logs.argmax(axis=0)
         before = np.full(shift.shape[1], np.inf)
         for _ in range(_MOST_STEPS):
@@ -48,7 +50,8 @@ class Inversion:
             newton = _times(self._inverse(equations, base + shift), np.where(near, gap, 0.0))
             turn = np.where(near | commonest, 0.0, np.sign(gap))
             reach *= np.where(turn * heading > 0, 1.5, np.where(turn * heading < 0, 0.4, 1.0))
-            shift, heading = shift + newton + turn * np.minimum(reach, 1e6), turn
+            shift = shift + newton + turn * np.minimum(reach, 1e6)
+            heading = turn
             before = np.minimum(before, size)
         self.unmatched = int(((size > 1e-6) | self.tied).sum())
         self.shift = np.where(size > 1e-6, self.shift, shift)
@@ -65,7 +68,8 @@ class Inversion:
         return values
 
     def _base(self, equations: Equations) -> Numbers:
-        stage, game = equations.stage, equations.game
+        stage = equations.stage
+        game = equations.game
         extra: Numbers = np.zeros(equations.shape)
         if stage.flat(stage.raw_payoff).shape[0] > 1:
             weights = stage.flat(stage.node_weight) * np.exp(self.logs)
@@ -100,7 +104,8 @@ def _times(matrices: Floats, x: Floats) -> Floats:
 
 def _unseparated(equations: Equations, chosen: Bools) -> tuple[Bools, Bools]:
     """Return the states that are sharp, and those where two `chosen` alternatives are tied."""
-    stage, indexed = equations.stage, equations.game.problem.structure.shocks.indexed
+    stage = equations.stage
+    indexed = equations.game.problem.structure.shocks.indexed
     tied = np.zeros(equations.shape[-1], dtype=bool)
     if indexed is None or indexed.curves:
         return tied, tied

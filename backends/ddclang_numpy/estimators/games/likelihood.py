@@ -15,10 +15,10 @@ from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood, after_first_step, conclude
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.pseudo import (
     MOST_STEPS,
@@ -46,7 +46,9 @@ class NewtonStep(GameChoices):
 
     def __init__(self, setting: GameCcpData, around: Play) -> None:
         super().__init__(setting.sample)
-        self.setting, self.around, self.second_order = setting, around, setting.second_order
+        self.setting = setting
+        self.around = around
+        self.second_order = setting.second_order
 
     @cached_property
     def solvers(self) -> list[Solver]:
@@ -104,7 +106,8 @@ class Followed(GameChoices):
             trial = values + self._guide[2].solvers[k](gap)
             if not np.abs(after := _miss(equations, trial)).max() < 0.5 * np.abs(gap).max():
                 break
-            values, gap = trial, after
+            values = trial
+            gap = after
         if not np.abs(gap).max() <= _SOLVED * unit:
             values = solve_equations(equations, values, _MOST_NEWTON)[0]
             if not np.abs(_miss(equations, values)).max() < 1e3 * _SOLVED * unit:
@@ -118,13 +121,15 @@ class Followed(GameChoices):
         if not order or free is None:
             return solved.around.logs_by_flag
         play = solved.play(theta, free, order, steps=order)
-        self._values, self._guide = play.values, (theta, free, solved)
+        self._values = play.values
+        self._guide = (theta, free, solved)
         return play.logs_by_flag
 
 
 def from_solution(setting: GameCcpData, theta: Floats) -> Followed:
     """Return the likelihood along the equilibrium that the solver finds with no data."""
-    shape, sweeps = setting.open_cells.shape[1:], solve_game(setting.game, theta).periods
+    shape = setting.open_cells.shape[1:]
+    sweeps = solve_game(setting.game, theta).periods
     return Followed(setting, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps])
 
 
@@ -138,7 +143,8 @@ def _searched(setting: GameCcpData) -> Ints:
 
 def _search(setting: GameCcpData, objective: Likelihood, theta: Floats) -> Optimum:
     task = setting.task
-    free, limit = _searched(setting), task.options.max_iterations
+    free = _searched(setting)
+    limit = task.options.max_iterations
     return maximize(objective, task.problem.space, theta, free, limit)
 
 
@@ -170,7 +176,8 @@ def _verified(task: GameTask, choices: Followed, found: Optimum) -> tuple[Follow
         followed[end.theta.tobytes()] = own
         return end
 
-    objective, free = _FromAnchor(task, choices), _searched(choices.setting)
+    objective = _FromAnchor(task, choices)
+    free = _searched(choices.setting)
     best = verified(task, objective, found, free, climb, direct=task.sample.first_step, costly=True)
     return followed[best.theta.tobytes()], best
 
@@ -181,7 +188,9 @@ class _Sequence:
     def __init__(self, task: GameTask) -> None:
         self.start = TwoSteps.of(task)
         self.setting, self.optimum = self.start.setting, self.start.optimum
-        self.iterations, self.steps, self.change = self.optimum.iterations, 0, np.inf
+        self.iterations = self.optimum.iterations
+        self.steps = 0
+        self.change = np.inf
         values = self.start.valuation(self.optimum.theta).values
         self.play = self.setting.play(lambda k, _: (values[k], None), self.optimum.theta)
         self.choices = NewtonStep(self.setting, self.play)
@@ -197,7 +206,8 @@ class _Sequence:
             return False
         self.choices, self.optimum = choices, _search(self.setting, objective, start)
         self.iterations, self.steps = self.iterations + self.optimum.iterations, self.steps + 1
-        before, self.play = self.play, choices.play(self.optimum.theta)
+        before = self.play
+        self.play = choices.play(self.optimum.theta)
         pairs = zip(before.choices, self.play.choices, strict=True)
         self.change = max(float(np.abs(old.weights - new.weights).max()) for old, new in pairs)
         return True
@@ -211,14 +221,16 @@ def _noted(estimate: Estimate, sequence: _Sequence, *notes: str, **details: obje
 
 
 def epl(task: GameTask) -> Estimate:
-    sequence, asked = _Sequence(task), task.options.steps
+    sequence = _Sequence(task)
+    asked = task.options.steps
     setting = sequence.setting
     if asked:
         setting.require_one_policy()
     limit = asked or task.options.max_iterations or MOST_STEPS
     while sequence.steps < limit and not sequence.change < SETTLED and sequence.advance():
         pass
-    settled, steps = sequence.change < SETTLED, sequence.steps
+    settled = sequence.change < SETTLED
+    steps = sequence.steps
     optimum = replace(sequence.optimum, iterations=sequence.iterations)
     optimum = verdict(optimum, asked, steps, settled, sequence.change, "nfxp")
     if settled:  # the values are an equilibrium, so this is the likelihood itself

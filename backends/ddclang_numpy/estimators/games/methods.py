@@ -26,7 +26,8 @@ def by_values(structure: Structure) -> SourceFault | None:
 def few_states(structure: Structure) -> SourceFault | None:
     program = structure.program
     assert program.players is not None
-    counted, count = not why_apart(program), program.players.count
+    counted = not why_apart(program)
+    count = program.players.count
     states = state_count(program, counted) * (1 if program.players.symmetric else count)
     cells = states * math.prod(action.domain.size for action in program.discrete_actions)
     cells *= math.prod(draw.domain.size or 1 for draw in structure.outer_draws)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.estimation.games import GameTask
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 from ddclang_numpy.dp.infinite import solve_infinite
 from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.likelihood import Followed
@@ -19,11 +19,13 @@ class NearbyLikelihood(Followed):
 
     def start_from(self, theta: Floats, chances: Floats) -> None:
         """Start from the values of the best reply to these chances, by (alternative, state)."""
-        game, chances = self.setting.game, np.clip(chances, 0, 1)
+        game = self.setting.game
+        chances = np.clip(chances, 0, 1)
         bindings = game.bindings(theta)
         own = game.stage(bindings, game.opening())
         beliefs = game.strategy(own, own.flat(own.node_weight) * chances / chances.sum(axis=0))
         reply = solve_infinite(game.stage(bindings, beliefs))
         shape = (*own.period.cells[:2], game.problem.size)
         self._values = [np.broadcast_to(reply.choice.values + reply.level, shape)]
-        self._guide, self._solved = None, {}
+        self._guide = None
+        self._solved = {}

@@ -9,10 +9,10 @@ import numpy as np
 
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.task import Estimate
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet
 from ddclang.numerics.maximize import Optimum, safe_value
+from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage, first_stage
 from ddclang_numpy.estimators.ccp.inversion import MOST_ROUNDING, rounding_error
@@ -43,7 +43,8 @@ class TwoSteps:
         setting = GameCcpData(task)
         first = first_stage(setting)
         valuation = FromProbabilities(setting, first.logs)
-        objective, start = PseudoLikelihood(valuation).objective, setting.first.theta
+        objective = PseudoLikelihood(valuation).objective
+        start = setting.first.theta
         if safe_value(objective, start) == -np.inf:  # squares do not mind a probability of zero
             start = setting.search(Distance(valuation, np.ones(setting.shape)), verify=False).theta
             start = objective.finite_near(start, setting.late)
@@ -69,10 +70,13 @@ class _Spectral:
     def __init__(self, local: bool = False) -> None:
         self.last: tuple[Floats, Floats] | None = None
         self.mixer: Anderson | None = None
-        self.local, self.used, self.count = local, False, 0
+        self.local = local
+        self.used = False
+        self.count = 0
 
     def __call__(self, held: Floats, values: Floats, change: float) -> Floats:
-        point, residual = _centred(held), _centred(values) - _centred(held)
+        point = _centred(held)
+        residual = _centred(values) - _centred(held)
         last, self.last, self.count = self.last, (point, residual), self.count + 1
         if self.local:
             self.mixer = self.mixer or Anderson(len(point))
@@ -85,7 +89,9 @@ class _Spectral:
             self.mixer = self.mixer or Anderson(len(point))
             point = self.mixer(point + residual / 2, residual)
         else:
-            move, fall, self.mixer = point - last[0], last[1] - residual, None
+            move = point - last[0]
+            fall = last[1] - residual
+            self.mixer = None
             length = float(move @ fall / (fall @ fall + 1e-300))
             point = point + np.copysign(np.clip(abs(length), 0.05, 20), length) * residual
         return _like(values, point)
@@ -127,11 +133,14 @@ def largest_change(before: Sequence[Choice], after: Sequence[Choice]) -> float:
 
 
 def _follow(start: TwoSteps, steps: int | None, spectral: _Spectral) -> _Path:
-    setting, optimum, iterations = start.setting, start.optimum, start.optimum.iterations
+    setting = start.setting
+    optimum = start.optimum
+    iterations = start.optimum.iterations
     valuation: Valuation = start.valuation
     limit = steps or setting.task.options.max_iterations or MOST_STEPS
     for step in range(1, limit + 1):
-        play, held = valuation(optimum.theta), np.array(valuation.held)
+        play = valuation(optimum.theta)
+        held = np.array(valuation.held)
         pairs = zip(play.equations, held, strict=True)
         change = largest_change([equations.choice(x) for equations, x in pairs], play.choices)
         settled = bool(change < SETTLED)
@@ -147,7 +156,8 @@ def _follow(start: TwoSteps, steps: int | None, spectral: _Spectral) -> _Path:
         objective = PseudoLikelihood(trial).objective
         if safe_value(objective, optimum.theta) == -np.inf:
             break
-        valuation, optimum = trial, setting.search(objective, optimum.theta, verify=False)
+        valuation = trial
+        optimum = setting.search(objective, optimum.theta, verify=False)
         iterations += optimum.iterations
     notes = tuple(dict.fromkeys([*start.optimum.notes, *optimum.notes]))
     optimum = replace(optimum, iterations=iterations, notes=notes)
@@ -162,8 +172,10 @@ def _iterate(task: GameTask, steps: int | None) -> Estimate:
     One that fits much worse than the first step is doubtful: sampling error lets that step gain
     only about a half for each probability that it estimates.
     """
-    start, spectral = TwoSteps.of(task), _Spectral()
-    setting, warnings = start.setting, list[str]()
+    start = TwoSteps.of(task)
+    spectral = _Spectral()
+    setting = start.setting
+    warnings = list[str]()
     if steps:
         setting.require_one_policy()
         warnings += [*start.first.warnings, *start.valuation.warnings]
@@ -206,8 +218,10 @@ def verdict(
 
 def _moments(start: TwoSteps, valuation: Valuation, theta: Floats, steps: int | None) -> Moments:
     """Return the conditions after some steps, or at the fixed point."""
-    setting, free = start.setting, start.setting.task.free
-    linear, play = Linearized(valuation, theta), valuation(theta, free, 1)
+    setting = start.setting
+    free = start.setting.task.free
+    linear = Linearized(valuation, theta)
+    play = valuation(theta, free, 1)
     moments = Moments(setting, jets.exp(play.logs))
     values = jets.concatenate([x[None] for x in play.values])
     direct = np.zeros((linear.rivals.shape[0], len(free)))  # ∂Ψ/∂θ
@@ -222,14 +236,19 @@ def _moments(start: TwoSteps, valuation: Valuation, theta: Floats, steps: int | 
     # Follow the last step's error back: to each step's own conditions, and the first stage.
     late = np.isin(free, setting.late)
     moves = setting.problem.space.directions(theta, setting.late)[1]
-    bread, pulls = moments.bread[late], linear.pulled_back(pulls[:, late])
+    bread = moments.bread[late]
+    pulls = linear.pulled_back(pulls[:, late])
     inverse = moves @ np.linalg.pinv(moves.T @ bread[:, late] @ moves) @ moves.T
-    own, early, held = inverse, -inverse @ bread[:, ~late], -pulls @ inverse
+    own = inverse
+    early = -inverse @ bread[:, ~late]
+    held = -pulls @ inverse
     for _ in range(steps - 1):
         through = held.T @ direct[:, late] @ inverse
         early = early + held.T @ direct[:, ~late] - through @ bread[:, ~late]
-        own, held = own + through, linear.pulled_back(held) - pulls @ through.T
-    slopes, back = np.zeros(direct.shape), np.linalg.pinv(own)
+        own = own + through
+        held = linear.pulled_back(held) - pulls @ through.T
+    slopes = np.zeros(direct.shape)
+    back = np.linalg.pinv(own)
     slopes[:, late] = held @ back.T
     moments.bread[np.ix_(late, late)], moments.bread[np.ix_(late, ~late)] = back, -back @ early
     moments.add_first_stage(start.valuation, start.first, slopes.reshape(*linear.shape, -1))

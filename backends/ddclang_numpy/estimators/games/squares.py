@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.games.data import GameCcpData
 from ddclang_numpy.estimators.games.valuation import Valuation
 
@@ -26,7 +26,9 @@ class Distance:
         weights: Floats,
         adjust: Callable[[Numbers], Numbers] = lambda chance: chance,
     ) -> None:
-        self.valuation, self.weights, self.adjust = valuation, weights, adjust
+        self.valuation = valuation
+        self.weights = weights
+        self.adjust = adjust
         self.setting: GameCcpData = valuation.setting
         visits = self.setting.counts.sum(axis=1, keepdims=True)
         self.frequency = self.setting.counts / np.where(visits > 0, visits, 1)
@@ -39,10 +41,12 @@ class Distance:
         return -float(np.sum((self.scale * (self.chance(theta) - self.frequency)) ** 2)) / 2
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
-        second, size = second and self.setting.second_order, len(free)
+        second = second and self.setting.second_order
+        size = len(free)
         found = self.scale * (self.chance(theta, free, 1 + second) - self.frequency)
         found = (found if isinstance(found, Jet) else Jet(found, np.zeros(size), None, 1)).full()
-        residuals, jacobian = found.value.ravel(), found.grad.reshape(-1, size)
+        residuals = found.value.ravel()
+        jacobian = found.grad.reshape(-1, size)
         outer = jacobian.T @ jacobian
         hessian = -outer if second else None
         if found.hess is not None:

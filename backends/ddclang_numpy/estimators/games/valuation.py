@@ -8,9 +8,9 @@ import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import Likelihood
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.inversion import Inversion
@@ -27,7 +27,8 @@ class Valuation:
     """
 
     def __init__(self, setting: GameCcpData, held: Sequence[Floats]) -> None:
-        self.setting, self.held = setting, list(held)
+        self.setting = setting
+        self.held = list(held)
         problem = setting.task.problem
         used = problem.structure.beyond_payoff | problem.program.closure(
             problem.program.discount.expr
@@ -57,7 +58,8 @@ class Valuation:
         self, equations: Equations, held: Numbers, worth: Numbers, order: int
     ) -> tuple[Numbers, Numbers]:
         """Return the cells' values and the states'. Jets need the plain `worth` to start from."""
-        choice, game = equations.choice(held), equations.game
+        choice = equations.choice(held)
+        game = equations.game
         stage = game.stage(equations.bindings, equations.strategy(choice), equations.t)
         moves = isinstance(choice.value, Jet)
         weights = jets.exp(choice.log_weights()) if moves else choice.weights
@@ -93,7 +95,8 @@ class FromProbabilities(Valuation):
     def _plainly(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
         if k not in self.inversions:
             self.inversions[k] = Inversion(self.logs[k], equations)
-        inverted, sharp = self.inversions[k].solve(equations), self.inversions[k].sharp
+        inverted = self.inversions[k].solve(equations)
+        sharp = self.inversions[k].sharp
         sharp = sharp & (inverted > -np.inf)
         values = np.nan_to_num(self.held[k], neginf=0.0)
         self._switching.discard(k)
@@ -134,7 +137,8 @@ class PseudoLikelihood:
     """Σ log P(a player's choice | the state), under Ψ. It is a `ChoiceLikelihood`."""
 
     def __init__(self, valuation: Valuation) -> None:
-        self.valuation, self.sample = valuation, valuation.setting.sample
+        self.valuation = valuation
+        self.sample = valuation.setting.sample
         self.second_order = valuation.setting.second_order
         self.objective = Likelihood(self.sample, self, separate=False)
 

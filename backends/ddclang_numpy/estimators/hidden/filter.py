@@ -17,9 +17,10 @@ from ddclang.estimation.likelihood.histories import Batch, Histories
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import find_patterns
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
@@ -70,7 +71,8 @@ class FilterLikelihood(SolvedLikelihood):
     ) -> Iterator[tuple[Batch, Update, Numbers, Numbers, Numbers]]:
         """Yield each batch, its update, its beliefs before and after, and its log-likelihoods."""
         bindings = self.problem.space.bindings(theta, free, order)
-        solved, updates = Solved(self.problem, theta, self.solve(theta)), {}
+        solved = Solved(self.problem, theta, self.solve(theta))
+        updates = {}
         for t, exact in self.choices(theta, free, order):
             if own := {p: model for p, model in self.models.items() if p.t == t}:
                 choice = with_cutoffs(exact)

@@ -18,10 +18,11 @@ from ddclang.estimation.likelihood.columns import Column
 from ddclang.estimation.likelihood.evidence import Evidence
 from ddclang.estimation.likelihood.histories import Histories, Pattern
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Ints
 from ddclang_numpy.dp.choice import Choice
 
 
@@ -29,9 +30,11 @@ class Sight:
     """What a pattern shows of the model. `columns` holds that by symbol, for each distinct step."""
 
     def __init__(self, histories: Histories, pattern: Pattern) -> None:
-        self.pattern, self.problem = pattern, histories.sample.problem
+        self.pattern = pattern
+        self.problem = histories.sample.problem
         self.program = program = self.problem.program
-        known, steps = pattern.known, histories.examples[pattern]
+        known = pattern.known
+        steps = histories.examples[pattern]
         unseen = {o.variable.name for o in program.outcomes if o.variable not in known}
         self.evidence = Evidence(self.problem.structure, {v.name for v in known}, unseen)
         self.size = len(steps)
@@ -64,13 +67,15 @@ class Frame:
     """The distinct cells of the columns that some expressions need."""
 
     def __init__(self, sight: Sight, needs: Collection[Expr]) -> None:
-        self.sight, program = sight, sight.program
+        self.sight = sight
+        program = sight.program
         self.chosen = [symbol for symbol in sight.chosen if symbol in needs]
         wanted = {*needs, *(sight.place if self.chosen else ())}
         columns = {s: column for s, column in sight.columns.items() if s in wanted}
         cells = count_cells([c.data for c in columns.values()], np.ones(sight.size, bool), None)
         self.cell, self.size = cells.of_row, len(cells)  # each distinct step's cell
-        depth, values = len(sight.shape), {}
+        depth = len(sight.shape)
+        values = {}
         self.positions: dict[Expr, Ints] = {}
         for symbol, column in columns.items():
             values[symbol] = jets.in_front(column.at(cells.example), depth)

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Contributions
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.jets import Jet, Numbers
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.finite import Induction
@@ -42,7 +42,8 @@ class FilterAtValues(FilterLikelihood):
         self, theta: Floats, free: Ints, values: Floats, varying: Bools, order: int
     ) -> Contributions:
         """Return each step's log-likelihood, as a jet in (θ[free], V[varying]) if `order` is 1."""
-        self.values, self.varying = values, varying
+        self.values = values
+        self.varying = varying
         no_entry = np.full(varying.sum(), -1)  # widens the parameters' jets, and seeds nothing
         return self(theta, np.concatenate([free, no_entry]), order)
 
@@ -53,7 +54,8 @@ class FilterAtValues(FilterLikelihood):
         return FixedPoint(self.values[0], None, choices[0], 0, 0.0, True)
 
     def choices(self, theta: Floats, free: Ints | None, order: int) -> Iterable[tuple[int, Choice]]:
-        problem, program = self.problem, self.problem.program
+        problem = self.problem
+        program = self.problem.program
         bindings = problem.space.bindings(theta, free, order)
         values: Numbers = self.values
         if order and free is not None:

@@ -14,11 +14,11 @@ from scipy import sparse
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move, Random
 from ddclang.ir.structure.structure import factorize
-from ddclang.ir.variables import Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.branches import Destinations, Tails, joint, merged
 from ddclang.problem.record import brancher
+from ddclang.typing import Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.hidden.frame import Frame, Sight
 
@@ -30,7 +30,8 @@ class Motion:
     """The moves of the states that stay unknown, weighed by what is seen of the same noise."""
 
     def __init__(self, sight: Sight, moves: Sequence[Move], weight: Expr) -> None:
-        self.sight, program = sight, sight.program
+        self.sight = sight
+        program = sight.program
         noises = [Random(program.noises[0].variable, (d,), ()) for d in sight.evidence.hidden]
         program = replace(program, moves=tuple(moves), noises=tuple(noises))
         factors = factorize(program, moves, weight, {})
@@ -39,7 +40,8 @@ class Motion:
         self.branchers = [brancher(f, program, frame.scope, sight.rank, effort) for f in factors]
 
     def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> Kernel:
-        sight, states = self.sight, self.sight.program.states
+        sight = self.sight
+        states = self.sight.program.states
         layers = self.frame.layers(bindings, choice)
         factors = [each.at(*layers) for each in self.branchers]
         shape = [state.domain.size if state in sight.unknown_next else 1 for state in states]
@@ -74,13 +76,11 @@ class Kernel:
         shape: tuple[int, ...],
         tails: dict[int, Tails],
     ) -> None:
-        self.index, self.weight, self.cell, self.shape, self.tails = (
-            index,
-            weight,
-            cell,
-            shape,
-            tails,
-        )
+        self.index = index
+        self.weight = weight
+        self.cell = cell
+        self.shape = shape
+        self.tails = tails
         self.width = math.prod(shape)
         self.dense = self.width <= 4 * len(index) and self.width * index[0].size <= _MOST_DENSE
 
@@ -117,7 +117,8 @@ class Kernel:
 
 
 def matrix_product(rows: Numbers, matrix: Numbers) -> Numbers:
-    left, right = value_of(rows), value_of(matrix)
+    left = value_of(rows)
+    right = value_of(matrix)
     slopes = []
     if isinstance(rows, Jet):
         slopes.append(np.tensordot(rows.full().grad, right, (1, 0)).swapaxes(1, 2))

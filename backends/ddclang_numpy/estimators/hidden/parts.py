@@ -24,7 +24,8 @@ class Parts:
     """
 
     def __init__(self, sight: Sight, whole: Evidence) -> None:
-        evidence, pattern = sight.evidence, sight.pattern
+        evidence = sight.evidence
+        pattern = sight.pattern
         self.moves = [
             _pinned(m, evidence) for m in sight.program.moves if m.state in sight.unknown_next
         ]

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddclang.estimation.likelihood.sample import Sample
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
@@ -39,7 +39,8 @@ class PathLikelihood(FilterLikelihood):
         cells = self.histories.cells
         usual = np.clip(min(_WORK, _EACH * cells.counts.sum()) / len(cells), _FEWEST, _MOST)
         usual = max(usual, min(_WORK / 4 / len(cells), _MOST))
-        self.paths, self.bandwidth = paths or 2 ** int(math.log2(usual)), bandwidth
+        self.paths = paths or 2 ** int(math.log2(usual))
+        self.bandwidth = bandwidth
         program = self.problem.program
         size = len(self.histories.cells) * self.paths
         self.problem.effort.check(size, program.hidden[0].span, "simulating these paths")
@@ -70,17 +71,17 @@ class PathLikelihood(FilterLikelihood):
     def _steps(self, theta: Floats, free: Ints | None, order: int) -> Iterator[Step]:
         assert self.dice is not None
         bindings = self.problem.space.bindings(theta, free, order)
-        solved, choices = (
-            Solved(self.problem, theta, self.solve(theta)),
-            dict(self.choices(theta, free, order)),
-        )
+        solved = Solved(self.problem, theta, self.solve(theta))
+        choices = dict(self.choices(theta, free, order))
         policies = {t: Policy(choices[t], self.bandwidth) for t in {p.t for p in self.models}}
-        base, count = JetScope({**self.problem.tables, **bindings}), 0
+        base = JetScope({**self.problem.tables, **bindings})
+        count = 0
         before: list[Step] = []
         for depth, level in enumerate(self.histories.levels):
             steps = []
             for batch in level:
-                model, count = self.models[batch.pattern], count + 1
+                model = self.models[batch.pattern]
+                count = count + 1
                 self.dice.begin(count, len(batch.kind), depth * self._slots)
                 step = Step(model, batch, base, self.dice)
                 if before:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from ddclang.ir.variables import Floats
+from ddclang.typing import Floats
 
 _SOBOL, _MOST_POINTS = 1000, 12_000_000  # dimensions, and numbers in all; later draws are plain
 
@@ -18,14 +18,16 @@ class CommonRandomNumbers:
     """Gives the same random numbers on each run, and the discrete draws of the first run."""
 
     def __init__(self, paths: int, seed: Sequence[int]) -> None:
-        self.paths, self._seed = paths, seed
+        self.paths = paths
+        self._seed = seed
         self._points = np.zeros((0, paths))
         self._fixed: dict[tuple[int, int], Any] = {}
         self._count = 0
         self.batch = (0, 0, 0)
 
     def begin(self, batch: int, histories: int, dimension: int) -> None:
-        self.batch, self._count = (batch, histories, dimension), 0
+        self.batch = (batch, histories, dimension)
+        self._count = 0
 
     def once(self, make: Callable[[Floats], Any], shared: bool = False) -> Any:
         """Return what `make` made of the next uniform numbers, when it was first asked.
@@ -33,7 +35,8 @@ class CommonRandomNumbers:
         If they are `shared`, all histories of all batches get the same numbers.
         """
         batch, histories, first = self.batch
-        key, self._count = (batch, self._count), self._count + 1
+        key = (batch, self._count)
+        self._count = self._count + 1
         if key not in self._fixed:
             stream = np.random.default_rng([*self._seed, 0 if shared else batch, key[1]])
             points = self._dimension(first + key[1], stream)

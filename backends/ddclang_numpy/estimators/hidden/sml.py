@@ -10,9 +10,9 @@ import numpy as np
 from ddclang.estimation.maximum_likelihood import Likelihood, conclude, maximum_likelihood
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, maximize
 from ddclang.runtime.progress import track
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.hidden.paths import PathLikelihood
 
 _ROUNDS = 6  # of anchoring the discrete draws afresh, while the estimate is still far away
@@ -75,7 +75,8 @@ def estimate(task: Task) -> Estimate:
     options = task.options
     paths = PathLikelihood(task.sample, options.solver, options.draws, options.bandwidth)
     fit = maximum_likelihood(task, paths, search := _Search(task, paths), verifies=True)
-    warnings, theta = list(fit.warnings), fit.optimum.theta
+    warnings = list(fit.warnings)
+    theta = fit.optimum.theta
     if (carrying := paths.carrying(theta)) < _FEW_PATHS:
         warnings.append(
             f"about {carrying:.0f} of each history's {paths.paths:,} paths carry its weight, "

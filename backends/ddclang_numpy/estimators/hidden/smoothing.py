@@ -9,10 +9,11 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import compute
+from ddclang.typing import Ints
 from ddclang_numpy.dp.choice import Choice, last_best
 from ddclang_numpy.dp.cutoffs import stretches, with_cutoffs
 
@@ -29,11 +30,13 @@ class Policy:
     """
 
     def __init__(self, choice: Choice, bandwidth: float | None) -> None:
-        self.stage, self.cut = choice.stage, choice.stage.problem.structure.cut_state
+        self.stage = choice.stage
+        self.cut = choice.stage.problem.structure.cut_state
         self.program = self.stage.problem.program
         computed = {move.state for move in self.program.moves if move.expr is not None}
         if self.cut and self.cut not in computed and bandwidth is None:
-            choice, self.cut = with_cutoffs(choice), None
+            choice = with_cutoffs(choice)
+            self.cut = None
         if self.cut is None:
             self.table = jets.exp(choice.log_probability)[None]
         else:
@@ -45,7 +48,8 @@ class Policy:
         axis = 2 + self.program.states.index(cut)
         values = jets.broadcast_to(self.stage.unflat(choice.values), self.stage.period.cells)
         values = jets.linear(lambda a: np.moveaxis(a, axis, 0), values)
-        (start, stop), best = stretches(values), last_best(value_of(values), 2)
+        (start, stop) = stretches(values)
+        best = last_best(value_of(values), 2)
         point = jets.in_front(np.arange(len(best)), best.ndim - 1)
         edges = jets.where(best[:-1], point[:-1] + (stop - start), point[1:] - (stop - start))
         edges = jets.concatenate([-_DISTANT + 0.0 * point[:1], edges, _DISTANT + 0.0 * point[:1]])
@@ -63,7 +67,8 @@ class Policy:
         """Return each path's probability of an alternative. `loose` states may be off the grid."""
         corners = []
         for state in self.program.states:
-            x, domain = values[state.symbol], state.domain
+            x = values[state.symbol]
+            domain = state.domain
             if state in loose:
                 cell = np.fmax(nodes.Cell.compute(domain, value_of(x)), 0).astype(np.intp)
                 share = compute(nodes.Fraction, x, domain.values[cell], domain.values[cell + 1])

@@ -28,7 +28,8 @@ def prior(
     The `initial` line of a known state counts only if it uses an unknown one. With `bindings`
     that are jets, and the first period's `choice` at them, the result is a jet.
     """
-    problem, program = solved.problem, solved.problem.program
+    problem = solved.problem
+    program = solved.problem.program
     stage = problem.stage(dict(bindings or solved.bindings), 1)
     symbols = {state.symbol for state in unknown}
     mass: Numbers = np.ones(program.shape)

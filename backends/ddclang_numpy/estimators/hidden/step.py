@@ -15,11 +15,11 @@ from ddclang.estimation.likelihood.terms import log_expectation
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Draw
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.integrate import Integral
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.hidden.filter import taken
 from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
@@ -35,7 +35,10 @@ class Step:
     def __init__(
         self, model: StepModel, batch: Batch, base: JetScope, dice: CommonRandomNumbers
     ) -> None:
-        self.sight, self.parts, self.dice, self.base = model.sight, model.parts, dice, base
+        self.sight = model.sight
+        self.parts = model.parts
+        self.dice = dice
+        self.base = base
         self.shape = (len(batch.kind), dice.paths)
         rows = np.repeat(batch.kind, dice.paths)
         self.values: dict[Expr, Numbers] = {s: c.at(rows) for s, c in self.sight.columns.items()}
@@ -57,7 +60,8 @@ class Step:
                 np.searchsorted(below, uniform + own) - own * table.shape[1], 0, table.shape[1] - 1
             )
             # All histories share this draw's error, so a value that is surely drawn has none.
-            cell, chance = own * table.shape[1] + place, table[own, place]
+            cell = own * table.shape[1] + place
+            chance = table[own, place]
             share = np.bincount(cell)[cell] / self.shape[1]
             return place, np.where(chance * self.shape[1] >= _SURELY_DRAWN, share, chance)
 
@@ -99,7 +103,8 @@ class Step:
 
     def _choose(self, policy: Policy) -> Numbers:
         """Return the chance of the actions. Any that the data lack are drawn."""
-        program, undecided = self.sight.program, self.sight.undecided
+        program = self.sight.program
+        undecided = self.sight.undecided
         computed = {move.state for move in program.moves if move.expr is not None}
         loose = [s for s in self.sight.unknown if s.domain.is_grid and s in computed]
         sizes = [action.domain.size for action in undecided]
@@ -128,14 +133,17 @@ class Step:
         chance = sympy.Mul(*(part.chance for part in group))
         log_density = sympy.Add(*(part.log_density for part in group))
         draws = [draw for draw in evidence.hidden if draw.symbol in needs]
-        scope, effort = self.base.bind(dict(self.values)), self.sight.problem.effort
+        scope = self.base.bind(dict(self.values))
+        effort = self.sight.problem.effort
         at = Integral(draws, [chance, log_density], scope, 1, effort).at()
         logs = jets.broadcast_to(log_expectation(at, chance, log_density), (math.prod(self.shape),))
         top = np.nan_to_num(np.fmax.reduce(value_of(logs).reshape(self.shape), axis=1), neginf=0.0)
         return self._weigh(jets.exp(logs - np.repeat(top, self.shape[1]))) + top
 
     def _move(self) -> None:
-        parts, evidence, scope = self.parts, self.sight.evidence, self.base.bind(self.values)
+        parts = self.parts
+        evidence = self.sight.evidence
+        scope = self.base.bind(self.values)
         needs = {s for move in parts.moves for s in move.needs}
         needs |= {s for part in parts.carried for s in evidence.needs(part)}
         for draw in reversed(evidence.hidden):

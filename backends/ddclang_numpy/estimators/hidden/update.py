@@ -12,10 +12,10 @@ import sympy
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.estimation.likelihood.terms import log_expectation
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.integrate import Integral
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.hidden.frame import Frame, Sight
 from ddclang_numpy.estimators.hidden.kernel import Kernel, Motion
@@ -31,7 +31,8 @@ class Signal:
         self.chance = sympy.Mul(*(part.chance for part in parts))
         self.log_density = sympy.Add(*(part.log_density for part in parts))
         draws = [draw for draw in sight.evidence.hidden if draw.symbol in needs]
-        watched, effort = [self.chance, self.log_density], sight.problem.effort
+        watched = [self.chance, self.log_density]
+        effort = sight.problem.effort
         self.integral = Integral(draws, watched, self.frame.scope, sight.rank, effort)
 
     def logs(self, bindings: Mapping[Expr, Any], choice: Choice) -> Numbers:
@@ -43,7 +44,8 @@ class StepModel:
     """The steps of one pattern, ready for any parameter values."""
 
     def __init__(self, sight: Sight, whole: Evidence) -> None:
-        self.sight, self.parts = sight, (parts := Parts(sight, whole))
+        self.sight = sight
+        self.parts = (parts := Parts(sight, whole))
         self.counted = [Signal(sight, group) for group in parts.counted]
         self.others = [Signal(sight, group) for group in parts.others]
         self.motion = Motion(sight, parts.moves, parts.weight) if sight.pattern.moves_on else None
@@ -115,6 +117,7 @@ class Update:
             logs = logs + reached - self.going_on.log_mean(beliefs, kind)
         if not (possible := value_of(total) > 1e-290).all():
             # Start afresh, so that only the row that is ruled out is named.
-            mass, total = jets.where(possible[:, None], mass, 1.0), jets.where(possible, total, 1.0)
+            mass = jets.where(possible[:, None], mass, 1.0)
+            total = jets.where(possible, total, 1.0)
             logs = jets.where(possible, logs, -np.inf)
         return logs, jets.relative(mass, total[:, None])

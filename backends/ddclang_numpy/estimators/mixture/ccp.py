@@ -16,10 +16,10 @@ from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.mixture.prior import Prior
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.sieve import sieve_of_degree
 from ddclang_numpy.estimators.ccp.valuation import Valuation
@@ -35,7 +35,8 @@ class _Line:
     """A jet at `anchor` in the entries `free`, as a linear function of the parameters."""
 
     def __init__(self, jet: Numbers, anchor: Floats, free: Ints) -> None:
-        self.anchor, self.free = anchor, free
+        self.anchor = anchor
+        self.free = free
         self.jet = (Jet(0.0, np.zeros(len(free)), None, 1) + jet).full()
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
@@ -49,7 +50,8 @@ class _Static:
     second_order = True
 
     def __init__(self, setting: CcpData, index: _Line | Valuation) -> None:
-        self.setting, self.index = setting, index if isinstance(index, _Line) else index.index
+        self.setting = setting
+        self.index = index if isinstance(index, _Line) else index.index
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
         logs = self.setting.shocks.log_probability(self.index(theta, free, order))
@@ -92,7 +94,8 @@ def _iterate(
     setting = CcpData(task, mixture.complete)
     logs, _ = Valuation(setting, sieve_of_degree(setting, 0).logs).improved(theta)
     for count in range(1, limit + 1):
-        valuation, prior = Valuation(setting, logs), mixture.prior
+        valuation = Valuation(setting, logs)
+        prior = mixture.prior
         static = mixture.using(
             _Static(setting, _Line(valuation.index(theta, free, 1), theta, free)),
             _StaticPrior(prior, theta, free) if prior.filtered else prior,

@@ -10,8 +10,8 @@ from ddclang.estimation.likelihood.contributions import Contributions, Derivativ
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
 
 MOST_CYCLES = 300
@@ -54,11 +54,14 @@ def squarem(
     objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints, limit: int
 ) -> Optimum:
     """Repeat two EM steps, a leap along them and a third step. No cycle lowers the likelihood."""
-    space, value, longest = objective.sample.problem.space, objective.value(theta), 4.0
+    space = objective.sample.problem.space
+    value = objective.value(theta)
+    longest = 4.0
     for cycle in range(1, limit + 1):
         once = em_step(objective, mixture, theta, free)
         best = twice = em_step(objective, mixture, once, free)
-        step, bend = once - theta, twice - 2 * once + theta
+        step = once - theta
+        bend = twice - 2 * once + theta
         unit = 1 + np.abs(theta)
         length = min(
             longest, float(np.linalg.norm(step / unit) / (np.linalg.norm(bend / unit) + 1e-300))
@@ -69,10 +72,13 @@ def squarem(
             if inside and safe_value(objective, leap) > value - 1:
                 leap = em_step(objective, mixture, leap, free)
                 if objective.value(leap) >= objective.value(twice):
-                    best, longest = leap, max(longest, 4 * length)
+                    best = leap
+                    longest = max(longest, 4 * length)
                 break
             length = (1 + length) / 2
-        theta, gain, value = best, objective.value(best) - value, objective.value(best)
+        theta = best
+        gain = objective.value(best) - value
+        value = objective.value(best)
         if gain < _NEAR:
             return Optimum(theta, True, cycle, f"after {cycle} cycles of EM")
     advice = f"after {limit} cycles, EM still gains {gain:.1e}. Raise `--max-iterations`"

@@ -8,9 +8,9 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.complete import Complete
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.mixture.prior import Prior
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
 from ddclang_numpy.estimators.hidden.start import prior
@@ -19,7 +19,8 @@ from ddclang_numpy.simulation.distributions import unstarted
 
 
 def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
-    complete, problem = Complete(sample), sample.problem
+    complete = Complete(sample)
+    problem = sample.problem
     choices = visible_likelihood(complete, solver)
 
     def cohort(last: int, theta: Floats, free: Ints | None, order: int) -> Iterator[Numbers]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
 from ddclang.estimation.likelihood.sample import Sample
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import Jet
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.transition import Lookahead, push
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
@@ -29,7 +29,8 @@ class AdjointLikelihood(SolvedLikelihood):
         super().__init__(sample, solver)
         logit = self.problem.structure.logit
         assert logit is not None
-        self.second_order, self._scale = False, float(logit.scale)
+        self.second_order = False
+        self._scale = float(logit.scale)
         self._place = sample.choices.alternative, sample.choices.state
         self._slopes: dict[int, Floats] = {}  # of the solver's unknown, in each entry
         self._old: tuple[bytes, Floats, Floats] | None = None  # entries, chances and scores
@@ -41,7 +42,8 @@ class AdjointLikelihood(SolvedLikelihood):
 
     def _direct(self, theta: Floats, free: Ints) -> Iterator[tuple[int, Floats, Floats]]:
         """Yield each entry, its effect on the cells with next period held, and on the states."""
-        point, structure = self._point(theta), self.problem.structure
+        point = self._point(theta)
+        structure = self.problem.structure
         deep = structure.beyond_payoff | structure.program.closure(structure.program.discount.expr)
         for entry in free.tolist():
             stage = self.problem.stage(self.problem.space.bindings(theta, np.array([entry]), 1))
@@ -55,8 +57,11 @@ class AdjointLikelihood(SolvedLikelihood):
             yield entry, cells, np.einsum("as,as->s", policy, cells)
 
     def _scores(self, theta: Floats, free: Ints, tolerance: float) -> Floats:
-        point, (alternative, state) = self._point(theta), self._place
-        stage, policy, scores = point.choice.stage, point.choice.weights[0][:, state], []
+        point = self._point(theta)
+        (alternative, state) = self._place
+        stage = point.choice.stage
+        policy = point.choice.weights[0][:, state]
+        scores = []
 
         def later(slope: Floats) -> Floats:
             level = 0.0 if point.reference is None else slope[point.reference]
@@ -92,12 +97,11 @@ class AdjointLikelihood(SolvedLikelihood):
 
     def steer(self, theta: Floats, free: Ints) -> Derivatives:
         """Return the exact gradient, with the outer product of rough scores."""
-        point, counts, (alternative, state) = (
-            self._point(theta),
-            self.sample.choices.cells.counts,
-            self._place,
-        )
-        stage, policy = point.choice.stage, point.choice.weights[0]
+        point = self._point(theta)
+        counts = self.sample.choices.cells.counts
+        (alternative, state) = self._place
+        stage = point.choice.stage
+        policy = point.choice.weights[0]
         old = self._old
         fresh = (
             old and old[0] == free.tobytes() and np.abs(old[1] - policy[:, state]).max() < _STALE

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, maximize
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
 
 

@@ -12,10 +12,10 @@ from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Choices, Sample
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice, tabulated
 from ddclang_numpy.dp.finite import Induction, solve_finite
@@ -30,7 +30,9 @@ class SolvedLikelihood:
     """Each solve starts from the last one, carried to the new parameters by its derivative."""
 
     def __init__(self, sample: Sample, solver: str = "newton") -> None:
-        self.sample, self.problem, self.solver = sample, sample.problem, solver
+        self.sample = sample
+        self.problem = sample.problem
+        self.solver = solver
         cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
         exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
         self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
@@ -80,7 +82,8 @@ class SolvedLikelihood:
         return [(1, choice)]
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
-        sample, bindings = self.sample, self.problem.space.bindings(theta, free, order)
+        sample = self.sample
+        bindings = self.problem.space.bindings(theta, free, order)
         shared = self._shared(bindings)
         plain: dict[int, Numbers] = {}
         joint: list[dict[int, Numbers]] = [{} for _ in sample.joints]
@@ -96,7 +99,8 @@ class SolvedLikelihood:
         self, term: Joint, t: int, choice: Choice, theta: Floats, jets_of: dict[Expr, Any] | None
     ) -> Numbers:
         """Make the period's choice again in each cell, under the shocks that its outcomes pin."""
-        period, solved = term.periods[t], Solved(self.problem, theta, self.solve(theta))
+        period = term.periods[t]
+        solved = Solved(self.problem, theta, self.solve(theta))
         shape = self.problem.program.shape
         state = np.ravel_multi_index(period.states, shape) if shape else np.zeros(period.shape, int)
         again = None
@@ -142,7 +146,8 @@ class SolvedLikelihood:
 
 def _logs(choices: Choices, t: int, choice: Choice, shared: Numbers | None) -> Numbers:
     part = choices.of_period(t)
-    alternative, state = choices.alternative[part], choices.state[part]
+    alternative = choices.alternative[part]
+    state = choices.state[part]
     if shared is None:
         return choice.log_probability[alternative, state]
     weights = choice.log_weights()

@@ -16,11 +16,11 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.estimation.needs import filterable, hidden_types
 from ddclang.ir.nodes import symbols
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.infinite import TOLERANCE
 from ddclang_numpy.dp.linear import MOST_DENSE, Pattern, Solver, flat_branches, worth_assembling
 from ddclang_numpy.estimators.nfxp.adjoint import AdjointLikelihood
@@ -47,8 +47,10 @@ def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihoo
 
 def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikelihood:
     """Return the same for a sample that shows every state."""
-    problem, structure = sample.problem, sample.problem.structure
-    program, logit = problem.program, structure.logit
+    problem = sample.problem
+    structure = sample.problem.structure
+    program = problem.program
+    logit = structure.logit
     plain = logit and logit.scale.is_Number and len(logit.shock.draws) == problem.alternative_count
     extras = structure.outer_draws or structure.inner_draws or program.continuous_actions
     if (
@@ -104,8 +106,10 @@ class LogitLikelihood(SolvedLikelihood):
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        problem, choices = self.problem, sample.choices
-        program, structure = problem.program, problem.structure
+        problem = self.problem
+        choices = sample.choices
+        program = problem.program
+        structure = problem.structure
         assert structure.logit is not None
         self._scale = float(structure.logit.scale)
         self._shape = (problem.alternative_count, problem.size)
@@ -200,7 +204,8 @@ class LogitLikelihood(SolvedLikelihood):
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
         if (point := self._point(theta)) is None:
             return super().__call__(theta, free, order)
-        cells, logs = self.sample.choices.cells, point.log_policy.take(self._cell)
+        cells = self.sample.choices.cells
+        logs = point.log_policy.take(self._cell)
         if not order or free is None:
             return Contributions([(cells, logs)])
         payoff, weight = self._direct(theta, free, order)
@@ -221,7 +226,8 @@ class LogitLikelihood(SolvedLikelihood):
         visits = counts.sum(axis=0)
         pull = point.solve(point.moves.push(counts - visits * point.policy)[:, None], True)[:, 0]
         spread = (visits - pull) * point.policy
-        mass, flat = counts - spread, scores.reshape(-1, len(free))
+        mass = counts - spread
+        flat = scores.reshape(-1, len(free))
         hessian = -(flat.T * spread.ravel()) @ flat
         if payoff.hess is not None:
             hessian += np.tensordot(mass, payoff.hess, 2)
@@ -270,7 +276,8 @@ def _weights(problem: Problem, stage: Stage) -> tuple[Ints, Numbers]:
 
 def _moves(problem: Problem, stage: Stage) -> Moves | None:
     index, weight = _weights(problem, stage)
-    key, plans = [factor.to for factor in stage.factors], stage.period.plans
+    key = [factor.to for factor in stage.factors]
+    plans = stage.period.plans
     if Moves not in plans or plans[Moves][0] != key:
         plans[Moves] = (
             key,

@@ -14,9 +14,10 @@ from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
 from ddclang.estimation.identification import identify
 from ddclang.estimation.maximum_likelihood import sandwich
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics.least_squares import MOST_ITERATIONS
 from ddclang.numerics.maximize import Optimum
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.history import open_stalls, prepared
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.estimators.shares import instruments
@@ -31,23 +32,30 @@ _KINKS = 0.1  # standard errors: how far apart searches may end, where grids put
 
 
 def estimate(task: Task) -> Estimate:
-    options, table, space, free = task.options, task.panel, task.problem.space, task.free
+    options = task.options
+    table = task.panel
+    space = task.problem.space
+    free = task.free
     assert table.shelf is not None
     for name in ("two_step", "skip_impossible"):
         if getattr(options, name):
             raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")
-    demand, theta = Demand(task.problem.program, options.accuracy), space.inside(space.start, free)
+    demand = Demand(task.problem.program, options.accuracy)
+    theta = space.inside(space.start, free)
     prepared(demand, table.shelf)
     stalls = open_stalls(demand, table.shelf, demand.consumers(demand.bindings(theta)).look_ahead)
-    linear, rough = Linear(demand, stalls, free), not demand.unchanging
+    linear = Linear(demand, stalls, free)
+    rough = not demand.unchanging
     names, used, basis = _instruments(task, stalls, linear)
     product = np.concatenate([stall.places[:, 2] for stall in stalls])
     clusters = product[used] if options.se == "cluster" else None
     _require_enough(task, len(names), int(used.sum()), clusters)
-    inversion, limit = Inversion(demand, stalls, linear), options.max_iterations or MOST_ITERATIONS
+    inversion = Inversion(demand, stalls, linear)
+    limit = options.max_iterations or MOST_ITERATIONS
     moments = Moments(inversion, used, basis, free)
     optimum, spread = _first_step(task, moments, theta, _LOOSE if rough else _STATIC, limit)
-    moments, once = Moments(inversion, used, basis / spread, free), optimum
+    moments = Moments(inversion, used, basis / spread, free)
+    once = optimum
     sizes, turn = np.linalg.eigh(moments.variance(once.theta, clusters))
     if second := once.converged and sizes[0] > 1e-12 * max(sizes[-1], 1):
         moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
@@ -71,7 +79,8 @@ def _first_step(
     Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
     search that ends there, or cannot begin, is made again from the next start.
     """
-    inversion, tried = moments.inversion, []
+    inversion = moments.inversion
+    tried = []
     for theta in _starts(moments, start):
         if not np.isfinite(inversion(theta)).all():
             continue
@@ -94,7 +103,8 @@ def _starts(moments: Moments, given: Floats) -> list[Floats]:
 
     If some entries had to be rescaled, only their size is in doubt, and the best fit goes first.
     """
-    space, scalable = moments.space, moments.scalable
+    space = moments.space
+    scalable = moments.scalable
     start = moments.in_scale(given)
     rescaled = scalable[start[scalable] != given[scalable]]
     doubted = rescaled if len(rescaled) else scalable
@@ -115,7 +125,8 @@ def _instruments(
     task: Task, stalls: Sequence[MarketData], linear: Linear
 ) -> tuple[list[str], Bools, Floats]:
     """Return their names, the rows that have them all, and an orthonormal basis on those rows."""
-    products, constant = stalls[0].demand.products, {"1": np.ones(len(linear.regressors))}
+    products = stalls[0].demand.products
+    constant = {"1": np.ones(len(linear.regressors))}
     if texts := task.options.instruments:
         regressors = linear.free_of(attribute.variable for attribute in products.attributes)
         columns = instruments.listed(stalls, texts)
@@ -157,23 +168,32 @@ def _conclude(
     clusters: Ints | None,
     second: bool,
 ) -> Estimate:
-    theta, space, free, inversion = optimum.theta, task.problem.space, task.free, moments.inversion
-    demand, found = inversion.demand, inversion.history(theta)
+    theta = optimum.theta
+    space = task.problem.space
+    free = task.free
+    inversion = moments.inversion
+    demand = inversion.demand
+    found = inversion.history(theta)
     warnings = [*found.warnings(), *_doubts(task, demand, moments.used)]
     if optimum.converged and not second:
         warnings.append(
             "the moments' covariance is singular, so these are the first step's estimates"
         )
-    covariance, fitted, unidentified = None, 0, 0
+    covariance = None
+    fitted = 0
+    unidentified = 0
     if len(space.directions(theta, free)[0]):
         slopes = moments.jacobian(theta)
         known = identify(space, theta, free, slopes.T @ slopes, 1.0, moments.objective(), optimum)
-        fitted, unidentified = known.informed.shape[1], known.unidentified
+        fitted = known.informed.shape[1]
+        unidentified = known.unidentified
         warnings += known.warnings
         meat = slopes.T @ moments.variance(theta, clusters) @ slopes
         covariance = sandwich(slopes.T @ slopes, meat, known.informed, known.undecided)
-    criterion, spare = float(moments(theta) @ moments(theta)), len(names) - fitted
-    notes, hansen = [f"The instruments are {listing(names, 20)}."], None
+    criterion = float(moments(theta) @ moments(theta))
+    spare = len(names) - fitted
+    notes = [f"The instruments are {listing(names, 20)}."]
+    hansen = None
     if second and spare > 0:
         p_value = float(chdtrc(spare, criterion))
         hansen = {"statistic": criterion, "degrees_of_freedom": spare, "p_value": p_value}

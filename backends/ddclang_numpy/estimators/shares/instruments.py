@@ -9,8 +9,9 @@ import numpy as np
 from ddclang.data.product_data import valued
 from ddclang.errors import DataError, OptionError
 from ddclang.ir.program import Products
-from ddclang.ir.variables import Bools, Floats, Variable
+from ddclang.ir.variables import Variable
 from ddclang.text.instruments import parse_instrument
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.demand.shares.market import Calendar
 from ddclang_numpy.demand.shares.primitives import MarketData
 from ddclang_numpy.estimators.shares.linear import Linear
@@ -35,7 +36,8 @@ def independent(columns: Columns) -> tuple[list[str], Floats]:
     names: list[str] = []
     basis = np.zeros((len(columns), len(next(iter(columns.values())))))
     for name, column in columns.items():
-        rest, known = column, basis[: len(names)]
+        rest = column
+        known = basis[: len(names)]
         for _ in range(2):  # the second pass removes the first one's rounding error
             rest = rest - (known @ rest) @ known
         if (length := np.linalg.norm(rest)) > _REDUNDANT * np.linalg.norm(column):
@@ -63,7 +65,8 @@ def left_out(
 
 def listed(stalls: Sequence[MarketData], texts: Sequence[str]) -> Columns:
     """Return the user's instruments. A lag is the same product's, and NaN if it was not there."""
-    shelf, places = stalls[0].shelf, np.concatenate([stall.places for stall in stalls])
+    shelf = stalls[0].shelf
+    places = np.concatenate([stall.places for stall in stalls])
     hidden = [variable.name for variable in stalls[0].demand.products.hidden]
     market, period, product = places.T
     columns = {}
@@ -95,10 +98,8 @@ def implied(stalls: Sequence[MarketData], regressors: Columns) -> Columns:
     its regression on the rest. Where holdings build up over time, `t` and its products join them.
     """
     demand = stalls[0].demand
-    suspect, variables = (
-        endogenous(demand.products),
-        [a.variable for a in demand.products.attributes],
-    )
+    suspect = endogenous(demand.products)
+    variables = [a.variable for a in demand.products.attributes]
 
     def column(variable: Variable) -> Floats:
         return np.concatenate([stall.column(variable.name) for stall in stalls])
@@ -118,9 +119,11 @@ def implied(stalls: Sequence[MarketData], regressors: Columns) -> Columns:
     columns |= {"the number of products": count} | ({} if demand.unchanging else {"t": time})
     _, basis = independent({**columns, **regressors})
     for variable in valued(demand.program):
-        name, x = variable.name, column(variable)
+        name = variable.name
+        x = column(variable)
         if variable in suspect:
-            name, x = f"fitted {name}", basis @ (basis.T @ x)
+            name = f"fitted {name}"
+            x = basis @ (basis.T @ x)
         x = x - x.mean()
         rivals, squares = (
             (calendar.spread(calendar.total(x**power)) - x**power) / np.maximum(count - 1, 1)

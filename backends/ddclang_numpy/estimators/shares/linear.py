@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir.nodes import Expr, derivative, symbols
-from ddclang.ir.variables import Bools, Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics.jets import Jet
 from ddclang.problem.calculus import JetScope
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
 _TRIALS = 3
@@ -22,7 +23,8 @@ _TRIALS = 3
 
 def _elsewhere(demand: Demand) -> frozenset[Expr]:
     """Return all that enters anything but a buyer's payoff and moves."""
-    program, rest = demand.problem.program, demand.products.rest
+    program = demand.problem.program
+    rest = demand.products.rest
     rules = [program.discount, *filter(None, [program.stop]), *program.requirements]
     # A grid with fixed ends would notice a shift from the inclusive value to the other terms.
     pinned = demand.offer.fixed and not demand.unchanging
@@ -36,12 +38,15 @@ class Linear:
     """`regressors` has a row for each row of the stalls, and a column for each of `entries`."""
 
     def __init__(self, demand: Demand, stalls: Sequence[MarketData], free: Ints) -> None:
-        program, space = demand.program, demand.problem.space
+        program = demand.program
+        space = demand.problem.space
         assert demand.structure.logit is not None
         moves = [move.draw.mass if move.draw else move.expr for move in program.moves]
         whole: list[Expr] = [demand.structure.logit.payoff, *moves]
-        self._demand, self._exprs = demand, [expr.xreplace(demand.buying) for expr in whole]
-        self._hidden, self._generator = demand.products.hidden[0].symbol, np.random.default_rng(0)
+        self._demand = demand
+        self._exprs = [expr.xreplace(demand.buying) for expr in whole]
+        self._hidden = demand.products.hidden[0].symbol
+        self._generator = np.random.default_rng(0)
         self._rows = {
             s: np.concatenate([each.values[s] for each in stalls]) for s in stalls[0].values
         }
@@ -66,7 +71,8 @@ class Linear:
 
     def _anywhere(self) -> dict[Expr, Floats]:
         """Return a random state, noise and hidden attribute for each row."""
-        program, draw = self._demand.program, self._generator
+        program = self._demand.program
+        draw = self._generator
         domains = {state.symbol: state.domain for state in program.states}
         domains |= {move.symbol: move.state.domain for move in program.moves}
         domains |= {each.symbol: each.domain for each in program.noise_draws}
@@ -87,7 +93,8 @@ class Linear:
         return np.broadcast_to(grad / np.asarray(unit)[..., None], (self._count, len(entries)))
 
     def _cancels(self, theta: Floats, point: dict[Expr, Floats], entry: int, x: Floats) -> bool:
-        space, moved = self._demand.problem.space, theta.copy()
+        space = self._demand.problem.space
+        moved = theta.copy()
         moved[entry] = 0
         step = -theta[entry]
         before = JetScope({**self._rows, **point, **space.bindings(theta)})

@@ -12,9 +12,9 @@ from scipy.optimize import lsq_linear
 from ddclang.data.layouts.shares import SHARE
 from ddclang.errors import ModelError
 from ddclang.estimation.task import Task
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.numerics.least_squares import LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.history import History
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Guess
@@ -30,7 +30,9 @@ class Inversion:
     """The hidden attribute as a function of the parameters."""
 
     def __init__(self, demand: Demand, stalls: Sequence[MarketData], linear: Linear) -> None:
-        self.demand, self.stalls, self.linear = demand, stalls, linear
+        self.demand = demand
+        self.stalls = stalls
+        self.linear = linear
         self.sweeps = self.count = 0
         self._found: dict[bytes, Floats] = {}
         self._near: list[tuple[Floats, list[Guess]]] = []
@@ -43,7 +45,8 @@ class Inversion:
         guesses: Sequence[Guess | None] = [None] * len(self.stalls)
         if self._near:
             _, guesses = min(self._near, key=lambda pair: float(np.abs(pair[0] - reference).sum()))
-        limit, settled = _TRIAL_SWEEPS if self._near else MOST_SWEEPS, []
+        limit = _TRIAL_SWEEPS if self._near else MOST_SWEEPS
+        settled = []
         for stall, guess in zip(self.stalls, guesses, strict=True):
             settled.append(
                 stall.market(consumers, bindings).invert(stall.column(SHARE), guess, limit)
@@ -76,8 +79,12 @@ class Moments:
     """`weighted` holds the instruments of the rows `used`, times the root of the weights."""
 
     def __init__(self, inversion: Inversion, used: Bools, weighted: Floats, free: Ints) -> None:
-        self.inversion, self.used, self.weighted, self.free = inversion, used, weighted, free
-        self.space, self.linear = inversion.demand.problem.space, inversion.linear.entries
+        self.inversion = inversion
+        self.used = used
+        self.weighted = weighted
+        self.free = free
+        self.space = inversion.demand.problem.space
+        self.linear = inversion.linear.entries
         self.slopes = weighted.T @ inversion.linear.regressors[used]
 
     def __call__(self, theta: Floats) -> Floats:
@@ -85,12 +92,14 @@ class Moments:
 
     def completed(self, theta: Floats) -> Floats:
         """Return `theta` with the best values of the linear parameters, given the others."""
-        linear, best = self.linear, theta.copy()
+        linear = self.linear
+        best = theta.copy()
         gaps = self(self.inversion.linear.zeroed(theta))
         if len(linear) and np.isfinite(gaps).all():
             units = np.linalg.norm(self.slopes, axis=0)
             units[units == 0] = 1
-            low, high = self.space.low[linear], self.space.high[linear]
+            low = self.space.low[linear]
+            high = self.space.high[linear]
             found = lsq_linear(self.slopes / units, gaps, (low * units, high * units), "bvls")
             inside = np.clip(found.x / units, low, high)
             best[linear] = np.choose(found.active_mask.astype(int) + 1, [low, inside, high])
@@ -125,10 +134,8 @@ class Moments:
         return LevenbergMarquardt(self, self.space, self.free, False, step=_STEP)
 
     def jacobian(self, theta: Floats) -> Floats:
-        searched, found = (
-            ~np.isin(self.free, self.linear),
-            np.zeros((len(self.slopes), len(self.free))),
-        )
+        searched = ~np.isin(self.free, self.linear)
+        found = np.zeros((len(self.slopes), len(self.free)))
         found[:, ~searched] = -self.slopes
         if len(self.space.directions(theta, self.free[searched])[0]):
             search = LevenbergMarquardt(self, self.space, self.free[searched], False, step=_STEP)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.ir.variables import Floats, Ints
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
 _FAINT, _LOUD = 0.02, 30.0  # an effect on payoffs, in units of the shock's scale
@@ -45,7 +45,8 @@ class Scaling:
 
     def _payoffs(self, theta: Floats) -> Floats:
         """Return the products' payoffs by (type, row), with no hidden attribute."""
-        value, bindings = self.demand.offer.value, self.demand.bindings(theta)
+        value = self.demand.offer.value
+        bindings = self.demand.bindings(theta)
         parts = [each.evaluate(value, bindings, np.zeros(len(each.places))) for each in self.stalls]
         return np.hstack(parts)
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ddclang.errors import DataError, listing
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.jets import value_of
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.start import prior
@@ -24,7 +24,8 @@ Given = Mapping[int, Floats]  # by first period: the hidden states' chances, giv
 
 def hidden_given(solved: Solved, design: Design) -> Given:
     """An agent who is first seen late is one of those from `t` = 1 who are in its state by then."""
-    program, periods = solved.problem.program, np.unique(design.entered).tolist()
+    program = solved.problem.program
+    periods = np.unique(design.entered).tolist()
     masses = [np.ones(solved.problem.size)] * periods[-1]
     if program.hidden:
         if periods[-1] > 1:
@@ -32,7 +33,8 @@ def hidden_given(solved: Solved, design: Design) -> Given:
             masses = list(islice(cohort(solved, value_of(prior(solved, moving))), periods[-1]))
         masses[0] = value_of(prior(solved, program.hidden))
     axes = tuple(k for k, state in enumerate(program.states) if state.hidden)
-    given, wanted = {}, np.zeros((program.horizon or 1, solved.problem.size), dtype=bool)
+    given = {}
+    wanted = np.zeros((program.horizon or 1, solved.problem.size), dtype=bool)
     for t in periods:
         mass = masses[t - 1].reshape(program.shape)
         total = mass.sum(axis=axes, keepdims=True)

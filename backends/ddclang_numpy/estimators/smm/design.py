@@ -13,7 +13,7 @@ from ddclang.estimation.likelihood.columns import Columns
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Bools, Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.smm.rows import Rows
 
 _COPIES, _FEWEST, _ROWS = 10, 4000, 2_000_000  # by default: of each agent, agents, and most rows
@@ -40,7 +40,9 @@ class Histories:
     """
 
     def __init__(self, program: Program, panel: Panel) -> None:
-        self.program, self.panel, self.columns = program, panel, Columns(program, panel)
+        self.program = program
+        self.panel = panel
+        self.columns = Columns(program, panel)
         self.warnings: list[str] = []
         weight = np.ones(len(panel)) if panel.weights is None else panel.weights
         shown = self.columns.complete(state.symbol for state in program.states) & (weight > 0)
@@ -55,8 +57,10 @@ class Histories:
             )
         _, self.firsts, self.agent = np.unique(panel.agent[entries], True, True)
         self.lasts = np.append(self.firsts[1:], len(entries)) - 1
-        period, self.weight = panel.period[entries].astype(np.intp), weight[entries]
-        self.entered, self.end = period[self.firsts], int(period.max())
+        period = panel.period[entries].astype(np.intp)
+        self.weight = weight[entries]
+        self.entered = period[self.firsts]
+        self.end = int(period.max())
         self.step = period - self.entered[self.agent]
         self.shape = tuple(1 if s.hidden else s.domain.size for s in program.states)
         self.start = self._flat([not state.hidden for state in program.states])
@@ -70,14 +74,16 @@ class Histories:
 
     def _flat(self, wanted: list[bool]) -> Ints:
         """Return each agent's first values of the wanted states, as a place in `shape`."""
-        flat, rows = np.zeros(len(self.firsts), dtype=np.intp), self.entries[self.firsts]
+        flat = np.zeros(len(self.firsts), dtype=np.intp)
+        rows = self.entries[self.firsts]
         for state, size, own in zip(self.program.states, self.shape, wanted, strict=True):
             flat = flat * size + (self.panel.codes[state.name][rows] if own else 0)
         return flat
 
     def _stopped(self) -> Bools:
         """Mark the agents who stop in their last row. The others are censored there."""
-        rows, stop = self.entries[self.lasts], self.program.stop
+        rows = self.entries[self.lasts]
+        stop = self.program.stop
         if stop is None:
             return np.zeros(len(rows), dtype=bool)
         if (used := symbols(stop.expr)) <= self.columns.keys():
@@ -99,13 +105,16 @@ class Histories:
         yield self._rows(copies, self.firsts[agents], self.lasts[agents])
         traits = self._flat([s.role == "trait" and not s.hidden for s in self.program.states])
         kind = np.unique([self.entered, traits], axis=1, return_inverse=True)[1].ravel()
-        span, room = self.step[self.lasts], 2 * int(self.step.max()) + 2
+        span = self.step[self.lasts]
+        room = 2 * int(self.step.max()) + 2
         keys = kind * room + 2 * span + ~self.stopped
         order = np.argsort(keys)
-        keys, below = keys[order], np.cumsum(np.append(0, self.weight[self.firsts][order]))
+        keys = keys[order]
+        below = np.cumsum(np.append(0, self.weight[self.firsts][order]))
         places = self.agent * room + self.step
         while (going := self.stopped[agents]).any():
-            copies, agents = copies[going], agents[going]
+            copies = copies[going]
+            agents = agents[going]
             low = np.searchsorted(keys, kind[agents] * room + 2 * span[agents], side="right")
             high = np.searchsorted(keys, (kind[agents] + 1) * room)
             last = agents[alone := low == high]  # nobody like them is left: watch them to the end
@@ -144,7 +153,8 @@ class Design:
 
 def design(data: Histories, present: Mapping[Expr, Bools], draws: int | None, seed: int) -> Design:
     """Plan about `draws` copies in all, and at least two of each agent."""
-    size, stands_for = len(data.firsts), data.repeats[data.cluster].sum()
+    size = len(data.firsts)
+    stands_for = data.repeats[data.cluster].sum()
     length = data.step.max() + 1 if data.stopped.any() else data.step[data.lasts].mean() + 1
     draws = draws or default_draws(stands_for, length)
     require_room(max(draws, 2 * size), length)
@@ -154,7 +164,9 @@ def design(data: Histories, present: Mapping[Expr, Bools], draws: int | None, se
     parts = data.watched(agents, np.random.default_rng([seed, 2]))
     copy, step, source = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(copy * (step.max() + 1) + step, kind="stable")
-    copy, step, source = copy[order], step[order], source[order]
+    copy = copy[order]
+    step = step[order]
+    source = source[order]
     own = agents[copy]
     weight: Floats = data.weight[np.where(data.agent[source] == own, source, data.lasts[own])]
     return Design(

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ddclang.ir.nodes import ONE, symbols
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Bools, Floats
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.copies import Given
@@ -29,7 +29,8 @@ class Schedule:
     """
 
     def __init__(self, design: Design, counted: Bools, weight: Floats, back: int = 0) -> None:
-        self.shape, size = design.shape, math.prod(design.shape)
+        self.shape = design.shape
+        size = math.prod(design.shape)
         agent = design.rows.agent[counted]
         time = design.entered[agent] + design.rows.step[counted] - back
         origins, column = np.unique(design.entered * size + design.start, return_inverse=True)
@@ -56,7 +57,9 @@ class Schedule:
     ) -> Iterator[tuple[int, Floats]]:
         """Yield each `t` with the mass of the rows in each state. With no horizon there is one."""
         nobody = np.zeros(next(iter(given.values())).size)
-        mass, held, reached = nobody, np.zeros(len(self.start)), 0
+        mass = nobody
+        held = np.zeros(len(self.start))
+        reached = 0
         if not horizon:  # by Horner's rule
             for time in range(self.last, 0, -1):
                 mass = chain(1).forward(mass) + self._entering(self._weights(time), 1, given)
@@ -72,7 +75,8 @@ class Schedule:
             for t in range(reached + 1, time + 1):
                 mass = chain(t - 1).forward(mass) if mass.any() else nobody
                 mass = mass + self._entering(weights, t, given) if t in given else mass
-            held, reached = weights, time
+            held = weights
+            reached = time
             yield time, mass
 
 
@@ -83,7 +87,8 @@ class Expected:
     """
 
     def __init__(self, query: Query, twin: Query, design: Design) -> None:
-        self.query, rows = query, design.rows
+        self.query = query
+        rows = design.rows
         if not query.over_agents:
             if query.lives or (depth := query.depth(*query.exprs)) > 1:
                 raise NotExact
@@ -114,13 +119,16 @@ class Expectations:
     """The exact statistics of one solved model, which share what they can."""
 
     def __init__(self, solved: Solved, given: Given) -> None:
-        self.given, self.horizon = given, bool(solved.problem.program.horizon)
+        self.given = given
+        self.horizon = bool(solved.problem.program.horizon)
         self.cells = cache(lambda t: Cells(solved, t))
         self.chain = cache(solved.chain)
         self._masses: dict[object, list[tuple[int, Floats]]] = {}
 
     def tally(self, expected: Expected) -> Tally:
-        query, schedule, tally = expected.query, expected.schedule, Tally(expected.query)
+        query = expected.query
+        schedule = expected.schedule
+        tally = Tally(expected.query)
         if query.over_agents:
             means = Scope({s: self._sum(life, schedule) for s, life in query.lives.items()})
             tally.add([np.atleast_1d(means(expr)) for expr in query.exprs], 1.0)

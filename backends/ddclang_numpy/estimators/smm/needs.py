@@ -22,7 +22,8 @@ def statistics(structure: Structure) -> SourceFault | None:
 
 
 def enough_moments(structure: Structure) -> SourceFault | None:
-    program, space = structure.program, ParameterSpace(structure.program)
+    program = structure.program
+    space = ParameterSpace(structure.program)
     most = sum(_most_groups(statistic, program) for statistic in program.statistics)
     if most >= (unknown := space.size - len(space.simplexes)):
         return None

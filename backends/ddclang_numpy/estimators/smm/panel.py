@@ -13,8 +13,8 @@ from ddclang.errors import OptionError
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr
 from ddclang.ir.reductions.recorded import Recorded, recorded, unshown
-from ddclang.ir.variables import Floats, Ints
 from ddclang.results.measures import Group
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.copies import Given, hidden_given, simulate
 from ddclang_numpy.estimators.smm.design import Histories, design
@@ -33,15 +33,18 @@ class PanelMoments(Source):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        options, panel = task.options, task.panel
+        options = task.options
+        panel = task.panel
         for name in ("sample_agents", "sample_periods"):
             if getattr(options, name):
                 raise OptionError(
                     f"`{name}` is for a table of statistics: a panel has its own size"
                 )
         self.histories = histories = Histories(self.program, panel)
-        self.weighting, self.warnings = options.weighting or "optimal", histories.warnings
-        self.agents, self.observations = histories.repeats.sum(), histories.weight.sum()
+        self.weighting = options.weighting or "optimal"
+        self.warnings = histories.warnings
+        self.agents = histories.repeats.sum()
+        self.observations = histories.weight.sum()
         shown = {}
         for statistic in self.chosen:
             if reason := unshown(self.program, statistic, {*panel.codes, *panel.numbers}):
@@ -61,12 +64,15 @@ class PanelMoments(Source):
                 self.exact[name] = Expected(Query(shown[name].modelled), twin, self.design)
 
     def _rows(self, shown: Mapping[str, Recorded]) -> Rows:
-        histories, columns = self.histories, self.histories.columns
+        histories = self.histories
+        columns = self.histories.columns
         flags = {symbol: flag for own in shown.values() for symbol, flag in own.flags.items()}
         for own in shown.values():
             for symbol, variable in own.columns.items():
                 columns.add(symbol, variable)
-        values, present, entries = {}, {}, histories.entries
+        values = {}
+        present = {}
+        entries = histories.entries
         for symbol in columns.among(s for query in self.queries.values() for s in leaves(query)):
             there = columns[symbol].present[entries]
             values[symbol] = np.where(there, columns[symbol].at(entries), 0.0)
@@ -77,12 +83,14 @@ class PanelMoments(Source):
         return Rows(histories.agent, histories.step, histories.weight, values, present)
 
     def _summary(self, name: str, rows: Rows) -> Summarized:
-        query, beta = self.queries[name], self.program.discount.expr
+        query = self.queries[name]
+        beta = self.program.discount.expr
         discount = np.asarray(float(beta) ** rows.step) if query.lives and beta.is_Number else None
         return Summarized(query, rows, self.task.problem.tables, discount)
 
     def _choose_groups(self) -> None:
-        self.keys, scales = [], [np.zeros(0)]
+        self.keys = []
+        scales = [np.zeros(0)]
         for statistic in [own for own in self.chosen if own.name in self.found]:
             found = self.found[name := statistic.name]
             sizes = {group: found.weight[found.members(group)].sum() for group in found.values}
@@ -112,7 +120,8 @@ class PanelMoments(Source):
         return simulate(solved, self.design, given, wanted, [self.task.options.seed, stream])
 
     def _values(self, solved: Solved) -> Values:
-        given, values = hidden_given(solved, self.design), {}
+        given = hidden_given(solved, self.design)
+        values = {}
         expectations = Expectations(solved, given)
         for name in [name for name in self.exact if name not in self.simulated]:
             with suppress(NotExact):
@@ -130,11 +139,10 @@ class PanelMoments(Source):
 
     def spread(self, solved: Solved) -> Spread:
         """Copies share their agent's first state, so only the spread around their mean counts."""
-        owner, repeats = self.design.owner, self.histories.repeats
-        rows, copies = (
-            self._simulate(solved, hidden_given(solved, self.design), 4),
-            np.bincount(owner),
-        )
+        owner = self.design.owner
+        repeats = self.histories.repeats
+        rows = self._simulate(solved, hidden_given(solved, self.design), 4)
+        copies = np.bincount(owner)
         simulated = {name: self._summary(name, rows) for name in self.queries}
         each = self._influences(simulated, self.design.replica, len(owner))
         sums = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner))))) @ each

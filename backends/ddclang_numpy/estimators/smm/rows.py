@@ -13,8 +13,8 @@ from scipy import sparse
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, symbols, truth
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Bools, Floats, Ints
 from ddclang.results.measures import Group
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.simulation.statistics.query import Aggregate, Query
 from ddclang_numpy.simulation.statistics.tally import Tally, lorenz, quantile
 
@@ -63,9 +63,11 @@ class Summarized:
     def __init__(
         self, query: Query, rows: Rows, known: Mapping[Expr, Any], discount: Floats | None
     ) -> None:
-        self.query, self.known = query, known
+        self.query = query
+        self.known = known
         values = {**known, **rows.values}
-        scope, shape = Scope(values), rows.agent.shape
+        scope = Scope(values)
+        shape = rows.agent.shape
         for symbol, term in query.lags.items():  # each comes after those that it uses
             values[symbol] = np.roll(np.broadcast_to(scope(term), shape), 1)
         for symbol, life in query.lives.items():
@@ -76,7 +78,8 @@ class Summarized:
         parts = [np.broadcast_to(scope(expr), shape) for expr in query.exprs]
         kept = rows.counted(query) & (parts[0] != 0) & (rows.weight > 0)
         self._parts = [part[kept] for part in parts]
-        self.agent, self.weight = rows.agent[kept], rows.weight[kept]
+        self.agent = rows.agent[kept]
+        self.weight = rows.weight[kept]
         self._tally = Tally(query)
         self._tally.add(self._parts, self.weight)
         self.values = {key: float(x[0]) for key, x in self._tally.result(known).items()}
@@ -95,13 +98,15 @@ class Summarized:
 
     def influence(self, group: Group) -> Floats:
         """Return what each of the group's rows adds to the statistic's error."""
-        rows, query = self.members(group), self.query
+        rows = self.members(group)
+        query = self.query
         if not len(rows):
             return np.zeros(0)
         share = self.weight[rows] / self.weight[rows].sum()
         columns = [part[rows] for part in self._parts[len(query.filters) :]]
         found = {s: _influence(a, columns, share, group) for s, a in query.aggregates.items()}
-        at, total = {**self.known, **{s: value for s, (value, _) in found.items()}}, 0 * share
+        at = {**self.known, **{s: value for s, (value, _) in found.items()}}
+        total = 0 * share
         for symbol, (value, own) in found.items():
             if step := 1e-6 * (abs(value) or np.sqrt(share @ own**2)):
                 up, down = (Scope({**at, symbol: value + h})(query.formula) for h in (step, -step))
@@ -120,14 +125,17 @@ def _influence(
     aggregate: Aggregate, columns: Sequence[Floats], share: Floats, group: Group
 ) -> tuple[float, Floats]:
     """Return an aggregate's value and its influence function."""
-    x, y = columns[aggregate.columns[0]], columns[aggregate.columns[-1]]
+    x = columns[aggregate.columns[0]]
+    y = columns[aggregate.columns[-1]]
     if aggregate.kind in AT_A_LEVEL:
         p = group[-1] if isinstance(aggregate.level, tuple) else aggregate.level
         return _ranked(aggregate.kind, x, share, p)
     dx, dy = ((v - share @ v) * (np.ptp(v) > 0) for v in (x, y))
     if aggregate.kind == "mean":
         return float(share @ x), dx
-    xx, xy, yy = share @ dx**2, share @ (dx * dy), share @ dy**2
+    xx = share @ dx**2
+    xy = share @ (dx * dy)
+    yy = share @ dy**2
     if aggregate.kind == "sd":
         return float(np.sqrt(xx)), np.nan_to_num((dx**2 - xx) / (2 * np.sqrt(xx)))
     if aggregate.kind == "corr":

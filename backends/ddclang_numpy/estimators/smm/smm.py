@@ -17,9 +17,9 @@ from ddclang.estimation.mixture.labels import in_order, told_apart
 from ddclang.estimation.needs import smooth_choices
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.summaries import axes, has_quantile, written
-from ddclang.ir.variables import Bools, Floats
 from ddclang.numerics.least_squares import MOST_ITERATIONS, WIDEST, LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.smm.needs import MORE, too_few
 from ddclang_numpy.estimators.smm.panel import PanelMoments
@@ -78,14 +78,17 @@ class _Matching:
         return np.asarray(weights.root @ gaps[weights.used])
 
     def search(self, weights: Weights) -> LevenbergMarquardt:
-        structure, source = self.task.problem.structure, self.source
+        structure = self.task.problem.structure
+        source = self.source
         rough = bool(source.simulated) or any(has_quantile(own) for own, _ in source.keys)
         rough |= bool(structure.program.discrete_actions and smooth_choices(structure))
-        space, free = self.task.problem.space, self.task.free
+        space = self.task.problem.space
+        free = self.task.free
         return LevenbergMarquardt(lambda theta: self.residuals(theta, weights), space, free, rough)
 
     def reweighed(self, theta: Floats, spread: Spread) -> Weights:
-        covariance, values = spread.implied + spread.noise, self.values(theta)
+        covariance = spread.implied + spread.noise
+        values = self.values(theta)
         # A moment that the model makes certain still tells of the parameters, if it can be missed.
         certain = np.sqrt(np.diag(covariance)) <= _EXACT * np.abs(values)
         missed = np.abs(values - self.source.data) > _EXACT * (1 + np.abs(values))
@@ -96,23 +99,29 @@ class _Matching:
 
 
 def estimate(task: Task) -> Estimate:
-    options, space, panel = task.options, task.problem.space, task.panel
+    options = task.options
+    space = task.problem.space
+    panel = task.panel
     for name in ("two_step", *["skip_impossible"] * (not task.problem.program.stop)):
         if getattr(options, name):
             raise OptionError(f"`{name}` has no effect on `smm`, which has no likelihood")
     source = TableMoments(task, panel) if isinstance(panel, Published) else PanelMoments(task)
     _require_enough(task, source, len(source.keys))
-    matching, theta = _Matching(task, source), space.inside(space.start, task.free)
-    weights, iterations = diagonal(source.scale, matching.values(theta)), 0
+    matching = _Matching(task, source)
+    theta = space.inside(space.start, task.free)
+    weights = diagonal(source.scale, matching.values(theta))
+    iterations = 0
     theta, notes = told_apart(task.problem, matching.search(weights), theta, task.free)
     limit = options.max_iterations or MOST_ITERATIONS
     for last in (False, True) if source.reweighs else (True,):
         for _ in range(3):  # again if the model has come to reach groups that it did not
-            search, known = matching.search(weights), np.isfinite(matching.values(theta))
+            search = matching.search(weights)
+            known = np.isfinite(matching.values(theta))
             if last:
                 _require_enough(task, source, len(weights.root), known)
             optimum = search.verified(task, theta, _TIGHT if last else _LOOSE, limit)
-            theta, iterations = optimum.theta, iterations + optimum.iterations
+            theta = optimum.theta
+            iterations = iterations + optimum.iterations
             if not (np.isfinite(matching.values(theta)) & ~known).any():
                 break
             weights = _weights(matching, theta, last and source.reweighs)
@@ -138,7 +147,8 @@ def _weights(matching: _Matching, theta: Floats, from_model: bool) -> Weights:
 
 
 def _require_enough(task: Task, source: Source, count: int, known: Bools | None = None) -> None:
-    space, span = task.problem.space, source.chosen[0].span
+    space = task.problem.space
+    span = source.chosen[0].span
     if count > MOST_MOMENTS:
         message = f"the statistics make {count:,} moments, past the limit of {MOST_MOMENTS:,}"
         raise span.error(message, "group by something coarser, or pick some with `--moments`")
@@ -155,13 +165,15 @@ def _require_enough(task: Task, source: Source, count: int, known: Bools | None 
 def _conclude(
     matching: _Matching, search: LevenbergMarquardt, weights: Weights, optimum: Optimum
 ) -> Estimate:
-    task, source, theta = matching.task, matching.source, optimum.theta
-    space, free, solved = task.problem.space, task.free, matching.solved(theta)
-    values, residuals, spread = (
-        matching.values(theta),
-        search.residuals(theta),
-        source.spread(solved),
-    )
+    task = matching.task
+    source = matching.source
+    theta = optimum.theta
+    space = task.problem.space
+    free = task.free
+    solved = matching.solved(theta)
+    values = matching.values(theta)
+    residuals = search.residuals(theta)
+    spread = source.spread(solved)
     warnings = [*source.warnings, *clipping_warnings(solved)]
     if (lacking := ~np.isfinite(values)).any():
         warnings.append(
@@ -171,11 +183,14 @@ def _conclude(
     missed = ~weights.used & (np.abs(values - source.data) > np.fmax(4 * varying, 1e-6))
     if missed.any():
         warnings.append(f"{_named(source, missed)} has no weight, and the model is far from it")
-    covariance, fitted, unidentified = None, 0, 0
+    covariance = None
+    fitted = 0
+    unidentified = 0
     if len(space.directions(theta, free)[0]):
         slopes = search.differentiate(theta)
         found = identify(space, theta, free, slopes.T @ slopes, 1.0, search, optimum)
-        fitted, unidentified = found.informed.shape[1], found.unidentified
+        fitted = found.informed.shape[1]
+        unidentified = found.unidentified
         warnings += [*found.warnings, *_weak(search, theta, found.informed, found.undecided)]
         if spread:
             pull = weights.root.T @ slopes
@@ -242,7 +257,8 @@ def _details(
     how = f"The model's values are exact{', but for ' * bool(how)}{how}."
     if len(simulated) == len({own.name for own, _ in source.keys}):
         how = f"The model's values are from {source.draws:,} simulated agents."
-    rank, used = len(weights.root), int(weights.used.sum())
+    rank = len(weights.root)
+    used = int(weights.used.sum())
     spare = f" ({used - rank} redundant)" * (used > rank)
     notes = [f"{used:,} moment{'s' * (used != 1)}{spare}, with {source.weighting} weights. {how}"]
     notes += [

@@ -11,8 +11,8 @@ import numpy as np
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import Task
 from ddclang.ir.program import Statistic
-from ddclang.ir.variables import Floats
 from ddclang.results.measures import Group
+from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved
 
 PRECISION = 0.01  # of a value, relative to its size, where nothing else says
@@ -43,7 +43,8 @@ class Source(ABC):
     draws: int | None = None
 
     def __init__(self, task: Task) -> None:
-        self.task, self.program = task, task.problem.program
+        self.task = task
+        self.program = task.problem.program
         self.left_out: dict[str, str] = {}
         self.simulated: set[str] = set()
         self.warnings: list[str] = []

@@ -10,8 +10,8 @@ from ddclang.errors import DataError, OptionError
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import fresh_symbol
 from ddclang.ir.reductions.recorded import as_seen
-from ddclang.ir.variables import Floats
 from ddclang.results.measures import BATCHES, Group, Sampling
+from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.design import default_draws, require_room
 from ddclang_numpy.estimators.smm.rows import Rows, Summarized, leaves
@@ -27,7 +27,8 @@ _NEAR = 5e-4  # a printed group matches the model's that is this near, relative 
 class TableMoments(Source):
     def __init__(self, task: Task, table: Published) -> None:
         super().__init__(task)
-        options, program = task.options, self.program
+        options = task.options
+        program = self.program
         for statistic in self.chosen:
             if all(figure.name != statistic.name for figure in table.figures):
                 self.leave_out(statistic, "the table has no value for it")
@@ -37,7 +38,8 @@ class TableMoments(Source):
         self.queries = [Query(as_seen(program, own)) for own in matched]
         self.data = np.array([figure.value for _, figure in pairs])
         self.errors = np.array([figure.error for _, figure in pairs])
-        self.agents, self.observations = options.sample_agents, options.sample_agents or len(pairs)
+        self.agents = options.sample_agents
+        self.observations = options.sample_agents or len(pairs)
         self.endless = not (program.horizon or program.stop)
         self.weighting, stated = options.weighting or "diagonal", ~np.isnan(self.errors)
         self.obstacle = self._obstacle()
@@ -91,7 +93,8 @@ class TableMoments(Source):
 
     def _measured(self, solved: Solved) -> dict[str, dict[Group, Floats]]:
         """Return each moment as in `Measures`, under the group that the table gives it."""
-        population, found = Population(solved), {}
+        population = Population(solved)
+        found = {}
         self.warnings += [
             w for q in self.queries for w in vet(q, population) if w not in self.warnings
         ]
@@ -113,7 +116,8 @@ class TableMoments(Source):
         stated = ~np.isnan(self.errors)
         if not (self.agents or stated.all()):
             return None
-        covariance, origin = np.diag(self.errors**2), "the table's standard errors"
+        covariance = np.diag(self.errors**2)
+        origin = "the table's standard errors"
         if not self.obstacle:
             implied = self._of_one_agent(solved) / (self.agents or 1)
             own = np.sqrt(np.diag(implied))
@@ -138,7 +142,8 @@ class TableMoments(Source):
 
     def _of_one_agent(self, solved: Solved) -> Floats:
         """Return the moments' covariance in a sample, times the number of its agents."""
-        population, options = Population(solved), self.task.options
+        population = Population(solved)
+        options = self.task.options
         length = options.sample_periods or population.length or 1
         size = options.draws or default_draws(self.agents or np.inf, length)
         require_room(size, length)
@@ -146,7 +151,8 @@ class TableMoments(Source):
         start = by_rank(np.cumsum(mass), np.random.default_rng([options.seed, 4]).random(size))
         known = {**solved.problem.tables, **solved.bindings}
         used = frozenset().union(*map(leaves, self.queries)) - known.keys()
-        discount, counts_for = fresh_symbol(), np.ones(size)
+        discount = fresh_symbol()
+        counts_for = np.ones(size)
         parts: list[list[np.ndarray]] = []
         for moment in lives(solved, size, options.sample_periods, [options.seed, 5], start):
             step = np.full(len(moment.agents), moment.t - 1)
@@ -156,7 +162,8 @@ class TableMoments(Source):
         order = np.argsort(whole[0], kind="stable")
         agent, step, *columns = (column[order] for column in whole)
         values = dict(zip([discount, *used], columns, strict=True))
-        rows, blocks = Rows(agent, step, np.ones(len(agent)), values, {}), []
+        rows = Rows(agent, step, np.ones(len(agent)), values, {})
+        blocks = []
         for query in self.queries:
             found = Summarized(query, rows, known, values[discount])
             groups = [_nearest(group, list(found.values)) for group in self.groups(query.name)]

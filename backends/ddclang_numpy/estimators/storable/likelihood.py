@@ -21,10 +21,11 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Floats, Ints, Variable
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
 from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.dp.choice import Choice
@@ -42,7 +43,8 @@ _MOST_CELLS = 600_000  # that are differentiated at once
 def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
     """Return each row's type, and the group that it buys from or -1. Both are -2 if unknown."""
     program = offers.program
-    kind, group = np.zeros(len(panel), dtype=np.intp), np.full(len(panel), -1)
+    kind = np.zeros(len(panel), dtype=np.intp)
+    group = np.full(len(panel), -1)
     for trait in offers.traits:
         codes = panel.codes[trait.name]
         kind = np.where((kind < 0) | (codes < 0), -2, kind * trait.domain.size + codes)
@@ -55,7 +57,8 @@ def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
 
 
 def _why_unsold(offers: Offers, occasion: int, group: int, product: int) -> str:
-    shelf, place = offers.shelf, (*divmod(occasion, offers.periods), product)
+    shelf = offers.shelf
+    place = (*divmod(occasion, offers.periods), product)
     name = shelf.products.value_at(product)
     if group < 0:
         return f"`{name}` is bought with an action that buys nothing"
@@ -71,9 +74,11 @@ class ProductLikelihood:
     """The conditional logit of the product among those of its group."""
 
     def __init__(self, offers: Offers, space: ParameterSpace, panel: Panel, skip: bool) -> None:
-        self.offers, self.space = offers, space
+        self.offers = offers
+        self.space = space
         kind, group = purchases(offers, panel)
-        occasion, product = panel.codes[OCCASION], panel.codes["product"]
+        occasion = panel.codes[OCCASION]
+        product = panel.codes["product"]
         self.warnings: list[str] = []
         if (unnamed := (group >= 0) & (product < 0)).any():
             self.warnings.append(
@@ -132,7 +137,8 @@ class _Seen(SolvedLikelihood):
 class _Shopping(Histories):
     def _columns(self) -> Iterator[tuple[Variable, Column]]:
         """A period that the data skip has its own occasion, before that of the next row."""
-        shown, steps = np.flatnonzero(self.row >= 0), np.arange(len(self.row))
+        shown = np.flatnonzero(self.row >= 0)
+        steps = np.arange(len(self.row))
         wait = shown[np.searchsorted(shown, steps)] - steps
         for variable, column in super()._columns():
             own = variable.name == OCCASION
@@ -150,7 +156,8 @@ class _Filtered(FilterLikelihood, _Seen):
         choice: Choice,
     ) -> Numbers:
         """Return the chance of the unknown states on the grid, whatever the inclusive values."""
-        outlook, consumer = self._outlook, self.problem.consumer
+        outlook = self._outlook
+        consumer = self.problem.consumer
         if (key := frozenset(unknown)) not in outlook.starts:
             axes = consumer.grid.program.states[-len(consumer.offers.inclusives) :]
             mass = prior(outlook.solved, [*unknown, *axes], bindings, outlook.choice)

@@ -11,7 +11,8 @@ from ddclang.registry import Method
 
 def separable_products(structure: Structure) -> SourceFault | None:
     """The data show all that the product given the action depends on."""
-    program, products = structure.program, structure.program.products
+    program = structure.program
+    products = structure.program.products
     assert products is not None
     if products.lasting:
         span = next(move.span for move in program.moves if move.needs & products.symbols)

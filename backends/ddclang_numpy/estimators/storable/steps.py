@@ -17,9 +17,9 @@ from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.program import Program
-from ddclang.ir.variables import Floats, Ints
 from ddclang.numerics.maximize import Optimum, basis, maximize
 from ddclang.problem.space import ParameterSpace
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.storable.consumer import Consumer
 from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.estimators.storable.likelihood import (
@@ -61,7 +61,8 @@ class LastStep:
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         moving = self.moves.any(axis=1)
         each = [part.slopes(self.whole(theta), self.free[moving], False) for part in self.parts]
-        gradient, outer = sum(s.gradient for s in each), sum(s.outer for s in each)
+        gradient = sum(s.gradient for s in each)
+        outer = sum(s.outer for s in each)
         moves = self.moves[moving]
         return Derivatives(
             moves.T @ gradient, moves.T @ outer @ moves, None, sum(s.count for s in each)
@@ -89,7 +90,8 @@ class _OwnParameters:
 def _maximized(
     task: Task, step: ProductLikelihood | LastStep, theta: Floats, free: Ints
 ) -> Optimum:
-    objective, space = _OwnParameters(step, free), task.problem.space
+    objective = _OwnParameters(step, free)
+    space = task.problem.space
     found = maximize(objective, space, theta[: space.size], free, task.options.max_iterations)
     found = verified(task, objective, found, free, costly=isinstance(step, LastStep))
     return replace(found, theta=objective.padded(found.theta))
@@ -112,8 +114,10 @@ def _search(
     task: Task, first: ProductLikelihood, parts: Sequence[Likelihood]
 ) -> tuple[Optimum, LastStep]:
     """One round is enough if the open directions are straight, as they are for constants."""
-    space, free = first.space, task.free
-    theta, iterations = space.inside(space.start, free), 0
+    space = first.space
+    free = task.free
+    theta = space.inside(space.start, free)
+    iterations = 0
     for _ in range(_MOST_ROUNDS):
         early = np.setdiff1d(free, _left_open(first, theta, free)[0])
         one = _maximized(task, first, theta, early)
@@ -121,7 +125,8 @@ def _search(
         for part in parts:
             part.require_finite(one.theta)
         three = _maximized(task, last, one.theta, last.late)
-        theta, iterations = last.whole(three.theta), iterations + one.iterations + three.iterations
+        theta = last.whole(three.theta)
+        iterations = iterations + one.iterations + three.iterations
         found = replace(three if len(last.late) else one, theta=theta, iterations=iterations)
         if not one.converged:
             return replace(found, converged=False, message=f"in step 1, {one.message}"), last
@@ -140,7 +145,9 @@ def _covariance(
     step's error through them. Their own error comes from the attributes' innovations, which are
     uncorrelated with the households' choices given the attributes.
     """
-    free, size, theta = task.free, len(task.free), estimate.optimum.theta
+    free = task.free
+    size = len(task.free)
+    theta = estimate.optimum.theta
     every = np.concatenate([free, consumer.errors])
     late = np.isin(free, last.late)
     onto = np.zeros((size, size))  # from the actions' scores to the conditions that they enter
@@ -159,7 +166,8 @@ def _covariance(
     regressions = consumer.offers.regressions(consumer.space.bindings(theta)[consumer.states])
     influence = np.hstack([each.influence for own in regressions for each in own])
     carried = onto @ three[:size, size:] @ influence.T
-    outer, count = one + three[:size, :size], float(estimate.observations)
+    outer = one + three[:size, :size]
+    count = float(estimate.observations)
     probe = _Both(first, last.parts)
     found = identify(consumer.space, theta, free, outer, count, probe, estimate.optimum)
     covariance = sandwich(bread, meat + carried @ carried.T, found.informed, found.undecided)
@@ -174,7 +182,8 @@ def _covariance(
 
 def _by_household(task: Task, ones: Any, threes: Any, kept: Floats, onto: Floats) -> Floats:
     """Return the outer product of each household's conditions."""
-    size, meat = len(onto), np.zeros(onto.shape)
+    size = len(onto)
+    meat = np.zeros(onto.shape)
     for panel, scores in threes:
         rows = np.flatnonzero(np.isin(task.panel.ids, panel.ids)[task.panel.agent])
         own = [(replace(c, of_row=c.of_row[rows]), score @ kept) for c, score in ones]
@@ -221,7 +230,8 @@ def information(program: Program, panel: Panel, free: Ints) -> Floats:
 
 
 def estimate(task: Task) -> Estimate:
-    panel, options = task.panel, task.options
+    panel = task.panel
+    options = task.options
     if options.two_step:
         raise OptionError("`two_step` has no effect: a model of products is fitted in steps anyway")
     assert panel.shelf is not None
@@ -230,7 +240,8 @@ def estimate(task: Task) -> Estimate:
     first = ProductLikelihood(offers, consumer.space, panel, options.skip_impossible)
     parts = action_likelihoods(consumer, panel, task.free, options.skip_impossible)
     optimum, last = _search(task, first, parts)
-    theta, choices = optimum.theta, [part.choices for part in parts if part.choices]
+    theta = optimum.theta
+    choices = [part.choices for part in parts if part.choices]
     warnings = [*first.warnings, *(note for part in parts for note in part.sample.warnings)]
     warnings += choices[0].warnings(theta)
     for each, offered in zip(offers.inclusives, offers.offered.T, strict=True):

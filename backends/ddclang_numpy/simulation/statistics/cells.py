@@ -15,10 +15,10 @@ from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.structure import landing
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 from ddclang.problem.switches import is_step
+from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.statistics.query import is_affine
@@ -35,13 +35,16 @@ class Cells:
     """Arrays have the stage's axes, and one more in front for the values of `prev`."""
 
     def __init__(self, solved: Solved, t: int) -> None:
-        self.solved, self.problem, self.choice = solved, solved.problem, solved.choice(t)
+        self.solved = solved
+        self.problem = solved.problem
+        self.choice = solved.choice(t)
         self.program, self.stage = self.problem.program, self.choice.stage
         self.rank = self.stage.period.rank + 1
         self.weights = jets.pad(self.stage.unflat(self.choice.weights), self.rank)
         self.most = max(MOST_ENTRIES, 4 * self.weights.size)
         clock = self.program.clock  # periods that are alike share a stage
-        self.t, now = t, {clock.symbol: np.float64(t)} if clock else {}
+        self.t = t
+        now = {clock.symbol: np.float64(t)} if clock else {}
         self.scope = self.stage.scope.bind({**solved.given, **now})
 
     @cached_property
@@ -76,7 +79,8 @@ class Cells:
         They give the means of `averaged`, the second moments of `multiplied` too, and the whole
         distribution of `counted`.
         """
-        program, every = self.program, [*averaged, *multiplied, *counted]
+        program = self.program
+        every = [*averaged, *multiplied, *counted]
         used = program.closure(*every)
         draws = [draw for draw in program.noise_draws if draw.symbol in used]
         smooth = [draw.symbol for draw in draws if draw.law]
@@ -112,7 +116,8 @@ class Cells:
         too_large = len(wanted) * self.weights.size > 4 * self.most
         if structure.inner_draws or wanted - set(drawn) or too_large:
             raise NotExact
-        weights, means = self.choice.weights, {}
+        weights = self.choice.weights
+        means = {}
         for k, symbol in enumerate(drawn):
             won = (self.problem.draw_of_alternative == k)[:, None]
             p = (weights * won).sum(axis=-2, keepdims=True) / weights.sum(axis=-2, keepdims=True)

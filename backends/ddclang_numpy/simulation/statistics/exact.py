@@ -9,8 +9,8 @@ import numpy as np
 
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
-from ddclang.ir.variables import Floats
 from ddclang.numerics import jets
+from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
 from ddclang_numpy.simulation.statistics.population import Population, spread
@@ -27,7 +27,8 @@ def exact(query: Query, population: Population, tally: Tally | None = None) -> T
         return _over_agents(tally, population)
     if query.lives or query.depth(*query.exprs) > 1:
         raise NotExact
-    masses, solved = population.masses, population.solved
+    masses = population.masses
+    solved = population.solved
     for t, mass in enumerate(masses, 1):
         before = t - 1 if population.periods else t  # one array for all time follows itself
         if not query.lags:
@@ -39,11 +40,13 @@ def exact(query: Query, population: Population, tally: Tally | None = None) -> T
 
 
 def add_period(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Floats) -> None:
-    query, program = tally.query, cells.program
+    query = tally.query
+    program = cells.program
     multiplied = query.used_by("sd", "var", "cov", "corr")
     counted = [*query.filters, *query.used_by(*AT_A_LEVEL)]
     known = {symbol: jets.in_front(values, cells.rank - 1) for symbol, values in lags.items()}
-    columns, payoff = query.columns, program.payoff.expr
+    columns = query.columns
+    payoff = program.payoff.expr
     if (
         payoff in columns
         and payoff not in (*multiplied, *counted)
@@ -86,7 +89,9 @@ def after(
 
 def _over_agents(tally: Tally, population: Population) -> Tally:
     """The mean of a sum over a life is the mean of its expectation given the starting state."""
-    query, cells, lives = tally.query, Cells(population.solved, 1), tally.query.lives
+    query = tally.query
+    cells = Cells(population.solved, 1)
+    lives = tally.query.lives
     others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", *AT_A_LEVEL)]
     if (
         query.lags
@@ -110,7 +115,8 @@ def _expected(life: Life, population: Population) -> Floats:
     if population.periods is None:
         flow, chain = recursion(life, cells := Cells(solved, 1))
         bad = ~np.isfinite(flow)
-        flow, level = np.where(bad, 0.0, flow), None
+        flow = np.where(bad, 0.0, flow)
+        level = None
         if life.kind == "lifetime" and solved.problem.structure.constant_discount:
             level = float(cells.stage.discount)
         elif life.kind != "lifetime":  # leave out the closed sets of states that add nothing
@@ -137,7 +143,8 @@ def recursion(life: Life, cells: Cells) -> tuple[Floats, PolicyTransition]:
         return cells.by_state(life.term), cells.chain().discounted()
     if life.kind == "total":
         return cells.by_state(life.term), cells.chain()
-    program, holds = cells.program, truth(life.term)
+    program = cells.program
+    holds = truth(life.term)
     moves = {move.symbol for move in program.moves}
     noise = {draw.symbol for draw in program.noise_draws} | moves
     if program.closure(holds) & noise & cells.problem.structure.beyond_payoff:

@@ -11,9 +11,10 @@ import numpy as np
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.reductions.recorded import as_seen
-from ddclang.ir.variables import Domain, Floats, Variable
+from ddclang.ir.variables import Domain, Variable
 from ddclang.problem.problem import Problem
 from ddclang.results.measures import Group, Measures, Sampling, Start
+from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.simulation.distributions import clipping_warnings
 from ddclang_numpy.simulation.statistics.cells import NotExact
@@ -37,7 +38,8 @@ def measure(
 def measure_population(
     population: Population, names: Collection[str], sampling: Sampling, start: Start | None = None
 ) -> Measures:
-    solved, program = population.solved, population.program
+    solved = population.solved
+    program = population.program
     queries = [Query(as_seen(program, own)) for own in program.statistics if own.name in names]
     warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
     tallies, simulation = tallied(population, queries, sampling)

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.ir.variables import Bools, Floats
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import cohort, initial, periods_lived
@@ -26,7 +26,8 @@ class Population:
     def __init__(
         self, solved: Solved, start: Floats | None = None, periods: int | None = None
     ) -> None:
-        self.solved, self.program = solved, solved.problem.program
+        self.solved = solved
+        self.program = solved.problem.program
         self.start = initial(solved) if start is None else start
         self.periods = min(filter(None, [periods, self.program.horizon]), default=None)
         self.long_run = self.periods is None and self.program.stop is None

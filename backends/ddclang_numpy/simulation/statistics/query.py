@@ -28,7 +28,8 @@ class Query:
     """`formula` combines the `aggregates` of the `columns`, which may use `lags` and `lives`."""
 
     def __init__(self, statistic: Statistic) -> None:
-        self.name, self.span = statistic.name, statistic.span
+        self.name = statistic.name
+        self.span = statistic.span
         self.over_agents = over_agents(statistic)
         self.levels = levels(statistic)
         self.lags: dict[Expr, Expr] = {}  # each symbol is last period's value of its expression
@@ -61,7 +62,9 @@ class Query:
         return [self.columns[k] for columns in found for k in columns]
 
     def _aggregate(self, node: Summary) -> Aggregate:
-        kind, arguments, level = node.kind, node.args[1:], 0.5
+        kind = node.kind
+        arguments = node.args[1:]
+        level = 0.5
         if kind in AT_A_LEVEL:
             arguments, level = arguments[:1], arguments[1].item
         plain = [self._plain(argument) for argument in arguments]
@@ -72,7 +75,8 @@ class Query:
     def _plain(self, expr: Expr) -> Expr:
         for node in outermost(expr):
             if node not in self._symbols:
-                term, symbol = self._plain(node.args[1]), fresh_symbol()
+                term = self._plain(node.args[1])
+                symbol = fresh_symbol()
                 self._symbols[node] = symbol
                 if node.kind in OF_A_LIFE:
                     self.lives[symbol] = Life(node.kind, term)

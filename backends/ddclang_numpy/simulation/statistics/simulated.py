@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ddclang.ir.nodes import Expr, truth
-from ddclang.ir.variables import Floats
 from ddclang.results.measures import BATCHES
 from ddclang.runtime.progress import track
+from ddclang.typing import Floats
 from ddclang_numpy.simulation.paths import Moment, lives
 from ddclang_numpy.simulation.statistics.population import Population
 from ddclang_numpy.simulation.statistics.query import Life, Query
@@ -111,7 +111,8 @@ class Simulation:
         """Yield the periods, in which each `prev` and each of the `sums` has its value."""
         lags = {symbol: expr for query in queries for symbol, expr in query.lags.items()}
         memory = {symbol: np.full(self.agents, np.nan) for symbol in lags}
-        below, ranks = np.cumsum(start), np.random.default_rng([self.seed, 0]).random(self.agents)
+        below = np.cumsum(start)
+        ranks = np.random.default_rng([self.seed, 0]).random(self.agents)
         first = np.searchsorted(below[:-1], ranks * below[-1], side="right")
         last = min(filter(None, [periods, self.population.periods]), default=None)
         run = lives(self.population.solved, self.agents, last, [self.seed, 1], first)
@@ -128,9 +129,11 @@ class Simulation:
         open_ = {s: (life, query) for query in queries for s, life in query.lives.items()}
         sums = {symbol: np.zeros(self.agents) for symbol in open_}
         depths = {symbol: query.depth(life.term) for symbol, (life, query) in open_.items()}
-        weight, endless = np.ones(self.agents), self.population.length is None
+        weight = np.ones(self.agents)
+        endless = self.population.length is None
         for moment in self._moments(queries, start, None, {}) if open_ else ():
-            alive, beta = moment.agents, moment(self.population.program.discount.expr)
+            alive = moment.agents
+            beta = moment(self.population.program.discount.expr)
             for symbol, (life, query) in list(open_.items()):
                 if moment.t <= depths[symbol]:
                     continue

@@ -10,8 +10,8 @@ import numpy as np
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
-from ddclang.ir.variables import Floats, Ints
 from ddclang.results.measures import Group
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.simulation.statistics.query import Aggregate, Query
 
 MOST_GROUPS = 10_000
@@ -21,7 +21,9 @@ class Tally:
     """Keeps the weight, means and centred cross products of each group and batch."""
 
     def __init__(self, query: Query, batches: int = 1) -> None:
-        self.query, self.batches, width = query, batches, len(query.columns)
+        self.query = query
+        self.batches = batches
+        width = len(query.columns)
         self.groups: dict[Group, int] = {} if query.by else {(): 0}
         self.weight = np.zeros((len(self.groups), batches))
         self.mean = np.zeros((*self.weight.shape, width))
@@ -35,7 +37,8 @@ class Tally:
         if not kept.any():
             return
         where, *parts = (part[kept] for part in parts)
-        by, columns = parts[: len(self.query.by)], parts[len(self.query.by) :]
+        by = parts[: len(self.query.by)]
+        columns = parts[len(self.query.by) :]
         if np.isnan([where, *by]).any():
             raise self.query.span.error(
                 "this statistic's `where` or `by` is not a number for some agents",
@@ -71,8 +74,10 @@ class Tally:
 
     def _merge(self, slot: Ints, values: Floats, weight: Floats) -> None:
         """Add the rows' own moments to those held, by the pairwise update of Chan and others."""
-        size, width = self.weight.size, len(values)
-        held, means = self.weight.reshape(size), self.mean.reshape(size, width)
+        size = self.weight.size
+        width = len(values)
+        held = self.weight.reshape(size)
+        means = self.mean.reshape(size, width)
         cross = self.cross.reshape(size, width, width)
         added = np.bincount(slot, weight, size)
         share = np.where(added > 0, added / (held + added), 0.0)
@@ -124,10 +129,14 @@ class Tally:
         if not self._rows:
             return found
         slot, values, weight = (np.concatenate(x, axis=-1) for x in zip(*self._rows, strict=True))
-        (group, batch), x = np.divmod(slot, self.batches), values[aggregate.columns[0]]
-        order, compute = np.lexsort((x, group)), lorenz if aggregate.kind == "lorenz" else quantile
+        (group, batch) = np.divmod(slot, self.batches)
+        x = values[aggregate.columns[0]]
+        order = np.lexsort((x, group))
+        compute = lorenz if aggregate.kind == "lorenz" else quantile
         for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-            own, batches, weights = x[rows], batch[rows], weight[rows]
+            own = x[rows]
+            batches = batch[rows]
+            weights = weight[rows]
             for k, counted in enumerate(used if not np.isnan(own[-1]) else ()):
                 if (mass := weights * counted[batches]).any():
                     found[:, group[rows[0]], k] = compute(own, mass, levels)
@@ -143,12 +152,14 @@ def quantile(ascending: Floats, mass: Floats, levels: Floats) -> Floats:
 
 def lorenz(ascending: Floats, mass: Floats, levels: Floats) -> Floats:
     """Return the share of the sum that the lowest values hold, up to each level of the mass."""
-    below, held = np.cumsum(np.append(0, mass)), np.cumsum(np.append(0, mass * ascending))
+    below = np.cumsum(np.append(0, mass))
+    held = np.cumsum(np.append(0, mass * ascending))
     return np.asarray(np.interp(levels * below[-1], below, held) / held[-1])
 
 
 def _from(aggregate: Aggregate, mean: Floats, covariance: Floats) -> Floats:
-    j, k = aggregate.columns[0], aggregate.columns[-1]
+    j = aggregate.columns[0]
+    k = aggregate.columns[-1]
     if aggregate.kind == "mean":
         return mean[..., j]
     if aggregate.kind == "corr":
