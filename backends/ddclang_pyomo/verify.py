@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import basis, safe_value
 from ddclang.typing import Floats, Ints
 

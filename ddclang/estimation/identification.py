@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
 from ddclang.ir.structure.structure import linked
 from ddclang.numerics.doubts import weak_directions
@@ -21,7 +23,7 @@ class Identification:
     informed: Floats  # a column for each direction that the data decide, a row for each free entry
     undecided: Bools  # the free entries that get no standard error
     unidentified: int  # the directions along which the data say nothing
-    warnings: list[str]
+    warnings: list[Diagnostic]
     silent: Floats  # those directions as rows, each scaled to move some entry by its own size
     tangled: Bools  # the free entries that they move
 
@@ -42,115 +44,132 @@ def identify(
     `theta` failed, the data are blamed only for what it found undecided at ordinary values too.
     """
     failed = search is not None and not search.converged
-    objective = None if failed else objective
     names = np.array(space.names)[free]
+    values = theta[free]
+    inside = ~space.on_bound(theta)
     entries, moves = space.directions(theta, free)
-    moves = moves[:, ~space.on_bound(theta)[entries]]
-    sizes = theta[entries][~space.on_bound(theta)[entries]]
-    found = basis(moves.T @ outer @ moves, sizes, count)
-    informed = moves @ found.informed
-    null = moves @ found.null
+    moves = moves[:, inside[entries]]
+    split = basis(moves.T @ outer @ moves, theta[entries[inside[entries]]], count)
+    informed = moves @ split.informed
     undecided = np.asarray(~moves.any(axis=1))
-    warnings = [
-        f"`{name}` is on its bound, {value:.6g}, so it has no standard error, "
-        "and the others' errors hold it there"
-        for name, value in zip(names[undecided], theta[free][undecided], strict=True)
-    ]
+    warnings = [_on_bound(*pair) for pair in zip(names[undecided], values[undecided], strict=True)]
+
+    size = np.maximum(np.abs(values), 1)
     # A direction's entries count by their information, or by their size where they have none.
-    magnitude = np.maximum(np.abs(theta[free]), 1)
-    weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / magnitude
-    weak = weak_directions(informed, magnitude, _NO_INFORMATION).T
-    tangled = []
-    silent = []
-    for direction, is_null in [*((d, True) for d in null.T), *((d, False) for d in weak)]:
-        relative = np.abs(direction) / magnitude
-        side = (
-            _runs_off(objective, space, theta, free, direction / relative.max()) if objective else 0
-        )
-        if side:
+    weight = np.sqrt(np.diag(outer)) + 1e-9 * np.sqrt(count) / size
+    null = moves @ split.null
+    doubtful = np.hstack([null, weak_directions(informed, size, _NO_INFORMATION)]).T
+    probed = None if failed else objective
+    flat = []  # the directions along which the data say nothing
+    for number, direction in enumerate(doubtful):
+        relative = np.abs(direction) / size
+        step = direction / relative.max()
+        if probed and (side := _runs_off(probed, space, theta, free, step)):
             involved = relative > 0.02 * relative.max()
-            ends = [
-                f"`{n}` to {'+' if d * side > 0 else '-'}infinity"
-                for n, d in zip(names[involved], direction[involved], strict=True)
-            ]
-            warnings.append(
-                f"the data push {' and '.join(ends)}: there is no finite estimate, and the "
-                "value shown is only where the search stopped. The log-likelihood and the other "
-                "estimates stand"
-            )
+            warnings.append(_at_infinity(names[involved], side * step[involved]))
             undecided = undecided | involved
-        elif objective and _peaks(objective, space, theta, free, direction / relative.max()):
+        elif probed and _peaks(probed, space, theta, free, step):
             k = int(relative.argmax())
-            warnings.append(
-                f"the fit peaks at `{names[k]}` = {theta[free[k]]:.3g}, where no row's likelihood "
-                "moves with it, as with a square at 0. So it has no standard error"
-            )
+            warnings.append(_scores_vanish(names[k], values[k]))
             undecided = undecided | (np.arange(len(free)) == k)
-        elif is_null:
-            loading = np.abs(direction) * weight
-            tangled.append(frozenset(np.flatnonzero(loading > 1e-4 * loading.max()).tolist()))
-            silent.append(direction / relative.max())
-    in_groups = np.zeros(len(free), dtype=bool)
-    for group in linked((members, members) for members in tangled):
+        elif number < null.shape[1]:
+            flat.append(step)
+
+    silent = np.reshape(flat, (len(flat), len(free)))
+    loadings = np.abs(silent) * weight
+    moved = [frozenset(np.flatnonzero(row > 1e-4 * row.max()).tolist()) for row in loadings]
+    tangled = np.zeros(len(free), dtype=bool)
+    for group in linked((members, members) for members in moved):
         members = sorted(frozenset().union(*group))
-        in_groups[members] = True
+        tangled[members] = True
         if space.unused[free[members]].all():
             warnings.append(_unused(list(names[members])))
         elif search and failed and not np.isin(free[members], search.unidentified).all():
-            warnings.append(
-                f"the fit is flat in {listing(names[members], 30)} where the search stopped, "
-                "which leaves no standard error"
-            )
+            warnings.append(_flat_here(list(names[members])))
         else:
-            warnings.append(not_identified(list(names[members]), len(group)))
-    rows = np.reshape(silent, (len(silent), len(free)))
-    return Identification(informed, undecided | in_groups, len(tangled), warnings, rows, in_groups)
+            warnings.append(_not_identified(list(names[members]), len(group)))
+    return Identification(informed, undecided | tangled, len(flat), warnings, silent, tangled)
 
 
 def inherited(
-    found: Identification, space: ParameterSpace, free: Ints, bread: Floats, late: Bools
+    found: Identification, space: ParameterSpace, free: Ints, response: Floats, second_step: Bools
 ) -> Identification:
-    """Add the `late` entries that rest on what a first step could not estimate, and so left alone.
+    """Add the entries of a second step that rest on what the first could not estimate.
 
-    `bread` holds the derivatives of both steps' conditions.
+    `response` is A⁻¹ A: how the estimates make up for a change in each entry.
     """
-    early = found.silent * ~late
-    informed = found.informed
-    if not early.any() or not informed.size:
+    left_at_start = found.silent * ~second_step  # (direction, free entry)
+    if not left_at_start.any() or not found.informed.size:
         return found
-    response = informed @ np.linalg.pinv(informed.T @ bread @ informed) @ informed.T @ bread
-    errors = np.linalg.norm(informed, axis=1)
-    moved = (np.abs(early @ response.T) > 0.1 * errors) & late & ~found.undecided
+    errors = np.linalg.norm(found.informed, axis=1)
+    moved = (np.abs(left_at_start @ response.T) > 0.1 * errors) & second_step & ~found.undecided
     if not moved.any():
         return found
     names = np.array(space.names)[free]
     resting = moved.any(axis=0)
-    left = early[moved.any(axis=1)].any(axis=0) & found.undecided
-    warning = (
+    left = left_at_start[moved.any(axis=1)].any(axis=0) & found.undecided
+    message = (
         f"the first step cannot estimate {listing(names[left], 30)}, so the starting values decide "
         f"{listing(names[resting], 30)} too, and no standard error is given. Use `--fix` with a "
         "value that you trust, or `nfxp` in one step, where the choices inform every parameter"
     )
+    warning = Diagnostic("rests-on-start", message, names[resting])
     return replace(found, undecided=found.undecided | resting, warnings=[*found.warnings, warning])
 
 
-def _unused(names: list[str]) -> str:
+def _on_bound(name: str, value: float) -> Diagnostic:
+    message = (
+        f"`{name}` is on its bound, {value:.6g}, so it has no standard error, "
+        "and the others' errors hold it there"
+    )
+    return Diagnostic("on-bound", message, [name])
+
+
+def _at_infinity(names: Iterable[str], step: Floats) -> Diagnostic:
+    ways = dict(zip(names, step, strict=True))
+    ends = [f"`{name}` to {'+' if way > 0 else '-'}infinity" for name, way in ways.items()]
+    message = (
+        f"the data push {' and '.join(ends)}: there is no finite estimate, and the value shown is "
+        "only where the search stopped. The log-likelihood and the other estimates stand"
+    )
+    return Diagnostic("no-finite-estimate", message, ways)
+
+
+def _scores_vanish(name: str, value: float) -> Diagnostic:
+    message = (
+        f"the fit peaks at `{name}` = {value:.3g}, where no row's likelihood moves with it, as "
+        "with a square at 0. So it has no standard error"
+    )
+    return Diagnostic("scores-vanish", message, [name])
+
+
+def _flat_here(names: list[str]) -> Diagnostic:
+    message = (
+        f"the fit is flat in {listing(names, 30)} where the search stopped, which leaves no "
+        "standard error"
+    )
+    return Diagnostic("flat-where-stopped", message, names)
+
+
+def _unused(names: list[str]) -> Diagnostic:
     verb, them = ("is", "it") if len(names) == 1 else ("are", "them")
-    return (
+    message = (
         f"{listing(names, 30)} {verb} unused, and so not identified: nothing in the model depends "
         f"on {them}. Use {them} in a rule, or remove {them}"
     )
+    return Diagnostic("not-identified", message, names)
 
 
-def not_identified(names: list[str], missing: int) -> str:
-    if len(names) == 1:
-        return (
-            f"`{names[0]}` is not identified: the data say nothing about it. Hold it with `--fix`"
-        )
-    return (
+def _not_identified(names: list[str], missing: int) -> Diagnostic:
+    message = (
         f"{listing(names, 30)} are not identified: the data cannot tell them apart, so they have "
         f"no standard errors. Hold {missing} of them with `--fix`"
     )
+    if len(names) == 1:
+        message = (
+            f"`{names[0]}` is not identified: the data say nothing about it. Hold it with `--fix`"
+        )
+    return Diagnostic("not-identified", message, names)
 
 
 def _loss(

@@ -9,20 +9,17 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ddclang.estimation.identification import identify, inherited
-from ddclang.estimation.likelihood.contributions import (
-    Contributions,
-    Derivatives,
-    agent_outer,
-    row_outer,
-)
+from ddclang.diagnostics import Diagnostic
+from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
+from ddclang.estimation.likelihood.contributions import Contributions, agent_outer, row_outer
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.mixture.search import search_types
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
-from ddclang.typing import Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 
 _AGENTS_EACH = 2  # for each parameter, for the product of agents' scores to be of any use
 
@@ -208,75 +205,77 @@ def maximum_likelihood(
 def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:
     """Add the log-likelihood, the covariance and the warnings to a maximum."""
     sample = task.sample
-    space = task.problem.space
     theta = optimum.theta
-    free = task.free
-    kind = task.options.se or "opg"
-    panel = sample.panel
-    size = len(task.free)
-    sides = Likelihood(sample, None, separate=True), Likelihood(sample, choices, separate=False)
-    order = int(size > 0)
-    separate, chosen = (side.contributions(theta, free, order) for side in sides)
+    order = 1 if len(task.free) else 0
+    of_moves = Likelihood(sample, None, separate=True).contributions(theta, task.free, order)
+    of_choices = Likelihood(sample, choices, separate=False).contributions(theta, task.free, order)
+    loglik = of_moves.value + of_choices.value
     estimate = Estimate(
         optimum,
-        loglik=separate.value + chosen.value,
+        loglik=loglik,
         loglik_choices=choices.choices_alone(theta),
         observations=sample.observations,
         warnings=(*sample.warnings, *choices.warnings(theta)),
-        se=kind,
+        se=task.options.se or "opg",
         details={"maximum_likelihood": True},
     )
-    scores = [*separate.scores, *chosen.scores]
-    if (
-        not order
-        or not np.isfinite(separate.value + chosen.value)
-        or not all(np.isfinite(s).all() for _, s in scores)
-    ):
+    scores = [*of_moves.scores, *of_choices.scores]
+    finite = np.isfinite(loglik) and all(np.isfinite(score).all() for _, score in scores)
+    if not (order and finite):
         return estimate
-    # In two steps, the first step's entries are fitted to the separate terms alone. Stacking both
-    # steps' conditions carries its error to the second, as in Murphy and Topel (1985).
-    late = ~np.isin(free, sample.first_step) if task.options.two_step else np.ones(size, dtype=bool)
-    by_agent = bool(task.problem.program.hidden) and panel.agents > _AGENTS_EACH * size
-    product = agent_outer if by_agent else row_outer
-    if late.all():
-        outer = cross = product(scores, panel, size)
+    return _with_covariance(task, choices, estimate, of_moves.scores, of_choices.scores)
+
+
+def _with_covariance(
+    task: Task, choices: ChoiceLikelihood, estimate: Estimate, of_moves: Scores, of_choices: Scores
+) -> Estimate:
+    """The equations are the scores: those of one likelihood, or in two steps those of each part.
+
+    | `se`    | A                        | B                          |
+    | opg     | Σ s sᵀ                   | A, within each step        |
+    | hessian | minus the Hessian        | A, within each step        |
+    | robust  | minus the Hessian        | Σ s sᵀ                     |
+    | cluster | minus the Hessian        | Σ s sᵀ, with s by agent    |
+    """
+    sample = task.sample
+    panel = sample.panel
+    free = task.free
+    kind = estimate.se
+    hidden = bool(task.problem.program.hidden)
+    by_agent = hidden and panel.agents > _AGENTS_EACH * len(free)  # an agent's rows count together
+    outer_product = agent_outer if by_agent else row_outer
+
+    def block(entries: Bools, likelihood: Likelihood, scores: Scores) -> ScoreBlock:
+        information = outer_product(scores, panel, len(free))
+        jacobian = information
+        if kind != "opg":
+            jacobian = -likelihood.hessian(estimate.optimum.theta, free)
+        return ScoreBlock(entries, jacobian, information, scores)
+
+    whole = Likelihood(sample, choices, separate=True)
+    first = np.isin(free, sample.first_step) & task.options.two_step
+    if first.any():
+        blocks = [
+            block(first, Likelihood(sample, None, separate=True), of_moves),
+            block(~first, Likelihood(sample, choices, separate=False), of_choices),
+        ]
     else:
-        cross = product(separate.scores, panel, size)
-        cross = cross + late[:, None] * product(chosen.scores, panel, size)
-        outer = cross * (late[:, None] == late)
-        scores = [*separate.scores, *((cells, score * late) for cells, score in chosen.scores)]
-    probe = Likelihood(sample, choices, separate=True)
-    found = identify(space, theta, free, outer, float(sample.observations), probe, optimum)
-    bread = cross
-    meat = outer
-    if kind in ("hessian", "robust", "cluster"):
-        bread = -sides[0].hessian(theta, free) - late[:, None] * sides[1].hessian(theta, free)
-        outers = {"robust": product, "cluster": agent_outer}
-        meat = (
-            outers[kind](scores, panel, size) if kind in outers else bread * (late[:, None] == late)
-        )
-    found = inherited(found, space, free, bread, late)
-    covariance = sandwich(bread, meat, found.informed, found.undecided)
-    warnings = [*estimate.warnings, *found.warnings]
-    if task.problem.program.hidden and not by_agent and kind in ("opg", "robust"):
-        warnings.append(
+        blocks = [block(~first, whole, [*of_moves, *of_choices])]
+    equations = EstimatingEquations(blocks, float(sample.observations))
+    if kind in ("opg", "hessian"):
+        variance = equations.implied_variance()
+    elif kind == "cluster" or by_agent:
+        variance = equations.variance_by_agent(panel)
+    else:
+        variance = equations.variance_by_row(panel)
+    clusters = panel.agents if kind == "cluster" else None
+    space = task.problem.space
+    inference = sandwich(equations, variance, space, free, estimate.optimum, whole, clusters)
+    estimate = inference.added_to(estimate)
+    if hidden and not by_agent and kind in ("opg", "robust"):
+        message = (
             f"{panel.agents:,} agents are too few for a score for each, so the standard errors use "
             "each period's score, given the periods before"
         )
-    if (np.diag(covariance) < 0).any():
-        covariance = np.full_like(covariance, np.nan)
-        warnings.append("the Hessian is not negative definite, so there are no standard errors")
-    if kind == "cluster" and panel.agents <= size:
-        covariance = np.full_like(covariance, np.nan)
-        warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
-    return replace(
-        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
-    )
-
-
-def sandwich(bread: Floats, meat: Floats, directions: Floats, undecided: np.ndarray) -> Floats:
-    """Return bread⁻¹ · meat · bread⁻ᵀ within some directions, with no number where undecided."""
-    influence = directions @ np.linalg.pinv(directions.T @ bread @ directions) @ directions.T
-    covariance = influence @ meat @ influence.T
-    covariance[undecided], covariance[:, undecided] = np.nan, np.nan
-    return np.asarray((covariance + covariance.T) / 2)
+        return replace(estimate, warnings=(*estimate.warnings, Diagnostic("few-agents", message)))
+    return estimate

@@ -16,9 +16,10 @@ import numpy as np
 
 from ddclang.errors import Error, listing
 from ddclang.estimation.identification import Identification, identify
-from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.task import Task
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.doubts import Doubts, doubts_about
+from ddclang.numerics.least_squares import LevenbergMarquardt
 from ddclang.numerics.maximize import Objective, Optimum, maximize, safe_value
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats, Ints
@@ -40,6 +41,8 @@ _RANK_POINTS = 8  # at which the information must be singular for "not identifie
 _LARGE = 200_000  # states times actions times periods
 _ELSEWHERE = 0.5  # a gain in the log-likelihood that shows a point to be of another kind
 _SAME = 1e-4  # a smaller gain in the log-likelihood is none
+_SAME_SQUARES = 1e-3  # likewise in half a sum of squares
+_SAME_IF_ROUGH = 0.2  # and in one of simulated residuals, which move in steps
 
 
 def verified(
@@ -71,6 +74,29 @@ def verified(
     if first is None or not first.doubts:
         return found
     return search.verdict(first, search.best_beyond(first))
+
+
+def verified_least_squares(
+    task: Task,
+    search: LevenbergMarquardt,
+    start: Floats,
+    tolerance: float,
+    limit: int,
+    costly: bool = False,
+) -> Optimum:
+    """Minimize a sum of squares, and try to leave the end point if it is doubtful."""
+
+    def climb(theta: Floats, entries: Ints, most: int | None) -> Optimum:
+        return search.restarted(entries).minimize(theta, tolerance, min(most or limit, limit))
+
+    found = search.minimize(start, tolerance, limit)
+    equal = max(tolerance, _SAME_IF_ROUGH if search.rough else _SAME_SQUARES)
+    costly = costly or search.rough
+    best = verified(task, search, found, search.free, climb, tolerance=equal, costly=costly)
+    if best.theta is not found.theta:
+        search.jacobian = None
+        search.differentiate(best.theta)  # which sets the axes of later differences
+    return best
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ddclang.estimation.likelihood.contributions import Derivatives
-from ddclang.estimation.restarts import verified
-from ddclang.estimation.task import Task
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum
 from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
@@ -26,7 +24,6 @@ _STEP = 1e-5  # of a difference of smooth ones
 _SPAN = 2.0  # standard errors on each side, over which rough residuals are differenced
 _DEAD = 1e-4  # a slope below this, for each unit of a parameter's size, is rounding error
 _RADIUS = 0.5
-_EQUAL, _ROUGHLY_EQUAL = 1e-3, 0.2  # smaller differences between end points are none
 _ROUGH_GAIN = 0.01  # a smaller gain in rough residuals is not worth seeking
 
 
@@ -172,23 +169,9 @@ class LevenbergMarquardt:
                 return best
         return None
 
-    def verified(
-        self, task: Task, theta: Floats, tolerance: float, limit: int, costly: bool = False
-    ) -> Optimum:
-        """Minimize, and try to leave the end point if it is doubtful."""
-
-        def climb(start: Floats, entries: Ints, most: int | None) -> Optimum:
-            fresh = replace(self, free=entries, jacobian=None, radius=_RADIUS)
-            return fresh.minimize(start, tolerance, min(most or limit, limit))
-
-        found = self.minimize(theta, tolerance, limit)
-        equal = max(tolerance, _ROUGHLY_EQUAL if self.rough else _EQUAL)
-        costly = costly or self.rough
-        best = verified(task, self, found, self.free, climb, tolerance=equal, costly=costly)
-        if best.theta is not found.theta:
-            self.jacobian = None
-            self.differentiate(best.theta)  # which sets the axes of later differences
-        return best
+    def restarted(self, free: Ints) -> LevenbergMarquardt:
+        """Return a search of the same residuals in some entries, which remembers nothing."""
+        return replace(self, free=free, jacobian=None, radius=_RADIUS)
 
     def minimize(self, theta: Floats, tolerance: float, limit: int) -> Optimum:
         """Stop when the next step gains less than `tolerance`, or no point nearby is better."""

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ddclang.errors import ModelError
-from ddclang.estimation.likelihood.contributions import Derivatives
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.problem.space import ParameterSpace
 from ddclang.runtime.progress import track
 from ddclang.typing import Bools, Floats, Ints

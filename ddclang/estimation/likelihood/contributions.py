@@ -3,37 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.cells import Cells
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.typing import Bools, Floats
+from ddclang.typing import Floats
 
 _CHUNK = 2_000_000  # entries of the rows' scores that are held at once
-
-
-@dataclass(frozen=True)
-class Derivatives:
-    """An objective's derivatives. `outer` is never indefinite, and approximates minus `hessian`."""
-
-    gradient: Floats
-    outer: Floats
-    hessian: Floats | None
-    count: float  # the observations behind it
-
-    def of(self, kept: Bools) -> Derivatives:
-        """Return the derivatives in some of the entries."""
-        block = np.ix_(kept, kept)
-        hessian = None if self.hessian is None else self.hessian[block]
-        return Derivatives(self.gradient[kept], self.outer[block], hessian, self.count)
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.outer).all())
 
 
 class Contributions:

@@ -10,10 +10,11 @@ import numpy as np
 from ddclang.data.product_data import ProductData
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
+from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Program
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import maximize
 from ddclang.problem.space import ParameterSpace

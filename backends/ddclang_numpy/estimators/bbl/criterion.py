@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Derivatives
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import basis
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints

@@ -12,13 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
-from ddclang.estimation.identification import Identification, identify, inherited
+from ddclang.estimation.covariance import (
+    EstimatingEquations,
+    ScoreBlock,
+    sandwich,
+)
+from ddclang.estimation.identification import Identification
 from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.columns import Columns
-from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import row_outer
 from ddclang.estimation.likelihood.frequencies import smoother
-from ddclang.estimation.maximum_likelihood import Likelihood, sandwich
+from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Estimate
 from ddclang.ir.program import Empirical
 from ddclang.numerics.maximize import Objective, Optimum
@@ -163,59 +169,54 @@ def with_errors(
     free = task.free
     size = len(task.free)
     kind = estimate.se
-    late = np.isin(free, setting.late)
     first = Likelihood(sample, None, separate=True)
-    early = first.contributions(theta, free, 1).scores
-    scores = [*early, *((cells, score * late) for cells, score in conditions.scores)]
+    of_moves = first.contributions(theta, free, 1).scores
+    information = row_outer(of_moves, panel, size)
+    jacobian = information if kind == "opg" else -first.hessian(theta, free)
+    second_step = np.isin(free, setting.late)
     before: Objective = first
-    regressed = informed = np.zeros((size, size))
-    if regression := setting.regression:
+    if regression := setting.regression:  # its entries count as part of the first step
         own, regressed, informed = regression.conditions(theta)
-        scores = [*scores, *own]
+        of_moves = [*of_moves, *own]
+        jacobian = jacobian + regressed
+        information = information + informed
         before = _Both(first, regression)
-    parts = [conditions.information, conditions.bread, *(score for _, score in scores)]
-    if not all(np.isfinite(part).all() for part in parts):
-        warning = "the derivatives are not finite at the estimate, so there are no standard errors"
+    blocks = [
+        ScoreBlock(~second_step, jacobian, information, of_moves),
+        ScoreBlock(second_step, conditions.bread, conditions.information, conditions.scores),
+    ]
+    equations = EstimatingEquations(blocks, float(estimate.observations))
+    if not equations.finite:
+        message = "the derivatives are not finite at the estimate, so there are no standard errors"
+        warning = Diagnostic("derivatives-not-finite", message)
         return replace(estimate, warnings=(*estimate.warnings, warning))
-    outer = row_outer(early, panel, size)
-    both = np.outer(late, late)
-    probe = _Both(before, objective)
-    information = outer + informed + both * conditions.information
-    count = float(estimate.observations)
-    found = identify(task.problem.space, theta, free, information, count, probe, estimate.optimum)
-    outer_of_rows = row_outer(scores, panel, size)
-    meat = agent_outer(scores, panel, size) if kind == "cluster" else outer_of_rows
+    by_row = equations.variance_by_row(panel)
+    variance = equations.variance_by_agent(panel) if kind == "cluster" else by_row
     if kind == "opg" and not regression:  # by the model, moves and choices have uncorrelated scores
-        meat = meat * (late[:, None] == late)
-    bread = outer if kind == "opg" else -first.hessian(theta, free)
-    bread = bread + regressed + late[:, None] * conditions.bread
-    found = inherited(found, task.problem.space, free, bread, late)
-    covariance = sandwich(bread, meat + both * conditions.noise, found.informed, found.undecided)
-    warnings = [*estimate.warnings, *found.warnings]
+        variance = equations.within_steps(variance)
+    variance = variance + np.outer(second_step, second_step) * conditions.noise
+    space = task.problem.space
+    probe = _Both(before, objective)
+    clusters = panel.agents if kind == "cluster" else None
+    inference = sandwich(equations, variance, space, free, estimate.optimum, probe, clusters)
     if conditions.reliance:
-        influence = found.informed @ _influence(found, bread) * late
-        covariance, doubts = with_thin_cells(setting, conditions.reliance, influence, covariance)
-        warnings += doubts
-    if (dictated := _dictated(found, bread, outer_of_rows) & late).any():
-        covariance[dictated], covariance[:, dictated] = np.nan, np.nan
-        names = [task.problem.space.names[k] for k in free[dictated]]
-        warnings.append(
+        influence = inference.influence * second_step
+        widened, doubts = with_thin_cells(
+            setting, conditions.reliance, influence, inference.covariance
+        )
+        warnings = (*inference.warnings, *map(Diagnostic.of, doubts))
+        inference = replace(inference, covariance=widened, warnings=warnings)
+    dictated = _dictated(inference.identification, equations.jacobian, by_row) & second_step
+    if dictated.any():
+        names = [space.names[k] for k in free[dictated]]
+        message = (
             f"{listing(names, 30)} {'are' if len(names) > 1 else 'is'} not identified with this "
             "first stage: its form decides the value whatever the data, so there is no standard "
             "error, and other estimates may be biased. Raise `--degree`, lower `--bandwidth`, or "
             "use `npl`"
         )
-    if kind == "cluster" and panel.agents <= size:
-        covariance = np.full_like(covariance, np.nan)
-        warnings.append(f"{panel.agents} agents are too few for clustered standard errors")
-    return replace(
-        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
-    )
-
-
-def _influence(found: Identification, bread: Floats) -> Floats:
-    """Return the estimate's slopes in the conditions, along each direction of unit information."""
-    return np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
+        inference = inference.withheld(Diagnostic("not-identified", message, names), dictated)
+    return inference.added_to(estimate)
 
 
 def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
@@ -223,7 +224,7 @@ def _dictated(found: Identification, bread: Floats, meat: Floats) -> Bools:
 
     In directions of unit information, an estimate's variance should be about 1 or more.
     """
-    influence = _influence(found, bread)
+    influence = np.linalg.pinv(found.informed.T @ bread @ found.informed) @ found.informed.T
     variances, turn = np.linalg.eigh(influence @ meat @ influence.T)
     shares = (found.informed @ turn) ** 2
     still = shares @ (variances < _STILL) > 0.1 * shares.sum(axis=1)

@@ -9,14 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, ModelError, OptionError, listing
-from ddclang.estimation.identification import identify, inherited
-from ddclang.estimation.likelihood.contributions import Derivatives, row_outer
-from ddclang.estimation.maximum_likelihood import Likelihood, first_step, sandwich
+from ddclang.estimation.covariance import (
+    EstimatingEquations,
+    ScoreBlock,
+    clustered_variance,
+    sandwich,
+)
+from ddclang.estimation.likelihood.contributions import row_outer
+from ddclang.estimation.maximum_likelihood import Likelihood, first_step
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.market import as_seen
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.doubts import doubts_about
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import Optimum
@@ -260,10 +267,8 @@ def _with_errors(
         scores += np.transpose([dates.total(np.append(x, 0)[cells.of_row]) for x in score.T])
     outer = row_outer(early, task.panel, len(free))
     own = objective.slopes(theta, free, False)
-    information = outer + np.outer(is_late, is_late) * own.outer
-    found = identify(
-        task.problem.space, theta, free, information, own.count, None, estimate.optimum
-    )
+    blocks = [ScoreBlock(~is_late, outer, outer), ScoreBlock(is_late, own.outer, own.outer)]
+    equations = EstimatingEquations(blocks, own.count)
     if task.options.se == "cluster" and markets <= len(late):
         raise OptionError(
             f"`eccp` clusters by market, and {markets} are too few for {len(late)} parameters: "
@@ -273,8 +278,7 @@ def _with_errors(
     if task.options.se == "cluster" or (many and not task.options.se):
         kind = "cluster-market"
         source = "the sandwich formula, clustered by market"
-        sums = np.array([np.bincount(dates.market, x) for x in scores.T])
-        meat = sums @ sums.T * markets / max(markets - 1, 1)
+        meat = clustered_variance(scores, dates.market) * markets / max(markets - 1, 1)
     else:
         lags = math.ceil(math.sqrt(dates.size / (dates.market.max() + 1)))
         kind = "newey-west"
@@ -283,22 +287,13 @@ def _with_errors(
     if widened:
         bias = _possible_bias(objective, theta, free) * is_late
         meat = meat + np.outer(bias, bias)
-    bread = outer + is_late[:, None] * own.outer
-    found = inherited(found, task.problem.space, free, bread, is_late)
-    covariance = sandwich(bread, meat, found.informed, found.undecided)
-    warnings = [*estimate.warnings, *found.warnings]
+    inference = sandwich(equations, meat, task.problem.space, free, estimate.optimum)
     if (periods := int(objective.used.any(axis=0).sum())) <= max(objective.basis.shape[-1], 10):
-        covariance = np.full_like(covariance, np.nan)
-        warnings.append(f"{periods} periods in all markets are too few for standard errors")
+        message = f"{periods} periods in all markets are too few for standard errors"
+        inference = inference.withheld(Diagnostic("few-periods", message))
     notes = [f"Standard errors, in brackets, are from {source}.", *estimate.details["notes"]]
-    return replace(
-        estimate,
-        covariance=covariance,
-        se=kind,
-        unidentified=found.unidentified,
-        warnings=tuple(warnings),
-        details={**estimate.details, "notes": notes},
-    )
+    details = {**estimate.details, "notes": notes}
+    return inference.added_to(replace(estimate, se=kind, details=details))
 
 
 def _newey_west(dates: Dates, scores: Floats, lags: int) -> Floats:

@@ -15,12 +15,12 @@ import numpy as np
 
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.estimation.likelihood.cells import Cells, count_cells
-from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.restarts import verified
 from ddclang.ir.nodes import symbols
 from ddclang.ir.program import Outcome
 from ddclang.ir.structure.structure import Structure
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet
 from ddclang.numerics.maximize import Optimum, maximize
 from ddclang.problem.calculus import JetScope

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Derivatives
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Numbers
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.valuation import Valuation

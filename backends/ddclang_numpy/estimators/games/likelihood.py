@@ -11,11 +11,11 @@ import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.estimation.games import GameChoices, GameTask
-from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.estimation.maximum_likelihood import Likelihood, after_first_step, conclude
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints

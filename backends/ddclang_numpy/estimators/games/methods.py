@@ -41,7 +41,7 @@ def few_states(structure: Structure) -> SourceFault | None:
 
 _NEEDS = (discrete_actions, needs.smooth_choices, needs.seen_evidence, by_values, few_states)
 _FIRST_STAGE = ("first_stage", "degree", "bandwidth")
-_HERE = "ddclang_numpy.games.fit"
+_HERE = "ddclang_numpy.estimators.games"
 
 NFXP = Method(
     "nfxp",

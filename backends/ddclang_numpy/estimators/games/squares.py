@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Derivatives
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.games.data import GameCcpData

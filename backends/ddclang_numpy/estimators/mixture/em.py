@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
+from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.task import Estimate, Task
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
+from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.sample import Sample
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.infinite import FixedPoint

@@ -11,8 +11,10 @@ from scipy.special import chdtrc
 
 from ddclang.data.product_data import valued
 from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
-from ddclang.estimation.identification import identify
-from ddclang.estimation.maximum_likelihood import sandwich
+from ddclang.estimation.covariance import (
+    EstimatingEquations,
+    sandwich,
+)
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.variables import Variable
 from ddclang.numerics.least_squares import MOST_ITERATIONS
@@ -184,12 +186,13 @@ def _conclude(
     unidentified = 0
     if len(space.directions(theta, free)[0]):
         slopes = moments.jacobian(theta)
-        known = identify(space, theta, free, slopes.T @ slopes, 1.0, moments.objective(), optimum)
-        fitted = known.informed.shape[1]
-        unidentified = known.unidentified
-        warnings += known.warnings
-        meat = slopes.T @ moments.variance(theta, clusters) @ slopes
-        covariance = sandwich(slopes.T @ slopes, meat, known.informed, known.undecided)
+        variance = slopes.T @ moments.variance(theta, clusters) @ slopes
+        equations = EstimatingEquations.of_least_squares(slopes)
+        inference = sandwich(equations, variance, space, free, optimum, moments.objective())
+        fitted = inference.identification.informed.shape[1]
+        unidentified = inference.identification.unidentified
+        warnings += inference.warnings
+        covariance = inference.covariance
     criterion = float(moments(theta) @ moments(theta))
     spare = len(names) - fitted
     notes = [f"The instruments are {listing(names, 20)}."]

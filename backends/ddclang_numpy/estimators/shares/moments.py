@@ -11,6 +11,7 @@ from scipy.optimize import lsq_linear
 
 from ddclang.data.layouts.shares import SHARE
 from ddclang.errors import ModelError
+from ddclang.estimation.restarts import verified_least_squares
 from ddclang.estimation.task import Task
 from ddclang.numerics.least_squares import LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
@@ -124,7 +125,7 @@ class Moments:
             lambda x: self(self.completed(x)), space, searched, False, step=_STEP
         )
         costly = not self.inversion.demand.unchanging
-        optimum = search.verified(task, theta, tolerance, limit, costly)
+        optimum = verified_least_squares(task, search, theta, tolerance, limit, costly)
         if len(self.linear) and not len(searched):
             optimum = replace(optimum, message="every parameter is linear, so there is no search")
         return replace(optimum, theta=self.completed(optimum.theta))

@@ -11,10 +11,13 @@ from scipy.special import chdtrc
 
 from ddclang.data.layouts.published import Published
 from ddclang.errors import DataError, ModelError, OptionError, listing
-from ddclang.estimation.identification import identify
-from ddclang.estimation.maximum_likelihood import sandwich
+from ddclang.estimation.covariance import (
+    EstimatingEquations,
+    sandwich,
+)
 from ddclang.estimation.mixture.labels import in_order, told_apart
 from ddclang.estimation.needs import smooth_choices
+from ddclang.estimation.restarts import verified_least_squares
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.summaries import axes, has_quantile, written
 from ddclang.numerics.least_squares import MOST_ITERATIONS, WIDEST, LevenbergMarquardt
@@ -119,7 +122,7 @@ def estimate(task: Task) -> Estimate:
             known = np.isfinite(matching.values(theta))
             if last:
                 _require_enough(task, source, len(weights.root), known)
-            optimum = search.verified(task, theta, _TIGHT if last else _LOOSE, limit)
+            optimum = verified_least_squares(task, search, theta, _TIGHT if last else _LOOSE, limit)
             theta = optimum.theta
             iterations = iterations + optimum.iterations
             if not (np.isfinite(matching.values(theta)) & ~known).any():
@@ -188,14 +191,18 @@ def _conclude(
     unidentified = 0
     if len(space.directions(theta, free)[0]):
         slopes = search.differentiate(theta)
-        found = identify(space, theta, free, slopes.T @ slopes, 1.0, search, optimum)
-        fitted = found.informed.shape[1]
-        unidentified = found.unidentified
-        warnings += [*found.warnings, *_weak(search, theta, found.informed, found.undecided)]
+        variance = np.zeros((len(free), len(free)))
         if spread:
             pull = weights.root.T @ slopes
-            meat = pull.T @ (spread.found + spread.noise)[np.ix_(weights.used, weights.used)] @ pull
-            covariance = sandwich(slopes.T @ slopes, meat, found.informed, found.undecided)
+            of_moments = (spread.found + spread.noise)[np.ix_(weights.used, weights.used)]
+            variance = pull.T @ of_moments @ pull
+        equations = EstimatingEquations.of_least_squares(slopes)
+        inference = sandwich(equations, variance, space, free, optimum, search)
+        found = inference.identification
+        fitted = found.informed.shape[1]
+        unidentified = found.unidentified
+        warnings += [*inference.warnings, *_weak(search, theta, found.informed, found.undecided)]
+        covariance = inference.covariance if spread else None
     details = _details(source, values, varying, weights, float(residuals @ residuals), fitted)
     if spread and covariance is not None:
         noise = ", and allow for the noise of simulation" * bool(source.simulated)

@@ -14,7 +14,7 @@ from ddclang.data.product_data import OCCASION, valued
 from ddclang.errors import counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.columns import Column
-from ddclang.estimation.likelihood.contributions import Contributions, Derivatives
+from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.histories import Histories
 from ddclang.estimation.likelihood.impossible import skip_note
 from ddclang.estimation.likelihood.sample import Sample
@@ -23,6 +23,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints

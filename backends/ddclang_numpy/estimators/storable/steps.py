@@ -10,13 +10,18 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
-from ddclang.estimation.identification import identify
-from ddclang.estimation.likelihood.contributions import Derivatives, agent_outer, row_outer
-from ddclang.estimation.maximum_likelihood import HasTypes, Likelihood, sandwich
+from ddclang.estimation.covariance import (
+    EstimatingEquations,
+    ScoreBlock,
+    sandwich,
+)
+from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.maximum_likelihood import HasTypes, Likelihood
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.program import Program
+from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum, basis, maximize
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints
@@ -158,7 +163,6 @@ def _covariance(
     three: Any = sum(row_outer(scores, panel, len(every)) for panel, scores in threes)
     if not np.isfinite(one).all() or not np.isfinite(three).all():
         return estimate
-    bread = ~late[:, None] * one + onto @ three[:size, :size]
     if estimate.se == "cluster":
         meat = _by_household(task, ones, threes, np.diag(1.0 * ~late), onto)
     else:
@@ -166,18 +170,17 @@ def _covariance(
     regressions = consumer.offers.regressions(consumer.space.bindings(theta)[consumer.states])
     influence = np.hstack([each.influence for own in regressions for each in own])
     carried = onto @ three[:size, size:] @ influence.T
-    outer = one + three[:size, :size]
-    count = float(estimate.observations)
+    jacobian = ~late[:, None] * one + onto @ three[:size, :size]
+    # The steps share entries, as a group's constants move together, so they form one block.
+    both = ScoreBlock(np.ones(size, dtype=bool), jacobian, one + three[:size, :size])
+    equations = EstimatingEquations([both], float(estimate.observations))
+    variance = meat + carried @ carried.T
     probe = _Both(first, last.parts)
-    found = identify(consumer.space, theta, free, outer, count, probe, estimate.optimum)
-    covariance = sandwich(bread, meat + carried @ carried.T, found.informed, found.undecided)
-    warnings = [*estimate.warnings, *found.warnings]
-    if estimate.se == "cluster" and task.panel.agents <= size:
-        covariance = np.full_like(covariance, np.nan)
-        warnings.append(f"{task.panel.agents} agents are too few for clustered standard errors")
-    return replace(
-        estimate, covariance=covariance, unidentified=found.unidentified, warnings=tuple(warnings)
+    clusters = task.panel.agents if estimate.se == "cluster" else None
+    inference = sandwich(
+        equations, variance, consumer.space, free, estimate.optimum, probe, clusters
     )
+    return inference.added_to(estimate)
 
 
 def _by_household(task: Task, ones: Any, threes: Any, kept: Floats, onto: Floats) -> Floats:
