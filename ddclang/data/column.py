@@ -95,6 +95,19 @@ class Column:
     def has_label(self) -> Bools:
         return np.array([value in self.value_labels for value in self.values], dtype=bool)
 
+    @cached_property
+    def label_numbers(self) -> Floats:
+        """Each value's label as a number, or NaN."""
+        labels = (self.value_labels.get(value, "") for value in self.values)
+        return np.array([read_number(label) for label in labels], dtype=float)
+
+    def by_labels(self) -> Column | None:
+        """Return the column with its labels for values, if every one is a number or missing."""
+        numbers = self.label_numbers
+        if not np.all(np.isfinite(numbers) | self.missing | is_missing(self.words)):
+            return None
+        return replace(self, values=numbers, value_labels={})
+
     def spread(self, by_value: NDArray[Any], empty: Any) -> NDArray[Any]:
         """Turn one result for each value into one for each cell."""
         padded = np.concatenate([by_value, np.array([empty], dtype=by_value.dtype)])
@@ -197,6 +210,8 @@ def labelled(column: Column, labels: Mapping[Any, Any]) -> Column:
 
 def stack(parts: Sequence[Column | None], rows: NDArray[Any]) -> Column:
     """Lay columns end to end. `None` stands for one that is empty."""
+    if _codes_clash(parts):  # each column was encoded by itself, so only labels can be compared
+        parts = [part and (part.compact().by_labels() or part) for part in parts]
     present = [part for part in parts if part is not None]
     kinds = {part.values.dtype.kind for part in present if len(part.values)}
     values = [part.values for part in present if len(part.values)] or [np.empty(0)]
@@ -211,6 +226,12 @@ def stack(parts: Sequence[Column | None], rows: NDArray[Any]) -> Column:
     headers = tuple(part.headers[0] if part else "" for part in parts)
     labels = {code: word for part in present for code, word in part.value_labels.items()}
     return Column(present[0].origin, headers, rows, index.ravel(), np.concatenate(values), labels)
+
+
+def _codes_clash(parts: Sequence[Column | None]) -> bool:
+    """Say whether one code has different labels in different columns."""
+    pairs = {pair for part in parts if part for pair in part.value_labels.items()}
+    return len({code for code, _ in pairs}) < len(pairs)
 
 
 def _plain(distinct: Any) -> NDArray[Any]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column, as_text
+from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import narrowest
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import ROUNDING, Domain, Variable
@@ -24,13 +26,29 @@ def read_variable(
 ) -> list[NDArray[Any]]:
     """Return the cells of columns that are coded alike: as positions, if the domain is finite."""
     targets = _targets(variable, recode)
+    usable = partial(_usable, variable.domain, targets)
+    columns = [as_numbers(column, warnings, usable) for column in columns]
     if variable.domain.labels:
         from_zero = any(np.any(column.numbers == 0) for column in columns)
         return [_labelled(variable, column, targets, from_zero) for column in columns]
     return [_numeric(variable, column, targets, warnings) for column in columns]
 
 
-def read_weights(column: Column) -> Floats:
+def _usable(domain: Domain, targets: Mapping[str, float], numbers: Floats) -> bool:
+    """Say whether a variable can take a column of these numbers, given what `--labels` maps."""
+    unmapped = numbers[~np.isin(numbers, [read_number(code) for code in targets])]
+    if not unmapped.size:
+        return True
+    if domain.labels:
+        return not targets and bool(np.isin(unmapped, np.arange(domain.size)).all())
+    if domain.is_grid:  # which lets some values lie beyond its ends
+        return bool(np.any((unmapped >= domain.low) & (unmapped <= domain.high)))
+    inside = domain.locate(unmapped) >= 0 if domain.finite else _contains(domain, unmapped)
+    return bool(inside.all())
+
+
+def read_weights(column: Column, warnings: list[str]) -> Floats:
+    column = as_numbers(column, warnings)
     column.refuse_empty(column.missing, "weight")
     numbers = column.numbers
     column.refuse(
@@ -41,7 +59,7 @@ def read_weights(column: Column) -> Floats:
 
 def read_extra(column: Column, warnings: list[str]) -> Floats:
     """Return a column's numbers. If it has anything else, number its values in order."""
-    column = column.compact()
+    column = as_numbers(column, warnings).compact()
     numbers = column.numbers
     given = ~column.missing
     column.refuse(np.isinf(numbers), "is not a finite number. Correct it, or leave the cell empty.")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.column import Column
+from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import place
 from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
@@ -84,7 +85,7 @@ class RowFilter:
             case tree.Number():
                 return np.float64(node.value)
             case tree.Name() if node.id in self.columns:
-                return _numbers(self.columns[node.id])
+                return _numbers(as_numbers(self.columns[node.id], self.warnings))
             case tree.Name() if fold(node.id) in TRUTH:
                 return np.float64(TRUTH[fold(node.id)])
             case tree.Name():

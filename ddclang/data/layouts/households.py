@@ -17,6 +17,7 @@ from ddclang.data.layouts.headers import Headers, header_score, observed
 from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.layouts.reader import read_panel
+from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
 from ddclang.errors import DataError
@@ -70,6 +71,7 @@ def read_households(
             name, flag = ("t", "--time") if time is None else ("market", "--market")
             raise headers.absent([name], f"It links a row to {rows.source}: name it with `{flag}`.")
         count = len(panel)
+        time = as_numbers(time, [])  # reading the panel has warned of it
         period = _shared_periods(panel, time, rows, options)
         markets = np.zeros(len(period), dtype=np.intp)
         if market and rows.market:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, day_of_month, read_dates
+from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions
 from ddclang.errors import DataError, OptionError
 from ddclang.text.spelling import fold
@@ -26,10 +27,10 @@ _NUMBERED = re.compile(r"([^\W\d]+)[ _]?(\d{1,9})")
 _LARGEST = 2.0**53
 
 
-def model_periods(column: Column, horizon: int, options: DataOptions) -> NDArray[Any]:
+def model_periods(
+    column: Column, horizon: int, options: DataOptions, warnings: list[str]
+) -> NDArray[Any]:
     """Return each cell as the model's `t`."""
-    column = column.compact()
-    column.refuse_empty(column.missing, "period")
     first = 1 if options.first_period is None else options.first_period
     length, unit = _period_length(options.period)
     if not isinstance(first, Real) or not np.isfinite(float(first)):
@@ -37,6 +38,10 @@ def model_periods(column: Column, horizon: int, options: DataOptions) -> NDArray
     if unit:
         raise OptionError("with a `horizon` the times are numbers: give `--period` no unit.")
     length = length or 1
+    last = float(first) + (horizon - 1) * length
+    column = as_numbers(column, warnings, lambda t: bool(np.all((t >= float(first)) & (t <= last))))
+    column = column.compact()
+    column.refuse_empty(column.missing, "period")
     numbers = (column.numbers - float(first)) / length + 1
     periods = np.rint(numbers)
     valid = (periods >= 1) & (periods <= horizon) & (np.abs(numbers - periods) < 1e-9)
@@ -45,7 +50,7 @@ def model_periods(column: Column, horizon: int, options: DataOptions) -> NDArray
     column.refuse(
         ~valid,
         f"is not a period of the model. With a `horizon`, the time column is `t`, from "
-        f"{float(first):g} to {float(first) + (horizon - 1) * length:g}. If it counts from "
+        f"{float(first):g} to {last:g}. If it counts from "
         f"elsewhere, as ages and years do, give the time at which `t` is 1: `--first-period "
         f"{example}`. Or name another column with `--time`, or choose rows with `--where`.",
     )
@@ -56,7 +61,7 @@ def calendar_periods(
     column: Column, agent: NDArray[Any], options: DataOptions, warnings: list[str]
 ) -> tuple[NDArray[Any], str]:
     """Return each cell's period, counted from 1, and the unit of time if the cells are dates."""
-    column = column.compact()
+    column = as_numbers(column, warnings).compact()
     column.refuse_empty(column.missing, "period")
     length, unit = _period_length(options.period)
     numbers = None if options.date_format or column.is_dates else time_numbers(column)

@@ -14,6 +14,7 @@ from ddclang.data.column import Column, as_text
 from ddclang.data.files.formats import open_table
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.headers import Headers, header_score
+from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions, place
 from ddclang.data.product_data import ProductData
 from ddclang.data.values import read_variable
@@ -119,7 +120,8 @@ def read_product_rows(
         domain = with_ids(ids)
     numbers = {v.name: read(replace(v, hidden=False)) for v in variables}
     markets = None if market is None else columns[market]
-    return ProductRows(program, table.name, columns[time], markets, product, domain, numbers)
+    times = as_numbers(columns[time], warnings)
+    return ProductRows(program, table.name, times, markets, product, domain, numbers)
 
 
 def with_ids(ids: NDArray[Any]) -> Domain:

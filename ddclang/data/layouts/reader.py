@@ -140,7 +140,7 @@ def read_panel(
             moves[name][known] = given[known]
             has_move |= known
 
-    weights = None if weight is None else read_weights(columns[weight])[order]
+    weights = None if weight is None else read_weights(columns[weight], warnings)[order]
     if weights is not None and not weights.any():
         raise DataError(f"{table.name}, column `{options.weights}`: every weight is 0.")
     further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}

@@ -63,7 +63,7 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
     if keys.time is None:
         period = np.ones(size, dtype=np.int32)
     elif horizon is not None:
-        period = model_periods(keys.time, horizon, options)
+        period = model_periods(keys.time, horizon, options, warnings)
     else:
         period, unit = calendar_periods(keys.time, agent, options, warnings)
 
