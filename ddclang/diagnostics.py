@@ -31,8 +31,17 @@ class Diagnostic(str):
     def message(self) -> str:
         return str.__str__(self)
 
+    @property
+    def headline(self) -> str:
+        """The words before the first colon, which stand for the warning in a count of many."""
+        return self.partition(":")[0]
+
+    def prefixed(self, prefix: str) -> Diagnostic:
+        """Return the same warning, after words that say whose it is."""
+        return self.reworded(prefix + self.message)
+
     def reworded(self, message: str) -> Diagnostic:
-        """Return the same warning in other words, as when a result says whose warning it is."""
+        """Return the same warning in other words."""
         return Diagnostic(self.code, message, self.names)
 
     def to_dict(self) -> dict[str, Any]:

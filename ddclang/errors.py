@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.lookalikes import plain_form, retyping
 
 _WIDTH = 120  # characters of a long line shown around the marked span
@@ -67,12 +68,15 @@ class SourceFault:
     span: Span
     message: str
     hint: str = ""
+    code: str = "likely-mistake"  # with `names`, for a fault that is only warned of
+    names: tuple[str, ...] = ()
 
     @property
-    def brief(self) -> str:
-        """The same in one line, for a warning."""
+    def brief(self) -> Diagnostic:
+        """The same in one line, as a warning."""
         place = f"{self.span.source.name}:{self.span.line}:{self.span.column}"
-        return f"{place}: {self.message}" + f"; {self.hint}" * bool(self.hint)
+        hint = f"; {self.hint}" if self.hint else ""
+        return Diagnostic(self.code, f"{place}: {self.message}{hint}", self.names)
 
     def __str__(self) -> str:
         span = self.span

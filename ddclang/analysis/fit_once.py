@@ -122,9 +122,9 @@ def attempt(work: Callable[[], Found]) -> dict[str, Any]:
     """Return a `Run` as JSON. Whatever goes wrong in one replication must not end the others."""
     began = clock.now()
     try:
-        return asdict(work().run())
+        return work().run().to_dict()
     except Exception as error:
-        return asdict(Run(reason(error), raised=True, seconds=clock.now() - began))
+        return Run(reason(error), raised=True, seconds=clock.now() - began).to_dict()
 
 
 def reason(error: Exception) -> str:

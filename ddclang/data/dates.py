@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column, as_text
 from ddclang.data.files import epochs
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError
 from ddclang.typing import Floats
 
@@ -31,7 +32,7 @@ _EPOCHS = (epochs.EXCEL, epochs.STATA, epochs.R, epochs.MATLAB)
 _LIKELY_YEARS = (np.datetime64("1900"), np.datetime64("2100"))
 
 
-def read_dates(column: Column, date_format: str | None, warnings: list[str]) -> Days:
+def read_dates(column: Column, date_format: str | None, warnings: list[Diagnostic]) -> Days:
     """Return each value's day."""
     if column.is_dates:
         return column.values.astype("datetime64[D]")
@@ -120,7 +121,7 @@ def _parse(texts: list[str], form: str) -> Days:
 
 
 def _day_and_month(
-    column: Column, texts: list[str], plain: list[str], days: Days, warnings: list[str]
+    column: Column, texts: list[str], plain: list[str], days: Days, warnings: list[Diagnostic]
 ) -> Days:
     """Fill in dates such as 01/02/1980, if the column shows which part is the day."""
     unread = np.isnat(days)
@@ -140,10 +141,11 @@ def _day_and_month(
         return best
     for reading, order in ((day_first, "day"), (month_first, "month")):
         if np.all(day_of_month(reading) == 1) and len(np.unique(reading.astype("M8[Y]"))) > 1:
-            warnings.append(
+            message = (
                 f"{column.title}: the dates are read with the "
                 f"{order} first, which makes each the first of a month. `--date-format` sets this."
             )
+            warnings.append(Diagnostic("date-order", message, column.headers[:1]))
             return reading
     mark = "-" if "-" in example else "/"
     column.refuse(

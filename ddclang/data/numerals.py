@@ -18,7 +18,7 @@ from ddclang.typing import Floats
 
 def as_numbers(
     column: Column,
-    warnings: list[str],
+    warnings: list[Diagnostic],
     usable: Callable[[Floats], bool] = lambda numbers: True,
 ) -> Column:
     """Return the column to be read as numbers, with a warning if there were two ways to read it.

@@ -10,13 +10,16 @@ import numpy as np
 from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, months_named, read_dates
 from ddclang.data.layouts.periods import coded_months, time_numbers, week_days
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.typing import Floats
 
 _YEAR = re.compile(r"\d{4}")
 
 
-def sides(column: Column, word: str, date_format: str | None, warnings: list[str]) -> Floats | None:
+def sides(
+    column: Column, word: str, date_format: str | None, warnings: list[Diagnostic]
+) -> Floats | None:
     """Return -1, 0 or 1 for each value before, within or after the time `word`.
 
     It is None if either is no time, or the two cannot be compared. No value may be missing.
@@ -28,7 +31,7 @@ def sides(column: Column, word: str, date_format: str | None, warnings: list[str
 
 
 def _sides(
-    column: Column, word: str, date_format: str | None, warnings: list[str]
+    column: Column, word: str, date_format: str | None, warnings: list[Diagnostic]
 ) -> Floats | None:
     days = None
     if column.is_dates or date_format:
@@ -58,7 +61,9 @@ def _with(column: Column, word: str) -> Column:
     return replace(column, values=np.array([*column.words, word], dtype=object), value_labels={})
 
 
-def _note_guessed_epoch(column: Column, numbers: Floats, days: Days, warnings: list[str]) -> None:
+def _note_guessed_epoch(
+    column: Column, numbers: Floats, days: Days, warnings: list[Diagnostic]
+) -> None:
     """Warn if numbers were read as a count of days from another day than the file's own."""
     epoch = days - np.floor(numbers).astype(np.int64)
     if len(np.unique(numbers)) < 3 or np.any(epoch != epoch[0]) or epoch[0] == column.origin.epoch:
@@ -68,7 +73,7 @@ def _note_guessed_epoch(column: Column, numbers: Floats, days: Days, warnings: l
         f"{numbers.min():.0f} the date {days.min()}. If that is wrong, compare it with a number."
     )
     if note not in warnings:
-        warnings.append(note)
+        warnings.append(Diagnostic("guessed-epoch", note, column.headers[:1]))
 
 
 def _coded(numbers: Floats, epoch: np.datetime64 | None = None) -> Days | None:

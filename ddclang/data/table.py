@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ddclang.data.column import Column, Origin, as_text, from_series
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, listing
 from ddclang.text.spelling import fold
 
@@ -23,7 +24,7 @@ class Table:
 
     name: str
     headers: Sequence[str]
-    load: Callable[[Collection[int], list[str]], dict[int, Column]] = field(repr=False)
+    load: Callable[[Collection[int], list[Diagnostic]], dict[int, Column]] = field(repr=False)
     advice: str = ""  # what else to try when a column is not found
 
 

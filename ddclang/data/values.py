@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column, as_text
 from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import narrowest
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import ROUNDING, Domain, Variable
 from ddclang.text.spelling import MISSING, fold, read_number
@@ -22,7 +23,10 @@ _YES_NO = TRUTH | {"no": 0, "yes": 1, "f": 0, "t": 1, "n": 0, "y": 1}
 
 
 def read_variable(
-    variable: Variable, columns: Sequence[Column], recode: Mapping[Any, Any], warnings: list[str]
+    variable: Variable,
+    columns: Sequence[Column],
+    recode: Mapping[Any, Any],
+    warnings: list[Diagnostic],
 ) -> list[NDArray[Any]]:
     """Return the cells of columns that are coded alike: as positions, if the domain is finite."""
     targets = _targets(variable, recode)
@@ -47,7 +51,7 @@ def _usable(domain: Domain, targets: Mapping[str, float], numbers: Floats) -> bo
     return bool(inside.all())
 
 
-def read_weights(column: Column, warnings: list[str]) -> Floats:
+def read_weights(column: Column, warnings: list[Diagnostic]) -> Floats:
     column = as_numbers(column, warnings)
     column.refuse_empty(column.missing, "weight")
     numbers = column.numbers
@@ -57,7 +61,7 @@ def read_weights(column: Column, warnings: list[str]) -> Floats:
     return column.spread(numbers, np.nan)
 
 
-def read_extra(column: Column, warnings: list[str]) -> Floats:
+def read_extra(column: Column, warnings: list[Diagnostic]) -> Floats:
     """Return a column's numbers. If it has anything else, number its values in order."""
     column = as_numbers(column, warnings).compact()
     numbers = column.numbers
@@ -68,9 +72,10 @@ def read_extra(column: Column, warnings: list[str]) -> Floats:
     if words.any() or too_long:
         if 0 < words.sum() < given.sum() / 2:
             cells = np.flatnonzero(column.spread(words, False))
-            warnings.append(
+            message = (
                 f"{column.place(cells)}: text among numbers, so the whole column is taken as names."
             )
+            warnings.append(Diagnostic("text-among-numbers", message, column.headers[:1]))
         numbers = np.full(len(given), np.nan)
         numbers[given] = np.unique(column.values[given], return_inverse=True)[1]
     return column.spread(numbers, np.nan)
@@ -128,7 +133,7 @@ def _positions(words: Iterable[str], known: Mapping[str, int]) -> Floats:
 
 
 def _numeric(
-    variable: Variable, column: Column, targets: dict[str, float], warnings: list[str]
+    variable: Variable, column: Column, targets: dict[str, float], warnings: list[Diagnostic]
 ) -> NDArray[Any]:
     name = variable.name
     domain = variable.domain
@@ -160,10 +165,11 @@ def _numeric(
         slack = ROUNDING * (1 + np.abs(numbers))
         beyond = (numbers < domain.low - slack) | (numbers > domain.high + slack)
         if beyond.any() and (cells := np.flatnonzero(column.spread(beyond, False))).size:
-            warnings.append(
+            message = (
                 f"{len(cells):,} value{'s lie' if len(cells) > 1 else ' lies'} beyond the ends of "
                 f"`{name}`, {domain}, and went to the nearest end ({column.place(cells)})."
             )
+            warnings.append(Diagnostic("beyond-grid", message, [name]))
     else:
         positions = domain.locate(numbers)
         column.refuse(positions < 0, outside)

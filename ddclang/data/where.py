@@ -15,6 +15,7 @@ from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import place
 from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.spelling import fold
@@ -63,7 +64,7 @@ class RowFilter:
     columns: Mapping[str, Column]
     headers: list[str]
     date_format: str | None
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
     def select(self, condition: tree.Node, sample: Column) -> Bools:
         """Return the rows that satisfy the condition. `sample` is any column of the table."""
@@ -74,10 +75,11 @@ class RowFilter:
         if not (kept := (truth != 0) & ~unknown).any():
             raise DataError(f"no row of {source} satisfies `--where {condition.span.text}`.")
         if count := int(unknown.sum()):
-            self.warnings.append(
+            message = (
                 f"`--where` needs a value that is missing in {count:,} row{'s' * (count > 1)}, "
                 f"which it left out ({place(source, sample.rows[unknown])})."
             )
+            self.warnings.append(Diagnostic("where-missing", message))
         return np.asarray(kept)
 
     def _number(self, node: tree.Node) -> Any:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.fit import Fit
 from ddclang.results.plots.comparison import draw
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -42,13 +43,16 @@ class Comparison(Result):
     @property
     def warnings(self) -> Sequence[str]:  # type: ignore[override]
         """Each warning once, with the methods that gave it unless all did."""
-        every = dict.fromkeys(warning for fit in self for warning in fit.warnings)
-        givers = {text: [fit.method for fit in self if text in fit.warnings] for text in every}
-        own = [t if len(by) == len(self) else f"{', '.join(by)}: {t}" for t, by in givers.items()]
-        failed = [f"{name} gave no fit: {self.skipped[name]}" for name in self._failed]
-        return [*own, *failed, *self._lower_peaks()]
+        warnings = []
+        for warning in dict.fromkeys(each for fit in self for each in fit.diagnostics):
+            givers = [fit.method for fit in self if warning in fit.warnings]
+            shared = len(givers) == len(self)
+            warnings.append(warning if shared else warning.prefixed(f"{', '.join(givers)}: "))
+        for name in self._failed:
+            warnings.append(Diagnostic("no-fit", f"{name} gave no fit: {self.skipped[name]}"))
+        return [*warnings, *self._lower_peaks()]
 
-    def _lower_peaks(self) -> Iterator[str]:
+    def _lower_peaks(self) -> Iterator[Diagnostic]:
         """Name each method that converged well below another's value of the same likelihood."""
         peaks = {
             fit.method: fit.loglik
@@ -57,15 +61,17 @@ class Comparison(Result):
         }
         for method, loglik in peaks.items():
             if (gap := max(peaks.values()) - loglik) > 0.01:
-                yield (
+                yield Diagnostic(
+                    "local-maximum",
                     f"{method} stopped at a local maximum, {gap:,.2f} below the log-likelihood of "
-                    f"{max(peaks, key=peaks.__getitem__)}. Start it elsewhere, or add `--starts N`"
+                    f"{max(peaks, key=peaks.__getitem__)}. Start it elsewhere, or add `--starts N`",
                 )
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "results": [f.to_dict() for f in self],
             **plain({"skipped": self.skipped, "truth": self.truth}),
+            **reported(self.warnings),
         }
 
     def _stored(self) -> dict[str, Any]:

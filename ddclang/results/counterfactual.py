@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddclang.results.export.table import Cell, Figure, Table, figure, places_for
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -116,9 +116,10 @@ class Counterfactual(Result):
         return list(dict.fromkeys(e.point for e in self._entries if e.point is not None))
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("converged", "warnings", "simulated", "agents", "seed", "level", "draws")
+        keys = ("converged", "simulated", "agents", "seed", "level", "draws")
         facts = plain({key: getattr(self, key) for key in (*keys, "parameters", "settings")})
         found = {"format": 1, "model": self.model, **self._at(None), **facts}
+        found |= reported(self.warnings)
         if self.varied:
             points = [{"at": point, **self._at(point)} for point in self._points]
             found["sweep"] = {"name": self.varied, "points": points}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.results.export import formats
 from ddclang.results.export.table import Cell, Table, figure
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 
 FORMAT = 1
 _PERIODS_SHOWN = 9
@@ -52,9 +52,10 @@ class Elasticities(Result):
     cost_of_living: Sequence[float] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("model", "attribute", "converged", "cost_of_living", "notes", "warnings")
+        keys = ("model", "attribute", "converged", "cost_of_living", "notes")
         found = {"elasticities": [asdict(each) for each in self.elasticities]}
-        return {"format": FORMAT, **plain({**{key: getattr(self, key) for key in keys}, **found})}
+        facts = {key: getattr(self, key) for key in keys}
+        return {"format": FORMAT, **plain(facts), **reported(self.warnings), **plain(found)}
 
     def to_frame(self) -> Any:
         import pandas as pd

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.results.inference import critical
 from ddclang.results.result import plain
-from ddclang.results.run import BIASED, Run, best_run, reasons
+from ddclang.results.run import UNDECIDED, Run, best_run, reasons
 from ddclang.results.shapes import shaped
 from ddclang.typing import Floats, Ints
 
@@ -111,16 +111,29 @@ class Experiment:
         }
         return {"truth": plain(self.truth), "methods": methods}
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Diagnostic]:
         for name, own in self.methods.items():
             runs = own.counts["runs"]
             converged = own.counts["converged"]
             if converged < runs:
-                yield (
+                yield Diagnostic(
+                    "failed-runs",
                     f"{name}: {runs - converged:,} of {runs:,} runs failed and were left out: "
-                    f"{reasons(own.runs)}"
+                    f"{reasons(own.runs)}",
                 )
-            doubts = Counter(text.partition(":")[0] for run in own.kept for text in run.warnings)
-            for doubt, count in doubts.most_common():
-                fate = "" if BIASED in doubt else ". Those values were left out of the statistics"
-                yield f"{name}: in {count:,} of {len(own.kept):,} panels {doubt}{fate}"
+            for warning in _tallied(own.kept):
+                yield warning.prefixed(f"{name}: ")
+
+
+def _tallied(runs: Sequence[Run]) -> Iterator[Diagnostic]:
+    """Yield each of the runs' warnings once, commonest first, with how many panels gave it."""
+    alike: dict[tuple[str, str], list[Diagnostic]] = {}
+    for run in runs:
+        for warning in map(Diagnostic.of, run.warnings):
+            alike.setdefault((warning.code, warning.headline), []).append(warning)
+    for (code, headline), group in sorted(alike.items(), key=lambda item: -len(item[1])):
+        message = f"in {len(group):,} of {len(runs):,} panels {headline}"
+        if code in UNDECIDED:
+            message += ". Those values were left out of the statistics"
+        names = dict.fromkeys(name for warning in group for name in warning.names)
+        yield Diagnostic(code, message, names)

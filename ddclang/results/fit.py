@@ -17,7 +17,7 @@ from ddclang.results.hypotheses import delta_method, hausman_test, likelihood_ra
 from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
 from ddclang.results.plots.agreement import Curve, draw_agreement
 from ddclang.results.posterior import Posterior
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 from ddclang.results.shapes import shaped
 from ddclang.typing import Floats
 
@@ -155,11 +155,12 @@ class Fit(Result):
         keys = (
             *("model", "method", "converged", "message", "estimates", "std_errors", "se", "fixed"),
             *("loglik", "loglik_choices", "aic", "bic", "observations", "degrees_of_freedom"),
-            *("iterations", "seconds", "warnings", "details"),
+            *("iterations", "seconds", "details"),
         )
         return {
             "format": FORMAT,
             **plain({key: getattr(self, key) for key in keys}),
+            **reported(self.warnings),
             "level": self._level(),
             "conf_int": self.conf_int(),
             **({"maxima": plain(self.maxima)} if self.maxima else {}),

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.results.export.table import Table
-from ddclang.results.result import plain
+from ddclang.results.result import plain, reported
 from ddclang.results.situations import Situations
 from ddclang.results.solution import MOST_SHOWN, Policies, Solution, as_written
 from ddclang.typing import Floats, Ints
@@ -65,7 +66,9 @@ class GameSolution(Solution):
             + ", in which the players are level" * (kept is level)
             + ": choose others with `--at`, or get all from `--out FILE.csv` or `to_frame()`"
         )
-        return self._with_rows(kept[np.linspace(0, len(kept) - 1, count).astype(int)]), [note]
+        return self._with_rows(kept[np.linspace(0, len(kept) - 1, count).astype(int)]), [
+            Diagnostic("rows-left-out", note)
+        ]
 
     def _columns(self) -> tuple[dict[str, Any], Floats, dict[str, Floats]]:
         """A player's own state has a last axis over the players."""
@@ -99,7 +102,7 @@ class GameSolution(Solution):
         shown, notes = self._listed() if self._rows is None else (self, [])
         result = Solution.to_dict(shown)
         rows = [{"player": row["state"].pop("player"), **row} for row in result.pop("rows")]
-        result |= {"gain": plain(self.gain), "warnings": [*self.warnings, *notes], "rows": rows}
+        result |= {"gain": plain(self.gain), **reported([*self.warnings, *notes]), "rows": rows}
         if shown.equilibria is not None:
             keys = ("converged", "residual", "gain", "rows")
             each = [one.to_dict() for one in shown.equilibria]

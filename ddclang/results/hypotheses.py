@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import OptionError, listing
 from ddclang.results.formulas import Formulas, Function, Linearized
 from ddclang.results.inference import ChiSquare, Delta, critical
@@ -20,7 +21,7 @@ _ROUNDING = 1e-12  # a variance this small beside its terms is a sum that cancel
 _LEAST_SAVED = 0.05  # a smaller share of a variance is lost in the two variances' own errors
 
 
-def _propagate(fit: Fit, found: Linearized) -> tuple[Floats, list[str]]:
+def _propagate(fit: Fit, found: Linearized) -> tuple[Floats, list[Diagnostic]]:
     """Return J · V · Jᵀ, with no number for a function that has none, and the reasons."""
     variance = np.diag(fit.covariance)
     slopes = np.where(variance == 0, 0.0, found.jacobian)  # a fixed parameter is a constant
@@ -32,13 +33,18 @@ def _propagate(fit: Fit, found: Linearized) -> tuple[Floats, list[str]]:
     covariance[certain], covariance[:, certain] = 0.0, 0.0
     none = broken | lacking.any(axis=1)
     covariance[none], covariance[:, none] = np.nan, np.nan
-    reasons = [
-        f"`{found.names[k]}` or its derivative is not a finite number at the estimates"
-        if broken[k]
-        else f"`{found.names[k]}` depends on {listing(np.array(fit.names)[lacking[k]])}, "
-        "for which this fit has no standard error"
-        for k in np.flatnonzero(none)
-    ]
+    reasons = []
+    for k in np.flatnonzero(none):
+        name = found.names[k]
+        if broken[k]:
+            message = f"`{name}` or its derivative is not a finite number at the estimates"
+            reasons.append(Diagnostic("function-not-finite", message, [name]))
+        else:
+            entries = np.array(fit.names)[lacking[k]]
+            message = (
+                f"`{name}` depends on {listing(entries)}, for which this fit has no standard error"
+            )
+            reasons.append(Diagnostic("function-without-error", message, [name, *entries]))
     return covariance, reasons
 
 
@@ -47,8 +53,11 @@ def _formulas(fit: Fit) -> tuple[Formulas, Floats]:
     return Formulas(fit.estimates, fit.names, fit._scalars), errors
 
 
-def _doubts(fit: Fit, which: str = "the fit") -> list[str]:
-    return [] if fit.converged else [f"{which} did NOT converge, so do not rely on these numbers"]
+def _doubts(fit: Fit, which: str = "the fit") -> list[Diagnostic]:
+    if fit.converged:
+        return []
+    message = f"{which} did NOT converge, so do not rely on these numbers"
+    return [Diagnostic("not-converged", message)]
 
 
 def delta_method(fit: Fit, functions: Sequence[Function], level: float) -> Delta:
@@ -124,14 +133,14 @@ def hausman_test(fit: Fit, efficient: Fit) -> ChiSquare:
     turned = turn.T @ root.T @ (gaps / errors)[live]
     warnings = [*_doubts(fit, "the first fit"), *_doubts(efficient, "the second fit")]
     if worse := int(np.sum(saved < -_LEAST_SAVED)):
-        warnings.append(
+        message = (
             f"the second fit is the less precise in {worse} of {len(saved)} directions, which were "
             "left out. The test holds only if that fit is efficient"
         )
+        warnings.append(Diagnostic("not-efficient", message))
     if fit.data_checksum != efficient.data_checksum:
-        warnings.append(
-            "the fits did not read the same columns and rows: check that they share data"
-        )
+        message = "the fits did not read the same columns and rows: check that they share data"
+        warnings.append(Diagnostic("different-data", message))
     names = listing(np.array(shared)[live]) if len(own) < 4 else f"values of {len(own)} parameters"
     statistic = float(np.sum(turned[kept] ** 2 / saved[kept]))
     converged = fit.converged and efficient.converged
@@ -195,19 +204,21 @@ def likelihood_ratio_test(fit: Fit, restricted: Fit) -> ChiSquare:
             "nested, or the larger one is not at its maximum. Try it again with `--starts 10`"
         )
     warnings = [*_doubts(fit, "the larger fit"), *_doubts(restricted, "the restricted fit")]
-    warnings += [warning for warning in fit.warnings if "no finite estimate" in warning]
+    warnings += with_codes(fit.warnings, "no-finite-estimate")
     types = fit.details.get("types", 1)
-    merged = any("not identified" in warning for warning in restricted.warnings)
+    merged = with_codes(restricted.warnings, "not-identified")
     if types > 1 and (merged or restricted.details.get("types", 1) < types):
-        warnings.append(
+        message = (
             "with fewer types, the others' shares or parameters are not identified, so the "
             "statistic is not chi-squared and the p-value does not hold. Compare by BIC"
         )
+        warnings.append(Diagnostic("fewer-types", message))
     if True in steps:
-        warnings.append(
+        message = (
             "two-step fits do not maximize the full likelihood, so the p-value ignores the first "
             "step's error. Use `nfxp` or `mpec` without `--two-step` for the exact test"
         )
+        warnings.append(Diagnostic("two-step-test", message))
     held = dict(zip(restricted.names, restricted._theta, strict=True))
     newly = [f"{name} = {held[name]:.6g}" for name in restricted.fixed if name not in fit.fixed]
     same = list(fit.names) == list(restricted.names) and newly

@@ -12,7 +12,7 @@ import numpy as np
 
 from ddclang.errors import OptionError
 from ddclang.results.export.table import Cell, Figure, Table, count, figure, places_for
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 from ddclang.typing import Floats
 
 LEVEL = 0.95
@@ -52,12 +52,13 @@ class ChiSquare(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("test", "hypothesis", "statistic", "degrees_of_freedom", "p_value")
-        return {key: plain(getattr(self, key)) for key in (*keys, "converged", "warnings")}
+        facts = {key: plain(getattr(self, key)) for key in (*keys, "converged")}
+        return {**facts, **reported(self.warnings)}
 
     def to_frame(self) -> Any:
         import pandas as pd
 
-        return pd.DataFrame([self.to_dict()]).drop(columns="warnings")
+        return pd.DataFrame([self.to_dict()]).drop(columns=["warnings", "diagnostics"])
 
     def _chance(self) -> Figure:
         p = self.p_value
@@ -109,8 +110,9 @@ class Delta(Result):
         return self._keyed(intervals(self.values, self._errors, level))
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("estimates", "std_errors", "level", "converged", "warnings")
-        return {**{key: plain(getattr(self, key)) for key in keys}, "conf_int": self.conf_int()}
+        keys = ("estimates", "std_errors", "level", "converged")
+        facts = {key: plain(getattr(self, key)) for key in keys}
+        return {**facts, **reported(self.warnings), "conf_int": self.conf_int()}
 
     def to_frame(self) -> Any:
         import pandas as pd
@@ -167,7 +169,7 @@ class Inference(Result):
             "wald": [test.to_dict() for test in self.wald],
             "delta": self.delta.to_dict() if self.delta else None,
             "converged": self.converged,
-            "warnings": list(self.warnings),
+            **reported(self.warnings),
         }
 
     def to_frame(self) -> Any:

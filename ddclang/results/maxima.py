@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.results.run import Run
 from ddclang.typing import Floats
 
@@ -45,7 +46,7 @@ def distinct_maxima(runs: Sequence[Run]) -> list[Maximum]:
 
 def rival_warnings(
     maxima: Sequence[Maximum], names: Sequence[str], starts: int, likelihood: bool
-) -> list[str]:
+) -> list[Diagnostic]:
     """Say how the other end points compare with the first. `likelihood` is what their merit is."""
     best = maxima[0]
     others = maxima[1:]
@@ -57,36 +58,43 @@ def rival_warnings(
     gaps = [best.run.merit - (other.run.merit or 0.0) for other in others]
     tied = [other for other, gap in zip(others, gaps, strict=True) if gap < _EQUAL]
     if tied:
-        warnings.append(
+        differing, contrast = _contrast(best.run, tied[0].run, names)
+        message = (
             f"{len(tied) + 1} distinct points fit equally well, so the data do not choose among "
-            f"them: {_contrast(best.run, tied[0].run, names)}. The standard errors describe only "
+            f"them: {contrast}. The standard errors describe only "
             "the one shown, and `maxima` lists them all. Bound the parameters to rule some out"
         )
+        warnings.append(Diagnostic("tied-maxima", message, differing))
     if worse := others[len(tied) :]:
-        warnings.append(_ended_elsewhere(worse, starts, "as good as any" if tied else "the best"))
+        elsewhere = _ended_elsewhere(worse, starts, "as good as any" if tied else "the best")
+        warnings.append(elsewhere)
         if likelihood and (gap := gaps[len(tied)]) < _NOT_REJECTED:
-            warnings.append(
+            differing, contrast = _contrast(best.run, worse[0].run, names)
+            message = (
                 f"another maximum is only {gap:.3f} lower in log-likelihood, too little to reject "
-                f"it: {_contrast(best.run, worse[0].run, names)}. `ddc profile` gives a confidence "
+                f"it: {contrast}. `ddc profile` gives a confidence "
                 "set that allows for both"
             )
+            warnings.append(Diagnostic("close-maximum", message, differing))
     return warnings
 
 
-def _ended_elsewhere(others: Sequence[Maximum], starts: int, rank: str) -> str:
+def _ended_elsewhere(others: Sequence[Maximum], starts: int, rank: str) -> Diagnostic:
     count = sum(other.starts for other in others)
-    return (
+    return Diagnostic(
+        "other-maxima",
         f"{count:,} of {starts:,} starts converged to other points. This is {rank} of those "
-        "found, and there may be others"
+        "found, and there may be others",
     )
 
 
-def _contrast(one: Run, other: Run, names: Sequence[str]) -> str:
-    """Name the entries in which two points differ most, in standard errors."""
+def _contrast(one: Run, other: Run, names: Sequence[str]) -> tuple[list[str], str]:
+    """Return the entries that differ most, in standard errors, and words for their values."""
     errors = np.array(one.errors, dtype=float)
     units: Floats = np.where(errors > 0, errors, 1 + np.abs(one.point))
     distance = np.nan_to_num(np.abs(one.point - other.point) / units)
     furthest = np.argsort(-distance, kind="stable")[:_MOST_NAMED]
     shown = sorted(k for k in furthest if distance[k] > 0.1 * distance.max())
     pairs = (f"`{names[k]}` is {one.point[k]:.4g} or {other.point[k]:.4g}" for k in shown)
-    return ", ".join(pairs) or "they differ in what is left undecided"
+    words = ", ".join(pairs) or "they differ in what is left undecided"
+    return [names[k] for k in shown], words

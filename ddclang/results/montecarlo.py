@@ -13,7 +13,7 @@ from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.inference import percent
 from ddclang.results.plots.panels import legend, panels, short
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 from ddclang.typing import Floats
 
 if TYPE_CHECKING:
@@ -54,9 +54,11 @@ class MonteCarlo(Result):
         return [
             *self._warnings,
             *(
-                f"at {self.varied} = {short(e.value)}, {text}" if self.varied else text
+                warning.prefixed(f"at {self.varied} = {short(e.value)}, ")
+                if self.varied
+                else warning
                 for e in self._experiments
-                for text in e.warnings()
+                for warning in e.warnings()
             ),
         ]
 
@@ -65,7 +67,8 @@ class MonteCarlo(Result):
         found = [{**self._where(e), **e.to_dict()} for e in self._experiments]
         return {
             "format": 1,
-            **plain({key: getattr(self, key) for key in (*keys, "resumed", "warnings")}),
+            **plain({key: getattr(self, key) for key in (*keys, "resumed")}),
+            **reported(self.warnings),
             **({"vary": self.varied, "experiments": found} if self.varied else found[0]),
         }
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ddclang.errors import SourceFault
 from ddclang.results.export.table import Cell, Table, count
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,14 @@ class Overview(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "states", "horizon", "alternatives", "parameters", "structure", "methods")
-        result: dict[str, Any] = plain(
-            {
-                k: getattr(self, k)
-                for k in (*keys, "refusals", "identified", "solver", "memory", "warnings")
-            }
-        )
-        return result
+        facts = {k: getattr(self, k) for k in (*keys, "refusals", "identified", "solver", "memory")}
+        return {**plain(facts), **reported(self.warnings)}
 
     def to_frame(self) -> Any:
         import pandas as pd
 
-        return pd.Series(self.to_dict(), name=self.model).rename_axis("fact").to_frame()
+        facts = pd.Series(self.to_dict(), name=self.model).drop("diagnostics")
+        return facts.rename_axis("fact").to_frame()
 
     def _table(self) -> Table:
         rows: list[list[Cell]] = [

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.inference import critical, percent
 from ddclang.results.plots.panels import panels, short
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 from ddclang.results.run import Run
 from ddclang.results.shapes import shaped
 from ddclang.typing import Floats
@@ -58,7 +59,7 @@ class Profile(Result):
     @property
     def warnings(self) -> Sequence[str]:  # type: ignore[override]
         failures = [
-            f"at {self.name} = {short(x)}, {run.failure}"
+            Diagnostic("failed-point", f"at {self.name} = {short(x)}, {run.failure}", [self.name])
             for x, run in zip(self.values, self._runs, strict=True)
             if not run.converged
         ]
@@ -75,8 +76,8 @@ class Profile(Result):
             }
             for x, run, loglik in zip(self.values, self._runs, self.logliks, strict=True)
         ]
-        facts = plain({key: getattr(self, key) for key in (*keys, "confidence_set", "warnings")})
-        return {"format": 1, **facts, "points": points}
+        facts = plain({key: getattr(self, key) for key in (*keys, "confidence_set")})
+        return {"format": 1, **facts, **reported(self.warnings), "points": points}
 
     def _estimates(self, k: int) -> list[float]:
         return [run.point[k] if run.converged else np.nan for run in self._runs]

@@ -6,11 +6,12 @@ import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, import_extra, listing
 from ddclang.results.export import formats
 from ddclang.results.export.table import Table, printable
@@ -25,6 +26,11 @@ PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 class Result(ABC):
     warnings: Sequence[str]
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        """For each warning, its stable `code`, its `message`, and the `names` that it concerns."""
+        return [Diagnostic.of(warning) for warning in self.warnings]
 
     @abstractmethod
     def _table(self) -> Table: ...
@@ -126,6 +132,15 @@ def check_target(path: str | os.PathLike[str], endings: Sequence[str]) -> str:
     if not os.access(folder, os.W_OK):
         raise OptionError(f"cannot write {path}: its folder is read-only. Choose another.")
     return ending
+
+
+def reported(warnings: Iterable[str]) -> dict[str, Any]:
+    """Return the two keys by which JSON gives warnings."""
+    diagnostics = [Diagnostic.of(warning) for warning in warnings]
+    return {
+        "warnings": [each.message for each in diagnostics],
+        "diagnostics": [each.to_dict() for each in diagnostics],
+    }
 
 
 def json_text(content: Any) -> str:

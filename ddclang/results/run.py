@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.typing import Floats
 
 BIASED = "to bias the estimates"  # words of a warning that a study counts over its runs
+UNDECIDED = ("no-finite-estimate", "not-identified")  # the codes of estimates that mean nothing
 
 
 @dataclass(frozen=True)
 class Run:
-    """Its fields are plain JSON. An entry that the data leave undecided is None in `theta`."""
+    """An entry that the data leave undecided is None in `theta`."""
 
     failure: str | None = None  # why it gave no estimate, or did not converge
     raised: bool = False  # it stopped with an error
@@ -26,6 +29,14 @@ class Run:
     seconds: float = 0.0
     warnings: Sequence[str] = field(default_factory=list)
     precision: float = 1e-3  # of the search, in standard errors
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", [Diagnostic.of(each) for each in self.warnings])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the run as JSON, with its warnings' codes. `Run(**saved)` gives it back."""
+        warnings = [Diagnostic.of(each).to_dict() for each in self.warnings]
+        return {**vars(self), "warnings": warnings}
 
     @property
     def converged(self) -> bool:

@@ -13,7 +13,7 @@ from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import Domain
 from ddclang.results.export.table import Cell, Figure, Table, figure
 from ddclang.results.plots.solution import draw
-from ddclang.results.result import Result, plain
+from ddclang.results.result import Result, plain, reported
 from ddclang.typing import Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -121,8 +121,9 @@ class Solution(Result):
             }
             for k, worth in enumerate(plain(value))
         ]
-        head = ("model", "converged", "states", "iterations", "residual", "seconds", "warnings")
-        return {**plain({key: getattr(self, key) for key in head}), "rows": rows}
+        head = ("model", "converged", "states", "iterations", "residual", "seconds")
+        facts = {key: getattr(self, key) for key in head}
+        return {**plain(facts), **reported(self.warnings), "rows": rows}
 
     def _flat_table(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         return self._flat()

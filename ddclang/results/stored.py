@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError
 from ddclang.results.fit import FORMAT, Fit
 from ddclang.results.inference import LEVEL, ChiSquare, Delta
@@ -65,6 +66,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 def _restored(content: dict[str, Any], values: dict[str, Any]) -> Fit:
     size = len(values["names"])
     values["covariance"] = np.array(values["covariance"], dtype=float).reshape(size, size)
+    values["warnings"] = _warnings(content)
     fit = kind_of_fit(values["details"])(
         **values,
         level=None if content.get("level", LEVEL) == LEVEL else float(content["level"]),
@@ -83,13 +85,21 @@ def _restored(content: dict[str, Any], values: dict[str, Any]) -> Fit:
     return fit
 
 
+def _warnings(saved: dict[str, Any]) -> list[Diagnostic]:
+    """Return the warnings with their codes, which a fit from an earlier release lacks."""
+    coded = {each: each for each in map(Diagnostic.of, saved.get("diagnostics", ()))}
+    return [coded.get(text, text) for text in map(Diagnostic.of, saved["warnings"])]
+
+
 def _test(saved: dict[str, Any]) -> ChiSquare:
     test = ChiSquare(**{field.name: saved[field.name] for field in fields(ChiSquare)})
-    return replace(test, statistic=float(np.array(test.statistic, dtype=float)))
+    return replace(
+        test, statistic=float(np.array(test.statistic, dtype=float)), warnings=_warnings(saved)
+    )
 
 
 def _delta(saved: dict[str, Any], covariance: Any) -> Delta:
     names = list(saved["estimates"])
     values = list(saved["estimates"].values())
     arrays = np.array(values, dtype=float), np.array(covariance, dtype=float)
-    return Delta(names, *arrays, saved["level"], saved["converged"], saved["warnings"])
+    return Delta(names, *arrays, saved["level"], saved["converged"], _warnings(saved))

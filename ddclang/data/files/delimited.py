@@ -19,6 +19,7 @@ from ddclang.data.column import Column, Origin, from_series
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions, narrowest, place
 from ddclang.data.table import TITLE_ROWS, Score, Table, find_header
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.runtime.files import is_binary, without_nul
 from ddclang.text.csv_text import unescaped
@@ -103,7 +104,7 @@ class _Body:
     headers: list[str]
     sample: list[list[str]]
 
-    def load(self, positions: Collection[int], warnings: list[str]) -> dict[int, Column]:
+    def load(self, positions: Collection[int], warnings: list[Diagnostic]) -> dict[int, Column]:
         widths = self._widths()
         if not widths.any():
             raise DataError(f"{self.origin.name} has a header but no rows of data.")
@@ -124,10 +125,11 @@ class _Body:
         if (short := np.flatnonzero(widths < named)).size:
             filled = np.any([column.index[short] >= 0 for column in columns.values()], axis=0)
             if filled.any():
-                warnings.append(
+                message = (
                     f"{place(self.origin.name, rows[short[filled]])}: fewer cells than the "
                     f"header's {named}. The last columns are taken to be empty."
                 )
+                warnings.append(Diagnostic("short-rows", message))
         return columns
 
     def _open(self) -> IO[str]:

@@ -21,6 +21,7 @@ from ddclang.data.files import epochs
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions, place
 from ddclang.data.table import TITLE_ROWS, Score, Table, choose_part, find_header
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
 
 Rows = list[list[Any]]  # None is an empty cell
@@ -42,7 +43,7 @@ class _Workbook(Protocol):
     def rows(self, sheet: str) -> Rows:
         """Return all rows, in which formulas may be unsettled."""
 
-    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[str]) -> None:
+    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[Diagnostic]) -> None:
         """Put the saved values of these columns' formulas in their cells."""
 
 
@@ -81,7 +82,7 @@ def _table(book: _Workbook, source: Source, options: DataOptions, score: Score) 
     line, _ = found[name]
     headers = tops[name][line]
 
-    def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         sheet = _Sheet(name, origin, headers, line + 2, book.rows(name)[line + 1 :])
         book.settle(sheet, positions, notes)
         return {k: _column(sheet, k, book.epoch) for k in positions}
@@ -163,7 +164,7 @@ class _Xlsx:
                     rows[line - 1][column - 1] = float(found[2])
         return rows
 
-    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[str]) -> None:
+    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[Diagnostic]) -> None:
         formulas = {
             position: [k for k, cell in enumerate(sheet.cells(position)) if cell is _FORMULA]
             for position in positions
@@ -237,11 +238,12 @@ class _Xls:
                 return xlrd.xldate_as_datetime(cell.value, self._book.datemode)
         return cell.value
 
-    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[str]) -> None:
+    def settle(self, sheet: _Sheet, positions: Collection[int], notes: list[Diagnostic]) -> None:
         """xlrd gives only saved values, and that of an uncalculated formula is an empty text."""
         for position in positions:
             if found := [k for k, cell in enumerate(sheet.cells(position)) if cell == ""]:
-                notes.append(
+                message = (
                     f"{sheet.place(found, position)}: an empty text, taken as missing. It may be "
                     f"a formula with no saved value. {_RECALCULATE}"
                 )
+                notes.append(Diagnostic("empty-formula", message))

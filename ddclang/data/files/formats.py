@@ -17,6 +17,7 @@ from ddclang.data.files import delimited, excel, matlab, parquet, r_files, spss_
 from ddclang.data.files.source import ZIP, Source, find_source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, frame_table
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, Error, OptionError
 
 
@@ -82,7 +83,7 @@ def open_table(data: Any, options: DataOptions, score: Score) -> Table:
     with _reading(name, found.kind):
         table = found.read(source, options, score)
 
-    def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         with _reading(name, found.kind):
             return table.load(positions, notes)
 

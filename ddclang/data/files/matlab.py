@@ -19,6 +19,7 @@ from ddclang.data.files import epochs
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
 
 # Reads a variable when it is needed, with text as strings. An object of MATLAB's own is None.
@@ -161,7 +162,7 @@ def _best_table(
     variables = tables[name]
     headers = list(variables)
 
-    def load(positions: Collection[int], _: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], _: list[Diagnostic]) -> dict[int, Column]:
         vectors = {k: _vector(variables[headers[k]], origin, headers[k]) for k in positions}
         longest = max(vectors, key=lambda k: len(vectors[k]))
         rows = np.arange(1, len(vectors[longest]) + 1)

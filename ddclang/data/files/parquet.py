@@ -11,6 +11,7 @@ from ddclang.data.column import Column, Origin, as_text, from_series
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import import_extra
 
 
@@ -20,7 +21,7 @@ def read_parquet(source: Source, options: DataOptions, score: Score) -> Table:
     with source.open_seekable() as stream:
         headers = parquet.ParquetFile(stream).schema_arrow.names
 
-    def load(positions: Collection[int], _: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], _: list[Diagnostic]) -> dict[int, Column]:
         with source.open_seekable() as stream:
             file = parquet.ParquetFile(stream)
             source.require_room(file.metadata.num_rows * len(positions))

@@ -18,6 +18,7 @@ from ddclang.data.files.r_objects import RObject, parse_r
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.typing import Floats
 
@@ -54,7 +55,7 @@ def _frame_table(frame: RObject, origin: Origin) -> Table:
     sets = frame.attributes.get("label.table")
     label_sets = {} if sets is None else dict(sets.items())
 
-    def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         rows = np.arange(1, _row_count(frame) + 1)
         columns = {}
         for k in positions:
@@ -131,7 +132,7 @@ def _label_map(labels: RObject | None) -> dict[Any, str]:
 
 
 def _interpreted(
-    column: Column, vector: RObject, labels: Mapping[Any, str], notes: list[str]
+    column: Column, vector: RObject, labels: Mapping[Any, str], notes: list[Diagnostic]
 ) -> Column:
     classes = set(vector.classes)
     if "factor" in classes:
@@ -143,10 +144,11 @@ def _interpreted(
     if "nanotime" in classes:
         return epochs.as_dates(column, epochs.R, epochs.SECONDS_IN_A_DAY * 10**9)
     if unknown := [name for name in vector.classes if name not in _PLAIN_CLASSES | {"integer64"}]:
-        notes.append(
+        message = (
             f"{column.title}: R's class `{unknown[0]}` is not known, so its values were read as "
             "they are stored. If R prints others, convert the column and save it again."
         )
+        notes.append(Diagnostic("unknown-class", message, column.headers[:1]))
     return labelled(column, labels)
 
 
@@ -159,7 +161,7 @@ def _with_levels(codes: Column, levels: list[str]) -> Column:
     return replace(codes, index=index, values=words).compact()
 
 
-def _local_times(column: Column, zone_name: str, notes: list[str]) -> Column:
+def _local_times(column: Column, zone_name: str, notes: list[Diagnostic]) -> Column:
     """Return seconds from 1970 in UTC as the times on the clock of their zone."""
     seconds = column.numbers
     epochs.require_dates(column, seconds / epochs.SECONDS_IN_A_DAY, epochs.R)
@@ -169,11 +171,12 @@ def _local_times(column: Column, zone_name: str, notes: list[str]) -> Column:
         seconds = seconds + _offsets(seconds, None)
         if np.any(seconds % epochs.SECONDS_IN_A_DAY):
             first = epochs.R + np.timedelta64(int(seconds.min()), "s")
-            notes.append(
+            message = (
                 f"{column.title}: the times name no time zone, so they were read in this "
                 f"computer's, where the first is {as_text(first)}. If that is wrong, set the "
                 'zone in R, as in `attr(x, "tzone") <- "Europe/Berlin"`.'
             )
+            notes.append(Diagnostic("no-time-zone", message, column.headers[:1]))
     return epochs.as_dates(replace(column, values=seconds), epochs.R, epochs.SECONDS_IN_A_DAY)
 
 

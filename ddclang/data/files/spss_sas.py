@@ -18,10 +18,11 @@ from ddclang.data.files import epochs
 from ddclang.data.files.source import Source, scratch_copy
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
 
 Read = Callable[..., tuple[Any, Any]]  # pyreadstat's keywords, to a frame and its metadata
-Interpret = Callable[[Column, str, list[str]], Column]  # takes a format's name, and the warnings
+Interpret = Callable[[Column, str, list[Diagnostic]], Column]  # given a format's name
 
 _WIDTH = re.compile(r"\d*\.?\d*$")
 _SPSS_DATES = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
@@ -113,7 +114,7 @@ def _table(source: Source, read: Read, origin: Origin, interpret: Interpret) -> 
     _, about = read(metadataonly=True)
     headers = list(about.column_names)
 
-    def load(positions: Collection[int], notes: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         source.require_room(8 * len(positions) * (about.number_rows or 0))
         frame, _ = read(usecols=[headers[k] for k in positions])
         rows = np.arange(1, len(frame) + 1)
@@ -134,14 +135,14 @@ def _format_name(written: str) -> str:
     return "" if written == "NULL" else _WIDTH.sub("", written.upper())
 
 
-def _spss_column(column: Column, format_name: str, notes: list[str]) -> Column:
+def _spss_column(column: Column, format_name: str, notes: list[Diagnostic]) -> Column:
     if _SPSS_DATES.fullmatch(format_name):
         return epochs.as_dates(column, epochs.SPSS, epochs.SECONDS_IN_A_DAY)
     return column
 
 
 def _sas_column(
-    source: Source, encoding: str | None, column: Column, format_name: str, notes: list[str]
+    source: Source, encoding: str | None, column: Column, format_name: str, notes: list[Diagnostic]
 ) -> Column:
     if _SAS_PLAIN.fullmatch(format_name):
         return column
@@ -151,11 +152,12 @@ def _sas_column(
         return epochs.as_dates(column, epochs.SAS)
     if labels := _catalog_labels(source, encoding, format_name):
         return labelled(column, labels)
-    notes.append(
+    message = (
         f"{column.title}: the labels of its SAS format `{format_name}` are not in the file, so "
         "its codes were read. Put the catalog formats.sas7bcat beside the file, or say what the "
         "codes mean with `--labels`."
     )
+    notes.append(Diagnostic("labels-not-found", message, column.headers[:1]))
     return column
 
 

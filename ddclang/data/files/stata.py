@@ -16,6 +16,7 @@ from ddclang.data.files import epochs
 from ddclang.data.files.source import Source
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table
+from ddclang.diagnostics import Diagnostic
 from ddclang.typing import Floats
 
 _TIME_FORMAT = re.compile(r"%-?(?:t([cCdwmqh])|(d))")  # %ty is a plain year, and needs nothing
@@ -53,7 +54,7 @@ def read_stata(source: Source, options: DataOptions, score: Score) -> Table:
         set_names = list(file._lbllist)
         label_sets = file.value_labels()
 
-    def load(positions: Collection[int], _: list[str]) -> dict[int, Column]:
+    def load(positions: Collection[int], _: list[Diagnostic]) -> dict[int, Column]:
         with _opened(source) as file:
             frame = file.read(columns=[headers[k] for k in positions])
         rows = np.arange(1, len(frame) + 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column
+from ddclang.diagnostics import Diagnostic
 from ddclang.text.spelling import fold
 
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
@@ -17,7 +18,7 @@ _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel short
 
 
 def read_agents(
-    column: Column, warnings: list[str], what: str = "id"
+    column: Column, warnings: list[Diagnostic], what: str = "id"
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return each cell's agent, and the agents' ids in order. Markets are read alike."""
     column = column.compact()
@@ -52,7 +53,7 @@ def _integers(texts: NDArray[Any]) -> NDArray[Any] | None:
 
 
 def _texts(
-    column: Column, texts: list[str], warnings: list[str], what: str
+    column: Column, texts: list[str], warnings: list[Diagnostic], what: str
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     numbered, ids = pd.factorize(np.array(texts, dtype=object))
     numbers = pd.to_numeric(ids, errors="coerce").astype(float)
@@ -67,16 +68,18 @@ def _texts(
     if column.missing.any():
         cells = np.flatnonzero(column.spread(column.missing, False))
         text = texts[column.index[cells[0]]]
-        warnings.append(f"{column.place(cells)}: `{text}` is taken as an id, not as a missing one.")
+        message = f"{column.place(cells)}: `{text}` is taken as an id, not as a missing one."
+        warnings.append(Diagnostic("missing-like-id", message, [column.headers[0], text]))
 
     seen: dict[str, str] = {}
     kind = "agents" if what == "id" else f"{what}s"
     for text in ids:
         if (other := seen.setdefault(fold(text).lstrip("0"), text)) != text:
-            warnings.append(
+            message = (
                 f"{column.title}: ids such as `{other}` and "
                 f"`{text}` are taken as different {kind}. If they are one, spell them alike."
             )
+            warnings.append(Diagnostic("similar-ids", message, [column.headers[0], other, text]))
             break
     order = np.argsort(ids, kind="stable")
     if not among_names:

@@ -20,6 +20,7 @@ from ddclang.data.layouts.reader import read_panel
 from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Variable
@@ -39,7 +40,7 @@ def read_households(
     own = [*(v.name for v in observed(program.variables)), "product"]
     names = [*(str(options.columns.get(name, name)) for name in own), str(options.time or "t")]
     headers = Headers(open_table(source, options, header_score(names)), names)
-    warnings: list[str] = []
+    warnings: list[Diagnostic] = []
 
     def read(domain: Domain, more: Sequence[Variable], columns: dict[str, str]) -> Panel:
         variables = [*program.variables, replace(product, role="observe", domain=domain), *more]
@@ -102,32 +103,34 @@ def _shared_periods(panel: Panel, time: Column, rows: ProductRows, options: Data
         ) from None
 
 
-def _shared_markets(own: Column, listed: Column, warnings: list[str]) -> Codes:
+def _shared_markets(own: Column, listed: Column, warnings: list[Diagnostic]) -> Codes:
     """Return the markets of the panel's rows and then the table's."""
     for column in (own, listed):
         read_agents(column, warnings, "market")
     markets, ids = read_agents(_joined(own, listed), [], "market")
     panel, table = np.split(markets, [len(own.index)])
     if (unvisited := np.flatnonzero(~np.isin(table, panel))).size:
-        warnings.append(
+        message = (
             f"{listed.place(unvisited)}: no agent is in markets such as "
             f"`{as_text(ids[table[unvisited[0]]])}`, so those rows serve only to fit the beliefs. "
             "If a name is misspelt, correct it."
         )
+        warnings.append(Diagnostic("unvisited-markets", message, listed.headers[:1]))
     return markets
 
 
-def _empty_cells(rows: ProductRows) -> list[str]:
+def _empty_cells(rows: ProductRows) -> list[Diagnostic]:
     """Warn of rows that list a product and yet take it off sale."""
     warnings = []
     for name, cells in rows.numbers.items():
         if (empty := np.isnan(cells)).all():
             raise DataError(f"{rows.source} has no value of `{name}`. Check `--column {name}=COL`.")
         if empty.any():
-            warnings.append(
+            message = (
                 f"{place(rows.source, rows.time.rows[empty])}: `{name}` is missing, so the product "
                 "is taken as not on sale then. If it was on sale, fill the cell in."
             )
+            warnings.append(Diagnostic("missing-attribute", message, [name]))
     return warnings
 
 
@@ -216,7 +219,7 @@ def _beside(
     program: Program,
     domain: Domain,
     keys: tuple[Column | None, Column | None],
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> tuple[ProductData, Codes]:
     """Return the shelf that the rows' own attributes make, and each row's occasion."""
     attributes = valued(program)
@@ -236,12 +239,13 @@ def _beside(
         both = np.flatnonzero(given & (market == market[k]) & (period == period[k]))[-1], k
         market = panel.agent
         laid = _laid_out(panel, program, cells, market, period)
-        warnings.append(
+        message = (
             "the attributes differ between agents in one market and period (as in "
             f"{place(panel.source, panel.rows[list(both)])}), so each agent's are "
             "taken as a series of their own. If agents share stores, name that column with "
             "`--market`: the fit is then quicker, and its standard errors allow for it"
         )
+        warnings.append(Diagnostic("attributes-differ", message))
     listed = ~np.isnan(laid).all(axis=2) if attributes else np.ones(laid.shape[:2], bool)[..., None]
     values = {attribute.name: laid[:, :, j] for j, attribute in enumerate(attributes)}
     shelf = ProductData(values, np.broadcast_to(listed, (*laid.shape[:2], domain.size)), domain)

@@ -13,6 +13,7 @@ from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, day_of_month, read_dates
 from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.text.spelling import fold
 from ddclang.typing import Floats
@@ -28,7 +29,7 @@ _LARGEST = 2.0**53
 
 
 def model_periods(
-    column: Column, horizon: int, options: DataOptions, warnings: list[str]
+    column: Column, horizon: int, options: DataOptions, warnings: list[Diagnostic]
 ) -> NDArray[Any]:
     """Return each cell as the model's `t`."""
     first = 1 if options.first_period is None else options.first_period
@@ -58,7 +59,7 @@ def model_periods(
 
 
 def calendar_periods(
-    column: Column, agent: NDArray[Any], options: DataOptions, warnings: list[str]
+    column: Column, agent: NDArray[Any], options: DataOptions, warnings: list[Diagnostic]
 ) -> tuple[NDArray[Any], str]:
     """Return each cell's period, counted from 1, and the unit of time if the cells are dates."""
     column = as_numbers(column, warnings).compact()

@@ -16,6 +16,7 @@ from ddclang.data.layouts.headers import REQUIRED, Headers, Layout, key_columns,
 from ddclang.data.layouts.timeline import Keys, Timeline, arrange
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.values import read_variable
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.program import Players
 from ddclang.ir.variables import Variable
@@ -109,7 +110,7 @@ def seat(
     horizon: int | None,
     options: DataOptions,
     players: Players,
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> Seated:
     count = players.count
     given = next(iter(columns.values())).rows
@@ -124,11 +125,12 @@ def seat(
     filled = np.where(cells < 0, example, cells).ravel()
     rows = given[filled]
     if (lacking := (cells < 0).any(axis=0)).any():
-        warnings.append(
+        message = (
             f"{counted(lacking.sum(), 'periods of a market', 'lacks', 'lack')} a row for some of "
             f"the {count} players (beside {place(source, given[example[lacking]])}). Those count "
             "as empty cells: give a player who is out of the market a row too"
         )
+        warnings.append(Diagnostic("missing-players", message))
     padded = {k: column.take(filled, rows) for k, column in columns.items()}
     named = {
         name: replace(padded[k], index=np.where(cells.ravel() < 0, -1, padded[k].index))

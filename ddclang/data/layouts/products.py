@@ -19,6 +19,7 @@ from ddclang.data.panel import DataOptions, place
 from ddclang.data.product_data import ProductData
 from ddclang.data.values import read_variable
 from ddclang.data.where import RowFilter, names_in, parse_where
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain, Variable
@@ -76,7 +77,7 @@ def read_product_rows(
     program: Program,
     variables: Sequence[Variable],
     options: DataOptions,
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> ProductRows:
     """Read `product`, the time, the market if there is one, and a number for each variable."""
     assert program.products is not None

@@ -16,6 +16,7 @@ from ddclang.data.files.formats import open_table
 from ddclang.data.layouts.headers import Headers, header_score
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.table import Table
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, levels
@@ -91,7 +92,7 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
             "`empirical` counts a panel, and the data are a table of statistics",
             "write the frequencies in the model",
         )
-    warnings: list[str] = []
+    warnings: list[Diagnostic] = []
     loaded = table.load(sorted(found.values()), warnings)
     columns = {role: loaded[k] for role, k in found.items()}
     rows, figures = _figures(table.name, columns, program, warnings)
@@ -102,7 +103,7 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
 
 
 def _figures(
-    source: str, columns: dict[str, Column], program: Program, warnings: list[str]
+    source: str, columns: dict[str, Column], program: Program, warnings: list[Diagnostic]
 ) -> tuple[list[int], list[Figure]]:
     rows = columns["stat"].rows
     names, groups, scenarios, points = (
@@ -130,7 +131,11 @@ def _figures(
                 both = place(source, [found[name, group][0], row])
                 raise DataError(f"{both}: `{name}` has two values for one group. Keep one.")
             found[name, group] = row, Figure(name, group, float(values[k]), float(errors[k]))
-    warnings += [f"{place(source, at)}: left out, with {why}" for why, at in skipped.items() if at]
+    warnings += [
+        Diagnostic("unused-figures", f"{place(source, at)}: left out, with {why}")
+        for why, at in skipped.items()
+        if at
+    ]
     if not found:
         raise DataError(f"{source} gives no value of a statistic.")
     return [row for row, _ in found.values()], [figure for _, figure in found.values()]

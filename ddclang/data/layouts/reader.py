@@ -29,6 +29,7 @@ from ddclang.data.layouts.timeline import Keys, Timeline, arrange
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Variable
@@ -70,14 +71,18 @@ def read_panel(
         if (k := layout.long.get(name, headers.find(name))) is not None
     }
 
-    warnings: list[str] = []
+    warnings: list[Diagnostic] = []
     positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
     positions.update(tested.values(), [layout.player])
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
     unread = {text for k, text in enumerate(headers.folded) if k not in positions}
     warnings += [
-        f"{table.name} has a column `{v.name}`, which was not read, since the model makes it "
-        "hidden. To use it, remove `hidden`."
+        Diagnostic(
+            "hidden-column",
+            f"{table.name} has a column `{v.name}`, which was not read, since the model makes it "
+            "hidden. To use it, remove `hidden`.",
+            [v.name],
+        )
         for v in every
         if v.hidden and fold(v.name) in unread
     ]
@@ -133,10 +138,11 @@ def read_panel(
         for given in stated:
             known = given >= 0
             if (differs := known & (moves[name] >= 0) & (moves[name] != given)).any():
-                warnings.append(
+                message = (
                     f"{place(table.name, rows[differs])}: `{wanted[next_names[name]]}` differs "
                     f"from `{name}` in the agent's next period, and was used for the move."
                 )
+                warnings.append(Diagnostic("next-differs", message, [name]))
             moves[name][known] = given[known]
             has_move |= known
 
@@ -172,7 +178,7 @@ def read_panel(
 
 
 def _without_blank_rows(
-    source: str, columns: dict[int, Column], layout: Layout, warnings: list[str]
+    source: str, columns: dict[int, Column], layout: Layout, warnings: list[Diagnostic]
 ) -> dict[int, Column]:
     filled = np.any([column.index >= 0 for column in columns.values()], axis=0)
     if not filled.any():
@@ -181,7 +187,8 @@ def _without_blank_rows(
         blank = np.flatnonzero(~filled[: np.flatnonzero(filled)[-1]])
         if blank.size:
             rows = next(iter(columns.values())).rows[blank]
-            warnings.append(f"{place(source, rows)}: left out, with no value for the model.")
+            message = f"{place(source, rows)}: left out, with no value for the model."
+            warnings.append(Diagnostic("blank-rows", message))
     return _keep(columns, np.asarray(filled))
 
 

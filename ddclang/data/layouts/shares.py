@@ -13,6 +13,7 @@ from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import read_product_rows
 from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import valued
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Variable
@@ -38,7 +39,7 @@ def read_shares(
     names = [v.name for v in (valued(program) if instruments else attributes)]
     names = list(dict.fromkeys([SHARE, *names, *(n for n in instruments if n not in spare)]))
     variables = [Variable(name, "attribute", REALS, products.variable.span) for name in names]
-    warnings: list[str] = []
+    warnings: list[Diagnostic] = []
     rows = read_product_rows(source, program, variables, options, warnings)
     market = np.zeros(len(rows.product), dtype=np.intp)
     if rows.market is not None:

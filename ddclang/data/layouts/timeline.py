@@ -12,6 +12,7 @@ from ddclang.data.column import Column, as_text
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.periods import calendar_periods, model_periods
 from ddclang.data.panel import DataOptions, place
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.typing import Bools
 
@@ -41,7 +42,9 @@ class Keys:
     filled: Bools | None = None  # in a wide file, the periods in which an agent has any value
 
 
-def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: list[str]) -> Timeline:
+def arrange(
+    keys: Keys, horizon: int | None, options: DataOptions, warnings: list[Diagnostic]
+) -> Timeline:
     source = keys.source
     size = len(keys.rows)
     if keys.time is None and horizon is not None and horizon > 1:
@@ -69,13 +72,14 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
 
     if keys.id is None and (keys.time is None or len(np.unique(period)) < size):
         if not keys.has_next:
-            warnings.append(
+            message = (
                 f"{source} has no id or time column, so its rows are separate observations and no "
                 f"moves were used. {_NAME_THEM}"
                 if keys.time is None
                 else f"{source} repeats periods and has no id column, so its rows are separate "
                 "observations and no moves were used. Name the agents' column with `--id`."
             )
+            warnings.append(Diagnostic("no-id-column", message))
         separate = np.arange(size, dtype=np.int32)
         return Timeline(slice(None), separate, keys.rows, period, np.zeros(size, dtype=bool))
 
@@ -95,15 +99,17 @@ def arrange(keys: Keys, horizon: int | None, options: DataOptions, warnings: lis
         if keys.has_next:  # the moves are given, so the order of the rows need not be trusted
             same_agent[:] = False
         elif same_agent.any():
-            warnings.append(
+            message = (
                 f"{source} has no time column, so each agent's rows are taken as consecutive "
                 "periods, in the order of the file. Name the column with `--time`."
             )
+            warnings.append(Diagnostic("no-time-column", message))
         else:
-            warnings.append(
+            message = (
                 f"{source} has no time column and one row for each id, so no moves were used. "
                 "Give each state `s` a column `next_s`."
             )
+            warnings.append(Diagnostic("no-time-column", message))
         period = (np.arange(size) - np.searchsorted(agent, agent) + 1).astype(np.int32)
     timeline = Timeline(
         order, agent, ids, period, np.append(same_agent & (np.diff(period) == 1), False)
@@ -128,7 +134,7 @@ def _check_spacing(
     timeline: Timeline,
     unit: str,
     horizon: int | None,
-    warnings: list[str],
+    warnings: list[Diagnostic],
 ) -> None:
     """Refuse a period that an agent has twice, and report the gaps between periods."""
     breaks = np.flatnonzero((np.diff(timeline.agent) == 0) & ~timeline.followed[:-1])
@@ -151,13 +157,15 @@ def _check_spacing(
     if timeline.followed.any() or horizon is not None:
         count = f"{len(breaks):,} gap{'s' * (len(breaks) > 1)}"
         weekends = " If weekends do not count, add `--period weekday`." if unit == "day" else ""
-        warnings.append(
+        message = (
             f"{count} between an agent's {unit or 'period'}s (after {after}). "
             f"No move across a gap was used.{weekends}"
         )
+        warnings.append(Diagnostic("gaps", message, time.headers[:1]))
     else:
         length = f'"{apart.min()} {unit}s"' if unit else apart.min()
-        warnings.append(
+        message = (
             f"{keys.source}: no agent is seen in two consecutive {unit or 'period'}s, so no moves "
             f"were used. If the model's period is longer, say so, as in `--period {length}`."
         )
+        warnings.append(Diagnostic("no-moves", message, time.headers[:1]))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ddclang.errors import SourceFault, listing
+from ddclang.errors import SourceFault, Span, listing
 from ddclang.ir.check.names import mentions
 from ddclang.ir.program import Program
 from ddclang.ir.structure.shocks import assignments
@@ -23,25 +23,38 @@ _MOST_ALIKE = 3  # warnings of one kind that are given one by one
 
 @dataclass(frozen=True)
 class _Kind:
-    """What is said of many mistakes at once, after their number."""
+    """A warning's code, and what is said of many such mistakes at once, after their number."""
 
+    code: str
     message: str
     hint: str
 
+    def at(self, span: Span, message: str, hint: str, name: str, subject: str = "") -> _Mistake:
+        return _Mistake(span, message, hint, self.code, (name,), kind=self, subject=subject or name)
+
 
 _IDLE = _Kind(
-    "parameters enter nothing, so no data can estimate them", "use them in rules, or remove them"
+    "unused-parameter",
+    "parameters enter nothing, so no data can estimate them",
+    "use them in rules, or remove them",
 )
-_UNFELT = _Kind("shocks reach no payoff, so they change no choice", "add them to the payoff, say")
-_UNUSED = _Kind("names are never used", "use them, or remove them")
+_UNFELT = _Kind(
+    "unused-shock",
+    "shocks reach no payoff, so they change no choice",
+    "add them to the payoff, say",
+)
+_UNUSED = _Kind("unused-name", "names are never used", "use them, or remove them")
 _INERT = _Kind(
+    "inert-shock",
     "shocks add the same to every action's payoff, so they change no choice",
     "give each action a draw of its own, or remove them",
 )
 _ELSE = "put the `if` in brackets: an `else` runs to the line's end"
-_LOST = _Kind("entries of shocks reach no payoff", f"if they should, {_ELSE}")
+_LOST = _Kind("unused-shock-entry", "entries of shocks reach no payoff", f"if they should, {_ELSE}")
 _IMPOSSIBLE = _Kind(
-    "comparisons are with a value that the variable never has", "check them against its domain"
+    "impossible-comparison",
+    "comparisons are with a value that the variable never has",
+    "check them against its domain",
 )
 
 
@@ -63,7 +76,8 @@ def merged(mistakes: Sequence[SourceFault]) -> Iterator[SourceFault]:
         elif mistake is (group := alike[mistake.kind])[0]:
             subjects = listing(dict.fromkeys(each.subject for each in group))
             message = f"{len(group):,} {mistake.kind.message}: {subjects}"
-            yield SourceFault(mistake.span, message, mistake.kind.hint)
+            names = tuple(dict.fromkeys(name for each in group for name in each.names))
+            yield SourceFault(mistake.span, message, mistake.kind.hint, mistake.code, names)
 
 
 def likely_mistakes(program: Program) -> Iterator[SourceFault]:
@@ -80,18 +94,18 @@ def likely_mistakes(program: Program) -> Iterator[SourceFault]:
         if keyword == "param" and (unused or (name.id in idle and not program.products)):
             message = f"the parameter `{name.id}` enters nothing, so no data can estimate it"
             hint = "use it in a rule, or remove it"
-            yield _Mistake(name.span, message, hint, kind=_IDLE, subject=name.id)
+            yield _IDLE.at(name.span, message, hint, name.id)
         elif keyword == "shock" and (unused or (name.id in unfelt and not program.products)):
             entry = f"[{', '.join(index.id for index in statement.indices)}]" * bool(
                 statement.indices
             )
             message = f"the shock `{name.id}` reaches no payoff, so it changes no choice"
             hint = f"add `+ {name.id}{entry}` to the payoff, say"
-            yield _Mistake(name.span, message, hint, kind=_UNFELT, subject=name.id)
+            yield _UNFELT.at(name.span, message, hint, name.id)
         elif unused:
             message = f"`{name.id}` is never used"
             hint = "use it, or remove it"
-            yield _Mistake(name.span, message, hint, kind=_UNUSED, subject=name.id)
+            yield _UNUSED.at(name.span, message, hint, name.id)
     if not program.products:
         yield from _misplaced_shocks(program, unfelt)
     yield from _impossible_values(program)
@@ -112,7 +126,7 @@ def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[SourceFaul
             hint = f"give each action a draw of its own: `{name}[{entry}]`, here and in the payoff"
             message = f"`{name}` adds the same to every action's payoff, so it changes no choice"
             hint = hint if entry else "remove it"
-            yield _Mistake(shock.variable.span, message, hint, kind=_INERT, subject=name)
+            yield _INERT.at(shock.variable.span, message, hint, name)
         elif shock.over and len(drawn) <= _MOST_DRAWS and set(shock.over) <= set(program.actions):
             cases = assignments(shock.over)
             felt = program.closure(*(payoff.expr.xreplace(case) for case in cases))
@@ -123,7 +137,7 @@ def _misplaced_shocks(program: Program, unfelt: set[str]) -> Iterator[SourceFaul
                 subject = f"{name}[{entry}]"
                 message = f"`{subject}` reaches no payoff"
                 hint = f"if it should, {_ELSE}"
-                yield _Mistake(payoff.span, message, hint, kind=_LOST, subject=subject)
+                yield _LOST.at(payoff.span, message, hint, name, subject)
 
 
 def _impossible_values(program: Program) -> Iterator[SourceFault]:
@@ -146,7 +160,7 @@ def _impossible_values(program: Program) -> Iterator[SourceFault]:
                 message = f"`{name.id}` is never {number.value:g}"
                 hint = f"its values are {domains[name.id]}"
                 subject = f"{name.id} {node.operators[0]} {number.value:g}"
-                yield _Mistake(node.span, message, hint, kind=_IMPOSSIBLE, subject=subject)
+                yield _IMPOSSIBLE.at(node.span, message, hint, name.id, subject)
 
 
 def _within(statement: tree.Statement) -> Iterator[tree.Node]:
