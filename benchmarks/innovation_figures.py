@@ -20,7 +20,7 @@ Innovation = Callable[[np.ndarray], np.ndarray]
 
 def innovation(firms: int) -> Innovation:
     """Return each firm's mean innovation as a function of all firms' places on the grid."""
-    game = game_of(MODEL.set(firms=firms)._program)
+    game = game_of(MODEL.set(firms=firms).kind.program)
     equilibrium = solve_game(game)
     assert equilibrium.converged
     choice = equilibrium.at().choice

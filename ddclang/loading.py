@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ddclang.errors import OptionError, Source
 from ddclang.ir.check.declarations import Overrides
+from ddclang.kinds import compile_model
 from ddclang.limits import Limits
 from ddclang.model import Model
 from ddclang.options import sort_options
@@ -20,7 +21,7 @@ def load(model: str | os.PathLike[str], **limits: int) -> Model:
     `limits` may raise `max_bytes`, `max_depth`, `max_terms` and `max_states`.
     """
     (allowed,) = sort_options(limits, Limits)
-    return Model(*read_model(model, allowed))
+    return Model(compile_model(*read_model(model, allowed)))
 
 
 def parse(text: str, name: str = "model", **limits: int) -> Model:
@@ -29,7 +30,7 @@ def parse(text: str, name: str = "model", **limits: int) -> Model:
     if not isinstance(text, str):
         raise OptionError(f"`parse` takes a model's text, not {type(text).__name__}")
     check_size(len(text), Source(name, text[:200]), allowed)
-    return Model(Source(name, plain_lines(text)), Overrides(allowed, Path.cwd()))
+    return Model(compile_model(Source(name, plain_lines(text)), Overrides(allowed, Path.cwd())))
 
 
 def read_model(model: str | os.PathLike[str], limits: Limits) -> tuple[Source, Overrides]:

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.text.instruments import parse_instrument
 from ddclang.text.lists import split_commas
-
-if TYPE_CHECKING:
-    from ddclang.ir.program import Program
-    from ddclang.registry import Method
 
 AGENTS, PERIODS = 200, 120  # of a simulated panel, unless others are asked for
 _MARKET_SIZE = 1000  # likewise, its agents in each market
@@ -103,19 +99,6 @@ class FitOptions:
         """The first stage that estimates the choice probabilities."""
         return self.first_stage or ("logit" if self.bandwidth is None else "kernel")
 
-    def require_used(self, chosen: Iterable[Method], every: Iterable[Method]) -> None:
-        """Refuse an option that was given and that none of the `chosen` methods uses."""
-        chosen = list(chosen)
-        used = {option for method in chosen for option in method.options}
-        for field in fields(self):
-            name = field.name
-            if name in OWN_OPTIONS and name not in used and getattr(self, name) != field.default:
-                users = [method.name for method in every if name in method.options]
-                raise OptionError(
-                    f"`{name}` has no effect on {listing(method.name for method in chosen)}: "
-                    f"leave it out, or choose a method that uses it ({listing(users, 30)})"
-                )
-
     @property
     def extra_columns(self) -> tuple[str, ...]:
         """The columns of the data that these options name."""
@@ -134,18 +117,13 @@ class EquilibriumSelection:
     def tries(self) -> int:
         return self.starts or (STARTS if self.equilibrium else 0)
 
-    def check(self, program: Program, listed: bool = False) -> EquilibriumSelection:
-        """`listed` says that the result shows all that a search finds."""
+    def check(self, obstacle: str | None, listed: bool = False) -> EquilibriumSelection:
+        """`obstacle` says why none can be chosen. `listed` says that all found are shown."""
         for name, value in vars(self).items():
             if value is not None:
                 whole_number(value, name, most=10_000)
-                if not program.players:
-                    raise OptionError(f"`{name}` has no effect, since the model has no `players`")
-                if program.horizon:
-                    raise OptionError(
-                        f"`{name}` is for games with no `horizon`. With one, each period takes "
-                        "the equilibrium that is reached from the next period's: leave it out"
-                    )
+                if obstacle:
+                    raise OptionError(f"`{name}` {obstacle}")
         if self.starts and not (listed or self.equilibrium):
             raise OptionError("`starts` has no effect here without `equilibrium`: add it")
         return self

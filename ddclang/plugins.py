@@ -14,20 +14,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ddclang.engines import engine
 from ddclang.errors import Error, OptionError, SourceFault, listing
 from ddclang.estimation import needs
 from ddclang.estimation.maximum_likelihood import Likelihood, conclude
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.ir.structure.structure import Structure
+from ddclang.kinds import ModelKind
+from ddclang.model import Model
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
-from ddclang.registry import Method, Need, engine
+from ddclang.registry import Method, Need
 from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-    from ddclang.model import Model
 
 _SHORT = 0.01  # of the maximum: about a seventh of a standard error
 
@@ -98,11 +99,8 @@ class Job:
 
     def model(self, x: ArrayLike) -> Model:
         """Return the model at `x`, to solve or simulate."""
-        model = self._task.model
-        problem = self._task.problem
-        model = type(model)(problem.program.source, model._setting, problem.program.tables)
-        found: Model = model.set(problem.space.unpack(self._theta(x)))
-        return found
+        kind: ModelKind = self._task.model
+        return Model(kind.with_tables(self._task.problem.program.tables).at(self._theta(x)))
 
     def loglik(self, x: ArrayLike) -> float:
         """Return the full log-likelihood: -inf where `x` is out of bounds or the model fails."""
@@ -121,7 +119,7 @@ class Job:
     @cached_property
     def _likelihood(self) -> Likelihood:
         sample = self._task.sample
-        return Likelihood(sample, engine().choice_likelihood(sample), separate=True)
+        return Likelihood(sample, engine().agent_engine().choice_likelihood(sample), separate=True)
 
     def _theta(self, x: ArrayLike) -> Floats:
         if np.shape(x) != self.start.shape:
@@ -143,7 +141,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class Estimator:
-    """Register one under the entry point group `ddclang.registry`, by the method's name.
+    """Register one under the entry point group `ddclang.methods`, by the method's name.
 
     One that `maximizes_likelihood` gets the standard errors and the warnings of `nfxp`.
     """
@@ -153,14 +151,13 @@ class Estimator:
     needs: Sequence[str] = ()
     maximizes_likelihood: bool = False
 
-
-def as_method(name: str, estimator: Estimator) -> Method:
-    wanted = [*estimator.needs, *["likelihood"] * estimator.maximizes_likelihood]
-    if unknown := [need for need in wanted if need not in _NEEDS]:
-        raise Error(f"it needs `{unknown[0]}`, which is none of {listing(_NEEDS)}")
-    checks = tuple(check for need in wanted for check in _NEEDS[need])
-    method = Method(name, estimator.description, partial(_estimate, name, estimator), checks)
-    return method if estimator.maximizes_likelihood else replace(method, errors=())
+    def _as_method(self, name: str) -> Method:
+        wanted = [*self.needs, "likelihood"] if self.maximizes_likelihood else self.needs
+        if unknown := [need for need in wanted if need not in _NEEDS]:
+            raise Error(f"it needs `{unknown[0]}`, which is none of {listing(_NEEDS)}")
+        checks = tuple(check for need in wanted for check in _NEEDS[need])
+        method = Method(name, self.description, partial(_estimate, name, self), checks)
+        return method if self.maximizes_likelihood else replace(method, errors=())
 
 
 def _answer(name: str, estimator: Estimator, job: Job) -> Answer:

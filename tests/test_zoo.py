@@ -8,7 +8,7 @@ import ddclang
 from conftest import ROOT
 from ddclang.analysis.starts import started_away
 from ddclang.options import FitOptions
-from ddclang.registry import every_method
+from ddclang.registry import method_names
 from support.checks import assert_recovers
 
 # Each model's agents, periods, and what it holds. A power and its multiplier are told apart too
@@ -38,14 +38,14 @@ def case(name):
     model = ddclang.load(ROOT / "tests" / "zoo" / f"{name}.ddc")
     markets = 40 if "\nmarket " in model.text else None
     frame = model.simulate(agents, periods, seed=1, markets=markets)
-    return model, started_away(model, FitOptions(fix=fix)), frame, fix
+    return model, ddclang.Model(started_away(model.kind, FitOptions(fix=fix))), frame, fix
 
 
 def test_every_model_of_the_zoo_is_listed():
     assert {path.stem for path in (ROOT / "tests" / "zoo").glob("*.ddc")} == set(ZOO)
 
 
-@pytest.mark.parametrize("method", [method.name for method in every_method()])
+@pytest.mark.parametrize("method", method_names())
 @pytest.mark.parametrize("name", ZOO)
 def test_a_method_recovers_the_truth_or_points_at_what_stops_it(name, method):
     model, start, frame, fix = case(name)

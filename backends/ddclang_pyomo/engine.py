@@ -6,31 +6,30 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
+from ddclang.engines import engine
 from ddclang.errors import listing
 from ddclang.estimation.likelihood.evidence import Evidence
 from ddclang.ir.program import Program
+from ddclang.kinds import ModelKind
 from ddclang.problem.problem import Problem
-from ddclang.registry import engine, require_applicable
+from ddclang.registry import form_for, require_applicable
 from ddclang_pyomo.formulation import Formulation
 from ddclang_pyomo.methods import MPEC_PROGRAM
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 _WIDTH, _MOST_CHARACTERS = 100, 700  # of a line, and of an expression
 
 
 @np.errstate(all="ignore")
-def show(model: Model) -> str:
+def show(model: ModelKind) -> str:
     """Return the program that `mpec` solves, with every parameter free."""
-    require_applicable(MPEC_PROGRAM, model._structure)
-    program, notes = _with_tables(model._program)
-    problem = Problem(program, structure=model._structure)
+    require_applicable(form_for(model, MPEC_PROGRAM), model)
+    program, notes = _with_tables(model.program)
+    problem = Problem(program, structure=model.structure)
     found = Formulation(problem, problem.space.start, np.arange(problem.space.size))
     wanted = []
     for t in range(1, (program.horizon or 0) + 1):
@@ -38,7 +37,7 @@ def show(model: Model) -> str:
         wanted.append(~found.bellman.primitives(t).faulty(moves))
     found.bellman.add(wanted)
     if not found.bellman.sound:
-        engine().examine(problem)
+        engine().agent_engine().examine(problem)
     if program.horizon:
         notes.append("With data, there are variables only for the states that those data reach.")
     if tables := ", ".join(dict.fromkeys(found.writer.tables)):

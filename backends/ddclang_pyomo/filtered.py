@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.engines import engine
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.numerics.maximize import secant_correction
-from ddclang.registry import engine
 from ddclang.typing import Floats
 from ddclang_pyomo.bellman import Bellman
 from ddclang_pyomo.bridge.expressions import Expression
@@ -38,7 +38,7 @@ class _Filter:
         parameters = bellman.writer.parameters
         self._start = parameters.start
         self._free = parameters.free
-        self._filter = engine().filter_at_values(choices, parameters.start)
+        self._filter = engine().agent_engine().filter_at_values(choices, parameters.start)
         handles = np.array(bellman.ahead)  # (period, state)
         values = bellman.algebra.take(handles)
         self._varying = np.reshape([x.__class__ is not float for x in values], handles.shape)

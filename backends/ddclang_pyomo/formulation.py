@@ -6,12 +6,12 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from ddclang.engines import engine
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.needs import hidden_types
 from ddclang.estimation.task import Task
 from ddclang.problem.problem import Problem
-from ddclang.registry import engine
 from ddclang.typing import Floats, Ints
 from ddclang_pyomo.algebra import plus
 from ddclang_pyomo.bellman import Bellman
@@ -44,14 +44,12 @@ class Formulation:
 
 def solved_likelihood(task: Task) -> ChoiceLikelihood:
     """Return the likelihood that the program stands for, with the model solved by the engine."""
+    agents = engine().agent_engine()
     if not task.problem.program.hidden:
-        make = engine().SolvedLikelihood
-    elif _is_filtered(task.problem):
-        make = engine().choice_likelihood
-    else:
-        make = engine().mixture_likelihood
-    choices: ChoiceLikelihood = make(task.sample, task.options.solver)
-    return choices
+        return agents.solved_likelihood(task.sample, task.options.solver)
+    if _is_filtered(task.problem):
+        return agents.choice_likelihood(task.sample, task.options.solver)
+    return agents.mixture_likelihood(task.sample, task.options.solver)
 
 
 def _is_filtered(problem: Problem) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from ddclang.engines import ApartGameForm, GameForm, engine
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.restarts import verified
@@ -21,7 +22,6 @@ from ddclang.estimation.task import Estimate
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
 from ddclang.numerics.maximize import Optimum
-from ddclang.registry import engine
 from ddclang.typing import Floats, Ints
 from ddclang_pyomo.algebra import ONE, Handles, minus, plus, times
 from ddclang_pyomo.bellman import Bellman, state_keys
@@ -40,7 +40,7 @@ _OBSERVATIONS = 1000  # the objective is scaled as if there were this many
 class _Writer(Writer):
     """Writes the view's table of the rivals' chances as variables."""
 
-    def __init__(self, parameters: Parameters, budget: Budget, game: Any) -> None:
+    def __init__(self, parameters: Parameters, budget: Budget, game: ApartGameForm) -> None:
         super().__init__(parameters, budget)
         self._view = game.view
 
@@ -62,7 +62,7 @@ class GameFormulation:
     """`chance[alternative, state]` is a variable for each alternative but the first."""
 
     def __init__(self, task: GameTask, start: Floats, free: Ints, separate: bool) -> None:
-        self.game = game = engine().games().told_apart(task.game)
+        self.game = game = engine().game_engine().told_apart(task)
         problem = game.problem
         sample = task.sample
         self.model = model = pyo.ConcreteModel(problem.program.name)
@@ -74,7 +74,8 @@ class GameFormulation:
         model.simplex = pyo.ConstraintList()
         for equation in self.parameters.simplexes():
             model.simplex.add(equation)
-        market, levels, place = task.game.lineup(np.arange(task.game.problem.size))
+        quickest: GameForm = task.game
+        market, levels, place = quickest.lineup(np.arange(quickest.problem.size))
         self.states = game.locate(market, levels)[np.arange(len(place)), place]  # of the task's own
         counts = np.zeros((problem.alternative_count, problem.size))
         counts[:, self.states] = sample.counts[0]
@@ -136,7 +137,7 @@ class GameFormulation:
 
 
 def estimate(task: GameTask) -> Estimate:
-    choices = engine().games().likelihood_near(task)
+    choices = engine().game_engine().likelihood_near(task)
     equilibria: dict[bytes, Floats] = {}  # the choice probabilities at each point that IPOPT gave
 
     def in_equilibrium(theta: Floats, separate: bool) -> Likelihood:

@@ -9,18 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
-from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
 from ddclang.estimation.games import GameTask
-from ddclang.estimation.likelihood.frequencies import with_frequencies
-from ddclang.estimation.likelihood.stops import ended_at_stops
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step
-from ddclang.estimation.task import Task
 from ddclang.model import Model
 from ddclang.options import FitOptions, sort_options
-from ddclang.problem.problem import Problem
-from ddclang.registry import require_applicable
+from ddclang.registry import form_for, require_applicable
 from ddclang_pyomo import bridge
 from ddclang_pyomo.formulation import formulate, solved_likelihood
 from ddclang_pyomo.methods import MPEC_PROGRAM
@@ -41,19 +36,16 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     if not isinstance(model, Model):
         raise OptionError(f"`build` takes a model from `ddclang.load`, not {model!r}")
     reading, fit = sort_options(options, DataOptions, FitOptions)
-    require_applicable(MPEC_PROGRAM, model._structure)
-    panel = estimation.read(model._program, data, reading, fit.extra_columns)
-    panel = ended_at_stops(model._program, model._structure, panel, fit)
-    program, notes = with_frequencies(model._program, panel)
-    task = (GameTask if program.players else Task)(
-        Problem(program, fit.accuracy, model._structure), panel, fit
-    )
+    kind = model.kind
+    require_applicable(form_for(kind, MPEC_PROGRAM), kind)
+    task, doubts = kind.task(kind.read(data, reading, fit.extra_columns), fit)
+    notes = [*task.panel.warnings, *doubts]
     sample = task.sample
     space = task.problem.space
     first = first_step(task)
     if fit.two_step and not first.converged:
         notes.append(f"the first step did not converge: {first.message}")
-    for note in (*panel.warnings, *notes, *sample.warnings):
+    for note in (*notes, *sample.warnings):
         warnings.warn(note, stacklevel=3)
     free = np.setdiff1d(task.free, sample.first_step) if fit.two_step else task.free
     start = first.theta if fit.two_step or first.converged else space.inside(space.start, free)

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.engines import engine
 from ddclang.errors import NotSolved, OptionError
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.mixture.complete import for_each_type
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Variable
-from ddclang.problem.space import ParameterSpace
-from ddclang.registry import engine
+from ddclang.kinds import ModelKind
 from ddclang.results.plots.agreement import Curve
 from ddclang.typing import Floats, Ints
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 _SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
 _MOST_STATES = 4
@@ -43,8 +40,6 @@ class Tally:
 
 
 def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
-    if program.players or program.products:
-        return {}
     if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
         # Each row counts for each type, by the chance that its agent is of that type.
         weights = np.nan_to_num(posterior[panel.agent].T) * (
@@ -81,7 +76,7 @@ def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str,
 class Agreement:
     """Calling it solves the model at the estimates, which only a picture needs."""
 
-    model: Model
+    model: ModelKind
     theta: Floats
     tables: dict[str, Floats]
     accuracy: int
@@ -89,18 +84,15 @@ class Agreement:
 
     @np.errstate(all="ignore")
     def __call__(self, patient: bool) -> list[Curve]:
-        program = self.model._program
+        program = self.model.program
         if not patient and self.model.states * (program.horizon or 1) > _SMALL:
             return []
-        if program.players:
-            if patient:
-                raise OptionError("the fit of a game has no picture: plot its `solve` instead")
-            return []
+        if self.model.no_picture:
+            raise OptionError(self.model.no_picture)
         if not self.tallies:
             raise OptionError("this fit has no picture: the data do not show the model's states")
-        at = self.model.set(ParameterSpace(program).unpack(self.theta))
-        at = type(at)(program.source, at._setting, self.tables)
-        policies, progress = engine().solve(at._problem(self.accuracy), "newton", None, None)
+        problem = self.model.at(self.theta).with_tables(self.tables).problem(self.accuracy)
+        policies, progress = engine().agent_engine().solve(problem, "newton", None, None)
         if not progress.converged:
             error = program.discount.span.error("the model was not solved at the estimates")
             raise NotSolved(error.diagnostics)

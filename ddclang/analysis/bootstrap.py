@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,88 +11,21 @@ from ddclang.analysis.fit_once import Found, as_run, attempt, fit_once
 from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import OCCASION
-from ddclang.errors import DataError
+from ddclang.estimation.resampling import halves, subsample
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
 from ddclang.registry import Method
 from ddclang.results.result import plain
 from ddclang.results.run import Run, reasons
 from ddclang.runtime import clock
-from ddclang.typing import Floats, Ints
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
+from ddclang.typing import Floats
 
 _STREAM = 1
-_FEWEST_MARKETS = 10  # to subsample markets, and not their periods
-
-
-def copies(panel: Panel) -> Floats | None:
-    """Return how many agents each stands for, if weights are constant within agents."""
-    if panel.weights is None:
-        return None
-    each = np.zeros(panel.agents)
-    each[panel.agent] = panel.weights
-    return each if (panel.weights == each[panel.agent]).all() else None
-
-
-def resample(panel: Panel, generator: np.random.Generator) -> Panel:
-    """Draw as many agents as the panel stands for. Weights that vary repeat one agent's rows."""
-    if panel.market is not None:
-        return _resample_markets(panel, panel.market, generator)
-    if (each := copies(panel)) is None:
-        return panel.take_agents(np.sort(generator.integers(panel.agents, size=panel.agents)))
-    total = each.sum()
-    drawn = generator.multinomial(round(total), each / total) * total / round(total)
-    chosen = panel.take_agents(np.flatnonzero(drawn))
-    return replace(chosen, weights=drawn[drawn > 0][chosen.agent])
-
-
-def resample_games(panel: Panel, generator: np.random.Generator) -> Panel:
-    """Draw markets. In a game a weight that never changes counts markets, not players."""
-    if (each := copies(panel)) is None or panel.market is None:
-        return resample(panel, generator)
-    each = each[:: panel.lineups.shape[1]]
-    total = each.sum()
-    drawn = generator.multinomial(round(total), each / total) * total / round(total)
-    return replace(panel, weights=drawn[panel.market])
-
-
-def _halves(panel: Panel) -> str | None:
-    """Say what a game's subsamples are halves of, or None if weights stand in the way."""
-    if panel.weights is not None:
-        return None
-    return "markets" if panel.agents >= _FEWEST_MARKETS * panel.lineups.shape[1] else "periods"
-
-
-def subsample(panel: Panel, generator: np.random.Generator) -> Panel:
-    """Draw half of a game's data. Estimates vary over halves as they would over new samples."""
-    assert panel.market is not None
-    entries = panel.lineups
-    count = panel.lineups.shape[1]
-    if _halves(panel) is None:
-        return resample_games(panel, generator)
-    if _halves(panel) == "periods":  # the last market's number tells how many players there are
-        kept = np.append(generator.permutation(len(entries) - 1)[: len(entries) // 2], -1)
-        return panel.take(np.sort(entries[kept], axis=None))
-    markets = np.sort(generator.permutation(panel.agents // count)[: panel.agents // count // 2])
-    chosen = panel.take_agents((markets[:, None] * count + np.arange(count)).ravel())
-    return replace(chosen, market=chosen.agent // count)
-
-
-def _resample_markets(panel: Panel, market: Ints, generator: np.random.Generator) -> Panel:
-    """A market that is drawn twice becomes two."""
-    home = np.zeros(panel.agents, dtype=np.intp)
-    home[panel.agent] = np.unique(market, return_inverse=True)[1]
-    members = np.split(np.argsort(home, kind="stable"), np.cumsum(np.bincount(home))[:-1])
-    drawn = [members[k] for k in generator.integers(len(members), size=len(members))]
-    chosen = panel.take_agents(np.concatenate(drawn))
-    renumbered = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
-    return replace(chosen, market=renumbered[chosen.agent])
 
 
 @dataclass(frozen=True)
 class _Replication:
-    model: Model
+    model: ModelKind
     panel: Panel
     method: Method
     options: FitOptions
@@ -100,29 +33,13 @@ class _Replication:
 
     def __call__(self, number: int) -> dict[str, Any]:
         generator = stream(self.options.seed, _STREAM, number)
-        draw = resample_games if self.model._program.players else resample
-        panel = (subsample if self.method.subsamples else draw)(self.panel, generator)
+        draw = subsample if self.method.subsamples else self.model.resample
+        panel = draw(self.panel, generator)
         options = replace(self.options, seed=int(generator.integers(2**32)))
         return attempt(lambda: fit_once(self.model, panel, self.method, options, self.like))
 
 
-def require_agents(panel: Panel) -> None:
-    if panel.market is not None:
-        if np.ptp(panel.market) == 0:
-            raise DataError(
-                "the bootstrap draws whole markets, whose agents share its states, and "
-                f"{panel.source} has only one. Check the markets' column, or use another `--se`."
-            )
-        return
-    each = copies(panel)
-    if (panel.agents if each is None else min(round(each.sum()), np.count_nonzero(each))) < 2:
-        raise DataError(
-            f"the bootstrap draws agents, and {panel.source} has fewer than two. Check `--id` and "
-            "that `--weights` are frequencies, or use another `--se`."
-        )
-
-
-def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Runner) -> Found:
+def bootstrap(model: ModelKind, found: Found, method: Method, reps: int, runner: Runner) -> Found:
     """Return the fit with the covariance of `reps` replications, each started at its estimates."""
     task = found.task
     estimate = found.estimate
@@ -164,8 +81,8 @@ def bootstrap(model: Model, found: Found, method: Method, reps: int, runner: Run
     note = f"The bootstrap used {len(draws):,} replications."
     notes = [n for n in estimate.details.get("notes", ()) if not n.startswith("Standard errors")]
     over = "agents" if task.panel.market is None else "markets"
-    if method.subsamples and _halves(task.panel):
-        over = f"halves of the {_halves(task.panel)}"
+    if method.subsamples and halves(task.panel):
+        over = f"halves of the {halves(task.panel)}"
     details = {
         **estimate.details,
         "bootstrap": plain({"reps": reps, "failed": failed, "over": over}),

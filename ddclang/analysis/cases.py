@@ -6,22 +6,18 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ddclang.analysis.games import Branch
-from ddclang.data.product_data import ProductData
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Scenario
-from ddclang.registry import engine, every_method
+from ddclang.kinds import Measurer, ModelKind
+from ddclang.registry import method_for, method_names
 from ddclang.results.counterfactual import BASELINE
+from ddclang.results.fit import Fit
 from ddclang.results.measures import Measures, Sampling
 from ddclang.runtime.progress import track
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
-    from ddclang.results.fit import Fit
 
 MOST_POINTS = 1000
 Case = tuple[float | None, str]  # the swept value, if there is one, and the scenario
@@ -32,8 +28,8 @@ class Sweep:
     name: str  # of a `const`, a `param`, or one entry of a `param`
     values: tuple[float, ...]
 
-    def at(self, model: Model, value: float) -> Model:
-        for parameter in model._program.parameters:
+    def at(self, model: ModelKind, value: float) -> ModelKind:
+        for parameter in model.program.parameters:
             if parameter.value.ndim and self.name in (entries := parameter.entry_names()):
                 changed = parameter.value.copy()
                 changed.flat[entries.index(self.name)] = value
@@ -81,8 +77,7 @@ def _points(text: str) -> list[float]:
 class Design:
     scenarios: Sequence[str]  # the baseline first
     sweep: Sweep | None
-    accuracy: int
-    branch: Branch | None = None  # in a game
+    measure: Measurer
 
     @property
     def cases(self) -> list[Case]:
@@ -96,9 +91,9 @@ class Design:
             where.append(f"at {self.sweep.name} = {point:g}")
         return " ".join(where)
 
-    def models(self, model: Model) -> dict[Case, Model]:
+    def models(self, model: ModelKind) -> dict[Case, ModelKind]:
         """Check every case's model, so that a faulty one is refused before any is solved."""
-        found: dict[Case, Model] = {}
+        found: dict[Case, ModelKind] = {}
         for point, name in self.cases:
             with self._naming((point, name)):
                 if name != BASELINE:
@@ -108,12 +103,12 @@ class Design:
                     changed = (
                         self.sweep.at(model, point) if self.sweep and point is not None else model
                     )
-                _require_same_tables(model._program, changed._program)
+                model.require_same_tables(changed)
                 found[point, name] = changed
         return found
 
     def run(
-        self, model: Model, statistics: Collection[str], sampling: Sampling
+        self, model: ModelKind, statistics: Collection[str], sampling: Sampling
     ) -> dict[Case, Measures | NotSolved]:
         """Measure each case, with the baseline's random numbers and at its starting states."""
         found: dict[Case, Measures | NotSolved] = {}
@@ -122,12 +117,14 @@ class Design:
         for case, changed in track(models.items(), len(models), "Solving scenarios"):
             try:
                 with self._naming(case):
-                    if self.branch:
-                        point = self.branch.reach(changed, case[0] is not None, case[1] != BASELINE)
-                        measures = point.measure(statistics, sampling, start)
-                    else:
-                        problem = changed._problem(self.accuracy)
-                        measures = engine().measure(problem, statistics, sampling, start)
+                    measures = self.measure(
+                        changed,
+                        statistics,
+                        sampling,
+                        start,
+                        swept=case[0] is not None,
+                        scenario=case[1] != BASELINE,
+                    )
                     found[case] = measures
             except NotSolved as error:
                 if start is None:
@@ -149,14 +146,14 @@ class Design:
             raise type(error)(named) from None
 
 
-def unestimated(model: Model, fit: Fit, given: Collection[str]) -> list[str]:
+def unestimated(model: ModelKind, fit: Fit, given: Collection[str]) -> list[str]:
     """Warn of the parameters that a fit's method held on its own, unless they are `given`."""
-    holds = next((method.holds for method in every_method() if method.name == fit.method), None)
+    unused = method_for(model, fit.method).held(model) if fit.method in method_names() else ()
     meant = {*given, *fit.options.get("fix", ())}
     held = [
         p.name
-        for p in model._program.parameters
-        if holds and p.name in holds(model._structure) and p.name not in meant
+        for p in model.program.parameters
+        if p.name in unused and p.name not in meant
         if any(entry in fit.fixed and entry not in meant for entry in p.entry_names())
     ]
     warning = (
@@ -166,23 +163,5 @@ def unestimated(model: Model, fit: Fit, given: Collection[str]) -> list[str]:
     return [warning] * bool(held)
 
 
-def scenario_named(model: Model, name: str) -> Scenario:
-    return next(scenario for scenario in model._program.scenarios if scenario.name == name)
-
-
-def _require_same_tables(baseline: Program, changed: Program) -> None:
-    if baseline.products and ProductData.kept_by(baseline):
-        for name in sorted(baseline.products.causes):
-            if not np.array_equal(baseline.constants[name], changed.constants[name]):
-                line = next(s for s in baseline.statements if s.name and s.name.id == name)
-                raise line.span.error(
-                    f"`{name}` changes how attributes are simulated, and here they are the data's",
-                    "make the change in the payoff, as in `alpha * (1 + tax) * price`",
-                )
-    for old, new in zip(baseline.empiricals, changed.empiricals, strict=False):
-        for before, after in zip((old.target, *old.given), (new.target, *new.given), strict=True):
-            if before.domain != after.domain and (new.stated is None or baseline.tables):
-                raise new.span.error(
-                    f"the values of `{after.name}` change, and `empirical` counted the old ones",
-                    "give this rule a distribution with parameters",
-                )
+def scenario_named(model: ModelKind, name: str) -> Scenario:
+    return next(scenario for scenario in model.program.scenarios if scenario.name == name)

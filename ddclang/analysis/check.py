@@ -4,49 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from ddclang.analysis.identification import unidentified
 from ddclang.errors import OptionError
 from ddclang.ir.check.mistakes import likely_mistakes, merged
-from ddclang.ir.structure.findings import findings, game_findings
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions, names
 from ddclang.problem.problem import Problem
-from ddclang.registry import engine, every_method
+from ddclang.registry import every_method
 from ddclang.results.overview import Overview, Survey
 
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
-
-def survey(model: Model) -> tuple[Problem, Survey]:
+def survey(model: ModelKind) -> tuple[Problem, Survey]:
     """Compute the payoffs and moves once, and raise the first fault in them."""
-    program = model._program
-    if program.players:
-        problem, found = engine().games().survey(program)
-        general = list(game_findings(program, problem.structure))
-    elif program.products:
-        problem, general, warnings = engine().demand(program).examine(program)
-        found = Survey(warnings=warnings)
-    else:
-        found = engine().survey(problem := model._problem())
-        general = list(findings(problem.structure))
-    mistakes = sorted([*likely_mistakes(program), *found.mistakes], key=lambda m: m.span.start)
-    return problem, replace(found, findings=[*general, *found.findings], mistakes=mistakes)
+    problem, found = model.survey()
+    mistakes = sorted(
+        [*likely_mistakes(model.program), *found.mistakes], key=lambda m: m.span.start
+    )
+    return problem, replace(found, mistakes=mistakes)
 
 
-def overview(model: Model, identification: bool, fix: str | Sequence[str]) -> Overview:
+def overview(model: ModelKind, identification: bool, fix: str | Sequence[str]) -> Overview:
     options = FitOptions(fix=names(fix, "fix"))
     if options.fix and not identification:
         raise OptionError("`fix` has no effect without `--identification`: add it")
     problem, found = survey(model)
     doubts = unidentified(model, options) if identification else []
-    refusals = {method.name: method.refusal(model._structure) for method in every_method()}
+    refusals = {method.name: method.refusal(model) for method in every_method(model)}
     return Overview(
         model.name,
         model.title,
         model.states,
-        model._program.horizon,
+        model.program.horizon,
         problem.alternative_count,
         model.parameters,
         found.findings,

@@ -9,19 +9,18 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.analysis.cases import Case, Design, read_sweep, scenario_named, unestimated
-from ddclang.analysis.games import Branch
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
+from ddclang.kinds import ModelKind
 from ddclang.limits import Limits
-from ddclang.options import EquilibriumSelection, names, sort_options, whole_number
-from ddclang.problem.space import ParameterSpace
+from ddclang.options import names, sort_options, whole_number
 from ddclang.results.counterfactual import BASELINE, VALUE, Counterfactual, Entry, Number
 from ddclang.results.fit import Fit
 from ddclang.results.intervals import Estimated
@@ -30,9 +29,6 @@ from ddclang.results.stored import load_fit
 from ddclang.runtime.progress import track
 from ddclang.syntax import parse_statements
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 Key = tuple[Case, str, Group]
 Found = Mapping[Case, Measures | NotSolved]
@@ -72,7 +68,7 @@ class Options:
 
 @np.errstate(all="ignore")
 def counterfactual(
-    model: Model, estimates: Fit | str | os.PathLike[str] | None = None, **given: Any
+    model: ModelKind, estimates: Fit | str | os.PathLike[str] | None = None, **given: Any
 ) -> Counterfactual:
     (options,) = sort_options(given, Options)
     if not isinstance(estimates, Fit | str | os.PathLike | None):
@@ -88,12 +84,12 @@ def counterfactual(
     level = options.level or _LEVEL
     base = model.with_estimates(fit) if fit else model
     base = base.set(options.set) if options.set else base
-    program = base._program
+    program = base.program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
-    search = EquilibriumSelection(options.starts, options.equilibrium).check(program)
+    search = base.selection(options.starts, options.equilibrium)
     whole_number(options.accuracy, "accuracy", most=64)
-    branch = Branch(search, options.accuracy) if program.players else None
-    design = Design(_scenarios(program, options.scenario), sweep, options.accuracy, branch)
+    measure = base.measurer(search, options.accuracy)
+    design = Design(_scenarios(program, options.scenario), sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
     found = design.run(base, [statistic.name for statistic in program.statistics], sampling)
     solved = [measures for measures in found.values() if isinstance(measures, Measures)]
@@ -133,7 +129,7 @@ def counterfactual(
         _by={s.name: [" ".join(g.text.split()) for g in axes(s)] for s in program.statistics},
         _entries=entries,
         _lorenz=[s.name for s in program.statistics if _is_lorenz_curve(s)],
-        _unit="markets" if program.players else "agents",
+        _unit=base.unit,
     )
 
 
@@ -146,15 +142,15 @@ def _scenarios(program: Program, wanted: Any) -> list[str]:
     return list(dict.fromkeys([BASELINE, *chosen]))
 
 
-def _fit_warnings(model: Model, base: Model, fit: Fit, options: Options) -> list[str]:
+def _fit_warnings(model: ModelKind, base: ModelKind, fit: Fit, options: Options) -> list[str]:
     warnings = [f"from the estimates: {warning}" for warning in fit.warnings]
     warnings += unestimated(base, fit, options.set or {})
     if not fit.converged:
         warnings.append(f"the estimates DID NOT CONVERGE ({fit.message}), and all rests on them")
-    limits = model._program.limits
+    limits = model.program.limits
     if _economics(fit.model_text, limits) != _economics(model.text, limits):
         warnings.append("the model has changed since the estimates were made: estimate it again")
-    for name in sorted(model._setting.values.keys() & model.constants.keys()):
+    for name in sorted(model.overrides.values.keys() & model.constants.keys()):
         if name not in (options.set or {}) and model.constants[name] != base.constants[name]:
             warnings.append(f"`{name}` has its value in the estimates: pass `set=` to change it")
     return warnings
@@ -216,9 +212,11 @@ def _is_lorenz_curve(statistic: Statistic) -> bool:
     return isinstance(whole, Summary) and whole.kind == "lorenz" and bool(levels(statistic))
 
 
-def _estimated(base: Model, fit: Fit, options: Options, warnings: list[str]) -> Estimated | None:
+def _estimated(
+    base: ModelKind, fit: Fit, options: Options, warnings: list[str]
+) -> Estimated | None:
     """Return the parameters with their covariance, in the model's order, if any has one."""
-    space = ParameterSpace(base._program)
+    space = base.space
     covariance = np.nan_to_num(fit.covariance, posinf=0, neginf=0)
     places = fit._shaped(np.arange(len(fit.names), dtype=float))
     own: list[int] = []
@@ -239,7 +237,7 @@ def _estimated(base: Model, fit: Fit, options: Options, warnings: list[str]) -> 
 
 @dataclass(frozen=True, eq=False)
 class _Inference:
-    base: Model
+    base: ModelKind
     design: Design
     sampling: Sampling
     keys: Sequence[Key]
@@ -249,7 +247,7 @@ class _Inference:
     def _at(self, theta: Floats, statistics: Collection[str]) -> Floats:
         """Return every level and change at `theta`, which the scenarios' formulas see too."""
         try:
-            model = self.base.set(ParameterSpace(self.base._program).unpack(theta))
+            model = self.base.set(self.base.space.unpack(theta))
             found = self.design.run(model, statistics, self.sampling)
         except ModelError as error:
             if not any(warning.startswith("near the estimates") for warning in self.warnings):

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +20,10 @@ from ddclang.analysis.study_options import Placement, Questions, Repeats
 from ddclang.analysis.term_digests import term_digests
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import Error, OptionError
-from ddclang.estimation.likelihood.lags import read_with_lags
 from ddclang.ir.program import Program
+from ddclang.kinds import ModelKind
 from ddclang.options import AGENTS, FitOptions, names, sort_options
-from ddclang.problem.space import ParameterSpace
-from ddclang.registry import Method, every_method, method_named, require_applicable
+from ddclang.registry import Method, every_method, method_for, require_applicable
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.formulas import Formulas
@@ -32,9 +31,6 @@ from ddclang.results.moments import kind_of_fit
 from ddclang.results.posterior import Posterior
 from ddclang.results.result import plain
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class _Request:
     questions: Questions
 
     @classmethod
-    def of(cls, model: Model, methods: Sequence[Method], keywords: dict[str, Any]) -> _Request:
+    def of(cls, model: ModelKind, methods: Sequence[Method], keywords: dict[str, Any]) -> _Request:
         kinds = DataOptions, FitOptions, Repeats, Placement, Questions
         self = cls(*sort_options(keywords, *kinds))
         require_sound(model, methods, self.options, self.repeats)
@@ -60,7 +56,7 @@ class _Request:
                         "`--se bootstrap` or `--starts N`"
                     )
         if self.questions.wald or self.questions.delta:
-            entries = ParameterSpace(model._program).names
+            entries = model.space.names
             formulas = Formulas(model.parameters, entries, _scalars(model))
             for text in self.questions.wald:
                 formulas.restrictions([text], np.zeros(len(entries)))
@@ -68,7 +64,7 @@ class _Request:
                 formulas.functions([text], np.zeros(len(entries)))
         return self
 
-    def runner(self, model: Model, panel: Panel, methods: Sequence[Method]) -> Runner:
+    def runner(self, model: ModelKind, panel: Panel, methods: Sequence[Method]) -> Runner:
         def study() -> Study:
             used = [method.name for method in methods]
             return described(model, [self.options, self.repeats], data=panel.checksum, methods=used)
@@ -76,7 +72,12 @@ class _Request:
         return Runner(self.placement, study)
 
     def fit(
-        self, model: Model, panel: Panel, method: Method, runner: Runner, like: Floats | None = None
+        self,
+        model: ModelKind,
+        panel: Panel,
+        method: Method,
+        runner: Runner,
+        like: Floats | None = None,
     ) -> Fit:
         found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner, like)
         fit = as_fit(model, method, found)
@@ -88,54 +89,35 @@ class _Request:
         return _answered(fit, self.questions)
 
 
-def read(program: Program, data: Any, reading: DataOptions, extras: Sequence[str] = ()) -> Panel:
-    own = {variable.name for variable in program.variables}
-    extras = [name for name in extras if name not in own]
-    if program.products and not program.products.from_shares:
-        from ddclang.data.layouts.households import read_households
-
-        return read_households(data, program, reading, extras)
-    if reading.products is not None:
-        fix = "put the attributes beside the shares" if program.products else "leave it out"
-        raise OptionError(
-            f"`products` has no effect, since these data are no panel of purchases: {fix}"
-        )
-    if program.products:
-        from ddclang.data.layouts.shares import read_shares
-
-        return read_shares(data, program, reading, extras)
-    return read_with_lags(data, program, reading, extras)
-
-
-def estimate(model: Model, data: Any, name: str, **keywords: Any) -> Fit:
+def estimate(model: ModelKind, data: Any, name: str | None, **keywords: Any) -> Fit:
     from ddclang.data.layouts.published import read_published
 
-    method = method_named(name).form(model._structure)
-    require_applicable(method, model._structure)
+    method = method_for(model, name)
+    require_applicable(method, model)
     request = _Request.of(model, [method], keywords)
     panel: Panel | None = (
-        read_published(data, model._program, request.reading) if method.tables else None
+        read_published(data, model.program, request.reading) if method.tables else None
     )
     if panel is None:
-        panel = read(model._program, data, request.reading, request.options.extra_columns)
+        panel = model.read(data, request.reading, request.options.extra_columns)
     elif request.options.se == "bootstrap":
         raise OptionError("the bootstrap draws agents, and a table of statistics has none")
     with request.runner(model, panel, [method]) as runner:
         return request.fit(model, panel, method, runner)
 
 
-def _scalars(model: Model) -> dict[str, float]:
-    return {name: float(x) for name, x in model._program.constants.items() if x.ndim == 0}
+def _scalars(model: ModelKind) -> dict[str, float]:
+    return {name: float(x) for name, x in model.program.constants.items() if x.ndim == 0}
 
 
-def as_fit(model: Model, method: Method, found: Found) -> Fit:
+def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
     task = found.task
     estimate = found.estimate
     optimum = found.estimate.optimum
     space = task.problem.space
     free = task.free
     program = task.problem.program
-    changed = model._setting.values
+    changed = model.overrides.values
     tables = dict(program.tables)
     return kind_of_fit(estimate.details)(
         model=model.name,
@@ -171,7 +153,7 @@ def as_fit(model: Model, method: Method, found: Found) -> Fit:
             optimum.theta,
             tables,
             task.options.accuracy,
-            tally(program, task.panel, estimate.posterior),
+            {} if model.no_picture else tally(program, task.panel, estimate.posterior),
         ),
     )
 
@@ -205,27 +187,25 @@ def _every(wanted: str | Sequence[str] | None) -> bool:
 
 
 def applicable(
-    model: Model, wanted: str | Sequence[str] | None, default: Sequence[str] = ("nfxp", "mpec")
+    model: ModelKind, wanted: str | Sequence[str] | None, default: Sequence[str]
 ) -> tuple[list[Method], dict[str, str]]:
     """Return the methods to run, and why each other does not apply. One asked for by name must."""
-    if (products := model._program.products) and products.from_shares:
-        default = ("gmm",)  # shares have no likelihood
     asked = default if wanted is None else names(wanted, "methods")
-    found = every_method() if _every(wanted) else map(method_named, asked)
-    methods = list({method.name: method.form(model._structure) for method in found}.values())
+    found = every_method(model) if _every(wanted) else [method_for(model, name) for name in asked]
+    methods = list({method.name: method for method in found}.values())
     if not methods:
         raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
     named = wanted is not None and not _every(wanted)
-    refusals = {m.name: r for m in methods if (r := m.refusal(model._structure, named))}
+    refusals = {m.name: r for m in methods if (r := m.refusal(model, named))}
     if named or len(refusals) == len(methods):
         for method in methods:
-            require_applicable(method, model._structure)
+            require_applicable(method, model)
     reasons = {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items()}
     return [method for method in methods if method.name not in refusals], reasons
 
 
 def compare(
-    model: Model,
+    model: ModelKind,
     data: Any,
     wanted: str | Sequence[str] | None,
     agents: int | None = None,
@@ -233,7 +213,7 @@ def compare(
     markets: int | None = None,
     **keywords: Any,
 ) -> Comparison:
-    methods, skipped = applicable(model, wanted)
+    methods, skipped = applicable(model, wanted, model.default_methods)
     request = _Request.of(model, methods, keywords)
     options = request.options
     truth = None
@@ -245,14 +225,14 @@ def compare(
         data = model.simulate(
             size, periods, options.seed, accuracy=options.accuracy, markets=markets
         )
-        like = ParameterSpace(model._program).start
+        like = model.space.start
         truth = model.parameters
         model = started_away(model, options)
     elif (agents, periods, markets) != (None, None, None):
         raise OptionError(
             "`agents`, `periods` and `markets` size a simulated panel: give them or data"
         )
-    panel = read(model._program, data, request.reading, options.extra_columns)
+    panel = model.read(data, request.reading, options.extra_columns)
     fits = []
     errors = []
     with request.runner(model, panel, methods) as runner:

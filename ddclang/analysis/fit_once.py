@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +13,15 @@ from ddclang.analysis.checkpoint import Study, digest
 from ddclang.analysis.cluster import Lost
 from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
-from ddclang.estimation.games import GameTask
-from ddclang.estimation.likelihood.frequencies import with_frequencies
-from ddclang.estimation.likelihood.stops import ended_at_stops, late_starts
+from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
-from ddclang.problem.problem import Problem
 from ddclang.registry import Method
 from ddclang.results.result import plain
 from ddclang.results.run import BIASED, Run
 from ddclang.runtime import clock
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 VERSION = version("ddclang")
 
@@ -77,7 +72,7 @@ class Found:
 
 
 def fit_once(
-    model: Model, panel: Panel, method: Method, options: FitOptions, like: Floats | None = None
+    model: ModelKind, panel: Panel, method: Method, options: FitOptions, like: Floats | None = None
 ) -> Found:
     """Run the method from the model's values. In place of a bootstrap it gives its own errors.
 
@@ -88,14 +83,10 @@ def fit_once(
     options = replace(options, se=None) if options.se in ("bootstrap", "none") else options
     run = method.load()
     began = clock.now()
-    if method.holds:
-        options = replace(options, fix=(*options.fix, *method.holds(model._structure)))
+    options = replace(options, fix=(*options.fix, *method.held(model)))
     with np.errstate(all="ignore"):
-        panel = ended_at_stops(model._program, model._structure, panel, options)
-        program, notes = with_frequencies(model._program, panel)
-        kind = GameTask if program.players else Task
-        problem = Problem(program, options.accuracy, model._structure)
-        task = kind(problem, panel, options, like, model)
+        task, notes = model.task(panel, options, like)
+        panel = task.panel
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
     found = _with_notes(found, found.optimum.notes)
@@ -137,12 +128,12 @@ def as_run(result: Any) -> Run:
     return Run(result.reason, raised=True) if isinstance(result, Lost) else Run(**result)
 
 
-def described(model: Model, options: Sequence[Any], **facts: Any) -> Study:
+def described(model: ModelKind, options: Sequence[Any], **facts: Any) -> Study:
     """Return what a checkpoint must share with the run that resumes it.
 
     `options` are dataclasses of them, and `facts` whatever else the replications depend on.
     """
-    program = model._program
+    program = model.program
     shared = {
         "version": VERSION,
         "model": digest([model.text, program.files, program.tables]),

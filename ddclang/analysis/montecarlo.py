@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.analysis.cases import read_sweep
 from ddclang.analysis.checkpoint import Study, digest
 from ddclang.analysis.cluster import Lost
-from ddclang.analysis.estimate import applicable, read
+from ddclang.analysis.estimate import applicable
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner, stream
@@ -21,16 +21,13 @@ from ddclang.analysis.study_options import MOST_REPS, REPS, Placement, Repeats
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import free_entries
+from ddclang.kinds import ModelKind
 from ddclang.options import AGENTS, PERIODS, FitOptions, sort_options, whole_number
-from ddclang.problem.space import ParameterSpace
 from ddclang.registry import Method
 from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.inference import LEVEL, critical
 from ddclang.results.montecarlo import MonteCarlo
 from ddclang.results.run import Run
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 _STREAM = 3
 
@@ -69,8 +66,8 @@ class Plan:
 class _Replication:
     """One panel, fitted by each method from each start."""
 
-    truth: Model
-    starts: Sequence[Model]
+    truth: ModelKind
+    starts: Sequence[ModelKind]
     methods: Sequence[Method]
     options: FitOptions
     plan: Plan
@@ -81,18 +78,18 @@ class _Replication:
         frame = self.truth.simulate(
             plan.agents, plan.periods, seed, accuracy=options.accuracy, markets=plan.markets
         )
-        return read(self.truth._program, frame, DataOptions(), options.extra_columns)
+        return self.truth.read(frame, DataOptions(), options.extra_columns)
 
     def __call__(self, number: int) -> list[list[dict[str, Any]]]:
         of_panel, of_fits = stream(self.options.seed, _STREAM, number).integers(2**63, size=2)
         options = replace(self.options, seed=int(of_fits))
         panels: list[Panel] = []
 
-        def fit(start: Model, method: Method) -> Found:
+        def fit(start: ModelKind, method: Method) -> Found:
             if not panels:  # within an attempt, since a simulation can fail too
                 panels.append(self.simulate(int(of_panel)))
             repeats = Repeats(self.plan.bootstrap_reps)
-            truth = ParameterSpace(self.truth._program).start
+            truth = self.truth.space.start
             return fit_repeatedly(start, panels[0], method, options, repeats, Runner(), truth)
 
         return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
@@ -110,10 +107,10 @@ class _Replication:
         }
 
 
-def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
+def _starts(truth: ModelKind, options: FitOptions, plan: Plan) -> list[ModelKind]:
     """A parameter that no `start` names begins away from its true value, unless it is held."""
     away = started_away(truth, options)
-    space = ParameterSpace(truth._program)
+    space = truth.space
     if not plan.listed:
         return [numbered_start(away, options, number) for number in range(plan.starts)]
     for name in {name for values in plan.listed for name in values} - truth.parameters.keys():
@@ -122,7 +119,7 @@ def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
     starts = [away.set(values) for values in plan.listed]
     free = free_entries(space, options.fix)
     for start in starts:
-        for k in (ParameterSpace(start._program).start != space.start).nonzero()[0]:
+        for k in (start.space.start != space.start).nonzero()[0]:
             if k not in free:
                 raise OptionError(
                     f"`fix` holds `{space.names[k]}` at its true value: leave it out of `start`"
@@ -130,11 +127,11 @@ def _starts(truth: Model, options: FitOptions, plan: Plan) -> list[Model]:
     return starts
 
 
-def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any) -> MonteCarlo:
+def montecarlo(model: ModelKind, wanted: str | Sequence[str] | None, **keywords: Any) -> MonteCarlo:
     plan, options, placement = sort_options(keywords, Plan, FitOptions, Placement)
-    methods, skipped = applicable(model, wanted, default=("nfxp",))
+    methods, skipped = applicable(model, wanted, model.default_methods[:1])
     require_sound(model, methods, options, Repeats(plan.bootstrap_reps))
-    sweep = None if plan.vary is None else read_sweep(plan.vary, model._program)
+    sweep = None if plan.vary is None else read_sweep(plan.vary, model.program)
     truths = {value: sweep.at(model, value) for value in sweep.values} if sweep else {None: model}
     jobs = {
         value: _Replication(truth, _starts(truth, options, plan), methods, options, plan)
@@ -158,24 +155,23 @@ def montecarlo(model: Model, wanted: str | Sequence[str] | None, **keywords: Any
         for k, (value, job) in enumerate(jobs.items(), 1):
             results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
             runs = job.runs(results)
-            space = ParameterSpace(job.truth._program)
+            space = job.truth.space
             free = free_entries(space, options.fix)
             found = {}
             for method in methods:
-                held = method.holds(job.truth._structure) if method.holds else ()
+                held = method.held(job.truth)
                 untried = np.setdiff1d(free, free_entries(space, held))
                 own = runs[method.name]
                 first = runs[methods[0].name]
                 found[method.name] = Performance(own, first, space.start, untried, plan.level)
             experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
-    horizon = model._program.horizon
-    products = model._program.products
+    horizon = model.program.horizon
     periods = plan.periods or horizon or PERIODS
     return MonteCarlo(
         model=model.name,
         title=model.title,
         reps=plan.reps,
-        agents=None if products and products.from_shares else plan.agents,
+        agents=model.sample_size(plan.agents),
         periods=min(periods, horizon or periods),
         starts=len(plan.listed) or plan.starts,
         seed=options.seed,

@@ -4,33 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ddclang.analysis.cases import Sweep, read_sweep
 from ddclang.analysis.checkpoint import Study
 from ddclang.analysis.confidence import Interval, accepted, equal_peaks, refine_peaks
-from ddclang.analysis.estimate import read
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.study_options import Placement, Repeats
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, listing
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions, sort_options
-from ddclang.problem.space import ParameterSpace
-from ddclang.registry import Method, method_named, require_applicable
+from ddclang.registry import Method, method_for, require_applicable
 from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical
 from ddclang.results.profile import Profile
 from ddclang.results.run import Run
 
-if TYPE_CHECKING:
-    from ddclang.model import Model
-
 
 @dataclass(frozen=True)
 class _Point:
-    model: Model
+    model: ModelKind
     sweep: Sweep
     panel: Panel
     method: Method
@@ -55,9 +51,9 @@ class _NoFit(Exception):
     pass
 
 
-def _require_same_variables(model: Model, sweep: Sweep) -> None:
-    def layout(of: Model) -> dict[str, Any]:
-        program = of._program
+def _require_same_variables(model: ModelKind, sweep: Sweep) -> None:
+    def layout(of: ModelKind) -> dict[str, Any]:
+        program = of.program
         domains = {v.name: v.domain for v in (*program.variables, *filter(None, [program.clock]))}
         return {**domains, **{p.name: p.value.shape for p in program.parameters}}
 
@@ -85,24 +81,29 @@ def _several(name: str, best: list[float], pieces: list[Interval]) -> list[str]:
 
 
 def profile(
-    model: Model, data: Any, vary: str | Mapping[str, Any], name: str, level: float, **keywords: Any
+    model: ModelKind,
+    data: Any,
+    vary: str | Mapping[str, Any],
+    name: str | None,
+    level: float,
+    **keywords: Any,
 ) -> Profile:
     kinds = DataOptions, FitOptions, Repeats, Placement
     reading, options, repeats, placement = sort_options(keywords, *kinds)
-    method = method_named(name).form(model._structure)
+    method = method_for(model, name)
     drop = critical(level) ** 2 / 2
-    require_applicable(method, model._structure)
+    require_applicable(method, model)
     if options.se is not None:
         raise OptionError("a profile shows no standard errors: leave out `se`")
     require_sound(model, [method], options, repeats)
-    sweep = read_sweep(vary, model._program)
-    names = ParameterSpace(model._program).names
+    sweep = read_sweep(vary, model.program)
+    names = model.space.names
     sweep = replace(sweep, values=tuple(sorted(sweep.values)))
     if len(sweep.values) < 2:
         raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")
     _require_same_variables(model, sweep)
     options = replace(options, fix=(*options.fix, *[sweep.name] * (sweep.name in names)))
-    panel = read(model._program, data, reading, options.extra_columns)
+    panel = model.read(data, reading, options.extra_columns)
     job = _Point(model, sweep, panel, method, options, repeats)
 
     def study() -> Study:
@@ -116,10 +117,7 @@ def profile(
     # Only numbers come back from a run. This gives the warnings, or the error that stopped all.
     found = job.fit(max(known, key=known.__getitem__, default=sweep.values[0]))
     if found.likelihood is None:
-        fix = (
-            "a model of products is fitted in steps" if method.products else "use `nfxp` or `mpec`"
-        )
-        raise OptionError(f"`{method.name}` gives no likelihood to profile: {fix}")
+        raise OptionError(f"`{method.name}` gives no likelihood to profile: {model.no_likelihood}")
     warnings = [*runner.warnings, *found.estimate.warnings]
     peak = None
     pieces: list[Interval] | None = None

@@ -3,36 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from ddclang.analysis.bootstrap import bootstrap, require_agents
+from ddclang.analysis.bootstrap import bootstrap
 from ddclang.analysis.fit_once import Found, fit_once
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import multistart
 from ddclang.analysis.study_options import BOOTSTRAP_REPS, Repeats
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
+from ddclang.estimation.resampling import require_agents
 from ddclang.estimation.task import free_entries
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
-from ddclang.problem.space import ParameterSpace
-from ddclang.registry import Method, every_method
+from ddclang.registry import Method, require_used
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from ddclang.model import Model
 
 
 def require_sound(
-    model: Model, methods: Sequence[Method], options: FitOptions, repeats: Repeats
+    model: ModelKind, methods: Sequence[Method], options: FitOptions, repeats: Repeats
 ) -> None:
     """Refuse options that would fail in every replication, before any is run."""
-    options.require_used(methods, (m.form(model._structure) for m in every_method()))
+    require_used(options, methods, model)
     for method in methods:
         kinds = [*method.errors, *["bootstrap"] * method.resamples]
         if options.se not in (None, "none", *kinds):
             able = listing(kinds)
             raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
-    free_entries(ParameterSpace(model._program), options.fix)
+    free_entries(model.space, options.fix)
     if repeats.reps is not None and not any(m.bootstraps(options.se) for m in methods):
         raise OptionError(
             "the bootstrap's replications were given without `--se bootstrap`: add it"
@@ -40,7 +37,7 @@ def require_sound(
 
 
 def fit_repeatedly(
-    model: Model,
+    model: ModelKind,
     panel: Panel,
     method: Method,
     options: FitOptions,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,42 +13,35 @@ from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
 from ddclang.errors import ModelError
 from ddclang.estimation.task import free_entries
+from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
 from ddclang.problem.space import ParameterSpace
-from ddclang.registry import Method, engine
+from ddclang.registry import Method
 from ddclang.results.maxima import distinct_maxima, rival_warnings
 from ddclang.results.run import reasons
 from ddclang.runtime import clock
 from ddclang.typing import Floats, Ints
 
-if TYPE_CHECKING:
-    from ddclang.model import Model
-
 _STREAM = 2
 
 
 def _first_sound(
-    model: Model, space: ParameterSpace, points: Iterable[Floats], accuracy: int
-) -> Model:
+    model: ModelKind, space: ParameterSpace, points: Iterable[Floats], accuracy: int
+) -> ModelKind:
     for point in points:
         try:
             moved = model.set(space.unpack(point))
             with np.errstate(all="ignore"):
-                if moved._program.players:
-                    engine().games().examine(moved._program)
-                elif moved._program.products:
-                    engine().demand(moved._program).examine(moved._program)
-                else:
-                    engine().examine(moved._problem(accuracy))
+                moved.examine(accuracy)
             return moved
         except ModelError:
             continue  # the model does not exist that far away
     return model
 
 
-def started_away(model: Model, options: FitOptions) -> Model:
+def started_away(model: ModelKind, options: FitOptions) -> ModelKind:
     """Return the model with its free parameters moved well away from their values."""
-    space = ParameterSpace(model._program)
+    space = model.space
     free = free_entries(space, options.fix)
     points = (space.away(free, share) for share in (0.4, 0.1, 0.01))
     return _first_sound(model, space, points, options.accuracy)
@@ -74,11 +67,11 @@ def scattered(
     return theta
 
 
-def numbered_start(model: Model, options: FitOptions, number: int) -> Model:
+def numbered_start(model: ModelKind, options: FitOptions, number: int) -> ModelKind:
     """Return the model at its own values if `number` is 0, and otherwise at a random point."""
     if not number:
         return model
-    space = ParameterSpace(model._program)
+    space = model.space
     generator = stream(options.seed, _STREAM, number)
     free = free_entries(space, options.fix)
     points = (scattered(space, free, generator, reach) for reach in np.geomspace(1, 0.01, 20))
@@ -87,7 +80,7 @@ def numbered_start(model: Model, options: FitOptions, number: int) -> Model:
 
 @dataclass(frozen=True)
 class _Start:
-    model: Model
+    model: ModelKind
     panel: Panel
     method: Method
     options: FitOptions
@@ -102,7 +95,7 @@ class _Start:
 
 
 def multistart(
-    model: Model,
+    model: ModelKind,
     panel: Panel,
     method: Method,
     options: FitOptions,

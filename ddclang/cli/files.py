@@ -36,7 +36,7 @@ def new(
 
     if os.path.lexists(file):
         raise OptionError(f"{file} exists already: choose another name")
-    program = load(source)._program
+    program = load(source).kind.program
     tables = {Path(file).parent / name: text for name, text in program.files.items()}
     for path, text in tables.items():
         if not path.exists():

@@ -14,7 +14,13 @@ if TYPE_CHECKING:
     from ddclang.model import Model
 
 Data = Annotated[str, Argument(metavar="DATA", help="The panel.")]
-MethodName = Annotated[str, Option(metavar="NAME", help="`ddc check` lists those that apply.")]
+MethodName = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="`ddc check` lists those that apply.  [default: nfxp, or gmm for shares]",
+    ),
+]
 Starts = Annotated[int, Option(metavar="N", help="Fit from N starts, and keep the best.")]
 
 
@@ -57,7 +63,7 @@ def estimate(
     file: ModelFile,
     data: Data,
     *,
-    method: MethodName = "nfxp",
+    method: MethodName = None,
     posterior: Annotated[
         str | None, Option(metavar="FILE", help="Write each agent's chance of each hidden type.")
     ] = None,
@@ -83,14 +89,14 @@ def estimate(
         output.deliver(fit)
 
 
-def _require_types(model: "Model", method: str, path: str, *others: str | None) -> None:
+def _require_types(model: "Model", method: str | None, path: str, *others: str | None) -> None:
     """Refuse a `--posterior` that cannot be written, before any work is done."""
     from ddclang.data.files.writer import writer_for
     from ddclang.results.result import check_target
 
-    if not any(state.role == "trait" for state in model._program.hidden):
+    if not any(state.role == "trait" for state in model.kind.program.hidden):
         raise OptionError("`--posterior` has no effect, since the model has no `hidden trait`")
-    if method.lower() in ("smm", "sml", "eccp"):
+    if method and method.lower() in ("smm", "sml", "eccp"):
         raise OptionError(f"`{method}` gives no posterior types: use `nfxp`, `mpec` or `em`")
     writer_for(path)
     check_target(path, [Path(path).suffix.lower()])

@@ -65,8 +65,9 @@ class ModelFile:
     max_terms: Annotated[int, Option(metavar="N", help="Limit on operations.")] = Limits.max_terms
 
     def load(self, estimates: str | None = None) -> "Model":
+        from ddclang.kinds import compile_model, setting_value
         from ddclang.loading import read_model
-        from ddclang.model import Model, setting_value
+        from ddclang.model import Model
 
         limits = Limits(self.max_bytes, self.max_depth, self.max_terms, self.max_states)
         source, setting = read_model(self.model, limits)
@@ -76,14 +77,18 @@ class ModelFile:
             from ddclang.analysis.cases import unestimated
             from ddclang.results.stored import load_fit
 
-            model = Model(source, setting).with_estimates(fit := load_fit(estimates)).set(changes)
-            for warning in unestimated(model, fit, changes):
+            model = (
+                Model(compile_model(source, setting))
+                .with_estimates(fit := load_fit(estimates))
+                .set(changes)
+            )
+            for warning in unestimated(model.kind, fit, changes):
                 print(f"warning: {warning}", file=sys.stderr)
             return model
         # Set before checking, since a setting may be what brings the model within its limits.
         entries = {name: changes.pop(name) for name in list(changes) if "[" in name}
         values = {name: setting_value(name, value) for name, value in changes.items()}
-        model = Model(source, replace(setting, values=values))
+        model = Model(compile_model(source, replace(setting, values=values)))
         return model.set(entries) if entries else model
 
 

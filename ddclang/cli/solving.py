@@ -120,7 +120,7 @@ def simulate(
     if out is None:
         write_csv(frame, sys.stdout)
     else:
-        write_panel(frame, out, json, "markets" if model._program.players else "agents")
+        write_panel(frame, out, json, model.kind.unit)
 
 
 COMMANDS = (check, solve, simulate)

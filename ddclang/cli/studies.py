@@ -30,7 +30,7 @@ def profile(
     data: Data,
     *,
     vary: Vary = None,
-    method: MethodName = "nfxp",
+    method: MethodName = None,
     level: Level = 0.95,
     starts: Starts = 1,
     fitting: Fitting,

@@ -66,7 +66,8 @@ class ProductData:
         """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
         tables = program.tables
         products = program.products
-        if products is None or "products listed" not in tables:
+        assert products is not None
+        if "products listed" not in tables:
             return None
         values = {k.removeprefix(_KEY): v for k, v in tables.items() if k.startswith(_KEY)}
         listed = tables["products listed"] > 0

@@ -17,8 +17,8 @@ from ddclang.ir.check.declarations import Overrides
 from ddclang.ir.check.laws import DISTRIBUTIONS
 from ddclang.ir.check.mistakes import likely_mistakes
 from ddclang.ir.check.names import CALLABLE, DECLARING, IN_GAMES
+from ddclang.kinds import compile_model
 from ddclang.limits import Limits
-from ddclang.model import Model
 from ddclang.sources import check_size
 from ddclang.syntax import parse_statements, tree
 
@@ -36,10 +36,10 @@ class Document:
         """Return the errors and the warnings: with `compute`, those that show in the arrays too."""
         try:
             check_size(len(self.source.text), self.source, Limits())
-            model = Model(self.source, Overrides(Limits(), self.folder))
-            if compute and model.states * (model._program.horizon or 1) <= MOST_COMPUTED:
+            model = compile_model(self.source, Overrides(Limits(), self.folder))
+            if compute and model.states * (model.program.horizon or 1) <= MOST_COMPUTED:
                 return [], list(survey(model)[1].mistakes)
-            return [], list(likely_mistakes(model._program))
+            return [], list(likely_mistakes(model.program))
         except ModelError as error:
             return list(error.diagnostics), []
         except Error as error:

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +33,6 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.integrate import QuadratureBudget
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
-from ddclang.registry import engine
 from ddclang.typing import Bools, Floats, Ints
 
 
@@ -45,10 +44,12 @@ class GameTask(Task):
     `panel.lineups` lists each one's entries, and `markets` is a panel with a row for each.
     """
 
+    game_of: Callable[[Program, int], Any] = field(kw_only=True)  # the engine's
+
     @cached_property
     def game(self) -> Any:
         """The engine's quickest `Game`. Every form on counts has the same flat states."""
-        return engine().game_of(self.problem.program, self.options.accuracy)
+        return self.game_of(self.problem.program, self.options.accuracy)
 
     @property
     def agent_problem(self) -> Problem:

@@ -28,7 +28,7 @@ class Task:
     panel: Panel
     options: FitOptions
     like: Floats | None = None  # values with which to line up hidden types that can trade places
-    model: Any = None  # the `Model` that the problem came from, for other packages' estimators
+    model: Any = None  # the `ModelKind` that the problem came from, for other packages' estimators
 
     @cached_property
     def free(self) -> Ints:
@@ -58,7 +58,8 @@ class Task:
         for state in program.states:
             if (codes := panel.codes.get(state.name)) is not None and (codes >= 0).any():
                 observed[state.symbol] = state.domain.values[codes[codes >= 0]]
-        if program.products and panel.shelf:
+        if panel.shelf:
+            assert program.products is not None
             observed |= {hidden.symbol: np.zeros(1) for hidden in program.products.hidden}
             for symbol, values in panel.shelf.bindings(program.products).items():
                 observed[symbol] = values[np.isfinite(values)]

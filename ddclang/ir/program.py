@@ -301,6 +301,11 @@ class Program:
         return self.clock.domain.size if self.clock else None
 
     @property
+    def rivals(self) -> tuple[tuple[Variable, Expr], ...]:
+        """In a player's view of a game, the rivals' states, for messages."""
+        return self.players.rivals if self.players else ()
+
+    @property
     def uncounted(self) -> tuple[Empirical, ...]:
         """The tables that neither data nor a stated law fill."""
         return tuple(e for e in self.empiricals if e.stated is None and e.key not in self.tables)

@@ -53,7 +53,7 @@ class Fault:
         message = self.message.replace("{}", "not a number" if text == "nan" else text)
         if states := named([*filter(None, [program.clock]), *program.states]):
             message += f", in the state {states}"
-        for variable, expr in program.players.rivals[:12] if program.players else ():
+        for variable, expr in program.rivals[:12]:
             message += f", {variable.name} = {_written(variable, there(scope(expr)))}"
         if self.of_action and (actions := named(program.discrete_actions)):
             message += f", with the action {actions}"

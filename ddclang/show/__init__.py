@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import Protocol, cast
 
+from ddclang.engines import backend
+from ddclang.kinds import ModelKind
 from ddclang.options import one_of
-from ddclang.registry import engine
 from ddclang.results.export.latex import escape
 from ddclang.results.export.table import printable
 from ddclang.show.bellman import Bellman
@@ -14,38 +15,34 @@ from ddclang.show.latex import Latex
 from ddclang.show.primitives import Primitives
 from ddclang.show.text import Text
 
-if TYPE_CHECKING:
-    from ddclang.model import Model
-
 Sections = list[tuple[str, list[str]]]
 _READING = (
     "A prime marks next period. The expectation inside the maximum is over the noise and the next "
     "state, given all that the agent has seen and chosen."
 )
-_IN_A_GAME = (
-    " It is also over the rivals' actions, which follow their own best policies: this holds for "
-    "every player at once in a Markov perfect equilibrium."
-)
 
 
-def show(model: Model, form: str) -> str:
+class _ProgramWriter(Protocol):
+    """What the core asks of the Pyomo backend."""
+
+    def show(self, model: ModelKind) -> str: ...
+
+
+def show(model: ModelKind, form: str) -> str:
     one_of(form, ("text", "latex", "pyomo"), "form")
     if form == "pyomo":
-        return str(engine("pyomo").show(model))
-    program = model._program
+        return cast(_ProgramWriter, backend("pyomo")).show(model)
+    program = model.program
     declared = [s for s in program.statements if s.keyword not in ("model", "stat", "scenario")]
     names = {name.id for s in declared for name in (s.name, *s.indices) if name}
     say = Latex(names, program.labels) if form == "latex" else Text()
     spelled = {say.name(name) for name in names}
     letters = {"beta", "delta", "rho", "xi", "omega", "nu"}
-    bellman = Bellman(program, names | {x for x in letters if say.name(x) in spelled}, say)
-    sections = list(Primitives(program, model._setting.values, say, bellman.payoff).sections())
+    bellman = Bellman(model, names | {x for x in letters if say.name(x) in spelled}, say)
+    sections = list(Primitives(model, say, bellman.payoff).sections())
     sections[:0] = [("Notation", bellman.legend)] * bool(bellman.legend)
     write = _as_latex if form == "latex" else _as_text
-    reading = _READING
-    return write(
-        model.title, bellman.equation, reading + _IN_A_GAME * bool(program.players), sections
-    )
+    return write(model.title, bellman.equation, _READING + model.notation.expectation, sections)
 
 
 def _as_text(title: str, equation: str, reading: str, sections: Sections) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from itertools import chain, count
 
-from ddclang.ir.program import Program
+from ddclang.kinds import ModelKind
 from ddclang.show.latex import Latex
 from ddclang.show.text import POWER, SUM, Text
 from ddclang.syntax import tree
@@ -16,8 +16,9 @@ _MOST_SPELLED = 14  # characters of names that the equation holds in place of a 
 class Bellman:
     """`equation` is in the model's own names, or in letters that `legend` then defines."""
 
-    def __init__(self, program: Program, taken: Collection[str], say: Text) -> None:
-        self.program = program
+    def __init__(self, model: ModelKind, taken: Collection[str], say: Text) -> None:
+        self.program = model.program
+        self.notation = model.notation
         self.say = say
         self._taken = set(taken)
         self.latex = isinstance(say, Latex)
@@ -55,7 +56,8 @@ class Bellman:
         letter = self._letter("s", "x", "S")
         common = {state.name for state in self.program.states if state.market}
         parts = [
-            say.name(name) + say.words(" of each player") * (name not in common) for name in names
+            say.name(name) + say.words(self.notation.own_states) * (name not in common)
+            for name in names
         ]
         self.legend.append(letter + say.equals + say.bracket(say.commas(parts)))
         return letter
@@ -64,8 +66,9 @@ class Bellman:
         return f"{head}_{{{self.say.commas(items)}}}"
 
     def _at(self, period: str, states: str) -> str:
-        players = self.program.players
-        marks = [self.say.name("player")] * bool(players) + [period] * bool(self.program.horizon)
+        marks = [self.say.name(name) for name in self.notation.subscripts]
+        if self.program.horizon:
+            marks.append(period)
         head = self._below(self.value, marks) if marks else self.value
         return head + f"({states})" * bool(states)
 
@@ -75,8 +78,8 @@ class Bellman:
         states = self._names("state", "trait", "inclusive")
         moving = self._names("state", "inclusive")
         shocks = self._names("shock")
-        actions = self._names("action") + ["product"] * bool(program.products)
-        s = self._together(states, "s", "x", "S") if not program.players else self._all(states)
+        actions = [*self._names("action"), *self.notation.actions]
+        s = self._all(states) if self.notation.own_states else self._together(states, "s", "x", "S")
         e = self._together(shocks, "xi", "omega", "nu")
         a = self._together(actions, "a", "d", "A")
         now = s or say.commas(map(say.name, states))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ddclang.errors import Span
-from ddclang.ir.program import Program
+from ddclang.kinds import ModelKind
 from ddclang.show.text import Text
 from ddclang.syntax import tree
 from ddclang.typing import Floats
@@ -42,9 +42,11 @@ _HEADINGS = {
 class Primitives:
     """`changed` names the constants and parameters whose values are not those in the file."""
 
-    def __init__(self, program: Program, changed: Collection[str], say: Text, payoff: str) -> None:
+    def __init__(self, model: ModelKind, say: Text, payoff: str) -> None:
+        program = model.program
         self.program = program
-        self.changed = changed
+        self.notation = model.notation
+        self.changed = model.overrides.values
         self.say = say
         self.payoff = payoff
         self.values = {**program.constants, **{p.name: p.value for p in program.parameters}}
@@ -60,8 +62,9 @@ class Primitives:
         value = statement.value
         if keyword in ("require", "stop") and value:
             return say.condition(value)
-        if self.program.players and keyword == "players":
+        if keyword == "players":
             players = self.program.players
+            assert players is not None
             alike = say.words(", all alike") if players.symmetric else ""
             return say.name("player") + say.member + say(_domain_node(statement)) + alike
         if keyword == "products":
@@ -85,7 +88,7 @@ class Primitives:
         if statement.by:
             line += say.words(" by ") + say.commas(map(say.condition, statement.by))
         flags = {"hidden": ", not in the data", "simplex": ", summing to one"}
-        flags |= {"market": ", common to all players"} if self.program.players else {}
+        flags["market"] = self.notation.market_states
         return line + "".join(say.words(flags.get(f, f", {f}")) for f in sorted(statement.flags))
 
     def _left(self, statement: tree.Statement) -> str:

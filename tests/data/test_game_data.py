@@ -5,12 +5,9 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.analysis.estimate import read
 from ddclang.data.panel import DataOptions
-from ddclang.estimation.games import GameTask
 from ddclang.estimation.maximum_likelihood import first_step
 from ddclang.options import FitOptions
-from ddclang.problem.problem import Problem
 
 MODEL = ddclang.parse("""
 players {ann, bob}
@@ -35,8 +32,8 @@ LONG = pd.wide_to_long(WIDE, ["incumbent", "active"], ["id", "t"], "player").res
 
 
 def task_of(data, model=MODEL, skip=False, **options):
-    panel = read(model._program, data, DataOptions(**options))
-    return GameTask(Problem(model._program), panel, FitOptions(skip_impossible=skip))
+    panel = model.kind.read(data, DataOptions(**options))
+    return model.kind.task(panel, FitOptions(skip_impossible=skip))[0]
 
 
 def test_every_form_gives_the_same_panel():

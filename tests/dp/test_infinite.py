@@ -47,7 +47,7 @@ def test_values_and_policies_match_a_dense_solver(name, route, monkeypatch):
 @np.errstate(all="ignore")
 def test_each_linear_solver_inverts_the_operator(name, route, transpose, monkeypatch):
     model = zoo(name) if name in dense.MODELS else ddclang.load(name)
-    chain = solve_model(model._problem()).chain().discounted(0.95)
+    chain = solve_model(model.kind.problem()).chain().discounted(0.95)
     if route == "sparse":
         chain.direct = linear._sparse(*chain.entries(), chain.size)
     elif route == "krylov":
@@ -62,7 +62,7 @@ def test_each_linear_solver_inverts_the_operator(name, route, transpose, monkeyp
 @pytest.mark.parametrize("assembled", [0, 10**7])
 @np.errstate(all="ignore")
 def test_the_long_run_keeps_each_traits_share(assembled, monkeypatch):
-    solved = solve_model(zoo("shop")._problem())
+    solved = solve_model(zoo("shop").kind.problem())
     monkeypatch.setattr(linear, "_MOST_ASSEMBLED", assembled)
     mass = start = np.eye(36)[0] * 0.3 + np.eye(36)[20] * 0.7
     for _ in range(500):

@@ -127,7 +127,7 @@ def test_the_compiled_kernels_solve_as_the_general_path_does(name, monkeypatch):
 
 def test_a_long_run_stays_as_it_is_with_each_types_share(monkeypatch):
     as_if_large(monkeypatch)
-    chain = solve_model(ddclang.parse(PLANT)._problem()).chain()
+    chain = solve_model(ddclang.parse(PLANT).kind.problem()).chain()
     mass = np.broadcast_to(np.array([0.3, 0.7])[:, None, None], (7, 2, 10, 5)).ravel() / 350
     for noise in (0, 0, 1e-13, 1e-11, 1e-9):
         mass = limit(chain, mass * np.random.default_rng(0).normal(1, noise, len(mass)))

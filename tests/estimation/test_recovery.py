@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ddclang
 from conftest import ROOT
-from ddclang.analysis.estimate import started_away
+from ddclang.analysis.starts import started_away
 from ddclang.options import FitOptions
 from support import dense
 from support.checks import assert_recovers, flat
@@ -18,7 +18,7 @@ from support.gradients import assert_derivatives
 def test_both_methods_find_the_maximum_of_a_dense_likelihood(name):
     model, fix = ddclang.load(ROOT / "tests" / "zoo" / f"{name}.ddc"), dense.MODELS[name][3]
     frame = model.simulate(1000, 12, seed=1)
-    start = started_away(model, FitOptions(fix=fix))
+    start = ddclang.Model(started_away(model.kind, FitOptions(fix=fix)))
     nfxp, mpec = start.compare(frame, fix=fix)
     assert_recovers(nfxp, model.parameters, start.parameters)
     assert mpec.converged
@@ -111,7 +111,7 @@ discount 0.9
 def test_wages_seen_only_in_the_chosen_job_give_no_selection_bias():
     model, fix = ddclang.parse(OCCUPATIONS), ("base[home]", "slope[home]")
     frame = model.simulate(1500, seed=1)
-    start = started_away(model, FitOptions(fix=fix))
+    start = ddclang.Model(started_away(model.kind, FitOptions(fix=fix)))
     fit = start.estimate(frame, fix=fix)
     assert_recovers(fit, model.parameters, start.parameters)
     naive = np.log(frame["wage"][(frame["job"] == "white") & (frame["white_years"] == 0)]).mean()

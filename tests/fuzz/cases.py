@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import cache
 
 import ddclang
-from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
 from ddclang.editing.document import Document
 from ddclang.editing.layout import formatted
@@ -81,10 +80,10 @@ def data_file(rng, folder):
     model, frame = _panel(rng.choice(list(PANELS)))
     (folder / "model.ddc").write_text(model.text, encoding="utf-8")
     path = tables.write_table(rng, frame, folder)
-    if model.states <= 100 and not model._program.products:
+    if model.states <= 100 and not model.kind.program.products:
         _shown(model.estimate(path, max_iterations=1))
     else:
-        estimation.read(model._program, path, DataOptions())
+        model.kind.read(path, DataOptions())
 
 
 @cache

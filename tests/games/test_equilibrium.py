@@ -24,7 +24,7 @@ def quiet():
 
 
 def solved(model, form=game_of, **options):
-    equilibrium = solve_game(form(model._program), **options)
+    equilibrium = solve_game(form(model.kind.program), **options)
     assert equilibrium.converged
     assert equilibrium.gain < 1e-6 * (1 + np.abs(equilibrium.at().choice.value).max())
     return equilibrium
@@ -65,7 +65,7 @@ def test_counting_rivals_equals_telling_them_apart(case):
     named = solved(ddclang.parse(text_of("3", SYMMETRIC[case])))
     market, levels, place = named.game.lineup(np.arange(named.game.problem.size))
     model = ddclang.parse(text_of("3 symmetric", SYMMETRIC[case]))
-    assert type(game_of(model._program)) is CountedGame
+    assert type(game_of(model.kind.program)) is CountedGame
     for form in (CountedGame, LargeGame, ApartGame):
         other = solved(model, form)
         states = other.game.locate(market, levels)[np.arange(len(place)), place]
@@ -128,7 +128,7 @@ def test_static_prices_are_a_nash_equilibrium_with_exact_derivatives():
         "static p in (0, inf) maximizes (p - c[player]) * (10 - p + g * sum(p over rivals))\n"
         "payoff = p"
     )
-    game = game_of(model._program)
+    game = game_of(model.kind.program)
     (table,) = game.view.statics.values()
 
     def exact(g):
@@ -150,7 +150,7 @@ def test_continuous_actions_that_meet_in_the_payoff_give_cournots_quantities():
 
 
 def test_an_unfinished_solution_bounds_the_gain_from_deviating():
-    game = game_of(ddclang.load("aguirregabiria_mira2007")._program)
+    game = game_of(ddclang.load("aguirregabiria_mira2007").kind.program)
     early = solve_game(game, max_iterations=2)
     assert not early.converged
     assert early.gain > 0.01

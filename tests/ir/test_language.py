@@ -145,7 +145,7 @@ def test_a_scenario_sees_the_baseline_and_changes_a_table_entry_by_entry():
         "trait x in 1..2\nconst fee[x] = [1, 2]\nparam p = 3\n"
         "scenario s { p = 2 * p, fee = fee * p + x }"
     )
-    changes = ddclang.parse(text + REST)._program.scenarios[0].changes
+    changes = ddclang.parse(text + REST).kind.program.scenarios[0].changes
     assert {name: value.tolist() for name, value in changes.items()} == {"p": 6, "fee": [4, 8]}
 
 

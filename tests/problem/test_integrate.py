@@ -11,7 +11,7 @@ from support.gradients import assert_derivatives
 
 @np.errstate(all="ignore")
 def transition(lines):
-    problem = ddclang.parse(f"{lines}\naction a in {{0}}\npayoff = 0\ndiscount 0.5")._problem()
+    problem = ddclang.parse(f"{lines}\naction a in {{0}}\npayoff = 0\ndiscount 0.5").kind.problem()
     chain = PolicyTransition(
         problem.stage(problem.space.bindings(problem.space.start)), np.ones((1, 1, problem.size))
     )

@@ -43,7 +43,7 @@ def test_the_fast_path_equals_the_general_one(move, monkeypatch):
         numbers = [solution.to_frame()["value"], [level, fit.loglik], flat(fit.std_errors)]
         return np.nan_to_num(np.concatenate(numbers)), solution.warnings
 
-    problem = model._problem()
+    problem = model.kind.problem()
     stage = problem.stage(problem.space.bindings(problem.space.start), 1)
     with np.errstate(all="ignore"):
         assert any(factor.tails for factor in stage.factors)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ddclang
-from ddclang.analysis.estimate import started_away
+from ddclang.analysis.starts import started_away
 from ddclang.options import FitOptions
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_pyomo import mpec
@@ -51,9 +51,12 @@ def test_a_step_that_is_never_seen_is_put_on_its_bound(beta):
 @pytest.mark.parametrize("path", ZOO, ids=lambda path: path.stem)
 def test_the_zoo(path):
     model = ddclang.load(path)
-    if refusal := ddclang.registry.method_named("mpec").refusal(model._structure):
+    if refusal := ddclang.registry.method_for(model.kind, "mpec").refusal(model.kind):
         pytest.skip(refusal.message)
-    data, start = model.simulate(200, 20, seed=1), started_away(model, FitOptions())
+    data, start = (
+        model.simulate(200, 20, seed=1),
+        ddclang.Model(started_away(model.kind, FitOptions())),
+    )
     assert_agree(start, data)
     assert_agree(start, data, two_step=True, se="robust")
 

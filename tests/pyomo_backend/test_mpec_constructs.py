@@ -2,7 +2,8 @@
 
 import pytest
 
-from ddclang.analysis.estimate import started_away
+import ddclang
+from ddclang.analysis.starts import started_away
 from ddclang.options import FitOptions
 from support.renewal import GRID, PROBIT, assert_agree, paying, variant
 
@@ -79,7 +80,9 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_construct(name):
     model = variant(**CASES[name])
-    assert_agree(started_away(model, FitOptions()), model.simulate(300, 20, seed=1))
+    assert_agree(
+        ddclang.Model(started_away(model.kind, FitOptions())), model.simulate(300, 20, seed=1)
+    )
 
 
 def test_a_column_of_noise_stands_in_for_the_moves():

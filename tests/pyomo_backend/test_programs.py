@@ -8,7 +8,6 @@ import pytest
 
 import ddclang
 import ddclang_pyomo
-from ddclang_pyomo.engine import show
 from support.renewal import GRID, PROBIT, paying, variant
 
 
@@ -101,7 +100,7 @@ def test_listing_the_methods_does_not_import_pyomo():
 
 
 def test_show():
-    text = show(ddclang.load("rust1987"))
+    text = ddclang.load("rust1987").show("pyomo")
     assert "theta3[2] in [0, 1], from 0.0128" in text
     assert "bellman[89]: value[89] + flow[0] == log(exp(-0.089*theta11" in text
     assert "… 87 more" in text
@@ -118,4 +117,4 @@ def test_show():
     ],
 )
 def test_show_needs_no_data(changes, words):
-    assert words in show(variant(**changes))
+    assert words in variant(**changes).show("pyomo")

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ddclang.analysis import estimate as estimation
 from ddclang.data.panel import DataOptions
 from ddclang.estimation.likelihood.frequencies import with_frequencies
 from ddclang.estimation.maximum_likelihood import Likelihood
@@ -13,8 +12,8 @@ from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
 
 
 def likelihood_of(model, frame, **options):
-    panel = estimation.read(model._program, frame, DataOptions())
-    program, _ = with_frequencies(model._program, panel)
+    panel = model.kind.read(frame, DataOptions())
+    program, _ = with_frequencies(model.kind.program, panel)
     task = Task(Problem(program), panel, FitOptions(**options))
     return task, Likelihood(task.sample, choice_likelihood(task.sample), separate=True)
 

@@ -14,7 +14,7 @@ from ddclang.cli import app
 from ddclang.data.panel import DataOptions
 from ddclang.limits import Limits
 from ddclang.options import FitOptions
-from ddclang.registry import every_method
+from ddclang.registry import method_names
 from ddclang.results.elasticities import Elasticity, Question
 from ddclang.results.game_solution import GameSolution
 from ddclang.results.inference import ChiSquare, Delta
@@ -33,7 +33,7 @@ KEYWORDS = {
 
 def surface():
     yield from (f"model {name}" for name in ddclang.shipped_models())
-    yield from (f"method {method.name}" for method in every_method())
+    yield from (f"method {name}" for name in method_names())
     for name, command in typer.main.get_command(app).commands.items():
         yield f"ddc {name}"
         for option in command.params:

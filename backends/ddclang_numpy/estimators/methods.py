@@ -5,15 +5,17 @@ from ddclang.registry import Method
 from ddclang_numpy.estimators.games import methods as games
 from ddclang_numpy.estimators.storable import methods as products
 
-NFXP = Method(
-    "nfxp",
-    "maximum likelihood, solving the model at each parameter value (Rust 1987)",
-    "ddclang_numpy.estimators.nfxp.estimate:estimate",
-    (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
-    options=("solver",),
-    for_games=games.NFXP,
-    for_products=products.NFXP,
-    hidden_actions=True,
+NFXP = (
+    Method(
+        "nfxp",
+        "maximum likelihood, solving the model at each parameter value (Rust 1987)",
+        "ddclang_numpy.estimators.nfxp.estimate:estimate",
+        (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
+        options=("solver",),
+        hidden_actions=True,
+    ),
+    games.NFXP,
+    products.NFXP,
 )
 EM = Method(
     "em",

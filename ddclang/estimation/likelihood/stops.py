@@ -28,10 +28,6 @@ def ended_at_stops(
     """Return the panel with nothing after a certain stop. Only empty rows go without a word."""
     if program.stop is None or not len(panel):  # a table of statistics has no rows
         return panel
-    if program.players:  # a player's slot goes on, with a newcomer in it
-        return panel
-    if program.products and program.products.from_shares:  # its rows are of products
-        return panel
     problem = Problem(with_frequencies(program, panel)[0], options.accuracy, structure)
     stopped = _certain_stops(problem, program.stop, replace(panel, weights=None))
     earlier: Ints = np.cumsum(stopped) - stopped

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.analysis.estimate import read
 from ddclang.data.panel import DataOptions
 from support.storable import TINY
 
-PROGRAM = ddclang.parse(TINY)._program
+MODEL = ddclang.parse(TINY).kind
 TRIPS = """id,t,market,pack,product
 1,2020-01-06,north,1,a
 1,2020-01-13,north,0,
@@ -37,7 +36,7 @@ def frame(text):
 def linked(tmp_path):
     def panel(table):
         table.to_csv(tmp_path / "table.csv", index=False)
-        return read(PROGRAM, frame(TRIPS), DataOptions(products=tmp_path / "table.csv"))
+        return MODEL.read(frame(TRIPS), DataOptions(products=tmp_path / "table.csv"))
 
     return panel
 
@@ -60,7 +59,7 @@ def test_other_amounts_are_refused(linked, prices):
 
 
 def test_headers_may_be_written_as_words():
-    panel = read(PROGRAM, wide(["Price A", "price.b", "price-c"]), DataOptions())
+    panel = MODEL.read(wide(["Price A", "price.b", "price-c"]), DataOptions())
     assert panel.shelf.values["price"].tolist() == PRICES
 
 
@@ -84,5 +83,5 @@ def test_rows_that_disagree_about_a_price_are_named(tmp_path):
     data = wide(["price_a", "price_b", "price_c"])
     data.loc[1, "price_c"] = np.nan
     data.to_csv(tmp_path / "wide.csv", index=False)
-    (warning,) = read(PROGRAM, tmp_path / "wide.csv", DataOptions()).warnings
+    (warning,) = MODEL.read(tmp_path / "wide.csv", DataOptions()).warnings
     assert "wide.csv, rows 3 and 5" in warning

@@ -28,7 +28,7 @@ discount 0.9
 
 
 def test_the_payoff_is_split_by_the_product():
-    program = ddclang.parse(DURABLE)._program
+    program = ddclang.parse(DURABLE).kind.program
     products = program.products
     values = {a.variable.symbol: x for a, x in zip(products.attributes, (9, 0.5, 2), strict=True)}
     values |= {program.parameters[0].symbol: 2.0, program.states[0].symbol: 4.0}
@@ -39,7 +39,7 @@ def test_the_payoff_is_split_by_the_product():
 
 
 def test_attributes_follow_their_rules_from_their_long_run_distribution():
-    values = simulate_shelf(ddclang.parse(DURABLE)._program, 2000, 3, 0).values
+    values = simulate_shelf(ddclang.parse(DURABLE).kind.program, 2000, 3, 0).values
     cost = values["cost"]
     assert cost[:, 0].mean() == pytest.approx(2, abs=0.02)
     assert cost[:, 0].var() == pytest.approx(0.09 / 0.75, rel=0.06)
@@ -48,7 +48,7 @@ def test_attributes_follow_their_rules_from_their_long_run_distribution():
 
 
 def test_numbered_products_take_the_datas_ids():
-    program = ddclang.parse(DURABLE)._program
+    program = ddclang.parse(DURABLE).kind.program
 
     def shelf(names):
         frame = pd.DataFrame({"t": [1, 1, 2], "product": names, "price": [1.0, 2.0, 3.0]})

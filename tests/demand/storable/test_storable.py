@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 import ddclang
-from ddclang.analysis.estimate import read
 from ddclang.data.panel import DataOptions
 from ddclang_numpy.demand.storable.consumer import Consumer
 from ddclang_numpy.demand.storable.offers import Offers
@@ -50,8 +49,8 @@ def test_the_likelihood_equals_brute_force_with_late_starts_and_gaps(data):
 
 
 def test_the_scores_follow_the_parameters_through_the_beliefs(data):
-    panel = read(MODEL._program, data[data["id"] <= 10], DataOptions())
-    consumer = Consumer(Offers(MODEL._program, panel.shelf))
+    panel = MODEL.kind.read(data[data["id"] <= 10], DataOptions())
+    consumer = Consumer(Offers(MODEL.kind.program, panel.shelf))
     theta, every = consumer.space.start, np.arange(consumer.space.size)
     with np.errstate(all="ignore"):
         (part,) = likelihood.action_likelihoods(consumer, panel, every[:5], False)

@@ -129,7 +129,7 @@ def test_agents_who_are_first_seen_late():
 )
 def test_the_shipped_models_are_recovered(name, sizes, agents, periods):
     model = ddclang.load(name).set(sizes)
-    start = started_away(model, FitOptions())
+    start = ddclang.Model(started_away(model.kind, FitOptions()))
     fit = start.estimate(model.simulate(agents, periods, seed=1))
     assert_recovers(fit, model.parameters, start.parameters)
 

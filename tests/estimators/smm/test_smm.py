@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.analysis.estimate import read
 from ddclang.data.panel import DataOptions
 from ddclang.estimation.task import Task
 from ddclang.options import FitOptions
@@ -80,8 +79,8 @@ def ragged(frame, seed=0):
 
 
 def source_of(model, frame, **options):
-    panel = read(model._program, frame, DataOptions())
-    problem = model._problem()
+    panel = model.kind.read(frame, DataOptions())
+    problem = model.kind.problem()
     return PanelMoments(Task(problem, panel, FitOptions(**options))), solve_model(problem)
 
 

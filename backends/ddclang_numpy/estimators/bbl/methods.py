@@ -1,5 +1,6 @@
 """The method, and the structure that it needs."""
 
+from ddclang.kinds import Kind
 from ddclang.registry import Method
 from ddclang_numpy.estimators.bbl.plan import linear_values, shocks_invert
 
@@ -11,6 +12,6 @@ BBL = Method(
     errors=(),
     options=("draws",),
     unless_fixed=(linear_values,),
-    game=True,
+    kinds=(Kind.GAME,),
     subsamples=20,
 )

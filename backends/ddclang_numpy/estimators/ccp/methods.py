@@ -25,23 +25,27 @@ _UNSELECTED = (*_NEEDS[1:-1], needs.computable_evidence)
 _FIRST_STAGE = ("first_stage", "degree", "bandwidth", "selection", "goodness_of_fit")
 _SANDWICHES = ("robust", "cluster")
 
-CCP = Method(
-    "ccp",
-    "pseudo-likelihood, with values from estimated choice probabilities (Hotz and Miller 1993)",
-    "ddclang_numpy.estimators.ccp.pseudo:ccp",
-    _NEEDS,
-    errors=("opg", *_SANDWICHES),
-    options=_FIRST_STAGE,
-    for_games=games.CCP,
+CCP = (
+    Method(
+        "ccp",
+        "pseudo-likelihood, with values from estimated choice probabilities (Hotz and Miller 1993)",
+        "ddclang_numpy.estimators.ccp.pseudo:ccp",
+        _NEEDS,
+        errors=("opg", *_SANDWICHES),
+        options=_FIRST_STAGE,
+    ),
+    games.CCP,
 )
-NPL = Method(
-    "npl",
-    "pseudo-likelihood, updating the choice probabilities (Aguirregabiria and Mira 2002)",
-    "ddclang_numpy.estimators.ccp.pseudo:npl",
-    _NEEDS,
-    errors=("opg", *_SANDWICHES),
-    options=(*_FIRST_STAGE, "steps"),
-    for_games=games.NPL,
+NPL = (
+    Method(
+        "npl",
+        "pseudo-likelihood, updating the choice probabilities (Aguirregabiria and Mira 2002)",
+        "ddclang_numpy.estimators.ccp.pseudo:npl",
+        _NEEDS,
+        errors=("opg", *_SANDWICHES),
+        options=(*_FIRST_STAGE, "steps"),
+    ),
+    games.NPL,
 )
 HMSS = Method(
     "hmss",
@@ -59,23 +63,27 @@ FINITE_DEPENDENCE = Method(
     errors=("opg", *_SANDWICHES),
     options=_FIRST_STAGE,
 )
-MIN_DISTANCE = Method(
-    "min-distance",
-    "weighted least squares on the differences in value that choice probabilities imply",
-    "ddclang_numpy.estimators.ccp.distance:min_distance",
-    _NEEDS,
-    errors=_SANDWICHES,
-    options=_FIRST_STAGE,
-    for_games=games.MIN_DISTANCE,
+MIN_DISTANCE = (
+    Method(
+        "min-distance",
+        "weighted least squares on the differences in value that choice probabilities imply",
+        "ddclang_numpy.estimators.ccp.distance:min_distance",
+        _NEEDS,
+        errors=_SANDWICHES,
+        options=_FIRST_STAGE,
+    ),
+    games.MIN_DISTANCE,
 )
-GMM = Method(
-    "gmm",
-    "two-step GMM on the choices' residuals and instruments, with Hansen's test",
-    "ddclang_numpy.estimators.ccp.gmm:gmm",
-    _NEEDS,
-    errors=_SANDWICHES,
-    options=(*_FIRST_STAGE, "instruments"),
-    for_products=shares.GMM,
+GMM = (
+    Method(
+        "gmm",
+        "two-step GMM on the choices' residuals and instruments, with Hansen's test",
+        "ddclang_numpy.estimators.ccp.gmm:gmm",
+        _NEEDS,
+        errors=_SANDWICHES,
+        options=(*_FIRST_STAGE, "instruments"),
+    ),
+    shares.GMM,
 )
 EM_CCP = Method(
     "em-ccp",

@@ -9,6 +9,7 @@ from ddclang.estimation import needs
 from ddclang.ir import multisets
 from ddclang.ir.game import levels, state_count, why_apart
 from ddclang.ir.structure.structure import Structure
+from ddclang.kinds import Kind
 from ddclang.registry import Method
 from ddclang_numpy.estimators.ccp.needs import discrete_actions
 
@@ -49,7 +50,7 @@ NFXP = Method(
     f"{_HERE}.likelihood:nfxp",
     _NEEDS,
     options=_FIRST_STAGE,
-    game=True,
+    kinds=(Kind.GAME,),
 )
 EPL = Method(
     "epl",
@@ -57,7 +58,7 @@ EPL = Method(
     f"{_HERE}.likelihood:epl",
     _NEEDS,
     options=(*_FIRST_STAGE, "steps"),
-    game=True,
+    kinds=(Kind.GAME,),
 )
 CCP = Method(
     "ccp",
@@ -66,7 +67,7 @@ CCP = Method(
     _NEEDS,
     errors=("opg", "robust", "cluster"),
     options=_FIRST_STAGE,
-    game=True,
+    kinds=(Kind.GAME,),
 )
 NPL = Method(
     "npl",
@@ -75,7 +76,7 @@ NPL = Method(
     _NEEDS,
     errors=("opg", "robust", "cluster"),
     options=(*_FIRST_STAGE, "steps"),
-    game=True,
+    kinds=(Kind.GAME,),
 )
 MIN_DISTANCE = Method(
     "min-distance",
@@ -84,7 +85,7 @@ MIN_DISTANCE = Method(
     _NEEDS,
     errors=("robust", "cluster"),
     options=(*_FIRST_STAGE, "weighting"),
-    game=True,
+    kinds=(Kind.GAME,),
 )
 POB = Method(
     "pob",
@@ -93,5 +94,5 @@ POB = Method(
     _NEEDS,
     errors=("robust", "cluster"),
     options=_FIRST_STAGE,
-    game=True,
+    kinds=(Kind.GAME,),
 )

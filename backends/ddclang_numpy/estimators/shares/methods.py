@@ -1,5 +1,6 @@
 """The estimator for market shares, and the structure that it needs."""
 
+from ddclang.kinds import Kind
 from ddclang.registry import Method
 from ddclang_numpy.demand.shares.needs import computable, invertible
 
@@ -10,6 +11,6 @@ GMM = Method(
     (invertible, computable),
     errors=("robust", "cluster"),
     options=("instruments",),
-    products=True,
+    kinds=(Kind.STORABLE, Kind.SHARES),  # its `needs` tell the other what stands in the way
     resamples=False,
 )

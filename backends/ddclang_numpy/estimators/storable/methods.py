@@ -6,6 +6,7 @@ from ddclang.errors import SourceFault
 from ddclang.estimation import needs
 from ddclang.ir.nodes import symbols
 from ddclang.ir.structure.structure import Structure
+from ddclang.kinds import Kind
 from ddclang.registry import Method
 
 
@@ -32,6 +33,6 @@ NFXP = Method(
     (separable_products, needs.filterable, needs.smooth_choices, needs.joint_evidence),
     errors=("opg", "cluster"),
     options=("solver",),
-    products=True,
+    kinds=(Kind.STORABLE, Kind.SHARES),  # its `needs` tell the other what stands in the way
     hidden_actions=True,
 )

@@ -1,13 +1,14 @@
-"""What the core asks of the NumPy backend about a game."""
+"""What the core asks about a game: a `GameEngine`."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
@@ -19,12 +20,13 @@ from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang.typing import Floats
-from ddclang_numpy.engine import NEEDS_DATA
+from ddclang_numpy.engine.agent import NEEDS_DATA
 from ddclang_numpy.estimators.games.nearby import NearbyLikelihood
 from ddclang_numpy.games import statistics
 from ddclang_numpy.games.apart import ApartGame
-from ddclang_numpy.games.equilibrium import Equilibrium, game_of, solve_game
-from ddclang_numpy.games.follow import follow as follow
+from ddclang_numpy.games.equilibrium import Equilibrium, solve_game
+from ddclang_numpy.games.equilibrium import game_of as game_of
+from ddclang_numpy.games.follow import follow as follow_branch
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.iterate import Period
 from ddclang_numpy.games.panels import market_columns
@@ -86,6 +88,13 @@ def search(
     return found[(wanted.equilibrium or 1) - 1] if found else first, found
 
 
+def follow(
+    start: Equilibrium, between: Callable[[float], Program]
+) -> tuple[Equilibrium, Diagnostic | None]:
+    followed = follow_branch(start, between)
+    return followed.equilibrium, Diagnostic.of(followed.lost) if followed.lost else None
+
+
 def describe(equilibrium: Equilibrium, situations: Situations) -> tuple[Policies, Progress, float]:
     """Return the values and policies in the rows of `situations`, and the gain from deviating."""
     played = Played.of(equilibrium)
@@ -105,7 +114,7 @@ def describe(equilibrium: Equilibrium, situations: Situations) -> tuple[Policies
         played.check_slots()
         notes = statistics.clipping(played)
     else:
-        notes = [f"no equilibrium was found: {advice(game)}"]
+        notes = [Diagnostic("no-equilibrium", f"no equilibrium was found: {advice(game)}")]
     progress = Progress(
         equilibrium.converged, equilibrium.iterations, equilibrium.residual, (*notes,)
     )
@@ -132,12 +141,11 @@ def simulate(
     return market_columns(played, markets, periods, seed, latent)
 
 
-def told_apart(game: Game) -> ApartGame:
-    return (
-        game
-        if isinstance(game, ApartGame)
-        else ApartGame(game.view.base, game.problem.effort.accuracy)
-    )
+def told_apart(task: GameTask) -> ApartGame:
+    game: Game = task.game
+    if isinstance(game, ApartGame):
+        return game
+    return ApartGame(game.view.base, task.options.accuracy)
 
 
 def likelihood_near(task: GameTask) -> NearbyLikelihood:

@@ -1,4 +1,4 @@
-"""What the core asks of the NumPy backend, for a model of market shares."""
+"""What the core asks about market shares: a `SharesEngine`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import NotSolved, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain
@@ -24,10 +25,12 @@ from ddclang_numpy.demand.shares.primitives import Demand
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS
 from ddclang_numpy.estimators.shares.instruments import endogenous
 
-_NEEDS_DATA = "the products' payoffs were not computed, since an attribute needs data"
+_NEEDS_DATA = Diagnostic(
+    "needs-data", "the products' payoffs were not computed, since an attribute needs data"
+)
 
 
-def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
+def examine(program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
     """Raise the first fault in the payoffs or moves. Return the structure found, and warnings."""
     demand = Demand(program)
     products = demand.products
@@ -88,7 +91,7 @@ def solve(
 
 def simulate(
     program: Program, accuracy: int, markets: int, periods: int, seed: Any, latent: bool
-) -> tuple[dict[str, NDArray[Any]], list[str]]:
+) -> tuple[dict[str, NDArray[Any]], list[Diagnostic]]:
     """Return a row for each product on sale, and warnings. Consumers are countless."""
     demand = Demand(program, accuracy)
     for attribute in demand.products.attributes:
@@ -109,7 +112,7 @@ def simulate(
     }
     shown = [a.variable for a in demand.products.attributes if latent or not a.variable.hidden]
     columns |= {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
-    return columns, list(found.warnings())
+    return columns, list(map(Diagnostic.of, found.warnings()))
 
 
 def _require_converged(found: History) -> None:

@@ -1,14 +1,17 @@
-"""What the core asks of the NumPy backend."""
+"""What the core asks about a single agent: an `AgentEngine`."""
 
 from __future__ import annotations
 
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ddclang.diagnostics import Diagnostic
+from ddclang.engines import FilterGivenValues
 from ddclang.errors import listing
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.program import Program
 from ddclang.problem.problem import Problem
 from ddclang.results.overview import Survey
@@ -17,16 +20,18 @@ from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
-from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood as SolvedLikelihood
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.estimators.nfxp.logit import choice_likelihood as choice_likelihood
 from ddclang_numpy.simulation.distributions import clipping_warnings, possible_starts
 from ddclang_numpy.simulation.panels import simulate_columns
 from ddclang_numpy.simulation.statistics.measure import measure as measure
 
-NEEDS_DATA = "the payoffs and moves were not computed, since `empirical` needs data"
+NEEDS_DATA = Diagnostic(
+    "needs-data", "the payoffs and moves were not computed, since `empirical` needs data"
+)
 
 
-def examine(problem: Problem) -> list[str]:
+def examine(problem: Problem) -> list[Diagnostic]:
     """Raise the first fault in the payoffs or moves, and return any warnings."""
     if not (obstacles := _obstacles(problem.program)):
         _first_step(problem)
@@ -47,12 +52,15 @@ def survey(problem: Problem) -> Survey:
     return Survey((), (), mistakes, *forecast(solved, held, peak))
 
 
-def _obstacles(program: Program) -> list[str]:
+def _obstacles(program: Program) -> list[Diagnostic]:
     if program.uncounted:
         return [NEEDS_DATA]
     if program.without_transition:
-        names = listing(state.name for state in program.without_transition)
-        return [f"with no law of motion for {names}, the model cannot be solved or simulated"]
+        names = [state.name for state in program.without_transition]
+        message = (
+            f"with no law of motion for {listing(names)}, the model cannot be solved or simulated"
+        )
+        return [Diagnostic("no-law-of-motion", message, names)]
     return []
 
 
@@ -62,32 +70,17 @@ def _first_step(problem: Problem) -> Solved:
     return solved
 
 
-def filter_at_values(solved: Any, start: Floats) -> Any:
+def solved_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+    return SolvedLikelihood(sample, solver)
+
+
+def filter_at_values(solved: ChoiceLikelihood, start: Floats) -> FilterGivenValues:
     """Return a forward filter that takes the value function as given, for MPEC's objective."""
+    from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
     from ddclang_numpy.estimators.hidden.given_values import FilterAtValues
 
+    assert isinstance(solved, FilterLikelihood)
     return FilterAtValues.like(solved, start)
-
-
-def game_of(program: Program, accuracy: int = 1) -> Any:
-    from ddclang_numpy.games import equilibrium
-
-    return equilibrium.game_of(program, accuracy)
-
-
-def games() -> ModuleType:
-    """Return the same for games, which most models need not import."""
-    from ddclang_numpy.games import engine
-
-    return engine
-
-
-def demand(program: Program) -> ModuleType:
-    """Return the same for a model with `products`."""
-    from ddclang_numpy.demand.shares import engine
-    from ddclang_numpy.demand.storable import engine as storable
-
-    return engine if program.products and program.products.from_shares else storable
 
 
 def solve(

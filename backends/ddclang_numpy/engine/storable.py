@@ -1,4 +1,4 @@
-"""What the core asks of this backend for products that no `next` remembers."""
+"""What the core asks about products that no `next` remembers: a `StorableEngine`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.product_data import ProductData, column_name
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
 from ddclang.ir.nodes import Given
 from ddclang.ir.program import Program
@@ -18,11 +19,11 @@ from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints
-from ddclang_numpy import engine
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
 from ddclang_numpy.demand.storable.elasticities import elasticities as elasticities
 from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
+from ddclang_numpy.engine.agent import examine as examine_agent
 from ddclang_numpy.estimators.storable.steps import information as information
 from ddclang_numpy.simulation.panels import as_column, wanted_columns
 from ddclang_numpy.simulation.paths import lives, start_in_markets
@@ -49,14 +50,15 @@ def reduced(program: Program, accuracy: int) -> Problem:
     return Problem(on_grids(program, grids, values, Given(beliefs)), accuracy)
 
 
-def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
+def examine(program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
     """Return the reduced problem, what was found in it, and any warnings."""
     assert program.products is not None
     products = program.products
     bare = [a.variable.name for a in products.attributes if a.expr is None]
     if bare and not ProductData.kept_by(program):
         problem = _unfitted(program)
-        warnings = [f"beliefs were not fitted, since {listing(bare)} must come from data"]
+        message = f"beliefs were not fitted, since {listing(bare)} must come from data"
+        warnings = [Diagnostic("needs-data", message, bare)]
     else:
         problem = reduced(program, 1)
         warnings = []
@@ -64,7 +66,7 @@ def examine(program: Program) -> tuple[Problem, list[str], list[str]]:
     found = [
         f"no `next` uses the product, so the choice of one is static, and is summed up in {names}"
     ]
-    return problem, [*found, *findings(problem.structure)], [*warnings, *engine.examine(problem)]
+    return problem, [*found, *findings(problem.structure)], [*warnings, *examine_agent(problem)]
 
 
 def _unfitted(program: Program) -> Problem:

@@ -1,0 +1,242 @@
+"""What a numerical backend must do for each kind of model, and how the backend is found.
+
+The core computes no value function. It asks `engine()`, and so does the Pyomo backend.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
+
+from numpy.typing import NDArray
+
+from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
+from ddclang.errors import Error
+from ddclang.estimation.games import GameTask
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
+from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
+from ddclang.ir.reductions.view import ApartView, View
+from ddclang.ir.variables import Domain
+from ddclang.options import EquilibriumSelection
+from ddclang.problem.problem import Problem
+from ddclang.results.elasticities import Elasticities, Question
+from ddclang.results.measures import Measures, Sampling, Start
+from ddclang.results.overview import Survey
+from ddclang.results.situations import Situations
+from ddclang.results.solution import Policies, Progress
+from ddclang.typing import Bools, Floats, Ints
+
+SimulatedColumns: TypeAlias = dict[str, NDArray[Any]]
+
+
+class FilterGivenValues(Protocol):
+    """The forward filter's log L(θ, V), where agents take V for next period's value."""
+
+    def at(
+        self, theta: Floats, free: Ints, values: Floats, varying: Bools, order: int
+    ) -> Contributions:
+        """Return each step's term, as a jet in (θ[free], V[varying]) if `order` is 1."""
+
+
+class AgentEngine(Protocol):
+    """For one agent's dynamic program."""
+
+    def examine(self, problem: Problem) -> list[Diagnostic]:
+        """Raise the first fault in the payoffs or moves, and return any warnings."""
+
+    def survey(self, problem: Problem) -> Survey:
+        """Do the same, look for likely mistakes, and say how the model would be solved."""
+
+    def solve(
+        self, problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
+    ) -> tuple[Policies, Progress]:
+        """With a horizon, the states `wanted[t - 1]` must be among those solved."""
+
+    def simulate(
+        self, problem: Problem, agents: int, periods: int, seed: int, latent: bool, markets: int
+    ) -> SimulatedColumns: ...
+
+    def measure(
+        self, problem: Problem, names: Collection[str], sampling: Sampling, start: Start | None
+    ) -> Measures:
+        """Return the statistics `names`, for agents who begin as in `start` if it is given."""
+
+    def choice_likelihood(self, sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+        """Return the quickest likelihood that fits the model and the data."""
+
+    def solved_likelihood(self, sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+        """Return the general likelihood of a model in which nothing is hidden."""
+
+    def mixture_likelihood(self, sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+        """Return the likelihood of a model in which only traits are hidden."""
+
+    def filter_at_values(self, solved: ChoiceLikelihood, start: Floats) -> FilterGivenValues:
+        """Return the filter of `choice_likelihood`, with the value function as an argument."""
+
+
+class GameForm(Protocol):
+    """A game as the problem of one player, whose state holds the rivals' states too."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def view(self) -> View: ...
+
+    @property
+    def seats(self) -> Ints:
+        """The flat state of each rival, in each state of the player."""
+
+    def locate(self, market: Ints, levels: Ints) -> Ints:
+        """Return each player's flat state, from the market's state and the players' own."""
+
+    def lineup(self, state: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the market's state, the players' own, and the place of the one who is meant."""
+
+    def bindings(self, theta: Floats) -> dict[Expr, Any]: ...
+
+
+class ApartGameForm(GameForm, Protocol):
+    """The form in which a player's state lists every rival's, and not their counts."""
+
+    @property
+    def view(self) -> ApartView: ...
+
+
+class LocalGameLikelihood(ChoiceLikelihood, Protocol):
+    """A game's likelihood, in the equilibrium that lies near given choice probabilities."""
+
+    def start_from(self, theta: Floats, probabilities: Floats, /) -> None:
+        """The probabilities are by (alternative, state)."""
+
+
+class Converging(Protocol):
+    @property
+    def converged(self) -> bool: ...
+
+
+E = TypeVar("E", bound=Converging)
+
+
+class GameEngine(Protocol[E]):
+    """For Markov perfect equilibria, which the engine holds in a type `E` of its own."""
+
+    def game_of(self, program: Program, accuracy: int) -> GameForm:
+        """Return the quickest form that fits the game."""
+
+    def told_apart(self, task: GameTask) -> ApartGameForm: ...
+
+    def examine(self, program: Program) -> object:
+        """Raise the first fault in the rules."""
+
+    def survey(self, program: Program) -> tuple[Problem, Survey]:
+        """Do the same. Return one player's problem, and how the game would be solved."""
+
+    def search(
+        self,
+        program: Program,
+        accuracy: int,
+        wanted: EquilibriumSelection,
+        solver: str | None = None,
+        max_iterations: int | None = None,
+    ) -> tuple[E, list[E]]:
+        """Return the equilibrium that is `wanted`, and all that a search found, if one ran."""
+
+    def follow(self, start: E, between: Callable[[float], Program]) -> tuple[E, Diagnostic | None]:
+        """Continue an equilibrium of `between(0)` to `between(1)`. Warn if it is lost."""
+
+    def describe(self, equilibrium: E, situations: Situations) -> tuple[Policies, Progress, float]:
+        """Return the values and policies in `situations`, and the most that a deviation gains."""
+
+    def measure(
+        self, equilibrium: E, names: Collection[str], sampling: Sampling, start: Start | None
+    ) -> Measures: ...
+
+    def simulate(
+        self,
+        program: Program,
+        accuracy: int,
+        wanted: EquilibriumSelection,
+        markets: int,
+        periods: int,
+        seed: int,
+        latent: bool,
+    ) -> SimulatedColumns: ...
+
+    def choice_likelihood(self, task: GameTask, theta: Floats) -> ChoiceLikelihood:
+        """Return the likelihood in the equilibrium that the solver reaches at `theta`."""
+
+    def likelihood_near(self, task: GameTask) -> LocalGameLikelihood: ...
+
+
+class DemandEngine(Protocol):
+    """For a choice among products."""
+
+    def examine(self, program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
+        """Raise the first fault. Return a consumer's problem, the structure found, and warnings."""
+
+    def elasticities(self, program: Program, question: Question) -> Elasticities: ...
+
+
+class StorableEngine(DemandEngine, Protocol):
+    """For a panel of households, whose choice of a product is static."""
+
+    def reduced(self, program: Program, accuracy: int) -> Problem:
+        """Return the ordinary problem that has the inclusive values as states."""
+
+    def simulate(
+        self,
+        program: Program,
+        accuracy: int,
+        agents: int,
+        periods: int,
+        markets: int,
+        seed: int,
+        latent: bool,
+    ) -> SimulatedColumns: ...
+
+    def information(self, program: Program, panel: Panel, free: Ints) -> Floats:
+        """Return the outer product of the scores, at the model's values."""
+
+
+class SharesEngine(DemandEngine, Protocol):
+    """For the market shares of countless consumers."""
+
+    def solve(
+        self, program: Program, accuracy: int, max_iterations: int | None
+    ) -> tuple[dict[str, Domain], Policies, Progress]:
+        """Return the states too, since the inclusive value's grid is found with the solution."""
+
+    def simulate(
+        self, program: Program, accuracy: int, markets: int, periods: int, seed: int, latent: bool
+    ) -> tuple[SimulatedColumns, list[Diagnostic]]: ...
+
+
+class Engine(Protocol):
+    """A backend that solves models. Each part loads on first use."""
+
+    def agent_engine(self) -> AgentEngine: ...
+
+    def game_engine(self) -> GameEngine[Any]: ...
+
+    def storable_engine(self) -> StorableEngine: ...
+
+    def shares_engine(self) -> SharesEngine: ...
+
+
+def engine() -> Engine:
+    return cast(Engine, backend("numpy"))
+
+
+@cache
+def backend(name: str) -> object:
+    """Return the module of this name in the entry point group `ddclang.engines`."""
+    for entry in entry_points(group="ddclang.engines", name=name):
+        return entry.load()
+    raise Error('ddclang is not installed. Run `pip install ".[all]"` in its folder.')
