@@ -14,10 +14,13 @@ from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Score
 from ddclang.estimation.likelihood.contributions import Contributions, agent_outer, row_outer
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.labels import hidden_traits
-from ddclang.estimation.mixture.search import search_types
-from ddclang.estimation.restarts import verified
+from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.mixture.search import near_the_outcomes, search_types
+from ddclang.estimation.restarts import swamps_the_choices, verified
 from ddclang.estimation.task import Estimate, Task
 from ddclang.numerics.derivatives import Derivatives
+from ddclang.numerics.differences import directional_jacobian
+from ddclang.numerics.magnitudes import best_magnitudes
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Bools, Floats, Ints
 
@@ -91,12 +94,13 @@ class Likelihood:
         spread = np.diag(moves.T @ slopes.outer @ moves)
         room = np.minimum(theta - space.low, space.high - theta)[entries] / 2
         steps = np.fmin(np.fmin(0.05 / np.sqrt(spread), 0.01 * (1 + np.abs(theta[entries]))), room)
-        changes = np.zeros((len(entries), len(entries)))
-        for k in np.flatnonzero(steps > 0):
-            shift = np.zeros(len(theta))
-            shift[free] = steps[k] * moves[:, k]
-            up, down = (self.slopes(theta + s, free, False).gradient for s in (shift, -shift))
-            changes[k] = moves.T @ (up - down) / (2 * steps[k])
+        directions = np.zeros((len(theta), len(entries)))
+        directions[free] = moves
+
+        def gradient(point: Floats) -> Floats:
+            return np.asarray(moves.T @ self.slopes(point, free, False).gradient)
+
+        changes = directional_jacobian(gradient, theta, directions, steps, len(entries))
         back = np.linalg.pinv(moves)
         return np.asarray(back.T @ (changes + changes.T) @ back / 2)
 
@@ -140,6 +144,8 @@ def first_step(task: Task, final: bool = True) -> Optimum:
             if (expected := start[row] * gradient[row]).min() >= 0 and expected.sum() > 0:
                 counted[row] = expected / expected.sum()
         start = counted if safe_value(objective, counted) > objective.value(start) else start
+    if len(free) and swamps_the_choices(objective, start, sample.observations):
+        start = best_magnitudes(objective, space, start, free)
     found = maximize(objective, space, start, free)
     return verified(task, objective, found, free, direct=free) if final else found
 
@@ -187,6 +193,8 @@ def maximum_likelihood(
             return found
         return verified(task, objective, found, free, climb, direct=sample.first_step)
 
+    if isinstance(choices, Mixture):
+        start = near_the_outcomes(choices, start, free)
     posterior = None
     if hidden_traits(task.problem) and isinstance(choices, HasTypes):
         optimum, notes = search_types(task, objective, choices.posterior, run, verify, start, free)

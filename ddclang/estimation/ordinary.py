@@ -49,7 +49,7 @@ class OrdinaryValues:
         self._payoff = program.payoff.expr
         self._scope = JetScope(_situations(program, observed or {}))
         known = self._scope.bind(space.bindings(space.start)).knows(self._payoff)
-        self._in_payoff = space.entries(symbols(self._payoff) if known else ())
+        self.in_payoff = space.entries(symbols(self._payoff) if known else ())
         self._origin = np.clip(0.0, space.low, space.high)  # sizes are distances from here
 
     def draw(
@@ -63,18 +63,25 @@ class OrdinaryValues:
                 point[own] = theta[own].sum() * generator.dirichlet(np.full(len(own), 2.0))
                 entries = np.setdiff1d(entries, own)
         for k in entries:
-            point[k] = self._first_guess(k, signs[k], generator)
-        scaled = np.intersect1d(entries, self._in_payoff)
+            point[k] = self._first_guess(k, theta[k], signs[k], generator)
+        scaled = np.intersect1d(entries, self.in_payoff)
         return self._scaled_to_payoffs(point, scaled, generator) if len(scaled) else point
 
-    def _first_guess(self, k: int, sign: float, generator: np.random.Generator) -> float:
-        """Anywhere in a bounded range, or else of about the size of 1 or of the file's value."""
+    def _first_guess(
+        self, k: int, now: float, sign: float, generator: np.random.Generator
+    ) -> float:
+        """Anywhere in a bounded range, or else of about the size of 1 or of the file's value.
+
+        The payoff cannot correct the size of an entry outside it, so that may keep its size `now`.
+        """
         low = self.space.low[k]
         high = self.space.high[k]
         if np.isfinite(high - low):
             return float(low + (high - low) * generator.uniform(0.05, 0.95))
         written = abs(self.space.start[k] - self._origin[k])
         size = written if written > 0 and generator.random() < 0.5 else 1.0
+        if k not in self.in_payoff and now != self._origin[k] and generator.random() < 0.5:
+            size = abs(now - self._origin[k])
         return self._placed(k, sign * size * np.exp(generator.normal()), generator)
 
     def _placed(self, k: int, offset: float, generator: np.random.Generator) -> float:

@@ -20,6 +20,7 @@ from ddclang.estimation.task import Task
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.doubts import Doubts, doubts_about
 from ddclang.numerics.least_squares import LevenbergMarquardt
+from ddclang.numerics.magnitudes import ladder
 from ddclang.numerics.maximize import Objective, Optimum, maximize, safe_value
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats, Ints
@@ -31,6 +32,7 @@ _PROBES = (0.03, 0.3, 0.9, 3.0, 30.0)  # lengths along a doubtful direction, eac
 _MOST_PROBED = 4  # directions
 _FAR_SIDES = (0.9, 0.5)  # of the way from a bound to the other one
 _CANDIDATES = 3  # ordinary points, of which a restart takes the best
+_ABSURD = 100  # in log-likelihood for each row: an outcome some 14 spreads from its mean
 _SIGN_KEPT = 0.75
 _SHORT = 60  # iterations, within which a restart must pass the best point to be carried on
 _PATIENCE = 10  # restarts in a row that may gain nothing
@@ -74,6 +76,15 @@ def verified(
     if first is None or not first.doubts:
         return found
     return search.verdict(first, search.best_beyond(first))
+
+
+def swamps_the_choices(outcomes: Objective, theta: Floats, rows: float) -> bool:
+    """Say whether a start puts the outcomes absurdly far from their means.
+
+    A spread of 1 for wages in dollars does. Any climb from there would ruin the other parameters to
+    serve those rows, so the outcomes' parameters must first get their orders of magnitude.
+    """
+    return bool(-np.inf < safe_value(outcomes, theta) < -_ABSURD * rows)
 
 
 def verified_least_squares(
@@ -187,8 +198,9 @@ class _Search:
     def _patience(self, best: _End) -> int:
         """Return how many restarts from ordinary values the doubts call for."""
         doubts = best.doubts
-        lost = doubts.stopped or len(doubts.convex) or len(doubts.weak)
-        if lost or (len(doubts.flat) and len(doubts.flat) > self._ordinarily.unidentified):
+        if doubts.stopped or len(doubts.convex) or len(doubts.weak):
+            return _BRIEF_PATIENCE if self.brief else _PATIENCE
+        if len(doubts.flat) and len(doubts.flat) > self._ordinarily.unidentified:
             return _BRIEF_PATIENCE if self.brief else _PATIENCE
         if not doubts or doubts.kinked or len(self._unexplained_bounds(doubts)):
             return _BRIEF_PATIENCE
@@ -300,6 +312,8 @@ class _Search:
         optimum = replace(optimum, iterations=iterations, notes=notes)
         if not len(best.doubts.flat):
             return optimum
+        if len(jumping := self._jumping(best)):
+            return self._at_a_jump(optimum, jumping)
         elsewhere = self._ordinarily
         unidentified = (*first.optimum.unidentified, *self.free[elsewhere.tangled])
         optimum = replace(optimum, unidentified=unidentified)
@@ -317,6 +331,34 @@ class _Search:
             "has no agents, simplify the model or use `--fix`"
         )
         return replace(optimum, converged=False, message=message, stranded=True)
+
+    def _jumping(self, best: _End) -> Ints:
+        """Return the entries that change the fit, though at ordinary values they have no slope."""
+        ordinarily = self._ordinarily
+        alone = (np.abs(ordinarily.silent) > 0).sum(axis=1) == 1
+        slopeless = self.free[ordinarily.silent[alone].any(axis=0)]
+        start = self.space.inside(self.space.start, self.free)
+        points = [best.theta, self._ordinary_start(start, self.free)] if len(slopeless) else []
+        jumping = []
+        for k in slopeless[~self.space.unused[slopeless]]:
+            for point in points:
+                values = [safe_value(self.objective, each) for each in ladder(self.space, point, k)]
+                if np.ptp([value for value in values if value > -np.inf] or [0]) > self.tolerance:
+                    jumping.append(k)
+                    break
+        return np.array(jumping, dtype=np.intp)
+
+    def _at_a_jump(self, optimum: Optimum, jumping: Ints) -> Optimum:
+        names = [self.space.names[k] for k in jumping]
+        message = (
+            f"the search failed. The fit changes with {listing(names, 30)} only in jumps, as at a "
+            "threshold, and no slope leads to the best value. Compare values with `ddc profile`, "
+            "and hold the best with `--fix`. Or smooth the threshold, as with `sigmoid`"
+        )
+        others = np.setdiff1d(self.free[self._ordinarily.tangled], jumping)
+        return replace(
+            optimum, converged=False, message=message, stranded=True, unidentified=tuple(others)
+        )
 
     def _notes(self, first: _End, best: _End) -> tuple[str, ...]:
         if not self.restarts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum, basis
-from ddclang.problem.space import ParameterSpace
+from ddclang.numerics.region import Region
 from ddclang.typing import Floats, Ints
 
 _WEAK = 10  # a standard error this many times an entry's size, or 1, is all but flat
@@ -37,9 +37,7 @@ class Doubts:
         return np.vstack([self.convex, self.flat, self.weak])
 
 
-def doubts_about(
-    optimum: Optimum, slopes: Derivatives, space: ParameterSpace, free: Ints
-) -> Doubts:
+def doubts_about(optimum: Optimum, slopes: Derivatives, space: Region, free: Ints) -> Doubts:
     """`slopes` are the objective's at the optimum, in the entries `free`."""
     theta = optimum.theta
     on_bound = space.on_bound(theta)

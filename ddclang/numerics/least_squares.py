@@ -1,7 +1,9 @@
 """Least squares within bounds and simplexes, for residuals that are smooth or move in steps.
 
-Residuals are in standard errors, so the gain that a Gauss-Newton step promises is its squared
-length in the estimates' standard errors.
+The method is Levenberg's and Marquardt's. With the residuals r and their Jacobian G, which is taken
+by differences, a step d minimizes ‖r + G d‖² + μ² ‖d‖² within the bounds. The damping μ grows until
+the step lies within a trust region. Residuals are in standard errors, so the gain that an
+undamped step promises is its squared length in the estimates' standard errors.
 """
 
 from __future__ import annotations
@@ -14,7 +16,8 @@ from scipy.optimize import lsq_linear
 
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum
-from ddclang.problem.space import ParameterSpace
+from ddclang.numerics.region import Region
+from ddclang.numerics.squares import squares_derivatives
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats, Ints
 
@@ -32,7 +35,7 @@ class LevenbergMarquardt:
     """`residuals` is not finite where the model fails. Steps are in `space.directions`."""
 
     residuals: Callable[[Floats], Floats]
-    space: ParameterSpace
+    space: Region
     free: Ints
     rough: bool
     jacobian: Floats | None = None  # the latest, with a column for each free entry
@@ -49,7 +52,7 @@ class LevenbergMarquardt:
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
         own = replace(self, free=free, jacobian=None).differentiate(theta)
-        return Derivatives(-own.T @ self.residuals(theta), own.T @ own, None, 1.0)
+        return squares_derivatives(self.residuals(theta), own, 1.0)
 
     def _moved(self, theta: Floats, step: Floats) -> Floats:
         """Return `theta` after as much of the step as the bounds allow."""
@@ -177,7 +180,7 @@ class LevenbergMarquardt:
         """Stop when the next step gains less than `tolerance`, or no point nearby is better."""
         if not len(self.space.directions(theta, self.free)[0]):
             return Optimum(theta, True, 0, "no parameter is free")
-        least = max(tolerance, _ROUGH_GAIN * self.rough)
+        least = max(tolerance, _ROUGH_GAIN) if self.rough else tolerance
         central = self.rough
         for iteration in track(range(limit + 1), None, "Iterations"):
             slopes = self.differentiate(theta, central) @ self.space.directions(theta, self.free)[1]
@@ -190,7 +193,7 @@ class LevenbergMarquardt:
                 advice = "no moment moves with the parameters here. Try other starting values"
                 return Optimum(theta, False, iteration, advice)
             assert self.jacobian is not None
-            known = Derivatives(-self.jacobian.T @ r, self.jacobian.T @ self.jacobian, None, 1.0)
+            known = squares_derivatives(r, self.jacobian, 1.0)
             if promised < least + 1e-13 * value:
                 return Optimum(theta, True, iteration, evidence, slopes=known)
             if iteration == limit:
@@ -202,7 +205,7 @@ class LevenbergMarquardt:
                 if promised < 1:
                     evidence = f"no point nearby is better, and {evidence}"
                     return Optimum(theta, True, iteration, evidence, slopes=known)
-                remedy = "Try other starting values" + ", or more `--draws`" * self.rough
+                remedy = "Try other starting values" + (", or more `--draws`" if self.rough else "")
                 advice = f"no step improves the fit, though {evidence}. {remedy}"
                 return Optimum(theta, False, iteration, advice)
             theta = new

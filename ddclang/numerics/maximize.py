@@ -1,4 +1,13 @@
-"""Maximizing within bounds and simplexes: BHHH steps, then Newton's."""
+"""Maximizing within bounds and simplexes: a BHHH step, and then Newton's.
+
+With the gradient g and a positive definite curvature C, a step and its decrement are
+
+    d = C⁻¹ g,        λ² = gᵀ d.
+
+C is first the scores' outer product (Berndt, Hall, Hall and Hausman 1974), which is safe far from
+the maximum, and then minus the Hessian. λ is the step's length in standard errors, and λ² / 2 the
+gain that it promises. So neither the steps nor the test of convergence depend on any units.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +19,18 @@ import numpy as np
 
 from ddclang.errors import ModelError
 from ddclang.numerics.derivatives import Derivatives
-from ddclang.problem.space import ParameterSpace
+from ddclang.numerics.region import Region
 from ddclang.runtime.progress import track
 from ddclang.typing import Bools, Floats, Ints
 
 FLAT = 1e-18  # information per observation below this is rounding error
 SINGULAR = 1e-11  # likewise for an eigenvalue of the scores' correlation matrix
 MOST_ITERATIONS = 300
+_NEWTON_SETTLED = 1e-13  # a decrement that is lost in rounding, for each 10,000 observations
+_BHHH_SETTLED = 1e-16  # stricter, since BHHH's curvature may be far above the true one
+_LEAST_CURVATURE = 1e-6  # relative to BHHH's
+_TRUSTED = 3  # a step that moves every row's log-likelihood by more is beyond all trust
+_MOST_CUTS = 40  # of one step
 _KINK = 0.01  # standard errors, within which a maximum at a kink is placed
 _AT_A_KINK = "the maximum is at a kink, along which the next step is {:.0e} standard errors long"
 _AT_AN_EDGE = (
@@ -56,21 +70,27 @@ class Basis:
 
 
 def basis(outer: Floats, size: Floats, count: float) -> Basis:
-    """Split the directions by the information `outer`, whatever the parameters' units."""
+    """Split the directions by the information `outer`, whatever the parameters' units.
+
+    With the correlation matrix V Λ Vᵀ of the scores and their spreads s, the informed directions
+    are the columns of D = diag(1 / s) V Λ^(-1/2), so that Dᵀ · outer · D = I.
+    """
     variance = np.diag(outer)
     live = _live(variance, size, count)
-    scale = np.sqrt(variance[live])
-    values, vectors = np.linalg.eigh(outer[live][:, live] / (scale[:, None] * scale))
-    if len(values) == len(live) > 0 and values[0] > SINGULAR:
-        return Basis(vectors / (scale[:, None] * np.sqrt(values)), vectors[:, :0])
-    spread = np.zeros((len(live), len(values)))
-    spread[live] = vectors / scale[:, None]
-    kept = values > SINGULAR
-    null = np.hstack([np.eye(len(live))[:, ~live], spread[:, ~kept]])
-    return Basis(spread[:, kept] / np.sqrt(values[kept]), null)
+    spreads = np.sqrt(variance[live])
+    correlations = outer[live][:, live] / (spreads[:, None] * spreads)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+    if len(eigenvalues) == len(live) > 0 and eigenvalues[0] > SINGULAR:  # the usual case, quickly
+        return Basis(eigenvectors / (spreads[:, None] * np.sqrt(eigenvalues)), eigenvectors[:, :0])
+    directions = np.zeros((len(live), len(eigenvalues)))
+    directions[live] = eigenvectors / spreads[:, None]
+    kept = eigenvalues > SINGULAR
+    null = np.hstack([np.eye(len(live))[:, ~live], directions[:, ~kept]])
+    return Basis(directions[:, kept] / np.sqrt(eigenvalues[kept]), null)
 
 
 def _live(variance: Floats, size: Floats, count: float) -> Bools:
+    """Mark the entries whose scores are more than rounding error."""
     return np.asarray(variance * np.maximum(np.abs(size), 1) ** 2 > FLAT * count)
 
 
@@ -84,7 +104,7 @@ def safe_value(objective: Objective, theta: Floats) -> float:
 
 def maximize(
     objective: Objective,
-    space: ParameterSpace,
+    space: Region,
     theta: Floats,
     free: Ints,
     max_iterations: int | None = None,
@@ -102,11 +122,11 @@ def maximize(
         return Optimum(theta, True, 0, "no parameter is free")
     value = objective.value(theta)
     limit = max_iterations or MOST_ITERATIONS
-    learned: Floats | None = None  # a correction to BHHH's curvature, where there is no Hessian
+    correction: Floats | None = None  # a correction to BHHH's curvature, where there is no Hessian
     before: tuple[Floats, Floats] | None = None
-    second = False
+    second = False  # whether the first, cautious step has been taken
     decrement = np.inf
-    for iteration in track(range(limit + verify), None, "Iterations"):
+    for iteration in track(range(limit + 1 if verify else limit), None, "Iterations"):
         slopes = objective.slopes(theta, free, second)
         if not slopes.finite and before is not None:  # as at 0 under a square root: step back
             theta = theta.copy()
@@ -118,32 +138,29 @@ def maximize(
             return Optimum(theta, False, iteration, advice, value, slopes)
         curvature = None if slopes.hessian is None else -slopes.hessian
         if second and (curvature is None or not np.isfinite(curvature).all()):
-            learned = secant_correction(learned, slopes, theta[free], before)
-            curvature = slopes.outer + learned
+            correction = secant_correction(correction, slopes, theta[free], before)
+            curvature = slopes.outer + correction
         before = theta[free], slopes.gradient
         entries, moves = space.directions(theta, free)
         step, decrement = _direction(space, theta, entries, moves, slopes, curvature)
-        noise = 1e-14 * (1 + abs(value))
+        noise = 1e-14 * (1 + abs(value))  # the rounding error of the objective
         evidence = f"the next step is {np.sqrt(decrement):.0e} standard errors long"
-        line = _Line(objective, space, theta, free, entries, moves, step)
-        settled = decrement < (1e-13 if second else 1e-16) * max(1, slopes.count / 1e4)
-        settled = settled or decrement < close**2
+        line = _LineSearch(objective, space, theta, free, entries, moves, step)
+        negligible = (_NEWTON_SETTLED if second else _BHHH_SETTLED) * max(1, slopes.count / 1e4)
+        settled = decrement < max(negligible, close**2)
         if settled and (found := line.leap(slopes, value)) is None:
             return Optimum(theta, True, iteration, evidence, value, slopes)
         if iteration == limit:
             break
         if not settled:
             found = line.search(value, decrement, 100 * noise)
-        if found is None and learned is not None:
-            learned = before = None
+        if found is None and correction is not None:  # the correction may mislead: forget it
+            correction = before = None
             line.step, _ = _direction(space, theta, entries, moves, slopes, None)
             found = line.search(value, decrement, 100 * noise)
         near = decrement < 1e-6 + 1e3 * noise + (10 * close) ** 2
-        if (
-            second
-            and not (near or settled)
-            and (found is None or found[1] - value < 0.01 * decrement)
-        ):
+        disappointed = found is None or found[1] - value < 0.01 * decrement
+        if second and disappointed and not (near or settled):
             along, left = _along_kink(line, slopes, value, decrement, 100 * noise)
             if left < _KINK**2:
                 evidence = _AT_A_KINK.format(np.sqrt(left))
@@ -160,7 +177,7 @@ def maximize(
 
 
 def _direction(
-    space: ParameterSpace,
+    space: Region,
     theta: Floats,
     entries: Ints,
     moves: Floats,
@@ -172,46 +189,55 @@ def _direction(
     outer = moves.T @ slopes.outer @ moves
     x = theta[entries]
     down, up = (room[entries] for room in space.room(theta))
-    active = ~(((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0)))
-    informed = basis(outer[active][:, active], x[active], slopes.count).informed
-    white = np.zeros((len(x), informed.shape[1]))
-    bends = np.ones(informed.shape[1])
-    white[active] = informed
+    pressed = ((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0))  # against a bound
+    informed = basis(outer[~pressed][:, ~pressed], x[~pressed], slopes.count).informed
+    whitening = np.zeros((len(x), informed.shape[1]))  # in its directions BHHH's curvature is I
+    whitening[~pressed] = informed
+    eigenvalues = np.ones(informed.shape[1])
     if curvature is not None:
-        bends, turn = np.linalg.eigh((moves @ white).T @ curvature @ (moves @ white))
+        whitened = (moves @ whitening).T @ curvature @ (moves @ whitening)
+        eigenvalues, eigenvectors = np.linalg.eigh(whitened)
+        whitening = whitening @ eigenvectors
         # Where the objective is not concave, fall back toward BHHH, whose curvature is 1.
-        white = white @ turn
-        bends = np.where(bends > 0, np.maximum(bends, 1e-6), 0.3 - bends)
-    # A step that moves every row's log-likelihood by several units is beyond all trust.
-    reach = float(np.linalg.norm(white.T @ gradient / bends)) / (3 * np.sqrt(max(slopes.count, 1)))
-    step = _boxed(white / np.sqrt(bends * max(1.0, reach)), gradient, down, up)
+        concave = eigenvalues > 0
+        eigenvalues = np.where(
+            concave, np.maximum(eigenvalues, _LEAST_CURVATURE), 0.3 - eigenvalues
+        )
+    length = float(np.linalg.norm(whitening.T @ gradient / eigenvalues))
+    too_long = max(1.0, length / (_TRUSTED * np.sqrt(max(slopes.count, 1))))
+    root = whitening / np.sqrt(eigenvalues * too_long)  # C⁻¹ = root · rootᵀ
+    step = _boxed(root, gradient, down, up)
     return step, max(float(gradient @ step), 0.0)
 
 
 def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:
     """Head for the peak `root · rootᵀ · gradient`, holding each entry that meets a bound."""
-    pull = root.T @ gradient
+    whitened = root.T @ gradient
+    peak = root @ whitened
+    if ((down <= peak) & (peak <= up)).all():
+        return np.asarray(peak)
     step = np.zeros(len(gradient))
-    if ((down <= (goal := root @ pull)) & (goal <= up)).all():
-        return np.asarray(goal)
     held: Bools = np.zeros(len(gradient), dtype=bool)
-    while True:
-        size = np.linalg.norm(root[held], axis=1)
-        miss = (step - root @ pull)[held] / size
-        fix = np.linalg.lstsq(root[held] / size[:, None], miss)[0] if held.any() else 0.0
-        goal = np.where(held, step, root @ (pull + fix))
+    while True:  # each round holds one more entry
+        shift: Floats | float = 0.0  # the least change that keeps the held entries where they are
+        if held.any():
+            norms = np.linalg.norm(root[held], axis=1)
+            shift = np.linalg.lstsq(root[held] / norms[:, None], (step - peak)[held] / norms)[0]
+        goal = np.where(held, step, root @ (whitened + shift))
         beyond = (goal < down) | (goal > up)
         if not beyond.any():
             return goal
         edge = np.clip(goal, down, up)
-        share = np.where(beyond, (edge - step) / (goal - step), np.inf)
+        share = np.full(len(step), np.inf)  # of the way to the goal, at which each meets its bound
+        share[beyond] = (edge - step)[beyond] / (goal - step)[beyond]
         first = int(np.argmin(share))
         step = step + share[first] * (goal - step)
-        step[first], held[first] = edge[first], True
+        step[first] = edge[first]
+        held[first] = True
 
 
 def _along_kink(
-    line: _Line, slopes: Derivatives, value: float, decrement: float, noise: float
+    line: _LineSearch, slopes: Derivatives, value: float, decrement: float, noise: float
 ) -> tuple[tuple[Floats, float] | None, float]:
     """Return a better point along a ridge, if there is one, and the ridge's decrement.
 
@@ -219,12 +245,8 @@ def _along_kink(
     """
     from scipy.optimize import nnls
 
-    white = (
-        line.moves
-        @ basis(
-            line.moves.T @ slopes.outer @ line.moves, line.theta[line.entries], slopes.count
-        ).informed
-    )
+    outer = line.moves.T @ slopes.outer @ line.moves
+    whitening = line.moves @ basis(outer, line.theta[line.entries], slopes.count).informed
     gradients = [slopes.gradient]
     for _ in range(2 + min(len(line.entries), 6)):
         beyond, there = line.at(0.1 * _KINK / np.sqrt(decrement))
@@ -233,7 +255,7 @@ def _along_kink(
         if not (other := line.objective.slopes(beyond, line.free, False)).finite:
             break
         gradients.append(other.gradient)
-        table = np.vstack([white.T @ np.transpose(gradients), np.ones(len(gradients))])
+        table = np.vstack([whitening.T @ np.transpose(gradients), np.ones(len(gradients))])
         shares = nnls(table, np.eye(len(table))[-1])[0]
         mixed = replace(slopes, gradient=shares @ gradients / max(shares.sum(), 1e-300))
         line.step, left = _direction(line.space, line.theta, line.entries, line.moves, mixed, None)
@@ -248,32 +270,38 @@ def _along_kink(
 
 
 def secant_correction(
-    learned: Floats | None, slopes: Derivatives, x: Floats, before: tuple[Floats, Floats] | None
+    correction: Floats | None, slopes: Derivatives, x: Floats, before: tuple[Floats, Floats] | None
 ) -> Floats:
     """Return what to add to BHHH's curvature, for it to fit the last change in the gradient.
 
-    This is the secant update of Dennis, Gay and Welsch (1981), which lets old corrections fade.
+    This is the secant update of Dennis, Gay and Welsch (1981). With the step s, the fall y in the
+    gradient and BHHH's curvature B, the correction S must have (B + S) s = y. It becomes
+
+        S + (z yᵀ + y zᵀ) / sᵀy - (sᵀz) y yᵀ / (sᵀy)²,        where z = y - B s - S s,
+
+    after S has been scaled down if it is larger than needed along s, so that old corrections fade.
     """
-    if learned is None or before is None:
+    if correction is None or before is None:
         return np.zeros_like(slopes.outer)
-    step = x - before[0]
-    change = before[1] - slopes.gradient
-    wanted = change - slopes.outer @ step
-    along = step @ change
-    if not along > 1e-4 * (step @ slopes.outer @ step) > 0:
-        return learned / 2
-    if had := abs(step @ learned @ step):
-        learned = learned * min(1.0, float(abs(step @ wanted) / had))
-    miss = np.outer(wanted - learned @ step, change) / along
-    return np.asarray(
-        learned + miss + miss.T - (step @ miss @ step) * np.outer(change, change) / along**2
-    )
+    step = x - before[0]  # s
+    fall = before[1] - slopes.gradient  # y
+    wanted = fall - slopes.outer @ step
+    along = step @ fall
+    if not along > 1e-4 * (step @ slopes.outer @ step) > 0:  # the objective is not concave here
+        return correction / 2
+    if had := abs(step @ correction @ step):
+        correction = correction * min(1.0, float(abs(step @ wanted) / had))
+    miss = np.outer(wanted - correction @ step, fall) / along  # z yᵀ / sᵀy
+    overlap = (step @ miss @ step) * np.outer(fall, fall) / along**2
+    return np.asarray(correction + miss + miss.T - overlap)
 
 
 @dataclass
-class _Line:
+class _LineSearch:
+    """The objective along one step from `theta`."""
+
     objective: Objective
-    space: ParameterSpace
+    space: Region
     theta: Floats
     free: Ints
     entries: Ints
@@ -314,7 +342,7 @@ class _Line:
     def search(self, value: float, slope: float, noise: float) -> tuple[Floats, float] | None:
         """Return a better point: cut the step until it gains, or stretch it while it does."""
         length = 1.0
-        for _ in range(40):
+        for _ in range(_MOST_CUTS):
             theta, new = self.at(length)
             self.blocked |= new == -np.inf
             lost_in_noise = length == 1 and slope < noise and new > value - noise

@@ -19,6 +19,7 @@ from ddclang.ir.program import Draw
 from ddclang.limits import raise_with
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, in_front, value_of
+from ddclang.numerics.quadrature import gauss_hermite, gauss_legendre
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.faults import Fault
 from ddclang.problem.sizes import array_symbols, held_at_once, joint_size, shapes_in
@@ -29,6 +30,7 @@ from ddclang.typing import Floats
 # are no round numbers, since a switch that fell on one would lose its derivative.
 _SCORES = np.sinh(np.linspace(-1.2, 1.2, 14)) * 5.5
 _PROBES = np.linspace(-8.3, 8.3, 41)
+_MOST_HERMITE = 150  # nodes: further out their weights underflow
 _MOST_HELD = 3  # arrays of the largest size allowed, in all that one step holds at once
 _WORKING = 4  # arrays besides its expressions' values: the weights, and one operation's own
 _PLACING = 8  # arrays that it takes to place nodes between cuts
@@ -222,10 +224,9 @@ def poisson_counts(mean: Any) -> Floats:
 def gauss(family: Family, size: int) -> tuple[Floats, Floats]:
     """Return nodes and weights for a smooth function of one standard draw."""
     if family.name == "uniform":
-        points, weights = np.polynomial.legendre.leggauss(size)
-        return (points + 1) / 2, weights / 2
-    scores, weights = np.polynomial.hermite_e.hermegauss(min(size, 150))
-    return family.from_normal(scores), weights / weights.sum()
+        return gauss_legendre(size)
+    scores, weights = gauss_hermite(min(size, _MOST_HERMITE))
+    return family.from_normal(scores), weights
 
 
 def within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Numbers:
@@ -279,8 +280,8 @@ def pieces(
     stop = value_of(right)
     left = jets.where(start <= -FAR, jets.where(stop >= FAR, 0.0, right) - 1, left)
     right = jets.where(stop >= FAR, left + 1, right)
-    places, weights = np.polynomial.legendre.leggauss(order)
-    points = left + (right - left) * in_front((places + 1) / 2, rank + 1)
+    places, weights = gauss_legendre(order)
+    points = left + (right - left) * in_front(places, rank + 1)
     points = jets.where(value_of(mass) > 0, points, family.mean)  # far ones might overflow
     if order > 1:
         height = compute(nodes.LogDensity, family, points) + in_front(np.log(weights), rank + 1)

@@ -1,8 +1,14 @@
-"""A program as arrays: its states, alternatives, shock nodes and periods."""
+"""A program as arrays: the `Problem`, each `Period` of it and its `Stage` at given parameters.
+
+A cell is a node of the outer shocks, an alternative (a value for each discrete action) and a
+state. Arrays have those axes in that order, with one axis for each state variable, and have
+length one along whatever they do not depend on.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,14 +16,28 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ddclang.errors import ModelError
+from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw, Program
-from ddclang.ir.structure.structure import Structure
-from ddclang.problem.integrate import QuadratureBudget, gauss
+from ddclang.ir.structure.structure import Structure, linked
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers, value_of
+from ddclang.numerics.quadrature import antithetic_sobol
+from ddclang.problem.branches import Brancher, Branches, joint
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.faults import Fault
+from ddclang.problem.integrate import Integral, QuadratureBudget, gauss, guard_faults
+from ddclang.problem.record import brancher
+from ddclang.problem.sizes import array_symbols, held_at_once, shapes_in
 from ddclang.problem.space import ParameterSpace
-from ddclang.problem.stage import Period, Stage
-from ddclang.typing import Floats, Ints
+from ddclang.problem.state_sets import ListedStates, ProductGrid, StateSet
+from ddclang.typing import Bools, Floats, Ints
+
+_FINITE = "guard it with `if`, rule the action out with `require`, or check each table's index"
+_EVERYWHERE = "valuing every action in every state"
+_CHOOSING = 3  # arrays over the cells that a choice holds: values, weights and one at work
 
 
 @dataclass(frozen=True)
@@ -37,6 +57,7 @@ class Problem:
         self.structure = structure or Structure(program)
         self.space = ParameterSpace(program)
         self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
+        self.grid = ProductGrid(program.states)
         self.size = math.prod(program.shape)
         self.action_shape = tuple(action.domain.size for action in program.discrete_actions)
         self.alternative_count = math.prod(self.action_shape)
@@ -106,14 +127,16 @@ class Problem:
         """Return period `t`. Periods are one object if nothing depends on `t`."""
         key = None if self.structure.stationary else t
         if key not in self._periods:
-            shape = self.program.shape or (1,)
-            states = np.ix_(*(np.arange(size) for size in self.program.shape))
-            self._periods[key] = Period(self, t or 1, tuple(states), shape)
+            self._periods[key] = Period(self, t or 1, self.grid)
         return self._periods[key]
 
     def stage(self, bindings: dict[Expr, Any], t: int | None = None) -> Stage:
         """Return period `t` at the parameter values from `space.bindings`."""
         return Stage(self.period(t), bindings)
+
+    def listed(self, positions: tuple[Ints, ...], count: int) -> ListedStates:
+        """Return some of the states, from each variable's position in each of them."""
+        return ListedStates(self.program.states, positions, count)
 
     def positions(self, flat: Ints) -> tuple[Ints, ...]:
         """Return each state variable's position in the states with these flat indices."""
@@ -121,11 +144,337 @@ class Problem:
 
 
 def _sobol(draws: list[Draw], size: int) -> tuple[dict[Expr, Floats], Floats]:
-    from scipy.stats import qmc
+    uniform, weights = antithetic_sobol(len(draws), math.ceil(math.log2(size)) - 1)
+    pairs = zip(draws, NORMAL.quantile(uniform), strict=True)
+    return {d.symbol: d.law.family.from_normal(scores) for d, scores in pairs if d.law}, weights
 
-    points = qmc.Sobol(len(draws), rng=0).random_base2(math.ceil(math.log2(size)) - 1)
-    scores = NORMAL.quantile(np.concatenate([points, 1 - points]))
-    values = {
-        d.symbol: d.law.family.from_normal(z) for d, z in zip(draws, scores.T, strict=True) if d.law
-    }
-    return values, np.full(len(scores), 1 / len(scores))
+
+class Period:
+    """The cells of one period, with all that can be tabulated before parameters are known.
+
+    `extra` counts further axes in front, for a kernel's own nodes. Listed `states` come with the
+    `shocks` drawn at each, or with other symbols' `given` values.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        t: int | None,
+        states: StateSet,
+        shocks: Mapping[Expr, Any] | None = None,
+        extra: int = 0,
+        given: Mapping[Expr, Any] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.t = t
+        self.states = states
+        self.shape = shape = states.shape
+        self.extra = extra
+        program = problem.program
+        self.rank = extra + 2 + len(shape)
+        self.drawn = shocks is not None
+        self._given = given
+        self.listed = self.drawn or given is not None
+        values: dict[Expr, Any] = {**problem.tables, **states.values()}
+        for action, positions in zip(program.discrete_actions, problem.alternatives, strict=True):
+            values[action.symbol] = jets.in_front(action.domain.values[positions], len(shape))
+        if shocks is None:
+            shocks = {s: jets.in_front(x, len(shape) + 1) for s, x in problem.nodes.values.items()}
+        if program.clock:
+            values[program.clock.symbol] = np.float64(t)
+        self.scope = JetScope({**values, **shocks, **(given or {})})
+        count = 1 if self.drawn else len(problem.nodes.weight)
+        self.cells = (count, problem.alternative_count, *shape)
+        self._integrals: dict[Expr, list[tuple[Expr, Integral | None]]] = {}
+        self._shocks = shocks
+        self.afforded: set[Expr] = set()  # the expressions that are known to fit in memory
+        self.plans: dict[Any, Any] = {}  # what a solver keeps from one parameter value to the next
+
+    @cached_property
+    def branchers(self) -> list[Brancher]:
+        problem = self.problem
+        return [
+            brancher(factor, problem.program, self.scope, self.rank, problem.effort)
+            for factor in problem.structure.factors
+        ]
+
+    @cached_property
+    def deeper(self) -> Period:
+        """The same period, with room for one more axis in front."""
+        shocks = self._shocks if self.drawn else None
+        return Period(self.problem, self.t, self.states, shocks, self.extra + 1, self._given)
+
+    @cached_property
+    def kept(self) -> Ints:
+        """The part of the next state's flat index that comes from the states that stay."""
+        program = self.problem.program
+        index = np.zeros((1,) * self.rank, dtype=np.intp)
+        for axis, state in enumerate(program.states):
+            if state in self.problem.structure.kept:
+                index = index + self.states.positions[axis] * math.prod(program.shape[axis + 1 :])
+        return index
+
+    def integrals(self, expr: Expr) -> list[tuple[Expr, Integral | None]]:
+        """Split a sum in parts that share no noise, each with its own integral."""
+        if expr not in self._integrals:
+            program = self.problem.program
+            noises = frozenset(draw.symbol for draw in program.noise_draws)
+            terms = [(term, program.closure(term) & noises) for term in sympy.Add.make_args(expr)]
+            parts: list[tuple[Expr, Integral | None]] = []
+            parts.append((sympy.Add(*(term for term, used in terms if not used)), None))
+            for group in linked(pair for pair in terms if pair[1]):
+                used = program.closure(part := sympy.Add(*group))
+                draws = [draw for draw in program.noise_draws if draw.symbol in used]
+                effort = self.problem.effort
+                parts.append((part, Integral(draws, [part], self.scope, self.rank, effort)))
+            self._integrals[expr] = parts
+        return self._integrals[expr]
+
+
+class Stage:
+    """A period at given parameter values. These are jets where derivatives are wanted.
+
+    `bind` gives values to continuous actions or to a kernel's own shocks.
+    """
+
+    def __init__(self, period: Period, *layers: Mapping[Expr, Any]) -> None:
+        self.period = period
+        self.layers = layers
+        self.problem = period.problem
+        self.scope = period.scope
+        for layer in layers:
+            self.scope = self.scope.bind(layer)
+        self._noise_faults: list[Fault] = []
+
+    def bind(self, values: Mapping[Expr, Any], deeper: bool = False) -> Stage:
+        return Stage(self.period.deeper if deeper else self.period, *self.layers, values)
+
+    def flat(self, x: Numbers) -> Numbers:
+        """Return an array over the cells with one axis of states: (…, node, alternative, state).
+
+        The node and alternative axes keep a length of one if `x` does not depend on them.
+        """
+        x = jets.pad(x, self.period.rank)
+        front = x.shape[: self.period.extra + 2]
+        x = jets.broadcast_to(x, front + self.period.shape)
+        return x if len(self.period.shape) == 1 else jets.reshape(x, (*front, -1))
+
+    def unflat(self, x: Numbers) -> Numbers:
+        return jets.reshape(x, x.shape[:-1] + self.period.shape)
+
+    def expect(self, expr: Expr) -> Numbers:
+        """Return the expectation of `expr` over the period's noise, for each cell."""
+        result: Numbers = None
+        for part, integral in self.period.integrals(expr):
+            if integral is None:
+                self._make_room(part)
+                result = self.scope(part)
+            else:
+                at = integral.at(*self.layers)
+                self._noise_faults += integral.faults(at)
+                result = result + at.mean(part)
+        return result
+
+    def _make_room(self, expr: Expr) -> None:
+        """Refuse an expression whose operations are too many to hold for all the cells."""
+        period = self.period
+        effort = self.problem.effort
+        cells = math.prod(period.cells)
+        if expr in period.afforded or not effort.is_large(cells):
+            return
+        held = held_at_once([expr], shapes_in(self.scope, array_symbols(expr)))
+        held += _CHOOSING * cells
+        effort.check_together(held, self.problem.program.payoff.span, _EVERYWHERE)
+        period.afforded.add(expr)
+
+    @cached_property
+    def feasible(self) -> Bools:
+        return np.asarray(self.scope(self.problem.structure.feasible) == 1)
+
+    @cached_property
+    def raw_payoff(self) -> Numbers:
+        structure = self.problem.structure
+        indexed = None if self.period.drawn else structure.shocks.indexed
+        return self.expect(indexed.payoff if indexed else structure.payoff)
+
+    @cached_property
+    def allowed(self) -> Bools:
+        """Where an action is feasible and its payoff is finite. One of -inf is never chosen."""
+        return np.asarray(self.feasible & np.isfinite(value_of(self.raw_payoff)))
+
+    @cached_property
+    def payoff(self) -> Numbers:
+        """The expected payoff, less the shocks that have a formula.
+
+        It is -inf where the action is not allowed.
+        """
+        payoff = self.raw_payoff
+        return payoff if self.allowed.all() else jets.where(self.allowed, payoff, -np.inf)
+
+    @cached_property
+    def discount(self) -> Numbers:
+        return self.scope(self.problem.program.discount.expr)
+
+    @cached_property
+    def node_weight(self) -> Numbers:
+        """The probability of each node of the outer shocks, given the state."""
+        if self.period.drawn or not self.problem.structure.outer_draws:
+            return np.float64(1)
+        quadrature = jets.in_front(self.problem.nodes.weight, len(self.period.shape) + 1)
+        return quadrature * self.scope(self.problem.nodes.mass)
+
+    def branches(self, which: int) -> Branches:
+        return self.period.branchers[which].at(*self.layers)
+
+    @cached_property
+    def factors(self) -> tuple[Branches, ...]:
+        return tuple(self.branches(k) for k in range(len(self.period.branchers)))
+
+    @property
+    def plain_factors(self) -> list[Branches]:
+        return [factor.plain for factor in self.factors]
+
+    @cached_property
+    def joint(self) -> tuple[Ints, Numbers]:
+        """Each joint branch's flat next state and weight, along a new first axis."""
+        parts = [(f.to, f.to.index, f.weight) for f in self.plain_factors]
+        return joint(parts, self.problem.program.shape, self.period.kept)
+
+    def joint_at(self, cells: tuple[Ints, ...]) -> tuple[Ints, Numbers]:
+        """Return the same for a list of cells, given by (…, node, alternative, flat state)."""
+        places = (*cells[:-1], *np.unravel_index(cells[-1], self.period.shape))
+
+        def pick(array: Numbers) -> Numbers:
+            sizes = array.shape[1:]
+            index = [k if size > 1 else 0 * k for k, size in zip(places, sizes, strict=True)]
+            return array[(slice(None), *index)]
+
+        parts = [(f.to, pick(f.to.index), pick(f.weight)) for f in self.plain_factors]
+        return joint(parts, self.problem.program.shape, pick(self.period.kept[None])[0])
+
+    @property
+    def joint_size(self) -> int:
+        return math.prod(f.count for f in self.factors) * math.prod(self.period.cells)
+
+    def faults(self, moves: bool = True) -> Iterator[Fault]:
+        """Yield all that is wrong, as masks over the cells. `moves` says if the moves matter."""
+        program = self.problem.program
+        structure = self.problem.structure
+        yield from self._state_faults()
+        occurs = value_of(self.node_weight) > 0
+        for rule in program.requirements:
+            if (
+                bad := np.isnan(self.scope(structure.feasible)) & np.isnan(self.scope(rule.expr))
+            ).any():
+                yield Fault(
+                    bad & occurs, 0.0, "this condition cannot be decided", _FINITE, rule.span
+                )
+        payoff = value_of(self.raw_payoff)
+        found = list(self._noise_faults)
+        if not self.allowed.all():
+            found.append(
+                Fault(~(payoff < np.inf), payoff, "the payoff is {}", _FINITE, program.payoff.span)
+            )
+        for fault in found:
+            yield _within(fault, self.feasible & occurs)
+        if not self.allowed.all():
+            yield from self._stuck(occurs)
+        if moves:
+            live = self.allowed & occurs
+            faults = [fault for factor in self.factors for fault in factor.faults()]
+            if faults and program.stop:
+                live = live & ~(value_of(self.expect(structure.survival)) == 0)
+            yield from (_within(fault, live) for fault in faults)
+
+    def _state_faults(self) -> Iterator[Fault]:
+        program = self.problem.program
+        structure = self.problem.structure
+        beta = value_of(self.discount)
+        if (bad := ~((beta >= 0) & (beta <= 1 if program.horizon else beta < 1))).any():
+            hint = "it must be in [0, 1), or may be 1 with a `horizon`"
+            span = program.discount.span
+            yield Fault(bad, beta, "the discount factor is {}", hint, span, of_action=False)
+        if (
+            structure.logit
+            and (bad := ~((scale := value_of(self.scope(structure.logit.scale))) > 0)).any()
+        ):
+            message = "the shock's scale in the payoff is {}"
+            span = structure.logit.shock.variable.span
+            yield Fault(
+                bad, scale, message, "keep it above 0: `in (0, inf)`", span, of_action=False
+            )
+        for draw in program.shock_draws:
+            if draw.guards and all(self.scope.knows(guard.shown) for guard in draw.guards):
+                yield from guard_faults(draw, self.scope)
+        if structure.outer_draws and not self.period.drawn:
+            weight = jets.pad(value_of(self.node_weight), self.period.rank)
+            total = weight.sum(axis=self.period.extra, keepdims=True)
+            if (bad := ~(np.abs(total - 1) < 1e-8) | (weight < -1e-12)).any():
+                message = (
+                    "the shocks' probabilities must be 0 or more and sum to one: the sum is {}"
+                )
+                span = structure.outer_draws[0].span
+                yield Fault(bad, total, message, "use a `simplex`", span, of_action=False)
+
+    def _stuck(self, occurs: Any) -> Iterator[Fault]:
+        program = self.problem.program
+        rank = self.period.rank
+        axis = self.period.extra + 1
+        for mask, message, hint, rules in (
+            (self.feasible, "no action is feasible", "loosen a `require`", program.requirements),
+            (
+                self.allowed,
+                "every payoff is -inf",
+                "keep one finite: a log of 0 is the usual cause",
+                (program.payoff,),
+            ),
+        ):
+            if (bad := ~jets.pad(mask, rank).any(axis=axis, keepdims=True) & occurs).any():
+                yield Fault(bad, 0.0, message, hint, rules[0].span, of_action=False)
+                return
+
+    def overflow(self, values: Any, among: Any = True) -> Iterator[Fault]:
+        """Yield the states whose values are not finite, though each payoff may be."""
+        if (bad := ~np.isfinite(values) & among).any():
+            message = "the value overflows"
+            hint = "use smaller units, or a `require` for a penalty"
+            span = self.problem.program.payoff.span
+            yield Fault(self.unflat(bad), 0.0, message, hint, span, of_action=False)
+
+    def dated(self, t: int | None) -> Stage:
+        """Return the stage for messages about period `t`, since alike periods share one."""
+        clock = self.problem.program.clock
+        return self.bind({clock.symbol: np.float64(t)}) if clock and t else self
+
+    def error(self, fault: Fault, among: Any = True) -> ModelError | None:
+        return fault.error(among, self.problem.program, self.scope, self.layers[0])
+
+    def check(self, values: Any = None) -> None:
+        """Raise the first fault in the rules or, if given, in the states' values."""
+        for fault in self.faults() if values is None else self.overflow(values):
+            if error := self.error(fault):
+                raise error
+
+    def terminal(self) -> Numbers:
+        """Return the value of each state after the last period."""
+        program = self.problem.program
+        expr = program.terminal.expr if program.terminal else nodes.ZERO
+        if program.clock and program.clock.symbol in symbols(expr):
+            expr = expr.xreplace({program.clock.symbol: program.clock.symbol + 1})
+        return self.flat(self.scope(expr))[0, 0]
+
+    def terminal_error(self, among: Any = True) -> ModelError | None:
+        """Return the error for the first of these states whose terminal value is not finite."""
+        if not (terminal := self.problem.program.terminal):
+            return None
+        shown = self.unflat(value_of(self.terminal()))
+        message = "the terminal value is {}"
+        bad = ~np.isfinite(shown)
+        hint = "guard it with `if`"
+        return self.error(Fault(bad, shown, message, hint, terminal.span, of_action=False), among)
+
+
+def _within(fault: Fault, mask: Any) -> Fault:
+    return Fault(
+        fault.mask & mask, fault.shown, fault.message, fault.hint, fault.span, fault.labels
+    )

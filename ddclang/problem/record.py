@@ -19,6 +19,7 @@ from ddclang.ir.structure.record import Record, as_record
 from ddclang.ir.structure.structure import Factor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.numerics.quadrature import gauss_hermite
 from ddclang.problem.branches import Brancher, Branches, Destinations, Tails
 from ddclang.problem.calculus import JetScope, compute
 from ddclang.problem.integrate import Integral, QuadratureBudget, guard_faults, within
@@ -56,8 +57,7 @@ class RecordBrancher(Brancher):
         self.grid = factor.moves[0].state.domain
         others = [draw for draw in factor.draws if draw is not record.draw]
         self.others = Integral(others, [record.held, factor.scale], scope, rank, effort)
-        self.scores, weights = np.polynomial.hermite_e.hermegauss(min(9 * effort.accuracy, 99))
-        self.shares = weights / weights.sum()
+        self.scores, self.shares = gauss_hermite(min(9 * effort.accuracy, 99))
 
     def build(self, *layers: Mapping[Expr, Any]) -> Branches:
         at = self.others.at(*layers)

@@ -12,37 +12,30 @@ import numpy as np
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Parameter, Program
 from ddclang.numerics.jets import Jet, Numbers
+from ddclang.numerics.region import Region
 from ddclang.typing import Bools, Floats, Ints
 
 
-class ParameterSpace:
-    """Every entry of every parameter, in the file's order. A vector `theta` is a point in it.
-
-    Sets of entries, such as those being estimated, are arrays of positions. `low` and `high` can
-    be reached: an open bound is moved just inside.
-    """
+class ParameterSpace(Region):
+    """Every entry of every parameter, in the file's order."""
 
     def __init__(self, program: Program) -> None:
         self.parameters = parameters = program.parameters
+        self._program = program
         sizes = [p.value.size for p in parameters]
         ends = np.cumsum([0, *sizes])
-        self.size = int(ends[-1])
         self.slices = {p.name: slice(ends[k], ends[k + 1]) for k, p in enumerate(parameters)}
-        self.names = [name for p in parameters for name in p.entry_names()]
-        self.start: Floats = np.concatenate([[], *(p.value.ravel() for p in parameters)])
-        bounds = [_bounds(p, program) for p in parameters]
-        table = np.repeat(np.reshape(bounds, (-1, 4)), sizes, axis=0)
-        self.low: Floats = table[:, 0]
-        self.high: Floats = table[:, 1]
-        self._margins = table[:, 2:].T  # how far each bound was moved inside
-        self._program = program
-        self._in_simplex = np.repeat([p.simplex for p in parameters], sizes) > 0
-        self.simplexes: list[Ints] = [
+        names = [name for p in parameters for name in p.entry_names()]
+        start = np.concatenate([[], *(p.value.ravel() for p in parameters)])
+        bounds = np.reshape([_bounds(p, program) for p in parameters], (-1, 4))
+        table = np.repeat(bounds, sizes, axis=0).T  # low, high and their margins, by entry
+        simplexes = [
             row
             for k, p in enumerate(parameters)
             if p.simplex
             for row in np.arange(ends[k], ends[k + 1]).reshape(-1, p.value.shape[-1])
         ]
+        super().__init__(start, table[0], table[1], table[2:], simplexes, names)
 
     @cached_property
     def unused(self) -> Bools:
@@ -72,20 +65,6 @@ class ParameterSpace:
     def unpack(self, vector: Floats) -> dict[str, Floats]:
         return {p.name: vector[self.slices[p.name]].reshape(p.value.shape) for p in self.parameters}
 
-    def inside(self, theta: Floats, free: Ints) -> Floats:
-        """Return `theta` just off its bounds, where some data would be ruled out."""
-        theta = theta.copy()
-        plain = free[~self._in_simplex[free]]
-        x = theta[plain]
-        low = self.low[plain]
-        high = self.high[plain]
-        nudge = 0.01 * np.minimum(high - low, 1)
-        theta[plain] = np.where(x <= low, x + nudge, np.where(x >= high, x - nudge, x))
-        for row in self.simplexes:
-            if theta[row].min() < 1e-8 and np.isin(row, free).all():
-                theta[row] = 0.99 * theta[row] + 0.01 / len(row)
-        return theta
-
     def away(self, free: Ints, share: float) -> Floats:
         """Return a start that lies about `share` of each free entry's size from its value."""
         x = self.start
@@ -113,50 +92,6 @@ class ParameterSpace:
                     generator.dirichlet(np.ones(len(row))) if moved[row].all() else start[row]
                 )
             yield np.where(moved, theta, start)
-
-    def directions(self, theta: Floats, free: Ints) -> tuple[Ints, Floats]:
-        """Return the entries that can move on their own, and what moves with each.
-
-        The largest entry of each simplex takes up the others' changes. The matrix has a row for
-        each entry of `free`, and a column for each entry returned.
-        """
-        basis = np.eye(len(free))
-        keep = np.ones(len(free), dtype=bool)
-        for row in self.simplexes:
-            places = np.flatnonzero((free >= row[0]) & (free <= row[-1]))
-            if len(places):
-                pivot = places[np.argmax(theta[free[places]])]
-                basis[pivot, places], keep[pivot] = -1.0, False
-        return free[keep], basis[:, keep]
-
-    def room(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Return how far one step may move each entry, down and up.
-
-        A model often breaks down at an open bound, so a step goes only most of the way there.
-        """
-        gaps = np.array([self.low - theta, self.high - theta])
-        down, up = np.where((self._margins > 0) & (np.abs(gaps) > self._margins), 0.9 * gaps, gaps)
-        return down, up
-
-    def on_simplexes(self, theta: Floats, free: Ints) -> Floats:
-        """Let the largest free entry of each simplex take up what its sum is off by."""
-        theta = theta.copy()
-        for row in self.simplexes:
-            if len(own := np.intersect1d(row, free)):
-                theta[own[theta[own].argmax()]] += 1 - theta[row].sum()
-        return theta
-
-    def with_simplexes(self, entries: Ints) -> Ints:
-        """Return the entries, and the rest of each simplex that holds one of them."""
-        rows = [row for row in self.simplexes if np.isin(row, entries).any()]
-        return np.unique(np.concatenate([entries, *rows]))
-
-    def holds(self, theta: Floats, free: Ints) -> bool:
-        """Say whether the entries `free` lie within their bounds."""
-        return bool(((theta >= self.low) & (theta <= self.high))[free].all())
-
-    def on_bound(self, theta: Floats) -> Bools:
-        return np.asarray((theta <= self.low) | (theta >= self.high))
 
 
 def _bounds(parameter: Parameter, program: Program) -> tuple[float, float, float, float]:

@@ -166,3 +166,33 @@ def test_a_game_leaves_a_saddle(method):
     assert fit.converged, fit.message
     assert abs(fit.estimates["entry"]) == pytest.approx(abs(best.estimates["entry"]), abs=1e-4)
     assert abs(best.estimates["entry"]) > 0.2
+
+
+@pytest.mark.parametrize("method", ["nfxp", "mpec", "ccp"])
+@pytest.mark.parametrize("start", [0.5, -3])
+def test_a_threshold_is_a_failed_search_and_not_a_lack_of_identification(falling, start, method):
+    model = ddclang.parse(STATIC.replace("PAYOFF", "b * (x < a)")).set(a=start)
+    fit = model.estimate(falling, method)
+    assert not fit.converged and "changes with `a` only in jumps" in fit.message
+    assert not any("identified" in w or "infinity" in w for w in fit.warnings)
+
+
+def test_an_outcome_in_dollars_is_fitted_from_starts_near_one():
+    model = ddclang.parse(
+        """
+param base[kind] = [30000, 42000]
+param spread = 6000 in (0, inf)
+param money = 0.0001
+param home = 3.5
+hidden trait kind in {low, high}
+shock eps[work] ~ gumbel()
+action work in {0, 1}
+observe wage ~ normal(base[kind], spread) where work == 1
+payoff = work * money * base[kind] + (1 - work) * home + eps[work]
+discount 0
+"""
+    )
+    data = model.simulate(100, 6, seed=1)
+    fit = model.set(base=[1, 2], spread=1, money=1, home=1).estimate(data)
+    assert fit.converged, fit.message
+    assert fit.loglik == pytest.approx(model.estimate(data).loglik, abs=1e-5)

@@ -52,7 +52,7 @@ class Routes:
         axes = self.early[-1][0].after if count else first_axes(stage)
         self.sizes = tuple(length for _, length in axes)
         self.strides = {label: math.prod(self.sizes[k + 1 :]) for k, (label, _) in enumerate(axes)}
-        states = stage.period.states
+        states = stage.period.states.positions
         strides = self.strides
         column: Any = sum((states[k] * strides[k] for k in strides if k < 0), 0)
         places = cells and (*cells[:-1], *np.unravel_index(cells[-1], stage.period.shape))
@@ -108,7 +108,7 @@ class FactoredTransition:
         strides = routes.strides
         column = routes.column
         weight = routes.weight
-        states = stage.period.states
+        states = stage.period.states.positions
         del routes.column, routes.weight  # the matrix holds them
         column, weight = np.broadcast_arrays(column, weight)
         size = (self.size, math.prod(routes.sizes))

@@ -28,7 +28,7 @@ from ddclang_numpy.games.equilibrium import Equilibrium, solve_game
 from ddclang_numpy.games.equilibrium import game_of as game_of
 from ddclang_numpy.games.follow import follow as follow_branch
 from ddclang_numpy.games.game import Game
-from ddclang_numpy.games.iterate import Period
+from ddclang_numpy.games.iterate import PeriodGame
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
@@ -44,7 +44,7 @@ def examine(program: Program) -> tuple[Game, Stage | None]:
     t = program.horizon
     if program.uncounted:
         return game, None
-    period = Period(game, game.bindings(game.problem.space.start, t=t), t)
+    period = PeriodGame(game, game.bindings(game.problem.space.start, t=t), t)
     stage = period.sweep(np.zeros(game.problem.size), game.opening()).choice.stage
     if program.stop and not t:
         same_stage(without_stop(game.problem), stage).check()

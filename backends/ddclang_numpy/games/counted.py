@@ -176,7 +176,9 @@ class Destiny:
         self.kept = np.zeros((1,) * period.rank, dtype=np.intp)
         for axis, state in enumerate(program.states):
             if state in over and state.role == "trait":
-                self.kept = self.kept + period.states[axis] * math.prod(self.shape[axis + 1 :])
+                self.kept = self.kept + period.states.positions[axis] * math.prod(
+                    self.shape[axis + 1 :]
+                )
 
     def at(self, *layers: Any) -> tuple[Ints, Numbers]:
         branches = self.brancher.at(*layers)

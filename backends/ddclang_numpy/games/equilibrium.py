@@ -16,7 +16,7 @@ from ddclang.typing import Floats
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.game import Game
-from ddclang_numpy.games.iterate import ROUGH, TOLERANCE, Period, Sweep, pakes_mcguire
+from ddclang_numpy.games.iterate import ROUGH, TOLERANCE, PeriodGame, Sweep, pakes_mcguire
 from ddclang_numpy.games.newton import MOST_STEPS, newton
 
 MOST_TABULATED = 500_000  # entries of the table of counted rivals' moves
@@ -85,7 +85,7 @@ def solve_game(
     later = None
     sweeps: list[Sweep] = []
     for t in range(horizon, 0, -1) if horizon else [None]:
-        period = Period(game, game.bindings(theta, t=t), t, later)
+        period = PeriodGame(game, game.bindings(theta, t=t), t, later)
         period.thorough = thorough
         if t is not None and t == horizon and game.problem.program.terminal:
             period.later = game.problem.stage(period.bindings, t).terminal()
@@ -104,7 +104,7 @@ def solve_game(
     return found
 
 
-def solve_period(period: Period, sweep: Sweep, solver: str | None, limit: int | None) -> Sweep:
+def solve_period(period: PeriodGame, sweep: Sweep, solver: str | None, limit: int | None) -> Sweep:
     structure = period.game.problem.structure
     smooth = bool(structure.logit or structure.inner_draws or structure.program.continuous_actions)
     if solver == "newton":
@@ -120,7 +120,7 @@ def solve_period(period: Period, sweep: Sweep, solver: str | None, limit: int | 
 
 
 def verified(
-    game: Game, theta: Floats, periods: Sequence[Period], sweeps: Sequence[Sweep]
+    game: Game, theta: Floats, periods: Sequence[PeriodGame], sweeps: Sequence[Sweep]
 ) -> Equilibrium:
     """Play each period's strategy against itself once more, with a search over all actions."""
     finals = []
@@ -133,7 +133,7 @@ def verified(
     return Equilibrium(game, theta, finals, sum(period.sweeps for period in periods), gain)
 
 
-def _gain(period: Period, played: Sweep, best: Sweep) -> float:
+def _gain(period: PeriodGame, played: Sweep, best: Sweep) -> float:
     """Bound what a player gains by leaving the policy in `played`, while its rivals keep to it.
 
     One period of the best policy adds at most `above` to the values, and one of its own at least

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.search import inner_point
+from ddclang.numerics.fixed_points import Anderson
 from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.games.game import Bindings, Game
@@ -14,7 +15,6 @@ from ddclang_numpy.games.strategy import Strategy
 
 TOLERANCE = 1e-10
 ROUGH = 1e-6  # as near as a search for a continuous action lets the residual get
-_MEMORY = 12
 _WARM_UP = 4  # plain sweeps, which head for the limit of the games with a last period
 _PATIENCE = 60  # sweeps with no new best
 
@@ -30,7 +30,7 @@ class Sweep:
     residual: float  # the largest change in a probability, or relatively in a value or an action
 
 
-class Period:
+class PeriodGame:
     """One period's game. With no horizon, next period's values are part of the guess."""
 
     def __init__(
@@ -101,30 +101,7 @@ class Period:
         return x[:size] * unit, like.reply.like(x[size:], self.game.bounds)
 
 
-class Anderson:
-    """Mixes the last steps so that their residuals come as near as they can to cancelling."""
-
-    def __init__(self, size: int) -> None:
-        self.moves, self.changes = np.empty((2, _MEMORY, size))
-        self.gram = np.zeros((_MEMORY, _MEMORY))
-        self.count = 0
-        self.last: tuple[Floats, Floats] | None = None
-
-    def __call__(self, target: Floats, residual: Floats) -> Floats:
-        if self.last:
-            row = self.count % _MEMORY
-            self.count = self.count + 1
-            self.moves[row], self.changes[row] = target - self.last[0], residual - self.last[1]
-            used = min(self.count, _MEMORY)
-            self.gram[row, :used] = self.gram[:used, row] = self.changes[:used] @ self.changes[row]
-        self.last, used = (target, residual), min(self.count, _MEMORY)
-        size = np.sqrt(np.diag(self.gram)[:used]) + 1e-300
-        gram = self.gram[:used, :used] / np.outer(size, size) + 1e-10 * np.eye(used)
-        shares = np.linalg.solve(gram, self.changes[:used] @ residual / size) / size
-        return np.asarray(target - shares @ self.moves[:used])
-
-
-def pakes_mcguire(period: Period, sweep: Sweep, limit: int, accelerated: bool = True) -> Sweep:
+def pakes_mcguire(period: PeriodGame, sweep: Sweep, limit: int, accelerated: bool = True) -> Sweep:
     """Return the sweep with the least residual, once it is small or has stopped falling."""
     best = sweep
     since = 0

@@ -125,5 +125,5 @@ class _OverRivals(Lookahead):
             if len(self.table) > 1
             else 0
         )
-        state = np.ravel_multi_index(stage.period.states, stage.problem.program.shape)
+        state = np.ravel_multi_index(stage.period.states.positions, stage.problem.program.shape)
         return jets.total(weight * self.table[flag, state, index])

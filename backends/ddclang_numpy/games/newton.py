@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from ddclang.numerics.fixed_points import damped_newton
 from ddclang.typing import Floats
 from ddclang_numpy.games.equations import Equations, has_equations
-from ddclang_numpy.games.iterate import TOLERANCE, Period, Sweep
+from ddclang_numpy.games.iterate import TOLERANCE, PeriodGame, Sweep
 
 MOST_STEPS = 60
+_ROUNDING = 1e-14  # relative to the largest value
 _MOST_CELLS = 20_000  # for an assembled Jacobian
 
 
-def newton(period: Period, sweep: Sweep, limit: int = MOST_STEPS) -> Sweep:
+def newton(period: PeriodGame, sweep: Sweep, limit: int = MOST_STEPS) -> Sweep:
     game = period.game
     if not has_equations(game) or sweep.choice.weights.size > _MOST_CELLS:
         return _without_jacobian(period, sweep, limit)
@@ -22,7 +24,7 @@ def newton(period: Period, sweep: Sweep, limit: int = MOST_STEPS) -> Sweep:
 
 
 def from_values(
-    period: Period, equations: Equations, values: Floats, limit: int = MOST_STEPS
+    period: PeriodGame, equations: Equations, values: Floats, limit: int = MOST_STEPS
 ) -> Sweep:
     values, steps = solve_equations(equations, values, limit)
     period.sweeps += steps
@@ -33,32 +35,26 @@ def from_values(
 def solve_equations(
     equations: Equations, values: Floats, limit: int = MOST_STEPS
 ) -> tuple[Floats, int]:
-    """Return the values, and the number of Newton steps. Each is cut until the residual falls."""
+    """Solve v = Φ(v) for the values of the cells, and return them with the number of steps.
+
+    Callers judge the point by its residual: one that stops just short of rounding error will do.
+    """
     allowed = np.isfinite(values)
 
-    def miss(trial: Floats) -> Floats:
+    def residual(trial: Floats) -> Floats:
         return np.where(allowed, equations(trial) - trial, 0.0)
 
-    gap = miss(values)
-    for count in range(limit):
-        size = np.linalg.norm(gap)
-        if not np.abs(gap).max() > 1e-14 * np.abs(values[allowed]).max(initial=0):
-            return values, count
-        try:
-            step = equations.solver(values)(gap)
-        except RuntimeError:  # exactly singular
-            return values, count
-        for length in 0.5 ** np.arange(12):
-            if np.linalg.norm(trial := miss(values + length * step)) < (1 - length / 100) * size:
-                break
-        else:
-            return values, count
-        values = values + length * step
-        gap = trial
-    return values, limit
+    def newton_step(trial: Floats, gap: Floats) -> Floats:
+        return np.asarray(equations.solver(trial)(gap))  # (I - ∂Φ/∂v)⁻¹ (Φ(v) - v)
+
+    def rounding(trial: Floats) -> float:
+        return _ROUNDING * float(np.abs(trial[allowed]).max(initial=0))
+
+    root = damped_newton(residual, newton_step, values, rounding, limit)
+    return root.x, root.steps
 
 
-def _without_jacobian(period: Period, sweep: Sweep, limit: int) -> Sweep:
+def _without_jacobian(period: PeriodGame, sweep: Sweep, limit: int) -> Sweep:
     """Take Newton steps by Krylov's method, on differences of whole sweeps."""
     from scipy.optimize import NoConvergence, newton_krylov
 

@@ -8,7 +8,7 @@ from ddclang.numerics import jets
 from ddclang.typing import Floats
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import MOST_SWEEPS, Equilibrium, settled, verified
-from ddclang_numpy.games.iterate import Period, Sweep, pakes_mcguire
+from ddclang_numpy.games.iterate import PeriodGame, Sweep, pakes_mcguire
 from ddclang_numpy.games.newton import from_values, newton
 
 _DISTINCT = 1e-5
@@ -24,7 +24,7 @@ def equilibria(first: Equilibrium, starts: int, seed: int = 0) -> list[Equilibri
     found = [first] * first.converged
     bindings = game.bindings(theta)
     for start in range(1, starts):
-        period = Period(game, bindings)
+        period = PeriodGame(game, bindings)
         random = np.random.default_rng([seed, start])
         for sweep in _attempts(period, first.at(), random):
             if settled(game, sweep) and not any(_same(sweep, old.at()) for old in found):
@@ -46,7 +46,7 @@ def _same(a: Sweep, b: Sweep) -> bool:
     return bool(np.allclose(a.reply.flat(), b.reply.flat(), rtol=_DISTINCT, atol=_DISTINCT))
 
 
-def _attempts(period: Period, known: Sweep, random: np.random.Generator) -> list[Sweep]:
+def _attempts(period: PeriodGame, known: Sweep, random: np.random.Generator) -> list[Sweep]:
     game = period.game
     choice = known.choice
     players = 1 if game.view.players.symmetric else game.count
@@ -81,7 +81,7 @@ def _attempts(period: Period, known: Sweep, random: np.random.Generator) -> list
     return [best if settled(game, best) or not smooth else newton(period, best)]
 
 
-def _alike(period: Period) -> np.ndarray:
+def _alike(period: PeriodGame) -> np.ndarray:
     """Return for each state one that differs at most in the order of symmetric rivals."""
     game = period.game
     states = np.arange(game.problem.size)

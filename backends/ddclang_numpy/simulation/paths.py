@@ -206,7 +206,7 @@ def best_actions(
     if len(structure.inner_draws) > len(slopes) or len(listed) < len(structure.outer_draws):
         slopes = {}
         node *= len(problem.nodes.weight) // math.prod(draw.domain.size for draw in listed)
-        period = Period(problem, t, problem.positions(state), state.shape, seen)
+        period = Period(problem, t, problem.listed(problem.positions(state), len(state)), seen)
         stage, table = cell_values(
             Stage(period, choice.stage.layers[0]), tabulated(choice, state, node), None
         )

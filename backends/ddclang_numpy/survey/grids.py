@@ -26,7 +26,7 @@ def unsuited_grids(stage: Stage) -> Iterator[SourceFault]:
             continue
         plain = branches.plain
         middle = domain.size // 2
-        there = stage.period.states[plain.to.axes[0] - len(stage.period.shape)] == middle
+        there = stage.period.states.positions[plain.to.axes[0] - len(stage.period.shape)] == middle
         to = plain.to.index
         weight = value_of(plain.weight)
         total = weight.sum(axis=0)

@@ -55,7 +55,9 @@ class Joint:
                 panel.codes[s.name][example[own]].astype(np.intp) for s in program.states
             )
             given = {s: values[own] for s, values in self._values.items() if s not in place}
-            self.periods[t] = Period(self.problem, t, states, (int(own.sum()),), given=given)
+            self.periods[t] = Period(
+                self.problem, t, self.problem.listed(states, int(own.sum())), given=given
+            )
 
     @property
     def what(self) -> str:

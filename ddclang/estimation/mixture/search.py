@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.mixture.labels import Primitives, hidden_traits, in_order, told_apart
+from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.restarts import swamps_the_choices
 from ddclang.estimation.task import Task
-from ddclang.numerics.maximize import Objective, Optimum, safe_value
+from ddclang.numerics.derivatives import Derivatives
+from ddclang.numerics.magnitudes import best_magnitudes
+from ddclang.numerics.maximize import Objective, Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints
 
 _EMPTY = 1e-4  # the mean posterior of a type that explains no agent
@@ -48,6 +53,39 @@ def search_types(
     best = verify(best)
     theta, order = in_order(problem, objective, best.theta, free, task.like)
     return replace(best, theta=theta, slopes=None), list(dict.fromkeys([*notes, *order]))
+
+
+def near_the_outcomes(mixture: Mixture, theta: Floats, free: Ints) -> Floats:
+    """Return the start, with the outcomes' parameters fitted first if they swamp the choices."""
+    space = mixture.complete.problem.space
+    terms = mixture.complete.separate
+    entries = np.intersect1d(space.entries(frozenset().union(*(t.needs for t in terms))), free)
+    outcomes = _Outcomes(mixture)
+    if not len(entries) or not swamps_the_choices(outcomes, theta, outcomes.count):
+        return theta
+    theta = best_magnitudes(outcomes, space, theta, entries)
+    return maximize(outcomes, space, theta, entries).theta
+
+
+@dataclass(frozen=True)
+class _Outcomes:
+    """The likelihood of the moves and outcomes that tell of the type, if every agent had each."""
+
+    mixture: Mixture
+
+    @property
+    def count(self) -> float:
+        return float(self.mixture.types * self.mixture.complete.seen.observations)
+
+    def _at(self, theta: Floats, free: Ints | None, order: int) -> Contributions:
+        complete = self.mixture.complete
+        return complete.separate_likelihood(complete.problem.space.bindings(theta, free, order))
+
+    def value(self, theta: Floats) -> float:
+        return self._at(theta, None, 0).value
+
+    def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
+        return self._at(theta, free, 2 if second else 1).slopes(len(free), second)
 
 
 def _split(

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.numerics.fixed_points import Anderson
 from ddclang.typing import Floats
 from ddclang_numpy.demand.shares.beliefs import Beliefs
 from ddclang_numpy.demand.shares.market import Calendar, Choices, Consumers, Offers, log_sum, sales
-from ddclang_numpy.games.iterate import Anderson
 
 MOST_SWEEPS = 1000
 _TOLERANCE = 1e-10

@@ -19,6 +19,7 @@ from ddclang.ir import nodes
 from ddclang.ir.families import FAR, NORMAL, Family
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.numerics.quadrature import antithetic_sobol, gauss_hermite
 from ddclang.problem.calculus import compute
 from ddclang.problem.integrate import within
 from ddclang.typing import Floats
@@ -93,12 +94,9 @@ def _last_draws(constraint: Constraint) -> Any:
 def _rule(dimensions: int, accuracy: int, normal: bool) -> tuple[Floats, Floats]:
     """Return normal scores, a row for each dimension, and their weights."""
     if dimensions > (3 if normal else 1):  # other draws' bounds have kinks, which suit no rule
-        from scipy.stats import qmc
-
         power = (9 if normal else 11) + math.ceil(math.log2(accuracy))
-        points = qmc.Sobol(dimensions, rng=0).random_base2(power)
-        scores = NORMAL.quantile(np.concatenate([points, 1 - points])).T
-        return scores, np.full(scores.shape[1], 1 / scores.shape[1])
+        uniform, weights = antithetic_sobol(dimensions, power)
+        return NORMAL.quantile(uniform), weights
     if not dimensions:
         return np.zeros((0, 1)), np.ones(1)
     # The first draw's integrand can be steep, and even steps follow that best.
@@ -106,7 +104,7 @@ def _rule(dimensions: int, accuracy: int, normal: bool) -> tuple[Floats, Floats]
     axes = [np.linspace(-6.5, 6.5, first * accuracy) * (1 if dimensions == 1 else 0.85)]
     weights = np.exp(NORMAL.log_pdf(axes[0]))
     for _ in range(dimensions - 1):
-        points, masses = np.polynomial.hermite_e.hermegauss(min(later * accuracy, 100))
+        points, masses = gauss_hermite(min(later * accuracy, 100))
         axes = [*axes, points]
         weights = np.outer(weights, masses).ravel()
     grid = np.meshgrid(*axes, indexing="ij")

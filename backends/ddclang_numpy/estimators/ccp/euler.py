@@ -146,7 +146,7 @@ class Euler:
         if program.clock:
             given[program.clock.symbol] = panel.period[rows].astype(float)
         states = tuple(places[state] for state in program.states)
-        return Period(self.problem, 1, states, rows.shape, given=given)
+        return Period(self.problem, 1, self.problem.listed(states, len(rows)), given=given)
 
     def _stage(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Stage:
         bindings = self.problem.space.bindings(theta, free, order)

@@ -10,6 +10,7 @@ import numpy as np
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.task import Estimate
 from ddclang.numerics import jets
+from ddclang.numerics.fixed_points import Anderson
 from ddclang.numerics.jets import Jet
 from ddclang.numerics.maximize import Optimum, safe_value
 from ddclang.typing import Floats
@@ -21,7 +22,6 @@ from ddclang_numpy.estimators.games.inference import Linearized, Moments, bare_e
 from ddclang_numpy.estimators.games.squares import Distance
 from ddclang_numpy.estimators.games.valuation import FromProbabilities, PseudoLikelihood, Valuation
 from ddclang_numpy.games.equations import factorized
-from ddclang_numpy.games.iterate import Anderson
 
 MOST_STEPS = 100
 SETTLED = 1e-8  # the largest change in a probability

@@ -102,7 +102,11 @@ class SolvedLikelihood:
         period = term.periods[t]
         solved = Solved(self.problem, theta, self.solve(theta))
         shape = self.problem.program.shape
-        state = np.ravel_multi_index(period.states, shape) if shape else np.zeros(period.shape, int)
+        state = (
+            np.ravel_multi_index(period.states.positions, shape)
+            if shape
+            else np.zeros(period.shape, int)
+        )
         again = None
         if jets_of is None or term.form.structure.shocks.swept:
             stage = Stage(period, solved.bindings)
