@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.contributions import Contributions
@@ -130,8 +131,12 @@ class GameSample(Sample):
         super().__init__(problem, task.markets, task.free, task.options.skip_impossible)
         if unseen := [name for name, _ in unseen_evidence(program)]:
             self.warnings.append(
-                f"the first step leaves out {listing(unseen)}, for resting on a shock or a static "
-                "choice"
+                Diagnostic(
+                    "left-out-of-first-step",
+                    f"the first step leaves out {listing(unseen)}, for resting on a shock or a static "
+                    "choice",
+                    unseen,
+                )
             )
 
     @property
@@ -200,8 +205,11 @@ class GameSample(Sample):
         if not self._taken.all():
             where = task.panel.place(task.panel.lineups[~self._taken])
             self.warnings.append(
-                f"{counted((~self._taken).sum(), 'choices', 'was', 'were')} left out for empty "
-                f"cells, which may be in a rival's state ({where})"
+                Diagnostic(
+                    "empty-cells",
+                    f"{counted((~self._taken).sum(), 'choices', 'was', 'were')} left out for empty "
+                    f"cells, which may be in a rival's state ({where})",
+                )
             )
         rules = " or ".join(f"line {rule.span.line}" for rule in task.problem.program.requirements)
         everywhere = np.ones(len(self.panel), dtype=bool)
@@ -284,5 +292,5 @@ class GameChoices(ABC):
     def choices_alone(self, theta: Floats) -> float:
         return self(theta).value
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> list[Diagnostic]:
         return []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Protocol, runtime_checkable
@@ -38,7 +38,7 @@ class ChoiceLikelihood(Protocol):
 
     def choices_alone(self, theta: Floats) -> float: ...
 
-    def warnings(self, theta: Floats) -> list[str]: ...
+    def warnings(self, theta: Floats) -> Sequence[str]: ...
 
 
 @runtime_checkable

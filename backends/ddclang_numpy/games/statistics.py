@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.ir.game import of_others, tallied
 from ddclang.ir.nodes import Expr, Summary
 from ddclang.ir.program import Statistic
@@ -187,11 +188,16 @@ def measure(
     own = Start((*game.view.base.states, game.view.players.variable), population.start)
     value = _value(played, start or own, warnings)
     if not population.starts.exact and math.isfinite(value):
-        warnings.append(f"the value is a mean over {_START_MARKETS:,} simulated starting markets")
+        warnings.append(
+            Diagnostic(
+                "simulated-value",
+                f"the value is a mean over {_START_MARKETS:,} simulated starting markets",
+            )
+        )
     return Measures(found, [query.name for query in left], markets, value, own, warnings)
 
 
-def clipping(played: Played) -> list[str]:
+def clipping(played: Played) -> list[Diagnostic]:
     """Warn of grids that cut off many moves. With no chain, every state counts the same."""
     size = played.problem.size
     periods = played.problem.program.horizon or 1
@@ -200,16 +206,21 @@ def clipping(played: Played) -> list[str]:
     return clipping_warnings(played, lambda: [np.ones(size)] * periods)
 
 
-def _value(played: Played, start: Start, warnings: list[str]) -> float:
+def _value(played: Played, start: Start, warnings: list[Diagnostic]) -> float:
     view = played.game.view
     pairs = zip(start.states, (*view.base.states, view.players.variable), strict=True)
     if start.mass.size == played.problem.size and all(a.domain == b.domain for a, b in pairs):
         return float(start.mass @ played.value())
-    warnings.append("the value is not given: the baseline starts in states that are not here")
+    warnings.append(
+        Diagnostic(
+            "no-common-start",
+            "the value is not given: the baseline starts in states that are not here",
+        )
+    )
     return math.nan
 
 
-def _vet(query: Query, population: Markets) -> Iterator[str]:
+def _vet(query: Query, population: Markets) -> Iterator[Diagnostic]:
     if query.lives and not query.over_agents and population.program.stop:
         raise query.span.error(
             "this statistic is taken over the periods of slots, which outlast their players",

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr
@@ -281,7 +282,7 @@ def can_clip(program: Program) -> bool:
 
 def clipping_warnings(
     solved: Solved, masses: Callable[[], list[Floats]] | None = None
-) -> list[str]:
+) -> list[Diagnostic]:
     """Warn of each grid whose ends cut off much of the moves that agents make.
 
     `masses` may stand in for `periods_lived`.
@@ -306,8 +307,12 @@ def clipping_warnings(
         )
         if share > MUCH_CLIPPED and state.name:  # a rival's state has no name
             warnings.append(
-                f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
-                "and are clipped. Widen the grid, or write `clip(…)` if that is meant"
+                Diagnostic(
+                    "grid-clips",
+                    f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
+                    "and are clipped. Widen the grid, or write `clip(…)` if that is meant",
+                    [state.name],
+                )
             )
     return warnings
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.kernel import Kernel, silverman
@@ -20,7 +21,7 @@ NO_MOVES = (
 )
 
 
-def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[str]]:
+def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[Diagnostic]]:
     """Return the program with each `empirical` counted from the panel, and any warnings."""
     kept = panel.shelf  # since beliefs are fitted to it
     shelf = kept.as_tables() | kept.ids_as_tables() if kept else {}
@@ -40,7 +41,7 @@ def smoother(table: Empirical, counts: Floats) -> Kernel:
     return silverman(counts, axes, float(counts.sum()), None)
 
 
-def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, str]:
+def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, Diagnostic | None]:
     target = table.target
     name = table.target.name
     if name not in panel.codes:
@@ -72,8 +73,10 @@ def _count(table: Empirical, columns: Columns, panel: Panel) -> tuple[Floats, st
         filler = counts.reshape(-1, shape[-1]).sum(axis=0)
         rule = "the overall frequencies"
     counts = np.where(empty, filler, counts)
-    note = (
+    note = Diagnostic(
+        "unseen-cases",
         f"`{table.key}`: the data never show {empty.sum():,} of the {empty.size:,} cases that "
-        f"`{table.word}` counts by. Those use {rule}"
+        f"`{table.word}` counts by. Those use {rule}",
+        [name],
     )
-    return counts / counts.sum(axis=-1, keepdims=True), note * bool(empty.any())
+    return counts / counts.sum(axis=-1, keepdims=True), note if empty.any() else None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints
@@ -35,12 +36,16 @@ def impossible_cells(term: Term | Joint, space: ParameterSpace, free: Ints | Non
     return barred
 
 
-def skip_note(panel: Panel, rows: Bools, what: str, lines: str, skip: bool, cause: str = "") -> str:
+def skip_note(
+    panel: Panel, rows: Bools, what: str, lines: str, skip: bool, cause: str = ""
+) -> Diagnostic:
     """Return the warning for impossible rows that are left out, or else refuse them."""
     text = (
         f"the model ({lines}) rules out {counted(rows.sum(), what)} for all parameter values: "
-        f"{panel.place(rows)}" + f". For instance, {cause}" * bool(cause)
+        f"{panel.place(rows)}"
     )
+    if cause:
+        text += f". For instance, {cause}"
     if not skip:
         raise DataError(f"{text}. Correct the model or the data, or add `--skip-impossible`.")
-    return f"{text}. They were left out"
+    return Diagnostic("impossible-rows", f"{text}. They were left out")

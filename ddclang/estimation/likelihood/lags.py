@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.panel import DataOptions, Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.nodes import Across, symbols
 from ddclang.ir.program import Move, Program
@@ -81,5 +82,5 @@ def _with_lag(panel: Panel, program: Program, move: Move) -> Panel:
         panel,
         codes={**panel.codes, state.name: codes},
         moves={**panel.moves, state.name: reached},
-        warnings=(*panel.warnings, note),
+        warnings=(*panel.warnings, Diagnostic("derived-state", note, [state.name])),
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted
 from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.columns import Columns
@@ -57,7 +58,7 @@ class Sample:
         for shown in self.evidence.shown:
             if shown.variable and shown.kind != "move":
                 self.columns.add(shown.symbol, shown.variable)
-        self.warnings: list[str] = []
+        self.warnings: list[Diagnostic] = []
         self._skip = skip_impossible
         if problem.program.hidden:
             _check_histories(problem, panel)
@@ -108,7 +109,7 @@ class Sample:
     def leave_out(self, rows: Bools, note: str) -> None:
         """Take rows out of the choices, and add to the last warning."""
         self.choices = self._count_choices((self.choices.cells.of_row >= 0) & ~rows)
-        self.warnings[-1] += f", and {note}"
+        self.warnings[-1] = self.warnings[-1].reworded(f"{self.warnings[-1]}, and {note}")
         self._require_choices(self.choices)
 
     def _find_choices(self) -> Choices:
@@ -119,8 +120,11 @@ class Sample:
         if not rows.all():
             where = panel.place(~rows)
             self.warnings.append(
-                f"{counted((~rows).sum(), 'choices', 'was', 'were')} left out for empty cells "
-                f"({where})"
+                Diagnostic(
+                    "empty-cells",
+                    f"{counted((~rows).sum(), 'choices', 'was', 'were')} left out for empty cells "
+                    f"({where})",
+                )
             )
         choices = self._count_choices(rows)
         if not program.hidden and (barred := self._impossible_choices(choices)).any():
@@ -138,7 +142,7 @@ class Sample:
                 "or was left out. Check the columns, `--where` and `--weights`."
             )
 
-    def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[str]]:
+    def _find_joints(self, skipped: Mapping[Shown, Bools]) -> tuple[list[Joint], list[Diagnostic]]:
         problem = self.problem
         evidence = self.evidence
         choices = self.choices
@@ -212,7 +216,7 @@ class Sample:
         """Refuse rows that are impossible, or note that they are left out."""
         self.warnings.append(skip_note(self.panel, rows, what, lines, self._skip))
 
-    def _disagreements(self) -> Iterator[str]:
+    def _disagreements(self) -> Iterator[Diagnostic]:
         """Count the moves that differ from what the noise in the data would give."""
         start = self.problem.space.bindings(self.problem.space.start)
         for move, chance in self.evidence.driven:
@@ -223,9 +227,13 @@ class Sample:
                 rows = cells.rows(~np.broadcast_to(scope(chance) > 0, len(cells)))
                 if rows.any():
                     yield (
-                        f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
-                        f"disagree{'s' * int(rows.sum() == 1)} with the column of "
-                        f"noise that drives them ({self.panel.place(rows)}). The column was used"
+                        Diagnostic(
+                            "noise-disagrees",
+                            f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
+                            f"{'disagrees' if rows.sum() == 1 else 'disagree'} with the column of "
+                            f"noise that drives them ({self.panel.place(rows)}). The column was used",
+                            [move.state.name],
+                        )
                     )
 
     def _check_moves(self) -> None:

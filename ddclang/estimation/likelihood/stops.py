@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
@@ -48,7 +49,7 @@ def ended_at_stops(
     return ended.take(~after)
 
 
-def late_starts(problem: Problem, panel: Panel) -> list[str]:
+def late_starts(problem: Problem, panel: Panel) -> list[Diagnostic]:
     """Warn that agents with a hidden state count only from their first rows, if those are late."""
     program = problem.program
     moving = any(state.role == "state" for state in program.hidden)
@@ -68,9 +69,12 @@ def late_starts(problem: Problem, panel: Panel) -> list[str]:
                 "and one weight."
             )
     return [
-        f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen after "
-        f"`t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is fitted "
-        "given that it got to its first row"
+        Diagnostic(
+            "late-first-rows",
+            f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen after "
+            f"`t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is fitted "
+            "given that it got to its first row",
+        )
     ]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import counted
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
@@ -113,7 +114,7 @@ def log_expectation(at: Nodes, chance: Expr, log_density: Expr) -> Numbers:
 
 def find_terms(
     problem: Problem, evidence: Evidence, columns: Columns, skipped: Mapping[Shown, Bools]
-) -> tuple[list[Term], list[str]]:
+) -> tuple[list[Term], list[Diagnostic]]:
     """Return the terms, and a warning for each kind of part that empty cells left out."""
     terms = []
     warnings = []
@@ -125,13 +126,14 @@ def find_terms(
                 rows, notes = _shared_once(parts, rows, problem, evidence, columns)
                 warnings += notes
             term = Term(problem, evidence, columns, parts, rows)
-            terms += [term] * bool(len(term.cells))
+            if len(term.cells):
+                terms.append(term)
     return terms, warnings
 
 
 def _shared_once(
     parts: Sequence[Shown], rows: Bools, problem: Problem, evidence: Evidence, columns: Columns
-) -> tuple[Bools, list[str]]:
+) -> tuple[Bools, list[Diagnostic]]:
     """Count a market's move once, however many agents show it, or else warn that it is not."""
     program = problem.program
     panel = columns.panel
@@ -141,11 +143,18 @@ def _shared_once(
     needs = frozenset().union(*map(evidence.needs, parts))
     noise = {noise.draws[0] for noise in program.noises if noise.variable.market}
     shared = common or any(d in noise and d.symbol in needs for d in evidence.hidden)
-    warning = (
+    warning = Diagnostic(
+        "shared-luck",
         f"the {parts[0].what} count once for each agent, though a market shares their luck, so the "
-        "standard errors of their parameters are too small"
+        "standard errors of their parameters are too small",
+        _names(parts),
     )
-    return rows, [warning] * bool(shared and len(problem.space.entries(needs)))
+    estimated = len(problem.space.entries(needs)) > 0
+    return rows, [warning] if shared and estimated else []
+
+
+def _names(parts: Sequence[Shown]) -> list[str]:
+    return [part.variable.name for part in parts if part.variable]
 
 
 def find_patterns(
@@ -154,7 +163,7 @@ def find_patterns(
     evidence: Evidence,
     columns: Columns,
     skipped: Mapping[Shown, Bools],
-) -> tuple[list[tuple[list[Shown], Bools]], list[str]]:
+) -> tuple[list[tuple[list[Shown], Bools]], list[Diagnostic]]:
     """Return each set of the group's parts that some rows show together, with those rows."""
     usable = []
     warnings = []
@@ -174,9 +183,9 @@ def find_patterns(
 
 def _usable(
     part: Shown, problem: Problem, evidence: Evidence, columns: Columns
-) -> tuple[Bools, list[str]]:
+) -> tuple[Bools, list[Diagnostic]]:
     panel = columns.panel
-    notes: list[str] = []
+    notes: list[Diagnostic] = []
     complete = columns.complete(evidence.needs(part))
     if part.kind == "survival":
         went_on = [codes >= 0 for codes in panel.moves.values()] or [panel.has_move]
@@ -192,14 +201,22 @@ def _usable(
         if (ignored := unseen & columns[part.symbol].present).any():
             where = panel.place(ignored)
             notes.append(
-                f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` is "
-                f"false ({where})"
+                Diagnostic(
+                    "outcomes-ignored",
+                    f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` is "
+                    f"false ({where})",
+                    _names([part]),
+                )
             )
         due = ~unseen
         complete = complete & known
     if (lost := due & ~complete).any():
         notes.append(
-            f"{counted(lost.sum(), part.what, 'was', 'were')} left out for empty cells "
-            f"({panel.place(lost)})"
+            Diagnostic(
+                "empty-cells",
+                f"{counted(lost.sum(), part.what, 'was', 'were')} left out for empty cells "
+                f"({panel.place(lost)})",
+                _names([part]),
+            )
         )
     return due & complete, notes

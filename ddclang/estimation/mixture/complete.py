@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.estimation.likelihood.impossible import impossible_cells
@@ -86,9 +87,12 @@ class Complete(Sample):
             seen.warnings += [note for note in notes if note not in seen.warnings]
         if (broken := breaks(seen)).any():
             seen.warnings.append(
-                f"{broken.sum():,} rows follow a gap or lack a state or an action "
-                f"({panel.place(broken)}). The states after them were taken to say nothing of the "
-                "type, which may bias the estimates. Where it can, `nfxp` filters through them"
+                Diagnostic(
+                    "gaps-with-types",
+                    f"{broken.sum():,} rows follow a gap or lack a state or an action "
+                    f"({panel.place(broken)}). The states after them were taken to say nothing of the "
+                    "type, which may bias the estimates. Where it can, `nfxp` filters through them",
+                )
             )
         repeated = for_each_type(program, panel)
         self._arrange(repeated, {})

@@ -34,7 +34,7 @@ class TypedChoices(Protocol):
 
     def choice_logs(self, theta: Floats) -> Floats: ...
 
-    def warnings(self, theta: Floats) -> list[str]: ...
+    def warnings(self, theta: Floats) -> Sequence[str]: ...
 
 
 class Mixture:
@@ -212,7 +212,7 @@ class Mixture:
         found = np.vstack([jets.logsumexp(self.joint(theta), 1)[1], np.full(self.types, np.nan)])
         return np.asarray(found[self.histories.of_row[self._first]])
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> Sequence[str]:
         return self.choices.warnings(theta)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.histories import Batch, Histories
@@ -139,7 +140,7 @@ class FilterLikelihood(SolvedLikelihood):
         chances[self.histories.agent[last]] = np.concatenate(found)[self.histories.node[last]]
         return chances
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> list[Diagnostic]:
         sample = self.sample
         parts = [p for p in sample.evidence.entangled if not (p.variable and p.variable.hidden)]
         notes = (

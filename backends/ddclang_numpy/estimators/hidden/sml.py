@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.maximum_likelihood import Likelihood, conclude, maximum_likelihood
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate, Task
@@ -79,16 +80,22 @@ def estimate(task: Task) -> Estimate:
     theta = fit.optimum.theta
     if (carrying := paths.carrying(theta)) < _FEW_PATHS:
         warnings.append(
-            f"about {carrying:.0f} of each history's {paths.paths:,} paths carry its weight, "
-            f"which biases the estimates: {_REMEDY}"
+            Diagnostic(
+                "few-paths",
+                f"about {carrying:.0f} of each history's {paths.paths:,} paths carry its weight, "
+                f"which biases the estimates: {_REMEDY}",
+            )
         )
     notes = [f"The likelihood is simulated from {paths.paths:,} paths for each history."]
     paths.dice = None
     if (distance := np.sqrt(2 * max(search.peak - search.objective().value(theta), 0))) > _FAR:
         cuts = task.problem.structure.cut_state is not None
         warnings.append(
-            f"the estimates are about {distance:.0f} standard errors from the exact likelihood's "
-            f"maximum: refine any grid, {'lower `--bandwidth`, ' * cuts}{_REMEDY}"
+            Diagnostic(
+                "far-from-exact",
+                f"the estimates are about {distance:.0f} standard errors from the exact likelihood's "
+                f"maximum: refine any grid, {'lower `--bandwidth`, ' * cuts}{_REMEDY}",
+            )
         )
     # Noise in simulated scores would pass for information, so the errors start from exact ones.
     covariance = None if fit.covariance is None else conclude(task, paths, fit.optimum).covariance
@@ -98,7 +105,12 @@ def estimate(task: Task) -> Estimate:
         share = np.fmax.reduce(np.diag(noise) / np.diag(covariance), initial=0.0)
         notes.append(f"Simulation makes up to {share:.0%} of an estimate's variance.")
         if share > 0.5:
-            warnings.append(f"most of an estimate's variance is from simulation: {_REMEDY}")
+            warnings.append(
+                Diagnostic(
+                    "simulation-noise",
+                    f"most of an estimate's variance is from simulation: {_REMEDY}",
+                )
+            )
     details = {"draws": paths.paths, "notes": [*fit.details.get("notes", ()), *notes]}
     return replace(fit, covariance=covariance, warnings=tuple(warnings), details=details)
 

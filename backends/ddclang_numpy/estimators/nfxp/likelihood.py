@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Choices, Sample
@@ -137,10 +138,14 @@ class SolvedLikelihood:
     def choices_alone(self, theta: Floats) -> float:
         return float(self.sample.choices.cells.counts @ self.choice_logs(theta))
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> list[Diagnostic]:
         notes = [
-            f"the likelihood has no term for the continuous action `{action.name}`: its column "
-            "serves only the moves and outcomes that use it"
+            Diagnostic(
+                "continuous-action-unused",
+                f"the likelihood has no term for the continuous action `{action.name}`: its column "
+                "serves only the moves and outcomes that use it",
+                [action.name],
+            )
             for action in self.problem.program.continuous_actions
         ]
         if not can_clip(self.problem.program):

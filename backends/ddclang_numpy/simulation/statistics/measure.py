@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.reductions.recorded import as_seen
@@ -47,23 +48,40 @@ def measure_population(
     found = results([tallies[query.name] for query in queries], solved.bindings, warnings)
     own = Start(program.states, population.start.reshape(program.shape))
     if math.isnan(value := _value(solved, start or own)):
-        warnings.append("the value is not given: the baseline starts in states that are not here")
+        warnings.append(
+            Diagnostic(
+                "no-common-start",
+                "the value is not given: the baseline starts in states that are not here",
+            )
+        )
     simulated = [query.name for query in queries if tallies[query.name].batches > 1]
     agents = simulation.agents if simulation else sampling.agents
     return Measures(found, simulated, agents, value, own, warnings)
 
 
 def results(
-    tallies: Sequence[Tally], parameters: Mapping[Expr, Any], warnings: list[str]
+    tallies: Sequence[Tally], parameters: Mapping[Expr, Any], warnings: list[Diagnostic]
 ) -> dict[str, dict[Group, Floats]]:
     """Return each statistic's numbers, and add a warning for any that has none."""
     found = {tally.query.name: tally.result(parameters) for tally in tallies}
     for tally, (name, groups) in zip(tallies, found.items(), strict=True):
         if not tally.weight.any():
-            warnings.append(f"`{name}` has no value: no agent or period meets its conditions")
+            warnings.append(
+                Diagnostic(
+                    "empty-statistic",
+                    f"`{name}` has no value: no agent or period meets its conditions",
+                    [name],
+                )
+            )
         elif not all(np.isfinite(numbers[0]) for numbers in groups.values()):
             where = " in some groups" * (() not in groups)
-            warnings.append(f"`{name}` is not finite{where}: look for a 1/0 or a log(0) in it")
+            warnings.append(
+                Diagnostic(
+                    "statistic-not-finite",
+                    f"`{name}` is not finite{where}: look for a 1/0 or a log(0) in it",
+                    [name],
+                )
+            )
     return found
 
 
@@ -84,7 +102,7 @@ def tallied(
     return tallies | {tally.query.name: tally for tally in simulation.tallies(left)}, simulation
 
 
-def vet(query: Query, population: Population) -> Iterator[str]:
+def vet(query: Query, population: Population) -> Iterator[Diagnostic]:
     """Refuse a statistic that has no meaning in this model, and warn of one that may mislead."""
     if any(life.kind == "total" for life in query.lives.values()) and population.length is None:
         raise query.span.error(
@@ -105,8 +123,12 @@ def vet(query: Query, population: Population) -> Iterator[str]:
     lasting |= {state.symbol for state in population.solved.problem.structure.kept}
     if any(symbols(column) - lasting for column in query.columns):
         yield (
-            f"`{query.name}` is taken over agents, so a variable outside `lifetime`, `total` and "
-            "`ever` has its value in the first period"
+            Diagnostic(
+                "first-period-value",
+                f"`{query.name}` is taken over agents, so a variable outside `lifetime`, `total` and "
+                "`ever` has its value in the first period",
+                [query.name],
+            )
         )
 
 

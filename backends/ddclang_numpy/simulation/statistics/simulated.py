@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.ir.nodes import Expr, truth
 from ddclang.results.measures import BATCHES
 from ddclang.runtime.progress import track
@@ -71,7 +72,7 @@ class Simulation:
     population: Population
     agents: int
     seed: int
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
 
     def tallies(self, queries: Sequence[Query]) -> list[Tally]:
         population = self.population
@@ -148,8 +149,12 @@ class Simulation:
                     del open_[symbol]
                 elif endless and moment.t == _EVER:
                     self.warnings.append(
-                        f"`{query.name}`: lives do not end, so `ever` was watched for "
-                        f"{_EVER:,} periods only"
+                        Diagnostic(
+                            "ever-truncated",
+                            f"`{query.name}`: lives do not end, so `ever` was watched for "
+                            f"{_EVER:,} periods only",
+                            [query.name],
+                        )
                     )
                     del open_[symbol]
             weight[alive] *= beta
