@@ -133,8 +133,8 @@ class GameSample(Sample):
             self.warnings.append(
                 Diagnostic(
                     "left-out-of-first-step",
-                    f"the first step leaves out {listing(unseen)}, for resting on a shock or a static "
-                    "choice",
+                    f"the first step leaves out {listing(unseen)}, for resting on a shock or a "
+                    "static choice",
                     unseen,
                 )
             )

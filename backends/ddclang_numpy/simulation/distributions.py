@@ -309,8 +309,9 @@ def clipping_warnings(
             warnings.append(
                 Diagnostic(
                     "grid-clips",
-                    f"{share:.1%} of the moves of `{state.name}` go past the ends of {state.domain} "
-                    "and are clipped. Widen the grid, or write `clip(…)` if that is meant",
+                    f"{share:.1%} of the moves of `{state.name}` go past the ends of "
+                    f"{state.domain} and are clipped. Widen the grid, or write `clip(…)` if that "
+                    "is meant",
                     [state.name],
                 )
             )

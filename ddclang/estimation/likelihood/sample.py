@@ -231,7 +231,8 @@ class Sample:
                             "noise-disagrees",
                             f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
                             f"{'disagrees' if rows.sum() == 1 else 'disagree'} with the column of "
-                            f"noise that drives them ({self.panel.place(rows)}). The column was used",
+                            f"noise that drives them ({self.panel.place(rows)}). The column was "
+                            "used",
                             [move.state.name],
                         )
                     )

@@ -71,9 +71,9 @@ def late_starts(problem: Problem, panel: Panel) -> list[Diagnostic]:
     return [
         Diagnostic(
             "late-first-rows",
-            f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen after "
-            f"`t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is fitted "
-            "given that it got to its first row",
+            f"{weights[late].sum():,.0f} of {weights[first].sum():,.0f} agents are first seen "
+            f"after `t` = 1 ({panel.place(late)}), so their earlier periods do not count: each is "
+            "fitted given that it got to its first row",
         )
     ]
 

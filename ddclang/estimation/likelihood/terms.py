@@ -203,8 +203,8 @@ def _usable(
             notes.append(
                 Diagnostic(
                     "outcomes-ignored",
-                    f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` is "
-                    f"false ({where})",
+                    f"{counted(ignored.sum(), part.what, 'was', 'were')} ignored, as the `where` "
+                    f"is false ({where})",
                     _names([part]),
                 )
             )

@@ -90,8 +90,9 @@ class Complete(Sample):
                 Diagnostic(
                     "gaps-with-types",
                     f"{broken.sum():,} rows follow a gap or lack a state or an action "
-                    f"({panel.place(broken)}). The states after them were taken to say nothing of the "
-                    "type, which may bias the estimates. Where it can, `nfxp` filters through them",
+                    f"({panel.place(broken)}). The states after them were taken to say nothing of "
+                    "the type, which may bias the estimates. Where it can, `nfxp` filters through "
+                    "them",
                 )
             )
         repeated = for_each_type(program, panel)

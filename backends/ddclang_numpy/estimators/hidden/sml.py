@@ -93,8 +93,8 @@ def estimate(task: Task) -> Estimate:
         warnings.append(
             Diagnostic(
                 "far-from-exact",
-                f"the estimates are about {distance:.0f} standard errors from the exact likelihood's "
-                f"maximum: refine any grid, {'lower `--bandwidth`, ' * cuts}{_REMEDY}",
+                f"the estimates are about {distance:.0f} standard errors from the exact "
+                f"likelihood's maximum: refine any grid, {'lower `--bandwidth`, ' * cuts}{_REMEDY}",
             )
         )
     # Noise in simulated scores would pass for information, so the errors start from exact ones.

@@ -11,6 +11,7 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import OCCASION, valued
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.columns import Column
@@ -80,7 +81,7 @@ class ProductLikelihood:
         kind, group = purchases(offers, panel)
         occasion = panel.codes[OCCASION]
         product = panel.codes["product"]
-        self.warnings: list[str] = []
+        self.warnings: list[Diagnostic] = []
         if (unnamed := (group >= 0) & (product < 0)).any():
             self.warnings.append(
                 f"{counted(unnamed.sum(), 'purchases', 'names', 'name')} no product "
@@ -130,7 +131,7 @@ class _Seen(SolvedLikelihood):
         self._outlook = self.problem.consumer.outlook(theta, free, order)
         return [(1, self.problem.choice(self._outlook, point.choice) if order else point.choice)]
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> list[Diagnostic]:
         consumer = self.problem.consumer
         return clipping_warnings(consumer.solved(theta)) if can_clip(consumer.grid.program) else []
 

@@ -125,8 +125,8 @@ def vet(query: Query, population: Population) -> Iterator[Diagnostic]:
         yield (
             Diagnostic(
                 "first-period-value",
-                f"`{query.name}` is taken over agents, so a variable outside `lifetime`, `total` and "
-                "`ever` has its value in the first period",
+                f"`{query.name}` is taken over agents, so a variable outside `lifetime`, `total` "
+                "and `ever` has its value in the first period",
                 [query.name],
             )
         )
