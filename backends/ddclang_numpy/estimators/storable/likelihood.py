@@ -81,7 +81,7 @@ class ProductLikelihood:
         kind, group = purchases(offers, panel)
         occasion = panel.codes[OCCASION]
         product = panel.codes["product"]
-        self.warnings: list[Diagnostic] = []
+        self.warnings: list[str] = []
         if (unnamed := (group >= 0) & (product < 0)).any():
             self.warnings.append(
                 f"{counted(unnamed.sum(), 'purchases', 'names', 'name')} no product "
