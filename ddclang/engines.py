@@ -217,6 +217,16 @@ class SharesEngine(DemandEngine, Protocol):
         self, program: Program, accuracy: int, markets: int, periods: int, seed: int, latent: bool
     ) -> tuple[SimulatedColumns, list[Diagnostic]]: ...
 
+    def measure(
+        self,
+        program: Program,
+        accuracy: int,
+        names: Collection[str],
+        sampling: Sampling,
+        start: Start | None,
+    ) -> Measures:
+        """A scenario gets the baseline's `start`, which keeps the hidden attribute as it was."""
+
 
 class Engine(Protocol):
     """A backend that solves models. Each part loads on first use."""

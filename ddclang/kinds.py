@@ -711,13 +711,14 @@ class MarketShares(_ProductChoice):
     """Countless consumers, of whom the data show only each product's share."""
 
     key = Kind.SHARES
-    default_methods = ("gmm",)  # shares have no likelihood
+    default_methods = ("gmm",)
+    no_likelihood = "market shares have none"
 
     def _engine(self) -> DemandEngine:
         return engine().shares_engine()
 
     def problem(self, accuracy: int = 1) -> Problem:
-        hint = "use `elasticities`, or compare what `simulate` gives under `--set`"
+        hint = "use `counterfactual` or `elasticities`"
         raise self._products.variable.span.error("this does not apply to market shares", hint)
 
     def _read(self, data: Any, reading: DataOptions, extras: Sequence[str]) -> Panel:
@@ -758,6 +759,11 @@ class MarketShares(_ProductChoice):
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=4)  # at the call of `Model.simulate`
         return columns
+
+    def measure(
+        self, names: Collection[str], sampling: Sampling, start: Start | None, accuracy: int
+    ) -> Measures:
+        return engine().shares_engine().measure(self.program, accuracy, names, sampling, start)
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,13 @@ def split_by_product(program: Program) -> Program:
     """Return the program with each inclusive value's part of the payoff, and the rest."""
     products = program.products
     assert products is not None
+    lasting = any(move.needs & products.symbols for move in program.moves)
+    products = replace(products, lasting=lasting)
     if faults := list(_misplaced(program, products)):
         raise ModelError(list(dict.fromkeys(faults)))
     asked = frozenset().union(*(symbols(each.when) for each in products.inclusives))
     actions = [action for action in program.discrete_actions if action.symbol in asked]
     logit = _logit(program, actions)
-    lasting = any(move.needs & products.symbols for move in program.moves)
     parts: dict[Inclusive, dict[Expr, list[Chosen]]] = {each: {} for each in products.inclusives}
     rests = []
     for chosen in assignments(actions):
@@ -41,7 +42,6 @@ def split_by_product(program: Program) -> Program:
         products,
         inclusives=found,
         rest=Pick(joint_position(actions), *rests),
-        lasting=lasting,
         listed=products.listed or products.variable.symbol in named,
     )
     return replace(program, products=products)
@@ -82,7 +82,8 @@ def _misplaced(program: Program, products: Products) -> Iterator[SourceFault]:
     rules = [program.discount, *filter(None, [program.stop]), *program.requirements]
     others: list[tuple[frozenset[Expr], Span]] = [(symbols(r.expr), r.span) for r in rules]
     others += [(symbols(o.expr) | symbols(o.seen), o.variable.span) for o in program.outcomes]
-    others += [(symbols(e), s.span) for s in program.statistics for e in s.exprs]
+    if not products.from_shares:  # whose statistics are over each period and product
+        others += [(symbols(e), s.span) for s in program.statistics for e in s.exprs]
     others += [(symbols(expr), variable.span) for variable, expr in program.statics]
     for random in (*program.shocks, *program.noises):
         pairs = zip(random.draws, random.values, strict=True)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import NotSolved, listing
+from ddclang.errors import listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
@@ -19,10 +19,11 @@ from ddclang.typing import Floats
 from ddclang_numpy.demand.attributes import simulate_shelf
 from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.elasticities import elasticities as elasticities
-from ddclang_numpy.demand.shares.history import History, history, own_shelf, prepared
+from ddclang_numpy.demand.shares.history import ONE_PERIOD, history, own_shelf, prepared
 from ddclang_numpy.demand.shares.market import log_sum, sales
 from ddclang_numpy.demand.shares.primitives import Demand
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS
+from ddclang_numpy.demand.shares.statistics import measure as measure
 from ddclang_numpy.estimators.shares.instruments import endogenous
 
 _NEEDS_DATA = Diagnostic(
@@ -80,10 +81,13 @@ def solve(
     warnings = list(found.warnings()) if found.converged else []
     if first.beliefs and len(found.stalls) > 1:
         warnings.append(
-            "each market has beliefs of its own, and these are the first one's policies"
+            Diagnostic(
+                "first-market-only",
+                "each market has beliefs of its own, and these are the first one's policies",
+            )
         )
     if demand.unchanging and consumers.discount.any():
-        warnings.append("no choice bears on the future, so the values are of one period alone")
+        warnings.append(ONE_PERIOD)
     states = {v.name: v.domain for v in demand.problem.program.states} | {state.name: domain}
     policies = Policies(value.reshape(1, -1), policy, np.ones((1, value.size), dtype=bool))
     return states, policies, Progress(found.converged, found.sweeps, found.residual, (*warnings,))
@@ -101,7 +105,7 @@ def simulate(
             raise attribute.variable.span.error(message, f"write `attribute {name} ~ …`")
     shelf = simulate_shelf(program, markets, periods, seed)
     found = history(demand, shelf)
-    _require_converged(found)
+    found.require_converged()
     places = np.concatenate([stall.places for stall in found.stalls])
     shares: Floats = np.concatenate([sales(each.choices).shares for each in found.settled])
     columns = {"market": places[:, 0] + 1} if markets > 1 else {}
@@ -112,14 +116,4 @@ def simulate(
     }
     shown = [a.variable for a in demand.products.attributes if latent or not a.variable.hidden]
     columns |= {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
-    return columns, list(map(Diagnostic.of, found.warnings()))
-
-
-def _require_converged(found: History) -> None:
-    if not found.converged:
-        error = found.stalls[0].demand.offer.state.span.error(
-            f"no beliefs were found that agree with the values they produce: after "
-            f"{found.sweeps:,} sweeps they still differ by {found.residual:.1e}",
-            "try a lower discount factor, more periods, or a grid with fixed ends",
-        )
-        raise NotSolved(error.diagnostics)
+    return columns, list(found.warnings())

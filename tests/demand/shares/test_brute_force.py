@@ -143,3 +143,103 @@ def measured():
 def test_the_cost_of_living():
     worth = (1 - BETA) * baseline()[3] / 1.5
     assert measured().cost_of_living == pytest.approx(worth[0] - worth, abs=1e-5)
+
+
+LINES = """
+stat sales = mean(buy) by t
+stat revenue = mean(buy * price)
+stat paid = mean(price) where buy by product
+stat owned = sd(held) by fussy
+stat upgrade = cov(held, xi) where buy and t > 1
+scenario taxed { alpha = 1.2 * alpha }
+"""
+
+
+def consumers(price):
+    """Return a row for all that a consumer can be and do, and the value in the first period."""
+    rows, value, tables = [], 0, market()[2]
+    for fussy, weight in TYPES.items():
+        (payoff, reached), mass = offers(fussy, price), weight * near(0.3)
+        for t, later in enumerate(expectations(fussy, price)):
+            products = payoff[t] + BETA * reached[t] @ later
+            wait, buy = action_values(later, logsumexp(products))
+            value += mass @ np.logaddexp(wait, buy) if t == 0 else 0
+            buyers, picks = mass / (1 + np.exp(wait - buy)), np.exp(products - logsumexp(products))
+            for h, held in enumerate(HELD):
+                rows.append((mass[h] - buyers[h], fussy, held, t + 1, 0, 0, 0))
+                for j in np.flatnonzero(picks):
+                    own = j + 1, tables["price"][t, j], tables["xi"][t, j]
+                    rows.append((buyers[h] * picks[j], fussy, held, t + 1, *own))
+            mass = (mass - buyers) @ KEPT + buyers.sum() * picks @ reached[t]
+    return np.array(rows).T, value
+
+
+@pytest.mark.parametrize("source", ["the shares alone", "the attributes' rules"])
+def test_a_counterfactual(source, monkeypatch):
+    """A scenario keeps the hidden attribute, so it must not match the data's shares again."""
+    model = ddclang.parse(TEXT + LINES)
+    if source == "the shares alone":
+        result = model.with_data(market()[1].drop(columns="xi")).counterfactual()
+    else:
+        monkeypatch.setattr("ddclang_numpy.demand.shares.history.PERIODS", PERIODS)
+        result = model.counterfactual(seed=3)
+    for name, rise in ("baseline", 1), ("taxed", 1.2):
+        (mass, fussy, held, t, product, price, xi), value = consumers(rise * market()[2]["price"])
+        found, late = result.scenarios[name], (product > 0) & (t > 1)
+        sales = [np.average(product > 0, weights=mass * (t == k + 1)) for k in range(PERIODS)]
+        paid = [np.average(price, weights=mass * (product == j)) for j in (1, 2, 3)]
+        owned = [np.cov(held, aweights=mass * (fussy == k), bias=True) ** 0.5 for k in TYPES]
+        upgrade = np.cov(held, xi, aweights=mass * late, bias=True)[0, 1]
+        assert list(found["sales"].values()) == pytest.approx(sales, rel=1e-5)
+        assert list(found["paid"].values()) == pytest.approx(paid, rel=1e-5)
+        assert list(found["owned"].values()) == pytest.approx(owned, rel=1e-5)
+        assert found["revenue"] == pytest.approx(np.average(price, weights=mass), rel=1e-5)
+        assert found["upgrade"] == pytest.approx(upgrade, rel=1e-4)
+        assert result.values[name] == pytest.approx(value, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("stat s = mean(price)", "counts consumers who buy none"),
+        ("stat s = mean(lifetime(buy))", "follow no single consumer"),
+        ("stat s = mean(prev(held))", "follow no single consumer"),
+        ("stat s = mean(payoff)", "cannot use a shock"),
+        ("stat s = mean(next(held))", "cannot use a shock"),
+        ("stat s = mean(price) where buy by product", "names of their own"),
+    ],
+)
+def test_a_statistic_that_shares_do_not_give_is_refused(line, message):
+    text = TEXT.replace("product > 1 or t != 3", "t > 0") + line
+    data = market()[1].drop(columns="xi").replace({"product": {1: 10, 2: 20, 3: 30}})
+    with pytest.raises(ddclang.ModelError, match=message):
+        ddclang.parse(text).with_data(data).counterfactual()
+
+
+def test_withdrawing_a_product_from_static_demand_has_the_logits_closed_form():
+    model = ddclang.parse("""
+    param alpha = 1
+    const withdrawn = 0
+    products 3
+    attribute price ~ normal(2, 0.2)
+    hidden attribute xi ~ normal(0, 0.3)
+    action buy in {0, 1}
+    shock eps[buy] ~ gumbel()
+    inclusive offer in grid(5) when buy where product != withdrawn
+    payoff = (if buy then xi - alpha * price else 0) + eps[buy]
+    discount 0
+    stat sales = mean(buy)
+    scenario fewer { withdrawn = 2 }
+    """)
+    data = model.simulate(periods=4, markets=2)
+    shares = data["share"].to_numpy().reshape(-1, 3)
+    fitted = model.set(alpha=3).with_data(data)  # the hidden attribute makes up for any weight
+    result = fitted.counterfactual()
+    sales = (shares[:, 0] + shares[:, 2]) / (1 - shares[:, 1])
+    assert result.scenarios["baseline"]["sales"] == pytest.approx(shares.sum(axis=1).mean())
+    assert result.scenarios["fewer"]["sales"] == pytest.approx(sales.mean())
+    assert result.value_changes["fewer"] == pytest.approx(np.log(1 - shares[:, 1]).mean())
+    with pytest.raises(ddclang.ModelError, match="its `xi` is unknown"):
+        fitted.counterfactual(set={"withdrawn": 1})
+    with pytest.raises(ddclang.OptionError, match="shares are exact"):
+        fitted.counterfactual(simulate=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
-from ddclang.errors import DataError, ModelError
+from ddclang.diagnostics import Diagnostic
+from ddclang.errors import DataError, ModelError, NotSolved
 from ddclang.ir.variables import Variable
 from ddclang.options import PERIODS
 from ddclang.typing import Floats
@@ -21,6 +22,10 @@ from ddclang_numpy.demand.shares.needs import invertible
 from ddclang_numpy.demand.shares.primitives import Bindings, Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Settled
 from ddclang_numpy.simulation.distributions import MUCH_CLIPPED
+
+ONE_PERIOD = Diagnostic(
+    "one-period-values", "no choice bears on the future, so the values are of one period alone"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,15 @@ class History:
     def sweeps(self) -> int:
         return max(each.sweeps for each in self.settled)
 
+    def require_converged(self) -> None:
+        if not self.converged:
+            error = self.stalls[0].demand.offer.state.span.error(
+                f"no beliefs were found that agree with the values they produce: after "
+                f"{self.sweeps:,} sweeps they still differ by {self.residual:.1e}",
+                "try a lower discount factor, more periods, or a grid with fixed ends",
+            )
+            raise NotSolved(error.diagnostics)
+
     def clipped(self) -> dict[Variable, float]:
         """Return the share of purchases that lead past the ends of each grid."""
         demand = self.stalls[0].demand
@@ -54,14 +68,16 @@ class History:
 
         return {s: share(s) for s in demand.own if s.domain.is_grid and demand.products.lasting}
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Diagnostic]:
         """Say where a grid is too short."""
         demand = self.stalls[0].demand
         for state, share in self.clipped().items():
             if share > MUCH_CLIPPED:
-                yield (
+                yield Diagnostic(
+                    "clipped",
                     f"{share:.0%} of purchases lead past the ends of `{state.name}`, "
-                    f"{state.domain}, and are clipped: widen its grid"
+                    f"{state.domain}, and are clipped: widen its grid",
+                    [state.name],
                 )
         weights = self.consumers.start.sum(axis=1)
         discount = self.consumers.discount
@@ -71,10 +87,12 @@ class History:
             if found.beliefs
         ]
         if outside and (share := float(np.mean(outside))) > MUCH_CLIPPED:
-            yield (
+            yield Diagnostic(
+                "clipped",
                 f"consumers expect `{demand.offer.state.name}` to be past the ends of its grid for "
                 f"{share:.0%} of their discounted future, where it is clipped: give it wider ones, "
-                "with `grid(lo, hi, n)`"
+                "with `grid(lo, hi, n)`",
+                [demand.offer.state.name],
             )
 
 
