@@ -66,8 +66,7 @@ class _Request:
 
     def runner(self, model: ModelKind, panel: Panel, methods: Sequence[Method]) -> Runner:
         def study() -> Study:
-            used = [method.name for method in methods]
-            return described(model, [self.options, self.repeats], data=panel.checksum, methods=used)
+            return described(model, methods, [self.options, self.repeats], data=panel.checksum)
 
         return Runner(self.placement, study)
 

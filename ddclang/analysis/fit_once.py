@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
 from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
+from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
 from ddclang.registry import Method
@@ -128,18 +130,39 @@ def as_run(result: Any) -> Run:
     return Run(result.reason, raised=True) if isinstance(result, Lost) else Run(**result)
 
 
-def described(model: ModelKind, options: Sequence[Any], **facts: Any) -> Study:
+def described(
+    model: ModelKind, methods: Sequence[Method], options: Sequence[Any], **facts: Any
+) -> Study:
     """Return what a checkpoint must share with the run that resumes it.
 
     `options` are dataclasses of them, and `facts` whatever else the replications depend on.
     """
     program = model.program
+
+    def of_model(text: str) -> str:
+        return digest([text, program.files, program.tables])
+
     shared = {
         "version": VERSION,
-        "model": digest([model.text, program.files, program.tables]),
+        "model": of_model(model.text),
         "values": digest([model.parameters, model.constants]),
         **{name: value for group in options for name, value in asdict(group).items()},
+        "methods": [method.name for method in methods],
         **facts,
     }
     defaults = {name: value for group in options for name, value in asdict(type(group)()).items()}
-    return Study(shared, defaults)
+    fits_statistics = any("moments" in method.options for method in methods)
+    earlier = [] if fits_statistics else [of_model(text) for text in _before_reports(program)]
+    return Study(shared, defaults, {"model": earlier})
+
+
+def _before_reports(program: Program) -> Iterator[str]:
+    """Yield the model's text as it was before each `stat` or `scenario` at its end was added."""
+    text = program.source.text
+    written = [each for each in program.statements if each.span.source is program.source]
+    for last, before in pairwise(reversed(written)):
+        if last.keyword not in ("stat", "scenario"):
+            return
+        end_of_line = text.find("\n", before.span.end)
+        if 0 <= end_of_line < last.span.start:
+            yield text[: end_of_line + 1]

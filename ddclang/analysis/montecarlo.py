@@ -144,8 +144,8 @@ def montecarlo(model: ModelKind, wanted: str | Sequence[str] | None, **keywords:
         starts = [[start.parameters for start in job.starts] for job in jobs.values()]
         return described(
             model,
+            methods,
             [options, replace(plan, start=(), vary=None, level=LEVEL)],
-            methods=[method.name for method in methods],
             vary=sweep and [sweep.name, sweep.values],
             start=digest(starts),
         )

@@ -107,8 +107,9 @@ def profile(
     job = _Point(model, sweep, panel, method, options, repeats)
 
     def study() -> Study:
-        own = {"data": panel.checksum, "methods": [method.name], "vary": asdict(sweep)}
-        return described(model, [options, repeats], **own)
+        return described(
+            model, [method], [options, repeats], data=panel.checksum, vary=asdict(sweep)
+        )
 
     with Runner(placement, study) as runner:
         runs = list(map(as_run, runner.map(job, len(sweep.values), "profile")))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from ddclang.analysis.checkpoint import Checkpoint, Study
 from ddclang.analysis.cluster import Lost, connected, spread
 from ddclang.analysis.study_options import Placement
+from ddclang.diagnostics import Diagnostic
 from ddclang.runtime.progress import track
 
 
@@ -34,11 +36,24 @@ class Runner(ExitStack):
         folder = self._placement.checkpoint
         self._checkpoint = None if folder is None or study is None else Checkpoint(folder, study())
         self.resumed = 0
+        self.push(self._on_exit)
+
+    def _on_exit(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is KeyboardInterrupt and self._checkpoint:
+            print(
+                f"Interrupted. The finished replications are saved in {self._checkpoint.folder}: "
+                "run the same command again to resume.",
+                file=sys.stderr,
+            )
 
     @property
-    def warnings(self) -> list[str]:
-        damaged = self._checkpoint.damaged if self._checkpoint else 0
-        return [f"{damaged:,} damaged files of the checkpoint were computed again"] * bool(damaged)
+    def warnings(self) -> list[Diagnostic]:
+        if not self._checkpoint or not self._checkpoint.damaged:
+            return []
+        message = (
+            f"{self._checkpoint.damaged:,} damaged files of the checkpoint were computed again"
+        )
+        return [Diagnostic("damaged-checkpoint", message)]
 
     def map(self, job: Callable[[int], Any], count: int, stage: str) -> list[Any]:
         """Return `job(0)`, `job(1)`… Each is plain JSON, or `Lost`. `stage` names their files."""

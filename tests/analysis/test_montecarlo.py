@@ -90,7 +90,7 @@ def test_a_study_in_which_nothing_converges_exits_with_3(tmp_path):
     assert run.json["methods"]["nfxp"]["mean"]["RC"] is None
 
 
-def test_an_interrupted_study_resumes_and_no_other_does(tmp_path, monkeypatch):
+def test_an_interrupted_study_resumes_and_no_other_does(tmp_path, monkeypatch, capsys):
     def study(model=COIN, **options):
         return model.montecarlo(6, agents=40, periods=1, checkpoint=tmp_path, **options)
 
@@ -102,6 +102,7 @@ def test_an_interrupted_study_resumes_and_no_other_does(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "save", interrupted)
         study()
+    assert f"finished replications are saved in {tmp_path}" in capsys.readouterr().err
     next(tmp_path.glob("*-000001.json")).write_text('{"result": [')
     resumed = study()
     assert resumed.resumed == 3
@@ -116,6 +117,43 @@ def test_an_interrupted_study_resumes_and_no_other_does(tmp_path, monkeypatch):
     ]:
         with pytest.raises(ddclang.OptionError, match=f"differs in `{changed}`"):
             study(**options)
+
+
+def test_a_checkpoint_outlives_added_statistics_unless_the_method_fits_them(tmp_path):
+    def study(lines, method):
+        model = ddclang.parse(TEXT.rstrip() + "\nstat rate = mean(buy)  # of purchases\n" + lines)
+        return model.montecarlo(2, 40, 1, method, checkpoint=tmp_path / method)
+
+    added = "\n# Reports\nstat spread = sd(buy)\nscenario dear { a = 0 }\n"
+    study("", "nfxp")
+    assert study(added, "nfxp").resumed == 2
+    study("", "smm")
+    with pytest.raises(ddclang.OptionError, match="differs in `model`"):
+        study(added, "smm")
+
+
+def test_the_plain_warnings_of_format_1_are_counted_by_their_codes(tmp_path, monkeypatch):
+    released = {
+        "no-finite-estimate": "the data push `a` to +infinity: there is no finite estimate",
+        "not-identified": "`a` is not identified: the data say nothing about it",
+        "rare-choices": "the fit rests on the probabilities of choices that the data hardly show, "
+        "which is apt to bias the estimates: in 3 states",
+        "first-stage-bias": "some frequencies are zero, which is apt to bias the estimates: in 2",
+    }
+
+    def as_released(self, stage, number, result, save=Checkpoint.save):
+        save(self, stage, number, [[{**result[0][0], "warnings": list(released.values())}]])
+
+    with monkeypatch.context() as patch:
+        patch.setattr("ddclang.analysis.checkpoint.FORMAT", 1)
+        patch.setattr(Checkpoint, "save", as_released)
+        COIN.montecarlo(2, agents=40, periods=1, checkpoint=tmp_path)
+    resumed = COIN.montecarlo(3, agents=40, periods=1, checkpoint=tmp_path)
+    assert resumed.resumed == 2
+    assert [each.code for each in resumed.diagnostics] == list(released)
+    assert all(text.startswith("nfxp: in 2 of 3 panels") for text in resumed.warnings)
+    left_out = [text.endswith("left out of the statistics") for text in resumed.warnings]
+    assert left_out == [True, True, False, False]
 
 
 def test_a_study_and_a_bootstrap_can_grow(tmp_path):
