@@ -1,5 +1,7 @@
 """Maximum likelihood with the Bellman equation as constraints (Su and Judd 2012).
 
+    max over (θ, V) of Σ_rows log P(choice | state; θ, V) + log F(moves; θ),   subject to V = T_θ V
+
 IPOPT starts with every value at zero. The model is solved only afterwards, to check IPOPT's point
 and for the standard errors. With hidden types, IPOPT first solves for the values at the start.
 """

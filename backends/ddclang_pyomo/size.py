@@ -20,7 +20,7 @@ def few_cells(structure: Structure) -> SourceFault | None:
     cells = math.prod(program.shape) * actions * (program.horizon or 1)
     if cells <= (limit := program.limits.max_states // _CELLS):
         return None
-    what = "states times actions" + " times periods" * bool(program.horizon)
+    what = "states times actions" + (" times periods" if program.horizon else "")
     return _too_large(program, f"its {what} are {cells:,}, past the limit of {limit:,}", _CELLS)
 
 
@@ -34,7 +34,7 @@ def types_or_small_filter(structure: Structure) -> SourceFault | None:
     values = math.prod(program.shape) * (program.horizon or 1)
     if values <= (limit := program.limits.max_states // _FILTERED):
         return filterable(structure)
-    what = "states" + " times periods" * bool(program.horizon)
+    what = "states" + (" times periods" if program.horizon else "")
     message = f"with a hidden state its {what} are {values:,}, past the limit of {limit:,}"
     too_large = _too_large(program, message, _FILTERED)
     return filterable(structure) or replace(too_large, span=more_than_types.span)

@@ -5,7 +5,7 @@ steps stacks one block of equations for each. With the Jacobian A = -∂g/∂θ 
 
     Var(θ̂) = A⁻¹ B A⁻ᵀ        (free entries, free entries)
 
-as in Newey and McFadden (1994), section 6.1. A later step's rows of A hold its derivatives in the
+as in Newey and McFadden (1994), theorem 6.1. A later step's rows of A hold its derivatives in the
 earlier steps' parameters, which carries their error forward, as in Murphy and Topel (1985).
 """
 

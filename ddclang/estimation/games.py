@@ -1,8 +1,8 @@
 """What a method for games is given.
 
-A `GameTask` is a `Task`, so `maximum.first_step`, `maximum.maximum_likelihood` and
-`maximum.conclude` serve games too. The last turns an optimum and a `ChoiceLikelihood` into an
-`Estimate`. `GameChoices` makes such a likelihood out of a table of choice probabilities.
+A `GameTask` is a `Task`, so `first_step`, `maximum_likelihood` and `conclude` serve games too.
+The last turns an optimum and a `ChoiceLikelihood` into an `Estimate`. `GameChoices` makes such a
+likelihood out of a table of choice probabilities.
 """
 
 from __future__ import annotations
@@ -240,7 +240,7 @@ class GameSample(Sample):
     def _count_choices(self, rows: Bools) -> Choices:
         state = self.task.state
         alternative = np.where(self._taken, self.task.alternative, -1)
-        period = (self.panel.period - 1) * bool(self.problem.program.clock)
+        period = self.panel.period - 1 if self.problem.program.clock else 0 * self.panel.period
         keys = [period, *state.T, *alternative.T]
         cells = count_cells(keys, rows & self._taken.any(axis=1), self.panel.weights)
         period, state, alternative = (x[cells.example] for x in (period, state, alternative))

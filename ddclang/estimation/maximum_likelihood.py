@@ -1,4 +1,10 @@
-"""Maximum likelihood, in one step or two, by whichever search a method brings."""
+"""Maximum likelihood, in one step or two, by whichever search a method brings.
+
+    log L(θ) = Σ_rows log F(moves and outcomes | state, choice; θ) + Σ_rows log P(choice | state; θ)
+
+The first sum is *separate*: it needs no solved model. In two steps (Rust 1987) it alone
+gives the entries that it depends on, and the second sum then gives the rest.
+"""
 
 from __future__ import annotations
 

@@ -70,6 +70,8 @@ def parameter_text(program: Program, values: Mapping[Expr, Any]) -> str:
     parts = []
     for parameter in program.parameters[:12]:
         value = np.asarray(value_of(values.get(parameter.symbol, parameter.value)))
-        entries = ", ".join([f"{x:.6g}" for x in value.flat[:6]] + ["…"] * (value.size > 6))
+        entries = ", ".join(
+            [f"{x:.6g}" for x in value.flat[:6]] + (["…"] if value.size > 6 else [])
+        )
         parts.append(f"{parameter.name} = " + (f"[{entries}]" if value.ndim else entries))
-    return ", ".join(parts + ["…"] * (len(program.parameters) > 12))
+    return ", ".join(parts + (["…"] if len(program.parameters) > 12 else []))

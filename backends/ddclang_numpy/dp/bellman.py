@@ -1,4 +1,20 @@
-"""The Bellman operator."""
+"""The Bellman operator T, from next period's values V to this period's (Rust 1987).
+
+The agent sees its state x and its shocks, and takes the best alternative a:
+
+    v(x, η, a) = u(x, η, a) + β Σ_x' F(x' | x, η, a) V(x')        (node, alternative, state)
+    (T V)(x)   = Σ_η w(η | x) E_ε max_a [v(x, η, a) + ε(a)]       (state,)
+
+u is the payoff, averaged over noise, and -inf where a is ruled out. F leaves out the probability of
+stopping. ε are the shocks that a formula integrates, and η the outer shocks, which are summed on
+nodes with the weights w. A continuous action is maximized within v.
+
+| Step          | Where                                                                      |
+| v             | `Lookahead.total` in `transition`, through `cell_values` in `choice`       |
+| E_ε max       | `_logit` or `_maximum` in `choice`, and `shocks` for the other families    |
+| Σ_η w         | `averaged` in `choice`                                                     |
+| V = T V       | `infinite`, or with a horizon `finite`                                     |
+"""
 
 from __future__ import annotations
 
@@ -13,44 +29,46 @@ from ddclang_numpy.dp.shocks.indexed import choose_indexed, closed_form
 from ddclang_numpy.dp.shocks.swept import choose_swept
 from ddclang_numpy.dp.transition import Lookahead
 
+_MANY_STATES = 100  # for each alternative, past which a loop over the alternatives is quicker
+
 
 def bellman(
     stage: Stage, ahead: Lookahead, like: Choice | None = None, only: int | None = None
 ) -> Choice:
-    """Return the best choice against next period's values, by the kernel that fits the shocks.
+    """Return T V as `value`, with the choice behind it. `ahead` holds V.
 
     When the stage or the values hold jets, `like` is the same choice without them. With `only`,
     nothing but that alternative's probability has to be right.
     """
     shocks = stage.problem.structure.shocks
 
-    def inner(stage: Stage, chance: Numbers | None = None) -> Choice:
-        stage, values = cell_values(stage, ahead, like.stage if like else None)
-        return choose(stage, ahead, values, chance, only)
+    def at_nodes(stage: Stage, node_probability: Numbers | None = None) -> Choice:
+        stage, values = cell_values(stage, ahead, like.stage if like else None)  # v
+        return choose(stage, ahead, values, node_probability, only)
 
-    return choose_swept(stage, ahead, like, inner) if shocks.swept else inner(stage)
+    if shocks.swept:  # one shock that no formula takes gets nodes of its own, around the rest
+        return choose_swept(stage, ahead, like, at_nodes)
+    return at_nodes(stage)
 
 
 def choose(
     stage: Stage,
     ahead: Lookahead,
     values: Numbers,
-    chance: Numbers | None = None,
+    node_probability: Numbers | None = None,
     only: int | None = None,
 ) -> Choice:
-    """Return the choice among cells with these values. `chance` is a swept shock's, by node."""
-    axis = stage.period.extra + 1
+    """Return Σ_η w E_ε max_a [v + ε] for the `values` v. `node_probability` is a swept shock's."""
     shocks = stage.problem.structure.shocks
-    if (
-        shocks == ShockPlan(())
-        and isinstance(values, np.ndarray)
-        and values.shape[-1] > 100 * values.shape[-2]
-        and axis == 1
-    ):
+    axis = stage.period.extra + 1  # of the alternatives
+    no_shock = shocks == ShockPlan(()) and isinstance(values, np.ndarray) and axis == 1
+    if no_shock and values.shape[-1] > _MANY_STATES * values.shape[-2]:
         return certain(stage, ahead, values)
     if shocks.indexed:
-        return averaged(stage, ahead, values, choose_indexed(stage, values, axis, only), chance)
-    return averaged(stage, ahead, values, choose_plainly(stage, values, axis), chance)
+        chosen = choose_indexed(stage, values, axis, only)
+    else:
+        chosen = choose_plainly(stage, values, axis)
+    return averaged(stage, ahead, values, chosen, node_probability)
 
 
 def by_formula(problem: Problem) -> bool:

@@ -29,7 +29,7 @@ class Choice:
     stage: Stage  # with continuous actions, and any shocks that the moves use, bound
     ahead: Lookahead
     value: Numbers  # the expected value before shocks are seen
-    weights: Floats  # (…, node, alternative, state): the chance of each cell, given its state
+    weights: Floats  # (…, node, alternative, state): the probability of each cell, given its state
     values: Numbers  # the same axes: each cell's value, less the shocks integrated in closed form
     log_weights: Callable[[], Numbers]
     thresholds: list[Any] = field(default_factory=list)  # where a swept shock switches the choice
@@ -103,18 +103,24 @@ def choose_plainly(stage: Stage, values: Numbers, axis: int) -> Chosen:
 
 
 def averaged(
-    stage: Stage, ahead: Lookahead, values: Numbers, chosen: Chosen, chance: Numbers | None
+    stage: Stage, ahead: Lookahead, values: Numbers, chosen: Chosen, swept: Numbers | None
 ) -> Choice:
-    """Average over the outer shocks' nodes, and over a swept shock's, which have `chance`."""
+    """Average over the outer shocks' nodes, and over a `swept` shock's, given their probabilities.
+
+    (T V)(x) = Σ_η w(η | x) · best(x, η),        weights(η, a, x) = w(η | x) P(a | x, η)
+    """
     best, shares, log_shares = chosen
-    front = tuple(range(stage.period.extra + 2))
-    if chance is None and (not stage.problem.structure.outer_draws or stage.period.drawn):
+    front = tuple(range(stage.period.extra + 2))  # the axes of the nodes and the alternatives
+    if swept is None and (not stage.problem.structure.outer_draws or stage.period.drawn):
         return Choice(stage, ahead, best[(0,) * len(front)], shares, values, log_shares)
-    chance = stage.flat(stage.node_weight if chance is None else stage.node_weight * chance)
-    occurs = value_of(chance) > 0
-    value = jets.total(chance * jets.where(occurs | np.isfinite(value_of(best)), best, 0.0), front)
-    weights = value_of(chance) * shares
-    return Choice(stage, ahead, value, weights, values, lambda: jets.log(chance) + log_shares())
+    node_weight = stage.flat(stage.node_weight if swept is None else stage.node_weight * swept)
+    # A node that cannot occur may have no feasible action, and 0 · -inf must count as 0.
+    matters = (value_of(node_weight) > 0) | np.isfinite(value_of(best))
+    value = jets.total(node_weight * jets.where(matters, best, 0.0), front)
+    weights = value_of(node_weight) * shares
+    return Choice(
+        stage, ahead, value, weights, values, lambda: jets.log(node_weight) + log_shares()
+    )
 
 
 def tabulated(choice: Choice, state: Ints, node: Ints | None = None) -> Lookahead:
@@ -146,6 +152,11 @@ class _Tabulated(Lookahead):
 
 
 def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:
+    """With independent Gumbel shocks of scale σ, and Euler's constant γ (McFadden 1974):
+
+    E max_a [v_a + σ ε_a] = σ (log Σ_a exp(v_a / σ) + γ)
+    P(a) = exp(v_a / σ) / Σ_b exp(v_b / σ)
+    """
     logit = stage.problem.structure.logit
     assert logit is not None
     scale = 1.0 if logit.scale == 1 else stage.flat(stage.scope(logit.scale))
@@ -153,11 +164,13 @@ def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:
         values = jets.where(_best_of_each_draw(stage, value_of(values), axis), values, -np.inf)
     scaled = values
     if logit.scale != 1:
-        open_ = value_of(values) > -np.inf
-        scaled = jets.where(open_, jets.where(open_, values, 0.0) / scale, -np.inf)
+        allowed = value_of(values) > -np.inf  # -inf / σ would have no derivative in σ
+        scaled = jets.where(allowed, jets.where(allowed, values, 0.0) / scale, -np.inf)
     inclusive, shares = jets.logsumexp(scaled, axis)
     best = inclusive + np.euler_gamma
-    return best if logit.scale == 1 else best * scale, shares, lambda: scaled - inclusive
+    if logit.scale != 1:
+        best = best * scale
+    return best, shares, lambda: scaled - inclusive
 
 
 def _best_of_each_draw(stage: Stage, values: Floats, axis: int) -> Any:
@@ -184,6 +197,7 @@ def certain(stage: Stage, ahead: Lookahead, values: Floats) -> Choice:
 
 
 def _maximum(stage: Stage, values: Numbers, axis: int) -> Chosen:
+    """With no shock ε, the best alternative is taken for certain."""
     chosen = last_best(value_of(values), axis)
     best = jets.take_along(values, chosen.argmax(axis=axis, keepdims=True), axis)
     return best, chosen.astype(float), lambda: np.where(chosen, 0.0, -np.inf)

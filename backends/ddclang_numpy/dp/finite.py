@@ -1,4 +1,7 @@
-"""Backward induction, for a model with a horizon."""
+"""Backward induction, for a model with a horizon H.
+
+V_{H+1} = the terminal value, or 0        V_t = T_t V_{t+1}, for t = H, …, 1
+"""
 
 from __future__ import annotations
 

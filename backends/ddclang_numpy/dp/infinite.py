@@ -1,5 +1,10 @@
 """The fixed point of the Bellman equation with no last period, and its derivatives.
 
+V = T V is solved by Newton's method, which is policy iteration (Rust 1987). With P the
+transition under the best policy for V, the derivative of T is βP, so a step is
+
+    V ← V + (I - βP)⁻¹ (T V - V),        and at the solution ∂V/∂θ = (I - βP)⁻¹ ∂T/∂θ.
+
 Near a discount factor of one the values share a huge level, and only their differences matter.
 So the unknown x holds the differences from one state, with that state's entry standing for the
 level: x = T(x - x[reference]), and the true value is x + β · x[reference] / (1 - β).
@@ -25,9 +30,8 @@ from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead
 
 TOLERANCE = 1e-13  # on the residual, relative to the size of the values
-_MOST_NEWTON_STEPS = 200
+_MOST_ITERATIONS = {"newton": 200, "policy": 200, "hybrid": 300, "value": 500_000}
 _MOST_ROUGH_STEPS, _SWEEPS = 60, 25  # steps, and the periods that each follows its policy
-_MOST_SWEEPS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +115,8 @@ def solve_infinite(
 ) -> FixedPoint:
     """Solve by Newton steps (`policy` is the same), `value` iteration, or a `hybrid` of both."""
     x, reference = start or (np.zeros(stage.problem.size), None)
-    sweeping = solver in ("value", "hybrid")
-    limit = max_iterations or (
-        _MOST_SWEEPS if solver == "value" else _MOST_NEWTON_STEPS + 100 * sweeping
-    )
+    sweeping = solver in ("value", "hybrid")  # whether a step is just x ← T x
+    limit = max_iterations or _MOST_ITERATIONS[solver]
     searched = not by_formula(stage.problem)
     previous = np.inf
     choice = None
@@ -133,7 +135,7 @@ def solve_infinite(
         choice = bellman(stage, _ahead(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
-        if iteration == taken + 1 > 1:
+        if taken and iteration == taken + 1:  # the compiled kernels gave x up to its level
             before = choice
             x = x + (0 if reference is None else choice.value[reference])
         if iteration == 1 and fresh:

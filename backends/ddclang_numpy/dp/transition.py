@@ -1,5 +1,9 @@
 """The transition as an operator: the expectation of next period's values, and its transpose.
 
+With independent moves, F(x' | cell) is a product of factors F_k(x'_k | cell), and so
+
+    E V' = Σ_x'_1 F_1 … Σ_x'_K F_K V(x'_1, …, x'_K).
+
 The values start with one axis for each next state. Each factor in turn trades its own next-state
 axes for the axes of the cells that it depends on, by one matrix product. No matrix over the whole
 state space is ever built.
@@ -220,7 +224,7 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
         found: list[tuple[Step, Branches]] = kept[1]
         return found
     searched = frozenset().union(*stage.layers[1:])
-    late = [bool(b.factor.needs & searched) for b in stage.period.branchers]
+    searched_over = [bool(b.factor.needs & searched) for b in stage.period.branchers]
     axes = first_axes(stage)
     left = list(range(len(factors)))
     steps = []
@@ -229,7 +233,7 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
         new = [axis for axis in _cell_axes(factors[k]) if axis not in axes]
         ratio = _size(new) / math.prod(factors[k].to.sizes)
         chosen = any(label < -len(stage.period.shape) for label, _ in _cell_axes(factors[k]))
-        return late[k], chosen or ratio > 1, ratio
+        return searched_over[k], chosen or ratio > 1, ratio
 
     while left:
         left.remove(chosen := min(left, key=growth))
@@ -284,8 +288,11 @@ class Lookahead:
         return jets.linear(lay_out, tensor)
 
     def total(self, stage: Stage) -> Numbers:
-        """Return each cell's payoff plus its discounted expected value, with the states flat."""
-        parts = payoff, discount, ahead = stage.payoff, stage.discount, self.expect(stage)
+        """Return v = u + β E V' by (node, alternative, flat state)."""
+        payoff = stage.payoff
+        discount = stage.discount
+        ahead = self.expect(stage)
+        parts = payoff, discount, ahead
         if any(isinstance(part, Jet) for part in parts):
             return stage.flat(payoff + discount * ahead)
         # Left to itself NumPy keeps the factors' order of axes, and flattening copies again.

@@ -1,6 +1,12 @@
 """The equilibrium as equations v = Φ(v) in the values of each cell, with their exact Jacobian.
 
-The values give each player's strategy and its value before the shocks. Those give new values.
+The values v give each player's strategy σ(v), and its value before shocks, V(v) = E max [v + ε].
+Those give new values, in which the payoff u and the transition F average over the rivals' choices:
+
+    Φ(v) = u(σ(v)) + β F(σ(v)) V(v)        (node, alternative, state)
+    ∂Φ/∂v = (the slopes through the rivals' σ) + β F · ∂V/∂v
+
+The slope of V in a cell's value is that cell's probability.
 """
 
 from __future__ import annotations

@@ -1,8 +1,14 @@
-"""The iteration of Pakes and McGuire (1994), damped, and accelerated by Anderson's method."""
+"""The iteration of Pakes and McGuire (1994), damped, and accelerated by Anderson's method.
+
+A guess x holds a player's values V and the strategy σ that all follow. A sweep is one Bellman step
+against rivals who play σ, and gives F(x) = (T_σ V, the best response). An equilibrium is x = F(x).
+The iteration is x ← x + δ (F(x) - x), and the damping δ halves whenever it stops gaining.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +22,7 @@ from ddclang_numpy.games.strategy import Strategy
 TOLERANCE = 1e-10
 ROUGH = 1e-6  # as near as a search for a continuous action lets the residual get
 _WARM_UP = 4  # plain sweeps, which head for the limit of the games with a last period
+_LAST_SWEEPS = 5  # with no new best, once the residual is as small as a search allows
 _PATIENCE = 60  # sweeps with no new best
 
 
@@ -62,10 +69,9 @@ class PeriodGame:
         changes = [
             np.abs(a - b).max() for a, b in zip(reply.chances, strategy.chances, strict=True)
         ]
-        pairs = [
-            *zip(reply.controls, strategy.controls, strict=True),
-            *[(choice.value, values)] * self.endless,
-        ]
+        pairs: list[tuple[Any, Any]] = list(zip(reply.controls, strategy.controls, strict=True))
+        if self.endless:
+            pairs.append((choice.value, values))
         changes += [np.abs(new - old).max() / (np.abs(new).max() + 1e-300) for new, old in pairs]
         return Sweep(
             values, strategy, choice, reply, float(np.nan_to_num(np.max(changes), nan=np.inf))
@@ -97,7 +103,7 @@ class PeriodGame:
         return np.concatenate([*own, strategy.flat()])
 
     def unpacked(self, x: Floats, like: Sweep, unit: float) -> tuple[Floats, Strategy]:
-        size = self.game.problem.size * self.endless
+        size = self.game.problem.size if self.endless else 0
         return x[:size] * unit, like.reply.like(x[size:], self.game.bounds)
 
 
@@ -110,9 +116,10 @@ def pakes_mcguire(period: PeriodGame, sweep: Sweep, limit: int, accelerated: boo
     unit = 1.0
     searched = bool(period.game.problem.program.continuous_actions)
     for count in range(limit):
-        stalled = since > (
-            5 if searched and best.residual < ROUGH else _PATIENCE * (1 + 3 * (not accelerated))
-        )
+        patience = _PATIENCE if accelerated else 4 * _PATIENCE
+        if searched and best.residual < ROUGH:
+            patience = _LAST_SWEEPS
+        stalled = since > patience
         if best.residual < TOLERANCE or stalled or not np.isfinite(best.residual):
             break
         lost = mixer is not None and not sweep.residual < 10 * best.residual
@@ -130,6 +137,9 @@ def pakes_mcguire(period: PeriodGame, sweep: Sweep, limit: int, accelerated: boo
             mixer = mixer or Anderson(len(x))
             x = mixer(x, residual)
         sweep = period.sweep(*period.unpacked(x, sweep, unit), sweep.choice)
-        early = count < _WARM_UP and best.residual > 1e-3
-        best, since = (sweep, 0) if sweep.residual < best.residual or early else (best, since + 1)
+        warming_up = count < _WARM_UP and best.residual > 1e-3
+        since += 1
+        if sweep.residual < best.residual or warming_up:
+            best = sweep
+            since = 0
     return best

@@ -34,7 +34,10 @@ _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
 
 def limit(chain: PolicyTransition, start: Floats) -> Floats:
-    """Return the long-run average distribution of a chain that begins at `start`."""
+    """Return the long-run average distribution of a chain that begins at `start`.
+
+    That is π = lim (1 - ρ) · start · (I - ρP)⁻¹ as ρ → 1. It exists for any chain, and π = π P.
+    """
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
     slow = chain.discounted(1 - 1e-6)
     mass = start
@@ -200,7 +203,7 @@ def long_run(
     if np.abs(marginal(mass) - marginal(other)).sum(axis=moving).max() > 1e-6:
         worst = next(s for s in _by_gap(states, np.reshape(mass - other, shape)) if s in missing)
         reason = "where it ends up depends on where it starts"
-        raise needs_initial([worst], reason, f". Or {_FINER}" * worst.domain.is_grid)
+        raise needs_initial([worst], reason, f". Or {_FINER}" if worst.domain.is_grid else "")
     if bindings and choice and any(isinstance(value, Jet) for value in bindings.values()):
         if lives_end(program):
             flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)

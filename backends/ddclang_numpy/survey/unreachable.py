@@ -92,4 +92,4 @@ def _missing(variable: Variable, seen: Bools) -> str:
     if len(places) > 3 and np.ptp(places) < len(places) and not variable.domain.labels:
         return f"`{ends[0]:g}` to `{ends[1]:g}`"
     shown = listing(variable.domain.value_at(int(k)) for k in places[:5])
-    return shown + f" and {len(places) - 5:,} more" * (len(places) > 5)
+    return f"{shown} and {len(places) - 5:,} more" if len(places) > 5 else shown

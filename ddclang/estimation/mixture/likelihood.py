@@ -1,4 +1,12 @@
-"""An agent's likelihood is Σ over types of prior · Π over rows of the type's likelihood."""
+"""The likelihood of a finite mixture, and the E step that weighs its types.
+
+For an agent's history y and the types k, with the prior π_k given its first state,
+
+    L(y) = Σ_k π_k Π_t P(y_t | k),        P(k | y) = π_k Π_t P(y_t | k) / L(y).
+
+The score is the complete data's score, averaged by P(k | y). The Hessian is their Hessian, averaged
+likewise, plus the variance of their score (Louis 1982).
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,15 @@
-"""The exact likelihood of a model with hidden states, by a forward filter.
+"""The exact likelihood of a model with hidden states, by a forward filter (Rabiner 1989).
 
-Beliefs are rescaled to sum to one at each step, so nothing underflows on a long panel. Each step's
-log-likelihood is that of what it shows, given all before it.
+Let h be all that a period leaves unknown, and y what its row shows: the choice, any outcomes, and
+the moves of the seen states. The belief b_t(h) is the probability of h given the rows before t.
+It starts at the prior of `start.prior`. With g_t(h) = P(y_t | h), and Q_t the moves of h,
+
+    L_t        = Σ_h b_t(h) g_t(h)                             (history,)
+    b_{t+1}(h') = Σ_h b_t(h) g_t(h) Q_t(h' | h) / L_t          (history, unknown state)
+
+and log L = Σ_t log L_t. Beliefs sum to one at each step, so nothing underflows on a long panel.
+`FilterLikelihood._walk` runs the recursion over all histories at once. One step of it is
+`BayesUpdate.__call__` in `update`, which also says what happens to a part that is not fitted.
 """
 
 from __future__ import annotations
@@ -27,7 +35,7 @@ from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.frame import Sight
 from ddclang_numpy.estimators.hidden.start import prior
-from ddclang_numpy.estimators.hidden.update import StepModel, Update
+from ddclang_numpy.estimators.hidden.update import BayesUpdate, StepModel
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.simulation.distributions import possible_starts
 
@@ -69,29 +77,32 @@ class FilterLikelihood(SolvedLikelihood):
 
     def _walk(
         self, theta: Floats, free: Ints | None, order: int
-    ) -> Iterator[tuple[Batch, Update, Numbers, Numbers, Numbers]]:
+    ) -> Iterator[tuple[Batch, BayesUpdate, Numbers, Numbers, Numbers]]:
         """Yield each batch, its update, its beliefs before and after, and its log-likelihoods."""
         bindings = self.problem.space.bindings(theta, free, order)
         solved = Solved(self.problem, theta, self.solve(theta))
         updates = {}
-        for t, exact in self.choices(theta, free, order):
-            if own := {p: model for p, model in self.models.items() if p.t == t}:
-                choice = with_cutoffs(exact)
-                updates.update({p: model.at(bindings, choice) for p, model in own.items()})
-        before: list[Numbers] = []
-        for level in self.histories.levels:
-            after = []
+        for t, at_points in self.choices(theta, free, order):
+            patterns = [pattern for pattern in self.models if pattern.t == t]
+            if patterns:
+                choice = with_cutoffs(at_points)
+            for pattern in patterns:
+                updates[pattern] = self.models[pattern].at(bindings, choice)
+        earlier: list[Numbers] = []  # b_t, for each batch of the level before
+        for level in self.histories.levels:  # t = 1, 2, …
+            updated = []
             for batch in level:
-                if before:
-                    beliefs = taken(before, batch.parent)
-                else:
+                if earlier:
+                    beliefs = taken(earlier, batch.parent)
+                else:  # `choice` is the first period's, since periods came from the last back
                     model = self.models[batch.pattern]
                     start = self.start(solved, model.sight.unknown, bindings, choice)
                     beliefs = self.first_beliefs(solved, model, start)[batch.kind]
-                logs, later = updates[batch.pattern](beliefs, batch.kind)
-                after.append(later)
-                yield batch, updates[batch.pattern], beliefs, later, logs
-            before = after
+                update = updates[batch.pattern]
+                log_likelihood, next_beliefs = update(beliefs, batch.kind)  # log L_t and b_{t+1}
+                updated.append(next_beliefs)
+                yield batch, update, beliefs, next_beliefs, log_likelihood
+            earlier = updated
 
     def start(
         self,

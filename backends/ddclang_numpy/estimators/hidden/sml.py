@@ -1,4 +1,12 @@
-"""Simulated maximum likelihood."""
+"""Simulated maximum likelihood, as in Pakes (1986).
+
+The filter's sum over hidden states becomes a mean over R simulated paths h^r of them:
+
+    L̂ = (1 / R) Σ_r Π_t P(y_t | h_t^r) · (the path's importance weight)
+
+The random numbers are the same at every θ. The covariance is the exact likelihood's, plus that of
+the Newton steps that other random numbers would take.
+"""
 
 from __future__ import annotations
 

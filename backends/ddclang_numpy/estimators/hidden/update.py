@@ -21,6 +21,8 @@ from ddclang_numpy.estimators.hidden.frame import Frame, Sight
 from ddclang_numpy.estimators.hidden.kernel import Kernel, Motion
 from ddclang_numpy.estimators.hidden.parts import Parts
 
+_IMPOSSIBLE = 1e-290  # a smaller probability is zero, but for rounding
+
 
 class Signal:
     """Linked parts of a step, with their noise integrated out."""
@@ -54,24 +56,29 @@ class StepModel:
         users: list[Signal | Motion] = [*self.counted, *self.others, *filter(None, [self.motion])]
         self.by_nodes = any(user.frame.chosen for user in users)
 
-    def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> Update:
+    def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> BayesUpdate:
+        """Return the step's likelihoods of each unknown state, and its moves."""
         logs = choice.log_weights() if self.by_nodes else choice.log_probability
-        chosen = self.frame.by_step(self.frame.gather(logs))
-        counted = sum((signal.logs(bindings, choice) for signal in self.counted), chosen)
-        every = sum((signal.logs(bindings, choice) for signal in self.others), counted)
+        of_choice = self.frame.by_step(self.frame.gather(logs))
+        counted = sum((signal.logs(bindings, choice) for signal in self.counted), of_choice)
+        everything = sum((signal.logs(bindings, choice) for signal in self.others), counted)
+        going_on = everything
+        if self.survival:
+            going_on = everything + self.survival.logs(bindings, choice)
         kernel = self.motion.at(bindings, choice) if self.motion else None
-        going = every + self.survival.logs(bindings, choice) if self.survival else every
+        # A shock's node or an unknown action that the moves depend on cannot be summed out yet.
         apart = [axis for axis in (0, 1) if kernel and kernel.index.shape[1 + axis] > 1]
-        return Update(
-            self._weights(value_of(chosen)) if self.parts.choice_counts else None,
-            None if self.parts.choice_counts else self._weights(chosen),
-            self._weights(counted),
-            self._weights(going) if self.parts.carried_count else None,
-            self._weights(every, apart),
-            kernel,
+        choice_counts = self.parts.choice_counts
+        return BayesUpdate(
+            choice=self._weights(value_of(of_choice)) if choice_counts else None,
+            given=None if choice_counts else self._weights(of_choice),
+            counted=self._weights(counted),
+            going_on=self._weights(going_on) if self.parts.carried_count else None,
+            everything=self._weights(everything, apart),
+            kernel=kernel,
         )
 
-    def _weights(self, logs: Numbers, apart: Sequence[int] = ()) -> Weights:
+    def _weights(self, logs: Numbers, apart: Sequence[int] = ()) -> StepWeights:
         """Return exp(logs), summed over the nodes and actions that need not stay `apart`."""
         sight = self.sight
         logs = jets.where(value_of(logs) > -np.inf, logs, -np.inf)
@@ -79,45 +86,59 @@ class StepModel:
         logs = jets.reshape(logs, (*logs.shape[:3], -1))
         top = np.nan_to_num(value_of(logs).max(axis=(0, 1, 3)), neginf=0.0)
         summed = tuple(axis for axis in (0, 1) if axis not in apart)
-        return Weights(jets.total(jets.exp(logs - top[:, None]), summed, keepdims=True), top)
+        return StepWeights(jets.total(jets.exp(logs - top[:, None]), summed, keepdims=True), top)
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class StepWeights:
     """exp(`scale`) · `table` by distinct step, so that an outlier's density does not underflow."""
 
     table: Numbers  # (node, unknown action, distinct step, unknown state)
     scale: Floats
 
     def log_mean(self, beliefs: Numbers, kind: Ints) -> Numbers:
+        """Return log Σ_h b(h) g(h) for each history, whose distinct step is `kind`."""
         return jets.log(jets.total(beliefs * self.table[0, 0, kind], 1)) + self.scale[kind]
 
 
 @dataclass(frozen=True, eq=False)
-class Update:
-    """A `StepModel` at given parameters. Each set of weights includes those above it."""
+class BayesUpdate:
+    """A `StepModel` at given parameters. Each set of weights includes those above it.
 
-    choice: Weights | None  # if it counts
-    given: Weights | None  # the choice, if it does not
-    counted: Weights
-    going_on: Weights | None  # everything, and not stopping, if the kernel counts
-    everything: Weights
-    kernel: Kernel | None
+    Where a row is complete and no seen move shares its noise with a hidden one, `counted` and
+    `everything` are both the filter's g(h), `kernel` is its Q, and the rest is unused.
+    """
+
+    choice: StepWeights | None  # P(choice | h), if the choice is fitted
+    given: StepWeights | None  # the same if it is not, as in a row with an empty cell
+    counted: StepWeights  # times the likelihood of the outcomes and moves that are fitted
+    going_on: StepWeights | None  # `everything`, times the probability of not stopping
+    everything: StepWeights  # times that of the parts that only update the beliefs
+    kernel: Kernel | None  # Q, times the likelihood of any seen moves that share its noise
 
     def __call__(self, beliefs: Numbers, kind: Ints) -> tuple[Numbers, Numbers]:
-        """Return each history's log-likelihood for this step, and its beliefs afterwards."""
-        logs = self.counted.log_mean(beliefs, kind)
+        """Return log L_t by history, and b_{t+1} by (history, unknown state).
+
+        Write ⟨g⟩ for Σ_h b(h) g(h), and m(h') = Σ_h b(h) · everything(h) · kernel(h' | h). Then
+
+            L_t = ⟨counted⟩ / ⟨given⟩ · Σ_h' m(h') / ⟨going_on⟩,        b_{t+1} = m / Σ_h' m(h').
+
+        Dividing by ⟨given⟩ conditions on a choice that is not fitted. The last ratio is the
+        probability of the seen moves within `kernel`, given that the agent went on. Each of the
+        two is 1 where its weights are None.
+        """
+        log_likelihood = self.counted.log_mean(beliefs, kind)
         if self.given:
-            logs = logs - self.given.log_mean(beliefs, kind)
-        mass = beliefs * self.everything.table[:, :, kind]
-        mass = self.kernel.apply(mass, kind) if self.kernel else mass[0, 0]
+            log_likelihood = log_likelihood - self.given.log_mean(beliefs, kind)
+        mass = beliefs * self.everything.table[:, :, kind]  # (node, unknown action, history, h)
+        mass = self.kernel.apply(mass, kind) if self.kernel else mass[0, 0]  # m: (history, h')
         total = jets.total(mass, 1)
         if self.going_on:
-            reached = jets.log(total) + self.everything.scale[kind]
-            logs = logs + reached - self.going_on.log_mean(beliefs, kind)
-        if not (possible := value_of(total) > 1e-290).all():
-            # Start afresh, so that only the row that is ruled out is named.
+            log_total = jets.log(total) + self.everything.scale[kind]
+            log_likelihood = log_likelihood + log_total - self.going_on.log_mean(beliefs, kind)
+        possible = value_of(total) > _IMPOSSIBLE
+        if not possible.all():  # start afresh, so that only the row that is ruled out is named
             mass = jets.where(possible[:, None], mass, 1.0)
             total = jets.where(possible, total, 1.0)
-            logs = jets.where(possible, logs, -np.inf)
-        return logs, jets.relative(mass, total[:, None])
+            log_likelihood = jets.where(possible, log_likelihood, -np.inf)
+        return log_likelihood, jets.relative(mass, total[:, None])

@@ -1,7 +1,11 @@
 """The likelihood of a large logit model, with no array of states × actions × parameters.
 
 Exact scores take one linear solve for each parameter. A search needs only the gradient, which one
-transposed solve gives for all of them, and a rough curvature, which old scores serve for.
+transposed solve gives for all of them, and a rough curvature, which old scores serve for. Let d be
+an entry's effect on the cells' values with V held, d̄ its mean under the policy, and r each cell's
+count less its expected count. Then, with the shock's scale σ,
+
+    σ ∂ log L/∂θ = Σ_cells r d + λᵀ d̄,        where (I - βP)ᵀ λ = β Fᵀ r.
 """
 
 from __future__ import annotations
@@ -59,7 +63,7 @@ class AdjointLikelihood(SolvedLikelihood):
 
     def _scores(self, theta: Floats, free: Ints, tolerance: float) -> Floats:
         point = self._point(theta)
-        (alternative, state) = self._place
+        alternative, state = self._place
         stage = point.choice.stage
         policy = point.choice.weights[0][:, state]
         scores = []
@@ -100,7 +104,7 @@ class AdjointLikelihood(SolvedLikelihood):
         """Return the exact gradient, with the outer product of rough scores."""
         point = self._point(theta)
         counts = self.sample.choices.cells.counts
-        (alternative, state) = self._place
+        alternative, state = self._place
         stage = point.choice.stage
         policy = point.choice.weights[0]
         old = self._old
@@ -113,9 +117,9 @@ class AdjointLikelihood(SolvedLikelihood):
         surprise = -policy * np.bincount(state, counts, self.problem.size)
         surprise[alternative, state] += counts
         reached = push(stage, surprise[None] * stage.flat(stage.discount))
-        pull = point.chain.solve(reached, True, point.beta, _EXACT)
+        adjoint = point.chain.solve(reached, True, point.beta, _EXACT)
         gradient = [
-            np.einsum("as,as->", surprise, cells) + pull @ mean
+            np.einsum("as,as->", surprise, cells) + adjoint @ mean
             for _, cells, mean in self._direct(theta, free)
         ]
         return Derivatives(

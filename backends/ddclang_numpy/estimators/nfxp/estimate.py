@@ -1,4 +1,9 @@
-"""The nested fixed point estimator."""
+"""The nested fixed point estimator (Rust 1987).
+
+    max over θ of Σ_rows log P(a | x; θ) + log F(x' | x, a; θ)
+
+P comes from the values that solve V = T V, which are found anew at each θ.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,15 @@
 """The likelihood of a small stationary logit model, with its derivatives written out.
 
 On a few thousand cells the general path spends its time in Python, not in arithmetic. This one
-keeps plain (alternative, state) arrays, and gets the Hessian from one transposed solve.
+keeps plain (alternative, state) arrays. In units of the shock's scale, with v = u + β F V:
+
+    ∂V = (I - βP)⁻¹ Σ_a p_a ∂v_a|V held             (state, entry)
+    s_a = ∂ log p_a = ∂v_a - Σ_b p_b ∂v_b           (alternative, state, entry)
+
+The Hessian needs ∂²V only in one weighted sum, which one transposed solve gives. With the counts
+n_a, their total N in each state, and the adjoint λ that solves (I - βP)ᵀ λ = β Fᵀ (n - N p),
+
+    ∂² log L = Σ_cells (n - m) ∂²v|∂²V held - Σ_cells m s sᵀ,        where m = (N - λ) p.
 """
 
 from __future__ import annotations
@@ -224,8 +232,8 @@ class LogitLikelihood(SolvedLikelihood):
         # How much each state's value, and then each cell's, matters to the whole likelihood.
         counts = np.bincount(self._cell, cells.counts, point.policy.size).reshape(self._shape)
         visits = counts.sum(axis=0)
-        pull = point.solve(point.moves.push(counts - visits * point.policy)[:, None], True)[:, 0]
-        spread = (visits - pull) * point.policy
+        adjoint = point.solve(point.moves.push(counts - visits * point.policy)[:, None], True)[:, 0]
+        spread = (visits - adjoint) * point.policy
         mass = counts - spread
         flat = scores.reshape(-1, len(free))
         hessian = -(flat.T * spread.ravel()) @ flat
