@@ -1,106 +1,132 @@
-"""Two-step GMM: the hidden attribute that matches the shares is unrelated to the instruments."""
+"""Two-step GMM for market shares (Berry, Levinsohn and Pakes 1995; Gowrisankaran and Rysman 2012).
+
+The hidden attribute ξ(θ) that matches the shares is unrelated to the instruments Z:
+
+    g(θ) = Zᵀ ξ(θ)        Z: (row, moment)
+
+The first step has the weights of two-stage least squares, W ∝ (Zᵀ Z)⁻¹. With W = R Rᵀ, the
+residuals r = Rᵀ g, their Jacobian G and their covariance S, which sums over rows or over products,
+
+    Var(θ̂) = (Gᵀ G)⁻¹ Gᵀ S G (Gᵀ G)⁻¹        (free entries, free entries)
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ddclang.data.product_data import valued
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
-from ddclang.estimation.covariance import (
-    EstimatingEquations,
-    sandwich,
-)
+from ddclang.estimation.covariance import EstimatingEquations, sandwich
+from ddclang.estimation.gmm import GmmFit, HansenTest, two_step_gmm
 from ddclang.estimation.task import Estimate, Task
-from ddclang.ir.variables import Variable
-from ddclang.numerics.least_squares import MOST_ITERATIONS
 from ddclang.numerics.maximize import Optimum
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.history import open_stalls, prepared
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.estimators.shares import instruments
-from ddclang_numpy.estimators.shares.linear import Linear
-from ddclang_numpy.estimators.shares.moments import Inversion, Moments
+from ddclang_numpy.estimators.shares.linear import LinearParameters
+from ddclang_numpy.estimators.shares.moments import HiddenAttribute, WeightedMoments
 
-_LOOSE, _TIGHT, _STATIC = 1e-2, 1e-4, 1e-10  # the gain left when a step ends
-_MULTIPLES = (1, 2, 0.5, 4, 8)
-_REJECTED = 0.001
+# The gain in the criterion that is left when a step ends.
+_FIRST_STEP_GAIN = 1e-2
+_SECOND_STEP_GAIN = 1e-4
+_STATIC_GAIN = 1e-10  # in either step, where no grid puts kinks in the fit
+
+_MULTIPLES = (1, 2, 0.5, 4, 8)  # of the start, which are tried in turn
+_LEAST_SPREAD = 1e-8  # of the hidden attribute
+_SINGULAR = 1e-12  # an eigenvalue of the moments' covariance, relative to the largest or to 1
+_REJECTED = 0.001  # the p-value of Hansen's test
 _OFF_GRID = 0.25  # of purchases
 _KINKS = 0.1  # standard errors: how far apart searches may end, where grids put kinks in the fit
 
 
+@dataclass(frozen=True, eq=False)
+class ShareMoments:
+    """The `MomentConditions` g(θ) = Zᵀ ξ(θ). Its weights come as the moments that they weigh."""
+
+    task: Task
+    names: list[str]  # of the instruments
+    unscaled: WeightedMoments  # with W = (Zᵀ Z)⁻¹
+    clusters: Ints | None  # each row's product, if the errors are clustered
+
+    @property
+    def static(self) -> bool:
+        return bool(self.unscaled.hidden.demand.unchanging)
+
+    def first_step(self) -> tuple[Optimum, WeightedMoments]:
+        """Take W = (σ² Zᵀ Z)⁻¹, with σ the spread of ξ at the start, so that r is near unit scale.
+
+        Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
+        search that ends there, or cannot begin, is made again from the next start.
+        """
+        task = self.task
+        unscaled = self.unscaled
+        hidden = unscaled.hidden
+        gain = _STATIC_GAIN if self.static else _FIRST_STEP_GAIN
+        tried = []
+        for theta in _starts(unscaled, unscaled.space.inside(unscaled.space.start, task.free)):
+            if not np.isfinite(hidden(theta)).all():
+                continue
+            spread = max(float(hidden(unscaled.completed(theta)).std()), _LEAST_SPREAD)
+            moments = unscaled.with_instruments(unscaled.instruments / spread)
+            optimum = moments.minimize(task, theta, gain)
+            tried.append((optimum, moments))
+            if max(hidden.history(optimum.theta).clipped().values(), default=0) < _OFF_GRID:
+                break
+        if not tried:
+            error = hidden.demand.products.hidden[0].span.error(
+                "at and around the starting values, no value of this gives the data's shares",
+                "try other starting values, or wider grids, and check that shares are of all "
+                "consumers",
+            )
+            raise NotSolved(error.diagnostics)
+        return min(tried, key=lambda fit: unscaled.criterion(fit[0].theta))
+
+    def efficient_weights(self, first: Optimum, weights: WeightedMoments) -> WeightedMoments | None:
+        """With S = U Λ Uᵀ at the first step's estimate, R becomes R U Λ^(-1/2)."""
+        eigenvalues, eigenvectors = np.linalg.eigh(weights.variance(first.theta, self.clusters))
+        if not (first.converged and eigenvalues[0] > _SINGULAR * max(eigenvalues[-1], 1)):
+            return None
+        return weights.with_instruments(weights.instruments @ eigenvectors / np.sqrt(eigenvalues))
+
+    def second_step(
+        self, start: Floats, weights: WeightedMoments
+    ) -> tuple[Optimum, WeightedMoments]:
+        gain = _STATIC_GAIN if self.static else _SECOND_STEP_GAIN
+        return weights.minimize(self.task, start, gain), weights
+
+
 def estimate(task: Task) -> Estimate:
-    options = task.options
-    table = task.panel
-    space = task.problem.space
-    free = task.free
-    assert table.shelf is not None
     for name in ("two_step", "skip_impossible"):
-        if getattr(options, name):
+        if getattr(task.options, name):
             raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")
-    demand = Demand(task.problem.program, options.accuracy)
-    theta = space.inside(space.start, free)
-    prepared(demand, table.shelf)
-    stalls = open_stalls(demand, table.shelf, demand.consumers(demand.bindings(theta)).look_ahead)
-    linear = Linear(demand, stalls, free)
-    rough = not demand.unchanging
-    names, used, basis = _instruments(task, stalls, linear)
-    product = np.concatenate([stall.places[:, 2] for stall in stalls])
-    clusters = product[used] if options.se == "cluster" else None
+    conditions = _conditions(task)
+    return _conclude(conditions, two_step_gmm(conditions))
+
+
+def _conditions(task: Task) -> ShareMoments:
+    space = task.problem.space
+    product_data = task.panel.shelf
+    assert product_data is not None
+    demand = Demand(task.problem.program, task.options.accuracy)
+    prepared(demand, product_data)
+    consumers = demand.consumers(demand.bindings(space.inside(space.start, task.free)))
+    markets = open_stalls(demand, product_data, consumers.look_ahead)
+    linear = LinearParameters(demand, markets, task.free)
+    names, used, basis = _instruments(task, markets, linear)
+    product = np.concatenate([market.places[:, 2] for market in markets])
+    clusters = product[used] if task.options.se == "cluster" else None
     _require_enough(task, len(names), int(used.sum()), clusters)
-    inversion = Inversion(demand, stalls, linear)
-    limit = options.max_iterations or MOST_ITERATIONS
-    moments = Moments(inversion, used, basis, free)
-    optimum, spread = _first_step(task, moments, theta, _LOOSE if rough else _STATIC, limit)
-    moments = Moments(inversion, used, basis / spread, free)
-    once = optimum
-    sizes, turn = np.linalg.eigh(moments.variance(once.theta, clusters))
-    if second := once.converged and sizes[0] > 1e-12 * max(sizes[-1], 1):
-        moments = Moments(inversion, used, moments.weighted @ turn / np.sqrt(sizes), free)
-        optimum = moments.minimize(task, once.theta, _TIGHT if rough else _STATIC, limit)
-        optimum = replace(optimum, iterations=once.iterations + optimum.iterations)
-        optimum = replace(optimum, notes=tuple(dict.fromkeys([*once.notes, *optimum.notes])))
-    found = _conclude(task, moments, optimum, names, clusters, bool(second))
-    # Only the first step's weights are the same from every start, so its criterion ranks them.
-    own = {"criterion": float(np.sum((inversion(once.theta)[used] @ basis) ** 2))}
-    own |= {"precision": _KINKS} if rough else {}
-    left_out = instruments.left_out(stalls, linear, used, basis) if options.instruments else []
-    warnings = (*found.warnings, *_endogenous_by_oversight(task, demand, left_out))
-    return replace(found, warnings=warnings, details={**found.details, **own})
+    unscaled = WeightedMoments(HiddenAttribute(demand, markets, linear), used, basis, task.free)
+    return ShareMoments(task, names, unscaled, clusters)
 
 
-def _first_step(
-    task: Task, moments: Moments, start: Floats, gain: float, limit: int
-) -> tuple[Optimum, float]:
-    """Return the fit with two-stage least squares' weights, and the hidden attribute's spread.
-
-    Off a holding's grid the fit is flat and has false minima, and shares are hard to match. A
-    search that ends there, or cannot begin, is made again from the next start.
-    """
-    inversion = moments.inversion
-    tried = []
-    for theta in _starts(moments, start):
-        if not np.isfinite(inversion(theta)).all():
-            continue
-        spread = max(float(inversion(moments.completed(theta)).std()), 1e-8)
-        own = Moments(inversion, moments.used, moments.weighted / spread, moments.free)
-        tried.append((found := own.minimize(task, theta, gain, limit), spread))
-        if max(inversion.history(found.theta).clipped().values(), default=0) < _OFF_GRID:
-            break
-    if not tried:
-        error = inversion.demand.products.hidden[0].span.error(
-            "at and around the starting values, no value of this gives the data's shares",
-            "try other starting values, or wider grids, and check that shares are of all consumers",
-        )
-        raise NotSolved(error.diagnostics)
-    return min(tried, key=lambda pair: float(np.linalg.norm(moments(pair[0].theta))))
-
-
-def _starts(moments: Moments, given: Floats) -> list[Floats]:
+def _starts(moments: WeightedMoments, given: Floats) -> list[Floats]:
     """Return multiples of the start in the attributes' units, and last the start as it was given.
 
     If some entries had to be rescaled, only their size is in doubt, and the best fit goes first.
@@ -124,17 +150,17 @@ def _starts(moments: Moments, given: Floats) -> list[Floats]:
 
 
 def _instruments(
-    task: Task, stalls: Sequence[MarketData], linear: Linear
+    task: Task, markets: Sequence[MarketData], linear: LinearParameters
 ) -> tuple[list[str], Bools, Floats]:
     """Return their names, the rows that have them all, and an orthonormal basis on those rows."""
-    products = stalls[0].demand.products
+    products = markets[0].demand.products
     constant = {"1": np.ones(len(linear.regressors))}
     if texts := task.options.instruments:
         regressors = linear.free_of(attribute.variable for attribute in products.attributes)
-        columns = instruments.listed(stalls, texts)
+        columns = instruments.listed(markets, texts)
     else:
         regressors = linear.free_of(instruments.endogenous(products))
-        columns = instruments.implied(stalls, {**constant, **regressors})
+        columns = instruments.implied(markets, {**constant, **regressors})
     columns = {**constant, **columns, **regressors}
     used = np.logical_and.reduce([np.isfinite(column) for column in columns.values()])
     if not used.any():
@@ -148,7 +174,8 @@ def _instruments(
 
 def _require_enough(task: Task, moments: int, rows: int, clusters: Ints | None) -> None:
     space = task.problem.space
-    if moments < (unknown := len(space.directions(space.start, task.free)[0])):
+    unknown = len(space.directions(space.start, task.free)[0])
+    if moments < unknown:
         raise OptionError(
             f"the instruments give {moments} distinct moments, too few for {unknown} parameters: "
             "name more with `--instruments`, or hold some parameters with `--fix`"
@@ -162,118 +189,98 @@ def _require_enough(task: Task, moments: int, rows: int, clusters: Ints | None) 
         )
 
 
-def _conclude(
-    task: Task,
-    moments: Moments,
-    optimum: Optimum,
-    names: list[str],
-    clusters: Ints | None,
-    second: bool,
-) -> Estimate:
-    theta = optimum.theta
+def _conclude(conditions: ShareMoments, fit: GmmFit[WeightedMoments]) -> Estimate:
+    task = conditions.task
     space = task.problem.space
-    free = task.free
-    inversion = moments.inversion
-    demand = inversion.demand
-    found = inversion.history(theta)
-    warnings = [*found.warnings(), *_doubts(task, demand, moments.used)]
-    if optimum.converged and not second:
-        warnings.append(
-            "the moments' covariance is singular, so these are the first step's estimates"
-        )
-    covariance = None
+    moments = fit.weights
+    hidden = moments.hidden
+    theta = fit.optimum.theta
+    history = hidden.history(theta)
+    found = Estimate(fit.optimum, int(moments.used.sum()))
+    warnings = [*history.warnings(), *_doubts(task, hidden.demand, moments.used)]
+    if fit.optimum.converged and not fit.efficient:
+        message = "the moments' covariance is singular, so these are the first step's estimates"
+        warnings.append(Diagnostic("singular-weights", message))
     fitted = 0
-    unidentified = 0
-    if len(space.directions(theta, free)[0]):
-        slopes = moments.jacobian(theta)
-        variance = slopes.T @ moments.variance(theta, clusters) @ slopes
-        equations = EstimatingEquations.of_least_squares(slopes)
-        inference = sandwich(equations, variance, space, free, optimum, moments.objective())
+    if len(space.directions(theta, task.free)[0]):
+        jacobian = moments.jacobian(theta)
+        variance = jacobian.T @ moments.variance(theta, conditions.clusters) @ jacobian
+        equations = EstimatingEquations.of_least_squares(jacobian)
+        objective = moments.objective()
+        inference = sandwich(equations, variance, space, task.free, fit.optimum, objective)
         fitted = inference.identification.informed.shape[1]
-        unidentified = inference.identification.unidentified
         warnings += inference.warnings
-        covariance = inference.covariance
-    criterion = float(moments(theta) @ moments(theta))
-    spare = len(names) - fitted
-    notes = [f"The instruments are {listing(names, 20)}."]
-    hansen = None
-    if second and spare > 0:
-        p_value = float(chdtrc(spare, criterion))
-        hansen = {"statistic": criterion, "degrees_of_freedom": spare, "p_value": p_value}
-        notes.append(
-            f"Hansen's test of the {len(names)} moments: J = {criterion:.3f} on {spare} degrees of "
-            f"freedom, p = {p_value:.3f}."
-        )
-        if p_value < _REJECTED and len(moments.linear) < len(free):
-            warnings.append(
+        found = replace(inference.added_to(found), se=task.options.se or "robust")
+    test = HansenTest(moments.criterion(theta), len(conditions.names), fitted)
+    p_value = test.p_value if fit.efficient else None
+    notes = [f"The instruments are {listing(conditions.names, 20)}."]
+    if p_value is not None:
+        notes.append(test.sentence)
+        if p_value < _REJECTED and len(moments.linear) < len(task.free):
+            message = (
                 "Hansen's test rejects the model. Before you blame it or the instruments, rule out "
                 "a local minimum with `--starts`"
             )
+            warnings.append(Diagnostic("hansen-rejects", message))
     notes.append(
-        f"The shares were matched {inversion.count:,} times, in {inversion.sweeps:,} sweeps, and "
-        f"at the estimates to within {found.residual:.0e}."
+        f"The shares were matched {hidden.count:,} times, in {hidden.sweeps:,} sweeps, and "
+        f"at the estimates to within {history.residual:.0e}."
     )
+    if task.options.instruments:
+        warnings += _endogenous_by_oversight(task, conditions.unscaled)
     details: dict[str, Any] = {
-        "moments": len(names),
-        "instruments": names,
-        "hansen": hansen,
+        "moments": len(conditions.names),
+        "instruments": conditions.names,
+        "hansen": None if p_value is None else test.to_dict(),
         "linear": [space.names[k] for k in moments.linear],
-        "inversion": {
-            "count": inversion.count,
-            "sweeps": inversion.sweeps,
-            "residual": found.residual,
-        },
+        "inversion": {"count": hidden.count, "sweeps": hidden.sweeps, "residual": history.residual},
         "unit": "product",
         "notes": notes,
+        # Only the first step's weights are the same from every start, so its criterion ranks them.
+        "criterion": conditions.unscaled.criterion(fit.first.theta),
     }
-    se = "none" if covariance is None else task.options.se or "robust"
-    return Estimate(
-        optimum,
-        int(moments.used.sum()),
-        covariance,
-        se,
-        unidentified=unidentified,
-        warnings=tuple(warnings),
-        details=details,
-    )
+    if not conditions.static:
+        details["precision"] = _KINKS
+    return replace(found, warnings=tuple(warnings), details=details)
 
 
-def _endogenous_by_oversight(
-    task: Task, demand: Demand, left_out: Sequence[Variable]
-) -> Iterator[str]:
+def _endogenous_by_oversight(task: Task, unscaled: WeightedMoments) -> Iterator[Diagnostic]:
     """Warn of the attributes that `--instruments` leaves out, unless that is plainly meant.
 
     It is meant for one whose rule uses the hidden attribute, and for a sole one with no rule.
     """
-    products = demand.products
+    hidden = unscaled.hidden
+    products = hidden.demand.products
+    left_out = instruments.left_out(
+        hidden.markets, hidden.linear, unscaled.used, unscaled.instruments
+    )
     meant = instruments.endogenous(products)
     if len(left_out) == 1:
         meant += [each.variable for each in products.attributes if each.expr is None]
-    if names := [variable.name for variable in left_out if variable not in meant]:
+    names = [variable.name for variable in left_out if variable not in meant]
+    if names:
         verb, which = ("is", "it is") if len(names) == 1 else ("are", "any of them is")
         longer = ", ".join([names[0], *(task.options.instruments or ())])
-        yield (
+        message = (
             f"{listing(names)} {verb} not among the instruments, and so {verb} treated as "
             f"endogenous, at a cost in precision. If {which} unrelated to "
             f'`{products.hidden[0].name}`, include it, as in `--instruments "{longer}"`'
         )
+        yield Diagnostic("treated-as-endogenous", message, names)
 
 
-def _doubts(task: Task, demand: Demand, used: Bools) -> list[str]:
-    doubts = []
+def _doubts(task: Task, demand: Demand, used: Bools) -> Iterator[Diagnostic]:
+    products = demand.products
     if not used.all():
         rows = counted((~used).sum(), "rows", "lacks", "lack")
-        doubts.append(f"{rows} an instrument or its lag, and can give no moment")
-    without_transition = [a.variable for a in demand.products.attributes if a.expr is None]
-    trusted = [
-        variable.name
-        for variable in valued(demand.program, where=False)
-        if variable in without_transition
-    ]
-    if trusted and not task.options.instruments and not instruments.endogenous(demand.products):
-        hidden = demand.products.hidden[0].name
-        doubts.append(
-            f"no attribute's rule uses `{hidden}`, so {listing(trusted)} served as exogenous. "
-            "If a price responds to it, write a rule that says so, or give `--instruments`"
+        message = f"{rows} an instrument or its lag, and can give no moment"
+        yield Diagnostic("rows-left-out", message)
+    without_rule = [each.variable for each in products.attributes if each.expr is None]
+    trusted = [v.name for v in valued(demand.program, where=False) if v in without_rule]
+    if trusted and not task.options.instruments and not instruments.endogenous(products):
+        message = (
+            f"no attribute's rule uses `{products.hidden[0].name}`, so {listing(trusted)} served "
+            "as exogenous. If a price responds to it, write a rule that says so, or give "
+            "`--instruments`"
         )
-    return doubts
+        yield Diagnostic("treated-as-exogenous", message, trusted)

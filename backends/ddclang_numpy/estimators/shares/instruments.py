@@ -14,7 +14,7 @@ from ddclang.text.instruments import parse_instrument
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.demand.shares.market import Calendar
 from ddclang_numpy.demand.shares.primitives import MarketData
-from ddclang_numpy.estimators.shares.linear import Linear
+from ddclang_numpy.estimators.shares.linear import LinearParameters
 
 Columns = dict[str, Floats]
 _REDUNDANT = 1e-8  # the part of a column that the earlier ones leave unexplained
@@ -40,14 +40,15 @@ def independent(columns: Columns) -> tuple[list[str], Floats]:
         known = basis[: len(names)]
         for _ in range(2):  # the second pass removes the first one's rounding error
             rest = rest - (known @ rest) @ known
-        if (length := np.linalg.norm(rest)) > _REDUNDANT * np.linalg.norm(column):
+        length = np.linalg.norm(rest)
+        if length > _REDUNDANT * np.linalg.norm(column):
             basis[len(names)] = rest / length
             names.append(name)
     return names, basis[: len(names)].T
 
 
 def left_out(
-    stalls: Sequence[MarketData], linear: Linear, used: Bools, basis: Floats
+    markets: Sequence[MarketData], linear: LinearParameters, used: Bools, basis: Floats
 ) -> list[Variable]:
     """Return the valued attributes that are no instruments, nor in a regressor that is one.
 
@@ -55,20 +56,20 @@ def left_out(
     """
 
     def included(variable: Variable) -> bool:
-        own = np.concatenate([stall.column(variable.name) for stall in stalls])
+        own = np.concatenate([market.column(variable.name) for market in markets])
         columns = np.column_stack([own, linear.regressors[:, linear.use([variable])]])[used]
         unexplained = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
         return bool((unexplained <= _ROUNDED * np.linalg.norm(columns, axis=0)).any())
 
-    return [v for v in valued(stalls[0].demand.program, where=False) if not included(v)]
+    return [v for v in valued(markets[0].demand.program, where=False) if not included(v)]
 
 
-def listed(stalls: Sequence[MarketData], texts: Sequence[str]) -> Columns:
+def listed(markets: Sequence[MarketData], texts: Sequence[str]) -> Columns:
     """Return the user's instruments. A lag is the same product's, and NaN if it was not there."""
-    shelf = stalls[0].shelf
-    places = np.concatenate([stall.places for stall in stalls])
-    hidden = [variable.name for variable in stalls[0].demand.products.hidden]
-    market, period, product = places.T
+    product_data = markets[0].shelf
+    places = np.concatenate([market.places for market in markets])
+    hidden = [variable.name for variable in markets[0].demand.products.hidden]
+    market_index, period, product = places.T
     columns = {}
     for text in texts:
         column = np.ones(len(places))
@@ -83,40 +84,44 @@ def listed(stalls: Sequence[MarketData], texts: Sequence[str]) -> Columns:
             if factor.name == "t":
                 values = then + 1.0
             else:
-                values = shelf.values[factor.name][market, np.maximum(then, 0), product]
+                values = product_data.values[factor.name][
+                    market_index, np.maximum(then, 0), product
+                ]
                 values = np.where(then >= 0, values, np.nan)
             column = column * values**factor.power
         columns[text] = column
     return columns
 
 
-def implied(stalls: Sequence[MarketData], regressors: Columns) -> Columns:
+def implied(markets: Sequence[MarketData], regressors: Columns) -> Columns:
     """Return the exogenous attributes, and what tells of the random coefficients.
 
     That is each valued attribute's square, its rivals' mean, and its mean squared distance from
     them (Berry, Levinsohn and Pakes 1995; Gandhi and Houde 2019). An endogenous one is replaced by
     its regression on the rest. Where holdings build up over time, `t` and its products join them.
     """
-    demand = stalls[0].demand
+    demand = markets[0].demand
     suspect = endogenous(demand.products)
     variables = [a.variable for a in demand.products.attributes]
 
     def column(variable: Variable) -> Floats:
-        return np.concatenate([stall.column(variable.name) for stall in stalls])
+        return np.concatenate([market.column(variable.name) for market in markets])
 
     columns = {v.name: column(v) for v in variables if not v.hidden and v not in suspect}
     for name, values in columns.items():
         if np.isnan(values).any():
-            places = np.concatenate([stall.places for stall in stalls])[np.isnan(values)]
+            places = np.concatenate([market.places for market in markets])[np.isnan(values)]
             raise DataError(
-                f"{stalls[0].shelf.place(*places.T)}: `{name}` is missing, and is an instrument. "
+                f"{markets[0].shelf.place(*places.T)}: `{name}` is missing, and is an instrument. "
                 "Fill it in, or name the instruments with `--instruments`."
             )
-    sizes = np.concatenate([stall.calendar.sizes for stall in stalls])
+    sizes = np.concatenate([market.calendar.sizes for market in markets])
     calendar = Calendar(np.repeat(np.arange(len(sizes)), sizes))
     count = calendar.spread(sizes.astype(float))
-    time = np.concatenate([stall.places[:, 1] - stall.places[0, 1] + 1.0 for stall in stalls])
-    columns |= {"the number of products": count} | ({} if demand.unchanging else {"t": time})
+    time = np.concatenate([market.places[:, 1] - market.places[0, 1] + 1.0 for market in markets])
+    columns["the number of products"] = count
+    if not demand.unchanging:
+        columns["t"] = time
     _, basis = independent({**columns, **regressors})
     for variable in valued(demand.program):
         name = variable.name
@@ -130,6 +135,7 @@ def implied(stalls: Sequence[MarketData], regressors: Columns) -> Columns:
             for power in (1, 2)
         )
         columns |= {f"{name}^2": x**2, f"rivals' {name}": rivals}
-        columns[f"distance in {name}"] = (x**2 - 2 * x * rivals + squares) * (count > 1)
-        columns |= {} if demand.unchanging else {f"t*{name}": time * x}
+        columns[f"distance in {name}"] = np.where(count > 1, x**2 - 2 * x * rivals + squares, 0.0)
+        if not demand.unchanging:
+            columns[f"t*{name}"] = time * x
     return columns

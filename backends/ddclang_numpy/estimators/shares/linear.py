@@ -18,7 +18,8 @@ from ddclang.problem.calculus import JetScope
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
-_TRIALS = 3
+_TRIALS = 3  # random points at which a parameter must cancel
+_SCATTER = 0.3  # of those points, relative to the parameters' sizes
 
 
 def _elsewhere(demand: Demand) -> frozenset[Expr]:
@@ -34,10 +35,10 @@ def _elsewhere(demand: Demand) -> frozenset[Expr]:
     return program.closure(demand.scale, *exprs, *(rule.expr for rule in rules))
 
 
-class Linear:
-    """`regressors` has a row for each row of the stalls, and a column for each of `entries`."""
+class LinearParameters:
+    """`regressors` has a row for each row of the markets, and a column for each of `entries`."""
 
-    def __init__(self, demand: Demand, stalls: Sequence[MarketData], free: Ints) -> None:
+    def __init__(self, demand: Demand, markets: Sequence[MarketData], free: Ints) -> None:
         program = demand.program
         space = demand.problem.space
         assert demand.structure.logit is not None
@@ -48,15 +49,15 @@ class Linear:
         self._hidden = demand.products.hidden[0].symbol
         self._generator = np.random.default_rng(0)
         self._rows = {
-            s: np.concatenate([each.values[s] for each in stalls]) for s in stalls[0].values
+            s: np.concatenate([each.values[s] for each in markets]) for s in markets[0].values
         }
-        self._count = sum(len(stall.places) for stall in stalls)
+        self._count = sum(len(market.places) for market in markets)
         barred = [space.entries(_elsewhere(demand)), *space.simplexes]
         tried = np.setdiff1d(free, np.concatenate(barred))
         self._point = self._anywhere()
         found = self._slopes(self._rows, tried)
         kept = np.asarray(np.isfinite(found).all(axis=0) & found.any(axis=0))
-        for theta in space.scattered(space.start, free, [0.3] * _TRIALS):
+        for theta in space.scattered(space.start, free, [_SCATTER] * _TRIALS):
             point = self._anywhere()
             for k in np.flatnonzero(kept):
                 kept[k] = self._cancels(theta, point, tried[k], found[:, k])

@@ -10,7 +10,9 @@ import numpy as np
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 
-_FAINT, _LOUD = 0.02, 30.0  # an effect on payoffs, in units of the shock's scale
+# Effects on payoffs, in units of the shock's scale.
+_FAINT = 0.02
+_LOUD = 30.0
 _MOST_DOUBLINGS = 60
 
 
@@ -22,7 +24,7 @@ class Scaling:
     """
 
     demand: Demand
-    stalls: Sequence[MarketData]
+    markets: Sequence[MarketData]
     entries: Ints
 
     def __call__(self, theta: Floats) -> Floats:
@@ -47,7 +49,9 @@ class Scaling:
         """Return the products' payoffs by (type, row), with no hidden attribute."""
         value = self.demand.offer.value
         bindings = self.demand.bindings(theta)
-        parts = [each.evaluate(value, bindings, np.zeros(len(each.places))) for each in self.stalls]
+        parts = [
+            each.evaluate(value, bindings, np.zeros(len(each.places))) for each in self.markets
+        ]
         return np.hstack(parts)
 
     def _effect(self, theta: Floats, entry: int) -> float:
