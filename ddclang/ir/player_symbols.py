@@ -98,15 +98,6 @@ def rewritten(program: Program, rewrite: Rewrite) -> Program:
         )
         for o in program.outcomes
     ]
-    statistics = [
-        replace(
-            s,
-            expr=rewrite(s.expr),
-            where=rewrite(s.where),
-            by=tuple(replace(group, expr=rewrite(group.expr)) for group in s.by),
-        )
-        for s in program.statistics
-    ]
     return replace(
         program,
         statics=tuple((variable, rewrite(expr)) for variable, expr in program.statics),
@@ -120,5 +111,5 @@ def rewritten(program: Program, rewrite: Rewrite) -> Program:
         terminal=program.terminal and rule(program.terminal),
         stop=program.stop and rule(program.stop),
         outcomes=tuple(outcomes),
-        statistics=tuple(statistics),
+        statistics=tuple(statistic.rewritten(rewrite) for statistic in program.statistics),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -185,6 +185,10 @@ class Statistic:
     @property
     def exprs(self) -> tuple[Expr, ...]:
         return (self.expr, self.where, *(group.expr for group in self.by))
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Statistic:
+        by = tuple(replace(group, expr=rewrite(group.expr)) for group in self.by)
+        return replace(self, expr=rewrite(self.expr), where=rewrite(self.where), by=by)
 
 
 @dataclass(frozen=True, eq=False)

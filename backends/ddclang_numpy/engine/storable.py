@@ -15,39 +15,17 @@ from ddclang.ir.program import Program
 from ddclang.ir.reductions.reduced import on_grids
 from ddclang.ir.structure.findings import findings
 from ddclang.ir.structure.shocks import joint_position
-from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
-from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
+from ddclang_numpy.demand.storable.consumer import reduced as reduced
 from ddclang_numpy.demand.storable.elasticities import elasticities as elasticities
-from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
+from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.engine.agent import examine as examine_agent
 from ddclang_numpy.estimators.storable.steps import information as information
 from ddclang_numpy.simulation.panels import as_column, wanted_columns
 from ddclang_numpy.simulation.paths import lives, start_in_markets
-
-
-def reduced(program: Program, accuracy: int) -> Problem:
-    """Return the ordinary problem that has the inclusive values as states."""
-    offers = Offers(program, usual_shelf(program))
-    space = ParameterSpace(program)
-    inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
-    middle, reach = offers.placed(inclusive)
-    beliefs = as_beliefs(offers.regressions((inclusive - middle) / reach))
-    # The same regressions, in the values' own units.
-    both = np.append(middle, middle[:-1])
-    scale = np.append(reach, reach[:-1])
-    beliefs = beliefs * reach[:, None]
-    beliefs[..., 1:-1] /= scale
-    beliefs[..., 0] += middle - beliefs[..., 1:-1] @ both
-    grids = [
-        each.state.domain if each.fixed else Domain("grid", m - r, m + r, each.state.domain.size)
-        for each, m, r in zip(offers.inclusives, middle, reach, strict=True)
-    ]
-    values = [each.state.symbol for each in offers.inclusives]
-    return Problem(on_grids(program, grids, values, Given(beliefs)), accuracy)
 
 
 def examine(program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:

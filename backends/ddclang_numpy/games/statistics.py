@@ -20,6 +20,7 @@ from ddclang.results.measures import BATCHES, Measures, Sampling, Start
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
+from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, MarketPeriod
 from ddclang_numpy.games.starts import Starts
@@ -231,15 +232,13 @@ def _vet(query: Query, population: Markets) -> Iterator[Diagnostic]:
 
 def _exact(statistic: Statistic, population: Markets) -> Tally:
     played = population.solved
-    view = population.solved.game.view
-    written = [each for each in view.program.statistics if each.name == statistic.name]
-    if statistic not in view.base.statistics:  # the view's counts an outcome even when unseen
+    view = played.game.view
+    written = in_view(statistic, played.game)
+    if written is None:
         raise NotExact
-    if not (written and played.game.tabulated and _view_serves(played, statistic)):
-        raise NotExact
-    query = Query(written[0])
+    query = Query(written)
     player = view.players.variable
-    if not (view.players.symmetric and any(e.has(player.symbol) for e in written[0].exprs)):
+    if not (view.players.symmetric and any(e.has(player.symbol) for e in written.exprs)):
         return exact(query, population)
     tally = Tally(query)
     _ = population.masses
@@ -250,15 +249,25 @@ def _exact(statistic: Statistic, population: Markets) -> Tally:
     return tally
 
 
-def _view_serves(played: Played, statistic: Statistic) -> bool:
+def in_view(statistic: Statistic, game: Game) -> Statistic | None:
+    """Return a statistic as one player's view of the game gives it exactly, if that does."""
+    view = game.view
+    if statistic not in view.base.statistics:  # the view's counts an outcome even when unseen
+        return None
+    if not (game.tabulated and _view_serves(game, statistic)):
+        return None
+    return next((each for each in view.program.statistics if each.name == statistic.name), None)
+
+
+def _view_serves(game: Game, statistic: Statistic) -> bool:
     """Say whether the view has the true distribution of what a statistic takes from rivals."""
-    view = played.game.view
-    base = played.game.view.base
+    view = game.view
+    base = view.base
     if isinstance(view, CountedView):  # the rivals' actions are counted apart from their moves
         ever = [n for e in statistic.exprs for n in e.atoms(Summary) if n.kind == "ever"]
         countable = all(tallied(base, expr) is not None for expr in statistic.exprs)
         return countable and not any(tallied(base, node) for node in ever)
-    nodes = any(draw.law for draw in played.problem.structure.outer_draws)
+    nodes = any(draw.law for draw in game.problem.structure.outer_draws)
     rough = {draw.symbol for draw in base.shock_draws if draw.law}
     rough |= {action.symbol for action in base.continuous_actions if nodes}
     return not any(of_others(expr) & rough for expr in statistic.exprs)

@@ -12,6 +12,7 @@ from ddclang.estimation.task import Task
 from ddclang.options import FitOptions
 from ddclang_numpy.dp.solved import solve_model
 from ddclang_numpy.estimators.smm.panel import PanelMoments
+from ddclang_numpy.estimators.smm.simulator import Simulator
 from support.checks import assert_recovers, ddc, flat
 
 # The action is 1 with probability sigmoid(b), whatever the state.
@@ -81,7 +82,8 @@ def ragged(frame, seed=0):
 def source_of(model, frame, **options):
     panel = model.kind.read(frame, DataOptions())
     problem = model.kind.problem()
-    return PanelMoments(Task(problem, panel, FitOptions(**options))), solve_model(problem)
+    task = Task(problem, panel, FitOptions(**options))
+    return PanelMoments(task, Simulator(task)), solve_model(problem)
 
 
 def test_a_just_identified_fit_has_a_closed_form():
@@ -123,7 +125,7 @@ def test_exact_values_equal_simulated_ones_and_a_large_censored_panels():
     frame = ragged(model.simulate(20_000, seed=2))
     with np.errstate(all="ignore"):
         source, solved = source_of(model, frame, draws=60_000)
-        exact, spread = source.model(solved), source.spread(solved)
+        exact, spread = source.model(solved), source.covariance(solved)
         assert not source.simulated and list(source.left_out) == ["worth"]
         source.exact = {}
         simulated = source.model(solved)
@@ -148,7 +150,7 @@ def test_a_moments_standard_error_is_its_spread_over_panels(stat):
     frame = model.simulate(60_000, 3, seed=3)
     with np.errstate(all="ignore"):
         source, solved = source_of(model, frame[frame.id <= 6000], moments="x", draws=12_000)
-        error = np.sqrt(source.spread(solved).found[0, 0] * 30)
+        error = np.sqrt(source.covariance(solved).found[0, 0] * 30)
     y, s = (frame[name].to_numpy().reshape(300, 600) for name in "ys")
     dy, ds = y - y.mean(1, keepdims=True), s - s.mean(1, keepdims=True)
     values = {

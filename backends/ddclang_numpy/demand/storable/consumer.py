@@ -7,7 +7,7 @@ grid's, averaged by the beliefs that start from those values. So nothing in the 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError
 from ddclang.ir.nodes import Expr, Given, Lookup, fresh_symbol
 from ddclang.ir.program import Parameter, Program
@@ -26,6 +27,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.demand.attributes import usual_shelf
 from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
@@ -33,7 +35,8 @@ from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.estimators.hidden.kernel import matrix_product
-from ddclang_numpy.simulation.distributions import initial, long_run
+from ddclang_numpy.estimators.hidden.start import prior
+from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings, initial, long_run
 
 Bindings = dict[Expr, Any]
 
@@ -42,6 +45,34 @@ def with_zeros(program: Program, name: str, shape: tuple[int, ...]) -> tuple[Pro
     """Return the program with one more parameter, which is the last, and its symbol."""
     extra = Parameter(name, fresh_symbol(), np.zeros(shape), REALS, False, (), program.payoff.span)
     return replace(program, parameters=(*program.parameters, extra)), extra.symbol
+
+
+def reduced(program: Program, accuracy: int) -> Problem:
+    """Return the ordinary problem that has the inclusive values as states, in their own units.
+
+    The beliefs are fitted to z = (ω - middle) / reach. A regression z' = a + Σ_k b_k z_k + σ e is
+
+        ω' = middle + reach a - Σ_k c_k middle_k + Σ_k c_k ω_k + reach σ e
+
+    with the slopes c_k = b_k reach / reach_k.
+    """
+    offers = Offers(program, usual_shelf(program))
+    space = ParameterSpace(program)
+    inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
+    middle, reach = offers.placed(inclusive)
+    beliefs = as_beliefs(offers.regressions((inclusive - middle) / reach))
+    # The regressors are all of this period's values, and next period's but the last.
+    regressors_middle = np.append(middle, middle[:-1])
+    regressors_reach = np.append(reach, reach[:-1])
+    beliefs = beliefs * reach[:, None]
+    beliefs[..., 1:-1] /= regressors_reach
+    beliefs[..., 0] += middle - beliefs[..., 1:-1] @ regressors_middle
+    grids = [
+        each.state.domain if each.fixed else Domain("grid", m - r, m + r, each.state.domain.size)
+        for each, m, r in zip(offers.inclusives, middle, reach, strict=True)
+    ]
+    values = [each.state.symbol for each in offers.inclusives]
+    return Problem(on_grids(program, grids, values, Given(beliefs)), accuracy)
 
 
 class _Derived(ParameterSpace):
@@ -164,6 +195,14 @@ class Consumer:
             self._outlook[order] = Outlook(self, bindings, solved, choice, values)
         return self._outlook[order]
 
+    def belief_influence(self, theta: Floats) -> Floats:
+        """Return ψ: (pair of periods, belief). The fitted beliefs have the covariance ψᵀ ψ."""
+        regressions = self.offers.regressions(self.space.bindings(theta)[self.states])
+        return np.hstack([each.influence for of_type in regressions for each in of_type])
+
+    def clipping_warnings(self, theta: Floats) -> list[Diagnostic]:
+        return clipping_warnings(self.solved(theta)) if can_clip(self.grid.program) else []
+
     @cached_property
     def types(self) -> Ints:
         """The type of each flat own state."""
@@ -185,7 +224,17 @@ class Outlook:
     solved: Solved
     choice: Choice
     values: Numbers
-    starts: dict[Any, Numbers] = field(default_factory=dict)  # the filter's priors, once found
+    _priors: dict[frozenset[Variable], Numbers] = field(default_factory=dict)
+
+    def prior(self, unknown: Collection[Variable]) -> Numbers:
+        """Return P(unknown states | the others) by own state, whatever the inclusive values."""
+        consumer = self.consumer
+        key = frozenset(unknown)
+        if key not in self._priors:
+            inclusives = consumer.grid.program.states[-len(consumer.offers.inclusives) :]
+            mass = prior(self.solved, [*unknown, *inclusives], self.bindings, self.choice)
+            self._priors[key] = jets.total(jets.reshape(mass, (consumer.own_size, -1)), 1)
+        return self._priors[key]
 
     def ahead(self, occasions: Ints) -> Numbers:
         """Return the expected value of each own state next period, by (own state, occasion)."""

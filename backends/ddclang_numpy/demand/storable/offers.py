@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ddclang.data.product_data import ProductData
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
@@ -61,6 +62,16 @@ class Offers:
         whole = np.asarray(self.offered.all(axis=1))
         within = np.arange(1, self.size) % self.periods > 0
         self.pairs = np.flatnonzero(whole[:-1] & whole[1:] & within)  # the first of two in a row
+
+    def warnings(self) -> Iterator[Diagnostic]:
+        for each, offered in zip(self.inclusives, self.offered.T, strict=True):
+            lacking = int((self.known & ~offered).sum())
+            if lacking:
+                message = (
+                    f"`{each.state.name}` has no product on sale in {lacking:,} of the markets' "
+                    "periods. Its actions are ruled out then, but consumers do not foresee that"
+                )
+                yield Diagnostic("nothing-on-sale", message, [each.state.name])
 
     def values(self, bindings: Mapping[Expr, Any]) -> Numbers:
         """Return each product's value by (type, occasion, group, product), -inf if not sold."""

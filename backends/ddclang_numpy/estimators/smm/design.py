@@ -8,20 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
 from ddclang.ir.scope import Scope
+from ddclang.ir.variables import Variable
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.smm.rows import Rows
 
-_COPIES, _FEWEST, _ROWS = 10, 4000, 2_000_000  # by default: of each agent, agents, and most rows
+_COPIES = 10  # of each agent, by default
+_FEWEST_AGENTS = 4000  # by default, unless they would make more than `_USUAL_ROWS`
+_USUAL_ROWS = 2_000_000
+_FEWEST_OF_LONG_LIVES = 40
 _MOST_ROWS = 50_000_000
 
 
 def default_draws(agents: float, length: float) -> int:
-    return int(max(min(max(_COPIES * agents, _FEWEST), _ROWS / length), 40))
+    wanted = max(_COPIES * agents, _FEWEST_AGENTS)
+    return int(max(min(wanted, _USUAL_ROWS / length), _FEWEST_OF_LONG_LIVES))
 
 
 def require_room(draws: float, length: float) -> None:
@@ -32,7 +38,7 @@ def require_room(draws: float, length: float) -> None:
         )
 
 
-class Histories:
+class Spells:
     """Each agent's rows, from its first that shows every observed state.
 
     A cluster is a market if there are any, and otherwise an agent. `repeats` says how many
@@ -43,42 +49,65 @@ class Histories:
         self.program = program
         self.panel = panel
         self.columns = Columns(program, panel)
-        self.warnings: list[str] = []
+        self.warnings: list[Diagnostic] = []
         weight = np.ones(len(panel)) if panel.weights is None else panel.weights
-        shown = self.columns.complete(state.symbol for state in program.states) & (weight > 0)
-        latest = np.maximum.accumulate(np.where(shown, panel.agent.astype(np.intp), -1))
-        self.entries = entries = np.flatnonzero((latest == panel.agent) & (weight > 0))
-        if not len(entries):
-            raise DataError(f"no row of {panel.source} has a value for every observed state.")
-        if (early := (latest != panel.agent) & (weight > 0)).any():
-            self.warnings.append(
-                f"{early.sum():,} rows were left out, since they come before their agent's first "
-                f"row with every state ({panel.place(early)})"
-            )
-        _, self.firsts, self.agent = np.unique(panel.agent[entries], True, True)
-        self.lasts = np.append(self.firsts[1:], len(entries)) - 1
-        period = panel.period[entries].astype(np.intp)
-        self.weight = weight[entries]
+        self.entries = self._from_first_state(weight > 0)  # the rows' places in the panel
+        _, self.firsts, self.agent = np.unique(
+            panel.agent[self.entries], return_index=True, return_inverse=True
+        )
+        self.lasts = np.append(self.firsts[1:], len(self.entries)) - 1
+        period = panel.period[self.entries].astype(np.intp)
+        self.weight = weight[self.entries]
         self.entered = period[self.firsts]
         self.end = int(period.max())
         self.step = period - self.entered[self.agent]
-        self.shape = tuple(1 if s.hidden else s.domain.size for s in program.states)
-        self.start = self._flat([not state.hidden for state in program.states])
-        self.cluster, self.repeats = np.arange(len(self.firsts)), self.weight[self.firsts]
+        self.start, self.shape = self._starts()
+        self.cluster = np.arange(len(self.firsts))
         if panel.market is not None:
-            self.cluster = np.unique(panel.market[entries[self.firsts]], return_inverse=True)[1]
-            self.repeats = np.ones(self.cluster.max() + 1)
-        elif (self.weight != self.repeats[self.agent]).any():
-            self.repeats = np.ones(len(self.firsts))
+            markets = panel.market[self.entries[self.firsts]]
+            self.cluster = np.unique(markets, return_inverse=True)[1]
+        self.repeats = self._repeats()
         self.stopped = self._stopped()
 
-    def _flat(self, wanted: list[bool]) -> Ints:
-        """Return each agent's first values of the wanted states, as a place in `shape`."""
+    def _shows_state(self) -> Bools:
+        return self.columns.complete(state.symbol for state in self.program.states)
+
+    def _from_first_state(self, counted: Bools) -> Ints:
+        panel = self.panel
+        shown = self._shows_state() & counted
+        latest_shown = np.maximum.accumulate(np.where(shown, panel.agent.astype(np.intp), -1))
+        begun = latest_shown == panel.agent
+        if not (begun & counted).any():
+            raise DataError(f"no row of {panel.source} has a value for every observed state.")
+        early = counted & ~begun
+        if early.any():
+            message = (
+                f"{early.sum():,} rows were left out, since they come before their agent's first "
+                f"row with every state ({panel.place(early)})"
+            )
+            self.warnings.append(Diagnostic("rows-left-out", message))
+        return np.flatnonzero(begun & counted)
+
+    def _starts(self) -> tuple[Ints, tuple[int, ...]]:
+        """Return each agent's first observed states, as a place in the shape that comes second."""
+        states = self.program.states
+        shape = tuple(1 if state.hidden else state.domain.size for state in states)
+        return self._first_values([state for state in states if not state.hidden]), shape
+
+    def _first_values(self, states: list[Variable]) -> Ints:
+        """Number the joint values of these states in each agent's first row."""
         flat = np.zeros(len(self.firsts), dtype=np.intp)
         rows = self.entries[self.firsts]
-        for state, size, own in zip(self.program.states, self.shape, wanted, strict=True):
-            flat = flat * size + (self.panel.codes[state.name][rows] if own else 0)
+        for state in states:
+            flat = flat * state.domain.size + self.panel.codes[state.name][rows]
         return flat
+
+    def _repeats(self) -> Floats:
+        """A weight repeats an agent who is a cluster, if it is the same in all of its rows."""
+        weights = self.weight[self.firsts]
+        if self.panel.market is None and (self.weight == weights[self.agent]).all():
+            return weights
+        return np.ones(self.cluster.max() + 1)
 
     def _stopped(self) -> Bools:
         """Mark the agents who stop in their last row. The others are censored there."""
@@ -86,13 +115,15 @@ class Histories:
         stop = self.program.stop
         if stop is None:
             return np.zeros(len(rows), dtype=bool)
-        if (used := symbols(stop.expr)) <= self.columns.keys():
+        used = symbols(stop.expr)
+        if used <= self.columns.keys():
             stops = Scope({symbol: self.columns[symbol].at(rows) for symbol in used})(stop.expr)
             return np.asarray(self.columns.complete(used)[rows] & (stops != 0))
-        self.warnings.append(
+        message = (
             "the data do not show the condition of `stop when`, so an agent who leaves before "
             "the panel's last period is taken to have stopped"
         )
+        self.warnings.append(Diagnostic("stops-assumed", message))
         return np.asarray(~self.panel.has_move[rows])
 
     def watched(self, agents: Ints, generator: np.random.Generator) -> Iterator[tuple[Ints, ...]]:
@@ -103,27 +134,31 @@ class Histories:
         """
         copies = np.arange(len(agents))
         yield self._rows(copies, self.firsts[agents], self.lasts[agents])
-        traits = self._flat([s.role == "trait" and not s.hidden for s in self.program.states])
-        kind = np.unique([self.entered, traits], axis=1, return_inverse=True)[1].ravel()
-        span = self.step[self.lasts]
-        room = 2 * int(self.step.max()) + 2
-        keys = kind * room + 2 * span + ~self.stopped
+        traits = [s for s in self.program.states if s.role == "trait" and not s.hidden]
+        alike = [self.entered, self._first_values(traits)]
+        stratum = np.unique(alike, axis=1, return_inverse=True)[1].ravel()
+        duration = self.step[self.lasts]
+        # Sort the agents by stratum, then by duration, with those who stopped before the censored.
+        stride = 2 * int(self.step.max()) + 2
+        keys = stratum * stride + 2 * duration + np.where(self.stopped, 0, 1)
         order = np.argsort(keys)
         keys = keys[order]
-        below = np.cumsum(np.append(0, self.weight[self.firsts][order]))
-        places = self.agent * room + self.step
-        while (going := self.stopped[agents]).any():
-            copies = copies[going]
-            agents = agents[going]
-            low = np.searchsorted(keys, kind[agents] * room + 2 * span[agents], side="right")
-            high = np.searchsorted(keys, (kind[agents] + 1) * room)
-            last = agents[alone := low == high]  # nobody like them is left: watch them to the end
-            which, steps = _ranges(span[last] + 1, self.end - self.entered[last])
+        cumulative_weight = np.cumsum(np.append(0, self.weight[self.firsts][order]))
+        row_keys = self.agent * stride + self.step
+        while self.stopped[agents].any():
+            copies = copies[self.stopped[agents]]
+            agents = agents[self.stopped[agents]]
+            # Those in `order[low:high]` are of the same stratum, and went on.
+            low = np.searchsorted(keys, stratum[agents] * stride + 2 * duration[agents], "right")
+            high = np.searchsorted(keys, (stratum[agents] + 1) * stride)
+            alone = low == high  # nobody like them is left: watch them to the end
+            last = agents[alone]
+            which, steps = _ranges(duration[last] + 1, self.end - self.entered[last])
             yield copies[alone][which], steps, self.lasts[last][which]
             copies, agents, low, high = (x[~alone] for x in (copies, agents, low, high))
-            drawn = generator.uniform(below[low], below[high])
-            donors = order[np.clip(np.searchsorted(below, drawn) - 1, low, high - 1)]
-            after = np.searchsorted(places, donors * room + span[agents], side="right")
+            drawn = generator.uniform(cumulative_weight[low], cumulative_weight[high])
+            donors = order[np.clip(np.searchsorted(cumulative_weight, drawn) - 1, low, high - 1)]
+            after = np.searchsorted(row_keys, donors * stride + duration[agents], "right")
             yield self._rows(copies, after, self.lasts[donors])
             agents = donors
 
@@ -151,7 +186,7 @@ class Design:
     owner: Ints  # each replica's cluster in the data
 
 
-def design(data: Histories, present: Mapping[Expr, Bools], draws: int | None, seed: int) -> Design:
+def design(data: Spells, present: Mapping[Expr, Bools], draws: int | None, seed: int) -> Design:
     """Plan about `draws` copies in all, and at least two of each agent."""
     size = len(data.firsts)
     stands_for = data.repeats[data.cluster].sum()
@@ -160,7 +195,7 @@ def design(data: Histories, present: Mapping[Expr, Bools], draws: int | None, se
     require_room(max(draws, 2 * size), length)
     each = np.maximum(np.rint(draws * data.repeats / stands_for), 2).astype(np.intp)
     copies = each[data.cluster]
-    agents, number = _ranges(0 * copies, copies - 1)
+    agents, number = _ranges(np.zeros_like(copies), copies - 1)
     parts = data.watched(agents, np.random.default_rng([seed, 2]))
     copy, step, source = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(copy * (step.max() + 1) + step, kind="stable")

@@ -1,4 +1,12 @@
-"""A statistic's exact value over the rows of a design."""
+"""A statistic's exact value over the rows of a design.
+
+Let w_k be the weight, by first state, of the rows that come k periods after their agent's first.
+With the policy's transition matrix P, the rows' mass on the states is
+
+    μ = Σ_k w_k Pᵏ        (states,)
+
+and with a horizon there is one such sum for each `t`. A statistic is then taken over μ.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +22,8 @@ from ddclang.ir.scope import Scope
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
-from ddclang_numpy.estimators.smm.copies import Given
 from ddclang_numpy.estimators.smm.design import Design
+from ddclang_numpy.estimators.smm.simulator import HiddenStarts
 from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
 from ddclang_numpy.simulation.statistics.exact import add_period, after, recursion
 from ddclang_numpy.simulation.statistics.query import Life, Query, is_affine
@@ -48,21 +56,21 @@ class Schedule:
             np.bincount(self.table.indices[own], self.table.data[own], len(self.start))
         )
 
-    def _entering(self, weights: Floats, t: int, given: Given) -> Floats:
+    def _entering(self, weights: Floats, t: int, starts: HiddenStarts) -> Floats:
         own = np.bincount(self.start, weights * (self.entered == t), math.prod(self.shape))
-        return np.ravel(own.reshape(self.shape) * given[t])
+        return np.ravel(own.reshape(self.shape) * starts[t])
 
     def masses(
-        self, given: Given, chain: Callable[[int], PolicyTransition], horizon: bool
+        self, starts: HiddenStarts, chain: Callable[[int], PolicyTransition], horizon: bool
     ) -> Iterator[tuple[int, Floats]]:
         """Yield each `t` with the mass of the rows in each state. With no horizon there is one."""
-        nobody = np.zeros(next(iter(given.values())).size)
+        nobody = np.zeros(next(iter(starts.values())).size)
         mass = nobody
         held = np.zeros(len(self.start))
         reached = 0
         if not horizon:  # by Horner's rule
             for time in range(self.last, 0, -1):
-                mass = chain(1).forward(mass) + self._entering(self._weights(time), 1, given)
+                mass = chain(1).forward(mass) + self._entering(self._weights(time), 1, starts)
             yield 1, mass
             return
         for time in np.flatnonzero(np.diff(self.table.indptr)).tolist():
@@ -70,11 +78,12 @@ class Schedule:
             earlier = weights * (self.entered <= reached)
             ratio = earlier.sum() / held.sum() if held.any() else 0.0
             if not np.allclose(earlier, ratio * held, rtol=1e-12, atol=0):
-                ratio, reached = 0.0, 0  # other agents are watched now, so follow them afresh
+                ratio = 0.0  # other agents are watched now, so follow them afresh
+                reached = 0
             mass = ratio * mass
             for t in range(reached + 1, time + 1):
                 mass = chain(t - 1).forward(mass) if mass.any() else nobody
-                mass = mass + self._entering(weights, t, given) if t in given else mass
+                mass = mass + self._entering(weights, t, starts) if t in starts else mass
             held = weights
             reached = time
             yield time, mass
@@ -90,9 +99,8 @@ class Expected:
         self.query = query
         rows = design.rows
         if not query.over_agents:
-            if query.lives or (depth := query.depth(*query.exprs)) > 1:
-                raise NotExact
-            if depth != twin.depth(*twin.exprs):
+            depth = query.depth(*query.exprs)
+            if query.lives or depth > 1 or depth != twin.depth(*twin.exprs):
                 raise NotExact
             self.schedule = Schedule(design, rows.counted(twin), rows.weight, depth)
             return
@@ -118,8 +126,8 @@ class Expected:
 class Expectations:
     """The exact statistics of one solved model, which share what they can."""
 
-    def __init__(self, solved: Solved, given: Given) -> None:
-        self.given = given
+    def __init__(self, solved: Solved, starts: HiddenStarts) -> None:
+        self.starts = starts
         self.horizon = bool(solved.problem.program.horizon)
         self.cells = cache(lambda t: Cells(solved, t))
         self.chain = cache(solved.chain)
@@ -134,7 +142,9 @@ class Expectations:
             tally.add([np.atleast_1d(means(expr)) for expr in query.exprs], 1.0)
             return tally
         if schedule.key not in self._masses:
-            self._masses[schedule.key] = list(schedule.masses(self.given, self.chain, self.horizon))
+            self._masses[schedule.key] = list(
+                schedule.masses(self.starts, self.chain, self.horizon)
+            )
         for t, mass in self._masses[schedule.key]:
             if mass.any() and query.lags:
                 lags, later = after(query.lags, self.cells(t), mass)
@@ -145,5 +155,5 @@ class Expectations:
 
     def _sum(self, life: Life, schedule: Schedule) -> float:
         parts = cache(lambda t: recursion(life, self.cells(t)))
-        masses = schedule.masses(self.given, lambda t: parts(t)[1], self.horizon)
+        masses = schedule.masses(self.starts, lambda t: parts(t)[1], self.horizon)
         return float(sum(mass[mass > 0] @ parts(t)[0][mass > 0] for t, mass in masses))

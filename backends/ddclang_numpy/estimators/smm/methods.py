@@ -1,15 +1,28 @@
 """The method of moments, and the structure that it needs."""
 
+from dataclasses import replace
+
+from ddclang.kinds import Kind
 from ddclang.registry import Method
 from ddclang_numpy.estimators.smm import needs
 
-SMM = Method(
+_HERE = "ddclang_numpy.estimators.smm"
+_OPTIONS = ("draws", "moments", "weighting", "sample_agents", "sample_periods")
+
+_FOR_AGENTS = Method(
     "smm",
     "the simulated method of moments, on the model's statistics (McFadden 1989)",
-    "ddclang_numpy.estimators.smm.smm:estimate",
+    f"{_HERE}.smm:estimate",
     (needs.statistics,),
     errors=("cluster",),
-    options=("solver", "draws", "moments", "weighting", "sample_agents", "sample_periods"),
+    options=("solver", *_OPTIONS),
     unless_fixed=(needs.enough_moments,),
     tables=True,
+)
+SMM = (
+    _FOR_AGENTS,
+    replace(_FOR_AGENTS, run=f"{_HERE}.games:estimate", kinds=(Kind.GAME,), options=_OPTIONS),
+    replace(
+        _FOR_AGENTS, run=f"{_HERE}.storable:estimate", kinds=(Kind.STORABLE,), hidden_actions=True
+    ),
 )

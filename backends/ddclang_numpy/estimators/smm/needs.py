@@ -25,21 +25,23 @@ def enough_moments(structure: Structure) -> SourceFault | None:
     program = structure.program
     space = ParameterSpace(structure.program)
     most = sum(_most_groups(statistic, program) for statistic in program.statistics)
-    if most >= (unknown := space.size - len(space.simplexes)):
+    unknown = space.size - len(space.simplexes)
+    if most >= unknown:
         return None
     return SourceFault(program.statistics[0].span, too_few(int(most), unknown), MORE)
 
 
 def too_few(moments: int, unknown: int) -> str:
-    return (
-        f"{unknown} free parameter{'s' * (unknown != 1)} cannot be found from "
-        f"{moments} moment{'s' * (moments != 1)}"
-    )
+    parameters = "1 free parameter" if unknown == 1 else f"{unknown} free parameters"
+    found_from = "1 moment" if moments == 1 else f"{moments} moments"
+    return f"{parameters} cannot be found from {found_from}"
 
 
 def _most_groups(statistic: Statistic, program: Program) -> float:
     known = (*program.states, *program.discrete_actions, *filter(None, [program.clock]))
     sizes = {variable.symbol: variable.domain.size for variable in known}
+    if program.players:
+        sizes[program.players.variable.symbol] = program.players.count
     groups = (
         2 if isinstance(g.expr, Condition) else sizes.get(g.expr, math.inf) for g in statistic.by
     )

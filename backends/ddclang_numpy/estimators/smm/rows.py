@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from ddclang.ir.check.functions import AT_A_LEVEL
-from ddclang.ir.nodes import Expr, symbols, truth
+from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
+from ddclang.ir.player_symbols import PlayerSymbols
+from ddclang.ir.program import Program, Statistic
 from ddclang.ir.scope import Scope
 from ddclang.results.measures import Group
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.simulation.statistics.query import Aggregate, Query
 from ddclang_numpy.simulation.statistics.tally import Tally, lorenz, quantile
+
+_STEP = 1e-6  # of a difference in a statistic's formula, relative to an aggregate's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,56 @@ def leaves(query: Query) -> frozenset[Expr]:
     """Return the symbols that the rows must have values for."""
     terms = [*query.exprs, *query.lags.values(), *(life.term for life in query.lives.values())]
     return frozenset().union(*map(symbols, terms)) - {*query.lags, *query.lives}
+
+
+class RowQueries(dict[str, Query]):
+    """Statistics by name, each as a function of one agent's rows.
+
+    In a game, sums over players are written out, and a row gets columns for its rivals' values.
+    `columns` are symbols of the data, besides the model's own, of which each player has one.
+    """
+
+    def __init__(
+        self, program: Program, statistics: Iterable[Statistic], columns: Iterable[Expr] = ()
+    ) -> None:
+        self._players = 1
+        self._origins: dict[Expr, tuple[Expr, int]] = {}  # of a rival's symbol: (own, seat)
+        if program.players:
+            seats = PlayerSymbols(program)
+            self._players = seats.count
+            columns = list(columns)
+            for seat in range(1, seats.count):
+                seats.symbols[seat] |= {symbol: fresh_symbol() for symbol in columns}
+                self._origins |= {s: (own, seat) for own, s in seats.symbols[seat].items()}
+            statistics = [statistic.rewritten(seats.at(0)) for statistic in statistics]
+        super().__init__({statistic.name: Query(statistic) for statistic in statistics})
+
+    def _leaves(self) -> frozenset[Expr]:
+        return frozenset().union(*map(leaves, self.values()))
+
+    def own_symbols(self) -> frozenset[Expr]:
+        """Return the symbols whose values each agent's rows must hold."""
+        origins = self._origins
+        return frozenset(origins[s][0] if s in origins else s for s in self._leaves())
+
+    def with_rivals(self, rows: Rows, market: Ints) -> Rows:
+        """Add the rivals' columns. `market` is by agent, and a market's agents are in order."""
+        wanted = self._leaves() & self._origins.keys()
+        if not wanted:
+            return rows
+        lineups = np.lexsort((rows.agent, rows.step, market[rows.agent]))
+        lineups = lineups.reshape(-1, self._players)  # (market and period, player)
+        players = np.arange(self._players)
+        values = dict(rows.values)
+        present = dict(rows.present)
+        for symbol in wanted:
+            own, seat = self._origins[symbol]
+            rivals_row = np.empty(len(rows.agent), dtype=np.intp)
+            rivals_row[lineups] = lineups[:, np.where(players < seat, seat, seat - 1)]
+            values[symbol] = rows.values[own][rivals_row]
+            if own in rows.present:
+                present[symbol] = rows.present[own][rivals_row]
+        return replace(rows, values=values, present=present)
 
 
 class Summarized:
@@ -97,7 +151,11 @@ class Summarized:
         return self._members.get(group[: len(self.query.by)], np.zeros(0, dtype=np.intp))
 
     def influence(self, group: Group) -> Floats:
-        """Return what each of the group's rows adds to the statistic's error."""
+        """Return what each of the group's rows adds to the statistic's error.
+
+        By the delta method, for a formula f of aggregates a_j with influence functions ψ_j, a row
+        with the share s of the group's weight adds s · Σ_j (∂f/∂a_j) ψ_j.
+        """
         rows = self.members(group)
         query = self.query
         if not len(rows):
@@ -106,9 +164,10 @@ class Summarized:
         columns = [part[rows] for part in self._parts[len(query.filters) :]]
         found = {s: _influence(a, columns, share, group) for s, a in query.aggregates.items()}
         at = {**self.known, **{s: value for s, (value, _) in found.items()}}
-        total = 0 * share
+        total = np.zeros(len(rows))
         for symbol, (value, own) in found.items():
-            if step := 1e-6 * (abs(value) or np.sqrt(share @ own**2)):
+            step = _STEP * (abs(value) or np.sqrt(share @ own**2))
+            if step:
                 up, down = (Scope({**at, symbol: value + h})(query.formula) for h in (step, -step))
                 total += (up - down) / (2 * step) * own
         return np.asarray(np.nan_to_num(share * total, posinf=0, neginf=0))
@@ -124,13 +183,18 @@ class Summarized:
 def _influence(
     aggregate: Aggregate, columns: Sequence[Floats], share: Floats, group: Group
 ) -> tuple[float, Floats]:
-    """Return an aggregate's value and its influence function."""
+    """Return an aggregate's value and its influence function. With dx = x - mean(x), those are
+
+    mean: dx        cov: dx dy - σ_xy        sd: (dx² - σ_x²) / (2 σ_x)
+    corr: dx dy / (σ_x σ_y) - ρ (dx² / σ_x² + dy² / σ_y²) / 2
+    """
     x = columns[aggregate.columns[0]]
     y = columns[aggregate.columns[-1]]
     if aggregate.kind in AT_A_LEVEL:
         p = group[-1] if isinstance(aggregate.level, tuple) else aggregate.level
         return _ranked(aggregate.kind, x, share, p)
-    dx, dy = ((v - share @ v) * (np.ptp(v) > 0) for v in (x, y))
+    dx = _centred(x, share)
+    dy = _centred(y, share)
     if aggregate.kind == "mean":
         return float(share @ x), dx
     xx = share @ dx**2
@@ -144,7 +208,16 @@ def _influence(
     return float(xy), dx * dy - xy
 
 
+def _centred(x: Floats, share: Floats) -> Floats:
+    """A constant gives zeros, and not rounding errors."""
+    return x - share @ x if np.ptp(x) > 0 else np.zeros(len(x))
+
+
 def _ranked(kind: str, x: Floats, share: Floats, p: float) -> tuple[float, Floats]:
+    """Return the same at the level p, where the quantile function Q has the value q.
+
+    quantile: Q'(p) (F(q) - 1{x ≤ q})        Lorenz curve L: (min(x - q, 0) + p q - L x) / mean(x)
+    """
     order = np.argsort(x)
     width = min(p, 1 - p) * len(x) ** -0.2  # over which the quantile function's slope is taken
     low, q, high = quantile(x[order], share[order], np.array([p - width, p, p + width]))

@@ -8,29 +8,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import Task
 from ddclang.ir.program import Statistic
 from ddclang.results.measures import Group
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.estimators.smm.simulator import Simulator
 
 PRECISION = 0.01  # of a value, relative to its size, where nothing else says
 Values = Mapping[str, Mapping[Group, float]]
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """Covariances of the moments. The weights come from `implied`, and the errors from `found`."""
+class MomentCovariance:
+    """Each is (moment, moment). Weights come from `implied`, and standard errors from `found`."""
 
     implied: Floats  # of the data's values, if the model is right
     found: Floats  # likewise, from the data where they can say
-    noise: Floats  # of the model's values, where they are simulated
+    of_model: Floats  # of the model's values, where they are simulated or rest on estimates
     se: str
     origin: str  # of `found`, in words
 
 
-class Source(ABC):
+class MomentSource(ABC):
     """`scale` is a rough standard error of each moment, which weighs it in the first step."""
 
     keys: list[tuple[Statistic, Group]]
@@ -42,12 +44,13 @@ class Source(ABC):
     reweighs: bool  # whether there are better weights than those from `scale`
     draws: int | None = None
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, simulator: Simulator) -> None:
         self.task = task
+        self.simulator = simulator
         self.program = task.problem.program
         self.left_out: dict[str, str] = {}
         self.simulated: set[str] = set()
-        self.warnings: list[str] = []
+        self.warnings: list[Diagnostic] = []
         known = {statistic.name: statistic for statistic in self.program.statistics}
         for name in task.options.moments:
             if name not in known:
@@ -70,7 +73,7 @@ class Source(ABC):
     def _values(self, solved: Solved) -> Values: ...
 
     @abstractmethod
-    def spread(self, solved: Solved) -> Spread | None:
+    def covariance(self, solved: Solved) -> MomentCovariance | None:
         """Return the covariances, unless nothing says how precise the data are."""
 
     def groups(self, name: str) -> list[Group]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ddclang.data.layouts.published import Published
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import fresh_symbol
@@ -14,35 +15,32 @@ from ddclang.results.measures import BATCHES, Group, Sampling
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.design import default_draws, require_room
-from ddclang_numpy.estimators.smm.rows import Rows, Summarized, leaves
-from ddclang_numpy.estimators.smm.source import PRECISION, Source, Spread, Values
-from ddclang_numpy.simulation.paths import by_rank, lives
-from ddclang_numpy.simulation.statistics.measure import tallied, vet
-from ddclang_numpy.simulation.statistics.population import Population
-from ddclang_numpy.simulation.statistics.query import Query
+from ddclang_numpy.estimators.smm.rows import RowQueries, Rows, Summarized
+from ddclang_numpy.estimators.smm.simulator import Simulator
+from ddclang_numpy.estimators.smm.source import PRECISION, MomentCovariance, MomentSource, Values
 
 _NEAR = 5e-4  # a printed group matches the model's that is this near, relative to its size
 
 
-class TableMoments(Source):
-    def __init__(self, task: Task, table: Published) -> None:
-        super().__init__(task)
+class TableMoments(MomentSource):
+    def __init__(self, task: Task, simulator: Simulator, table: Published) -> None:
+        super().__init__(task, simulator)
         options = task.options
-        program = self.program
         for statistic in self.chosen:
             if all(figure.name != statistic.name for figure in table.figures):
                 self.leave_out(statistic, "the table has no value for it")
         pairs = [(own, f) for own in self.chosen for f in table.figures if f.name == own.name]
         self.keys = [(own, figure.group) for own, figure in pairs]
-        matched = [own for own in self.chosen if own.name not in self.left_out]
-        self.queries = [Query(as_seen(program, own)) for own in matched]
+        self.matched = [own for own in self.chosen if own.name not in self.left_out]
+        seen = [as_seen(self.program, statistic) for statistic in self.matched]
+        self.queries = RowQueries(self.program, seen)
         self.data = np.array([figure.value for _, figure in pairs])
         self.errors = np.array([figure.error for _, figure in pairs])
         self.agents = options.sample_agents
         self.observations = options.sample_agents or len(pairs)
-        self.endless = not (program.horizon or program.stop)
-        self.weighting, stated = options.weighting or "diagonal", ~np.isnan(self.errors)
+        self.weighting = options.weighting or "diagonal"
         self.obstacle = self._obstacle()
+        stated = ~np.isnan(self.errors)
         self._check(stated.any(), stated.all(), table.source)
         self.reweighs = bool(self.agents) or self.weighting == "optimal"
         names = np.array([own.name for own, _ in self.keys])
@@ -52,19 +50,20 @@ class TableMoments(Source):
 
     def _obstacle(self) -> str | None:
         """Say why the model cannot give the moments' covariance, or return None."""
-        if self.program.has_markets:
-            return "the agents share markets, whose number the table does not give"
-        if self.endless and any(query.lives for query in self.queries):
+        simulator = self.simulator
+        if reason := simulator.why_no_sample(list(self.queries.values())):
+            return reason
+        if simulator.endless and any(query.lives for query in self.queries.values()):
             return "some statistics sum over lives that never end"
-        if self.endless and not self.task.options.sample_periods:
-            return "`--sample-periods T` does not say how long each agent was watched"
+        if simulator.endless and not self.task.options.sample_periods:
+            return f"`--sample-periods T` does not say how long each {simulator.unit} was watched"
         return None
 
     def _check(self, some_errors: bool, all_errors: bool, source: str) -> None:
         options = self.task.options
         if options.se == "cluster":
             raise OptionError("a table of statistics has no agents to cluster: leave out `se`")
-        if options.sample_periods and not self.endless:
+        if options.sample_periods and not self.simulator.endless:
             raise OptionError(
                 "`sample_periods` has no effect, since this model's statistics are of whole lives"
             )
@@ -85,25 +84,23 @@ class TableMoments(Source):
             advice = "Add a column `se`, or give the sample's size with `--sample-agents N`"
             if self.weighting == "optimal":
                 raise OptionError(f"optimal weights need the values' precision. {advice}")
-            self.warnings.append(f"there are no standard errors, as {source} has none. {advice}")
+            message = f"there are no standard errors, as {source} has none. {advice}"
+            self.warnings.append(Diagnostic("no-standard-errors", message))
         elif self.obstacle:
-            self.warnings.append(
+            message = (
                 f"the standard errors take the table's values as independent, since {self.obstacle}"
             )
+            self.warnings.append(Diagnostic("independence-assumed", message))
 
     def _measured(self, solved: Solved) -> dict[str, dict[Group, Floats]]:
         """Return each moment as in `Measures`, under the group that the table gives it."""
-        population = Population(solved)
-        found = {}
-        self.warnings += [
-            w for q in self.queries for w in vet(q, population) if w not in self.warnings
-        ]
         sampling = Sampling(self.draws, self.task.options.seed)
-        tallies, simulation = tallied(population, self.queries, sampling)
-        self.draws = simulation.agents if simulation else self.draws
-        for name, tally in tallies.items():
-            self.simulated.update([name] * (tally.batches > 1))
-            own = tally.result(solved.bindings)
+        measured = self.simulator.population_values(solved, self.matched, sampling)
+        self.warnings += [warning for warning in measured.warnings if warning not in self.warnings]
+        self.simulated.update(measured.simulated)
+        self.draws = measured.draws
+        found = {}
+        for name, own in measured.values.items():
             pairs = ((group, _nearest(group, list(own))) for group in self.groups(name))
             found[name] = {group: own[match] for group, match in pairs if match in own}
         return found
@@ -112,64 +109,73 @@ class TableMoments(Source):
         found = self._measured(solved)
         return {name: {g: float(x[0]) for g, x in own.items()} for name, own in found.items()}
 
-    def spread(self, solved: Solved) -> Spread | None:
+    def covariance(self, solved: Solved) -> MomentCovariance | None:
+        """Take the table's standard errors where it has them, and all else from the model."""
         stated = ~np.isnan(self.errors)
         if not (self.agents or stated.all()):
             return None
         covariance = np.diag(self.errors**2)
         origin = "the table's standard errors"
         if not self.obstacle:
-            implied = self._of_one_agent(solved) / (self.agents or 1)
-            own = np.sqrt(np.diag(implied))
-            errors = np.where(stated, self.errors, own)
-            ratio = np.where(own > 0, errors / own, 0.0)
+            implied = self._of_one_unit(solved) / (self.agents or 1)
+            implied_errors = np.sqrt(np.diag(implied))
+            errors = np.where(stated, self.errors, implied_errors)
+            ratio = np.where(implied_errors > 0, errors / implied_errors, 0.0)
             covariance = implied * np.outer(ratio, ratio)
             np.fill_diagonal(covariance, errors**2)
             origin += ", with the model's correlations"
         if not stated.any():
-            origin = f"the model, for a sample of {self.agents:,} agents"
+            origin = f"the model, for a sample of {self.agents:,} {self.simulator.unit}s"
         se = "table" if stated.any() else "model"
-        return Spread(covariance, covariance, self._noise(solved), se, origin)
+        return MomentCovariance(covariance, covariance, self._noise(solved), se, origin)
 
     def _noise(self, solved: Solved) -> Floats:
-        """Return the jackknife's covariance of the simulated values."""
-        without = np.zeros((len(self.keys), BATCHES))
-        found = self._measured(solved) if self.simulated else {}
-        for k, (own, group) in enumerate(self.keys):
-            if len(numbers := found.get(own.name, {}).get(group, without[k, :1])) > 1:
-                without[k] = np.nan_to_num(numbers[1:] - numbers[1:].mean())
-        return np.asarray(without @ without.T * (BATCHES - 1) / BATCHES)
+        """Return the jackknife's covariance of the simulated values, from B batches.
 
-    def _of_one_agent(self, solved: Solved) -> Floats:
-        """Return the moments' covariance in a sample, times the number of its agents."""
-        population = Population(solved)
+        With d_b the values without batch b, less their mean, it is (B - 1) / B · Σ_b d_b d_bᵀ.
+        """
+        deviations = np.zeros((len(self.keys), BATCHES))
+        found = self._measured(solved) if self.simulated else {}
+        for k, (statistic, group) in enumerate(self.keys):
+            numbers = found.get(statistic.name, {}).get(group)
+            if numbers is not None and len(numbers) > 1:
+                deviations[k] = np.nan_to_num(numbers[1:] - numbers[1:].mean())
+        return np.asarray(deviations @ deviations.T * (BATCHES - 1) / BATCHES)
+
+    def _of_one_unit(self, solved: Solved) -> Floats:
+        """Return the moments' covariance in a sample, times the number of its agents or markets.
+
+        That is N Σ_i ψ_i ψ_iᵀ, for the influences ψ_i of N simulated ones.
+        """
         options = self.task.options
-        length = options.sample_periods or population.length or 1
-        size = options.draws or default_draws(self.agents or np.inf, length)
-        require_room(size, length)
-        mass = population.masses[0] if self.endless else population.start
-        start = by_rank(np.cumsum(mass), np.random.default_rng([options.seed, 4]).random(size))
+        simulator = self.simulator
+        periods = options.sample_periods or simulator.life_length(solved) or 1
+        rows_per_unit = periods * simulator.agents_per_unit
+        units = options.draws or default_draws(self.agents or np.inf, rows_per_unit)
+        require_room(units, rows_per_unit)
+        unit_of_agent = np.repeat(np.arange(units), simulator.agents_per_unit)
         known = {**solved.problem.tables, **solved.bindings}
-        used = frozenset().union(*map(leaves, self.queries)) - known.keys()
+        used = self.queries.own_symbols() - known.keys()
         discount = fresh_symbol()
-        counts_for = np.ones(size)
+        discounted = np.ones(len(unit_of_agent))
         parts: list[list[np.ndarray]] = []
-        for moment in lives(solved, size, options.sample_periods, [options.seed, 5], start):
+        for moment in simulator.sample(solved, units, options.sample_periods):
             step = np.full(len(moment.agents), moment.t - 1)
-            parts.append([moment.agents, step, counts_for[moment.agents], *map(moment, used)])
-            counts_for[moment.agents] *= moment(self.program.discount.expr)
+            parts.append([moment.agents, step, discounted[moment.agents], *map(moment, used)])
+            discounted[moment.agents] *= moment(self.program.discount.expr)
         whole = [np.concatenate(column) for column in zip(*parts, strict=True)]
         order = np.argsort(whole[0], kind="stable")
         agent, step, *columns = (column[order] for column in whole)
         values = dict(zip([discount, *used], columns, strict=True))
         rows = Rows(agent, step, np.ones(len(agent)), values, {})
+        rows = self.queries.with_rivals(rows, unit_of_agent)
         blocks = []
-        for query in self.queries:
+        for name, query in self.queries.items():
             found = Summarized(query, rows, known, values[discount])
-            groups = [_nearest(group, list(found.values)) for group in self.groups(query.name)]
-            blocks.append(found.by_cluster(groups, np.arange(size), size))
+            groups = [_nearest(group, list(found.values)) for group in self.groups(name)]
+            blocks.append(found.by_cluster(groups, unit_of_agent, units))
         influence = sparse.hstack(blocks, format="csr")
-        return np.asarray(size * (influence.T @ influence).toarray())
+        return np.asarray(units * (influence.T @ influence).toarray())
 
 
 def _nearest(group: Group, known: list[Group]) -> Group:
@@ -178,5 +184,6 @@ def _nearest(group: Group, known: list[Group]) -> Group:
         return group
     gaps = np.abs(np.array(known) - group)
     best = int(gaps.sum(axis=1).argmin())
-    room = _NEAR * np.abs(group) * (np.array(known[best]) % 1 != 0)
+    whole_number = np.array(known[best]) % 1 == 0
+    room = np.where(whole_number, 0.0, _NEAR * np.abs(group))
     return known[best] if (gaps[best] <= room).all() else group

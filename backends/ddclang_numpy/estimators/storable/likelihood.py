@@ -23,7 +23,6 @@ from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.ir.nodes import Expr
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
-from ddclang.numerics import jets
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.space import ParameterSpace
@@ -35,9 +34,7 @@ from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
-from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
-from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings
 
 _MOST_CELLS = 600_000  # that are differentiated at once
 
@@ -132,8 +129,7 @@ class _Seen(SolvedLikelihood):
         return [(1, self.problem.choice(self._outlook, point.choice) if order else point.choice)]
 
     def warnings(self, theta: Floats) -> list[Diagnostic]:
-        consumer = self.problem.consumer
-        return clipping_warnings(consumer.solved(theta)) if can_clip(consumer.grid.program) else []
+        return self.problem.consumer.clipping_warnings(theta)
 
 
 class _Shopping(Histories):
@@ -157,14 +153,8 @@ class _Filtered(FilterLikelihood, _Seen):
         bindings: Mapping[Expr, Any],
         choice: Choice,
     ) -> Numbers:
-        """Return the chance of the unknown states on the grid, whatever the inclusive values."""
-        outlook = self._outlook
-        consumer = self.problem.consumer
-        if (key := frozenset(unknown)) not in outlook.starts:
-            axes = consumer.grid.program.states[-len(consumer.offers.inclusives) :]
-            mass = prior(outlook.solved, [*unknown, *axes], bindings, outlook.choice)
-            outlook.starts[key] = jets.total(jets.reshape(mass, (consumer.own_size, -1)), 1)
-        return outlook.starts[key][np.arange(self.problem.size) // len(self.problem.occasions)]
+        own_state = np.arange(self.problem.size) // len(self.problem.occasions)
+        return self._outlook.prior(unknown)[own_state]
 
 
 def households_by_part(consumer: Consumer, panel: Panel) -> list[Ints]:

@@ -167,8 +167,7 @@ def _covariance(
         meat = _by_household(task, ones, threes, np.diag(1.0 * ~late), onto)
     else:
         meat = np.outer(~late, ~late) * one + onto @ three[:size, :size] @ onto.T
-    regressions = consumer.offers.regressions(consumer.space.bindings(theta)[consumer.states])
-    influence = np.hstack([each.influence for own in regressions for each in own])
+    influence = consumer.belief_influence(theta)
     carried = onto @ three[:size, size:] @ influence.T
     jacobian = ~late[:, None] * one + onto @ three[:size, :size]
     # The steps share entries, as a group's constants move together, so they form one block.
@@ -247,12 +246,7 @@ def estimate(task: Task) -> Estimate:
     choices = [part.choices for part in parts if part.choices]
     warnings = [*first.warnings, *(note for part in parts for note in part.sample.warnings)]
     warnings += choices[0].warnings(theta)
-    for each, offered in zip(offers.inclusives, offers.offered.T, strict=True):
-        if lacking := int((offers.known & ~offered).sum()):
-            warnings.append(
-                f"`{each.state.name}` has no product on sale in {lacking:,} of the markets' "
-                "periods. Its actions are ruled out then, but consumers do not foresee that"
-            )
+    warnings += offers.warnings()
     products = first.value(theta)
     actions = sum(part.value(theta) for part in parts)
     found = Estimate(
