@@ -23,9 +23,9 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.view import ApartView, View
 from ddclang.ir.variables import Domain
-from ddclang.options import EquilibriumSelection
+from ddclang.options import ElasticityOptions, EquilibriumSelection
 from ddclang.problem.problem import Problem
-from ddclang.results.elasticities import Elasticities, Question
+from ddclang.results.elasticities import Elasticities
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations
@@ -181,7 +181,7 @@ class DemandEngine(Protocol):
     def examine(self, program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
         """Raise the first fault. Return a consumer's problem, the structure found, and warnings."""
 
-    def elasticities(self, program: Program, question: Question) -> Elasticities: ...
+    def elasticities(self, program: Program, question: ElasticityOptions) -> Elasticities: ...
 
 
 class StorableEngine(DemandEngine, Protocol):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from types import ModuleType
 
 from ddclang.diagnostics import Diagnostic
+from ddclang.flags import spelled, spelled_source, verbatim
 from ddclang.lookalikes import plain_form, retyping
 
 _WIDTH = 120  # characters of a long line shown around the marked span
@@ -16,6 +17,9 @@ _WIDTH = 120  # characters of a long line shown around the marked span
 
 class Error(Exception):
     """The base of every error that a model, a data file or an option can cause."""
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
 
 
 class DataError(Error):
@@ -86,12 +90,13 @@ class SourceFault:
         line = "".join(c if c.isprintable() else " " for c in line[skipped : skipped + _WIDTH])
         offset -= skipped
         marks = "^" * max(1, min(span.end - span.start, len(line) - offset))
+        place = f"{spelled_source(span.source.name)}:{span.line}:{span.column}"
         lines = [
-            f"{span.source.name}:{span.line}:{span.column}: error: {self.message}",
+            f"{place}: error: {spelled(self.message)}",
             f"{span.line:>5} | {line}",
             f"      | {' ' * offset}{marks}",
         ]
-        return "\n".join([*lines, f"   {self.hint}"] if self.hint else lines)
+        return "\n".join([*lines, f"   {spelled(self.hint)}"] if self.hint else lines)
 
 
 class ModelError(Error):
@@ -117,12 +122,12 @@ def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
         return f"did you mean `{plain}`? If so, {retyping(word)}"
     by_lower = {name.lower(): name for name in names}
     close = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
-    return f"did you mean `{by_lower[close[0]]}`?" if close else otherwise
+    return f"did you mean {verbatim(by_lower[close[0]])}?" if close else otherwise
 
 
 def listing(words: Iterable[object], most: int = 12) -> str:
     """Return the words in backticks, with commas between them."""
-    shown = [f"`{word}`" for word in words]
+    shown = [verbatim(word) for word in words]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 

@@ -32,6 +32,7 @@ from ddclang.estimation.likelihood.stops import ended_at_stops
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood
 from ddclang.estimation.resampling import resample, resample_games
 from ddclang.estimation.task import Task
+from ddclang.flags import flag, spelled
 from ddclang.ir.check.checker import check
 from ddclang.ir.check.declarations import Overrides
 from ddclang.ir.game import state_count, why_apart
@@ -44,15 +45,15 @@ from ddclang.options import (
     GAME_SOLVERS,
     PERIODS,
     SOLVERS,
+    ElasticityOptions,
     EquilibriumSelection,
     FitOptions,
     market_count,
     one_of,
-    whole_number,
 )
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
-from ddclang.results.elasticities import Elasticities, Question
+from ddclang.results.elasticities import Elasticities
 from ddclang.results.fit import Fit
 from ddclang.results.game_solution import GameSolution
 from ddclang.results.measures import Measures, Sampling, Start
@@ -67,8 +68,6 @@ from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-MOST_ACCURACY = 64
 
 
 class Kind(Enum):
@@ -336,12 +335,7 @@ class ModelKind(ABC):
         selection = self.selection(starts, equilibrium, listed=True)
         if solver is not None:
             one_of(solver, self.solvers, "solver")
-        if max_iterations is not None:
-            whole_number(max_iterations, "max_iterations")
         places = [at] if isinstance(at, Mapping) else list(at)
-        if not all(isinstance(place, Mapping) for place in places):
-            raise OptionError('`at` takes dictionaries, such as `{"mileage": 30}`')
-        whole_number(accuracy, "accuracy", most=MOST_ACCURACY)
         return self._solve(SolveRequest(places, solver, accuracy, max_iterations, selection))
 
     def _solve(self, request: SolveRequest) -> Solution:
@@ -402,9 +396,6 @@ class ModelKind(ABC):
 
         horizon = self.program.horizon
         periods = (horizon or PERIODS) if periods is None else periods
-        whole_number(agents, "agents")
-        whole_number(periods, "periods")
-        whole_number(seed, "seed", least=0)
         selection = self.selection(starts, equilibrium)
         rows = int(agents) * min(periods, horizon or periods) * self.rows_per_period
         limit = self.overrides.limits.max_cells
@@ -413,7 +404,6 @@ class ModelKind(ABC):
                 f"the panel would have {rows:,} rows, past the limit of {limit:,}. Ask for fewer "
                 "agents or periods, or raise `--max-states`: the limit is 10 times that."
             )
-        whole_number(accuracy, "accuracy", most=MOST_ACCURACY)
         request = PanelRequest(agents, periods, markets, seed, latent, accuracy, selection)
         with np.errstate(all="ignore"):
             return pd.DataFrame(self._simulate(request))
@@ -447,7 +437,9 @@ class ModelKind(ABC):
                         "give this rule a distribution with parameters",
                     )
 
-    def elasticities(self, question: Question, data: Any, reading: DataOptions) -> Elasticities:
+    def elasticities(
+        self, question: ElasticityOptions, data: Any, reading: DataOptions
+    ) -> Elasticities:
         raise OptionError(
             f"`{self.name}` has no `products`, so it has no elasticities of sales. For the "
             "response of a `stat`, use `counterfactual` with `--vary`"
@@ -599,7 +591,7 @@ class DynamicGame(ModelKind):
 
     def _simulate(self, request: PanelRequest) -> SimulatedColumns:
         if request.markets is not None:
-            raise OptionError("in a game `agents` counts the markets: leave out `markets`")
+            raise OptionError("in a game `--agents` counts the markets: leave out `--markets`")
         games = engine().game_engine()
         return games.simulate(
             self.program,
@@ -657,7 +649,9 @@ class _ProductChoice(ModelKind):
                 )
         super().require_same_tables(changed)
 
-    def elasticities(self, question: Question, data: Any, reading: DataOptions) -> Elasticities:
+    def elasticities(
+        self, question: ElasticityOptions, data: Any, reading: DataOptions
+    ) -> Elasticities:
         known = [variable.name for variable in valued(self.program, where=False)]
         if question.attribute not in known:
             listed = f"`--attribute` can be {listing(known)}" if known else "the payoff uses none"
@@ -670,7 +664,7 @@ class _ProductChoice(ModelKind):
         for name, given in vars(reading).items():
             if given not in (None, {}):
                 raise OptionError(
-                    f"`{name}` says how to read data, and there are none: leave it out"
+                    f"`{flag(name)}` says how to read data, and there are none: leave it out"
                 )
         return self._engine().elasticities(self.program, question)
 
@@ -735,7 +729,7 @@ class MarketShares(_ProductChoice):
 
     def _solve(self, request: SolveRequest) -> Solution:
         if request.solver is not None:
-            raise OptionError("`solver` has no effect on a model of market shares: leave it out")
+            raise OptionError("`--solver` has no effect on a model of market shares: leave it out")
         solve = engine().shares_engine().solve
         began = clock.now()
         found = solve(self.program, request.accuracy, request.max_iterations)
@@ -747,17 +741,16 @@ class MarketShares(_ProductChoice):
     def _simulate(self, request: PanelRequest) -> SimulatedColumns:
         if request.agents != AGENTS:
             raise OptionError(
-                "`agents` has no effect, since market shares are exact: size the data with "
-                "`periods` and `markets`"
+                "`--agents` has no effect, since market shares are exact: size the data with "
+                "`--periods` and `--markets`"
             )
         markets = 1 if request.markets is None else request.markets
-        whole_number(markets, "markets")
         simulate = engine().shares_engine().simulate
         columns, doubts = simulate(
             self.program, request.accuracy, markets, request.periods, request.seed, request.latent
         )
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=4)  # at the call of `Model.simulate`
+            warnings.warn(spelled(doubt), stacklevel=5)  # at the call of `Model.simulate`
         return columns
 
     def measure(
@@ -871,7 +864,7 @@ def setting_value(name: str, value: Any) -> Floats | tree.Node:
 def _refuse_product_table(reading: DataOptions, fix: str) -> None:
     if reading.products is not None:
         raise OptionError(
-            f"`products` has no effect, since these data are no panel of purchases: {fix}"
+            f"`--products` has no effect, since these data are no panel of purchases: {fix}"
         )
 
 

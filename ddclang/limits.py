@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from ddclang.errors import OptionError
+from ddclang.flags import flag
+from ddclang.options import Group, whole_option
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Each field is a keyword of `ddclang.load` and, with dashes, a command-line option."""
+class Limits(Group):
+    """The keywords of `ddclang.load`.
 
-    max_bytes: int = 1_000_000  # a model file; a table that it loads may be 100 times this
-    max_depth: int = 100  # operations nested in one another, with `let` names written out
-    max_terms: int = 200_000  # operations in the model, with `let` names and sums written out
-    max_states: int = 20_000_000  # states, times the periods of a horizon
+    Operations are counted with `let` names and sums written out, and states over all the periods
+    of a horizon. A table that a model loads may be 100 times `max_bytes`.
+    """
+
+    max_bytes: int = whole_option(1_000_000, "N", "Limit on the file's size.")
+    max_depth: int = whole_option(100, "N", "Limit on nesting.")
+    max_terms: int = whole_option(200_000, "N", "Limit on operations.")
+    max_states: int = whole_option(20_000_000, "N", "Limit on states.")
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if not isinstance(value, int) or value < 1:
-                raise OptionError(f"{field.name} must be a whole number above 0, not {value!r}")
+        super().__post_init__()
         if self.max_depth > 1000:
-            raise OptionError("max_depth can be at most 1000. Use a table or `sum(… over …)`.")
+            raise OptionError("`--max-depth` can be at most 1000. Use a table or `sum(… over …)`.")
 
     @property
     def max_cells(self) -> int:
@@ -30,5 +33,5 @@ class Limits:
         return 10 * self.max_states
 
 
-def raise_with(field: str) -> str:
-    return f"raise the limit with `--{field.replace('_', '-')}` (`{field}=` in Python)"
+def raise_with(limit: str) -> str:
+    return f"raise the limit with `{flag(limit)}`"

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,10 +25,8 @@ from ddclang.kinds import ModelKind
 from ddclang.model import Model
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.registry import Method, Need
+from ddclang.runtime.lazy import pd
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _SHORT = 0.01  # of the maximum: about a seventh of a standard error
 
@@ -60,7 +58,27 @@ _NEEDS: dict[str, tuple[Need, ...]] = {
 class Job:
     """A model and its data, with the free parameters as one vector `x`.
 
-    One entry of each simplex is left out of `x`, and takes up what the others leave.
+    One entry of each simplex is left out of `x`, and takes up what the others leave. An
+    `Estimator`'s `run` is given one.
+
+    Attributes
+    ----------
+    names : list of str
+        The name of each entry of `x`.
+    start : ndarray
+        The `x` to start from.
+    bounds : list of (float, float)
+        Each entry's lowest and highest value, which may be infinite.
+    seed : int
+        The user's `seed`.
+    max_iterations : int or None
+        The user's `max_iterations`.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> def stay(job: ddclang.Job) -> ddclang.Answer:
+    ...     return ddclang.Answer(job.start, converged=False, message="it did not search")
     """
 
     def __init__(self, task: Task) -> None:
@@ -76,10 +94,8 @@ class Job:
         self.max_iterations: int | None = task.options.max_iterations
 
     @cached_property
-    def data(self) -> DataFrame:
+    def data(self) -> pd.DataFrame:
         """The checked panel: `id`, `t`, a column for each variable, and `weight`."""
-        import pandas as pd
-
         panel = self._task.panel
         columns = {}
         for variable in self._task.problem.program.variables:
@@ -98,19 +114,69 @@ class Job:
         return frame.copy()
 
     def model(self, x: ArrayLike) -> Model:
-        """Return the model at `x`, to solve or simulate."""
+        """Return the model at `x`, to solve or simulate.
+
+        Parameters
+        ----------
+        x : array_like
+            A number for each of `names`.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> def replacement_rate(job, x):
+        ...     panel = job.model(x).simulate(seed=job.seed)
+        ...     return (panel["decision"] == "replace").mean()
+        """
         kind: ModelKind = self._task.model
         return Model(kind.with_tables(self._task.problem.program.tables).at(self._theta(x)))
 
     def loglik(self, x: ArrayLike) -> float:
-        """Return the full log-likelihood: -inf where `x` is out of bounds or the model fails."""
+        """Return the full log-likelihood at `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            A number for each of `names`.
+
+        Returns
+        -------
+        float
+            It is -inf where `x` is out of bounds or the model fails.
+
+        Examples
+        --------
+        >>> from scipy.optimize import minimize
+        >>> def search(job):
+        ...     return minimize(lambda x: -job.loglik(x), job.start, method="Nelder-Mead")
+        """
         theta = self._theta(x)
         space = self._task.problem.space
         inside = ((space.low <= theta) & (theta <= space.high))[self._task.free].all()
         return safe_value(self._likelihood, theta) if inside else -np.inf
 
     def gradient(self, x: ArrayLike) -> Floats:
-        """Return the exact gradient of `loglik`, or NaN where that is -inf."""
+        """Return the exact gradient of `loglik` at `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            A number for each of `names`.
+
+        Returns
+        -------
+        ndarray
+            It is NaN where `loglik` is -inf.
+
+        Examples
+        --------
+        >>> from scipy.optimize import minimize
+        >>> def search(job):
+        ...     return minimize(lambda x: -job.loglik(x), job.start, jac=lambda x: -job.gradient(x))
+        """
         if self.loglik(x) == -np.inf:
             return np.full(len(self.start), np.nan)
         slopes = self._likelihood.slopes(self._theta(x), self._task.free, False)
@@ -132,18 +198,62 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """What an estimator's `run` returns.
+
+    Parameters
+    ----------
+    x : array_like
+        The estimate, with a number for each of the job's `names`.
+    converged : bool
+        Whether the search reached its goal.
+    iterations : int, default 0
+        How many it took.
+    message : str, optional
+        The evidence of convergence, or what went wrong.
+    covariance : array_like, optional
+        Of `x`. An estimator that `maximizes_likelihood` need not give it.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> ddclang.Answer([10.1, 2.3], converged=True, iterations=12).iterations
+    12
+    """
+
     x: ArrayLike
     converged: bool
     iterations: int = 0
-    message: str = ""  # the evidence of convergence, or what went wrong
-    covariance: ArrayLike | None = None  # of `x`
+    message: str = ""
+    covariance: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Register one under the entry point group `ddclang.methods`, by the method's name.
+    """A method from another package.
 
-    One that `maximizes_likelihood` gets the standard errors and the warnings of `nfxp`.
+    Register one under the entry point group ``ddclang.methods``, by the method's name.
+
+    Parameters
+    ----------
+    run : callable
+        Takes a `Job`, and returns an `Answer`.
+    description : str, optional
+        A few words on the method.
+    needs : list of str, optional
+        What a model must have: any of ``"likelihood"``, ``"logit"``, ``"linear-payoff"``,
+        ``"nothing-hidden"`` and ``"no-horizon"``.
+    maximizes_likelihood : bool, default False
+        If so, its fits get the standard errors and the warnings of `nfxp`.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> from scipy.optimize import minimize
+    >>> def search(job):
+    ...     found = minimize(lambda x: -job.loglik(x), job.start, method="Nelder-Mead")
+    ...     return ddclang.Answer(found.x, found.success, found.nit, found.message)
+    >>> ddclang.Estimator(search, "Nelder and Mead's search", maximizes_likelihood=True).description
+    "Nelder and Mead's search"
     """
 
     run: Callable[[Job], Answer]

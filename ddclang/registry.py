@@ -11,6 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from ddclang.errors import Error, ModelError, OptionError, SourceFault, did_you_mean, listing
 from ddclang.estimation.task import Estimate, Task
+from ddclang.flags import flag
 from ddclang.ir.market import missing_law
 from ddclang.ir.structure.structure import Structure
 from ddclang.kinds import Kind, ModelKind
@@ -155,6 +156,6 @@ def require_used(options: FitOptions, chosen: Iterable[Method], model: ModelKind
         if name in OWN_OPTIONS and name not in used and getattr(options, name) != field.default:
             users = [method.name for method in every_method(model) if name in method.options]
             raise OptionError(
-                f"`{name}` has no effect on {listing(method.name for method in chosen)}: "
+                f"`{flag(name)}` has no effect on {listing(method.name for method in chosen)}: "
                 f"leave it out, or choose a method that uses it ({listing(users, 30)})"
             )

@@ -13,7 +13,19 @@ from ddclang.runtime.shipped import shipped_folder
 
 
 def shipped_models() -> dict[str, str]:
-    """Return each shipped model's name and title."""
+    """List the models that `load` knows by name.
+
+    Returns
+    -------
+    dict
+        Each model's title, by its name.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> ddclang.shipped_models()["pakes1986"]
+    'Pakes (1986): patents as options'
+    """
     found = {}
     for path in sorted(shipped_folder("models").glob("*.ddc")):
         title = re.search(r'^model\s+\w+\s+"(.*)"', path.read_text(encoding="utf-8"), re.MULTILINE)

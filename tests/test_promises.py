@@ -3,6 +3,7 @@
 Add to the files in `tests/stored`, and never change or remove what they hold.
 """
 
+import inspect
 import json
 import re
 import shutil
@@ -14,7 +15,7 @@ import ddclang
 from conftest import ROOT
 from ddclang.analysis.checkpoint import Checkpoint, Study
 from support.checks import ddc
-from support.surface import surface
+from support.surface import public, surface
 
 STORED = ROOT / "tests" / "stored"
 PROMISED = set((STORED / "surface.txt").read_text(encoding="utf-8").splitlines())
@@ -24,10 +25,23 @@ WIDENED = {
     "ddclang.Model.profile(method='nfxp') at 3",
 }
 
+# Explicit keywords have taken the place of these, and must take all that they did.
+SPELLED_OUT = {line for line in PROMISED if line.endswith(("(**options)", "(**limits)"))}
+RELEASED_KEYWORDS = dict(
+    line.split(": ") for line in (STORED / "keywords.txt").read_text(encoding="utf-8").splitlines()
+)
+
+
+@pytest.mark.parametrize("line", sorted(SPELLED_OUT))
+def test_explicit_keywords_take_all_that_was_promised(line):
+    name = line.partition("(")[0]
+    parameters = inspect.signature(public()[name]).parameters
+    assert set(RELEASED_KEYWORDS[name].split()) <= parameters.keys()
+
 
 def test_the_public_surface_is_the_one_that_was_promised():
     now = set(surface())
-    assert not PROMISED - WIDENED - now, "programs may rely on these"
+    assert not PROMISED - WIDENED - SPELLED_OUT - now, "programs may rely on these"
     assert not now - PROMISED, "make these private, or list them in tests/stored/surface.txt"
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -13,26 +13,86 @@ from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step
+from ddclang.flags import spelled
+from ddclang.keywords import passed, takes
 from ddclang.model import Model
-from ddclang.options import FitOptions, sort_options
+from ddclang.options import FilePath, FitOptions, Names, sort_options
 from ddclang.registry import form_for, require_applicable
+from ddclang.runtime.lazy import pd
 from ddclang_pyomo import bridge
 from ddclang_pyomo.formulation import formulate, solved_likelihood
 from ddclang_pyomo.methods import MPEC_PROGRAM
-
-if TYPE_CHECKING:
-    from ddclang.model import Data
 
 # IPOPT's own 0.01 would move a discount factor of 0.9999, or a rare step's probability, far.
 _NEAR_START: dict[str, str | float] = {"bound_push": 1e-4, "bound_frac": 1e-4}
 
 
+@takes(FitOptions, DataOptions)
 @np.errstate(all="ignore")
-def build(model: Model, data: Data, **options: Any) -> Any:
-    """Return the `ConcreteModel` that `mpec` solves. The options are those of `model.estimate`.
+def build(
+    model: Model,
+    data: FilePath | pd.DataFrame,
+    *,
+    fix: Names = (),
+    two_step: bool = False,
+    se: str | None = None,
+    skip_impossible: bool = False,
+    max_iterations: int | None = None,
+    solver: str = "newton",
+    accuracy: int = 1,
+    seed: int = 0,
+    steps: int | None = None,
+    first_stage: str | None = None,
+    degree: int | None = None,
+    bandwidth: float | None = None,
+    selection: str | None = None,
+    goodness_of_fit: bool = False,
+    draws: int | None = None,
+    instruments: Names = (),
+    moments: Names = (),
+    weighting: str | None = None,
+    sample_agents: int | None = None,
+    sample_periods: int | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    market: str | None = None,
+    player: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    labels: Mapping[str, Mapping[Any, Any]] | None = None,
+    weights: str | None = None,
+    where: str | None = None,
+    period: str | float | None = None,
+    first_period: float | None = None,
+    date_format: str | None = None,
+    sheet: str | int | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    products: FilePath | pd.DataFrame | None = None,
+) -> pyo.ConcreteModel:
+    """Return the Pyomo program that `mpec` solves, to change before solving it.
 
-    Each parameter is a component with its own name, and is in the dictionary `parameters` too.
+    Parameters
+    ----------
+    model : Model
+        From `ddclang.load` or `ddclang.parse`.
+    data : path or DataFrame
+        The panel.
+
+    Returns
+    -------
+    ConcreteModel
+        Each parameter is a component with its own name, and is in the dictionary `parameters` too.
+
+    Examples
+    --------
+    >>> import ddclang, ddclang_pyomo
+    >>> model = ddclang.load("rust1987")
+    >>> program = ddclang_pyomo.build(model, model.simulate(), fix=["theta3"])
+    >>> program.RC.value
+    10.075
     """
+    options = passed(locals(), "model", "data")
     if not isinstance(model, Model):
         raise OptionError(f"`build` takes a model from `ddclang.load`, not {model!r}")
     reading, fit = sort_options(options, DataOptions, FitOptions)
@@ -46,7 +106,7 @@ def build(model: Model, data: Data, **options: Any) -> Any:
     if fit.two_step and not first.converged:
         notes.append(f"the first step did not converge: {first.message}")
     for note in (*notes, *sample.warnings):
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(spelled(note), stacklevel=4)  # past the two decorators
     free = np.setdiff1d(task.free, sample.first_step) if fit.two_step else task.free
     start = first.theta if fit.two_step or first.converged else space.inside(space.start, free)
     if isinstance(task, GameTask):
@@ -58,7 +118,7 @@ def build(model: Model, data: Data, **options: Any) -> Any:
 
 
 def solve(
-    program: Any,
+    program: pyo.Block,
     *,
     tolerance: float = 1e-9,
     max_iterations: int = 500,
@@ -67,7 +127,32 @@ def solve(
 ) -> bridge.Outcome:
     """Solve a smooth `ConcreteModel` with IPOPT, and leave the last point in its variables.
 
-    The outcome says whether it `converged`, with a `message`, the `objective` and `iterations`.
+    Parameters
+    ----------
+    program : ConcreteModel
+        From `build`, or any other with smooth expressions.
+    tolerance : float, default 1e-9
+        IPOPT's tolerance for the conditions of an optimum.
+    max_iterations : int, default 500
+        Give up after so many iterations.
+    verbose : bool, default False
+        Print IPOPT's log.
+    ipopt_options : dict, optional
+        More of IPOPT's own options, by name.
+
+    Returns
+    -------
+    Outcome
+        It says whether it `converged`, with a `message`, the `objective` and `iterations`.
+
+    Examples
+    --------
+    >>> import ddclang, ddclang_pyomo
+    >>> model = ddclang.load("rust1987")
+    >>> program = ddclang_pyomo.build(model, model.simulate(), fix=["theta3"])
+    >>> program.RC.setub(8)
+    >>> ddclang_pyomo.solve(program).converged, round(program.RC.value, 3)
+    (True, 8.0)
     """
     if not isinstance(program, pyo.Block):
         raise OptionError("`solve` takes a Pyomo model, such as `build(model, data)` returns")

@@ -43,15 +43,15 @@ def read_sweep(given: Any, program: Program) -> Sweep:
     if isinstance(given, str):
         given = dict([given.partition("=")[::2]])
     if not isinstance(given, Mapping) or len(given) != 1:
-        raise OptionError(f"`vary` takes one name and its values: {usage}")
+        raise OptionError(f"`--vary` takes one name and its values: {usage}")
     ((name, values),) = given.items()
     name = "".join(str(name).split())
     try:
         points = _points(values) if isinstance(values, str) else [float(x) for x in values]
     except (TypeError, ValueError):
-        raise OptionError(f"cannot read the values that `vary` gives `{name}`: {usage}") from None
+        raise OptionError(f"cannot read the values that `--vary` gives `{name}`: {usage}") from None
     if not 0 < len(points) <= MOST_POINTS or not all(map(math.isfinite, points)):
-        raise OptionError(f"`vary` takes 1 to {MOST_POINTS:,} finite values: {usage}")
+        raise OptionError(f"`--vary` takes 1 to {MOST_POINTS:,} finite values: {usage}")
     known = [name for name, value in program.constants.items() if value.ndim == 0]
     known += [name for p in program.parameters if not p.simplex for name in p.entry_names()]
     if name not in known:

@@ -27,7 +27,7 @@ def survey(model: ModelKind) -> tuple[Problem, Survey]:
 def overview(model: ModelKind, identification: bool, fix: str | Sequence[str]) -> Overview:
     options = FitOptions(fix=names(fix, "fix"))
     if options.fix and not identification:
-        raise OptionError("`fix` has no effect without `--identification`: add it")
+        raise OptionError("`--fix` has no effect without `--identification`: add it")
     problem, found = survey(model)
     doubts = unidentified(model, options) if identification else []
     refusals = {method.name: method.refusal(model) for method in every_method(model)}

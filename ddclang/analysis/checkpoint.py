@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ddclang.diagnostics import UNCODED, Diagnostic
-from ddclang.errors import OptionError, listing
+from ddclang.errors import OptionError
+from ddclang.flags import flag
 from ddclang.results.result import json_text, plain
 from ddclang.runtime.files import write_text
 
@@ -92,9 +93,10 @@ class Checkpoint:
             and then.get(key) not in (now.get(key), *self._equivalents.get(key, ()))
         ]
         if changed:
+            named = (flag(key) if key in self._defaults else key for key in changed)
             raise OptionError(
                 f"the checkpoint in {self.folder} is of another run: it differs in "
-                f"{listing(changed)}. {advice}"
+                f"{', '.join(f'`{each}`' for each in named)}. {advice}"
             )
         self._key = digest(before)
 

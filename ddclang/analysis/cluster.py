@@ -19,8 +19,8 @@ from queue import Empty, SimpleQueue
 from types import ModuleType
 from typing import Any
 
-from ddclang.analysis.study_options import Placement
 from ddclang.errors import Error, OptionError, import_extra
+from ddclang.options import Placement
 
 PATIENCE = 5  # seconds to wait for a scheduler's answer
 LOOK_EVERY = 2  # seconds with no result, between counts of the workers

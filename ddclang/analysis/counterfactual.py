@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -15,16 +14,17 @@ import numpy as np
 
 from ddclang.analysis.cases import Case, Design, read_sweep, scenario_named, unestimated
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
+from ddclang.flags import flag
 from ddclang.ir.nodes import Summary
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.kinds import ModelKind
 from ddclang.limits import Limits
-from ddclang.options import names, sort_options, whole_number
+from ddclang.options import CounterfactualOptions, names, sort_options
 from ddclang.results.counterfactual import BASELINE, VALUE, Counterfactual, Entry, Number
 from ddclang.results.fit import Fit
 from ddclang.results.intervals import Estimated
-from ddclang.results.measures import BATCHES, Group, Measures, Sampling, jackknife_error
+from ddclang.results.measures import Group, Measures, Sampling, jackknife_error
 from ddclang.results.stored import load_fit
 from ddclang.runtime.progress import track
 from ddclang.syntax import parse_statements
@@ -39,46 +39,23 @@ _SMOOTH_STEP = 0.01
 _ROUGH_STEP = 1.0
 
 
-@dataclass(frozen=True)
-class Options:
-    scenario: str | Sequence[str] | None = None
-    vary: str | Mapping[str, Any] | None = None
-    set: Mapping[str, Any] | None = None  # applied after the estimates, and taken as known
-    level: float | None = None
-    draws: int | None = None
-    intervals: bool = True
-    simulate: bool = False
-    agents: int | None = None
-    seed: int = 0
-    accuracy: int = 1
-    equilibrium: int | None = None
-    starts: int | None = None
-
-    def __post_init__(self) -> None:
-        whole_number(self.seed, "seed", least=0)
-        if self.agents is not None:
-            whole_number(self.agents, "agents", least=BATCHES, most=10_000_000)
-        if self.draws is not None:
-            whole_number(self.draws, "draws", least=20, most=100_000)
-        if self.level is not None and not (isinstance(self.level, Real) and 0 < self.level < 1):
-            raise OptionError(f"`level` lies between 0 and 1, as 0.95 does, not {self.level!r}")
-        if not isinstance(self.set or {}, Mapping):
-            raise OptionError('`set` takes a dictionary, such as `{"beta": 0.9}`')
-
-
 @np.errstate(all="ignore")
 def counterfactual(
     model: ModelKind, estimates: Fit | str | os.PathLike[str] | None = None, **given: Any
 ) -> Counterfactual:
-    (options,) = sort_options(given, Options)
+    (options,) = sort_options(given, CounterfactualOptions)
     if not isinstance(estimates, Fit | str | os.PathLike | None):
         raise OptionError("`estimates` is a fit, or a saved one's file. For values use `set`.")
     fit = estimates if estimates is None or isinstance(estimates, Fit) else load_fit(estimates)
     for name in ("draws", "level"):
         if getattr(options, name) and fit is None:
-            raise OptionError(f"`{name}` is for intervals, from estimates: add `--estimates FILE`")
+            raise OptionError(
+                f"`{flag(name)}` is for intervals, from estimates: add `--estimates FILE`"
+            )
         if getattr(options, name) and not options.intervals:
-            raise OptionError(f"`{name}` is for intervals, which are turned off: leave one out")
+            raise OptionError(
+                f"`{flag(name)}` is for intervals, which are turned off: leave one out"
+            )
     if fit is None and not options.intervals:
         raise OptionError("there are no intervals to turn off without `--estimates FILE`")
     level = options.level or _LEVEL
@@ -87,7 +64,6 @@ def counterfactual(
     program = base.program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
     search = base.selection(options.starts, options.equilibrium)
-    whole_number(options.accuracy, "accuracy", most=64)
     measure = base.measurer(search, options.accuracy)
     design = Design(_scenarios(program, options.scenario), sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
@@ -96,7 +72,7 @@ def counterfactual(
     simulated = list(dict.fromkeys(name for measures in solved for name in measures.simulated))
     warnings = [*(_fit_warnings(model, base, fit, options) if fit else ()), *_notes(design, found)]
     if options.agents and not simulated:
-        warnings.append("`agents` was not used, since every statistic is exact: see `--simulate`")
+        warnings.append("`--agents` was not used, since every statistic is exact: see `--simulate`")
     keys = _keys(program, found)
     numbers = [Number(x[0], simulation_error=jackknife_error(x)) for x in _read(found, keys)]
     if fit and options.intervals and (known := _estimated(base, fit, options, warnings)):
@@ -142,7 +118,9 @@ def _scenarios(program: Program, wanted: Any) -> list[str]:
     return list(dict.fromkeys([BASELINE, *chosen]))
 
 
-def _fit_warnings(model: ModelKind, base: ModelKind, fit: Fit, options: Options) -> list[str]:
+def _fit_warnings(
+    model: ModelKind, base: ModelKind, fit: Fit, options: CounterfactualOptions
+) -> list[str]:
     warnings = [f"from the estimates: {warning}" for warning in fit.warnings]
     warnings += unestimated(base, fit, options.set or {})
     if not fit.converged:
@@ -213,7 +191,7 @@ def _is_lorenz_curve(statistic: Statistic) -> bool:
 
 
 def _estimated(
-    base: ModelKind, fit: Fit, options: Options, warnings: list[str]
+    base: ModelKind, fit: Fit, options: CounterfactualOptions, warnings: list[str]
 ) -> Estimated | None:
     """Return the parameters with their covariance, in the model's order, if any has one."""
     space = base.space

@@ -16,13 +16,21 @@ from ddclang.analysis.fit_once import VERSION, Found, described, reason
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import started_away
-from ddclang.analysis.study_options import Placement, Questions, Repeats
 from ddclang.analysis.term_digests import term_digests
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import Error, OptionError
+from ddclang.flags import flag
 from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
-from ddclang.options import AGENTS, FitOptions, names, sort_options
+from ddclang.options import (
+    AGENTS,
+    FitOptions,
+    InferenceOptions,
+    Placement,
+    Repeats,
+    names,
+    sort_options,
+)
 from ddclang.registry import Method, every_method, method_for, require_applicable
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
@@ -41,18 +49,18 @@ class _Request:
     options: FitOptions
     repeats: Repeats
     placement: Placement
-    questions: Questions
+    questions: InferenceOptions
 
     @classmethod
     def of(cls, model: ModelKind, methods: Sequence[Method], keywords: dict[str, Any]) -> _Request:
-        kinds = DataOptions, FitOptions, Repeats, Placement, Questions
+        kinds = DataOptions, FitOptions, Repeats, Placement, InferenceOptions
         self = cls(*sort_options(keywords, *kinds))
         require_sound(model, methods, self.options, self.repeats)
         if not any(m.bootstraps(self.options.se) for m in methods) and self.repeats.starts == 1:
             for field in fields(Placement):
                 if getattr(self.placement, field.name) is not None:
                     raise OptionError(
-                        f"`{field.name}` has no effect on a single fit: leave it out, or add "
+                        f"`{flag(field.name)}` has no effect on a single fit: leave it out, or add "
                         "`--se bootstrap` or `--starts N`"
                     )
         if self.questions.wald or self.questions.delta:
@@ -81,8 +89,8 @@ class _Request:
         found = fit_repeatedly(model, panel, method, self.options, self.repeats, runner, like)
         fit = as_fit(model, method, found)
         table = self.reading.products  # a frame has no name to record
-        named = isinstance(table, str | os.PathLike)
-        reading = replace(self.reading, products=os.fspath(table) if named else None)
+        path = os.fspath(table) if isinstance(table, str | os.PathLike) else None
+        reading = replace(self.reading, products=path)
         used = {**asdict(self.options), **asdict(self.repeats), **asdict(reading)}
         fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
         return _answered(fit, self.questions)
@@ -168,7 +176,7 @@ def _posterior(program: Program, panel: Panel, chances: Floats | None) -> Poster
     return Posterior(panel.ids, [", ".join(each) for each in product(*values)], chances)
 
 
-def _answered(fit: Fit, questions: Questions) -> Fit:
+def _answered(fit: Fit, questions: InferenceOptions) -> Fit:
     """Add the tests and functions asked for. One that has no answer must not cost the fit."""
     fit, tests, warnings = replace(fit, level=questions.level), [], list(fit.warnings)
     for text in questions.wald:
@@ -193,7 +201,7 @@ def applicable(
     found = every_method(model) if _every(wanted) else [method_for(model, name) for name in asked]
     methods = list({method.name: method for method in found}.values())
     if not methods:
-        raise OptionError("`methods` names none: give `nfxp,mpec`, say, or `all`")
+        raise OptionError("`--methods` names none: give `nfxp,mpec`, say, or `all`")
     named = wanted is not None and not _every(wanted)
     refusals = {m.name: r for m in methods if (r := m.refusal(model, named))}
     if named or len(refusals) == len(methods):
@@ -217,8 +225,10 @@ def compare(
     options = request.options
     truth = None
     like = None
-    if request.questions != Questions():
-        raise OptionError("`level`, `wald` and `delta` belong to one fit: use them with `estimate`")
+    if request.questions != InferenceOptions():
+        raise OptionError(
+            "`--level`, `--wald` and `--delta` belong to one fit: use them with `estimate`"
+        )
     if data is None:
         size = AGENTS if agents is None else agents
         data = model.simulate(
@@ -229,7 +239,7 @@ def compare(
         model = started_away(model, options)
     elif (agents, periods, markets) != (None, None, None):
         raise OptionError(
-            "`agents`, `periods` and `markets` size a simulated panel: give them or data"
+            "`--agents`, `--periods` and `--markets` size a simulated panel: give them or data"
         )
     panel = model.read(data, request.reading, options.extra_columns)
     fits = []

@@ -16,6 +16,7 @@ from ddclang.data.panel import Panel
 from ddclang.errors import Error, ModelError
 from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
+from ddclang.flags import as_flags
 from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
@@ -123,7 +124,8 @@ def attempt(work: Callable[[], Found]) -> dict[str, Any]:
 def reason(error: Exception) -> str:
     if isinstance(error, ModelError):
         return f"{error.diagnostics[0].message} (line {error.diagnostics[0].span.line})"
-    return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
+    with as_flags():  # the result that shows it spells the options, and this may be a worker
+        return str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
 
 
 def as_run(result: Any) -> Run:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,49 +17,25 @@ from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner, stream
 from ddclang.analysis.starts import numbered_start, started_away
-from ddclang.analysis.study_options import MOST_REPS, REPS, Placement, Repeats
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import free_entries
 from ddclang.kinds import ModelKind
-from ddclang.options import AGENTS, PERIODS, FitOptions, sort_options, whole_number
+from ddclang.options import (
+    LEVEL,
+    PERIODS,
+    FitOptions,
+    MonteCarloOptions,
+    Placement,
+    Repeats,
+    sort_options,
+)
 from ddclang.registry import Method
 from ddclang.results.experiment import Experiment, Performance
-from ddclang.results.inference import LEVEL, critical
 from ddclang.results.montecarlo import MonteCarlo
 from ddclang.results.run import Run
 
 _STREAM = 3
-
-
-@dataclass(frozen=True)
-class Plan:
-    reps: int = REPS
-    agents: int = AGENTS
-    periods: int | None = None
-    markets: int | None = None
-    start: Mapping[str, Any] | Sequence[Mapping[str, Any]] = ()
-    starts: int = 1
-    vary: str | Mapping[str, Any] | None = None
-    bootstrap_reps: int | None = None
-    level: float = LEVEL
-
-    def __post_init__(self) -> None:
-        whole_number(self.reps, "reps", most=MOST_REPS)
-        whole_number(self.starts, "starts", most=1000)
-        if self.bootstrap_reps is not None:
-            whole_number(self.bootstrap_reps, "bootstrap_reps", least=2, most=MOST_REPS)
-        critical(self.level)
-        if not isinstance(self.start, Mapping | list | tuple) or not all(
-            isinstance(values, Mapping) for values in self.listed
-        ):
-            raise OptionError('`start` takes dictionaries, such as `{"RC": 4}`')
-        if self.listed and self.starts > 1:
-            raise OptionError("`start` lists the starts and `starts` draws them: give one")
-
-    @property
-    def listed(self) -> list[Mapping[str, Any]]:
-        return [self.start] if isinstance(self.start, Mapping) else list(self.start)
 
 
 @dataclass(frozen=True)
@@ -70,7 +46,7 @@ class _Replication:
     starts: Sequence[ModelKind]
     methods: Sequence[Method]
     options: FitOptions
-    plan: Plan
+    plan: MonteCarloOptions
 
     def simulate(self, seed: int) -> Panel:
         plan = self.plan
@@ -107,7 +83,7 @@ class _Replication:
         }
 
 
-def _starts(truth: ModelKind, options: FitOptions, plan: Plan) -> list[ModelKind]:
+def _starts(truth: ModelKind, options: FitOptions, plan: MonteCarloOptions) -> list[ModelKind]:
     """A parameter that no `start` names begins away from its true value, unless it is held."""
     away = started_away(truth, options)
     space = truth.space
@@ -115,20 +91,20 @@ def _starts(truth: ModelKind, options: FitOptions, plan: Plan) -> list[ModelKind
         return [numbered_start(away, options, number) for number in range(plan.starts)]
     for name in {name for values in plan.listed for name in values} - truth.parameters.keys():
         hint = did_you_mean(name, truth.parameters, f"those are {listing(truth.parameters)}")
-        raise OptionError(f"`start` cannot set `{name}`: it is not a `param`; {hint}")
+        raise OptionError(f"`--start` cannot set `{name}`: it is not a `param`; {hint}")
     starts = [away.set(values) for values in plan.listed]
     free = free_entries(space, options.fix)
     for start in starts:
         for k in (start.space.start != space.start).nonzero()[0]:
             if k not in free:
                 raise OptionError(
-                    f"`fix` holds `{space.names[k]}` at its true value: leave it out of `start`"
+                    f"`--fix` holds `{space.names[k]}` at its true value: leave it out of `--start`"
                 )
     return starts
 
 
 def montecarlo(model: ModelKind, wanted: str | Sequence[str] | None, **keywords: Any) -> MonteCarlo:
-    plan, options, placement = sort_options(keywords, Plan, FitOptions, Placement)
+    plan, options, placement = sort_options(keywords, MonteCarloOptions, FitOptions, Placement)
     methods, skipped = applicable(model, wanted, model.default_methods[:1])
     require_sound(model, methods, options, Repeats(plan.bootstrap_reps))
     sweep = None if plan.vary is None else read_sweep(plan.vary, model.program)

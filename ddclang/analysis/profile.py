@@ -12,11 +12,10 @@ from ddclang.analysis.confidence import Interval, accepted, equal_peaks, refine_
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
-from ddclang.analysis.study_options import Placement, Repeats
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import OptionError, listing
 from ddclang.kinds import ModelKind
-from ddclang.options import FitOptions, sort_options
+from ddclang.options import FitOptions, Placement, Repeats, sort_options
 from ddclang.registry import Method, method_for, require_applicable
 from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical
@@ -94,7 +93,7 @@ def profile(
     drop = critical(level) ** 2 / 2
     require_applicable(method, model)
     if options.se is not None:
-        raise OptionError("a profile shows no standard errors: leave out `se`")
+        raise OptionError("a profile shows no standard errors: leave out `--se`")
     require_sound(model, [method], options, repeats)
     sweep = read_sweep(vary, model.program)
     names = model.space.names

@@ -8,13 +8,12 @@ from ddclang.analysis.bootstrap import bootstrap
 from ddclang.analysis.fit_once import Found, fit_once
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import multistart
-from ddclang.analysis.study_options import BOOTSTRAP_REPS, Repeats
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.resampling import require_agents
 from ddclang.estimation.task import free_entries
 from ddclang.kinds import ModelKind
-from ddclang.options import FitOptions
+from ddclang.options import BOOTSTRAP_REPS, FitOptions, Repeats
 from ddclang.registry import Method, require_used
 from ddclang.typing import Floats
 

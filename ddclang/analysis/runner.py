@@ -11,8 +11,8 @@ import numpy as np
 
 from ddclang.analysis.checkpoint import Checkpoint, Study
 from ddclang.analysis.cluster import Lost, connected, spread
-from ddclang.analysis.study_options import Placement
 from ddclang.diagnostics import Diagnostic
+from ddclang.options import Placement
 from ddclang.runtime.progress import track
 
 

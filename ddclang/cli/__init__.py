@@ -14,6 +14,7 @@ from ddclang.cli import editing, files, fitting, reports, solving, studies
 from ddclang.cli.groups import expand_groups
 from ddclang.cli.streams import guarded_streams
 from ddclang.errors import Error, NotSolved
+from ddclang.flags import as_flags
 from ddclang.runtime.files import NO_ROOM, cannot_write
 
 app = typer.Typer(
@@ -66,7 +67,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with guarded_streams():
+    with guarded_streams(), as_flags():
         _run(arguments)
 
 

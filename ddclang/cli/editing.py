@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ddclang.cli.options import Json
+from ddclang.cli.arguments import Json
 from ddclang.errors import OptionError
 from ddclang.limits import Limits
 from ddclang.runtime.files import encode_like, replacing

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ddclang.cli.options import Json
+from ddclang.cli.arguments import Json
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.runtime.files import write_text
 from ddclang.sources import find_model, shipped_models

@@ -1,88 +1,48 @@
 """The commands that fit a model, and test a fit: `estimate`, `compare` and `test`."""
 
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ddclang.cli.options import Agents, Fitting, Markets, ModelFile, Periods, Reading
+from ddclang.cli.arguments import Data, Fitting, Methods, ModelFile, OneMethod, Placing, Reading
+from ddclang.cli.groups import Flags, Keywords
 from ddclang.cli.output import Output
 from ddclang.errors import OptionError
+from ddclang.options import InferenceOptions, PanelSize, Repeats
 
 if TYPE_CHECKING:
     from ddclang.model import Model
 
-Data = Annotated[str, Argument(metavar="DATA", help="The panel.")]
-MethodName = Annotated[
-    str | None,
-    Option(
-        metavar="NAME",
-        help="`ddc check` lists those that apply.  [default: nfxp, or gmm for shares]",
-    ),
-]
-Starts = Annotated[int, Option(metavar="N", help="Fit from N starts, and keep the best.")]
-
-
-@dataclass
-class Placing:
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Spread repeated work over N local processes.")
-    ] = None
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Spread it over this Dask cluster.")
-    ] = None
-    checkpoint: Annotated[
-        str | None, Option(metavar="DIR", help="Keep finished work here, and resume from it.")
-    ] = None
-
-
-@dataclass
-class Repeating(Placing):
-    reps: Annotated[
-        int | None,
-        Option(metavar="R", help="Replications of the bootstrap.  [default: 200; bbl: 20]"),
-    ] = None
-    starts: Starts = 1
-
-
-@dataclass
-class Asking:
-    level: Annotated[
-        float | None, Option(metavar="P", help="Show confidence intervals of this level: 0.95.")
-    ] = None
-    wald: Annotated[
-        list[str] | None, Option(metavar="RULES", help='Test jointly: "a = 1, b = c".')
-    ] = None
-    delta: Annotated[
-        list[str] | None, Option(metavar="EXPR", help='A function with its error: "a / b".')
-    ] = None
+Asking = Annotated[Keywords, Flags(InferenceOptions)]
+Repeating = Annotated[Keywords, Flags(Repeats)]
 
 
 def estimate(
     file: ModelFile,
     data: Data,
     *,
-    method: MethodName = None,
+    method: OneMethod,
     posterior: Annotated[
         str | None, Option(metavar="FILE", help="Write each agent's chance of each hidden type.")
     ] = None,
     fitting: Fitting,
     asking: Asking,
+    placing: Placing,
     repeating: Repeating,
     output: Output,
     reading: Reading,
 ) -> None:
     """Fit the model to data."""
-    output.spare(data, file.model, reading.products)
-    options = {**fitting.keywords(), **reading.keywords(), **asdict(repeating), **asdict(asking)}
+    output.spare(data, file.model, reading["products"])
+    options = {**method, **fitting, **asking, **placing, **repeating, **reading}
     model = file.load()
     if posterior is None:
-        return output.deliver(model.estimate(data, method, **options))
+        return output.deliver(model.estimate(data, **options))
     from ddclang.data.files.writer import write_frame
 
-    _require_types(model, method, posterior, data, file.model, output.out)
-    fit = model.estimate(data, method, **options)
+    _require_types(model, options["method"], posterior, data, file.model, output.out)
+    fit = model.estimate(data, **options)
     try:
         write_frame(fit.posterior.reset_index(), posterior)
     finally:  # a full disk must not cost the fit
@@ -111,25 +71,18 @@ def compare(
         str | None, Argument(metavar="[DATA]", help="The panel, or none to simulate one.")
     ] = None,
     *,
-    methods: Annotated[
-        str | None, Option(metavar="LIST", help="Names, or all.  [default: nfxp,mpec]")
-    ] = None,
-    agents: Agents = None,
-    periods: Periods = None,
-    markets: Markets = None,
+    methods: Methods,
+    size: Annotated[Keywords, Flags(PanelSize)],
     fitting: Fitting,
+    placing: Placing,
     repeating: Repeating,
     output: Output,
     reading: Reading,
 ) -> None:
-    """Fit the model by several methods, side by side."""
-    output.spare(data, file.model, reading.products)
-    options: dict[str, Any] = {**fitting.keywords(), **reading.keywords(), **asdict(repeating)}
-    output.deliver(
-        file.load().compare(
-            data, methods, agents=agents, periods=periods, markets=markets, **options
-        )
-    )
+    """Fit the model by several methods, side by side: by default nfxp and mpec."""
+    output.spare(data, file.model, reading["products"])
+    options = {**methods, **size, **fitting, **placing, **repeating, **reading}
+    output.deliver(file.load().compare(data, **options))
 
 
 def test(
@@ -153,15 +106,16 @@ def test(
     if output.plot is not None:
         raise OptionError("a test has no picture: leave out `--plot`")
     found = load_fit(fit)
-    functions = asking.delta
-    if not functions and (asking.level is not None or not (restricted or hausman or asking.wald)):
+    functions = asking["delta"]
+    level = asking["level"]
+    if not functions and (level is not None or not (restricted or hausman or asking["wald"])):
         functions = list(found.estimates)  # the parameters' own intervals
     output.deliver(
         Inference(
             found.title,
             None if restricted is None else found.lr_test(load_fit(restricted)),
-            [found.wald(text) for text in asking.wald or ()],
-            found.delta(*functions, level=asking.level) if functions else None,
+            [found.wald(text) for text in asking["wald"]],
+            found.delta(*functions, level=level) if functions else None,
             None if hausman is None else found.hausman(load_fit(hausman)),
         )
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from ddclang.cli.options import Json
+from ddclang.cli.arguments import Json
 from ddclang.errors import OptionError
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.panel import narrowest, place
 from ddclang.errors import DataError
+from ddclang.flags import verbatim
 from ddclang.text.spelling import is_missing, read_number, read_numbers, trim
 from ddclang.typing import Bools, Floats
 
@@ -51,7 +52,7 @@ class Column:
 
     @property
     def title(self) -> str:
-        return f"{self.origin.name}, column `{self.headers[0]}`"
+        return f"{self.origin.name}, column {verbatim(self.headers[0])}"
 
     @property
     def is_text(self) -> bool:
@@ -134,7 +135,7 @@ class Column:
         """Say where the cells at these positions are."""
         block = cells * len(self.headers) // len(self.index)
         rows = self.rows[cells[block == block[0]]]
-        return f"{place(self.origin.name, rows)}, column `{self.headers[block[0]]}`"
+        return f"{place(self.origin.name, rows)}, column {verbatim(self.headers[block[0]])}"
 
     def refuse(self, bad: Bools, complaint: str) -> None:
         """Raise an error if any cell holds one of the `bad` values."""
@@ -144,7 +145,10 @@ class Column:
         value = as_text(self.values[first])
         shown = "".join(c if c.isprintable() else " " for c in value[:60])
         label = self.value_labels.get(self.values[first])
-        message = f"{self.place(cells)}: `{shown}`{f' (`{label}`)' if label else ''} {complaint}"
+        message = (
+            f"{self.place(cells)}: {verbatim(shown)}{f' ({verbatim(label)})' if label else ''} "
+            f"{complaint}"
+        )
         if self.origin.guessed_encoding and not value.isascii():
             message += (
                 f" The file is not UTF-8, and was read as {self.origin.guessed_encoding}: "
@@ -186,7 +190,7 @@ def from_series(series: pd.Series, origin: Origin, header: str, rows: NDArray[An
             index, distinct = pd.factorize(series.to_numpy() if plain else series.array)
         except (TypeError, NotImplementedError):
             raise DataError(
-                f"{origin.name}, column `{header}`: its cells hold lists or other objects. "
+                f"{origin.name}, column {verbatim(header)}: its cells hold lists or other objects. "
                 "Give one value in each cell."
             ) from None
     values = _plain(distinct)

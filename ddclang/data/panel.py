@@ -11,34 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ddclang.options import DataOptions as DataOptions
 from ddclang.typing import Bools, Floats
 
 if TYPE_CHECKING:
     from ddclang.data.product_data import ProductData
 
 _ROWS_SHOWN = 5
-
-
-@dataclass(frozen=True)
-class DataOptions:
-    """How to read a data file or frame. Each field is an option of the same name."""
-
-    id: str | None = None
-    time: str | None = None
-    market: str | None = None
-    player: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    labels: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
-    weights: str | None = None
-    where: str | None = None
-    period: str | float | None = None  # the length of a period: 5, "month" or "2 weeks"
-    first_period: float | None = None  # with a horizon, the time at which `t` is 1
-    date_format: str | None = None  # as for `strptime`
-    sheet: str | int | None = None  # a name, or a number from 1
-    sep: str | None = None  # one character, "tab" or "space"
-    decimal: str | None = None  # "." or ","
-    encoding: str | None = None
-    products: Any = None  # a second file or frame, with a row for each period and product
 
 
 @dataclass(frozen=True)

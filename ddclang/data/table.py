@@ -11,6 +11,7 @@ import pandas as pd
 from ddclang.data.column import Column, Origin, as_text, from_series
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, listing
+from ddclang.flags import verbatim
 from ddclang.text.spelling import fold
 
 TITLE_ROWS = 200  # the header is looked for in this many rows
@@ -75,7 +76,9 @@ def choose_part(
         known |= {name: name for name in names}
         name = known.get(str(chosen), known.get(fold(str(chosen))))
         if name is None:
-            raise OptionError(f"{origin.name} has no {kind} `{chosen}`. It has {listing(names)}.")
+            raise OptionError(
+                f"{origin.name} has no {kind} {verbatim(chosen)}. It has {listing(names)}."
+            )
     else:
         most = max(scores.values())
         best = [name for name in names if scores[name] == most]

@@ -17,6 +17,7 @@ from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
+from ddclang.flags import verbatim
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.spelling import fold
 from ddclang.typing import Bools, Floats
@@ -153,7 +154,9 @@ class RowFilter:
         hint = did_you_mean(
             node.id, column.words, f"it holds {listing(dict.fromkeys(column.words))}"
         )
-        raise _fault(node, f"the column `{column.headers[0]}` never holds `{node.id}`", hint)
+        raise _fault(
+            node, f"the column {verbatim(column.headers[0])} never holds `{node.id}`", hint
+        )
 
     def _against_word(
         self, column: Column, sign: str, compare: Callable[..., Any], word: str, node: tree.Node
@@ -168,7 +171,8 @@ class RowFilter:
         if not exact:
             raise _fault(
                 node,
-                f"the column `{column.headers[0]}` and this are not times that can be compared",
+                f"the column {verbatim(column.headers[0])} and this are not times that can be "
+                "compared",
                 'write a time as the column does, or as "1980-01-31", "1980m1" or "1980q1". '
                 "`--date-format` says how the column's dates are written",
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +12,39 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.fit import Fit
 from ddclang.results.plots.comparison import draw
-from ddclang.results.result import Result, plain, reported
-
-if TYPE_CHECKING:
-    import matplotlib.figure
+from ddclang.results.result import Result, for_caller, plain, reported
+from ddclang.runtime.lazy import mpl, pd
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Result):
-    """`comparison["mpec"]` is one fit. `skipped` says why each other method was not run."""
+    """Fits side by side, from `Model.compare`. Its frame has a row for each parameter's entry.
+
+    It is a sequence of its fits, and ``comparison["mpec"]`` is one of them.
+
+    Attributes
+    ----------
+    results : list of Fit
+        In the order of the methods.
+    skipped : dict
+        Why each other method gave no fit.
+    truth : dict or None
+        The values that a simulated panel came from.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> model.compare(methods="nfxp,ccp")["ccp"].method
+    'ccp'
+    """
 
     results: Sequence[Fit]
     skipped: Mapping[str, str]
     truth: Mapping[str, Any] | None = None  # the values that a simulated panel came from
     _failed: Sequence[str] = ()  # the skipped methods that were asked for by name
+
+    _worded = ("skipped",)
 
     def __iter__(self) -> Iterator[Fit]:
         return iter(self.results)
@@ -38,6 +57,7 @@ class Comparison(Result):
 
     @property
     def converged(self) -> bool:
+        """Whether every fit did."""
         return all(fit.converged for fit in self)
 
     @property
@@ -50,7 +70,7 @@ class Comparison(Result):
             warnings.append(warning if shared else warning.prefixed(f"{', '.join(givers)}: "))
         for name in self._failed:
             warnings.append(Diagnostic("no-fit", f"{name} gave no fit: {self.skipped[name]}"))
-        return [*warnings, *self._lower_peaks()]
+        return [*warnings, *map(for_caller, self._lower_peaks())]
 
     def _lower_peaks(self) -> Iterator[Diagnostic]:
         """Name each method that converged well below another's value of the same likelihood."""
@@ -80,7 +100,7 @@ class Comparison(Result):
     def _true(self) -> list[float]:
         return [x for value in (self.truth or {}).values() for x in np.ravel(value)]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         frame = self.results[0].to_frame().iloc[:, :0]
         if self.truth:
             frame["true"] = self._true()
@@ -114,5 +134,5 @@ class Comparison(Result):
         header = ["", *["true"] * bool(true), *(fit.method for fit in self)]
         return Table(first.title, header, [rows, listed], notes)
 
-    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         draw(self, figure)

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.results.export.table import Cell, Figure, Table, figure, places_for
 from ddclang.results.result import Result, plain, reported
-
-if TYPE_CHECKING:
-    import matplotlib.figure
+from ddclang.runtime.lazy import mpl, pd
 
 BASELINE = "baseline"
 VALUE = "agent's value"  # no statistic can have this name
@@ -47,7 +45,34 @@ class Entry:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Counterfactual(Result):
-    """`scenarios["subsidy"]["replacements"]` is one statistic. `to_frame()` has every number."""
+    """Statistics under the baseline and each scenario, from `Model.counterfactual`.
+
+    Its frame has a row for each scenario, statistic and group, and each point of a sweep.
+
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    converged : bool
+        Whether every case was solved, and the fit converged.
+    simulated : list of str
+        The statistics that are not exact. They come from so many `agents`, and `seed`.
+    level : float or None
+        Of the intervals, if there are any: from so many `draws`, or by the delta method.
+    parameters : dict
+        The baseline's values.
+    settings : dict
+        What each scenario changes.
+    varied : str or None
+        The name that was swept.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> list(model.counterfactual().scenarios)
+    ['baseline', 'subsidy']
+    """
 
     model: str
     title: str
@@ -68,10 +93,12 @@ class Counterfactual(Result):
 
     @property
     def scenarios(self) -> dict[str, Any]:
+        """Each statistic in each scenario, as in ``scenarios["subsidy"]["replacements"]``."""
         return self._blocks(None, lambda number: number.value)["scenarios"]
 
     @property
     def changes(self) -> dict[str, Any]:
+        """Each statistic's change from the baseline, laid out like `scenarios`."""
         return self._blocks(None, lambda number: number.value)["changes"]
 
     @property
@@ -81,6 +108,7 @@ class Counterfactual(Result):
 
     @property
     def value_changes(self) -> dict[str, Any]:
+        """The change from the baseline in each of `values`."""
         return self._blocks(None, lambda number: number.value)["value_changes"]
 
     def _blocks(
@@ -125,10 +153,7 @@ class Counterfactual(Result):
             found["sweep"] = {"name": self.varied, "points": points}
         return found
 
-    def to_frame(self) -> Any:
-        """Return a row for each scenario, statistic and group, and each point of a sweep."""
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         wanted = ["std_error", "low", "high"] * bool(self.level)
         wanted += ["simulation_error"] * bool(self.simulated)
         rows = []
@@ -234,7 +259,7 @@ class Counterfactual(Result):
             notes.append(f"In brackets: {100 * self.level:g}% confidence intervals, from {how}.")
         return notes + ["NOT CONVERGED: see the warnings."] * (not self.converged)
 
-    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         from ddclang.results.plots.counterfactual import draw
 
         draw(self, figure)

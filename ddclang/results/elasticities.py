@@ -11,20 +11,10 @@ import numpy as np
 from ddclang.results.export import formats
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.result import Result, plain, reported
+from ddclang.runtime.lazy import pd
 
 FORMAT = 1
 _PERIODS_SHOWN = 9
-
-
-@dataclass(frozen=True)
-class Question:
-    """What a backend is asked. It chooses where `product` or `base_period` is None."""
-
-    attribute: str = "price"
-    product: str | None = None  # as the user wrote it
-    base_period: int | None = None  # in which the change comes, from 1
-    accuracy: int = 1
-    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -40,7 +30,23 @@ class Elasticity:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Elasticities(Result):
-    """`cost_of_living` has one entry for each period, if the model gives an index."""
+    """How sales respond to an attribute, from `Model.elasticities`. Its frame has a row for each.
+
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    attribute : str
+        The one that rises.
+    elasticities : list
+        Each has `changed`, `sales`, `change`, `horizon` and `elasticity`.
+    cost_of_living : list of float
+        An index for each period, if the model gives one.
+    notes : list of str
+        How the numbers were computed.
+    converged : bool
+        Whether every case was solved.
+    """
 
     model: str
     title: str
@@ -51,20 +57,18 @@ class Elasticities(Result):
     warnings: Sequence[str] = ()
     cost_of_living: Sequence[float] = ()
 
+    _worded = ("warnings", "notes")
+
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "attribute", "converged", "cost_of_living", "notes")
         found = {"elasticities": [asdict(each) for each in self.elasticities]}
         facts = {key: getattr(self, key) for key in keys}
         return {"format": FORMAT, **plain(facts), **reported(self.warnings), **plain(found)}
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(map(asdict, self.elasticities))
 
     def _csv(self) -> str:
-        import pandas as pd
-
         frame = self.to_frame()
         if len(index := self.cost_of_living):
             own = {"period": pd.array(range(1, len(index) + 1)), "cost_of_living": index}

@@ -5,24 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.errors import Error, OptionError
+from ddclang.options import LEVEL
 from ddclang.results.export import formats
 from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.formulas import Function
 from ddclang.results.hypotheses import delta_method, hausman_test, likelihood_ratio_test, wald_test
-from ddclang.results.inference import LEVEL, ChiSquare, Delta, intervals, percent
+from ddclang.results.inference import ChiSquare, Delta, intervals, percent
 from ddclang.results.plots.agreement import Curve, draw_agreement
 from ddclang.results.posterior import Posterior
-from ddclang.results.result import Result, plain, reported
+from ddclang.results.result import Result, for_caller, plain, reported
 from ddclang.results.shapes import shaped
+from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMAT = 1
 _ERRORS = {
@@ -36,10 +35,47 @@ _ERRORS = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
-    """`estimates` and `std_errors` hold a number or a nested list for each parameter.
+    """An estimate, from `Model.estimate` or `load_fit`. Its frame has a row for each of `names`.
 
-    `covariance` has a row for each of `names`. It is 0 for a fixed parameter, and not a number
-    for one that has no standard error.
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    method : str
+        The estimator's name.
+    converged : bool
+        Whether the search reached its goal. `message` gives the evidence.
+    estimates : dict
+        A number or a nested list for each parameter. `std_errors` is laid out alike.
+    names : list of str
+        The name of each entry of the parameters, and `fixed` those that were held.
+    covariance : ndarray
+        By `names`. It is 0 for a fixed entry, and NaN for one that has no standard error.
+    se : str
+        The kind of standard error.
+    loglik, loglik_choices : float or None
+        The log-likelihood, and its part from the choices, if the method has them.
+    observations, degrees_of_freedom : int
+        The choices that were fitted, and the free parameters.
+    iterations, seconds : number
+        What the search took.
+    details : dict
+        What the method adds, such as `notes` and tests.
+    maxima : list of dict
+        Where the searches from several starts ended, best first.
+    level : float or None
+        The confidence level that was asked for.
+    options, model_text, constants, frequencies, data_checksum, version
+        What made the fit: `constants` are those that `set` changed, and `frequencies` what
+        `empirical` counted.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> fit = model.estimate(model.simulate())
+    >>> fit.converged, fit.names[:2]
+    (True, ['RC', 'theta11'])
     """
 
     model: str
@@ -76,6 +112,14 @@ class Fit(Result):
     # The picture, or the means to compute it given whether a long wait is in order.
     _curves: Sequence[Curve] | Callable[[bool], Sequence[Curve]] = ()
 
+    _worded = ("warnings", "message")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if "notes" in self.details:
+            notes = for_caller(self.details["notes"])
+            object.__setattr__(self, "details", {**self.details, "notes": notes})
+
     @property
     def _theta(self) -> Floats:
         return np.concatenate(
@@ -92,10 +136,11 @@ class Fit(Result):
 
     @property
     def std_errors(self) -> dict[str, Any]:
+        """Laid out like `estimates`, with None for an entry that is fixed or has no error."""
         return self._shaped(self._errors)
 
     @property
-    def posterior(self) -> Any:
+    def posterior(self) -> pd.DataFrame:
         """Each agent's chance of being of each hidden type, as a DataFrame by id."""
         if self._posterior is None:
             raise OptionError(
@@ -106,31 +151,128 @@ class Fit(Result):
         return self._posterior.to_frame()
 
     def conf_int(self, level: float | None = None) -> dict[str, Any]:
-        """Return `[low, high]` for each entry, keyed like `estimates`. The default is 95%."""
+        """Return confidence intervals, from the normal approximation.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level. Default: the one asked for with the fit, or else 0.95.
+
+        Returns
+        -------
+        dict
+            Keyed like `estimates`, with ``[low, high]`` for each entry.
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> fit = model.estimate(model.simulate())
+        >>> low, high = fit.conf_int(0.9)["RC"]
+        >>> low < fit.estimates["RC"] < high
+        True
+        """
         return self._shaped(intervals(self._theta, self._errors, self._level(level)))
 
     def _level(self, level: float | None = None) -> float:
         return (self.level or LEVEL) if level is None else level
 
     def delta(self, *functions: Function, level: float | None = None) -> Delta:
-        """Return functions of the parameters, such as `"RC / theta11"`, with standard errors.
+        """Return functions of the parameters, with standard errors by the delta method.
 
-        A Python function gets a dictionary like `estimates`, and returns one number or several.
+        Parameters
+        ----------
+        *functions : str or callable
+            Text such as ``"RC / theta11"``, or a function that takes a dictionary like
+            `estimates` and returns one number or several.
+        level : float, optional
+            The confidence level. Default: the one asked for with the fit, or else 0.95.
+
+        Returns
+        -------
+        Delta
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> fit = model.estimate(model.simulate())
+        >>> doubled = fit.delta("2 * RC")
+        >>> round(doubled.std_errors["2 * RC"] / fit.std_errors["RC"], 6)
+        2.0
         """
         return delta_method(self, functions, self._level(level))
 
     def wald(self, *restrictions: Function) -> ChiSquare:
-        """Test jointly restrictions such as `"RC = 10"`. A Python function is tested against 0."""
+        """Test restrictions jointly, by Wald's test.
+
+        Parameters
+        ----------
+        *restrictions : str or callable
+            Text such as ``"RC = 10"``, or a function of a dictionary like `estimates`, which is
+            tested against 0.
+
+        Returns
+        -------
+        ChiSquare
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> fit = model.estimate(model.simulate())
+        >>> test = fit.wald("RC = 5", "theta11 = 1")
+        >>> test.degrees_of_freedom, test.p_value < 0.01
+        (2, True)
+        """
         return wald_test(self, restrictions)
 
     def lr_test(self, restricted: Fit) -> ChiSquare:
-        """Test a fit of a special case of this model, to the same rows, by the likelihood ratio."""
+        """Test a special case of this model by the likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : Fit
+            A fit to the same rows, with fewer free parameters.
+
+        Returns
+        -------
+        ChiSquare
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> panel = model.simulate()
+        >>> test = model.estimate(panel).lr_test(model.set(RC=5).estimate(panel, fix=["RC"]))
+        >>> test.hypothesis, test.p_value < 0.01
+        ('RC = 5', True)
+        """
         if not isinstance(restricted, Fit):
             raise OptionError("`lr_test` takes another fit. `ddclang.load_fit` opens a saved one")
         return likelihood_ratio_test(self, restricted)
 
     def hausman(self, efficient: Fit) -> ChiSquare:
-        """Test whether a more efficient fit to the same data, which assumes more, agrees."""
+        """Test whether a more efficient fit agrees with this one, by Hausman's test.
+
+        Parameters
+        ----------
+        efficient : Fit
+            A fit to the same data, which assumes more.
+
+        Returns
+        -------
+        ChiSquare
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> panel = model.simulate()
+        >>> efficient = model.estimate(panel)
+        >>> model.estimate(panel, where="id <= 100").hausman(efficient).test
+        'Durbin-Wu-Hausman'
+        """
         if not isinstance(efficient, Fit):
             raise OptionError("`hausman` takes another fit. `ddclang.load_fit` opens a saved one")
         return hausman_test(self, efficient)
@@ -142,11 +284,13 @@ class Fit(Result):
 
     @property
     def aic(self) -> float | None:
+        """Akaike's criterion, 2k - 2 log L, for k free parameters. None with no likelihood."""
         loglik = self._likelihood
         return None if loglik is None else 2 * self.degrees_of_freedom - 2 * loglik
 
     @property
     def bic(self) -> float | None:
+        """Schwarz's criterion, k log n - 2 log L, for n observations. None with no likelihood."""
         if self._likelihood is None:
             return None
         return self.degrees_of_freedom * math.log(self.observations) - 2 * self._likelihood
@@ -182,7 +326,7 @@ class Fit(Result):
     def _picture(self, patient: bool) -> Sequence[Curve]:
         return self._curves(patient) if callable(self._curves) else self._curves
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         if not (curves := self._picture(patient=True)):
             raise OptionError(
                 "this fit has no picture. A large model's is not saved: draw it when you "
@@ -191,9 +335,7 @@ class Fit(Result):
         mark = "" if self.converged else ", NOT CONVERGED"
         draw_agreement(figure, f"{self.title} ({self.method}{mark})", curves)
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         columns = {"estimate": self._theta, "std_error": self._errors}
         if self.level:
             columns["low"], columns["high"] = intervals(self._theta, self._errors, self.level).T

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
+from ddclang.flags import spelled
 from ddclang.results.export.table import Table
 from ddclang.results.result import plain, reported
 from ddclang.results.situations import Situations
 from ddclang.results.solution import MOST_SHOWN, Policies, Solution, as_written
+from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Floats, Ints
-
-if TYPE_CHECKING:
-    import matplotlib.figure
 
 _MOST_LISTED = 5000  # rows of a table or of JSON, unless `at` asks for more
 
@@ -36,10 +35,30 @@ class GameSolution(Solution):
 
     @property
     def states(self) -> int:
+        """How many states of the market were solved."""
         return self._count
 
     def at(self, *places: Mapping[str, Any], **values: Any) -> GameSolution:
-        """Keep the rows that match, as in `at(size=3, incumbent=[1, 0, 0])`."""
+        """Keep the rows that match, with one for each player.
+
+        Parameters
+        ----------
+        *places : dict
+            Values by state. Each adds the rows that match it.
+        **values
+            One more place, by keyword. A player's own state takes a list, or one value for all.
+
+        Returns
+        -------
+        GameSolution
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> solution = ddclang.load("pesendorfer_schmidt_dengler2008").solve()
+        >>> len(solution.at(incumbent=[1, 0]).to_frame())
+        2
+        """
         rows = [self._situations.select(place) for place in (*places, *[values] * bool(values))]
         return self._with_rows(np.concatenate(rows)) if rows else self
 
@@ -67,7 +86,7 @@ class GameSolution(Solution):
             + ": choose others with `--at`, or get all from `--out FILE.csv` or `to_frame()`"
         )
         return self._with_rows(kept[np.linspace(0, len(kept) - 1, count).astype(int)]), [
-            Diagnostic("rows-left-out", note)
+            Diagnostic("rows-left-out", spelled(note))
         ]
 
     def _columns(self) -> tuple[dict[str, Any], Floats, dict[str, Floats]]:
@@ -82,9 +101,7 @@ class GameSolution(Solution):
         policy = {name: array[t, ..., row] for name, array in policies.policy.items()}
         return states, policies.value[t, row], policy
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         if self.equilibria:
             frames = [each.to_frame() for each in self.equilibria]
             name = "(equilibrium)" if "equilibrium" in frames[0] else "equilibrium"
@@ -143,7 +160,7 @@ class GameSolution(Solution):
             notes.append(f"The search found {count}. There may be others.")
         return replace(table, notes=[*notes, *(f"{note}." for note in left_out)])
 
-    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         self._against_level_rivals()._draw(figure)
 
     def _against_level_rivals(self) -> Solution:

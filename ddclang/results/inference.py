@@ -4,24 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from ddclang.errors import OptionError
+from ddclang.options import confidence_level
 from ddclang.results.export.table import Cell, Figure, Table, count, figure, places_for
 from ddclang.results.result import Result, plain, reported
+from ddclang.runtime.lazy import pd
 from ddclang.typing import Floats
-
-LEVEL = 0.95
 
 
 def critical(level: Any) -> float:
     """Return how many standard errors a two-sided interval reaches to each side."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise OptionError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}")
+    confidence_level(level)
     return -NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
@@ -35,7 +32,17 @@ def percent(level: float) -> str:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ChiSquare(Result):
-    """A test whose statistic is χ² in large samples, if its `hypothesis` is true."""
+    """A test whose statistic is χ² in large samples, if its `hypothesis` is true.
+
+    Attributes
+    ----------
+    test, hypothesis : str
+        The test's name, and what it tests.
+    statistic : float
+        With its `degrees_of_freedom`.
+    converged : bool
+        Whether the fits behind it did.
+    """
 
     test: str
     hypothesis: str
@@ -46,6 +53,7 @@ class ChiSquare(Result):
 
     @property
     def p_value(self) -> float:
+        """The probability of so large a statistic, if the hypothesis is true."""
         from scipy.special import chdtrc
 
         return float(chdtrc(self.degrees_of_freedom, self.statistic))
@@ -55,9 +63,7 @@ class ChiSquare(Result):
         facts = {key: plain(getattr(self, key)) for key in (*keys, "converged")}
         return {**facts, **reported(self.warnings)}
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame([self.to_dict()]).drop(columns=["warnings", "diagnostics"])
 
     def _chance(self) -> Figure:
@@ -81,7 +87,19 @@ class ChiSquare(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Delta(Result):
-    """Functions of the parameters. `estimates` and `std_errors` are keyed by `names`."""
+    """Functions of the parameters, from `Fit.delta`. Its frame has a row for each.
+
+    Attributes
+    ----------
+    names : list of str
+        The functions, as they were written.
+    values, covariance : ndarray
+        In the order of `names`.
+    level : float
+        Of the confidence intervals.
+    converged : bool
+        Whether the fit did.
+    """
 
     names: Sequence[str]
     values: Floats
@@ -99,13 +117,36 @@ class Delta(Result):
 
     @property
     def estimates(self) -> dict[str, Any]:
+        """Each function's value, by name."""
         return self._keyed(self.values)
 
     @property
     def std_errors(self) -> dict[str, Any]:
+        """Each function's standard error by name, or None if it has none."""
         return self._keyed(self._errors)
 
     def conf_int(self, level: float | None = None) -> dict[str, Any]:
+        """Return confidence intervals, from the normal approximation.
+
+        Parameters
+        ----------
+        level : float, optional
+            The confidence level. Default: this result's `level`.
+
+        Returns
+        -------
+        dict
+            ``[low, high]`` by name.
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> fit = model.estimate(model.simulate())
+        >>> low, high = fit.delta("RC / theta11").conf_int(0.9)["RC / theta11"]
+        >>> 0 < low < high
+        True
+        """
         level = self.level if level is None else level
         return self._keyed(intervals(self.values, self._errors, level))
 
@@ -114,9 +155,7 @@ class Delta(Result):
         facts = {key: plain(getattr(self, key)) for key in keys}
         return {**facts, **reported(self.warnings), "conf_int": self.conf_int()}
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         low, high = intervals(self.values, self._errors, self.level).T
         columns = {"estimate": self.values, "std_error": self._errors, "low": low, "high": high}
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
@@ -146,6 +185,8 @@ class Inference(Result):
     delta: Delta | None
     hausman: ChiSquare | None = None
 
+    _worded = ()
+
     @property
     def _tests(self) -> list[ChiSquare]:
         return [*filter(None, [self.likelihood_ratio, self.hausman]), *self.wald]
@@ -172,9 +213,7 @@ class Inference(Result):
             **reported(self.warnings),
         }
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         frames = [test.to_frame() for test in self._tests]
         frames += [self.delta.to_frame().reset_index()] if self.delta else []
         return pd.concat(frames, ignore_index=True)

@@ -57,5 +57,5 @@ class Estimated:
                 return np.array(found[:count]), 1 - len(found) / (tried * count)
         raise OptionError(
             "nearly every draw from the estimates' covariance is outside the parameters' bounds. "
-            "Leave out `draws` to use the delta method."
+            "Leave out `--draws` to use the delta method."
         )

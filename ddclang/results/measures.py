@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.variables import Variable
+from ddclang.options import BATCHES as BATCHES
 from ddclang.typing import Floats
 
 Group = tuple[float, ...]  # a value for each `by`, with a label as its code
-BATCHES = 40  # of simulated agents: each is left out in turn, for the standard error
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from ddclang.results.export import formats
 from ddclang.results.export.table import Cell, Table, figure, places_for
 from ddclang.results.fit import Fit
 from ddclang.results.plots.panels import legend, panels, short, whole_ticks
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from ddclang.runtime.lazy import mpl, pd
 
 Moment = Mapping[str, Any]
 _NUMBERS = ("data", "model", "std_error")
@@ -31,11 +29,11 @@ def _label(moment: Moment, first: int = 0) -> list[str]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MomentFit(Fit):
-    @property
-    def moments(self) -> Any:
-        """A DataFrame with a row for each moment."""
-        import pandas as pd
+    """A `Fit` by simulated moments, which also has the `moments` of the data and of the model."""
 
+    @property
+    def moments(self) -> pd.DataFrame:
+        """A DataFrame with a row for each moment."""
         frame = pd.DataFrame(self.details["moments"]).drop(columns="by")
         frame["group"] = [", ".join(map(str, group)) for group in frame["group"]]
         return frame.astype(dict.fromkeys(_NUMBERS, float))
@@ -73,14 +71,12 @@ class MomentFit(Fit):
         return super()._repr_html_() + formats.to_html(self._fit_table())
 
     def _csv(self) -> str:
-        import pandas as pd
-
         parts = [self.to_frame(), *([self._delta.to_frame()] if self._delta else [])]
         own = pd.concat(parts)[parts[0].columns].rename_axis("parameter").reset_index()
         frame = pd.concat([own, self.moments], ignore_index=True)
         return formats.to_csv(frame if self.converged else frame.assign(converged=False))
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         statistics: dict[str, list[Moment]] = {}
         for moment in self.details["moments"]:
             statistics.setdefault(moment["stat"], []).append(moment)

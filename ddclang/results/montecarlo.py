@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,39 @@ from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.export.table import Cell, Table, count, figure, places_for
 from ddclang.results.inference import percent
 from ddclang.results.plots.panels import legend, panels, short
-from ddclang.results.result import Result, plain, reported
+from ddclang.results.result import Result, for_caller, plain, reported
+from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MonteCarlo(Result):
-    """There is one experiment, or one for each value of the name that is `varied`."""
+    """How methods did on simulated panels, from `Model.montecarlo`.
+
+    Its frame has a row for each method and free parameter, and each value of the name `varied`.
+
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    reps, agents, periods, starts, seed : int
+        The design. `agents` is None if the data are market shares.
+    level : float
+        Of the intervals whose coverage is counted.
+    varied : str or None
+        The name for each of whose values there is an experiment.
+    skipped : dict
+        Why each other method was not run.
+    resumed : int
+        The replications that a checkpoint supplied.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> model.montecarlo(reps=2).converged
+    True
+    """
 
     model: str
     title: str
@@ -37,6 +60,8 @@ class MonteCarlo(Result):
     skipped: Mapping[str, str]
     resumed: int  # the replications that a checkpoint supplied
     _warnings: Sequence[str]
+
+    _worded = ("_warnings", "skipped")
 
     def _each(self) -> Iterator[tuple[Experiment, str, Performance]]:
         return ((e, name, own) for e in self._experiments for name, own in e.methods.items())
@@ -58,7 +83,7 @@ class MonteCarlo(Result):
                 if self.varied
                 else warning
                 for e in self._experiments
-                for warning in e.warnings()
+                for warning in map(for_caller, e.warnings())
             ),
         ]
 
@@ -82,26 +107,38 @@ class MonteCarlo(Result):
                 theta, errors = (
                     dict(zip(e.names, facts[key], strict=False)) for key in ("theta", "errors")
                 )
-                own_facts = {key: facts[key] for key in ("failure", "iterations", "seconds")}
+                own_facts = {
+                    key: for_caller(facts[key]) for key in ("failure", "iterations", "seconds")
+                }
                 found = {"estimates": theta, "std_errors": errors}
                 yield {**place, "converged": run.converged, **own_facts}, found
 
     def _stored(self) -> dict[str, Any]:
         return {**self.to_dict(), "runs": [{**facts, **found} for facts, found in self._runs()]}
 
-    def runs(self) -> Any:
-        """Return a pandas DataFrame with a row for each run and parameter."""
-        import pandas as pd
+    def runs(self) -> pd.DataFrame:
+        """Return every run's estimates and standard errors.
 
+        Returns
+        -------
+        DataFrame
+            A row for each run and each entry of the parameters.
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> runs = model.montecarlo(reps=2).runs()
+        >>> runs.loc[runs["parameter"] == "RC", "panel"].tolist()
+        [1, 2]
+        """
         return pd.DataFrame(
             {**facts, "parameter": name, "estimate": x, "std_error": found["std_errors"].get(name)}
             for facts, found in self._runs()
             for name, x in (found["estimates"] or {None: None}).items()
         )
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(
             {
                 **self._where(e),
@@ -185,7 +222,7 @@ class MonteCarlo(Result):
         header = ["", str(self.varied), *(short(e.value) for e in self._experiments)]
         return Table(self.title, header, blocks, notes, labels=2)
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         first = self._experiments[0]
         if not len(first.free):
             raise OptionError("no parameter was estimated, so there is nothing to draw")

@@ -9,6 +9,7 @@ from typing import Any
 from ddclang.errors import SourceFault
 from ddclang.results.export.table import Cell, Table, count
 from ddclang.results.result import Result, plain, reported
+from ddclang.runtime.lazy import pd
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,28 @@ class Survey:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Overview(Result):
+    """What `Model.check` reports of a sound model. Its frame has a row for each fact.
+
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    states, alternatives : int
+        How many there are in one period.
+    horizon : int or None
+        The number of periods, if there is a last one.
+    parameters : dict
+        Their values.
+    structure : list of str
+        What the compiler found, such as a renewal action.
+    methods : list of str
+        The estimators that apply. `refusals` says why each other does not.
+    identified : bool or None
+        Whether data could tell the parameters apart, if that was asked.
+    solver, memory
+        The solver that would be used, and the bytes that it is expected to take.
+    """
+
     model: str
     title: str
     states: int
@@ -38,14 +61,14 @@ class Overview(Result):
     solver: str | None = None  # None if the model cannot be solved as it stands
     memory: int | None = None  # bytes
 
+    _worded = ("warnings", "structure", "refusals")
+
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "states", "horizon", "alternatives", "parameters", "structure", "methods")
         facts = {k: getattr(self, k) for k in (*keys, "refusals", "identified", "solver", "memory")}
         return {**plain(facts), **reported(self.warnings)}
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         facts = pd.Series(self.to_dict(), name=self.model).drop("diagnostics")
         return facts.rename_axis("fact").to_frame()
 

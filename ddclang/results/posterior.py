@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ddclang.runtime.lazy import pd
 from ddclang.typing import Floats
 
 
@@ -15,7 +16,5 @@ class Posterior:
     types: Sequence[str]
     chances: Floats  # by (agent, type)
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.chances, pd.Index(self.ids, name="id"), self.types, copy=True)

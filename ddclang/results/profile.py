@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +12,37 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.results.export.table import Cell, Table, figure
 from ddclang.results.inference import critical, percent
 from ddclang.results.plots.panels import panels, short
-from ddclang.results.result import Result, plain, reported
+from ddclang.results.result import Result, for_caller, plain, reported
 from ddclang.results.run import Run
 from ddclang.results.shapes import shaped
+from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Profile(Result):
-    """`confidence_set` lists the intervals that a likelihood-ratio test accepts.
+    """A profile likelihood, from `Model.profile`. Its frame has a row for each of `values`.
 
-    `interval` spans them all. An end beyond `values` is None.
+    Attributes
+    ----------
+    model, title, method : str
+        What was fitted, and how.
+    name : str
+        The const or param that was held at each of `values`.
+    best, best_loglik : float or None
+        Where the likelihood is highest, and its value there.
+    confidence_set : list or None
+        The intervals ``[low, high]`` that a likelihood-ratio test accepts at `level`. An end beyond
+        `values` is None.
+    interval : list or None
+        The ``[low, high]`` that spans them all.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> model.profile(model.simulate(), "RC=7:13:3").values
+    (7.0, 10.0, 13.0)
     """
 
     model: str
@@ -43,8 +60,11 @@ class Profile(Result):
     _shown: Mapping[str, int]  # the entries that were estimated
     _warnings: Sequence[str]
 
+    _worded = ("_warnings",)
+
     @property
     def converged(self) -> bool:
+        """Whether the fit at every value did."""
         return all(run.converged for run in self._runs)
 
     @property
@@ -63,7 +83,7 @@ class Profile(Result):
             for x, run in zip(self.values, self._runs, strict=True)
             if not run.converged
         ]
-        return [*self._warnings, *failures]
+        return [*self._warnings, *for_caller(failures)]
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "method", "name", "converged", "best", "best_loglik", "level", "interval")
@@ -82,9 +102,7 @@ class Profile(Result):
     def _estimates(self, k: int) -> list[float]:
         return [run.point[k] if run.converged else np.nan for run in self._runs]
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         columns = {
             **{name: self._estimates(k) for name, k in self._shown.items()},
             "log-likelihood": self.logliks,
@@ -121,7 +139,7 @@ class Profile(Result):
         header = [self.name, "log-likelihood", "χ²(1)", *self._shown]
         return Table(self.title, header, [rows], self._notes())
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         (axes,) = panels(figure, 1, self.title, self._notes(), height=3.6)
         axes.plot(self.values, self.logliks, "o-", markersize=4)
         axes.set(xlabel=self.name, ylabel="profile log-likelihood")

@@ -105,7 +105,7 @@ class Situations:
         if len(given) != count:
             example = ",".join([str(self.own[name].value_at(0))] * count)
             raise OptionError(
-                f"`at` gives `{name}` a list of {len(given)}, and there are {count} players: "
+                f"`--at` gives `{name}` a list of {len(given)}, and there are {count} players: "
                 f"write `{name}=[{example}]`, or one value for all"
             )
         return np.array([position(name, self.own[name], each) for each in given])

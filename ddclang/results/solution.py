@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from ddclang.ir.variables import Domain
 from ddclang.results.export.table import Cell, Figure, Table, figure
 from ddclang.results.plots.solution import draw
 from ddclang.results.result import Result, plain, reported
+from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Bools, Floats, Ints
-
-if TYPE_CHECKING:
-    import matplotlib.figure
 
 MOST_SHOWN = 60  # rows of a solution's `repr`
 _MOST_REPEATED = 5000  # rows that are printed as well as saved
@@ -42,7 +40,29 @@ class Progress:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Result):
-    """`value` is the expected value before shocks are seen."""
+    """Values and policies, from `Model.solve`. Its frame has a row for each state.
+
+    The column `value` is the expected value before the shocks are seen.
+
+    Attributes
+    ----------
+    model, title : str
+        The model's.
+    converged : bool
+        Whether the solver reached its tolerance.
+    residual : float
+        The largest error in the Bellman equation.
+    iterations, seconds : number
+        What the solver took.
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> solution = model.solve()
+    >>> solution.converged, solution.states
+    (True, 90)
+    """
 
     model: str
     title: str
@@ -62,7 +82,26 @@ class Solution(Result):
         return int(self._policies.solved.sum())
 
     def at(self, *places: Mapping[str, Any], **values: Any) -> Solution:
-        """Keep the rows that match: `at(mileage=30)`, or `at({"s": 1}, {"s": 2})` for several."""
+        """Keep the rows that match.
+
+        Parameters
+        ----------
+        *places : dict
+            Values by state. Each adds the rows that match it.
+        **values
+            One more place, by keyword. On a grid a value goes to the nearest point.
+
+        Returns
+        -------
+        Solution
+
+        Examples
+        --------
+        >>> import ddclang
+        >>> model = ddclang.load("rust1987")
+        >>> model.solve().at({"mileage": 10}, mileage=30).to_frame()["mileage"].tolist()
+        [10, 30]
+        """
         found = [select(self._states, place) for place in (*places, *[values] * bool(values))]
         rows = [each[self._policies.solved.ravel()[each]] for each in found]
         if any(len(each) == 0 for each in rows):
@@ -97,9 +136,7 @@ class Solution(Result):
             numbers |= dict(zip(keys, array.T, strict=True)) if keys else {name: array}
         return states, numbers
 
-    def to_frame(self) -> Any:
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         states, numbers = self._flat()
         return pd.DataFrame({**states, **numbers})
 
@@ -161,7 +198,7 @@ class Solution(Result):
         note = f"12 of {len(rows):,} rows are shown: {whole} has them all."
         return replace(table, notes=[*table.notes, note])
 
-    def _draw(self, figure: matplotlib.figure.Figure) -> None:
+    def _draw(self, figure: mpl.Figure) -> None:
         draw(self, figure)
 
 
@@ -176,7 +213,7 @@ def require_states(states: Mapping[str, Domain], place: Mapping[str, Any]) -> No
     for name in place:
         if name not in states:
             hint = did_you_mean(name, states, f"the states are {listing(states)}")
-            raise OptionError(f"`at` names `{name}`, which is not a state; {hint}")
+            raise OptionError(f"`--at` names `{name}`, which is not a state; {hint}")
 
 
 def select(states: Mapping[str, Domain], place: Mapping[str, Any]) -> Ints:
@@ -207,4 +244,4 @@ def position(name: str, domain: Domain, given: Any) -> int:
             return int(domain.nearest(value))
         if math.isfinite(value) and (position := int(domain.locate(value))) >= 0:
             return position
-    raise OptionError(f"`at` gives `{name}` the value `{text}`; its values are {domain}")
+    raise OptionError(f"`--at` gives `{name}` the value `{text}`; its values are {domain}")

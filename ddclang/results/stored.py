@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError
+from ddclang.options import LEVEL, FilePath
 from ddclang.results.fit import FORMAT, Fit
-from ddclang.results.inference import LEVEL, ChiSquare, Delta
+from ddclang.results.inference import ChiSquare, Delta
 from ddclang.results.moments import kind_of_fit
 from ddclang.results.plots.agreement import Curve
 from ddclang.runtime.files import decode
@@ -32,8 +32,31 @@ _TYPES = {
 }
 
 
-def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Return the fit that `fit.save(path)` or `ddc estimate --out` wrote."""
+def load_fit(path: FilePath) -> Fit:
+    """Open a fit that ``fit.save(path)`` or ``ddc estimate --out`` wrote.
+
+    Parameters
+    ----------
+    path : path
+        The JSON file, from this version or an earlier one.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import ddclang
+    >>> model = ddclang.load("rust1987")
+    >>> fit = model.estimate(model.simulate())
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "fit.json")
+    >>> fit.save(path)
+    >>> ddclang.load_fit(path).estimates == fit.estimates
+    True
+    >>> folder.cleanup()
+    """
     advice = "Save one with `ddc estimate … --out fit.json`."
     try:
         if not Path(path).is_file():

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+from ddclang.errors import OptionError
+
 
 def split_commas(text: str) -> list[str]:
     """Split at the commas that are outside any brackets."""
@@ -14,3 +18,15 @@ def split_commas(text: str) -> list[str]:
         else:
             parts[-1] += character
     return [part.strip() for part in parts if part.strip()]
+
+
+def pairs(items: Iterable[str], flag: str, example: str, sign: str = "=") -> dict[str, str]:
+    """Return a flag's `name=value` items as a dictionary."""
+    found: dict[str, str] = {}
+    for item in items:
+        name, _, value = (part.strip() for part in item.partition(sign))
+        if not name or not value:
+            raise OptionError(f"cannot read `{flag} {item}`: write it as `{flag} {example}`")
+        if found.setdefault(name, value) != value:
+            raise OptionError(f"`{flag}` gives `{name}` two values: keep one")
+    return found

@@ -11,7 +11,7 @@ import pytest
 import ddclang
 from conftest import ROOT
 from ddclang.analysis import cluster
-from ddclang.analysis.study_options import Placement
+from ddclang.options import Placement
 
 HOST = "127.0.0.1"
 HTTP = {"dashboard": False, "dashboard_address": f"{HOST}:0"}
@@ -49,7 +49,7 @@ def test_a_local_worker_is_told_to_keep_to_loopback_and_its_loss_is_an_error(mon
         assert list(client.run(http).values()) == [(f"{HOST}:0", HOST)]
         assert client.cluster.scheduler.http_server.address == HOST
         client.cluster.sync(client.cluster.workers[0].close)
-        with pytest.raises(ddclang.Error, match=r"^every worker died.*--checkpoint"):
+        with pytest.raises(ddclang.Error, match=r"^every worker died.*`checkpoint"):
             list(cluster.spread(client, str, [0]))
 
 

@@ -196,7 +196,7 @@ def test_saved_fits_answer_as_fresh_ones_do(fit, frame, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"reps": 10}, "without `--se bootstrap`"),
+        ({"reps": 10}, 'without `se="bootstrap"`'),
         ({"workers": 2}, "no effect on a single fit"),
         ({"starts": 0}, "`starts` must be"),
         ({"level": 95}, "between 0 and 1"),

@@ -237,7 +237,7 @@ def test_a_killed_worker_changes_no_number(tmp_path, monkeypatch):
         ({"start": {"beta": 0.5}}, "not a `param`"),
         ({"start": {"RC": 1}, "fix": "RC"}, "leave it out of `start`"),
         ({"start": {"RC": 1}, "starts": 2}, "give one"),
-        ({"bootstrap_reps": 5}, "without `--se bootstrap`"),
+        ({"bootstrap_reps": 5}, 'without `se="bootstrap"`'),
         ({"fix": "rc"}, "did you mean `RC`"),
         ({"workers": 2, "scheduler": "here"}, "give one"),
     ],

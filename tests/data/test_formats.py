@@ -76,7 +76,7 @@ def test_ragged_rows(read):
 )
 def test_an_ambiguous_decimal_mark(read, cell, point, comma):
     text = f"x;d;y\n0;keep;{cell}\n"
-    with pytest.raises(DataError, match=r"row 2, column `y`.*--decimal"):
+    with pytest.raises(DataError, match=r"row 2, column `y`.*`decimal"):
         read(text)
     assert read(text, decimal=".").numbers["y"][0] == point
     assert read(text, decimal=",").numbers["y"][0] == comma
@@ -86,14 +86,14 @@ def test_an_ambiguous_decimal_mark(read, cell, point, comma):
 
 def test_a_code_page_or_separator_can_be_named(read, variable):
     variables, content = [variable("d", "action", ["да", "нет"])], "d\nнет\n".encode("cp1251")
-    with pytest.raises(DataError, match="--encoding"):
+    with pytest.raises(DataError, match="`encoding"):
         read(content, variables)
     assert read(content, variables, encoding="cp1251").codes["d"].tolist() == [1]
-    with pytest.raises(DataError, match="--sep"):
+    with pytest.raises(DataError, match="`sep"):
         read(CLEAN.replace(",", "~"))
     assert read(CLEAN.replace(",", "~"), sep="~").checksum == read(CLEAN).checksum
     for option in ("sep", "encoding", "decimal"):
-        with pytest.raises(OptionError, match=f"--{option}"):
+        with pytest.raises(OptionError, match=f"`{option}"):
             read(CLEAN, **{option: "bad"})
 
 
@@ -214,7 +214,7 @@ def test_excel_finds_the_sheet_and_the_header(read, frame, tmp_path):
     assert panel.place([0]).endswith("sheet `Buses`, row 4")
     with pd.ExcelWriter(path, mode="a") as book:
         frame.head(1).to_excel(book, sheet_name="More")
-    with pytest.raises(DataError, match="--sheet"):
+    with pytest.raises(DataError, match="`sheet"):
         read(path)
     assert (len(read(path, sheet="more")), len(read(path, sheet=2))) == (1, 3)
 

@@ -82,10 +82,10 @@ def test_what_is_missing_costs_only_the_terms_that_need_it():
         (LONG.assign(size=LONG.player), {}, "`size` has two values in one market and period"),
         (LONG.assign(player=1), {}, "both are player `1` in one market and period"),
         (LONG.assign(player="eve"), {}, "is not one of the values of `player`"),
-        (LONG.drop(columns="player"), {}, "Name the players' column with `--player`"),
+        (LONG.drop(columns="player"), {}, "Name the players' column with `player`"),
         (LONG.drop(columns=["id", "t"]), {}, "nothing says which rows"),
         (LONG, {"weights": "player"}, "different weights"),
-        (LONG, {"market": "id"}, "`--id` names the market's column"),
+        (LONG, {"market": "id"}, "`id` names the market's column"),
         (WIDE.drop(columns="active2"), {}, "2 players need"),
         (WIDE.assign(active3=0), {}, "2 players need"),
     ],
@@ -112,5 +112,5 @@ def test_symmetric_players_may_have_any_names():
 
 
 def test_rows_of_one_player_alone_are_explained():
-    with pytest.raises(ddclang.DataError, match=r"every player's state\. `--id`"):
+    with pytest.raises(ddclang.DataError, match=r"every player's state\. `id`"):
         MODEL.estimate(LONG[LONG.player == LONG.player[0]])

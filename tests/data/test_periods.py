@@ -89,7 +89,7 @@ def test_where_takes_statas_quarters(read, tmp_path):
 
 
 def test_a_horizon_may_count_from_any_time(read):
-    with pytest.raises(DataError, match="`--first-period 60`"):
+    with pytest.raises(DataError, match="`first_period=60`"):
         read(timed("60|61|63"), horizon=5)
     assert read(timed("60|61|63"), horizon=5, first_period=59).period.tolist() == [2, 3, 5]
     assert read(timed("0|2|6"), horizon=5, first_period=0, period=2).period.tolist() == [1, 2, 4]
@@ -122,7 +122,7 @@ def test_agents_may_be_out_of_step(read):
 
 def test_day_or_month_first(read):
     text = timed("01/02/1980|01/03/1980")
-    with pytest.raises(DataError, match="--date-format %d/%m/%Y"):
+    with pytest.raises(DataError, match='date_format="%d/%m/%Y"'):
         read(text)
     assert read(text, date_format="%d/%m/%Y", period="day").period.tolist() == [1, 30]
     assert read(text, date_format="%m/%d/%Y", period="day").period.tolist() == [1, 2]

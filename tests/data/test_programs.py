@@ -116,7 +116,7 @@ def test_r_keeps_long_ids_sequences_and_latin_text(read):
         ("kinds.rds", {"time": "t_infinite"}, "row 6, column `t_infinite`: `inf` is stored as"),
         ("kinds.rds", {"time": "t_odd_zone"}, "`Mars/Olympus` is not known"),
         ("vector.rds", {}, "does not hold a data frame"),
-        ("two.rda", {}, "the data frames `panel`.* `first` could each be the data.*--sheet"),
+        ("two.rda", {}, "the data frames `panel`.* `first` could each be the data.*`sheet"),
         ("formulas.xlsx", {"columns": {"y": "y_unsaved"}}, "`y_unsaved`: a formula has no saved"),
         ("from_r.xlsx", {"columns": {"y": "y_unsaved"}}, "`y_unsaved`: a formula has no saved"),
         ("struct73.mat", {"sheet": "variables"}, "has no columns `x`"),

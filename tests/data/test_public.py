@@ -27,9 +27,9 @@ def test_the_papers_counts(rust_folder, groups, bins, steps, decisions, replacem
 
 
 def test_bad_options_and_files(tmp_path):
-    with pytest.raises(OptionError, match="--groups"):
+    with pytest.raises(OptionError, match="`groups"):
         rust1987([5], folder=tmp_path)
-    with pytest.raises(OptionError, match="--bins"):
+    with pytest.raises(OptionError, match="`bins"):
         rust1987(bins=0, folder=tmp_path)
     with pytest.raises(DataError, match=r"cannot read .*g870"):
         rust1987(folder=tmp_path)
@@ -79,7 +79,7 @@ def test_the_clubs_are_downloaded_and_checked(served, clubs_folder):
 
 
 def test_a_failed_download_leaves_nothing(served, tmp_path):
-    with pytest.raises(DataError, match=r"cannot download.*--from"):
+    with pytest.raises(DataError, match=r"cannot download.*`folder`"):
         rust1987([1])
     (served / "g870.asc").write_text("1\n" * 540)
     with pytest.raises(DataError, match="SHA-256"):

@@ -69,7 +69,7 @@ def test_which_columns_are_read(read, bus, variable):
     panel = read("id,t,x,d,step,y,eps\n1,1,0,keep,2,0.25,?\n1,2,2,keep,,NA,?\n", bus + more)
     assert list(panel.codes) == ["x", "d", "step"]
     np.testing.assert_equal(panel.numbers, {"y": [0.25, np.nan]})
-    with pytest.raises(DataError, match=r"no column `y`.*--column y=COL"):
+    with pytest.raises(DataError, match=r'no column `y`.*columns={"y": COL}'):
         read(LONG, bus + more)
 
 
@@ -117,7 +117,7 @@ def test_a_horizon_makes_time_the_models_t(read):
     assert read("id,t,x,d\n1,3,0,keep\n1,4,0,keep\n", horizon=4).period.tolist() == [3, 4]
     with pytest.raises(DataError, match=r"row 5, column `t`: `4`.*from 1 to 3"):
         read(LONG, horizon=3)
-    with pytest.raises(DataError, match="--time"):
+    with pytest.raises(DataError, match="`time"):
         read("id,x,d\n1,0,keep\n", horizon=3)
 
 
@@ -209,9 +209,9 @@ def test_values(read, variable, domain, values, labels, expected):
 @pytest.mark.parametrize(
     ("domain", "values", "message"),
     [
-        (["keep", "replace"], [1, 2], "--labels v=1:keep,2:replace"),
-        (["a", "b", "c"], [1, 2], "--labels v=0:a,1:b,2:c"),
-        (["yes", "no"], [0, 1], "--labels v=1:yes,0:no"),
+        (["keep", "replace"], [1, 2], 'labels={"v": {1: "keep", 2: "replace"}}'),
+        (["a", "b", "c"], [1, 2], 'labels={"v": {0: "a", 1: "b", 2: "c"}}'),
+        (["yes", "no"], [0, 1], 'labels={"v": {1: "yes", 0: "no"}}'),
         (["keep", "replace"], [0, 1, 2], "row 4, column `v`: `2` is not one"),
         (["keep", "replace"], ["keep", "replce"], "did you mean `replace`"),
         (integers(0, 9), [1, 2.5], "row 3, column `v`: `2.5` is not one"),
@@ -273,7 +273,7 @@ def test_where_reports_rows_it_cannot_judge_and_spares_the_rows_it_drops(read):
     [
         ("grop == 4", OptionError, "did you mean `group`"),
         ("town == Olso", OptionError, "never holds `Olso`"),
-        ("group ==", OptionError, "--where:1"),
+        ("group ==", OptionError, "^where:1"),
         ("__import__('os')", OptionError, "cannot be used"),
         ("town > 3", DataError, "not a number"),
         ("group == 7", DataError, "no row"),

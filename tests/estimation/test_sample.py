@@ -33,7 +33,7 @@ def test_an_impossible_move_is_an_error_unless_it_is_skipped():
     frame = FRAME.copy()
     frame.loc[[8, 9], "price"] = [1, 3]
     frame.loc[7, "price"] = 2
-    with pytest.raises(ddclang.DataError, match=r"rules out 1 move of `price`.*--skip-impossible"):
+    with pytest.raises(ddclang.DataError, match=r"rules out 1 move of `price`.*`skip_impossible"):
         MODEL.estimate(frame)
     assert said(MODEL.estimate(frame, skip_impossible=True), "They were left out")
 
@@ -66,7 +66,7 @@ def test_weights_count_as_repeated_agents():
 
 def test_rows_with_no_moves_fit_the_choices_alone():
     rows = FRAME.drop(columns=["id", "t"])
-    with pytest.raises(ddclang.DataError, match=r"--id.*next_age.*--fix ageing"):
+    with pytest.raises(ddclang.DataError, match=r'`id`.*next_age.*fix="ageing"'):
         MODEL.estimate(rows)
     fit = MODEL.estimate(rows, fix="ageing")
     assert fit.loglik == pytest.approx(fit.loglik_choices)
@@ -86,7 +86,7 @@ def test_empirical_frequencies_equal_an_estimated_matrix():
     a, b = counted.estimate(FRAME, two_step=True), free.estimate(FRAME, two_step=True)
     assert a.loglik == pytest.approx(b.loglik, abs=1e-8)
     assert a.estimates["cost"] == pytest.approx(b.estimates["cost"], rel=1e-7)
-    with pytest.raises(ddclang.ModelError, match="--data"):
+    with pytest.raises(ddclang.ModelError, match="`with_data"):
         counted.solve()
     assert counted.with_estimates(a).solve().converged
     assert counted.with_data(FRAME).solve().converged

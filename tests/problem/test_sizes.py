@@ -31,7 +31,7 @@ TOO_LARGE = {
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_a_model_past_the_limit_is_refused_in_little_memory(name, command):
     def refused():
-        with pytest.raises(ddclang.ModelError, match=r"(?s)past the limit.*--max-states"):
+        with pytest.raises(ddclang.ModelError, match=r"(?s)past the limit.*`max_states"):
             getattr(model, command)()
 
     model = ddclang.parse(TOO_LARGE[name])

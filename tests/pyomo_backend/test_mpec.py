@@ -105,7 +105,7 @@ def test_a_failed_try_is_followed_by_a_second(panel, monkeypatch):
 def test_the_iteration_limit(panel):
     fit = variant().set(cost=9).estimate(panel, "mpec", max_iterations=2)
     assert (fit.converged, fit.iterations) == (False, 2)
-    assert "iteration limit" in fit.message and "--max-iterations" in fit.message
+    assert "iteration limit" in fit.message and "`max_iterations" in fit.message
 
 
 def test_estimates_on_bounds(panel):
@@ -212,7 +212,7 @@ def test_too_many_terms_are_refused_before_they_are_built(panel):
     model = variant(state="state x in 0..1999", next="next x ~ normal(age, 500)")
     with pytest.raises(ddclang.ModelError, match="past the limit of 2,000,000") as caught:
         model.estimate(panel, "mpec")
-    assert "--method nfxp" in str(caught.value)
+    assert 'method="nfxp"' in str(caught.value)
 
 
 @pytest.mark.parametrize("seed", range(6))

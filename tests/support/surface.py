@@ -7,15 +7,20 @@ import typer
 
 import ddclang
 import ddclang_pyomo
-from ddclang.analysis import counterfactual
-from ddclang.analysis.montecarlo import Plan
-from ddclang.analysis.study_options import Placement, Questions, Repeats
 from ddclang.cli import app
-from ddclang.data.panel import DataOptions
 from ddclang.limits import Limits
-from ddclang.options import FitOptions
+from ddclang.options import (
+    CounterfactualOptions,
+    DataOptions,
+    ElasticityOptions,
+    FitOptions,
+    InferenceOptions,
+    MonteCarloOptions,
+    Placement,
+    Repeats,
+)
 from ddclang.registry import method_names
-from ddclang.results.elasticities import Elasticity, Question
+from ddclang.results.elasticities import Elasticity
 from ddclang.results.game_solution import GameSolution
 from ddclang.results.inference import ChiSquare, Delta
 from ddclang.results.moments import MomentFit
@@ -24,10 +29,10 @@ from ddclang.results.overview import Overview
 RETURNED = [ChiSquare, Delta, Elasticity, GameSolution, MomentFit, Overview]  # and not exported
 KEYWORDS = {
     "load": [Limits],
-    "estimate": [DataOptions, FitOptions, Repeats, Placement, Questions],
-    "montecarlo": [Plan],
-    "counterfactual": [counterfactual.Options],
-    "elasticities": [Question],
+    "estimate": [DataOptions, FitOptions, Repeats, Placement, InferenceOptions],
+    "montecarlo": [MonteCarloOptions],
+    "counterfactual": [CounterfactualOptions],
+    "elasticities": [ElasticityOptions],
 }
 
 
@@ -45,6 +50,20 @@ def surface():
         yield from list(_described(kind.__name__, kind))[1:]  # its members, and not its name
     for use, kinds in KEYWORDS.items():
         yield from (f"keyword of {use}: {field.name}" for kind in kinds for field in fields(kind))
+
+
+def public():
+    """Return every public function, class and method, by name."""
+    found = {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in (ddclang, ddclang_pyomo)
+        for name in package.__all__
+    }
+    found |= {kind.__name__: kind for kind in RETURNED}
+    for name, kind in list(found.items()):
+        methods = inspect.getmembers(kind, inspect.isfunction) if inspect.isclass(kind) else ()
+        found |= {f"{name}.{own}": method for own, method in methods if not own.startswith("_")}
+    return found
 
 
 def _described(name, thing):

@@ -72,6 +72,7 @@ class Outcome:
 
     @property
     def message(self) -> str:
+        """The status and the remedy."""
         return f"{self.status} {self.remedy}".strip()
 
 

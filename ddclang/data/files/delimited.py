@@ -21,6 +21,7 @@ from ddclang.data.panel import DataOptions, narrowest, place
 from ddclang.data.table import TITLE_ROWS, Score, Table, find_header
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
+from ddclang.flags import verbatim
 from ddclang.runtime.files import is_binary, without_nul
 from ddclang.text.csv_text import unescaped
 from ddclang.text.spelling import trim
@@ -242,7 +243,7 @@ def _separators(chosen: str | None) -> tuple[str, ...]:
         return _SEPARATORS
     sep = _SEPARATOR_NAMES.get(chosen.lower(), chosen)
     if len(sep) != 1 or not sep.isascii() or sep in '"\r\n':
-        raise OptionError(f"`--sep` takes one character, `tab` or `space`, not `{chosen}`.")
+        raise OptionError(f"`--sep` takes one character, `tab` or `space`, not {verbatim(chosen)}.")
     return (sep,)
 
 
@@ -271,7 +272,8 @@ def _decode(source: Source, chosen: str | None) -> _Text:
             return _Text(source, encoding, errors, quoted, has_nul)
     if chosen:
         raise DataError(
-            f"{source.name} is not text in the encoding `{chosen}`. Try without `--encoding`."
+            f"{source.name} is not text in the encoding {verbatim(chosen)}. Try without "
+            "`--encoding`."
         )
     raise DataError(
         f"{source.name} is not a data file of a kind that can be read: it has bytes that are no "

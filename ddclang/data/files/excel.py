@@ -23,6 +23,7 @@ from ddclang.data.panel import DataOptions, place
 from ddclang.data.table import TITLE_ROWS, Score, Table, choose_part, find_header
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
+from ddclang.flags import verbatim
 
 Rows = list[list[Any]]  # None is an empty cell
 
@@ -60,7 +61,7 @@ class _Sheet:
 
     def place(self, found: Sequence[int], position: int) -> str:
         rows = np.array(found) + self.first_row
-        return f"{place(self.origin.name, rows)}, column `{self.headers[position]}`"
+        return f"{place(self.origin.name, rows)}, column {verbatim(self.headers[position])}"
 
 
 def read_xlsx(source: Source, options: DataOptions, score: Score) -> Table:

@@ -21,6 +21,7 @@ from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
+from ddclang.flags import verbatim
 
 # Reads a variable when it is needed, with text as strings. An object of MATLAB's own is None.
 Variable = Callable[[], NDArray[Any] | None]
@@ -169,8 +170,8 @@ def _best_table(
         for k, vector in vectors.items():
             if len(vector) != len(rows):
                 raise DataError(
-                    f"{origin.name}: `{headers[k]}` has {len(vector):,} values, but "
-                    f"`{headers[longest]}` has {len(rows):,}. Give each one for every row."
+                    f"{origin.name}: {verbatim(headers[k])} has {len(vector):,} values, but "
+                    f"{verbatim(headers[longest])} has {len(rows):,}. Give each one for every row."
                 )
         return {k: from_series(vectors[k], origin, headers[k], rows) for k in positions}
 
@@ -180,12 +181,14 @@ def _best_table(
 def _vector(variable: Variable, origin: Origin, header: str) -> pd.Series:
     values = variable()
     if values is None:
-        raise DataError(f"{origin.name}: `{header}` is not a vector of numbers or text. {_ADVICE}")
+        raise DataError(
+            f"{origin.name}: {verbatim(header)} is not a vector of numbers or text. {_ADVICE}"
+        )
     if sum(size > 1 for size in values.shape) > 1:
         shape = " by ".join(map(str, values.shape))
         raise DataError(
-            f"{origin.name}: `{header}` is a matrix, {shape}, and nothing says which way its "
-            f"periods run. Save `{header}(:)`, with vectors of the ids and the periods."
+            f"{origin.name}: {verbatim(header)} is a matrix, {shape}, and nothing says which way "
+            f"its periods run. Save `{header}(:)`, with vectors of the ids and the periods."
         )
     native = values.astype(values.dtype.newbyteorder("="))
     return pd.Series(native.ravel()).infer_objects()

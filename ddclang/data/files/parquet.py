@@ -13,6 +13,7 @@ from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import import_extra
+from ddclang.flags import verbatim
 
 
 def read_parquet(source: Source, options: DataOptions, score: Score) -> Table:
@@ -30,7 +31,9 @@ def read_parquet(source: Source, options: DataOptions, score: Score) -> Table:
             def series(header: str) -> pd.Series:
                 cells = file.read([header], use_threads=False).column(0)
                 if len(cells) != len(rows):
-                    raise ValueError(f"`{header}` has {len(cells):,} of its {len(rows):,} rows")
+                    raise ValueError(
+                        f"{verbatim(header)} has {len(cells):,} of its {len(rows):,} rows"
+                    )
                 return cells.to_pandas(strings_to_categorical=True, integer_object_nulls=True)
 
             return {k: from_series(series(headers[k]), origin, headers[k], rows) for k in positions}

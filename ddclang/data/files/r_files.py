@@ -20,6 +20,7 @@ from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table, choose_part
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
+from ddclang.flags import verbatim
 from ddclang.typing import Floats
 
 # Classes whose stored values are what R prints.
@@ -85,7 +86,7 @@ def _stored_column(vector: RObject, origin: Origin, header: str, rows: NDArray[A
     cells = _calendar_days(vector) if "POSIXlt" in vector.classes else vector.cells()
     if cells is None or len(cells) != len(rows):
         raise DataError(
-            f"{origin.name}, column `{header}`: it is a list, a matrix or another object. "
+            f"{origin.name}, column {verbatim(header)}: it is a list, a matrix or another object. "
             "Give one number or word in each cell."
         )
     if "integer64" in vector.classes:  # the bits of an integer, in the place of a double's

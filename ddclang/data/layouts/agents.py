@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column
 from ddclang.diagnostics import Diagnostic
+from ddclang.flags import verbatim
 from ddclang.text.spelling import fold
 
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
@@ -68,7 +69,9 @@ def _texts(
     if column.missing.any():
         cells = np.flatnonzero(column.spread(column.missing, False))
         text = texts[column.index[cells[0]]]
-        message = f"{column.place(cells)}: `{text}` is taken as an id, not as a missing one."
+        message = (
+            f"{column.place(cells)}: {verbatim(text)} is taken as an id, not as a missing one."
+        )
         warnings.append(Diagnostic("missing-like-id", message, [column.headers[0], text]))
 
     seen: dict[str, str] = {}
@@ -76,8 +79,9 @@ def _texts(
     for text in ids:
         if (other := seen.setdefault(fold(text).lstrip("0"), text)) != text:
             message = (
-                f"{column.title}: ids such as `{other}` and "
-                f"`{text}` are taken as different {kind}. If they are one, spell them alike."
+                f"{column.title}: ids such as {verbatim(other)} and "
+                f"{verbatim(text)} are taken as different {kind}. If they are one, spell them "
+                "alike."
             )
             warnings.append(Diagnostic("similar-ids", message, [column.headers[0], other, text]))
             break

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ddclang.data.panel import DataOptions
 from ddclang.data.table import Score, Table
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
+from ddclang.flags import verbatim
 from ddclang.ir.variables import Variable
 from ddclang.text.spelling import fold
 
@@ -101,7 +102,7 @@ class Headers:
             if suffix and self.table.headers[k] not in self.reserved:
                 period = int(suffix[1])
                 if found.setdefault(period, k) != k:
-                    raise self._repeated(found[period], k, f"`{prefix}` in period {period}")
+                    raise self._repeated(found[period], k, f"{verbatim(prefix)} in period {period}")
         return found
 
     def absent(self, names: Sequence[str], fix: str) -> DataError:
@@ -175,6 +176,6 @@ def _check_wide(
         for k in columns.values():
             if owners.setdefault(k, name) != name:
                 raise DataError(
-                    f"{table.name}: the column `{table.headers[k]}` could be a period of "
+                    f"{table.name}: the column {verbatim(table.headers[k])} could be a period of "
                     f"`{owners[k]}` or of `{name}`. Put `_` before the period in each header."
                 )

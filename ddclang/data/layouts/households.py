@@ -22,6 +22,7 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
+from ddclang.flags import verbatim
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.text.spelling import fold
@@ -96,7 +97,9 @@ def _shared_periods(panel: Panel, time: Column, rows: ProductRows, options: Data
         return np.asarray(calendar_periods(_joined(time, rows.time), agent, options, [])[0] - 1)
     except DataError:
         calendar_periods(rows.time, rows.product, options, [])  # names a fault of the table's own
-        first, second = (f"`{c.words[c.index[0]]}` in {c.origin.name}" for c in (time, rows.time))
+        first, second = (
+            f"{verbatim(c.words[c.index[0]])} in {c.origin.name}" for c in (time, rows.time)
+        )
         raise DataError(
             f"times such as {first} and {second} cannot be put on one scale. Write them the same "
             "way in both files, and check `--period`."
@@ -112,8 +115,8 @@ def _shared_markets(own: Column, listed: Column, warnings: list[Diagnostic]) -> 
     if (unvisited := np.flatnonzero(~np.isin(table, panel))).size:
         message = (
             f"{listed.place(unvisited)}: no agent is in markets such as "
-            f"`{as_text(ids[table[unvisited[0]]])}`, so those rows serve only to fit the beliefs. "
-            "If a name is misspelt, correct it."
+            f"{verbatim(as_text(ids[table[unvisited[0]]]))}, so those rows serve only to fit the "
+            "beliefs. If a name is misspelt, correct it."
         )
         warnings.append(Diagnostic("unvisited-markets", message, listed.headers[:1]))
     return markets

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ddclang.data.layouts.headers import Headers
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.errors import DataError, OptionError
+from ddclang.flags import verbatim
 from ddclang.ir.variables import Variable
 
 
@@ -38,8 +39,8 @@ def check_markets(panel: Panel, variables: Sequence[Variable], named: bool) -> N
     if moved.any():
         first = int(np.argmax(moved))
         raise DataError(
-            f"{panel.place([first, first + 1])}: id `{panel.ids[panel.agent[first]]}` is in two "
-            "markets. Give each agent an id of its own, or check `--market`."
+            f"{panel.place([first, first + 1])}: id {verbatim(panel.ids[panel.agent[first]])} is "
+            "in two markets. Give each agent an id of its own, or check `--market`."
         )
     for variable in variables:
         name = variable.name

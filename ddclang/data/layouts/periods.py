@@ -15,6 +15,7 @@ from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import DataOptions
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
+from ddclang.flags import verbatim
 from ddclang.text.spelling import fold
 from ddclang.typing import Floats
 
@@ -35,7 +36,7 @@ def model_periods(
     first = 1 if options.first_period is None else options.first_period
     length, unit = _period_length(options.period)
     if not isinstance(first, Real) or not np.isfinite(float(first)):
-        raise OptionError(f"`first_period` must be a number, not {first!r}")
+        raise OptionError(f"`--first-period` must be a number, not {first!r}")
     if unit:
         raise OptionError("with a `horizon` the times are numbers: give `--period` no unit.")
     length = length or 1
@@ -89,8 +90,9 @@ def calendar_periods(
             ticks = _strides(ticks.astype(float), length, column, agent)
     elif unit or numbers is None:
         raise OptionError(
-            f"`--period {options.period}` needs dates, but the column `{column.headers[0]}` holds "
-            "numbers. Give a number, such as `--period 5`, or a `--date-format`."
+            f"`--period {options.period}` needs dates, but the column "
+            f"{verbatim(column.headers[0])} holds numbers. Give a number, such as `--period 5`, "
+            "or a `--date-format`."
         )
     else:
         ticks = _strides(numbers, length or _likely_length(numbers), column, agent)

@@ -18,6 +18,7 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.values import read_variable
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, counted, listing
+from ddclang.flags import verbatim
 from ddclang.ir.program import Players
 from ddclang.ir.variables import Variable
 from ddclang.text.spelling import fold
@@ -48,8 +49,9 @@ def find_seats(
         if players.count > 1 and (single := [n for n in own if n in long and n not in wide]):
             header = wanted[single[0]]
             raise DataError(
-                f"{headers.table.name} has one column `{header}` and no column `player`. Name the "
-                f"players' column with `--player`, or give each its own: `{header}1`, `{header}2`…"
+                f"{headers.table.name} has one column {verbatim(header)} and no column `player`. "
+                f"Name the players' column with `--player`, or give each its own: `{header}1`, "
+                f"`{header}2`…"
             )
         long = {name: k for name, k in long.items() if name not in wide}
     needed = dict.fromkeys([*(v.name for v in variables if v.role in REQUIRED), *options.columns])

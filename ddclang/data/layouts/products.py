@@ -21,6 +21,7 @@ from ddclang.data.values import read_variable
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
+from ddclang.flags import verbatim
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain, Variable
 from ddclang.typing import Floats
@@ -50,8 +51,8 @@ class ProductRows:
             fix = "`--market` and `--time`" if self.market else "`--time`, or add `--market`"
             raise DataError(
                 f"{place(self.source, self.time.rows[both])}: both are the product "
-                f"`{self.products.value_at(self.product[both[0]])}` in one period. Keep one row "
-                f"for each market, period and product, or check {fix}."
+                f"{verbatim(self.products.value_at(self.product[both[0]]))} in one period. Keep "
+                f"one row for each market, period and product, or check {fix}."
             )
         values = {name: np.full(shape, np.nan) for name in self.numbers}
         for name, cells in self.numbers.items():

@@ -18,6 +18,7 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.table import Table
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
+from ddclang.flags import flag, verbatim
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, levels
 from ddclang.typing import Floats
@@ -85,7 +86,7 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
     for field in fields(options):
         if field.name not in _OF_A_FILE and getattr(options, field.name):
             raise OptionError(
-                f"`{field.name}` has no effect on a table of statistics: leave it out"
+                f"`{flag(field.name)}` has no effect on a table of statistics: leave it out"
             )
     if program.uncounted:
         raise program.uncounted[0].span.error(
@@ -157,7 +158,9 @@ def _group(text: str, statistic: Statistic, program: Program, where: str) -> tup
     parts = [part.strip() for part in text.split(",")] if text else []
     if len(parts) != len(by):
         wanted = f"a value for {listing(g.text for g in by)}, split by commas" if by else "none"
-        raise DataError(f"{where}: the group is `{text}`, and `{statistic.name}` takes {wanted}.")
+        raise DataError(
+            f"{where}: the group is {verbatim(text)}, and `{statistic.name}` takes {wanted}."
+        )
     codes = {label.lower(): float(k) for k, label in enumerate(program.labels)}
     codes |= {label: float(k) for k, label in enumerate(program.labels)}
     group = []
@@ -168,7 +171,9 @@ def _group(text: str, statistic: Statistic, program: Program, where: str) -> tup
             group.append(None)
         if group[-1] is None or not math.isfinite(group[-1]):
             kind = "one of its labels" if each.labelled else "a number"
-            raise DataError(f"{where}: `{part}` is no value of `{each.text}`. Write {kind}.")
+            raise DataError(
+                f"{where}: {verbatim(part)} is no value of `{each.text}`. Write {kind}."
+            )
     if (listed := levels(statistic)) and group[-1] not in listed:
         raise DataError(
             f"{where}: `{statistic.name}` has no level {parts[-1]}. Add it to the model."

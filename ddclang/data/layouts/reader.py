@@ -31,6 +31,7 @@ from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
+from ddclang.flags import verbatim
 from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Variable
 from ddclang.text.spelling import fold
@@ -139,8 +140,8 @@ def read_panel(
             known = given >= 0
             if (differs := known & (moves[name] >= 0) & (moves[name] != given)).any():
                 message = (
-                    f"{place(table.name, rows[differs])}: `{wanted[next_names[name]]}` differs "
-                    f"from `{name}` in the agent's next period, and was used for the move."
+                    f"{place(table.name, rows[differs])}: {verbatim(wanted[next_names[name]])} "
+                    f"differs from `{name}` in the agent's next period, and was used for the move."
                 )
                 warnings.append(Diagnostic("next-differs", message, [name]))
             moves[name][known] = given[known]
@@ -148,7 +149,7 @@ def read_panel(
 
     weights = None if weight is None else read_weights(columns[weight], warnings)[order]
     if weights is not None and not weights.any():
-        raise DataError(f"{table.name}, column `{options.weights}`: every weight is 0.")
+        raise DataError(f"{table.name}, column {verbatim(options.weights)}: every weight is 0.")
     further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}
     markets = None
     if players:
@@ -252,7 +253,8 @@ def _constant(
         first = changes[0]
         raise DataError(
             f"{place(source, rows[given[first : first + 2]])}: the trait `{trait.name}` changes "
-            f"within id `{timeline.ids[agent[first]]}`. Correct the data, or make it a `state`."
+            f"within id {verbatim(timeline.ids[agent[first]])}. Correct the data, or make it a "
+            "`state`."
         )
     by_agent = np.full(len(timeline.ids), empty, dtype=values.dtype)
     by_agent[agent] = known

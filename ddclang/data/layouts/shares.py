@@ -15,6 +15,7 @@ from ddclang.data.panel import DataOptions, Panel, place
 from ddclang.data.product_data import valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
+from ddclang.flags import flag
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Variable
 from ddclang.typing import Bools
@@ -93,7 +94,7 @@ def _require_used(options: DataOptions, known: Sequence[str]) -> None:
     for name in _OF_PANELS:
         if getattr(options, name) is not None:
             other = ". The product's column is named by `--column product=COL`" * (name == "id")
-            raise OptionError(f"`{name}` has no effect on market shares: leave it out{other}")
+            raise OptionError(f"`{flag(name)}` has no effect on market shares: leave it out{other}")
     for name in {*options.columns, *options.labels} - {*known}:
         hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
         raise OptionError(f"`{name}` is nothing that the table of shares holds; {hint}")

@@ -14,6 +14,7 @@ from ddclang.data.layouts.periods import calendar_periods, model_periods
 from ddclang.data.panel import DataOptions, place
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
+from ddclang.flags import verbatim
 from ddclang.typing import Bools
 
 _NAME_THEM = "Name them with `--id` and `--time`, or give each state `s` a column `next_s`."
@@ -147,9 +148,9 @@ def _check_spacing(
         more = f" There are {len(repeats):,} such repeats." if len(repeats) > 1 else ""
         raise DataError(
             f"{place(keys.source, keys.rows[both])}: both are id "
-            f"`{as_text(timeline.ids[timeline.agent[repeats[0]]])}` in {unit or 'period'} "
-            f"`{as_text(time.values[time.index[both[0]]])}`.{more} Keep one row for each agent "
-            "and period, or check `--id` and `--time`."
+            f"{verbatim(as_text(timeline.ids[timeline.agent[repeats[0]]]))} in {unit or 'period'} "
+            f"{verbatim(as_text(time.values[time.index[both[0]]]))}.{more} Keep one row for each "
+            "agent and period, or check `--id` and `--time`."
         )
     if keys.has_next:
         return

@@ -87,7 +87,7 @@ def test_an_attribute_that_the_instruments_leave_out_is_named():
     model, data, _ = case("logit")
     (warning,) = model.estimate(data, "gmm", instruments="cost, cost^2, t").warnings
     assert warning.startswith("`quality` is not among the instruments, and so is treated as endog")
-    assert '--instruments "quality, cost, cost^2, t"' in warning
+    assert 'instruments="quality, cost, cost^2, t"' in warning
     assert not model.estimate(data, "gmm", instruments="quality, cost, cost^2, t").warnings
 
 

@@ -177,7 +177,7 @@ def test_a_size_that_is_off_the_shelf_cannot_be_bought(data):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.drop(columns="price_b"), "no column `price_b`.*--products FILE"),
+        (lambda d: d.drop(columns="price_b"), "no column `price_b`.*products=FILE"),
         (lambda d: d.assign(product="c"), "`c` is bought with an action of `one`"),
         (lambda d: d.assign(price_a="cheap"), "`cheap` is not a number"),
         (lambda d: d[d["t"] <= 4], "pairs of consecutive periods"),

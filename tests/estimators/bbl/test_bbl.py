@@ -121,9 +121,7 @@ def test_it_says_when_the_criterion_is_flat(tmp_path):
     text = "param idle = 1\n" + ENTRY.replace("payoff = ", "payoff = idle * size + ")
     model = model_of(tmp_path, text)
     fit = model.estimate(model.simulate(200, 10, 0), method="bbl", se="none", draws=500)
-    assert fit.warnings == [
-        "`idle` is not identified: the criterion is flat. Hold one with `--fix`"
-    ]
+    assert fit.warnings == ["`idle` is not identified: the criterion is flat. Hold one with `fix`"]
 
 
 def test_it_gives_a_bound_when_choices_only_bound_a_cost(tmp_path):
@@ -146,9 +144,9 @@ discount 0.5
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("rs * size", "size^rs", r"(?s):11:1:.*not linear in `rs`.*--fix rs"),
+        ("rs * size", "size^rs", r'(?s):11:1:.*not linear in `rs`.*fix="rs"'),
         ("rn * sum", "rn * rs * sum", "not linear in `rn`"),
-        ("discount 0.9", "param beta = 0.9\ndiscount beta", "--fix beta"),
+        ("discount 0.9", "param beta = 0.9\ndiscount beta", 'fix="beta"'),
         ("discount 0.9", "discount 0.9\nhorizon 4", "one policy for all periods"),
     ],
 )

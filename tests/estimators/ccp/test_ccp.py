@@ -146,7 +146,7 @@ def test_hansens_test_sees_a_choice_that_depends_on_the_past():
 
 def test_noisy_simulation_is_named():
     fit = MACHINE.estimate(FRAME.assign(w=100), "hmss", draws=10, weights="w")
-    assert any("raise `--draws` from 10" in warning for warning in fit.warnings)
+    assert any("raise `draws` from 10" in warning for warning in fit.warnings)
 
 
 def test_simulation_adds_little_even_where_an_action_is_rare(buses):

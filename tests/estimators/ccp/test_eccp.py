@@ -163,7 +163,7 @@ def test_models_that_are_refused(old, new, message):
 @pytest.mark.parametrize(
     ("edit", "options", "message"),
     [
-        (lambda d: d.drop(columns="market"), {}, "Name the markets' column with `--market`"),
+        (lambda d: d.drop(columns="market"), {}, "Name the markets' column with `market`"),
         (lambda d: d.assign(market=d["market"] + d["t"]), {}, "is in two markets"),
         (lambda d: d[d["t"] % 3 == 0], {}, "two periods in a row"),
         (lambda d: d, {"instruments": "xi"}, "`xi` is hidden"),

@@ -97,7 +97,7 @@ def test_with_no_correction_the_cost_is_wrong(mill):
 
 
 def test_with_no_correction_the_shocks_coefficient_must_be_held(mill):
-    with pytest.raises(ddclang.ModelError, match="--fix luck"):
+    with pytest.raises(ddclang.ModelError, match='fix="luck"'):
         mill[0].estimate(mill[1], "ccp", selection="none")
 
 

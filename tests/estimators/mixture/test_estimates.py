@@ -102,7 +102,7 @@ def test_replications_line_up_with_the_truth_and_the_fit():
 def test_an_em_that_is_cut_short_says_so(method):
     model, frame, _ = case()
     fit = model.set(cost=[2, 3]).estimate(frame, method, max_iterations=1)
-    assert not fit.converged and "--max-iterations" in fit.message
+    assert not fit.converged and "`max_iterations" in fit.message
 
 
 def test_few_agents_have_a_score_for_each_period():
@@ -145,7 +145,7 @@ def test_the_commands(tmp_path):
     assert run.status == 0, run.err
     np.testing.assert_allclose(pd.read_csv(types, index_col="id"), fit.posterior, atol=1e-5)
     assert ddclang.load_fit(saved).aic == pytest.approx(2 * 5 - 2 * fit.loglik)
-    with pytest.raises(ddclang.Error, match="--posterior"):
+    with pytest.raises(ddclang.Error, match="no posterior types"):
         ddclang.load_fit(saved).posterior  # noqa: B018
     assert "would replace" in ddc("estimate", file, data, "--posterior", data).err
     assert "no `hidden trait`" in ddc("estimate", "rust1987", data, "--posterior", types).err

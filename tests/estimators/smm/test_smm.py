@@ -246,7 +246,7 @@ def test_a_saved_counterfactual_is_a_table_of_moments(tmp_path):
         ({"value": ["half", 0.7]}, {}, "not a finite number"),
         ({"se": [0.1, None]}, {}, "no standard error"),
         ({"value": [0.5, None]}, {}, "2 free parameters cannot be found from 1 moment"),
-        ({}, {"sample_agents": 100}, "--sample-periods"),
+        ({}, {"sample_agents": 100}, "`sample_periods"),
         ({}, {"weighting": "optimal"}, "covariance"),
         ({}, {"se": "bootstrap"}, "has none"),
         ({}, {"weights": "n"}, "no effect"),

@@ -9,7 +9,8 @@ import numpy as np
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.nodes import derivative
 from ddclang.ir.program import Program
-from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang.options import ElasticityOptions
+from ddclang.results.elasticities import Elasticities, Elasticity
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.demand.shares.history import History, history, own_shelf
 from ddclang_numpy.demand.shares.market import sales
@@ -78,10 +79,10 @@ class Experiment:
         return found
 
 
-def elasticities(program: Program, question: Question) -> Elasticities:
+def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
     demand = Demand(program, question.accuracy)
     if question.seed and program.tables:
-        raise OptionError("`seed` has no effect, since nothing is simulated: leave it out")
+        raise OptionError("`--seed` has no effect, since nothing is simulated: leave it out")
     shelf = own_shelf(demand, question.seed)
     found = history(demand, shelf)
     periods = np.unique(np.concatenate([stall.places[:, 1] for stall in found.stalls]))
@@ -92,7 +93,7 @@ def elasticities(program: Program, question: Question) -> Elasticities:
     )
     if base not in periods:
         raise OptionError(
-            f"nothing is on sale in period {base + 1}: `base_period` counts the data's periods, "
+            f"nothing is on sale in period {base + 1}: `--base-period` counts the data's periods, "
             f"from {periods[0] + 1} to {periods[-1] + 1}"
         )
     experiment = Experiment(found, question.attribute, base)

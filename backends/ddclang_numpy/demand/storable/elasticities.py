@@ -17,8 +17,9 @@ from ddclang.numerics import jets
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import maximize
+from ddclang.options import ElasticityOptions
 from ddclang.problem.space import ParameterSpace
-from ddclang.results.elasticities import Elasticities, Elasticity, Question
+from ddclang.results.elasticities import Elasticities, Elasticity
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions, with_zeros
@@ -107,24 +108,24 @@ class StaticLogit:
         return np.asarray(self.people[:, :, None, None] * chances.reshape(shape))
 
 
-def _shelves(program: Program, question: Question) -> tuple[ProductData, ProductData]:
+def _shelves(program: Program, question: ElasticityOptions) -> tuple[ProductData, ProductData]:
     """Return the shelf that the beliefs are fitted to, and the one that sales are averaged over."""
     if question.base_period is not None:
-        raise OptionError("`base_period` has no effect on a panel's long run: leave it out")
+        raise OptionError("`--base-period` has no effect on a panel's long run: leave it out")
     if program.stop:
         message = "consumers who stop have no long run, and so no elasticities in it"
         raise program.stop.span.error(message, "use `counterfactual` with a `stat`")
     if (kept := ProductData.kept_by(program)) is None:
         return usual_shelf(program), simulate_shelf(program, 10, 120, [question.seed, 1])
     if question.seed:
-        raise OptionError("`seed` has no effect, since nothing is simulated: leave it out")
+        raise OptionError("`--seed` has no effect, since nothing is simulated: leave it out")
     markets, periods, _ = kept.listed.shape
     some = slice(None, None, -(-markets // max(1, _MOST_OCCASIONS // periods)))
     values = {name: each[some] for name, each in kept.values.items()}
     return kept, ProductData(values, kept.listed[some], kept.products)
 
 
-def elasticities(program: Program, question: Question) -> Elasticities:
+def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
     history, shelf = _shelves(program, question)
     learned = Offers(program, history)
     offers = Offers(program, shelf)
