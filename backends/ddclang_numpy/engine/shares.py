@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import listing
+from ddclang.errors import counted, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
@@ -36,12 +36,13 @@ def examine(program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
     demand = Demand(program)
     products = demand.products
     name = demand.offer.state.name
-    found = [f"market shares, from {demand.types:,} type{'s' * (demand.types != 1)} of consumer"]
+    found = [f"market shares, from {counted(demand.types, 'types of consumer')}"]
     if not demand.consumers(demand.bindings()).look_ahead:
         found.append("static demand: the future bears on no choice")
     elif products.lasting:
         found.append(f"a durable good: `{name}` counts the value of holding what is bought")
-    if products.hidden and (suspect := endogenous(products)):
+    suspect = endogenous(products) if products.hidden else ()
+    if suspect:
         found.append(f"endogenous: {listing(variable.name for variable in suspect)}")
     if not program.tables and any(each.expr is None for each in demand.products.attributes):
         return demand.problem, found, [_NEEDS_DATA]
@@ -69,14 +70,12 @@ def solve(
         expected = np.zeros((demand.types, demand.holdings, domain.size))
     by_action = consumers.action_values(expected, points)
     value = log_sum(by_action)
-    chances = np.exp(by_action - value[:, None]).swapaxes(0, 1)
-    chances = chances.reshape(*demand.problem.action_shape, -1)
-    policy = {
-        action.name: np.moveaxis(chances, k, -2)
-        .reshape(-1, action.domain.size, value.size)
-        .sum(0)[None]
-        for k, action in enumerate(program.actions)
-    }
+    joint = np.exp(by_action - value[:, None]).swapaxes(0, 1)
+    joint = joint.reshape(*demand.problem.action_shape, -1)  # an axis for each action, and states
+    policy = {}
+    for axis, action in enumerate(program.actions):
+        by_others = np.moveaxis(joint, axis, -2).reshape(-1, action.domain.size, value.size)
+        policy[action.name] = by_others.sum(axis=0)[None]
     value = value * demand.by_type(demand.scale, found.bindings)[:, None, None]
     warnings = list(found.warnings()) if found.converged else []
     if first.beliefs and len(found.stalls) > 1:

@@ -1,4 +1,11 @@
-"""The response of sales to a surprise rise in an attribute, and the cost of living."""
+"""The response of sales to a surprise rise in an attribute, and the cost of living.
+
+With s[j] the share of row j, and the attribute of some products multiplied by 1 + r,
+
+    elasticity = Σ_(rows counted) ds[j]/dr / Σ_(rows of the periods in which the rise holds) s[j].
+
+The hidden attribute stays as it was, and the slope is a central difference at r = 0.
+"""
 
 from __future__ import annotations
 
@@ -6,21 +13,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.nodes import derivative
 from ddclang.ir.program import Program
+from ddclang.numerics.differences import central_difference
 from ddclang.options import ElasticityOptions
 from ddclang.results.elasticities import Elasticities, Elasticity
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.demand.shares.history import History, history, own_shelf
 from ddclang_numpy.demand.shares.market import sales
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
-from ddclang_numpy.demand.shares.share_inversion import Settled
+from ddclang_numpy.demand.shares.share_inversion import MarketSolution
 
 _RISE = 1e-3  # on each side of the baseline
+_TINY = 1e-300  # stands for a type of which all have stopped
+_NOT_CONVERGED = Diagnostic(
+    "not-converged",
+    "the consumers' beliefs and the shares were not brought to agree, so these numbers are not to "
+    "be used. Check the parameters' values, and the ends of the grids",
+)
 
 
-class Experiment:
+class AttributeRise:
     """Arrays run over the rows of every market that is open in the `base` period."""
 
     def __init__(self, found: History, attribute: str, base: int) -> None:
@@ -33,7 +48,9 @@ class Experiment:
         _, self.period, self.product = np.concatenate([s.places for s, _ in self.pairs]).T
         self.shares = np.concatenate([sales(each.choices).shares for _, each in self.pairs])
 
-    def _sold(self, stall: MarketData, before: Settled, factors: Floats, permanent: bool) -> Floats:
+    def _sold(
+        self, stall: MarketData, before: MarketSolution, factors: Floats, permanent: bool
+    ) -> Floats:
         """Return the shares when each product's attribute is multiplied by its factor."""
         shelf = stall.shelf
         found = self.found
@@ -59,11 +76,12 @@ class Experiment:
 
     def response(self, raised: Bools, permanent: bool) -> Floats:
         """Return the slope of each row's share in the log attribute of the products `raised`."""
-        up, down = (
-            np.concatenate([self._sold(*pair, 1 + rise * raised, permanent) for pair in self.pairs])
-            for rise in (_RISE, -_RISE)
-        )
-        return np.asarray((up - down) / (2 * _RISE))
+
+        def shares(rise: float) -> Floats:
+            factors = np.where(raised, 1 + rise, 1.0)
+            return np.concatenate([self._sold(*pair, factors, permanent) for pair in self.pairs])
+
+        return np.asarray(central_difference(shares, 0.0, 1.0, _RISE))
 
     def measured(self, changed: str, raised: Bools, groups: dict[str, Bools]) -> list[Elasticity]:
         """The long run is all later sales, over those of the periods in which the rise holds."""
@@ -96,7 +114,7 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
             f"nothing is on sale in period {base + 1}: `--base-period` counts the data's periods, "
             f"from {periods[0] + 1} to {periods[-1] + 1}"
         )
-    experiment = Experiment(found, question.attribute, base)
+    experiment = AttributeRise(found, question.attribute, base)
     names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
     chosen = _product(experiment, names, question.product)
     own = experiment.product == chosen
@@ -111,14 +129,7 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
         "on, over the sales of the periods in which the rise holds."
     ]
     converged = found.converged and experiment.converged
-    warnings = (
-        list(found.warnings())
-        if converged
-        else [
-            "the consumers' beliefs and the shares were not brought to agree, so these numbers are "
-            "not to be used. Check the parameters' values, and the ends of the grids"
-        ]
-    )
+    warnings = list(found.warnings()) if converged else [_NOT_CONVERGED]
     index = cost_of_living(found, question.attribute)
     if not len(index):
         notes.append(
@@ -130,7 +141,7 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
     )
 
 
-def _product(experiment: Experiment, names: list[str], asked: str | None) -> int:
+def _product(experiment: AttributeRise, names: list[str], asked: str | None) -> int:
     """Return the product that was asked for, or else the best seller of the base period."""
     now = experiment.period == experiment.base
     if asked is None:
@@ -148,17 +159,23 @@ def cost_of_living(found: History, attribute: str) -> Floats:
     """Return the fall in the mean worth since the first period, chained over the open markets."""
     worth = np.full(found.stalls[0].shelf.listed.shape[:2], np.nan)
     for stall, settled in zip(found.stalls, found.settled, strict=True):
-        if (own := _worth(found, stall, settled, attribute)) is None:
+        own = _worth(found, stall, settled, attribute)
+        if own is None:
             return np.zeros(0)
         worth[tuple(stall.places[stall.calendar.firsts, :2].T)] = own
     falls = worth[:, :-1] - worth[:, 1:]
     return np.cumsum([0.0, *(np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))])
 
 
-def _worth(found: History, stall: MarketData, settled: Settled, attribute: str) -> Floats | None:
+def _worth(
+    found: History, stall: MarketData, settled: MarketSolution, attribute: str
+) -> Floats | None:
     """Return, for each period, the mean income for ever that consumers' values are worth.
 
-    A type's weight on income is its weight on the attribute, averaged over what it would pick.
+        worth[t] = Σ_i mass[i] (1 - β[i]) E[V[i, h, t]] / α[i]
+
+    The mean is over the type's holdings. Its weight α on income is its weight on the attribute,
+    averaged over what it would pick. If the future bears on no choice, V is of one period.
     """
     demand = stall.demand
     choices = settled.choices
@@ -166,11 +183,11 @@ def _worth(found: History, stall: MarketData, settled: Settled, attribute: str) 
     symbols = {each.variable.name: each.variable.symbol for each in demand.products.attributes}
     expr = derivative(demand.offer.value, symbols[attribute])
     slope = stall.evaluate(expr, found.bindings, settled.guess.hidden)
-    money = -stall.calendar.total(slope * choices.picks).mean(axis=1)
+    money = -stall.calendar.total(slope * choices.product_probabilities).mean(axis=1)
     if not (money > 0).all():
         return None
-    annuity = (1 - consumers.discount * consumers.look_ahead) / money
+    annuity = (1 - consumers.discount) / money if consumers.look_ahead else 1 / money
     holdings = sales(choices).holdings
-    present = np.maximum(holdings.sum(axis=1), 1e-300)  # of each type, if some have stopped
+    present = np.maximum(holdings.sum(axis=1), _TINY)  # of each type, if some have stopped
     values = (holdings * choices.values).sum(axis=1) / present
     return np.asarray((consumers.start.sum(axis=1) * annuity) @ values)

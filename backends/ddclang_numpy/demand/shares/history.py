@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.data.layouts.shares import SHARE
 from ddclang.data.product_data import ProductData
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, ModelError, NotSolved
+from ddclang.errors import DataError, ModelError, NotSolved, counted
 from ddclang.ir.variables import Variable
 from ddclang.options import PERIODS
 from ddclang.typing import Floats
@@ -20,7 +20,7 @@ from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.market import Consumers, sales
 from ddclang_numpy.demand.shares.needs import invertible
 from ddclang_numpy.demand.shares.primitives import Bindings, Demand, MarketData
-from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Settled
+from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, MarketSolution
 from ddclang_numpy.simulation.distributions import MUCH_CLIPPED
 
 ONE_PERIOD = Diagnostic(
@@ -33,7 +33,7 @@ class History:
     stalls: Sequence[MarketData]
     bindings: Bindings
     consumers: Consumers
-    settled: Sequence[Settled]
+    settled: Sequence[MarketSolution]
 
     @property
     def converged(self) -> bool:
@@ -66,7 +66,9 @@ class History:
             past = [stall.clipped(self.bindings, each.guess.hidden, state) for stall, each in pairs]
             return float((purchases * np.hstack(past)).sum() / purchases.sum())
 
-        return {s: share(s) for s in demand.own if s.domain.is_grid and demand.products.lasting}
+        if not demand.products.lasting:
+            return {}
+        return {state: share(state) for state in demand.own if state.domain.is_grid}
 
     def warnings(self) -> Iterator[Diagnostic]:
         """Say where a grid is too short."""
@@ -86,7 +88,8 @@ class History:
             for found in self.settled
             if found.beliefs
         ]
-        if outside and (share := float(np.mean(outside))) > MUCH_CLIPPED:
+        share = float(np.mean(outside)) if outside else 0.0
+        if share > MUCH_CLIPPED:
             yield Diagnostic(
                 "clipped",
                 f"consumers expect `{demand.offer.state.name}` to be past the ends of its grid for "
@@ -98,12 +101,14 @@ class History:
 
 def open_stalls(demand: Demand, shelf: ProductData, look_ahead: bool) -> list[MarketData]:
     """Return the stalls, if their periods can be followed and beliefs fitted to them."""
-    if not (stalls := demand.stalls(shelf)):
+    stalls = demand.stalls(shelf)
+    if not stalls:
         raise DataError("no product is on sale in any period. Check the attributes, and `where`.")
     for stall in () if demand.unchanging else stalls:
         period = stall.places[:, 1]
         periods = np.unique(period)
-        if (gaps := np.diff(periods) > 1).any():
+        gaps = np.diff(periods) > 1
+        if gaps.any():
             before = shelf.place(*stall.places[period == periods[np.argmax(gaps)]].T)
             raise DataError(
                 f"{before}: this market has nothing on sale in the next period. Consumers are "
@@ -111,9 +116,9 @@ def open_stalls(demand: Demand, shelf: ProductData, look_ahead: bool) -> list[Ma
             )
         if look_ahead and len(periods) < FEWEST_PERIODS:
             raise DataError(
-                f"{shelf.place(*stall.places.T)}: this market has {len(periods)} "
-                f"period{'s' * (len(periods) != 1)}, and beliefs are fitted to {FEWEST_PERIODS} or "
-                "more. Give more, or set the discount factor to 0."
+                f"{shelf.place(*stall.places.T)}: this market has "
+                f"{counted(len(periods), 'periods')}, and beliefs are fitted to {FEWEST_PERIODS} "
+                "or more. Give more, or set the discount factor to 0."
             )
     return stalls
 
@@ -144,7 +149,8 @@ def history(demand: Demand, shelf: ProductData, limit: int = MOST_SWEEPS) -> His
     ready = prepared(demand, shelf)
     settled = []
     matched = SHARE in shelf.values and bool(demand.products.hidden)
-    if matched and (fault := invertible(demand.structure)):
+    fault = invertible(demand.structure) if matched else None
+    if fault:
         raise ModelError([fault])
     for stall in ready.stalls:
         market = stall.market(ready.consumers, ready.bindings)

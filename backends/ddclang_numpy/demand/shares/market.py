@@ -1,6 +1,17 @@
 """One market's consumers on plain arrays: what they choose, what they hold, and what is sold.
 
 A row is a product on sale in a period. A holding is a joint value of a consumer's own states.
+
+A consumer of type i with holding h, in period t, takes an action a. With Gumbel shocks, all in
+units of their scale, and W[i, h', t] next period's expected value of the holding h':
+
+    v[i, j] = u[i, j] + β[i] Σ_h' P(h' | i, j) W[i, h', t]          the value of a product j
+    δ[i, t] = log Σ_j exp v[i, j]                                   the inclusive value
+    v[i, a, h, t] = u[i, a, h] + β[i] Σ_h' P(h' | i, a, h) W[i, h', t], plus δ[i, t] if a buys
+    V[i, h, t] = log Σ_a exp v[i, a, h, t]
+
+So P(a | i, h, t) = exp(v[i, a, h, t] - V[i, h, t]), and P(j | i, t) = exp(v[i, j] - δ[i, t]) given
+a purchase. Just one of the two sums over h' counts for a buyer: the first if the product lasts.
 """
 
 from __future__ import annotations
@@ -41,12 +52,12 @@ class Consumers:
 
 
 @dataclass(frozen=True, eq=False)
-class Offers:
+class ProductPayoffs:
     """What each product gives each type now, and the holdings that it may lead to."""
 
     payoff: Floats  # by (type, row)
     holding: Ints  # by (branch, type, row), with no branch if the product has no effect on it
-    chance: Floats
+    probability: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,7 @@ class Calendar:
 
     @cached_property
     def firsts(self) -> Ints:
+        """The first row of each period."""
         return np.flatnonzero(np.diff(self.period, prepend=-1))
 
     @cached_property
@@ -67,9 +79,11 @@ class Calendar:
         return len(self.firsts)
 
     def total(self, by_row: Floats) -> Floats:
+        """Sum over each period's rows, along the last axis."""
         return np.add.reduceat(by_row, self.firsts, axis=-1)
 
     def spread(self, by_period: Floats) -> Floats:
+        """Give each row its period's entry, along the last axis."""
         return np.repeat(by_period, self.sizes, axis=-1)
 
 
@@ -80,11 +94,11 @@ def log_sum(values: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class ConsumerChoices:
     """Choices in each period, given the `expected` next value by (type, holding, period)."""
 
     consumers: Consumers
-    offers: Offers
+    offers: ProductPayoffs
     calendar: Calendar
     expected: Floats
 
@@ -97,7 +111,8 @@ class Choices:
 
     @cached_property
     def product_values(self) -> Floats:
-        later = (self.offers.chance * self.expected.ravel()[self._cells]).sum(axis=0)
+        """v[i, j], by (type, row)."""
+        later = (self.offers.probability * self.expected.ravel()[self._cells]).sum(axis=0)
         return np.asarray(self.offers.payoff + self.consumers.discount[:, None] * later)
 
     @cached_property
@@ -114,8 +129,8 @@ class Choices:
         return self._logit[0]
 
     @property
-    def picks(self) -> Floats:
-        """The chance of each product given a purchase, by (type, row)."""
+    def product_probabilities(self) -> Floats:
+        """The probability of each product given a purchase, by (type, row)."""
         return self._logit[1]
 
     @cached_property
@@ -135,7 +150,7 @@ class Choices:
     @cached_property
     def arrivals(self) -> Floats:
         """Where the product that is picked leads, by (type, next holding, period)."""
-        masses = (self.offers.chance * self.picks).ravel()
+        masses = (self.offers.probability * self.product_probabilities).ravel()
         found = np.bincount(self._cells.ravel(), masses, self.expected.size)
         return found.reshape(self.expected.shape).astype(float, copy=False)
 
@@ -147,7 +162,7 @@ class Sales:
     calendar: Calendar
     holdings: Floats
     policy: Floats
-    picks: Floats
+    product_probabilities: Floats
     buy: int
 
     @cached_property
@@ -158,28 +173,37 @@ class Sales:
     @cached_property
     def purchases(self) -> Floats:
         """By (type, row)."""
-        return self.picks * self.calendar.spread(self.buyers)
+        return self.product_probabilities * self.calendar.spread(self.buyers)
 
     @cached_property
     def shares(self) -> Floats:
         return np.asarray(self.purchases.sum(axis=0))
 
 
-def sales(choices: Choices) -> Sales:
-    """Follow consumers from their first holdings."""
+def sales(choices: ConsumerChoices) -> Sales:
+    """Follow consumers from their first holdings.
+
+    With m[i, h] the masses as a period opens, and b[i] = Σ_h m[i, h] P(buy | i, h) its buyers,
+
+        m'[i, h'] = Σ_a Σ_h m[i, h] P(a | i, h) P(h' | i, a, h) + b[i] Σ_j P(j | i) P(h' | i, j),
+
+    and the share of product j is Σ_i b[i] P(j | i).
+    """
     consumers = choices.consumers
     policy = choices.policy
-    mass = choices.consumers.start
+    mass = consumers.start
     holdings = np.zeros(policy.shape[-1:] + mass.shape)
     moves = consumers.moves.reshape(len(mass), -1, mass.shape[1])
     if consumers.unchanging:
         holdings[:] = mass
     else:
-        chances, arrivals = (np.moveaxis(x, -1, 0).copy() for x in (policy, choices.arrivals))
+        policy_by_period = np.moveaxis(policy, -1, 0).copy()
+        arrivals = np.moveaxis(choices.arrivals, -1, 0).copy()
         for t in range(len(holdings)):
             holdings[t] = mass
-            acting = chances[t] * mass[:, None]
+            acting = policy_by_period[t] * mass[:, None]
             bought = acting[:, consumers.buy].sum(axis=1, keepdims=True)
-            mass = (acting.reshape(len(mass), 1, -1) @ moves)[:, 0] + bought * arrivals[t]
+            moved = (acting.reshape(len(mass), 1, -1) @ moves)[:, 0]
+            mass = moved + bought * arrivals[t]
     by_type = np.moveaxis(holdings, 0, -1)
-    return Sales(choices.calendar, by_type, policy, choices.picks, consumers.buy)
+    return Sales(choices.calendar, by_type, policy, choices.product_probabilities, consumers.buy)

@@ -18,14 +18,16 @@ def computable(structure: Structure) -> SourceFault | None:
 
 
 def require_computable(structure: Structure) -> None:
-    if fault := computable(structure):
+    fault = computable(structure)
+    if fault:
         raise ModelError([fault])
 
 
 def invertible(structure: Structure) -> SourceFault | None:
     program = structure.program
     assert program.products is not None
-    if not (hidden := program.products.hidden):
+    hidden = program.products.hidden
+    if not hidden:
         return SourceFault(
             program.products.variable.span,
             "it fits market shares, and no `hidden attribute` lets the model match them",
@@ -34,16 +36,17 @@ def invertible(structure: Structure) -> SourceFault | None:
     if len(hidden) > 1:
         message = "a product's share reveals one hidden attribute, and this is a second"
         return SourceFault(hidden[1].span, message, "keep one")
-    if hidden[0].symbol not in program.closure(
-        program.payoff.expr, *(m.symbol for m in program.moves)
-    ):
+    valued = program.closure(program.payoff.expr, *(move.symbol for move in program.moves))
+    if hidden[0].symbol not in valued:
         message = f"consumers do not value `{hidden[0].name}`, so shares cannot reveal it"
         return SourceFault(hidden[0].span, message, "use it in the payoff")
     return None
 
 
 def _of_choice(structure: Structure, products: Products) -> Iterator[SourceFault]:
-    program, logit, (first, *others) = structure.program, structure.logit, products.inclusives
+    program = structure.program
+    logit = structure.logit
+    first, *others = products.inclusives
     assert logit is not None
     for other in others:
         hint = "keep one `inclusive` line, for every product"

@@ -23,7 +23,7 @@ from ddclang.problem.faults import parameter_text
 from ddclang.problem.problem import Problem
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.beliefs import Grid
-from ddclang_numpy.demand.shares.market import Calendar, Consumers, Offers
+from ddclang_numpy.demand.shares.market import Calendar, Consumers, ProductPayoffs
 from ddclang_numpy.demand.shares.needs import require_computable
 from ddclang_numpy.demand.shares.share_inversion import Market
 from ddclang_numpy.simulation.distributions import stated
@@ -39,13 +39,16 @@ class Demand:
         self.structure = Structure(program)
         require_computable(self.structure)
         assert program.products is not None and self.structure.logit is not None
-        self.products, self.scale = program.products, self.structure.logit.scale
-        self.offer, self.buying = self.products.inclusives[0], self.products.inclusives[0].cases[0]
+        self.products = program.products
+        self.scale = self.structure.logit.scale
+        self.offer = self.products.inclusives[0]  # the one inclusive value
+        self.buying = self.offer.cases[0]  # the actions' values in a purchase
         self.alternatives = assignments(program.actions)
         self.buy = self.alternatives.index(dict(self.buying))
         self.traits = [state for state in program.states if state.role == "trait"]
         self.own = [move.state for move in program.moves]
-        self.types, self.holdings = _count(self.traits), _count(self.own)
+        self.types = _count(self.traits)
+        self.holdings = _count(self.own)
         self.unchanging = not (self.own or program.stop)
         moves = tuple(map(self._waiting, program.moves)) if self.products.lasting else program.moves
         payoff = replace(program.payoff, expr=self.products.rest)
@@ -87,11 +90,13 @@ class Demand:
         stage = problem.stage(dict(bindings))
         count = len(self.alternatives)
         stage.check()
-        if not ((scale := self.by_type(self.scale, bindings)) > 0).all():
+        scale = self.by_type(self.scale, bindings)
+        if not (scale > 0).all():
             span = self.program.shocks[0].variable.span
             raise span.error(f"the shock's scale is {scale.min():g}", "keep it above 0")
 
         def arranged(array: Any) -> Any:
+            """Return an array of the stage by (branch, type, action, holding)."""
             flat = stage.flat(array) if array.ndim <= stage.period.rank else array
             full = np.broadcast_to(flat, (*flat.shape[:-2], count, types * size))
             return full.reshape(-1, count, types, size).swapaxes(1, 2)
@@ -109,14 +114,23 @@ class Demand:
         grid = Grid(domain.size, (domain.low, domain.high) if self.offer.fixed else None)
         discount = self.by_type(self.program.discount.expr, bindings)
         free_level = not (self.program.stop or (self.offer.fixed and self.products.lasting))
-        arrays = start / start.sum(), payoff, moves, discount
-        return Consumers(*arrays, self.buy, grid, self.unchanging, free_level)
+        return Consumers(
+            start / start.sum(),
+            payoff,
+            moves,
+            discount,
+            self.buy,
+            grid,
+            self.unchanging,
+            free_level,
+        )
 
     def stalls(self, shelf: ProductData) -> list[MarketData]:
         """Split what is on sale in parts that can be solved apart."""
         places = np.argwhere(shelf.on_sale(self.program, self.offer))
-        starts = np.flatnonzero(np.diff(places[:, 0]) * (not self.unchanging)) + 1
-        return [MarketData(self, shelf, part) for part in np.split(places, starts) if len(part)]
+        new_markets = np.flatnonzero(np.diff(places[:, 0])) + 1
+        parts = [places] if self.unchanging else np.split(places, new_markets)
+        return [MarketData(self, shelf, part) for part in parts if len(part)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +171,7 @@ class MarketData:
 
     @cached_property
     def _brancher(self) -> Brancher:
+        """What lists the holdings that a purchase may lead to."""
         demand = self.demand
         program = self.demand.program
         case = dict(demand.buying)
@@ -192,24 +207,27 @@ class MarketData:
         return self._brancher.build(bindings, self._with(hidden))
 
     def clipped(self, bindings: Bindings, hidden: Floats, state: Variable) -> Floats:
-        """Return the chance that each purchase leads past the ends of a state's grid."""
+        """Return the probability that each purchase leads past the ends of a state's grid."""
         move = next(move for move in self._brancher.factor.moves if move.state is state)
         return np.asarray(self.by_type(self._branches(bindings, hidden).clipped(move)))
 
-    def offers(self, bindings: Bindings, hidden: Floats) -> Offers:
+    def offers(self, bindings: Bindings, hidden: Floats) -> ProductPayoffs:
         payoff = self.evaluate(self.demand.offer.value, bindings, hidden)
         if not self.demand.products.lasting:
-            return Offers(payoff, np.zeros((0, *payoff.shape), np.intp), np.zeros((0, 1, 1)))
+            return ProductPayoffs(
+                payoff, np.zeros((0, *payoff.shape), np.intp), np.zeros((0, 1, 1))
+            )
         found = self._branches(bindings, hidden)
-        return Offers(payoff, self.by_type(found.to.index), self.by_type(found.weight))
+        return ProductPayoffs(payoff, self.by_type(found.to.index), self.by_type(found.weight))
 
     def check(self, bindings: Bindings, hidden: Floats) -> None:
         """Raise the first fault in the products' payoffs and moves."""
         program = self.demand.program
         payoff = self.offers(bindings, hidden).payoff
         settings = parameter_text(program, bindings)
-        settings = f" (parameters: {settings})" * bool(settings)
-        if (bad := ~np.isfinite(payoff)).any():
+        settings = f" (parameters: {settings})" if settings else ""
+        bad = ~np.isfinite(payoff)
+        if bad.any():
             row = int(np.argmax(bad.any(axis=0)))
             shown = f"{payoff[bad[:, row], row][0]:g}".replace("nan", "not a number")
             message = f"the payoff is {shown} for {self.named(row)}{settings}"
@@ -225,7 +243,7 @@ class MarketData:
 
     def named(self, row: int) -> str:
         market, period, product = self.places[row]
-        several = f" of market {market + 1}" * (len(self.shelf.listed) > 1)
+        several = f" of market {market + 1}" if len(self.shelf.listed) > 1 else ""
         return (
             f"the product `{self.shelf.products.value_at(product)}` in period {period + 1}{several}"
         )

@@ -29,7 +29,7 @@ from ddclang.typing import Floats
 from ddclang_numpy.demand.shares.history import ONE_PERIOD, History, history, own_shelf
 from ddclang_numpy.demand.shares.market import sales
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
-from ddclang_numpy.demand.shares.share_inversion import Settled
+from ddclang_numpy.demand.shares.share_inversion import MarketSolution
 from ddclang_numpy.simulation.statistics.measure import results
 from ddclang_numpy.simulation.statistics.query import Query
 from ddclang_numpy.simulation.statistics.tally import Tally
@@ -145,7 +145,7 @@ class _ConsumerCases:
     """All that one market's consumers are and do. Arrays are by (type, holding, period or row)."""
 
     def __init__(
-        self, market: MarketData, solution: Settled, parameters: Mapping[Expr, Floats]
+        self, market: MarketData, solution: MarketSolution, parameters: Mapping[Expr, Floats]
     ) -> None:
         demand = market.demand
         products = demand.products
@@ -188,7 +188,7 @@ class _ConsumerCases:
         """Split each period's buyers among its products. Return what each row knows too."""
         cells = math.prod(buyers.shape[:2]) * len(self._calendar.period)
         self._demand.problem.effort.check(cells, query.span, "listing who buys each product")
-        mass = self._calendar.spread(buyers) * self._sales.picks[:, None]
+        mass = self._calendar.spread(buyers) * self._sales.product_probabilities[:, None]
         of_row = {symbol: self._calendar.spread(x) for symbol, x in self._of_period.items()}
         return mass, {**of_row, **self._of_product}
 
