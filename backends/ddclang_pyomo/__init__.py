@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ddclang_pyomo.bridge import Outcome
-    from ddclang_pyomo.programs import build, solve
+    from ddclang_pyomo.programs import build
+    from ddclang_pyomo.solving import solve
 
-_HOMES = {"Outcome": "bridge", "build": "programs", "solve": "programs"}
+_HOMES = {"Outcome": "bridge", "build": "programs", "solve": "solving"}
 __all__ = ["Outcome", "build", "solve"]
 
 

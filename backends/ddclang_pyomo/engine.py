@@ -21,7 +21,8 @@ from ddclang.registry import form_for, require_applicable
 from ddclang_pyomo.formulation import Formulation
 from ddclang_pyomo.methods import MPEC_PROGRAM
 
-_WIDTH, _MOST_CHARACTERS = 100, 700  # of a line, and of an expression
+_WIDTH = 100  # of a line
+_MOST_CHARACTERS = 700  # of an expression
 
 
 @np.errstate(all="ignore")
@@ -40,7 +41,8 @@ def show(model: ModelKind) -> str:
         engine().agent_engine().examine(problem)
     if program.horizon:
         notes.append("With data, there are variables only for the states that those data reach.")
-    if tables := ", ".join(dict.fromkeys(found.writer.tables)):
+    tables = ", ".join(dict.fromkeys(found.writer.tables))
+    if tables:
         notes.append(f"Entry k of a table is name(k, parameters). ddclang computes: {tables}.")
     sections = {
         "Parameters": _parameters(found),
@@ -51,7 +53,8 @@ def show(model: ModelKind) -> str:
     }
     lines = [f"The Pyomo ConcreteModel of {program.name}"]
     for title, items in sections.items():
-        if wrapped := [_wrapped(item) for item in items]:
+        wrapped = [_wrapped(item) for item in items]
+        if wrapped:
             lines += ["", title, *wrapped]
     return "\n".join(lines)
 
@@ -92,20 +95,22 @@ def _variables(model: Any, problem: Problem) -> Iterator[str]:
         "expected": ": an expectation of next period's value",
     }
     for name, meaning in meanings.items():
-        if size := len(model.component(name)):
+        size = len(model.component(name))
+        if size:
             yield f"{name}{meaning} ({size:,}, free, from 0)"
 
 
 def _objective(problem: Problem) -> Iterator[str]:
     structure = problem.structure
     share = "exp(v[a] / scale) / sum(exp(v / scale))" if structure.logit else "normcdf(gap / sd)"
-    averaged = ", averaged over the other shocks" * bool(structure.outer_draws)
+    averaged = ", averaged over the other shocks" if structure.outer_draws else ""
     yield "maximize loglik: the sum over the data's distinct cells of count * log-likelihood, for"
     yield f"- choices, with P(a | state) = {share}{averaged}"
     for shown in Evidence(structure, ()).shown:
         if shown.variable:
             yield f"- {shown.what}"
-    if names := listing(trait.name for trait in problem.program.hidden):
+    if problem.program.hidden:
+        names = listing(trait.name for trait in problem.program.hidden)
         yield f"with each history's terms summed, and then mixed over {names} by logsumexp,"
     what = "v[a]" if structure.logit else "gap"
     between = "" if structure.logit else "the difference between the actions in "

@@ -30,8 +30,8 @@ from ddclang_pyomo.formulation import OWN
 from ddclang_pyomo.mpec import CAUTIOUS, MOST_ITERATIONS, judged
 from ddclang_pyomo.objective import of_separate
 from ddclang_pyomo.parameters import Parameters
-from ddclang_pyomo.programs import solve
 from ddclang_pyomo.size import Budget
+from ddclang_pyomo.solving import solve
 from ddclang_pyomo.tables import Computation
 
 _OBSERVATIONS = 1000  # the objective is scaled as if there were this many

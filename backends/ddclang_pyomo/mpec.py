@@ -29,7 +29,7 @@ from ddclang_pyomo.bridge.outcome import (
 )
 from ddclang_pyomo.formulation import Formulation, formulate, solved_likelihood
 from ddclang_pyomo.parameters import Parameters
-from ddclang_pyomo.programs import solve
+from ddclang_pyomo.solving import solve
 from ddclang_pyomo.units import redundant_scale, units_of
 from ddclang_pyomo.verify import at_maximum, mismatch, snapped
 

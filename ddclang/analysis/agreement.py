@@ -20,6 +20,7 @@ from ddclang.results.plots.agreement import Curve
 from ddclang.typing import Floats, Ints
 
 _SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
+# A picture has at most so many states, actions, lines for an action, and points on a line.
 _MOST_STATES = 4
 _MOST_ACTIONS = 3
 _MOST_SERIES = 8
@@ -31,7 +32,7 @@ def _axes(program: Program) -> tuple[Variable, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class ChoiceCounts:
     """For one action, each distinct state and choice: its rows, and the choice or its mean."""
 
     state: Ints  # flat, over the period and the states
@@ -39,16 +40,17 @@ class Tally:
     choice: Any
 
 
-def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, Tally]:
+def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str, ChoiceCounts]:
+    """Count each action's choices by state. There are none if the data lack a state."""
     if posterior is not None and all(trait.role == "trait" for trait in program.hidden):
-        # Each row counts for each type, by the chance that its agent is of that type.
-        weights = np.nan_to_num(posterior[panel.agent].T) * (
-            1 if panel.weights is None else panel.weights
-        )
+        # Each row counts for each type, by the probability that its agent is of that type.
+        weights = np.nan_to_num(posterior[panel.agent].T)
+        if panel.weights is not None:
+            weights = weights * panel.weights
         panel = replace(for_each_type(program, panel), weights=weights.ravel())
     if any(state.name not in panel.codes for state in program.states):
         return {}
-    codes = [panel.period - 1] * bool(program.clock)
+    codes = [panel.period - 1] if program.clock else []
     codes += [panel.codes[state.name] for state in program.states]
     shape = [variable.domain.size for variable in _axes(program)]
     known = np.logical_and.reduce([np.ones(len(panel), dtype=bool), *(c >= 0 for c in codes)])
@@ -68,7 +70,7 @@ def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str,
         places = [code[cells.example] for code in codes] or [np.zeros(len(cells), dtype=int)]
         if len(cells):
             state = np.asarray(np.ravel_multi_index(places, shape or [1]))
-            found[action.name] = Tally(state, cells.counts, choice)
+            found[action.name] = ChoiceCounts(state, cells.counts, choice)
     return found
 
 
@@ -80,7 +82,7 @@ class Agreement:
     theta: Floats
     tables: dict[str, Floats]
     accuracy: int
-    tallies: dict[str, Tally]
+    tallies: dict[str, ChoiceCounts]
 
     @np.errstate(all="ignore")
     def __call__(self, patient: bool) -> list[Curve]:
@@ -98,7 +100,8 @@ class Agreement:
             raise NotSolved(error.diagnostics)
         curves: list[Curve] = []
         for action in program.actions:
-            if seen := self.tallies.get(action.name):
+            if action.name in self.tallies:
+                seen = self.tallies[action.name]
                 t, state = np.divmod(seen.state, self.model.states)
                 policy = policies.policy[action.name][t, ..., state]
                 for series in _series(action, seen.choice, policy):
@@ -120,8 +123,14 @@ def _series(action: Variable, choice: Any, policy: Floats) -> Iterator[tuple[str
 
 
 def _along_states(
-    program: Program, action: Variable, seen: Tally, name: str, observed: Floats, predicted: Floats
+    program: Program,
+    action: Variable,
+    seen: ChoiceCounts,
+    name: str,
+    observed: Floats,
+    predicted: Floats,
 ) -> Iterator[Curve]:
+    """Yield, for each state, the observed and predicted means in bands of its values."""
     axes = _axes(program)
     if not axes:
         means = [[float(np.average(x, weights=seen.rows))] for x in (observed, predicted)]

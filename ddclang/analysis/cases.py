@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, listing
 from ddclang.ir.program import Program, Scenario
 from ddclang.kinds import Measurer, ModelKind
@@ -24,20 +25,23 @@ Case = tuple[float | None, str]  # the swept value, if there is one, and the sce
 
 
 @dataclass(frozen=True)
-class Sweep:
+class ValueSweep:
+    """The values of `--vary`."""
+
     name: str  # of a `const`, a `param`, or one entry of a `param`
     values: tuple[float, ...]
 
     def at(self, model: ModelKind, value: float) -> ModelKind:
         for parameter in model.program.parameters:
-            if parameter.value.ndim and self.name in (entries := parameter.entry_names()):
+            entries = parameter.entry_names()
+            if parameter.value.ndim and self.name in entries:
                 changed = parameter.value.copy()
                 changed.flat[entries.index(self.name)] = value
                 return model.set({parameter.name: changed})
         return model.set({self.name: value})
 
 
-def read_sweep(given: Any, program: Program) -> Sweep:
+def read_sweep(given: Any, program: Program) -> ValueSweep:
     """Read `"RC=2:12:21"`, `"RC=2,5,10"` or `{"RC": [2, 5, 10]}`."""
     usage = "write `RC=2:12:21` for 21 points from 2 to 12, or list them as `RC=2,5,10`"
     if isinstance(given, str):
@@ -60,7 +64,7 @@ def read_sweep(given: Any, program: Program) -> Sweep:
             f"cannot vary `{name}`: it is not one number of a `const` or a `param` that can move "
             f"on its own; {hint}"
         )
-    return Sweep(name, tuple(dict.fromkeys(points)))
+    return ValueSweep(name, tuple(dict.fromkeys(points)))
 
 
 def _points(text: str) -> list[float]:
@@ -74,9 +78,9 @@ def _points(text: str) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Design:
+class CaseDesign:
     scenarios: Sequence[str]  # the baseline first
-    sweep: Sweep | None
+    sweep: ValueSweep | None
     measure: Measurer
 
     @property
@@ -86,7 +90,7 @@ class Design:
 
     def describe(self, case: Case) -> str:
         point, name = case
-        where = [f"in scenario `{name}`"] * (name != BASELINE)
+        where = [] if name == BASELINE else [f"in scenario `{name}`"]
         if self.sweep and point is not None:
             where.append(f"at {self.sweep.name} = {point:g}")
         return " ".join(where)
@@ -99,10 +103,10 @@ class Design:
                 if name != BASELINE:
                     base = found[point, BASELINE]
                     changed = base.set(scenario_named(base, name).changes)
+                elif self.sweep and point is not None:
+                    changed = self.sweep.at(model, point)
                 else:
-                    changed = (
-                        self.sweep.at(model, point) if self.sweep and point is not None else model
-                    )
+                    changed = model
                 model.require_same_tables(changed)
                 found[point, name] = changed
         return found
@@ -140,13 +144,14 @@ class Design:
         try:
             yield
         except ModelError as error:
-            if not (where := self.describe(case)):
+            where = self.describe(case)
+            if not where:
                 raise
             named = [replace(d, message=f"{where}, {d.message}") for d in error.diagnostics]
             raise type(error)(named) from None
 
 
-def unestimated(model: ModelKind, fit: Fit, given: Collection[str]) -> list[str]:
+def unestimated(model: ModelKind, fit: Fit, given: Collection[str]) -> list[Diagnostic]:
     """Warn of the parameters that a fit's method held on its own, unless they are `given`."""
     unused = method_for(model, fit.method).held(model) if fit.method in method_names() else ()
     meant = {*given, *fit.options.get("fix", ())}
@@ -160,7 +165,7 @@ def unestimated(model: ModelKind, fit: Fit, given: Collection[str]) -> list[str]
         f"`{fit.method}` did not estimate {listing(held, 30)}, so these results take the fit's "
         "starting values for them as known. Give values with `--set`, or estimate by another method"
     )
-    return [warning] * bool(held)
+    return [Diagnostic("not-estimated", warning, held)] if held else []
 
 
 def scenario_named(model: ModelKind, name: str) -> Scenario:

@@ -14,6 +14,9 @@ Interval = list[float | None]  # an end is None if it lies beyond the values kno
 
 _LEVEL = 1e-6  # a smaller difference in the profile makes no peak
 _WIDE = 0.25  # of the accepted values' span: a gap this wide might hide a valley
+_PEAK_TOLERANCE = 1e-5  # of the place of a peak, as a share of the gap that holds it
+_END_TOLERANCE = 1e-6  # the same for the end of an interval
+_EQUAL = 1e-3  # peaks whose heights are this close fit equally well
 
 
 def refine_peaks(profile: Callable[[float], float], known: Known) -> Known:
@@ -34,7 +37,7 @@ def _top(
 ) -> tuple[float, float]:
     from scipy.optimize import minimize_scalar
 
-    close = 1e-5 * (high - low)
+    close = _PEAK_TOLERANCE * (high - low)
     if x in (low, high) and profile(x + (close if x == low else -close)) <= height:
         return x, height
     found = minimize_scalar(lambda y: -profile(y), bounds=(low, high), options={"xatol": close})
@@ -50,7 +53,8 @@ def accepted(profile: Callable[[float], float], known: Known, floor: float) -> l
     ends: list[float | None] = [None] if known[values[0]] >= floor else []
     for a, b in pairwise(values):
         if (known[a] >= floor) != (known[b] >= floor):
-            ends.append(float(brentq(lambda x: profile(x) - floor, a, b, xtol=1e-6 * (b - a))))
+            crossing = brentq(lambda x: profile(x) - floor, a, b, xtol=_END_TOLERANCE * (b - a))
+            ends.append(float(crossing))
     if known[values[-1]] >= floor:
         ends.append(None)
     return [ends[k : k + 2] for k in range(0, len(ends), 2)]
@@ -66,4 +70,4 @@ def _wide_gaps(profile: Callable[[float], float], known: Known, floor: float) ->
 
 def equal_peaks(peaks: Known) -> list[float]:
     """Return the values at which the profile is as high as anywhere."""
-    return sorted(x for x, height in peaks.items() if height > max(peaks.values()) - 1e-3)
+    return sorted(x for x, height in peaks.items() if height > max(peaks.values()) - _EQUAL)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.analysis.cases import Case, Design, read_sweep, scenario_named, unestimated
+from ddclang.analysis.cases import Case, CaseDesign, read_sweep, scenario_named, unestimated
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.flags import flag
 from ddclang.ir.nodes import Summary
@@ -65,7 +65,7 @@ def counterfactual(
     sweep = None if options.vary is None else read_sweep(options.vary, program)
     search = base.selection(options.starts, options.equilibrium)
     measure = base.measurer(search, options.accuracy)
-    design = Design(_scenarios(program, options.scenario), sweep, measure)
+    design = CaseDesign(_scenarios(program, options.scenario), sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
     found = design.run(base, [statistic.name for statistic in program.statistics], sampling)
     solved = [measures for measures in found.values() if isinstance(measures, Measures)]
@@ -141,7 +141,7 @@ def _economics(text: str, limits: Limits) -> list[str]:
     return sorted(re.sub(r"#.*|\s", "", statement) for statement in kept)
 
 
-def _notes(design: Design, found: Found) -> list[str]:
+def _notes(design: CaseDesign, found: Found) -> list[str]:
     """Return each warning once, with the cases that gave it unless all did."""
     cases: dict[str, list[str]] = {}
     for case, measures in found.items():
@@ -216,7 +216,7 @@ def _estimated(
 @dataclass(frozen=True, eq=False)
 class _Inference:
     base: ModelKind
-    design: Design
+    design: CaseDesign
     sampling: Sampling
     keys: Sequence[Key]
     known: Estimated

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ddclang.analysis.cases import Sweep, read_sweep
+from ddclang.analysis.cases import ValueSweep, read_sweep
 from ddclang.analysis.checkpoint import Study
 from ddclang.analysis.confidence import Interval, accepted, equal_peaks, refine_peaks
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
@@ -26,7 +26,7 @@ from ddclang.results.run import Run
 @dataclass(frozen=True)
 class _Point:
     model: ModelKind
-    sweep: Sweep
+    sweep: ValueSweep
     panel: Panel
     method: Method
     options: FitOptions
@@ -50,7 +50,7 @@ class _NoFit(Exception):
     pass
 
 
-def _require_same_variables(model: ModelKind, sweep: Sweep) -> None:
+def _require_same_variables(model: ModelKind, sweep: ValueSweep) -> None:
     def layout(of: ModelKind) -> dict[str, Any]:
         program = of.program
         domains = {v.name: v.domain for v in (*program.variables, *filter(None, [program.clock]))}

@@ -11,6 +11,7 @@ import numpy as np
 from ddclang.analysis.fit_once import Found, as_run, attempt, fit_once
 from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError
 from ddclang.estimation.task import free_entries
 from ddclang.kinds import ModelKind
@@ -22,15 +23,18 @@ from ddclang.results.run import reasons
 from ddclang.runtime import clock
 from ddclang.typing import Floats, Ints
 
-_STREAM = 2
+_STREAM = 2  # of random numbers
+_SHARES_AWAY = (0.4, 0.1, 0.01)  # how far a start is from the truth, in the order tried
+_REACHES = np.geomspace(1, 0.01, 20)  # the same for a random start
+_TAIL = 3  # the degrees of freedom of a random step, whose tails are thick
+_TOWARD_BOUND = (0.05, 0.95)  # the share of the way to a bound that replaces a step past it
 
 
-def _first_sound(
-    model: ModelKind, space: ParameterSpace, points: Iterable[Floats], accuracy: int
-) -> ModelKind:
+def _first_sound(model: ModelKind, points: Iterable[Floats], accuracy: int) -> ModelKind:
+    """Return the model at the first point where it has no fault, or else as it is."""
     for point in points:
         try:
-            moved = model.set(space.unpack(point))
+            moved = model.at(point)
             with np.errstate(all="ignore"):
                 moved.examine(accuracy)
             return moved
@@ -43,27 +47,30 @@ def started_away(model: ModelKind, options: FitOptions) -> ModelKind:
     """Return the model with its free parameters moved well away from their values."""
     space = model.space
     free = free_entries(space, options.fix)
-    points = (space.away(free, share) for share in (0.4, 0.1, 0.01))
-    return _first_sound(model, space, points, options.accuracy)
+    points = (space.away(free, share) for share in _SHARES_AWAY)
+    return _first_sound(model, points, options.accuracy)
 
 
 def scattered(
     space: ParameterSpace, free: Ints, generator: np.random.Generator, reach: float
 ) -> Floats:
-    """Return a point about `reach` times each entry's size from the start, or at times far more."""
-    x = space.start
-    low = space.low
-    high = space.high
-    drawn = x + reach * np.maximum(np.abs(x), 1) * generator.standard_t(3, space.size)
-    share = generator.uniform(0.05, 0.95, size=space.size)
-    bound = np.clip(drawn, low, high)
-    drawn = np.where(bound == drawn, drawn, x + share * (bound - x))
-    theta = x.copy()
+    """Return a point about `reach` times each entry's size from the start, or at times far more.
+
+    A simplex moves toward a point that is uniform on it.
+    """
+    start = space.start
+    size = np.maximum(np.abs(start), 1)
+    drawn = start + reach * size * generator.standard_t(_TAIL, space.size)
+    share = generator.uniform(*_TOWARD_BOUND, size=space.size)
+    clipped = np.clip(drawn, space.low, space.high)
+    drawn = np.where(clipped == drawn, drawn, start + share * (clipped - start))
+    theta = start.copy()
     theta[free] = drawn[free]
-    for row in space.simplexes:
-        if len(own := np.intersect1d(row, free)):
-            even = generator.dirichlet(np.ones(len(own))) * x[own].sum()
-            theta[own] = x[own] + reach / 2 * (even - x[own])
+    for simplex in space.simplexes:
+        entries = np.intersect1d(simplex, free)
+        if len(entries):
+            uniform = generator.dirichlet(np.ones(len(entries))) * start[entries].sum()
+            theta[entries] = start[entries] + reach / 2 * (uniform - start[entries])
     return theta
 
 
@@ -74,12 +81,14 @@ def numbered_start(model: ModelKind, options: FitOptions, number: int) -> ModelK
     space = model.space
     generator = stream(options.seed, _STREAM, number)
     free = free_entries(space, options.fix)
-    points = (scattered(space, free, generator, reach) for reach in np.geomspace(1, 0.01, 20))
-    return _first_sound(model, space, points, options.accuracy)
+    points = (scattered(space, free, generator, reach) for reach in _REACHES)
+    return _first_sound(model, points, options.accuracy)
 
 
 @dataclass(frozen=True)
-class _Start:
+class _NumberedFit:
+    """The fit from each numbered start."""
+
     model: ModelKind
     panel: Panel
     method: Method
@@ -104,7 +113,7 @@ def multistart(
     like: Floats | None,
 ) -> Found:
     """Return the best converged fit. With none, return or raise what the first start does."""
-    job = _Start(model, panel, method, options, like)
+    job = _NumberedFit(model, panel, method, options, like)
     began = clock.now()
     runs = [as_run(result) for result in runner.map(job, starts, f"starts-{method.name}")]
     maxima = distinct_maxima(runs)
@@ -116,7 +125,8 @@ def multistart(
     space = found.task.problem.space
     likelihood = found.likelihood is not None
     if converged < starts:
-        warnings.append(f"{starts - converged:,} of {starts:,} starts failed: {reasons(runs)}")
+        message = f"{starts - converged:,} of {starts:,} starts failed: {reasons(runs)}"
+        warnings.append(Diagnostic("failed-runs", message))
     if maxima:
         warnings += rival_warnings(maxima, space.names, starts, likelihood)
     note = f"Of {starts:,} starts, {converged:,} converged and {reached:,} reached these estimates."

@@ -14,6 +14,9 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term, find_patterns
 from ddclang.typing import Bools, Floats
 
+_ROUNDING = 1e-12  # a log probability this near 0 is of a certain event
+_DIGITS = 32  # of a digest
+
 
 def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
     """Keys that start with `given` are the states that the choices are conditioned on.
@@ -34,7 +37,7 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
         total.update(np.packbits(rows).data)
         for column in shown:
             total.update(_values(column, rows).data)
-        return total.hexdigest()[:32]
+        return total.hexdigest()[:_DIGITS]
 
     rows = sample.choices.cells.of_row >= 0
     actions = sorted((a for a in program.discrete_actions if not a.hidden), key=lambda a: a.name)
@@ -59,7 +62,7 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
 def _certain(term: Term, bindings: dict[Any, Any]) -> bool:
     if not term.needs.isdisjoint(bindings):
         return False
-    return bool((np.abs(term.log_likelihood(bindings, check=False)) < 1e-12).all())
+    return bool((np.abs(term.log_likelihood(bindings, check=False)) < _ROUNDING).all())
 
 
 def _values(column: Column, rows: Bools) -> NDArray[Any]:

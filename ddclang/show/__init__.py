@@ -10,12 +10,13 @@ from ddclang.kinds import ModelKind
 from ddclang.options import one_of
 from ddclang.results.export.latex import escape
 from ddclang.results.export.table import printable
-from ddclang.show.bellman import Bellman
-from ddclang.show.latex import Latex
-from ddclang.show.primitives import Primitives
-from ddclang.show.text import Text
+from ddclang.show.bellman import BellmanEquation
+from ddclang.show.latex import LatexPrinter
+from ddclang.show.primitives import ModelLines
+from ddclang.show.text import TextPrinter
 
 Sections = list[tuple[str, list[str]]]
+_WIDTH = 100
 _READING = (
     "A prime marks next period. The expectation inside the maximum is over the noise and the next "
     "state, given all that the agent has seen and chosen."
@@ -35,22 +36,30 @@ def show(model: ModelKind, form: str) -> str:
     program = model.program
     declared = [s for s in program.statements if s.keyword not in ("model", "stat", "scenario")]
     names = {name.id for s in declared for name in (s.name, *s.indices) if name}
-    say = Latex(names, program.labels) if form == "latex" else Text()
+    say = LatexPrinter(names, program.labels) if form == "latex" else TextPrinter()
     spelled = {say.name(name) for name in names}
+    # Letters that the equation may bring in, unless one of the model's names prints the same.
     letters = {"beta", "delta", "rho", "xi", "omega", "nu"}
-    bellman = Bellman(model, names | {x for x in letters if say.name(x) in spelled}, say)
-    sections = list(Primitives(model, say, bellman.payoff).sections())
-    sections[:0] = [("Notation", bellman.legend)] * bool(bellman.legend)
+    bellman = BellmanEquation(model, names | {x for x in letters if say.name(x) in spelled}, say)
+    sections = list(ModelLines(model, say, bellman.payoff).sections())
+    if bellman.legend:
+        sections.insert(0, ("Notation", bellman.legend))
     write = _as_latex if form == "latex" else _as_text
     return write(model.title, bellman.equation, _READING + model.notation.expectation, sections)
 
 
 def _as_text(title: str, equation: str, reading: str, sections: Sections) -> str:
     def indented(line: str) -> str:
-        options = {"break_long_words": False, "break_on_hyphens": False}
-        return textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ", **options)  # type: ignore[arg-type]
+        return textwrap.fill(
+            line,
+            _WIDTH,
+            initial_indent="  ",
+            subsequent_indent="      ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
 
-    blocks = [title, f"Bellman equation\n{indented(equation)}", textwrap.fill(reading, 100)]
+    blocks = [title, f"Bellman equation\n{indented(equation)}", textwrap.fill(reading, _WIDTH)]
     blocks += ["\n".join([heading, *map(indented, lines)]) for heading, lines in sections]
     return printable("\n\n".join(blocks))
 

@@ -6,24 +6,25 @@ from collections.abc import Collection, Iterable
 from itertools import chain, count
 
 from ddclang.kinds import ModelKind
-from ddclang.show.latex import Latex
-from ddclang.show.text import POWER, SUM, Text
+from ddclang.show.latex import LatexPrinter
+from ddclang.show.text import POWER, SUM, TextPrinter
 from ddclang.syntax import tree
 
 _MOST_SPELLED = 14  # characters of names that the equation holds in place of a letter
 
 
-class Bellman:
+class BellmanEquation:
     """`equation` is in the model's own names, or in letters that `legend` then defines."""
 
-    def __init__(self, model: ModelKind, taken: Collection[str], say: Text) -> None:
+    def __init__(self, model: ModelKind, taken: Collection[str], say: TextPrinter) -> None:
         self.program = model.program
         self.notation = model.notation
         self.say = say
         self._taken = set(taken)
-        self.latex = isinstance(say, Latex)
+        self.latex = isinstance(say, LatexPrinter)
         self.legend: list[str] = []
-        self.value, self.payoff = self._letter("V", "W", "J"), self._letter("u", "U", "R")
+        self.value = self._letter("V", "W", "J")
+        self.payoff = self._letter("u", "U", "R")
         self.equation = self._equation()
 
     def _letter(self, *choices: str) -> str:
@@ -55,10 +56,8 @@ class Bellman:
         say = self.say
         letter = self._letter("s", "x", "S")
         common = {state.name for state in self.program.states if state.market}
-        parts = [
-            say.name(name) + say.words(self.notation.own_states) * (name not in common)
-            for name in names
-        ]
+        of_each = say.words(self.notation.own_states)
+        parts = [say.name(name) + ("" if name in common else of_each) for name in names]
         self.legend.append(letter + say.equals + say.bracket(say.commas(parts)))
         return letter
 
@@ -70,41 +69,56 @@ class Bellman:
         if self.program.horizon:
             marks.append(period)
         head = self._below(self.value, marks) if marks else self.value
-        return head + f"({states})" * bool(states)
+        return f"{head}({states})" if states else head
 
     def _equation(self) -> str:
+        """Return V(s) = E_shocks[ max_actions E[payoff + discount · V(s')] ]."""
         say = self.say
-        program = self.program
         states = self._names("state", "trait", "inclusive")
         moving = self._names("state", "inclusive")
         shocks = self._names("shock")
         actions = [*self._names("action"), *self.notation.actions]
-        s = self._all(states) if self.notation.own_states else self._together(states, "s", "x", "S")
-        e = self._together(shocks, "xi", "omega", "nu")
-        a = self._together(actions, "a", "d", "A")
-        now = s or say.commas(map(say.name, states))
+        if self.notation.own_states:
+            state = self._all(states)
+        else:
+            state = self._together(states, "s", "x", "S")
+        shock = self._together(shocks, "xi", "omega", "nu")
+        action = self._together(actions, "a", "d", "A")
+        now = state or say.commas(map(say.name, states))
         later = say.commas(say.following(n) if n in moving else say.name(n) for n in states)
-        factors = [self._discount(), self._at("t+1", f"{s}'" if s else later)]
-        if program.stop:
-            going = say.words("no stop")
-            factors.insert(1, f"\\mathbf{{1}}\\{{{going}\\}}" if self.latex else f"({going})")
-        total = f"{self.payoff} + " + (r"\," if self.latex else " * ").join(factors)
-        chosen = [a] if a else list(map(say.name, actions))
-        chosen[-1] += say.words(" feasible") * bool(program.requirements)
-        expect, best = (r"\mathrm{E}", r"\max") if self.latex else ("E", "max")
+        total = self._total(f"{state}'" if state else later)
+        chosen = [action] if action else list(map(say.name, actions))
+        if self.program.requirements:
+            chosen[-1] += say.words(" feasible")
+        expect = r"\mathrm{E}" if self.latex else "E"
+        best = r"\max" if self.latex else "max"
         inner = f"\\bigl[{total}\\bigr]" if self.latex else f"[{total}]"
         right = f"{self._below(best, chosen)} {expect}{inner}"
         if shocks:
             outer = f"\\Bigl[\\,{right}\\Bigr]" if self.latex else f"[ {right} ]"
-            right = self._below(expect, [e] if e else map(say.name, shocks)) + outer
-        if horizon := self._statement("horizon"):
-            terminal = self._statement("terminal")
-            last = say(horizon, SUM)
-            periods = tree.Range(horizon.span, tree.Number(horizon.span, 1), horizon)
-            self.legend.append(f"t{say.member}{say(periods)}")
-            ending = self._at(f"{last}+1", now) + say.equals
-            self.legend.append(ending + (say(terminal) if terminal else "0"))
+            right = self._below(expect, [shock] if shock else map(say.name, shocks)) + outer
+        self._note_horizon(now)
         return self._at("t", now) + say.equals + right
+
+    def _total(self, later: str) -> str:
+        """Return the payoff plus the discounted value of the states `later`."""
+        factors = [self._discount(), self._at("t+1", later)]
+        if self.program.stop:
+            going = self.say.words("no stop")
+            factors.insert(1, f"\\mathbf{{1}}\\{{{going}\\}}" if self.latex else f"({going})")
+        return f"{self.payoff} + " + (r"\," if self.latex else " * ").join(factors)
+
+    def _note_horizon(self, states: str) -> None:
+        """Add to the legend the periods and the terminal value, if there is a horizon."""
+        say = self.say
+        horizon = self._statement("horizon")
+        if horizon is None:
+            return
+        terminal = self._statement("terminal")
+        periods = tree.Range(horizon.span, tree.Number(horizon.span, 1), horizon)
+        self.legend.append(f"t{say.member}{say(periods)}")
+        ending = self._at(f"{say(horizon, SUM)}+1", states)
+        self.legend.append(ending + say.equals + (say(terminal) if terminal else "0"))
 
     def _discount(self) -> str:
         node = self._statement("discount")

@@ -19,7 +19,7 @@ from ddclang.show.text import (
     SIGN,
     SUM,
     Printed,
-    Text,
+    TextPrinter,
 )
 from ddclang.syntax import tree
 
@@ -36,9 +36,14 @@ _DEFAULTS = {
     "exponential": "1",
 }
 _UNBROKEN = 52  # characters of a fraction or a case, which TeX cannot break across lines
+_BRACKETS = 10  # characters more, that such a thing may have around it in tall brackets
+_SHORT_LIST = 25  # characters of a list that needs no place to break
+_MOST_ROWS = 20  # of cases, or of a matrix
+_MOST_COLUMNS = 10  # of a matrix: the limit of amsmath
+_WIDEST_MATRIX = 65  # characters
 
 
-class Latex(Text):
+class LatexPrinter(TextPrinter):
     """Long expressions avoid `\\left` and boxes, so that TeX can break them into lines."""
 
     member = r" \in "
@@ -67,17 +72,18 @@ class Latex(Text):
         return _symbol(name) if self._uses[_symbol(name)] < 2 else f"\\texttt{{{escape(name)}}}"
 
     def words(self, words: str) -> str:
-        return f"\\text{{{escape(words)}}}" + r"\allowbreak " * words.endswith(" ")
+        text = f"\\text{{{escape(words)}}}"
+        return text + r"\allowbreak " if words.endswith(" ") else text
 
     def bracket(self, text: str, left: str = "(", right: str = ")") -> str:
         left, right = (f"\\{end}" if end in "{}" else end for end in (left, right))
-        if (r"\begin" in text or r"\frac" in text) and width(text) <= _UNBROKEN + 10:
+        if (r"\begin" in text or r"\frac" in text) and width(text) <= _UNBROKEN + _BRACKETS:
             return f"\\left{left}{text}\\right{right}"
         return f"\\bigl{left}{text}\\bigr{right}" if "(" in text else f"{left}{text}{right}"
 
     def commas(self, items: Iterable[str]) -> str:
         listed = list(items)
-        return (r",\allowbreak " if width("".join(listed)) > 25 else ", ").join(listed)
+        return (r",\allowbreak " if width("".join(listed)) > _SHORT_LIST else ", ").join(listed)
 
     def entry(self, table: str, indices: Iterable[str]) -> str:
         return self.name(table) + self.bracket(self.commas(indices))
@@ -96,10 +102,8 @@ class Latex(Text):
         match node:
             case tree.Conditional() | tree.Match():
                 cases = self._cases(node)
-                if (
-                    len(cases) <= 20
-                    and sum(max(map(width, x)) for x in zip(*cases, strict=True)) <= _UNBROKEN
-                ):
+                widest = sum(max(map(width, column)) for column in zip(*cases, strict=True))
+                if len(cases) <= _MOST_ROWS and widest <= _UNBROKEN:
                     rows = r" \\ ".join(f"{{{value}}} & {test}" for value, test in cases)
                     return f"\\begin{{cases}} {rows} \\end{{cases}}", IF
             case tree.Member(negated=True):
@@ -142,13 +146,12 @@ class Latex(Text):
         head = _FUNCTIONS.get(name, f"\\operatorname{{{escape(name)}}}")
         ends = "{}" if name in ("min", "max") else "()"
         inner = inner or _DEFAULTS.get(name, "")
-        return head + self.bracket(inner, *ends) * bool(inner), ATOM
+        return (head + self.bracket(inner, *ends) if inner else head), ATOM
 
     def _list(self, node: tree.ListOf) -> str:
         rows = [list(map(self, row.items)) for row in node.items if isinstance(row, tree.ListOf)]
         flat = not any(r"\begin" in cell for row in rows for cell in row)
-        columns = len(rows[0]) if rows and flat and len(rows) == len(node.items) <= 20 else 0
-        if 0 < columns <= 10 and columns * (2 + max(width(x) for row in rows for x in row)) <= 65:
+        if flat and len(rows) == len(node.items) and _fits_as_matrix(rows):
             body = r" \\ ".join(" & ".join(row) for row in rows)
             return f"\\begin{{pmatrix}} {body} \\end{{pmatrix}}"
         return self.bracket(self.commas(map(self, node.items)))
@@ -167,6 +170,13 @@ class Latex(Text):
         return super().chain(operators, operands)
 
 
+def _fits_as_matrix(rows: Sequence[Sequence[str]]) -> bool:
+    if not (0 < len(rows) <= _MOST_ROWS and 0 < len(rows[0]) <= _MOST_COLUMNS):
+        return False
+    column = 2 + max(width(cell) for row in rows for cell in row)  # with the gap after it
+    return len(rows[0]) * column <= _WIDEST_MATRIX
+
+
 def width(math: str) -> int:
     """Estimate the characters that some mathematics takes on the page."""
     bare = re.sub(
@@ -180,10 +190,11 @@ def _symbol(name: str) -> str:
     found = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]+))?", name)
     stem, below = (found[1], found[2] or found[3]) if found else (name, None)
     if stem in _GREEK or (len(stem) == 1 and stem.isascii() and stem.isalpha()):
-        lowered = (
-            "" if not below else below if below.isascii() and below.isdigit() else _word(below)
-        )
-        return _GREEK.get(stem, stem) + f"_{{{lowered}}}" * bool(lowered)
+        letter = _GREEK.get(stem, stem)
+        if not below:
+            return letter
+        subscript = below if below.isascii() and below.isdigit() else _word(below)
+        return f"{letter}_{{{subscript}}}"
     return _word(name)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.errors import Span
 from ddclang.kinds import ModelKind
-from ddclang.show.text import Text
+from ddclang.show.text import TextPrinter
 from ddclang.syntax import tree
 from ddclang.typing import Floats
 
@@ -39,10 +39,13 @@ _HEADINGS = {
 }
 
 
-class Primitives:
-    """`changed` names the constants and parameters whose values are not those in the file."""
+class ModelLines:
+    """Prints each statement.
 
-    def __init__(self, model: ModelKind, say: Text, payoff: str) -> None:
+    `changed` names the constants and parameters whose values are not those in the file.
+    """
+
+    def __init__(self, model: ModelKind, say: TextPrinter, payoff: str) -> None:
         program = model.program
         self.program = program
         self.notation = model.notation
@@ -53,7 +56,8 @@ class Primitives:
 
     def sections(self) -> Iterator[tuple[str, list[str]]]:
         for heading, keywords in _HEADINGS.items():
-            if own := [s for s in self.program.statements if s.keyword in keywords]:
+            own = [s for s in self.program.statements if s.keyword in keywords]
+            if own:
                 yield heading, [self.line(statement) for statement in own]
 
     def line(self, statement: tree.Statement) -> str:

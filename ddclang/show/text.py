@@ -16,7 +16,7 @@ LEVELS = {
 Printed = tuple[str, int]
 
 
-class Text:
+class TextPrinter:
     """Prints in the model's own language. A subclass changes the notation."""
 
     member = " in "
@@ -67,7 +67,7 @@ class Text:
             case tree.Chain():
                 return self.chain(node.operators, node.operands)
             case tree.Member():
-                inside = self.words(" not") * node.negated + self.member
+                inside = self.words(" not") + self.member if node.negated else self.member
                 return self(node.operand, SUM) + inside + self(node.domain), COMPARE
             case tree.Conditional():
                 test = self.condition(node.condition, OR)
@@ -97,7 +97,9 @@ class Text:
                 return f"{self(node.low, SUM)}..{self(node.high, SUM)}", ATOM
             case tree.Interval():
                 ends = self.commas([self(node.low), self(node.high)])
-                return self.bracket(ends, "(["[node.closed[0]], ")]"[node.closed[1]]), ATOM
+                left = "[" if node.closed[0] else "("
+                right = "]" if node.closed[1] else ")"
+                return self.bracket(ends, left, right), ATOM
         return self.words(node.span.text), IF
 
     def sign(self, operator: str) -> str:
@@ -108,7 +110,7 @@ class Text:
         if level == POWER:
             return f"{self(operands[0], ATOM)}^{self(operands[1], POWER)}", POWER
         operand = self.condition if level in (OR, AND) else self
-        text = operand(operands[0], level + (level == COMPARE))
+        text = operand(operands[0], level + 1 if level == COMPARE else level)
         for operator, each in zip(operators, operands[1:], strict=True):
             printed = operand(each, level + 1)
             negative = printed.startswith("-") and level in (SUM, PRODUCT)

@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddclang
-from ddclang.show.latex import Latex
-from ddclang.show.text import Text
+from ddclang.show.latex import LatexPrinter
+from ddclang.show.text import TextPrinter
 from ddclang.syntax import parse_expression
 from support.checks import ddc
 
@@ -31,7 +31,7 @@ def value(text):
 @given(EXPRESSIONS)
 @settings(max_examples=150, deadline=None, database=None, derandomize=True)
 def test_printing_keeps_an_expressions_value(text):
-    assert value(Text()(parse_expression(text, "test"))) == pytest.approx(value(text))
+    assert value(TextPrinter()(parse_expression(text, "test"))) == pytest.approx(value(text))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_printing_keeps_an_expressions_value(text):
     ],
 )
 def test_latex_notation(text, latex):
-    say = Latex({"theta11", "x", "β", "a1", "a_1"}, ["keep"])
+    say = LatexPrinter({"theta11", "x", "β", "a1", "a_1"}, ["keep"])
     assert say(parse_expression(text, "test")) == latex
 
 
