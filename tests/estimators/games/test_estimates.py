@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 
 import ddclang
 from ddclang.data.public.sets import wholesale_clubs
-from ddclang_numpy.estimators.games.inversion import Inversion
+from ddclang_numpy.estimators.games.inversion import NewtonInversion
 
-METHODS = ("nfxp", "epl", "npl", "ccp", "min-distance", "pob")
+METHODS = ("nfxp", "epl", "npl", "ccp", "min-distance", "pob", "gmm")
 TWO_FIRMS = ddclang.load("pesendorfer_schmidt_dengler2008")
 EQUILIBRIA = [  # P(active) after (out, out), (out, in), (in, out), (in, in)
     [[0.73263, 0.61348, 0.80021, 0.75153], [0.27573, 0.42045, 0.22279, 0.29380]],
@@ -150,6 +150,8 @@ def test_pob_solves_the_lectures_moment_condition_for_a_monopoly():
         {"method": "npl"},
         {"method": "pob"},
         {"method": "min-distance"},
+        {"method": "gmm"},
+        {"method": "gmm", "instruments": "incumbent"},
     ],
     ids=str,
 )
@@ -210,8 +212,10 @@ def test_alternatives_that_share_their_shock_are_reported_and_not_searched(monke
         "players 2 symmetric\nparam a = 0.5\nstate x in 0..1\naction d in 0..1\naction e in 0..1\n"
         "shock eps[d] ~ normal()\npayoff = a * d - d * e * x + eps[d]\nnext x = d\ndiscount 0.9"
     )
-    steps, inverse = [], Inversion._inverse
-    monkeypatch.setattr(Inversion, "_inverse", lambda *given: steps.append(1) or inverse(*given))
+    steps, inverse = [], NewtonInversion._inverse
+    monkeypatch.setattr(
+        NewtonInversion, "_inverse", lambda *given: steps.append(1) or inverse(*given)
+    )
     fit = model.estimate(model.simulate(agents=50, periods=4), "ccp")
     assert "in 4 states no values give the first stage's probabilities" in fit.warnings[0]
     assert len(steps) < 200  # what one search that fails takes

@@ -1,79 +1,121 @@
-"""What every CCP estimator starts from: the first step, and the choices counted by state."""
+"""What every CCP estimator starts from: the first step, and the choices counted by state.
+
+The *first step* estimates the parameters of the moves and outcomes from those alone. The *first
+stage* estimates the choice probabilities. The *second step* fits the other parameters to the
+choices.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
+from ddclang.estimation.covariance import ScoreBlock
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import after_first_step, first_step
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import symbols
-from ddclang.numerics.jets import value_of
+from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.maximize import Objective, Optimum, maximize
 from ddclang.problem.problem import Problem
 from ddclang.problem.stage import Stage
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.finite import solve_finite
-from ddclang_numpy.estimators.ccp.inversion import inversion
-
-if TYPE_CHECKING:
-    from ddclang_numpy.estimators.ccp.selection import Regression
+from ddclang_numpy.estimators.ccp.inversion import shock_inversion
 
 _WORTH_MOVING = 0.01  # the gain for which an iteration that has settled goes on from elsewhere
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
 
 
+class OutcomeRegression(Objective, Protocol):
+    """A regression for the outcomes that the choice selects, as part of the first step."""
+
+    correction: str  # for selection, as `--selection` names it
+
+    @property
+    def note(self) -> str: ...
+
+    @property
+    def warnings(self) -> list[Diagnostic]: ...
+
+    def equations(self, theta: Floats) -> ScoreBlock: ...
+
+
 class CcpData:
     """Periods count from 0 here, and with no horizon there is one.
 
-    A table has the axes (period, alternative, state). A site is a period and a state in which the
-    data show a choice. The `late` entries of the parameters are those that the choices estimate.
+    A *table* has the axes (period, alternative, state). An *observed state* is a period and a state
+    in which the data show a choice. A *cell* is a set of rows with the same states and choices.
     """
 
-    regression: Regression | None = None  # of the outcomes that the choice selects
+    regression: OutcomeRegression | None = None
 
     def __init__(self, task: Task, sample: Sample | None = None) -> None:
+        problem = task.problem
         self.task = task
-        self.problem = task.problem
+        self.problem = problem
         self.sample = sample or task.sample
-        problem = self.problem
         choices = self.sample.choices
-        self.shocks = inversion(problem.structure)
-        self.first = first_step(task)
-        self.late = late_entries(task)
+        self.shocks = shock_inversion(problem.structure)
+        self.first_step = first_step(task)
+        self.second_step = second_step_entries(task)
         self.shape = (problem.program.horizon or 1, problem.alternative_count, problem.size)
         what = "listing every action in every state and period"
         problem.effort.check(int(np.prod(self.shape)), problem.program.actions[-1].span, what)
         self.counts = np.zeros(self.shape)
         self.counts[choices.period, choices.alternative, choices.state] = choices.cells.counts
-        self.seen: Bools = np.asarray(self.counts.any(axis=(1, 2)))
-        places = choices.period * problem.size + choices.state
-        sites, self.site_of_cell = np.unique(places, return_inverse=True)
-        self.site_period, self.site_state = np.divmod(sites, problem.size)
+        self._list_observed(choices.period)
         self.second_order = self.counts.size * len(task.free) ** 2 < _MOST_HESSIAN
 
-    def late_among(self, used: frozenset[object]) -> list[str]:
-        """Name the late entries of the parameters whose symbols are given."""
+    def _list_observed(self, period_of_cell: Ints) -> None:
+        size = self.problem.size
+        self.seen: Bools = np.asarray(self.counts.any(axis=(1, 2)))  # the periods with choices
+        choices = self.sample.choices
+        of_cell = period_of_cell * size + choices.state
+        observed = np.unique(of_cell[choices.alternative >= 0])
+        self.observed_period, self.observed_state = np.divmod(observed, size)
+        self.observed_of_cell = np.searchsorted(observed, of_cell).clip(max=len(observed) - 1)
+
+    def second_step_among(self, used: frozenset[object]) -> list[str]:
+        """Name the second step's entries of the parameters whose symbols are given."""
         space = self.problem.space
-        return [space.names[k] for k in np.intersect1d(space.entries(used), self.late)]
+        return [space.names[k] for k in np.intersect1d(space.entries(used), self.second_step)]
 
-    def sites_of(self, t: int) -> slice:
-        return slice(*np.searchsorted(self.site_period, [t, t + 1]))
+    def observed_in(self, t: int) -> slice:
+        """Return the observed states of one period."""
+        return slice(*np.searchsorted(self.observed_period, [t, t + 1]))
 
-    def at_sites(self, table: Floats) -> Floats:
-        """Return a table's entries by (alternative, site)."""
-        return np.asarray(table[self.site_period, :, self.site_state].T)
+    def at_observed(self, table: Numbers) -> Numbers:
+        """Return a table's entries by (alternative, observed state)."""
+        alternatives = np.arange(self.shape[1])[:, None]
+        return table[self.observed_period, alternatives, self.observed_state]
 
-    def at_cells(self, array: Floats) -> Floats:
-        """Return the entries of an array by (alternative, site) for each distinct choice."""
-        return array[self.sample.choices.alternative, self.site_of_cell]
+    def as_table(self, array: Floats) -> Floats:
+        """Undo `at_observed`, with zeros in the other states."""
+        table = np.zeros(self.shape)
+        table[self.observed_period, :, self.observed_state] = array.T
+        return table
+
+    def at_cells(self, array: Numbers) -> Numbers:
+        """Return each cell's entry of an array by (alternative, observed state, …)."""
+        return array[self.sample.choices.alternative, self.observed_of_cell]
+
+    @cached_property
+    def visits(self) -> Floats:
+        """n(x), the choices in each observed state."""
+        return np.asarray(self.at_observed(self.counts).sum(axis=0))
+
+    @cached_property
+    def one_choice(self) -> float:
+        """What one choice weighs: 1, or the lightest cell if weights make that less."""
+        return min(1.0, float(self.sample.choices.cells.counts.min()))
 
     def stages(
         self, theta: Floats, free: Ints | None = None, order: int = 0, other: Problem | None = None
@@ -82,7 +124,7 @@ class CcpData:
         problem = other or self.problem
         bindings = {**problem.space.bindings(theta, free, order), **self.shocks.at_mean}
         stage = None
-        for t in range(self.shape[0] - 1, int(self.site_period[0]) - 1, -1):
+        for t in reversed(range(int(self.observed_period[0]), self.shape[0])):
             if stage is None or stage.period is not problem.period(t + 1):
                 stage = problem.stage(bindings, t + 1)
             yield t, stage
@@ -92,23 +134,28 @@ class CcpData:
         """The states of each period, and of the one after the last, in which the model exists."""
         if not self.problem.program.horizon:
             return np.ones((2, self.problem.size), dtype=bool)
-        induction = solve_finite(self.problem, self.problem.space.bindings(self.first.theta))
+        induction = solve_finite(self.problem, self.problem.space.bindings(self.first_step.theta))
         induction.require(self.sample.visited)
         return ~np.array(induction.unsolved)
 
     @cached_property
     def allowed(self) -> Bools:
-        """The table of the alternatives that can be chosen."""
-        allowed = np.zeros(self.shape, dtype=bool)
-        for t, stage in self.stages(self.first.theta):
-            self.check(t, stage)
-            allowed[t] = stage.flat(stage.allowed)[0] & self.solvable[t]
-        if (barred := ~self.at_cells(self.at_sites(1.0 * allowed)).astype(bool)).any():
+        """The table of the alternatives that can be chosen. It must hold all that were."""
+        allowed = self._find_allowed()
+        barred = self.at_cells(self.at_observed(np.where(allowed, 0.0, 1.0))) > 0
+        if barred.any():
             rows = self.sample.panel.place(self.sample.choices.cells.rows(barred))
             raise self.problem.program.payoff.span.error(
                 f"the starting values rule out some choices in the data: {rows}",
                 "start elsewhere with `--set name=value`",
             )
+        return allowed
+
+    def _find_allowed(self) -> Bools:
+        allowed = np.zeros(self.shape, dtype=bool)
+        for t, stage in self.stages(self.first_step.theta):
+            self.check(t, stage)
+            allowed[t] = stage.flat(stage.allowed)[0] & self.solvable[t]
         return allowed
 
     def check(self, t: int, stage: Stage) -> None:
@@ -122,18 +169,19 @@ class CcpData:
     def search(
         self, objective: Objective, start: Floats | None = None, verify: bool = True
     ) -> Optimum:
-        """Maximize over the late entries, by default from the model's values.
+        """Maximize over the second step's entries, by default from the model's values.
 
         A step in the middle of an iteration need not `verify` its end point.
         """
-        start = self.first.theta if start is None else start
-        return second_step(self.task, objective, self.first, start, self.late, verify)
+        first = self.first_step
+        start = first.theta if start is None else start
+        return maximize_second_step(self.task, objective, first, start, self.second_step, verify)
 
     def confirmed(self, objective: Objective, last: Optimum) -> tuple[Optimum, bool]:
-        """Verify the step at which an iteration settled, and say whether its point stands."""
-        if not self.first.converged:
+        """Verify the step at which an iteration ends, and say whether its point stands."""
+        if not self.first_step.converged:
             return last, True
-        best = verified(self.task, objective, last, self.late)
+        best = verified(self.task, objective, last, self.second_step)
         if best.theta is last.theta:
             return best, True
         if objective.value(best.theta) > objective.value(last.theta) + _WORTH_MOVING:
@@ -141,34 +189,39 @@ class CcpData:
         return replace(best, theta=last.theta), True
 
 
-def late_entries(task: Task) -> Ints:
+def second_step_entries(task: Task) -> Ints:
     """Return the free entries that the choices estimate."""
-    late = np.setdiff1d(task.free, task.sample.first_step)
-    problem = task.problem
-    for rule in problem.program.requirements:
-        if len(own := np.intersect1d(problem.space.entries(symbols(rule.expr)), late)):
-            names = listing(problem.space.names[k] for k in own)
+    entries = np.setdiff1d(task.free, task.sample.first_step)
+    space = task.problem.space
+    for rule in task.problem.program.requirements:
+        in_rule = np.intersect1d(space.entries(symbols(rule.expr)), entries)
+        if len(in_rule):
+            names = listing(space.names[k] for k in in_rule)
             raise rule.span.error(
                 f"choice probabilities cannot estimate {names}, which this uses",
                 "hold it with `--fix`",
             )
-    return late
+    return entries
 
 
-def second_step(
+def maximize_second_step(
     task: Task,
     objective: Objective,
     first: Optimum,
     start: Floats,
-    late: Ints | None = None,
+    entries: Ints,
     verify: bool = True,
 ) -> Optimum:
     if not np.isfinite(objective.value(start)):
         raise task.problem.program.payoff.span.error(
             "the fit is not finite at the starting values", "start elsewhere with `--set`"
         )
-    late = late_entries(task) if late is None else late
-    optimum = maximize(objective, task.problem.space, start, late, task.options.max_iterations)
+    optimum = maximize(objective, task.problem.space, start, entries, task.options.max_iterations)
     if verify:
-        optimum = verified(task, objective, optimum, late)
+        optimum = verified(task, objective, optimum, entries)
     return after_first_step(first, optimum)
+
+
+def whole_if_possible(count: float) -> int | float:
+    """Return a count of observations, which weights may make a fraction."""
+    return int(count) if count.is_integer() else count

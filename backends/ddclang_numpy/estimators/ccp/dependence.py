@@ -1,7 +1,11 @@
-"""Values by finite dependence: look one period ahead, to a renewal or a terminal action.
+"""Values by finite dependence (Arcidiacono and Miller 2011): look one period ahead.
 
-For that action r, V = payoff(r) + scale · shortfall(r) + β · E[V' | r]. The last term is the same
-whatever was chosen the period before, so it is left out.
+For any action r, and so for a renewal or a terminal action,
+
+    V(x) = payoff(r, x) + σ ψ(r, x) + β E[V' | r, x]
+
+For such an action the last term is the same whatever was chosen the period before. It cancels from
+every difference in value, and so is left out.
 """
 
 from __future__ import annotations
@@ -17,7 +21,8 @@ from ddclang.numerics.jets import Numbers
 from ddclang.problem.stage import Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
-from ddclang_numpy.estimators.ccp.valuation import Trace, Valuation, Valued
+from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
+from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues
 
 
 def commonest_renewal(task: Task, taken: Floats) -> Renewal:
@@ -31,47 +36,50 @@ def commonest_renewal(task: Task, taken: Floats) -> Renewal:
     return renewal
 
 
-class OnePeriodAhead(Valuation):
+class OnePeriodAhead(AgentValuation):
     orthogonal = False
 
-    def __init__(self, setting: CcpData, logs: Floats) -> None:
-        super().__init__(setting, logs)
-        self.renewal = commonest_renewal(setting.task, setting.counts.sum(axis=(0, 2)))
-        self.action, text = self.renewal.alternative, self.renewal.text
-        source = setting.task.panel.source
-        if (setting.allowed.any(axis=1) & ~setting.allowed[:, self.action]).any():
-            raise setting.problem.program.payoff.span.error(
-                f"the payoff of `{text}` is -inf in some states, and finite dependence needs it",
+    def __init__(self, data: CcpData, logs: Floats) -> None:
+        super().__init__(data, logs)
+        self.renewal = commonest_renewal(data.task, data.counts.sum(axis=(0, 2)))
+        self.action = self.renewal.alternative  # r
+        if (data.allowed.any(axis=1) & ~data.allowed[:, self.action]).any():
+            raise data.problem.program.payoff.span.error(
+                f"the payoff of `{self.renewal.text}` is -inf in some states, and finite "
+                "dependence needs it",
                 "choose another method, such as `ccp`",
             )
         if not self.used.any():
             raise DataError(
-                f"finite dependence needs the choices of two periods in a row, and {source} has "
-                "none. Choose another method, such as `ccp`."
+                "finite dependence needs the choices of two periods in a row, and "
+                f"{data.task.panel.source} has none. Choose another method, such as `ccp`."
             )
 
     @cached_property
     def used(self) -> Bools:
-        seen = self.setting.seen
+        seen = self.data.seen
         return np.asarray(seen & np.append(seen[1:], True))
 
-    def worth(self, here: Valued) -> Numbers:
-        payoff = self.valued(here.t, here.stage, None).values[self.action]
-        return payoff + here.scale * self.shortfalls[here.t, self.action]
+    def state_value(self, period: PeriodValues) -> Numbers:
+        payoff = self.period_values(period.t, period.stage, None).values[self.action]
+        return payoff + period.scale * self.shortfalls[period.t, self.action]
 
-    def forever(self, theta: Floats, stage: Stage) -> Numbers:
-        return self.worth(self.valued(0, stage, None))
+    def stationary_value(self, theta: Floats, stage: Stage) -> Numbers:
+        return self.state_value(self.period_values(0, stage, None))
 
-    def trace(self, theta: Floats, periods: list[Valued], pull: Floats) -> Trace:
-        slopes, renewed, direct = np.zeros((3, *self.logs.shape))
-        arrived = np.zeros(self.setting.problem.size)
-        for here in periods:
-            direct[here.t] = self.direct(here, pull)
-            leaving = here.pushed(direct[here.t])
-            if not self.setting.problem.program.horizon:
-                arrived = leaving
-            renewed[here.t, self.action] = arrived
-            steepness = self.shocks.steepness(self.logs[here.t])
-            slopes[here.t, self.action] = -arrived * here.scale / steepness
-            arrived = leaving
-        return Trace(slopes, direct + renewed, direct)
+    def adjoint(self, theta: Floats, periods: list[PeriodValues], on_index: Floats) -> Adjoint:
+        """V holds only r's payoff and shortfall, and dψ(r) = -d log P(r) / κ."""
+        on_logs = np.zeros(self.logs.shape)
+        on_renewal = np.zeros(self.logs.shape)
+        on_values = np.zeros(self.logs.shape)
+        on_state = np.zeros(self.data.problem.size)  # ∂S/∂V
+        for period in periods:
+            t = period.t
+            on_values[t] = self.slopes_in_values(period, on_index)
+            on_next_state = period.pushed(on_values[t])
+            if not self.data.problem.program.horizon:
+                on_state = on_next_state
+            on_renewal[t, self.action] = on_state
+            on_logs[t, self.action] = -on_state * period.scale / self.shocks.steepness(self.logs[t])
+            on_state = on_next_state
+        return Adjoint(on_logs, on_values + on_renewal, on_values)

@@ -3,6 +3,11 @@
 In each market, period and own state, an action's value plus its shortfall equals the renewal
 action's. Next period's part is taken from the same market's next period in the data, so the
 market's law of motion is never used. The gap is then a surprise, plus any hidden market state.
+With the renewal action r, the own state x, and primes for the market's next period,
+
+    V'(x')    = payoff'(r, x') + σ ψ'(r, x')
+    T(a, x)   = (payoff(a, x) + β E[V'(x') | a, x]) / σ + ψ(a, x)
+    gap(a, x) = T(a, x) - T(r, x)
 """
 
 from __future__ import annotations
@@ -24,13 +29,15 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.stage import Period, Stage
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.dependence import commonest_renewal
-from ddclang_numpy.estimators.ccp.inversion import inversion
+from ddclang_numpy.estimators.ccp.first_stage import EMPTY
+from ddclang_numpy.estimators.ccp.inversion import shock_inversion
+from ddclang_numpy.estimators.ccp.valuation import gradient_of
 
-_NONE = 1e-3  # a smoothed count below this, in units of the lightest cell, is none
+_NEGLIGIBLE = 1e-6  # the discounted probability of states that an equation may do without
 
 
-class Dates:
-    """The pairs of a market and a period that the data show, in that order."""
+class MarketPeriods:
+    """The *dates*: the pairs of a market and a period that the data show, in that order."""
 
     def __init__(self, task: Task) -> None:
         panel = task.panel
@@ -61,7 +68,7 @@ class Dates:
         return np.append(mean, np.nan)[self.shifted(-lag)]
 
 
-class Euler:
+class EulerEquations:
     """A point is a date and an own state. Equations have the axes (group, date), where a group
     is an own state and an alternative other than the renewal action.
     """
@@ -70,8 +77,8 @@ class Euler:
         self.task = task
         self.problem = task.problem
         program = task.problem.program
-        self.dates = Dates(task)
-        self.shocks = inversion(task.problem.structure)
+        self.dates = MarketPeriods(task)
+        self.shocks = shock_inversion(task.problem.structure)
         self.own = [state for state in program.states if not state.market]
         self.own_shape = tuple(state.domain.size for state in self.own)
         self.shape = (self.problem.alternative_count, self.dates.size, math.prod(self.own_shape))
@@ -88,7 +95,7 @@ class Euler:
         stage = self._stage(theta)
         self.visited: Bools = self.counts.any(axis=0).ravel()
         self.check(stage)
-        self.open = np.broadcast_to(stage.flat(stage.allowed)[0], self.smoothed.shape)
+        self.allowed = np.broadcast_to(stage.flat(stage.allowed)[0], self.smoothed.shape)
         self.shortfall = self.shocks.shortfall(self._logs())
         self.possible, self.valid = self._equations(stage)
 
@@ -125,15 +132,17 @@ class Euler:
 
     def _logs(self) -> Floats:
         """Return log frequencies. Adding a half above and below removes their leading bias."""
-        counts = np.where(self.open, self.smoothed, 0.0)
+        counts = np.where(self.allowed, self.smoothed, 0.0)
         half = self.unit / 2
-        return np.where(self.open, np.log((counts + half) / (counts.sum(axis=0) + half)), -np.inf)
+        return np.where(
+            self.allowed, np.log((counts + half) / (counts.sum(axis=0) + half)), -np.inf
+        )
 
     @cached_property
     def _period(self) -> Period:
         program = self.problem.program
         panel = self.task.panel
-        (_, count, size) = self.shape
+        _, count, size = self.shape
         own = np.unravel_index(np.tile(np.arange(size), count), self.own_shape or (1,))
         places = dict(zip(self.own, own, strict=False))
         rows = np.repeat(self.dates.example, size)
@@ -162,12 +171,12 @@ class Euler:
             if error := stage.error(fault, among):
                 raise error
 
-    def _expected(self, stage: Stage, worth: Numbers, dates: Ints, missing: float) -> Numbers:
-        """Return the discounted mean of `worth` over the next own state, at the given dates."""
+    def _expected(self, stage: Stage, state_value: Numbers, dates: Ints, missing: float) -> Numbers:
+        """Return β E[`state_value`] over the next own state, at the given dates."""
         size = self.shape[2]
-        (to, weight) = stage.joint
+        to, weight = stage.joint
         date = np.repeat(dates, size)
-        there = jets.where(date >= 0, worth[date * size + self._own_of_state[to]], missing)
+        there = jets.where(date >= 0, state_value[date * size + self._own_of_state[to]], missing)
         mean = jets.total(jets.where(value_of(weight) > 0, weight * there, 0.0))
         return stage.flat(stage.discount * mean)[0]
 
@@ -179,17 +188,19 @@ class Euler:
             x = x[self.others].reshape(-1, *self.shape[1:], *tail).swapaxes(1, 2)
             return x.reshape(-1, self.shape[1], *tail)
 
-        return jets.linear(arranged, jets.broadcast_to(array, self.open.shape))
+        return jets.linear(arranged, jets.broadcast_to(array, self.allowed.shape))
 
     def _equations(self, stage: Stage) -> tuple[Bools, Bools]:
         """Mark those whose period has a successor, and those that the data let one write."""
         action = self.renewal.alternative
         following = self.dates.shifted(1)
-        known = (self.smoothed.sum(axis=0) > _NONE * self.unit) & self.open[action]
+        known = (self.smoothed.sum(axis=0) > EMPTY * self.unit) & self.allowed[action]
 
         def complete(unknown: Floats) -> Bools:
-            lost = np.broadcast_to(self._expected(stage, unknown, following, 1.0), self.open.shape)
-            usable = self.open & (lost < 1e-6)
+            lost = np.broadcast_to(
+                self._expected(stage, unknown, following, 1.0), self.allowed.shape
+            )
+            usable = self.allowed & (lost < _NEGLIGIBLE)
             return np.asarray(self._grouped(usable & usable[action] & self.visited))
 
         possible = complete(np.zeros(len(known)))
@@ -215,16 +226,18 @@ class Euler:
         """Return the gaps' slopes if the market stayed as it is, which agents know today."""
         stage = self._stage(theta, free, 1)
         still = np.zeros_like(self.shortfall)
-        return slopes(self._gaps(stage, np.arange(self.dates.size), still), len(free))
+        return gradient_of(self._gaps(stage, np.arange(self.dates.size), still), len(free))
 
     def _gaps(self, stage: Stage, later: Ints, shortfall: Floats) -> Numbers:
         if not any(isinstance(value, jets.Jet) for value in stage.layers[0].values()):
             self.check(stage)
         action = self.renewal.alternative
         scale = self.shocks.scale(stage)
-        payoff = jets.where(self.open, stage.flat(stage.raw_payoff)[0], 0.0)
-        worth = jets.where(self.open[action], payoff[action] + scale * shortfall[action], 0.0)
-        total = (payoff + self._expected(stage, worth, later, 0.0)) / scale + shortfall
+        payoff = jets.where(self.allowed, stage.flat(stage.raw_payoff)[0], 0.0)
+        state_value = jets.where(
+            self.allowed[action], payoff[action] + scale * shortfall[action], 0.0
+        )
+        total = (payoff + self._expected(stage, state_value, later, 0.0)) / scale + shortfall
         return jets.where(self.valid, self._grouped(total - total[action]), 0.0)
 
     @property
@@ -235,9 +248,9 @@ class Euler:
     @property
     def never_taken(self) -> Bools:
         """Mark what could be chosen and never was, by (alternative, point)."""
-        return np.asarray(self.open & (self.smoothed < _NONE * self.unit))
+        return np.asarray(self.allowed & (self.smoothed < EMPTY * self.unit))
 
-    def with_rarer_zeros(self) -> Euler:
+    def with_rarer_zeros(self) -> EulerEquations:
         """Return the equations with the log probability of what was never taken lowered by 1."""
         lowered = copy(self)
         lowered.shortfall = self.shocks.shortfall(self._logs() - self.never_taken)
@@ -253,11 +266,6 @@ class Euler:
         later = self._expected(self._stage(theta), 1.0 * never[action], self.dates.shifted(1), 0.0)
         lacking = np.maximum(never, later)
         return np.asarray(self._grouped(np.maximum(lacking, lacking[action])))
-
-
-def slopes(x: Numbers, size: int) -> Floats:
-    """Return a jet's gradient, or zeros for a plain array."""
-    return np.asarray(x.full().grad) if isinstance(x, jets.Jet) else np.zeros((*x.shape, size))
 
 
 def _tabled(program: Program) -> frozenset[Expr]:

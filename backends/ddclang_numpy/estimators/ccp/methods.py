@@ -83,6 +83,7 @@ GMM = (
         errors=_SANDWICHES,
         options=(*_FIRST_STAGE, "instruments"),
     ),
+    games.GMM,
     shares.GMM,
 )
 EM_CCP = Method(

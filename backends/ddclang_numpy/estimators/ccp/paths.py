@@ -4,7 +4,9 @@ A draw sends one path from every state. Its paths share their random numbers, so
 stay together, and differences in value stay accurate even with a discount factor near one. A path
 earns the expected payoff of each state that it visits. Only the moves are drawn: at a choice the
 path goes on as the draw's paths from where each action leads, weighted by their probabilities, so
-that a rare action adds no noise.
+that a rare action adds no noise. With x_d(a, x) the state to which draw d moves,
+
+    V_d(x) = Σ_a P(a | x) · (payoff(a, x) + σ ψ(a, x) + β V'_d(x_d(a, x))),        V = mean of V_d
 """
 
 from __future__ import annotations
@@ -23,52 +25,55 @@ from ddclang.problem.branches import joint
 from ddclang.problem.stage import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
-from ddclang_numpy.estimators.ccp.valuation import Valuation, Valued
+from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
+from ddclang_numpy.estimators.ccp.period import PeriodValues
 
 _DRAWS = 50, 5000  # by default, as many between these as `_USUAL_STEPS` allows
 _USUAL_STEPS = 10_000_000
 LONGEST = 5000  # periods in a path
 _FORGOTTEN = 1e-4  # a path ends when a choice's discounted effect has shrunk to this share
+_STREAM = 1994  # keeps these numbers apart from those of a panel simulated with the same seed
+_SHORTEST = 20  # a shorter path gets no more draws than one of this length
 _MOST_STEPS = 1_000_000_000  # of all paths together
 
 
-def path_length(exact: Valuation, theta: Floats) -> int:
+def path_length(exact: AgentValuation, theta: Floats) -> int:
     """Return the periods until today's choice no longer matters, by discounting or by mixing."""
-    setting = exact.setting
-    if setting.problem.program.horizon:
-        return setting.shape[0]
-    stage = next(setting.stages(theta))[1]
-    chances = exact.chances[0]
-    probe = np.random.default_rng(0).normal(size=setting.problem.size)
-    weights = setting.counts[0].sum(axis=0)
+    data = exact.data
+    if data.problem.program.horizon:
+        return data.shape[0]
+    stage = next(data.stages(theta))[1]
+    probabilities = exact.held[0]
+    probe = np.random.default_rng(0).normal(size=data.problem.size)
+    weights = data.counts[0].sum(axis=0)
     largest = 0.0
-    myopic = exact.valued(0, stage, None).values
+    myopic = exact.period_values(0, stage, None).values
     for length in range(1, LONGEST):
-        future = exact.valued(0, stage, probe).values - myopic
-        probe = (chances * future).sum(axis=0)
-        effect = float(weights @ (exact.setting.allowed[0] * np.abs(future - probe)).max(axis=0))
+        future = exact.period_values(0, stage, probe).values - myopic
+        probe = (probabilities * future).sum(axis=0)
+        effect = float(weights @ (exact.data.allowed[0] * np.abs(future - probe)).max(axis=0))
         largest = max(largest, effect)
         if effect <= _FORGOTTEN * largest + 1e-12 * weights.sum():
             return length
     return LONGEST
 
 
-class Simulated(Valuation):
-    def __init__(self, setting: CcpData, logs: Floats, length: int) -> None:
-        super().__init__(setting, logs)
-        problem = setting.problem
-        options = setting.task.options
+class SimulatedValuation(AgentValuation):
+    def __init__(self, data: CcpData, logs: Floats, length: int) -> None:
+        super().__init__(data, logs)
+        problem = data.problem
+        options = data.task.options
         branches = problem.size * problem.alternative_count
-        usual = int(np.clip(_USUAL_STEPS // (branches * max(length, 20)), *_DRAWS))
+        usual = int(np.clip(_USUAL_STEPS // (branches * max(length, _SHORTEST)), *_DRAWS))
         self.length = length
         self.draws = options.draws or usual
         self.second_order = False
-        if names := setting.late_among(problem.structure.beyond_payoff):
+        if names := data.second_step_among(problem.structure.beyond_payoff):
             raise OptionError(
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
                 "from the choices: use `--fix`, or another method"
             )
-        held = self.draws * problem.size * (1 + len(setting.late))
+        held = self.draws * problem.size * (1 + len(data.second_step))
         if self.draws * branches * length > _MOST_STEPS or held > problem.program.limits.max_cells:
             raise OptionError(
                 f"{self.draws:,} paths of {length:,} periods from each of {problem.size:,} states "
@@ -78,51 +83,54 @@ class Simulated(Valuation):
     @cached_property
     def _moves(self) -> dict[int, Any]:
         """For each step, where each (alternative, draw, state) leads, or -1 after a stop."""
-        setting = self.setting
-        stages = dict(setting.stages(setting.first.theta))
-        steps = stages if setting.problem.program.horizon else range(self.length)
-        dice = {t: _Dice(stage, self.chances[t]) for t, stage in stages.items()}
-        seed = setting.task.options.seed
-        dated = bool(setting.problem.program.horizon)
-        # The last word keeps these numbers apart from those of a panel simulated with this seed.
-        streams = {k: np.random.default_rng([seed, k, 1994]) for k in steps}
-        return {k: dice[k * dated].throw(stream, self.draws) for k, stream in streams.items()}
+        data = self.data
+        stages = dict(data.stages(data.first_step.theta))
+        steps = stages if data.problem.program.horizon else range(self.length)
+        samplers = {t: _MoveSampler(stage, self.held[t]) for t, stage in stages.items()}
+        seed = data.task.options.seed
+        moves = {}
+        for step in steps:
+            sampler = samplers[step if data.problem.program.horizon else 0]
+            moves[step] = sampler.draw(np.random.default_rng([seed, step, _STREAM]), self.draws)
+        return moves
 
     def _walk(
         self, theta: Floats, free: Ints | None, order: int
-    ) -> Iterator[tuple[Valued, Numbers | None]]:
+    ) -> Iterator[tuple[PeriodValues, Numbers | None]]:
         """Yield each period from the last back, with next period's value by (draw, state)."""
-        setting = self.setting
+        data = self.data
         later = None
-        for t, stage in setting.stages(theta, free, order):
+        for t, stage in data.stages(theta, free, order):
             if not order:
-                setting.check(t, stage)
-            flow = self.worth(self.valued(t, stage, None))
+                data.check(t, stage)
+            flow = self.state_value(self.period_values(t, stage, None))
             beta = stage.flat(stage.discount)[0, 0]
-            if not setting.problem.program.horizon:
+            if not data.problem.program.horizon:
                 for step in range(self.length - 1, -1, -1):
                     later = self._back(flow, beta, later, step)
-            elif t == setting.shape[0] - 1 and (last := self.terminal(stage)) is not None:
-                later = self._each(last)
-            here = self.valued(t, stage, None if later is None else jets.total(later) / self.draws)
-            yield here, later
-            if setting.problem.program.horizon:
-                simulated = setting.seen[t]
-                later = (
-                    self._back(flow, beta, later, t) if simulated else self._each(self.worth(here))
-                )
+            elif t == data.shape[0] - 1 and data.problem.program.terminal:
+                later = self._each(self.terminal(stage))
+            period = self.period_values(
+                t, stage, None if later is None else jets.total(later) / self.draws
+            )
+            yield period, later
+            if not data.seen[t]:
+                later = self._each(self.state_value(period))
+            elif data.problem.program.horizon:
+                later = self._back(flow, beta, later, t)
 
     def _each(self, value: Numbers) -> Numbers:
-        return jets.broadcast_to(value, (self.draws, self.setting.problem.size))
+        return jets.broadcast_to(value, (self.draws, self.data.problem.size))
 
     def _back(self, flow: Numbers, beta: Numbers, later: Numbers | None, step: int) -> Numbers:
+        """Return V_d from V'_d, by (draw, state)."""
         if later is None:
             return self._each(flow)
-        chances = self.chances[step if self.setting.problem.program.horizon else 0]
-        starts = np.arange(self.draws)[:, None] * self.setting.problem.size
+        probabilities = self.held[step if self.data.problem.program.horizon else 0]
+        starts = np.arange(self.draws)[:, None] * self.data.problem.size
         branches = [
-            (moves + starts, np.where(moves >= 0, chance, 0.0))
-            for moves, chance in zip(self._moves[step], chances, strict=True)
+            (moves + starts, np.where(moves >= 0, probability, 0.0))
+            for moves, probability in zip(self._moves[step], probabilities, strict=True)
         ]
 
         def expected(value: Floats) -> Floats:
@@ -132,26 +140,28 @@ class Simulated(Valuation):
 
         return jets.linear(expected, later) * beta + flow
 
-    def periods(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Iterator[Valued]:
-        return (here for here, _ in self._walk(theta, free, order))
+    def periods(
+        self, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Iterator[PeriodValues]:
+        return (period for period, _ in self._walk(theta, free, order))
 
-    def variance(self, theta: Floats, pulls: Floats) -> Floats:
-        """Return the covariance that simulation gives the sums Σ pull · index."""
-        sums = np.zeros((len(pulls), self.draws))
-        for here, later in self._walk(theta, None, 0):
+    def variance(self, theta: Floats, on_index: Floats) -> Floats:
+        """Return the covariance that simulation gives the sums Σ on_index · u."""
+        sums = np.zeros((len(on_index), self.draws))
+        for period, later in self._walk(theta, None, 0):
             if later is not None:
-                for total, pull in zip(sums, pulls, strict=True):
-                    total += later @ here.pushed(self.direct(here, pull))
+                for total, slopes in zip(sums, on_index, strict=True):
+                    total += later @ period.pushed(self.slopes_in_values(period, slopes))
         sums -= sums.mean(axis=1, keepdims=True)
         return np.asarray(sums @ sums.T / (self.draws * (self.draws - 1)))
 
 
-class _Dice:
+class _MoveSampler:
     """Draws a branch of each factor of the transition, for all actions and states."""
 
-    def __init__(self, stage: Stage, chances: Floats) -> None:
+    def __init__(self, stage: Stage, probabilities: Floats) -> None:
         self.stage = stage
-        self.taken = chances > 0
+        self.taken = probabilities > 0
         self.factors = []
         shape = stage.problem.program.shape
         zero = np.zeros_like(stage.period.kept, shape=(1,) * stage.period.rank)
@@ -160,7 +170,7 @@ class _Dice:
             weight = np.broadcast_to(weight, (len(index), *weight.shape[1:]))
             self.factors.append((index, np.cumsum(weight, axis=0)))
 
-    def throw(self, stream: np.random.Generator, draws: int) -> Any:
+    def draw(self, stream: np.random.Generator, draws: int) -> Any:
         problem = self.stage.problem
         period = self.stage.period
         reached = period.kept

@@ -1,4 +1,11 @@
-"""A multinomial logit on polynomials in the states, as a first stage."""
+"""A multinomial logit on polynomials in the states, as a first stage.
+
+With terms t(x), and the commonest alternative's coefficients held at 0,
+
+    Q(a | x) ∝ exp(b_aᵀ t(x)),        b maximizes  Σ n(a, x) log Q(a | x) - Σ ridge · b² / 2
+
+If H is minus the Hessian of that, one more choice (a, x) moves b by H⁻¹ ∂ log Q(a | x)/∂b.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +26,17 @@ from ddclang_numpy.estimators.ccp.data import CcpData
 _MOST_COEFFICIENTS = 400  # when the data choose the degree
 _MOST_WORK = 1e9  # likewise, operations in one Newton step
 _MOST_ASKED = 3000  # coefficients, at a degree that the user gives
+_MOST_NEWTON = 500  # steps
+_HALVINGS = 50  # of a step that does not gain
+_CONVERGED = 1e-11  # a step's predicted gain, relative to the objective
+_PATIENCE = 3  # degrees in a row that may fail to lower Akaike's criterion
+_HIGHEST_DEGREE = 30
 _SPREAD = 20.0  # a term of degree d has a normal prior with this standard deviation over (1 + d)
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The period or a state, as an axis of the grid, and where each site lies along it."""
+    """The period or a state, as an axis of the grid, and the observed states' places on it."""
 
     variable: Variable | None  # None for an axis with one point
     places: Ints
@@ -50,14 +62,14 @@ class Axis:
         return np.asarray(np.polynomial.Legendre.basis(term)(scaled))
 
 
-def grid_axes(setting: CcpData) -> list[Axis]:
-    program = setting.problem.program
-    places = setting.problem.positions(setting.site_state)
+def grid_axes(data: CcpData) -> list[Axis]:
+    program = data.problem.program
+    places = data.problem.positions(data.observed_state)
     states = list(program.states)
     if program.players and not program.players.symmetric:  # players' numbers are mere names
         names = tuple(map(str, range(program.players.count)))
         states[0] = replace(states[0], domain=replace(states[0].domain, labels=names))
-    return [Axis(program.clock, setting.site_period), *map(Axis, states, places)]
+    return [Axis(program.clock, data.observed_period), *map(Axis, states, places)]
 
 
 def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:
@@ -66,7 +78,8 @@ def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:
         yield ()
         return
     for term in range(len(axes[0].shown)):
-        if (left := degree - axes[0].degree(term)) < 0:
+        left = degree - axes[0].degree(term)
+        if left < 0:
             break
         yield from ((term, *rest) for rest in _terms(axes[1:], left))
 
@@ -74,10 +87,10 @@ def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:
 class Sieve:
     """The logit of one degree. A weak ridge keeps it finite where an action is never taken."""
 
-    def __init__(self, setting: CcpData, axes: list[Axis], terms: list[tuple[int, ...]]) -> None:
-        self.setting = setting
-        self.counts = setting.at_sites(setting.counts)
-        self.open = setting.at_sites(np.where(setting.allowed, 0.0, -np.inf))
+    def __init__(self, data: CcpData, axes: list[Axis], terms: list[tuple[int, ...]]) -> None:
+        self.data = data
+        self.counts = data.at_observed(data.counts)
+        self.offset = data.at_observed(np.where(data.allowed, 0.0, -np.inf))
         self.others = np.delete(np.arange(len(self.counts)), self.counts.sum(axis=1).argmax())
         self.curves = [list(map(Axis.curve, axes, term)) for term in terms]
         self.design = np.array(
@@ -87,11 +100,11 @@ class Sieve:
         self.degree = int(degrees.max())
         self.ridge = np.tile(((1 + degrees) / _SPREAD) ** 2, len(self.others))
         self.coefficients = self._fit()
-        self.at_sites = self._logs(self.coefficients)
-        self.curvature = self._curvature(self.at_sites)
+        self.observed_logs = self._logs(self.coefficients)
+        self.curvature = self._curvature(self.observed_logs)
 
     def _logs(self, coefficients: Floats) -> Floats:
-        index = self.open.copy()
+        index = self.offset.copy()
         index[self.others] += coefficients.reshape(-1, len(self.design)) @ self.design
         return np.asarray(index - jets.logsumexp(index, 0)[0])
 
@@ -99,6 +112,7 @@ class Sieve:
         return float((self.counts * np.where(self.counts > 0, logs, 0.0)).sum())
 
     def _curvature(self, logs: Floats) -> Floats:
+        """Return H = ridge + Σ_x n(x) (diag Q - Q Qᵀ) ⊗ t tᵀ."""
         size = len(self.design)
         total = self.counts.sum(axis=0)
         rows = np.exp(logs[self.others, None]) * self.design
@@ -116,15 +130,15 @@ class Sieve:
             return self._loglik(self._logs(x)) - float(self.ridge @ x**2) / 2
 
         x = np.zeros(len(self.ridge))
-        for _ in range(500):
+        for _ in range(_MOST_NEWTON):
             logs = self._logs(x)
             value = objective(x)
             misses = (self.counts - np.exp(logs) * self.counts.sum(axis=0))[self.others]
             gradient = (misses @ self.design.T).ravel() - self.ridge * x
             step = np.linalg.solve(self._curvature(logs), gradient)
-            if gradient @ step < 1e-11 * (1 + abs(value)):
+            if gradient @ step < _CONVERGED * (1 + abs(value)):
                 return np.asarray(x + step)
-            lengths = (n for n in 0.5 ** np.arange(50) if objective(x + n * step) > value)
+            lengths = (n for n in 0.5 ** np.arange(_HALVINGS) if objective(x + n * step) > value)
             x = x + next(lengths, 0.0) * step
         raise OptionError(
             f"the first stage's logit of degree {self.degree} did not converge: "
@@ -133,8 +147,9 @@ class Sieve:
 
     @property
     def aic(self) -> float:
-        spent = len(self.ridge) - self.ridge @ np.diag(np.linalg.inv(self.curvature))
-        return float(2 * spent - 2 * self._loglik(self.at_sites))
+        """Akaike's criterion, with the effective number of coefficients under the ridge."""
+        effective = len(self.ridge) - self.ridge @ np.diag(np.linalg.inv(self.curvature))
+        return float(2 * effective - 2 * self._loglik(self.observed_logs))
 
     def _columns(self) -> Iterator[Floats]:
         """Yield each term by (period, state), one at a time since the grid may be large."""
@@ -144,47 +159,50 @@ class Sieve:
     @cached_property
     def logs(self) -> Floats:
         """The table of log probabilities."""
-        index = np.where(self.setting.allowed, 0.0, -np.inf)
+        index = np.where(self.data.allowed, 0.0, -np.inf)
         by_term = self.coefficients.reshape(-1, len(self.design)).T
         for coefficients, column in zip(by_term, self._columns(), strict=True):
             index[:, self.others] += coefficients[:, None] * column[:, None]
-        return np.where(self.setting.allowed, index - jets.logsumexp(index, 1)[0], -np.inf)
+        return np.where(self.data.allowed, index - jets.logsumexp(index, 1)[0], -np.inf)
 
     def influence(self, slope: Floats) -> Floats:
-        """Return what one more choice at each (alternative, site) adds to Σ slope · logs."""
+        """Return what one more choice adds to Σ slope · logs: see `FirstStage`."""
         on_index = (slope - np.exp(self.logs) * slope.sum(axis=1, keepdims=True))[:, self.others]
-        pull = np.array([np.einsum("tas,ts->a", on_index, column) for column in self._columns()])
-        step = np.linalg.solve(self.curvature, pull.T.ravel())
+        on_coefficients = np.array(
+            [np.einsum("tas,ts->a", on_index, column) for column in self._columns()]
+        )
+        step = np.linalg.solve(self.curvature, on_coefficients.T.ravel())
         gain = np.zeros(self.counts.shape)
         gain[self.others] = step.reshape(-1, len(self.design)) @ self.design
-        return np.asarray(gain - (np.exp(self.at_sites) * gain).sum(axis=0))
+        return np.asarray(gain - (np.exp(self.observed_logs) * gain).sum(axis=0))
 
 
-def sieve_of_degree(setting: CcpData, degree: int) -> Sieve:
-    axes = grid_axes(setting)
-    width = max(setting.shape[1] - 1, 1)
-    sites = len(setting.site_state)
-    most = max(1, min(_MOST_ASKED, setting.problem.program.limits.max_cells // sites) // width)
+def sieve_of_degree(data: CcpData, degree: int) -> Sieve:
+    axes = grid_axes(data)
+    width = max(data.shape[1] - 1, 1)
+    observed = len(data.observed_state)
+    most = max(1, min(_MOST_ASKED, data.problem.program.limits.max_cells // observed) // width)
     terms = list(itertools.islice(_terms(axes, degree), most + 1))
     if len(terms) > most:
         raise OptionError(f"a logit of degree {degree} has over {most:,} terms: lower `degree`")
-    return Sieve(setting, axes, terms)
+    return Sieve(data, axes, terms)
 
 
-def best_sieve(setting: CcpData) -> Sieve:
+def best_sieve(data: CcpData) -> Sieve:
     """Raise the degree until three in a row fail to lower Akaike's criterion.
 
     A logit with fewer coefficients than the choices have parameters would decide some of those.
     """
-    axes = grid_axes(setting)
-    coefficients = min(_MOST_COEFFICIENTS, math.sqrt(_MOST_WORK / len(setting.site_state)))
-    most = int(coefficients / max(setting.shape[1] - 1, 1))
-    unknown = len(setting.problem.space.directions(setting.first.theta, setting.late)[0])
-    best = last = sieve_of_degree(setting, 0)
-    while last.degree < min(best.degree + 3, 30):
+    axes = grid_axes(data)
+    coefficients = min(_MOST_COEFFICIENTS, math.sqrt(_MOST_WORK / len(data.observed_state)))
+    most = int(coefficients / max(data.shape[1] - 1, 1))
+    unknown = len(data.problem.space.directions(data.first_step.theta, data.second_step)[0])
+    best = last = sieve_of_degree(data, 0)
+    while last.degree < min(best.degree + _PATIENCE, _HIGHEST_DEGREE):
         terms = list(itertools.islice(_terms(axes, last.degree + 1), most + 1))
         if not len(last.design) < len(terms) <= most:
             break
-        last = Sieve(setting, axes, terms)
-        best = last if len(best.ridge) < unknown or last.aic < best.aic else best
+        last = Sieve(data, axes, terms)
+        if len(best.ridge) < unknown or last.aic < best.aic:
+            best = last
     return best

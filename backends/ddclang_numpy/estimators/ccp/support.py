@@ -7,22 +7,23 @@ its functional form. The usual standard errors take the form as true, and are th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
+from ddclang.estimation.covariance import Inference
 from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Problem
-from ddclang.results.run import BIASED
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 
 # A study counts the panels by a warning's words before the colon.
 UNSUPPORTED = (
-    "the fit rests on the probabilities of choices that the data hardly show, which is apt "
-    + BIASED
+    "the fit rests on the probabilities of choices that the data hardly show, which is apt to bias "
+    "the estimates"
 )
 _FEW = 2  # choices
 _LARGEST_ERROR = 5.0  # the standard deviation of a log probability of which the data say nothing
@@ -46,14 +47,15 @@ class Reliance:
     sees_choices: bool
 
 
-def thin_cells(setting: CcpData) -> Bools:
+def thin_cells(data: CcpData) -> Bools:
     """Mark the alternatives that are open to choice, and that the data show twice at most."""
-    unit = min(1.0, float(setting.sample.choices.cells.counts.min()))
-    chosen_among = setting.allowed & (setting.allowed.sum(axis=1, keepdims=True) > 1)
-    return np.asarray(chosen_among & setting.seen[:, None, None] & (setting.counts <= _FEW * unit))
+    chosen_among = data.allowed & (data.allowed.sum(axis=1, keepdims=True) > 1)
+    return np.asarray(
+        chosen_among & data.seen[:, None, None] & (data.counts <= _FEW * data.one_choice)
+    )
 
 
-def thin_cell_errors(setting: CcpData, reliance: Reliance, influence: Floats) -> Floats:
+def thin_cell_errors(data: CcpData, reliance: Reliance, influence: Floats) -> Floats:
     """Return the error that each thin cell would give each estimate, with no smoothing.
 
     Among a state's n choices, the log count of an alternative has the variance 1 / (n P). So by the
@@ -66,38 +68,38 @@ def thin_cell_errors(setting: CcpData, reliance: Reliance, influence: Floats) ->
     usual formula has counted. It is left out for an estimator that never sees the choices, since
     nothing then checks the smoothing.
     """
-    thin = thin_cells(setting)
+    thin = thin_cells(data)
     probability = np.exp(reliance.first.logs)
-    expected = setting.counts.sum(axis=1, keepdims=True) * probability
+    expected = data.counts.sum(axis=1, keepdims=True) * probability
     slopes = []
     for on_logs in reliance.slopes:
-        smoothed = np.zeros(setting.shape)
+        smoothed = np.zeros(data.shape)
         if reliance.sees_choices:
-            at_sites = reliance.first.influence(on_logs)
-            smoothed[setting.site_period, :, setting.site_state] = at_sites.T
+            smoothed = data.as_table(reliance.first.influence(on_logs))
         on_log_counts = on_logs - probability * on_logs.sum(axis=1, keepdims=True)
         slopes.append((on_log_counts - expected * smoothed)[thin])
     return np.asarray(influence @ slopes / np.sqrt(expected[thin] + _LARGEST_ERROR**-2))
 
 
-def with_thin_cells(
-    setting: CcpData, reliance: Reliance, influence: Floats, covariance: Floats
-) -> tuple[Floats, list[str]]:
-    """Add the thin cells' variance to the covariance, with a warning, if there is much of it.
-
-    `influence` holds the free entries' slopes in the conditions.
-    """
-    errors = thin_cell_errors(setting, reliance, influence)
-    usual = np.diag(covariance)[:, None]
+def with_thin_cells(data: CcpData, reliance: Reliance, inference: Inference) -> Inference:
+    """Add the thin cells' variance to the covariance, with a warning, if there is much of it."""
+    in_second_step = np.isin(data.task.free, data.second_step)
+    errors = thin_cell_errors(data, reliance, np.where(in_second_step, inference.influence, 0.0))
+    usual = np.diag(inference.covariance)[:, None]
     shares = np.where(usual > 0, errors**2 / usual, 0.0)
-    if not (leaning := shares.sum(axis=1) > _MUCH).any():
-        return covariance, []
-    names = listing(setting.problem.space.names[k] for k in setting.task.free[leaning])
-    ranked = np.argwhere(thin_cells(setting))[np.argsort(-shares.max(axis=0))]
-    places = "; ".join(_described(setting, *cell) for cell in _in_distinct_states(ranked))
-    others = "`epl` and `nfxp`" if setting.problem.program.players else "`npl` and `nfxp`"
-    warning = f"{UNSUPPORTED}: for {names}, above all {places}. {others} do not need them"
-    return covariance + errors @ errors.T, [warning + WIDENED]
+    leaning = shares.sum(axis=1) > _MUCH
+    if not leaning.any():
+        return inference
+    names = [data.problem.space.names[k] for k in data.task.free[leaning]]
+    ranked = np.argwhere(thin_cells(data))[np.argsort(-shares.max(axis=0))]
+    places = "; ".join(_described(data, *cell) for cell in _in_distinct_states(ranked))
+    others = "`epl` and `nfxp`" if data.problem.program.players else "`npl` and `nfxp`"
+    message = f"{UNSUPPORTED}: for {listing(names)}, above all {places}. {others} do not need them"
+    return replace(
+        inference,
+        covariance=inference.covariance + errors @ errors.T,
+        warnings=(*inference.warnings, Diagnostic("rare-choices", message + WIDENED, names)),
+    )
 
 
 def _in_distinct_states(cells: Ints) -> Ints:
@@ -106,12 +108,12 @@ def _in_distinct_states(cells: Ints) -> Ints:
     return cells[np.sort(firsts)[:NAMED]]
 
 
-def _described(setting: CcpData, period: int, alternative: int, state: int) -> str:
-    problem = setting.problem
+def _described(data: CcpData, period: int, alternative: int, state: int) -> str:
+    problem = data.problem
     where = values_text(problem.program.states, problem.positions(np.array(state)))
     if problem.program.horizon:
         where = ", ".join(filter(None, [f"t = {period + 1}", where]))
-    counts = setting.counts[period, :, state]
+    counts = data.counts[period, :, state]
     return (
         f"`{alternative_text(problem, alternative)}` at `{where}` "
         f"({counts[alternative]:,.0f} of {counts.sum():,.0f} choices)"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,8 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import Choice
-from ddclang_numpy.estimators.ccp.data import CcpData, late_entries
+from ddclang_numpy.estimators.ccp.data import CcpData, second_step_entries
+from ddclang_numpy.estimators.ccp.valuation import Policy
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.game import Game
@@ -33,7 +34,12 @@ class Play:
     equations: list[Equations]
     values: list[Numbers]
     choices: list[Choice]
-    worth: list[Numbers]
+    state_values: list[Numbers]
+
+    @property
+    def policy(self) -> Policy:
+        """The values and the probabilities, by (period, node, alternative, state)."""
+        return Policy(np.array(self.values), np.array([choice.weights for choice in self.choices]))
 
     @cached_property
     def logs(self) -> Numbers:
@@ -54,7 +60,10 @@ class Play:
 
 
 class GameCcpData(CcpData):
-    """`problem` is one player's view, so the first stages of single agents serve games too."""
+    """`problem` is one player's view, so the first stages of single agents serve games too.
+
+    A cell is a set of alike markets and periods, and holds a choice for each player.
+    """
 
     task: GameTask
     sample: GameSample
@@ -64,20 +73,28 @@ class GameCcpData(CcpData):
         self.game: Game = (
             task.game if task.game.tabulated else CountedGame(program, task.options.accuracy)
         )
-        self.task, self.problem, self.sample = task, self.game.problem, task.sample
+        self.task = task
+        self.problem = self.game.problem
+        self.sample = task.sample
         if not has_equations(self.game):
             raise program.payoff.span.error(
                 "the values of the actions do not decide this game's choice probabilities",
                 "let each shock add to the payoff, at a scale that rivals' actions do not change",
             )
-        self.first = first_step(task)
-        self.late = late_entries(task)
+        self.first_step = first_step(task)
+        self.second_step = second_step_entries(task)
         self.counts = self.sample.counts
         self.shape = (len(self.counts), self.problem.alternative_count, self.problem.size)
-        self.seen = np.asarray(self.counts.any(axis=(1, 2)))
-        self.site_period, self.site_state = np.nonzero(self.counts.any(axis=1))
+        self._list_observed(self.sample.choices.period[:, None])
         cells = self.counts.size * len(self.problem.nodes.weight)
         self.second_order = cells * len(task.free) ** 2 < _MOST_HESSIAN
+
+    def at_cells(self, array: Numbers) -> Numbers:
+        """Return each cell's sum of the entries for its players' choices."""
+        by_player = super().at_cells(array)
+        counted = self.sample.choices.alternative >= 0
+        counted = counted.reshape(*counted.shape, *[1] * (by_player.ndim - 2))
+        return jets.total(jets.where(counted, by_player, 0.0), 1)
 
     def play(self, rule: Rule, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
         """Apply a rule to each period, from the last back."""
@@ -90,11 +107,15 @@ class GameCcpData(CcpData):
             if program.terminal and t == program.horizon:
                 later = self.problem.stage(bindings, t).terminal()
             equations = Equations(self.game, bindings, t, later)
-            values, worth = rule(k, equations)
+            values, state_value = rule(k, equations)
             choice = equations.choice(values)
-            later = choice.value if worth is None else worth
+            later = choice.value if state_value is None else state_value
             found.append((equations, values, choice, later))
         return Play(*map(list, zip(*found[::-1], strict=True)))
+
+    def play_of(self, values: Sequence[Numbers], theta: Floats) -> Play:
+        """Return the play in which each period's cells have given values."""
+        return self.play(lambda k, _: (values[k], None), theta)
 
     @cached_property
     def open_cells(self) -> Bools:
@@ -110,19 +131,11 @@ class GameCcpData(CcpData):
             return np.zeros(equations.shape), None
 
         tables: list[Bools] = []
-        self.play(offered, self.first.theta)
+        self.play(offered, self.first_step.theta)
         return np.array(tables[::-1])
 
-    @cached_property
-    def allowed(self) -> Bools:
-        allowed = np.asarray(self.open_cells.any(axis=1))
-        if (barred := self.sample.summed(1.0 * ~allowed) > 0).any():
-            rows = self.sample.panel.place(self.sample.choices.cells.rows(barred))
-            raise self.problem.program.payoff.span.error(
-                f"the starting values rule out some choices in the data: {rows}",
-                "start elsewhere with `--set name=value`",
-            )
-        return allowed
+    def _find_allowed(self) -> Bools:
+        return np.asarray(self.open_cells.any(axis=1))
 
     def require_one_policy(self) -> None:
         """Refuse a `first` on whose outcome a choice may rest, as frequencies mix the outcomes."""

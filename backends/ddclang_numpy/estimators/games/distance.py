@@ -1,4 +1,12 @@
-"""The parameters under which the estimated policies are nearest to best responses to themselves."""
+"""The parameters under which the estimated policies are nearest to best responses to themselves.
+
+With the frequencies f of the n(x) choices in each state, `pob` and `min-distance` minimize
+
+    Σ_{a, x} n(x) w(a, x) (Ψ(a | x; θ, P̂) - f(a | x))²
+
+`pob` has w = 1. From its estimate, `min-distance` goes on with Pearson's w = 1 / Ψ, and for optimal
+weights it also transforms Ψ: see `_to_equilibrium`.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +20,46 @@ from ddclang.estimation.games import GameTask
 from ddclang.estimation.task import Estimate
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.typing import Floats
+from ddclang.numerics.squares import SumOfSquares
+from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.first_stage import first_stage
+from ddclang_numpy.estimators.ccp.inference import bare_estimate
 from ddclang_numpy.estimators.games.data import GameCcpData
-from ddclang_numpy.estimators.games.inference import Linearized, Moments, bare_estimate
-from ddclang_numpy.estimators.games.squares import Distance
-from ddclang_numpy.estimators.games.valuation import FromProbabilities
+from ddclang_numpy.estimators.games.inference import ChoiceEquations, with_game_errors
+from ddclang_numpy.estimators.games.valuation import FirstStageGameValuation
 from ddclang_numpy.games.equations import factorized, scattered
 
 _RAREST = 1e-3  # a probability below this gets no more weight
+
+
+class FrequencyDistance:
+    """`weights` is w, by (alternative, observed state). `transform` is an affine map on Ψ."""
+
+    def __init__(
+        self,
+        valuation: FirstStageGameValuation,
+        weights: Floats | None = None,
+        transform: Callable[[Numbers], Numbers] | None = None,
+    ) -> None:
+        data = valuation.data
+        self.valuation = valuation
+        self.transform = transform
+        self.frequency = data.at_observed(data.counts) / data.visits
+        self.weights = np.ones(self.frequency.shape) if weights is None else weights
+
+    @property
+    def objective(self) -> SumOfSquares:
+        data = self.valuation.data
+        scale = np.sqrt(data.visits * self.weights)
+
+        def residuals(theta: Floats, free: Ints | None, order: int) -> Numbers:
+            return scale * (self.predicted(theta, free, order) - self.frequency)
+
+        return SumOfSquares(residuals, float(data.counts.sum()), data.second_order)
+
+    def predicted(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
+        table = jets.exp(self.valuation.play(theta, free, order).logs)
+        return self.valuation.data.at_observed(self.transform(table) if self.transform else table)
 
 
 def pob(task: GameTask) -> Estimate:
@@ -37,53 +76,59 @@ def min_distance(task: GameTask) -> Estimate:
 
 
 def _least_squares(task: GameTask, weighting: str | None) -> Estimate:
-    setting = GameCcpData(task)
-    setting.require_one_policy()
-    first = first_stage(setting)
-    valuation = FromProbabilities(setting, first.logs)
-    distance = Distance(valuation, np.ones(setting.shape))
-    optimum = setting.search(distance)
+    data = GameCcpData(task)
+    data.require_one_policy()
+    first = first_stage(data)
+    valuation = FirstStageGameValuation(data, first.logs)
+    distance = FrequencyDistance(valuation)
+    optimum = data.search(distance.objective)
     if weighting and optimum.converged:
-        distance = Distance(valuation, 1 / np.maximum(distance.chance(optimum.theta), _RAREST))
-        if weighting == "optimal":
-            distance.adjust = _to_equilibrium(valuation, optimum.theta)
-        second = setting.search(distance, optimum.theta)
+        weights = 1 / np.maximum(distance.predicted(optimum.theta), _RAREST)
+        transform = _to_equilibrium(valuation, optimum.theta) if weighting == "optimal" else None
+        distance = FrequencyDistance(valuation, weights, transform)
+        second = data.search(distance.objective, optimum.theta)
         optimum = replace(second, iterations=optimum.iterations + second.iterations)
     theta = optimum.theta
-    details = {"criterion": -2 * distance.value(theta), "weighting": weighting or "visits"}
-    warnings = (*first.warnings, *valuation.warnings)
-    estimate = bare_estimate(setting, first, optimum, warnings, details)
+    criterion = -2 * distance.objective.value(theta)
+    details = {"criterion": criterion, "weighting": weighting or "visits"}
+    warnings = [*first.warnings, *valuation.warnings]
+    estimate = bare_estimate(data, first, optimum, "robust", details, warnings=warnings)
     if not len(task.free):
         return estimate
-    moments = Moments(setting, distance.chance(theta, task.free, 1), distance.weights)
-    if weighting != "optimal":  # with those weights the first stage's error cancels
-        linear = Linearized(valuation, theta)
-        slopes = -linear.pulled_back(linear.chances.T @ moments.pulls)
-        moments.add_first_stage(valuation, first, slopes.reshape(*linear.shape, -1))
-    return moments.conclude(estimate, distance)
+    equations = ChoiceEquations.of(data, distance.predicted(theta, task.free, 1), distance.weights)
+    effect = None  # after the transformation, the first stage's error cancels
+    if distance.transform is None:
+        effect = valuation.first_stage_effect(first, theta, equations.on_probability)
+    return with_game_errors(data, estimate, distance.objective, equations.second_step(effect))
 
 
-def _to_equilibrium(valuation: FromProbabilities, theta: Floats) -> Callable[[Numbers], Numbers]:
-    """Return the map from Ψ to P + (I - ∂Ψ/∂P)⁻¹ (Ψ - P), at the first stage's P.
+def _to_equilibrium(
+    valuation: FirstStageGameValuation, theta: Floats
+) -> Callable[[Numbers], Numbers]:
+    """Return the map from the table Ψ to P̂ + (I - ∂Ψ/∂P)⁻¹ (Ψ - P̂).
 
-    The residual Ψ - P has the covariance (I - ∂Ψ/∂P) Σ (I - ∂Ψ/∂P)', where Σ is that of the
+    The residual Ψ - P̂ has the covariance (I - ∂Ψ/∂P) Σ (I - ∂Ψ/∂P)ᵀ, where Σ is that of the
     frequencies. So Pearson's weights after this map are the efficient ones.
+
+    In the terms of `linearized.py`, with N = ∂v/∂P from the inversion and Q = ∂P/∂v,
+
+        ∂Ψ/∂P = Q (I - O)⁻¹ X N,        (I - ∂Ψ/∂P)⁻¹ = I + Q (I - O - X N Q)⁻¹ X N
     """
-    linear = Linearized(valuation, theta)
-    chance = np.exp(valuation.logs)
+    linear = valuation.linearized(theta)
+    held = np.exp(valuation.logs)  # P̂
+    _, nodes, alternatives, states = linear.shape
+    cells = np.arange(nodes * alternatives * states).reshape(nodes, alternatives, states)
+    rows = cells.swapaxes(1, 2)[..., None]
+    columns = cells[0].T[:, None]
     blocks = []
-    _, nodes, count, size = linear.shape
-    cells = np.arange(nodes * count * size).reshape(nodes, count, size)
-    for k, table in enumerate(chance):
+    for k, table in enumerate(held):
         slopes = valuation.inversions[k].slopes() / np.where(table > 0, table, np.inf).T[:, None]
-        rows = cells.swapaxes(1, 2)[..., None]
-        columns = cells[0].T[:, None]
         blocks.append(scattered(slopes, rows, columns, (cells.size, table.size)))
-    beliefs = linear.rivals @ sparse.block_diag(blocks, "csr")
-    solve = factorized(linear.kept - beliefs @ linear.chances)
+    beliefs = linear.rivals @ sparse.block_diag(blocks, "csr")  # X N
+    solve = factorized(linear.complement - beliefs @ linear.choice)
 
-    def spread(miss: Floats) -> Floats:
-        indirect = linear.chances @ solve(beliefs @ miss.reshape(chance.size, -1))
-        return np.asarray(miss + indirect.reshape(miss.shape))
+    def multiplied(residual: Floats) -> Floats:
+        indirect = linear.choice @ solve(beliefs @ residual.reshape(held.size, -1))
+        return np.asarray(residual + indirect.reshape(residual.shape))
 
-    return lambda predicted: chance + jets.linear(spread, predicted - chance)
+    return lambda predicted: held + jets.linear(multiplied, predicted - held)

@@ -1,4 +1,9 @@
-"""Hotz and Miller's inversion for any shocks: values at which choices have given probabilities."""
+"""Hotz and Miller's inversion for any shocks: values at which choices have given probabilities.
+
+It solves log P(base + shift) = log P̂ for the shifts, one for each alternative in each state. The
+`base` is what the outer shocks add to the payoff. The search starts from a `ShockInversion`, which
+is already the answer if the shocks are of its family, with a scale of 1.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +14,26 @@ import numpy as np
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.typing import Bools, Floats
+from ddclang_numpy.estimators.ccp.inversion import LogitInversion, level, shock_inversion
+from ddclang_numpy.estimators.ccp.needs import invertible_shocks
 from ddclang_numpy.games.equations import Equations
 
 _MOST_STEPS = 200
-_MATCHED = 1e-11
+_MATCHED = 1e-11  # the largest gap in a state's log probabilities, at which the search ends
+_UNMATCHED = 1e-6  # likewise, above which it has failed
+_NEAR = 0.3  # likewise, below which Newton steps are taken
+_PROGRESS = 0.7  # the share of the least gap so far that a Newton step may leave
+_FIRST_REACH = 0.5  # the length of the other steps,
+_LONGER = 1.5  # which grows while they keep their direction,
+_SHORTER = 0.4  # and shrinks when they turn
+_LONGEST = 1e6
+_LEAST_LOG = -30.0  # a lower log probability is raised to this
+_SINGULAR = 1e-10  # relative to the largest singular value
 
 
-class Inversion:
+class NewtonInversion:
     """One period's `logs`, by (alternative, state), as values that move with the parameters.
 
-    A cell's value is a `shift` for its alternative, plus what the outer shocks add to the payoff.
     A state is `sharp` if no continuous shock separates its alternatives. There the choice is
     certain at each node, no shift gives other probabilities, and the caller supplies the values.
     A state is `tied` if the shock separates some alternatives and not others. No shift gives each
@@ -26,35 +41,45 @@ class Inversion:
     """
 
     def __init__(self, logs: Floats, equations: Equations) -> None:
-        self.logs = np.where(logs > -np.inf, np.maximum(logs, -30.0), logs)
-        self.sharp, self.tied = _unseparated(equations, logs > -np.inf)
-        smooth = (logs > -np.inf) & ~self.sharp
-        self.live = smooth & ~self.tied
-        self.shift = np.where(smooth, self.logs - logs.max(axis=0), 0.0)
+        possible = logs > -np.inf
+        self.logs = np.where(possible, np.maximum(logs, _LEAST_LOG), logs)
+        self.sharp, self.tied = _unseparated(equations, possible)
+        smooth = possible & ~self.sharp
+        self.searched = smooth & ~self.tied
+        structure = equations.game.problem.structure
+        has_closed_form = invertible_shocks(structure) is None
+        shocks = shock_inversion(structure) if has_closed_form else LogitInversion(structure)
+        index = shocks.index(self.logs)
+        self.shift = np.where(smooth, index - level(index), 0.0)
         self.unmatched = 0  # states
 
     def solve(self, equations: Equations) -> Floats:
-        """Take Newton steps in states that are near, and in others steps that double or halve."""
+        """Take Newton steps in states that are near, and in others steps that grow or shrink.
+
+        States in which that fails are counted as `unmatched`.
+        """
         base = self._base(equations)
         shift = self.shift
-        reach = np.full(shift.shape, 0.5)
+        reach = np.full(shift.shape, _FIRST_REACH)
         heading = np.zeros(shift.shape)
         commonest = np.arange(len(shift))[:, None] == self.logs.argmax(axis=0)
-        before = np.full(shift.shape[1], np.inf)
+        least = np.full(shift.shape[1], np.inf)
         for _ in range(_MOST_STEPS):
             gap = self._gap(equations, base + shift)
             size = np.abs(gap).max(axis=0)
             if size.max() < _MATCHED:
                 break
-            near = (size < 0.3) & (size < 0.7 * before) | (size < _MATCHED)
+            near = ((size < _NEAR) & (size < _PROGRESS * least)) | (size < _MATCHED)
             newton = _times(self._inverse(equations, base + shift), np.where(near, gap, 0.0))
-            turn = np.where(near | commonest, 0.0, np.sign(gap))
-            reach *= np.where(turn * heading > 0, 1.5, np.where(turn * heading < 0, 0.4, 1.0))
-            shift = shift + newton + turn * np.minimum(reach, 1e6)
-            heading = turn
-            before = np.minimum(before, size)
-        self.unmatched = int(((size > 1e-6) | self.tied).sum())
-        self.shift = np.where(size > 1e-6, self.shift, shift)
+            direction = np.where(near | commonest, 0.0, np.sign(gap))
+            agreement = direction * heading
+            reach *= np.select([agreement > 0, agreement < 0], [_LONGER, _SHORTER], 1.0)
+            shift = shift + newton + direction * np.minimum(reach, _LONGEST)
+            heading = direction
+            least = np.minimum(least, size)
+        failed = size > _UNMATCHED
+        self.unmatched = int((failed | self.tied).sum())
+        self.shift = np.where(failed, self.shift, shift)  # the next search's start
         self._solved = shift, equations, base
         return np.asarray(base + shift)
 
@@ -62,7 +87,8 @@ class Inversion:
         """Return the last solution as a jet. Each step makes one more derivative exact."""
         values = self._base(equations) + self._solved[0]
         for _ in range(order):
-            if not isinstance(gap := self._gap(equations, values), Jet):
+            gap = self._gap(equations, values)
+            if not isinstance(gap, Jet):
                 break
             values = values + jets.linear(partial(_times, self.slopes()), gap - gap.value)
         return values
@@ -79,14 +105,16 @@ class Inversion:
         return jets.where(stage.flat(stage.allowed), extra, -np.inf)
 
     def _gap(self, equations: Equations, values: Numbers) -> Numbers:
-        return jets.where(self.live, self.logs - equations.choice(values).log_probability, 0.0)
+        return jets.where(self.searched, self.logs - equations.choice(values).log_probability, 0.0)
 
     def _inverse(self, equations: Equations, values: Floats) -> Floats:
         """Return ∂shift/∂log P, by (state, alternative, alternative)."""
         count = len(self.logs)
         seeded = Jet(values, np.eye(count)[:, None], None, 1)
-        slopes = jets.where(self.live, equations.choice(seeded).log_probability, 0.0).full().grad
-        return np.linalg.pinv(np.nan_to_num(slopes).swapaxes(0, 1), rtol=1e-10)
+        slopes = (
+            jets.where(self.searched, equations.choice(seeded).log_probability, 0.0).full().grad
+        )
+        return np.linalg.pinv(np.nan_to_num(slopes).swapaxes(0, 1), rtol=_SINGULAR)
 
     def slopes(self) -> Floats:
         """Return the same at the last solution."""
@@ -116,8 +144,9 @@ def _unseparated(equations: Equations, chosen: Bools) -> tuple[Bools, Bools]:
             for each in indexed.slopes
         ]
     )
-    most, least = (np.where(allowed, side * slopes, -np.inf).max(axis=2) for side in (1, -1))
-    sharp = ~(most + least > 0).any(axis=(0, 1))
+    highest = np.where(allowed, slopes, -np.inf).max(axis=2)
+    lowest = np.where(allowed, slopes, np.inf).min(axis=2)
+    sharp = ~(highest > lowest).any(axis=(0, 1))
     for a in range(1, len(chosen)):
         alike = (slopes[:, :, :a] == slopes[:, :, a, None]).all(axis=(0, 1))
         tied |= (alike & chosen[:a] & chosen[a]).any(axis=0)

@@ -1,4 +1,12 @@
-"""Maximum likelihood for games: by efficient pseudo-likelihood, or by solving at each point."""
+"""Maximum likelihood for games: by efficient pseudo-likelihood, or by solving at each point.
+
+An equilibrium's values solve v = Φ(θ, v), as in `games/equations.py`. `nfxp` solves that at each θ.
+Step k of `epl` (Dearing and Blevins) maximizes the likelihood of the choices at the values
+
+    v_k(θ) = v_{k-1} + (I - J)⁻¹ (Φ(θ, v_{k-1}) - v_{k-1}),        J = ∂Φ/∂v at (θ_{k-1}, v_{k-1})
+
+Where those steps settle, v is an equilibrium and θ maximizes the likelihood.
+"""
 
 from __future__ import annotations
 
@@ -19,36 +27,37 @@ from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.estimators.ccp.first_stage import FirstStage
+from ddclang_numpy.estimators.ccp.npl import SETTLED, NplPath, iterate_npl, largest_change
+from ddclang_numpy.estimators.ccp.valuation import Policy, pseudo_loglik_note
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
-from ddclang_numpy.estimators.games.pseudo import (
-    MOST_STEPS,
-    SETTLED,
-    TwoSteps,
-    pseudo_note,
-    verdict,
-)
+from ddclang_numpy.estimators.games.pseudo import TwoStepStart
 from ddclang_numpy.games.equations import Equations, Solver
 from ddclang_numpy.games.equilibrium import solve_game
 from ddclang_numpy.games.newton import solve_equations
 
 _SOLVED = 1e-13  # relative to the largest value
+_NEARLY_SOLVED = 1e-10  # likewise, if Newton's method gets no nearer
+_CONTRACTION = 0.5  # the share of the gap that a step with an old Jacobian may leave
 _MOST_NEWTON = 20
 _APPROACH = 8  # steps of EPL that may be taken to find an equilibrium near the data
+_APPROACHED = 0.01  # the change at which they are near enough
 _MOST_SECOND_ORDER = 5000  # cells times squared parameters, for Hessians through the equilibrium
 
 
 def _miss(equations: Equations, values: Numbers) -> Numbers:
+    """Return Φ(θ, v) - v."""
     return jets.where(np.isfinite(jets.value_of(values)), equations(values) - values, 0.0)
 
 
 class NewtonStep(GameChoices):
     """The choices after one Newton step on v = Φ(θ, v), with the Jacobian of a `Play`."""
 
-    def __init__(self, setting: GameCcpData, around: Play) -> None:
-        super().__init__(setting.sample)
-        self.setting = setting
+    def __init__(self, data: GameCcpData, around: Play) -> None:
+        super().__init__(data.sample)
+        self.data = data
         self.around = around
-        self.second_order = setting.second_order
+        self.second_order = data.second_order
 
     @cached_property
     def solvers(self) -> list[Solver]:
@@ -61,38 +70,39 @@ class NewtonStep(GameChoices):
                 values = values + jets.linear(self.solvers[k], _miss(equations, values))
             return values, None
 
-        return self.setting.play(rule, theta, free, order)
+        return self.data.play(rule, theta, free, order)
 
     def logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
         return self.play(theta, free, order).logs_by_flag
 
 
-class Followed(GameChoices):
+class FollowedEquilibrium(GameChoices):
     """The choices in the equilibrium that is reached from the search's last accepted point.
 
     At an equilibrium, each Newton step on jets makes one more derivative exact.
     """
 
-    def __init__(self, setting: GameCcpData, values: Sequence[Floats]) -> None:
-        super().__init__(setting.sample)
-        self.setting = setting
-        size = setting.counts.size * len(setting.task.free) ** 2
+    def __init__(self, data: GameCcpData, values: Sequence[Floats]) -> None:
+        super().__init__(data.sample)
+        self.data = data
+        size = data.counts.size * len(data.task.free) ** 2
         self.second_order = size < _MOST_SECOND_ORDER
         self._values: Sequence[Numbers] = values
-        self._guide: tuple[Floats, Ints, NewtonStep] | None = None
+        self._guide: tuple[Floats, Ints, NewtonStep] | None = None  # the last point with slopes
         self._solved: dict[bytes, NewtonStep] = {}
 
-    def fork(self) -> Followed:
+    def fork(self) -> FollowedEquilibrium:
         """Return a copy that follows the equilibrium on its own, and leaves this one as it is."""
         other = copy.copy(self)
         other._solved = dict(self._solved)
         return other
 
     def solve(self, theta: Floats) -> NewtonStep:
-        if (key := theta.tobytes()) not in self._solved:
-            play = self.setting.play(lambda k, e: (self._solve(theta, k, e), None), theta)
+        key = theta.tobytes()
+        if key not in self._solved:
+            play = self.data.play(lambda k, e: (self._solve(theta, k, e), None), theta)
             self._solved = dict(list(self._solved.items())[-1:])
-            self._solved[key] = NewtonStep(self.setting, play)
+            self._solved[key] = NewtonStep(self.data, play)
         return self._solved[key]
 
     def _solve(self, theta: Floats, k: int, equations: Equations) -> Floats:
@@ -104,14 +114,15 @@ class Followed(GameChoices):
         gap = _miss(equations, values)
         while self._guide and np.abs(gap).max() > _SOLVED * unit:  # the old Jacobian is cheaper
             trial = values + self._guide[2].solvers[k](gap)
-            if not np.abs(after := _miss(equations, trial)).max() < 0.5 * np.abs(gap).max():
+            after = _miss(equations, trial)
+            if not np.abs(after).max() < _CONTRACTION * np.abs(gap).max():
                 break
             values = trial
             gap = after
         if not np.abs(gap).max() <= _SOLVED * unit:
             values = solve_equations(equations, values, _MOST_NEWTON)[0]
-            if not np.abs(_miss(equations, values)).max() < 1e3 * _SOLVED * unit:
-                span = self.setting.game.view.players.variable.span
+            if not np.abs(_miss(equations, values)).max() < _NEARLY_SOLVED * unit:
+                span = self.data.game.view.players.variable.span
                 hint = "start elsewhere with `--set`, or use `epl`"
                 raise NotSolved(span.error("no equilibrium was found", hint).diagnostics)
         return np.asarray(values)
@@ -126,30 +137,32 @@ class Followed(GameChoices):
         return play.logs_by_flag
 
 
-def from_solution(setting: GameCcpData, theta: Floats) -> Followed:
+def from_solution(data: GameCcpData, theta: Floats) -> FollowedEquilibrium:
     """Return the likelihood along the equilibrium that the solver finds with no data."""
-    shape = setting.open_cells.shape[1:]
-    sweeps = solve_game(setting.game, theta).periods
-    return Followed(setting, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps])
+    shape = data.open_cells.shape[1:]
+    sweeps = solve_game(data.game, theta).periods
+    return FollowedEquilibrium(
+        data, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps]
+    )
 
 
 def _objective(task: GameTask, choices: GameChoices) -> Likelihood:
     return Likelihood(task.sample, choices, separate=not task.options.two_step)
 
 
-def _searched(setting: GameCcpData) -> Ints:
-    return setting.late if setting.task.options.two_step else setting.task.free
+def _searched(data: GameCcpData) -> Ints:
+    return data.second_step if data.task.options.two_step else data.task.free
 
 
-def _search(setting: GameCcpData, objective: Likelihood, theta: Floats) -> Optimum:
-    task = setting.task
-    free = _searched(setting)
+def _search(data: GameCcpData, objective: Likelihood, theta: Floats) -> Optimum:
+    task = data.task
+    free = _searched(data)
     limit = task.options.max_iterations
     return maximize(objective, task.problem.space, theta, free, limit)
 
 
-def _with_first_step(setting: GameCcpData, optimum: Optimum) -> Optimum:
-    return after_first_step(setting.first, optimum) if setting.task.options.two_step else optimum
+def _with_first_step(data: GameCcpData, optimum: Optimum) -> Optimum:
+    return after_first_step(data.first_step, optimum) if data.task.options.two_step else optimum
 
 
 @dataclass(frozen=True)
@@ -157,7 +170,7 @@ class _FromAnchor:
     """The likelihood along one equilibrium. No point that is tried moves where it starts from."""
 
     task: GameTask
-    anchor: Followed
+    anchor: FollowedEquilibrium
 
     def value(self, theta: Floats) -> float:
         return _objective(self.task, self.anchor.fork()).value(theta)
@@ -166,7 +179,9 @@ class _FromAnchor:
         return _objective(self.task, self.anchor.fork()).slopes(theta, free, second)
 
 
-def _verified(task: GameTask, choices: Followed, found: Optimum) -> tuple[Followed, Optimum]:
+def _verified(
+    task: GameTask, choices: FollowedEquilibrium, found: Optimum
+) -> tuple[FollowedEquilibrium, Optimum]:
     """Try to leave a doubtful maximum. Each restart follows the equilibrium from that point."""
     followed = {found.theta.tobytes(): choices}
 
@@ -177,87 +192,101 @@ def _verified(task: GameTask, choices: Followed, found: Optimum) -> tuple[Follow
         return end
 
     objective = _FromAnchor(task, choices)
-    free = _searched(choices.setting)
+    free = _searched(choices.data)
     best = verified(task, objective, found, free, climb, direct=task.sample.first_step, costly=True)
     return followed[best.theta.tobytes()], best
 
 
-class _Sequence:
-    """The steps of Dearing and Blevins, from the two-step estimate and its values."""
+class _EplStep:
+    """A step of Dearing and Blevins: an `NplStep` whose Ψ is a Newton step from the values held."""
 
-    def __init__(self, task: GameTask) -> None:
-        self.start = TwoSteps.of(task)
-        self.setting, self.optimum = self.start.setting, self.start.optimum
-        self.iterations = self.optimum.iterations
-        self.steps = 0
-        self.change = np.inf
-        values = self.start.valuation(self.optimum.theta).values
-        self.play = self.setting.play(lambda k, _: (values[k], None), self.optimum.theta)
-        self.choices = NewtonStep(self.setting, self.play)
+    def __init__(self, data: GameCcpData, around: Play) -> None:
+        self.data = data
+        self.choices = NewtonStep(data, around)
+        self.objective = _objective(data.task, self.choices)
 
-    def advance(self) -> bool:
-        """Take a step, and say whether that could be done."""
-        choices = NewtonStep(self.setting, self.play)
-        objective = _objective(self.setting.task, choices)
-        start = objective.finite_near(self.optimum.theta, self.setting.late)
-        if safe_value(objective, start) == -np.inf:
-            message = f"step {self.steps + 1} gives some choices no chance: try another first stage"
-            self.optimum = replace(self.optimum, converged=False, message=message)
-            return False
-        self.choices, self.optimum = choices, _search(self.setting, objective, start)
-        self.iterations, self.steps = self.iterations + self.optimum.iterations, self.steps + 1
-        before = self.play
-        self.play = choices.play(self.optimum.theta)
-        pairs = zip(before.choices, self.play.choices, strict=True)
-        self.change = max(float(np.abs(old.weights - new.weights).max()) for old, new in pairs)
-        return True
+    def can_start(self, theta: Floats) -> bool:
+        start = self.objective.finite_near(theta, self.data.second_step)
+        return safe_value(self.objective, start) > -np.inf
+
+    def maximize(self, start: Floats) -> Optimum:
+        start = self.objective.finite_near(start, self.data.second_step)
+        return _search(self.data, self.objective, start)
+
+    def policies(self, theta: Floats) -> tuple[Policy, Policy]:
+        return self.choices.around.policy, self.choices.play(theta).policy
+
+    def confirm(self, optimum: Optimum) -> tuple[Optimum, bool]:
+        return optimum, True  # `_verified` does that, on the likelihood itself
+
+    def following(self, held: Policy, response: Policy, theta: Floats) -> _EplStep | None:
+        step = _EplStep(self.data, self.data.play_of(list(response.values), theta))
+        return step if step.can_start(theta) else None
 
 
-def _noted(estimate: Estimate, sequence: _Sequence, *notes: str, **details: object) -> Estimate:
-    first = sequence.start.first
+def _epl_path(
+    start: TwoStepStart, asked: int | None, limit: int | None, tolerance: float = SETTLED
+) -> tuple[NplPath[_EplStep], Sequence[Floats]]:
+    """Take steps from the two-step estimate and its values. Return the values at the end too."""
+    theta = start.optimum.theta
+    values = start.valuation.play(theta).values
+    step = _EplStep(start.data, start.data.play_of(values, theta))
+    if step.can_start(theta):
+        optimum = step.maximize(theta)
+        optimum = replace(optimum, iterations=start.optimum.iterations + optimum.iterations)
+        path = iterate_npl(step, optimum, asked, limit, tolerance)
+        values = path.step.choices.play(path.optimum.theta).values
+    else:
+        path = NplPath(step, start.optimum, 0, False, np.inf, as_asked=False, blocked=True)
+    if path.blocked:
+        message = f"step {path.steps + 1} gives some choices no chance: try another first stage"
+        path = replace(path, optimum=replace(path.optimum, converged=False, message=message))
+    return path, values
+
+
+def _noted(estimate: Estimate, first: FirstStage, *notes: str, **details: object) -> Estimate:
     notes = (f"The search starts from choice probabilities estimated by {first.text}.", *notes)
     details = {**estimate.details, "start": first.details, **details, "notes": list(notes)}
     return replace(estimate, details=details)
 
 
 def epl(task: GameTask) -> Estimate:
-    sequence = _Sequence(task)
+    start = TwoStepStart.of(task)
+    data = start.data
     asked = task.options.steps
-    setting = sequence.setting
     if asked:
-        setting.require_one_policy()
-    limit = asked or task.options.max_iterations or MOST_STEPS
-    while sequence.steps < limit and not sequence.change < SETTLED and sequence.advance():
-        pass
-    settled = sequence.change < SETTLED
-    steps = sequence.steps
-    optimum = replace(sequence.optimum, iterations=sequence.iterations)
-    optimum = verdict(optimum, asked, steps, settled, sequence.change, "nfxp")
+        data.require_one_policy()
+    path, values = _epl_path(start, asked, task.options.max_iterations)
+    optimum = path.judged("nfxp")
+    settled = path.settled
+    if path.as_asked:
+        settled = largest_change(*path.step.policies(optimum.theta)) < SETTLED
     if settled:  # the values are an equilibrium, so this is the likelihood itself
-        choices, optimum = _verified(task, Followed(setting, sequence.play.values), optimum)
-        estimate = conclude(task, choices, _with_first_step(setting, optimum))
-        return _noted(estimate, sequence, steps=steps)
-    optimum = _with_first_step(setting, optimum)
-    estimate = conclude(task, sequence.choices, optimum)
+        choices, optimum = _verified(task, FollowedEquilibrium(data, values), optimum)
+        estimate = conclude(task, choices, _with_first_step(data, optimum))
+        return _noted(estimate, start.first, steps=path.steps)
+    estimate = conclude(task, path.step.choices, _with_first_step(data, optimum))
     value = estimate.loglik_choices
     estimate = replace(estimate, loglik=None, loglik_choices=None, details={"pseudo": True})
-    return _noted(estimate, sequence, pseudo_note(value), steps=steps, pseudo_loglik=value)
+    note = pseudo_loglik_note(value)
+    return _noted(estimate, start.first, note, steps=path.steps, pseudo_loglik=value)
 
 
 def nfxp(task: GameTask) -> Estimate:
     """Follow the equilibrium nearest to the data's own probabilities.
 
-    The two-step estimate may have none near them, so Newton steps first bring the two together.
+    The two-step estimate may have none near them, so steps of EPL first bring the two together.
     """
-    sequence = _Sequence(task)
-    setting = sequence.setting
-    while sequence.steps < _APPROACH and sequence.change > 0.01 and sequence.advance():
-        pass
-    theta = sequence.optimum.theta
-    choices = Followed(setting, sequence.play.values)
-    if safe_value(objective := _objective(task, choices), theta) == -np.inf:
-        theta = sequence.start.optimum.theta
-        choices = from_solution(setting, theta)
-        (objective := _objective(task, choices)).require_finite(theta)
-    choices, optimum = _verified(task, choices, _search(setting, objective, theta))
-    return _noted(conclude(task, choices, _with_first_step(setting, optimum)), sequence)
+    start = TwoStepStart.of(task)
+    data = start.data
+    path, values = _epl_path(start, None, _APPROACH, _APPROACHED)
+    theta = path.optimum.theta
+    choices = FollowedEquilibrium(data, values)
+    objective = _objective(task, choices)
+    if safe_value(objective, theta) == -np.inf:
+        theta = start.optimum.theta
+        choices = from_solution(data, theta)
+        objective = _objective(task, choices)
+        objective.require_finite(theta)
+    choices, optimum = _verified(task, choices, _search(data, objective, theta))
+    return _noted(conclude(task, choices, _with_first_step(data, optimum)), start.first)

@@ -87,6 +87,15 @@ MIN_DISTANCE = Method(
     options=(*_FIRST_STAGE, "weighting"),
     kinds=(Kind.GAME,),
 )
+GMM = Method(
+    "gmm",
+    "two-step GMM on the players' residuals and instruments, with Hansen's test",
+    f"{_HERE}.gmm:gmm",
+    _NEEDS,
+    errors=("robust", "cluster"),
+    options=(*_FIRST_STAGE, "instruments"),
+    kinds=(Kind.GAME,),
+)
 POB = Method(
     "pob",
     "least squares for games, with values from frequencies (Pakes, Ostrovsky and Berry 2007)",

@@ -1,4 +1,14 @@
-"""The map Ψ: the values of each action if all players keep to given policies from then on."""
+"""Ψ for a game: the values of each action if all players keep to given policies from then on.
+
+The policies are those that some values h lead to. With P_h the probability of each cell c under
+them, and S(h) the expected best of h and the shocks,
+
+    v(c) = payoff(c) + β E[V' | c],        with the rivals playing P_h
+    V    = S(h) + Σ_c P_h(c) · (v(c) - h(c))
+
+S(h) - h is Hotz and Miller's shortfall, so this is `ccp/hotz_miller.py` for any shocks. Given h, it
+is linear in V.
+"""
 
 from __future__ import annotations
 
@@ -6,148 +16,170 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddclang.estimation.likelihood.contributions import Contributions
-from ddclang.estimation.maximum_likelihood import Likelihood
+from ddclang.diagnostics import Diagnostic
 from ddclang.numerics import jets
-from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.numerics.jets import Jet, Numbers
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition
+from ddclang_numpy.estimators.ccp.first_stage import FirstStage
+from ddclang_numpy.estimators.ccp.support import Reliance
+from ddclang_numpy.estimators.ccp.valuation import (
+    FirstStageEffect,
+    Policy,
+    PolicyValuation,
+    TwoStepValuation,
+)
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
-from ddclang_numpy.estimators.games.inversion import Inversion
+from ddclang_numpy.estimators.games.inversion import NewtonInversion
+from ddclang_numpy.estimators.games.linearized import LinearizedGame
 from ddclang_numpy.games.equations import Equations
 
 _MOST_SWITCHES = 30
 
 
-class Valuation:
-    """The policies are those that the values `held` lead to.
+class GameValuation(PolicyValuation):
+    """`held` has h for each period, by (node, alternative, state)."""
 
-    A state is worth the expected best of those, plus each cell's chance times the change in its
-    value. That is linear in the states' worth, and holds for any shocks.
-    """
+    data: GameCcpData
 
-    def __init__(self, setting: GameCcpData, held: Sequence[Floats]) -> None:
-        self.setting = setting
+    def __init__(self, data: GameCcpData, held: Sequence[Floats]) -> None:
+        super().__init__(data)
         self.held = list(held)
-        problem = setting.task.problem
-        used = problem.structure.beyond_payoff | problem.program.closure(
-            problem.program.discount.expr
-        )
-        self._moving = slice(None) if problem.program.statics else problem.space.entries(used)
-        self._chain: tuple[bytes, PolicyTransition] | None = None
+        problem = data.task.problem
+        program = problem.program
+        used = problem.structure.beyond_payoff | program.closure(program.discount.expr)
+        self._dynamic = slice(None) if program.statics else problem.space.entries(used)
+        self._dynamic_key = b""  # the values of those entries, which decide the transition
+        self._transition: tuple[bytes, PolicyTransition] | None = None
         self._last: tuple[bytes, Play] | None = None
 
-    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
+    def log_probabilities(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
+        return self.data.at_observed(self.play(theta, free, order).logs)
+
+    def policy(self, theta: Floats) -> Policy:
+        pairs = zip(self.play(theta).equations, self.held, strict=True)
+        probabilities = [equations.choice(values).weights for equations, values in pairs]
+        return Policy(np.array(self.held), np.array(probabilities))
+
+    def response(self, theta: Floats) -> Policy:
+        return self.play(theta).policy
+
+    def holding(self, values: Floats) -> GameValuation:
+        return GameValuation(self.data, list(values))
+
+    def linearized(self, theta: Floats) -> LinearizedGame:
+        return LinearizedGame(self.data, self.play(theta), self.held)
+
+    def play(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
+        """Return v and V in each period, and the choices that answer v."""
         if self._last is None or self._last[0] != theta.tobytes():
-            self._last, self._law = None, theta[self._moving].tobytes()
-            self._last = theta.tobytes(), self.setting.play(self._plainly, theta)
+            self._last = None  # in case the new one fails, with `held` half changed
+            self._dynamic_key = theta[self._dynamic].tobytes()
+            self._last = theta.tobytes(), self.data.play(self._plain_values, theta)
         plain = self._last[1]
 
-        def rule(k: int, equations: Equations) -> tuple[Numbers, Numbers]:
-            return self._worth(equations, self._as_jet(k, equations, order), plain.worth[k], order)
+        def with_slopes(k: int, equations: Equations) -> tuple[Numbers, Numbers]:
+            held = self._held_jet(k, equations, order)
+            return self._values(equations, held, plain.state_values[k], order)
 
-        return self.setting.play(rule, theta, free, order) if order else plain
+        return self.data.play(with_slopes, theta, free, order) if order else plain
 
-    def _plainly(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
-        return self._worth(equations, self.held[k], np.zeros(equations.shape[-1]), 0)
+    def _plain_values(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
+        return self._values(equations, self.held[k], np.zeros(equations.shape[-1]), 0)
 
-    def _as_jet(self, k: int, equations: Equations, order: int) -> Numbers:
+    def _held_jet(self, k: int, equations: Equations, order: int) -> Numbers:
         return self.held[k]
 
-    def _worth(
-        self, equations: Equations, held: Numbers, worth: Numbers, order: int
+    def _values(
+        self, equations: Equations, held: Numbers, state_value: Numbers, order: int
     ) -> tuple[Numbers, Numbers]:
-        """Return the cells' values and the states'. Jets need the plain `worth` to start from."""
+        """Return v and V. Jets need the plain `state_value` to start from."""
         choice = equations.choice(held)
-        game = equations.game
-        stage = game.stage(equations.bindings, equations.strategy(choice), equations.t)
-        moves = isinstance(choice.value, Jet)
-        weights = jets.exp(choice.log_weights()) if moves else choice.weights
+        stage = equations.game.stage(equations.bindings, equations.strategy(choice), equations.t)
+        has_slopes = isinstance(choice.value, Jet)
+        probability = jets.exp(choice.log_weights()) if has_slopes else choice.weights
 
-        def updated(worth: Numbers) -> Numbers:
-            change = jets.where(choice.weights > 0, equations.against(stage, worth) - held, 0.0)
-            return choice.value + jets.total(weights * change, (0, 1))
+        def updated(later: Numbers) -> Numbers:
+            gain = jets.where(choice.weights > 0, equations.against(stage, later) - held, 0.0)
+            return choice.value + jets.total(probability * gain, (0, 1))
 
         if equations.t is not None:
             return equations.against(stage, None), updated(None)
-        key = self._law + choice.weights.tobytes()
-        if not order and (self._chain is None or self._chain[0] != key):
-            self._chain = key, PolicyTransition(stage, choice.weights).discounted()
-        assert self._chain is not None
-        for _ in range(max(order, 1)):
-            worth = worth + jets.linear(self._chain[1].solve, updated(worth) - worth)
-        return equations.against(stage, worth), worth
+        key = self._dynamic_key + choice.weights.tobytes()
+        if not order and (self._transition is None or self._transition[0] != key):
+            self._transition = key, PolicyTransition(stage, choice.weights).discounted()
+        assert self._transition is not None
+        solve = self._transition[1].solve  # with I - β F
+        for _ in range(max(order, 1)):  # each pass makes one more order of derivatives exact
+            state_value = state_value + jets.linear(solve, updated(state_value) - state_value)
+        return equations.against(stage, state_value), state_value
 
 
-class FromProbabilities(Valuation):
+class FirstStageGameValuation(GameValuation, TwoStepValuation):
     """The policies have the first stage's probabilities, whatever the parameters.
 
     Where no shock smooths a choice, players do what is best, as an entrant does that comes in
     whenever it can afford to.
     """
 
-    def __init__(self, setting: GameCcpData, logs: Floats) -> None:
-        super().__init__(setting, [np.zeros(())] * len(logs))
+    def __init__(self, data: GameCcpData, logs: Floats) -> None:
+        super().__init__(data, [np.zeros(())] * len(logs))
         self.logs = logs
-        self.inversions: dict[int, Inversion] = {}
+        self.inversions: dict[int, NewtonInversion] = {}
         self._switching: set[int] = set()  # the periods whose best choices were not found
 
-    def _plainly(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
+    def _plain_values(self, k: int, equations: Equations) -> tuple[Numbers, Numbers]:
+        """Invert the probabilities, and iterate on the policy where the choice is sharp."""
         if k not in self.inversions:
-            self.inversions[k] = Inversion(self.logs[k], equations)
+            self.inversions[k] = NewtonInversion(self.logs[k], equations)
         inverted = self.inversions[k].solve(equations)
-        sharp = self.inversions[k].sharp
-        sharp = sharp & (inverted > -np.inf)
+        sharp = self.inversions[k].sharp & (inverted > -np.inf)
         values = np.nan_to_num(self.held[k], neginf=0.0)
         self._switching.discard(k)
         for _ in range(_MOST_SWITCHES):
             self.held[k] = np.where(sharp, values, inverted)
-            values, worth = super()._plainly(k, equations)
+            values, state_value = super()._plain_values(k, equations)
             if not sharp.any():
                 break
-            old, new = (equations.choice(x).weights for x in (self.held[k], values))
-            if np.array_equal(old * sharp, new * sharp):
+            switched = equations.choice(self.held[k]).weights != equations.choice(values).weights
+            if not (switched & sharp).any():
                 break
         else:
             self._switching.add(k)
-        return values, worth
+        return values, state_value
 
-    def _as_jet(self, k: int, equations: Equations, order: int) -> Numbers:
+    def _held_jet(self, k: int, equations: Equations, order: int) -> Numbers:
         inversion = self.inversions[k]
         return jets.where(inversion.sharp, self.held[k], inversion.differentiate(equations, order))
 
+    def first_stage_effect(
+        self, first: FirstStage, theta: Floats, on_probability: Floats
+    ) -> FirstStageEffect:
+        linear = self.linearized(theta)
+        on_held = linear.pulled_back(linear.slopes_in_values(on_probability))
+        return self.effect_through_held(first, on_held.reshape(*linear.shape, -1))
+
+    def effect_through_held(self, first: FirstStage, on_held: Floats) -> FirstStageEffect:
+        """The same from slopes in h, by (period, node, alternative, state, equation)."""
+        by_period = [self.inversions[k].pulled_back(slopes) for k, slopes in enumerate(on_held)]
+        on_logs = np.moveaxis(np.array(by_period), -1, 0)
+        of_choice = np.stack([first.influence(table) for table in on_logs], axis=-1)
+        return FirstStageEffect(of_choice, reliance=Reliance(first, on_logs, sees_choices=True))
+
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> list[Diagnostic]:
         count = sum(inversion.unmatched for inversion in self.inversions.values())
         found = []
         if count:
-            found.append(
+            message = (
                 f"in {count:,} states no values give the first stage's probabilities, so the "
                 "estimates may be biased. `epl` and `nfxp` use the first stage only to start"
             )
+            found.append(Diagnostic("not-inverted", message))
         if self._switching:
-            found.append(
+            message = (
                 "the best choices where no shock smooths them still changed after "
                 f"{_MOST_SWITCHES} rounds, so the estimates may be biased. Use `epl` or `nfxp`"
             )
-        return tuple(found)
-
-
-class PseudoLikelihood:
-    """Σ log P(a player's choice | the state), under Ψ. It is a `ChoiceLikelihood`."""
-
-    def __init__(self, valuation: Valuation) -> None:
-        self.valuation = valuation
-        self.sample = valuation.setting.sample
-        self.second_order = valuation.setting.second_order
-        self.objective = Likelihood(self.sample, self, separate=False)
-
-    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
-        logs = self.sample.summed(self.valuation(theta, free, order).logs)
-        return Contributions([(self.sample.choices.cells, logs)])
-
-    def choices_alone(self, theta: Floats) -> float:
-        return float(value_of(self(theta).value))
-
-    def warnings(self, theta: Floats) -> list[str]:
-        return []
+            found.append(Diagnostic("best-choices-cycle", message))
+        return found

@@ -1,4 +1,12 @@
-"""The EM algorithm, with Varadhan and Roland's (2008) squared extrapolation, SQUAREM."""
+"""The EM algorithm, with Varadhan and Roland's (2008) squared extrapolation, SQUAREM.
+
+An EM step F weighs each agent's types by their posterior at θ, and climbs the weighted likelihood
+of the complete data. With r = F(θ) - θ and v = F(F(θ)) - 2 F(θ) + θ, SQUAREM leaps to
+
+    θ + 2 λ r + λ² v,        λ = |r| / |v|
+
+At λ = 1 that is F(F(θ)), so a leap that fails is shortened toward 1.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
@@ -17,6 +26,10 @@ from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
 
 MOST_CYCLES = 300
 _NEAR = 1e-3  # a cycle's gain in log-likelihood, below which Newton's method takes over
+_GROWTH = 4.0  # the first limit on λ, and later that limit over the longest λ that did well
+_SHORTEST = 1.2  # a λ below this is not worth a leap
+_SETBACK = 1.0  # the log-likelihood that a leap may lose, before the step that follows it
+_TINY = 1e-300
 
 
 @dataclass
@@ -32,7 +45,7 @@ class _Expected:
     def choices_alone(self, theta: Floats) -> float:
         return self.mixture.choices_alone(theta)
 
-    def warnings(self, theta: Floats) -> list[str]:
+    def warnings(self, theta: Floats) -> list[Diagnostic]:
         return []
 
 
@@ -57,24 +70,24 @@ def squarem(
     """Repeat two EM steps, a leap along them and a third step. No cycle lowers the likelihood."""
     space = objective.sample.problem.space
     value = objective.value(theta)
-    longest = 4.0
+    longest = _GROWTH
     for cycle in range(1, limit + 1):
         once = em_step(objective, mixture, theta, free)
-        best = twice = em_step(objective, mixture, once, free)
+        twice = em_step(objective, mixture, once, free)
+        best = twice
         step = once - theta
-        bend = twice - 2 * once + theta
+        curvature = twice - 2 * once + theta
         unit = 1 + np.abs(theta)
-        length = min(
-            longest, float(np.linalg.norm(step / unit) / (np.linalg.norm(bend / unit) + 1e-300))
-        )
-        while length > 1.2:
-            leap = space.on_simplexes(theta + 2 * length * step + length**2 * bend, free)
+        length = float(np.linalg.norm(step / unit) / (np.linalg.norm(curvature / unit) + _TINY))
+        length = min(longest, length)
+        while length > _SHORTEST:
+            leap = space.on_simplexes(theta + 2 * length * step + length**2 * curvature, free)
             inside = (leap >= space.low).all() and (leap <= space.high).all()
-            if inside and safe_value(objective, leap) > value - 1:
+            if inside and safe_value(objective, leap) > value - _SETBACK:
                 leap = em_step(objective, mixture, leap, free)
                 if objective.value(leap) >= objective.value(twice):
                     best = leap
-                    longest = max(longest, 4 * length)
+                    longest = max(longest, _GROWTH * length)
                 break
             length = (1 + length) / 2
         theta = best

@@ -24,6 +24,7 @@ def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
     choices = visible_likelihood(complete, solver)
 
     def cohort(last: int, theta: Floats, free: Ints | None, order: int) -> Iterator[Numbers]:
+        """Yield the distribution over states in periods 2 to `last`, of those who start in 1."""
         solved = Solved(problem, theta, choices.solve(theta))
         earlier = {t: choice for t, choice in choices.choices(theta, free, order) if t < last}
         bindings = problem.space.bindings(theta, free, order)
@@ -32,7 +33,8 @@ def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
         for t in range(1, last):
             choice = earlier.pop(t)
             weights = jets.where(choice.weights > 0, jets.exp(choice.log_weights()), 0.0)
-            yield (mass := push(choice.stage, weights * mass))
+            mass = push(choice.stage, weights * mass)
+            yield mass
 
     first = Prior(sample, cohort)
     if first.filtered and unstarted(problem.program):
