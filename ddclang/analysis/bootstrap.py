@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from ddclang.analysis.fit_once import Found, as_run, attempt, fit_once
 from ddclang.analysis.runner import Runner, stream
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import OCCASION
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.resampling import halves, subsample
 from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
@@ -18,13 +20,15 @@ from ddclang.registry import Method
 from ddclang.results.result import plain
 from ddclang.results.run import Run, reasons
 from ddclang.runtime import clock
-from ddclang.typing import Floats
+from ddclang.typing import Bools, Floats
 
-_STREAM = 1
+_STREAM = 1  # of random numbers
 
 
 @dataclass(frozen=True)
-class _Replication:
+class _Resampled:
+    """The fit to each numbered panel that is drawn from the data."""
+
     model: ModelKind
     panel: Panel
     method: Method
@@ -43,52 +47,78 @@ def bootstrap(model: ModelKind, found: Found, method: Method, reps: int, runner:
     """Return the fit with the covariance of `reps` replications, each started at its estimates."""
     task = found.task
     estimate = found.estimate
+    theta = estimate.optimum.theta
     began = clock.now()
     if not estimate.optimum.converged:
-        warnings = (*estimate.warnings, "the fit did not converge, so it was not bootstrapped")
+        skipped = Diagnostic(
+            "not-converged", "the fit did not converge, so it was not bootstrapped"
+        )
+        warnings = (*estimate.warnings, skipped)
         return replace(
             found, estimate=replace(estimate, covariance=None, se="none", warnings=warnings)
         )
-    start = model.set(task.problem.space.unpack(estimate.optimum.theta))
-    job = _Replication(start, task.panel, method, task.options, estimate.optimum.theta)
+    job = _Resampled(model.at(theta), task.panel, method, task.options, theta)
     decided = ~np.isnan(found.run().point)
-    runs = [as_run(result) for result in runner.map(job, reps, f"bootstrap-{method.name}")]
-    runs = [
-        Run([*run.warnings, "an estimate is not finite"][0].partition(":")[0])
-        if run.converged and np.isnan(run.point[decided]).any()
-        else run
-        for run in runs
-    ]
+    results = runner.map(job, reps, f"bootstrap-{method.name}")
+    runs = [_failed_unless_finite(as_run(result), decided) for result in results]
     draws = np.array([run.point[task.free] for run in runs if run.converged])
-    covariance = np.full((len(task.free),) * 2, np.nan)
-    if len(draws) > 1:
-        centred = draws - draws.mean(axis=0)
-        covariance = centred.T @ centred / (len(draws) - 1)
+    covariance = _sample_covariance(draws, len(task.free))
     # The bootstrap is no better than a formula for an entry that is undecided, or on its bound.
-    none = (~decided | task.problem.space.on_bound(estimate.optimum.theta))[task.free]
-    covariance[none], covariance[:, none] = np.nan, np.nan
-    warnings = estimate.warnings
-    if failed := reps - len(draws):
-        warnings += (
-            f"{failed:,} of {reps:,} bootstrap replications failed and were left out, so the "
+    without_error = (~decided | task.problem.space.on_bound(theta))[task.free]
+    covariance[without_error] = np.nan
+    covariance[:, without_error] = np.nan
+    facts = {"reps": reps, "failed": reps - len(draws), "over": _drawn(task.panel, method)}
+    note = f"The bootstrap used {len(draws):,} replications."
+    estimate = replace(
+        estimate,
+        covariance=covariance,
+        se="bootstrap",
+        warnings=(*estimate.warnings, *_doubts(runs, task.panel)),
+        details={
+            **estimate.details,
+            "bootstrap": plain(facts),
+            "notes": [*estimate.details.get("notes", ()), note],
+        },
+        error_notes=(),
+    )
+    return replace(found, estimate=estimate, seconds=found.seconds + clock.now() - began)
+
+
+def _sample_covariance(draws: Floats, size: int) -> Floats:
+    """Return Σ (θ_b - θ̄)(θ_b - θ̄)' / (B - 1), from estimates by (replication b, free entry)."""
+    if len(draws) < 2:
+        return np.full((size, size), np.nan)
+    centred = draws - draws.mean(axis=0)
+    return np.asarray(centred.T @ centred / (len(draws) - 1))
+
+
+def _failed_unless_finite(run: Run, decided: Bools) -> Run:
+    """Count as failed a replication that leaves undecided an entry which the data decide."""
+    if not run.converged or not np.isnan(run.point[decided]).any():
+        return run
+    return Run(
+        Diagnostic.of(run.warnings[0]).headline if run.warnings else "an estimate is not finite"
+    )
+
+
+def _drawn(panel: Panel, method: Method) -> str:
+    """Say what the replications drew."""
+    if method.subsamples and halves(panel):
+        return f"halves of the {halves(panel)}"
+    return "agents" if panel.market is None else "markets"
+
+
+def _doubts(runs: Sequence[Run], panel: Panel) -> Iterator[Diagnostic]:
+    failed = sum(not run.converged for run in runs)
+    if failed:
+        yield Diagnostic(
+            "failed-runs",
+            f"{failed:,} of {len(runs):,} bootstrap replications failed and were left out, so the "
             f"standard errors may be too small: {reasons(runs)}",
         )
-    if task.panel.shelf and OCCASION in task.panel.codes:
-        warnings += (
+    if panel.shelf and OCCASION in panel.codes:
+        yield Diagnostic(
+            "beliefs-taken-as-known",
             "the bootstrap draws households and keeps the products' attributes, so it leaves out "
             "the error in the beliefs about those. `--se cluster` includes it",
         )
-    note = f"The bootstrap used {len(draws):,} replications."
-    notes = [n for n in estimate.details.get("notes", ()) if not n.startswith("Standard errors")]
-    over = "agents" if task.panel.market is None else "markets"
-    if method.subsamples and halves(task.panel):
-        over = f"halves of the {halves(task.panel)}"
-    details = {
-        **estimate.details,
-        "bootstrap": plain({"reps": reps, "failed": failed, "over": over}),
-        "notes": [*notes, note],
-    }
-    estimate = replace(
-        estimate, covariance=covariance, se="bootstrap", warnings=warnings, details=details
-    )
-    return replace(found, estimate=estimate, seconds=found.seconds + clock.now() - began)

@@ -144,7 +144,7 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
         iterations=optimum.iterations,
         seconds=found.seconds,
         warnings=list(dict.fromkeys(estimate.warnings)),
-        details=plain(estimate.details),
+        details=plain(found.details),
         options=plain(asdict(task.options)),
         model_text=model.text,
         data_checksum=task.panel.checksum,

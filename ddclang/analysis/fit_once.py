@@ -13,6 +13,7 @@ import numpy as np
 from ddclang.analysis.checkpoint import Study, digest
 from ddclang.analysis.cluster import Lost
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import with_codes
 from ddclang.errors import Error, ModelError
 from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
@@ -22,15 +23,18 @@ from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
 from ddclang.registry import Method
 from ddclang.results.result import plain
-from ddclang.results.run import BIASED, Run
+from ddclang.results.run import UNDECIDED, Run
 from ddclang.runtime import clock
 from ddclang.typing import Floats
 
 VERSION = version("ddclang")
+_BIASED = ("first-stage-bias", "rare-choices")  # the codes of estimates that are apt to be biased
 
 
 @dataclass(frozen=True, eq=False)
 class Found:
+    """A method's estimate, with what it was given and the time that it took."""
+
     task: Task
     estimate: Estimate
     seconds: float
@@ -51,13 +55,20 @@ class Found:
         """The log-likelihood, unless the method has none or only a pseudo-likelihood."""
         return None if self.estimate.details.get("pseudo") else self.estimate.loglik
 
+    @property
+    def details(self) -> dict[str, Any]:
+        """The method's own, with the notes on its standard errors before its other notes."""
+        details = dict(self.estimate.details)
+        if self.estimate.error_notes:
+            details["notes"] = [*self.estimate.error_notes, *details.get("notes", ())]
+        return details
+
     def run(self) -> Run:
+        """Return the fit's numbers, with the warnings that a study counts."""
         estimate = self.estimate
-        optimum = self.estimate.optimum
+        optimum = estimate.optimum
         errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        doubts = [
-            w for w in estimate.warnings if "no finite estimate" in w or "not identified" in w
-        ]
+        doubts = with_codes(estimate.warnings, *UNDECIDED)
         bounded = self.task.problem.space.on_bound(optimum.theta)
         undecided = np.isnan(errors) & ~bounded & bool(doubts)
         criterion = estimate.details.get("criterion")
@@ -69,7 +80,7 @@ class Found:
             merit=plain(loglik if criterion is None else -criterion),
             iterations=int(optimum.iterations),
             seconds=self.seconds,
-            warnings=[*doubts, *(w for w in estimate.warnings if BIASED in w)],
+            warnings=[*doubts, *with_codes(estimate.warnings, *_BIASED)],
             precision=estimate.details.get("precision", Run.precision),
         )
 
@@ -93,7 +104,8 @@ def fit_once(
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
     found = _with_notes(found, found.optimum.notes)
-    found = _without_errors(found) if without_errors else found
+    if without_errors:
+        found = replace(found, covariance=None, se="none", error_notes=())
     seconds = clock.now() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
 
@@ -103,13 +115,6 @@ def _with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:
         return estimate
     every = [*estimate.details.get("notes", ()), *notes]
     return replace(estimate, details={**estimate.details, "notes": every})
-
-
-def _without_errors(estimate: Estimate) -> Estimate:
-    details = dict(estimate.details)
-    if "notes" in details:
-        details["notes"] = [n for n in details["notes"] if not n.startswith("Standard errors")]
-    return replace(estimate, covariance=None, se="none", details=details)
 
 
 def attempt(work: Callable[[], Found]) -> dict[str, Any]:

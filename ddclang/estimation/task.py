@@ -78,6 +78,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # the method's own, fit for JSON
     posterior: Floats | None = None  # by (agent, joint value of the hidden traits)
+    error_notes: tuple[str, ...] = ()  # on the standard errors, and dropped if those are replaced
 
 
 def free_entries(space: ParameterSpace, fix: tuple[str, ...]) -> Ints:

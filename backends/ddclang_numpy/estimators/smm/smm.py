@@ -272,7 +272,6 @@ def _conclude(moments: SimulatedMoments, weights: MomentWeights, optimum: Optimu
     count = float(source.observations)
     found = Estimate(optimum, int(count) if count.is_integer() else count)
     fitted = 0
-    notes = []
     if len(task.problem.space.directions(theta, task.free)[0]):
         inference = _inference(moments, weights, optimum, covariance)
         fitted = inference.identification.informed.shape[1]
@@ -280,13 +279,13 @@ def _conclude(moments: SimulatedMoments, weights: MomentWeights, optimum: Optimu
         found = replace(found, unidentified=inference.identification.unidentified)
         if covariance:
             found = replace(found, covariance=inference.covariance, se=covariance.se)
-            notes.append(_errors_note(source, covariance))
+            found = replace(found, error_notes=(_errors_note(source, covariance),))
     if task.options.draws and not covariance and not source.simulated:
         message = "`draws` was not used, since every moment is exact"
         warnings.append(Diagnostic("unused-option", message))
     test = HansenTest(float(residuals @ residuals), len(weights.root), fitted)
     details = _details(source, values, errors, weights, test)
-    details["notes"] = [*notes, *details["notes"], *moments.simulator.notes, *moments.notes]
+    details["notes"] = [*details["notes"], *moments.simulator.notes, *moments.notes]
     return replace(found, warnings=tuple(warnings), details=details)
 
 
