@@ -135,6 +135,12 @@ def _loaded(name: str, entry: EntryPoint) -> tuple[Method, ...]:
         return (Method(name, "", "", needs, fault=f"{message}; {hint}"),)
 
 
+def refusals(model: ModelKind, methods: Iterable[Method], named: bool = False) -> dict[str, str]:
+    """Return, for each of the methods that cannot estimate the model, the reason in one line."""
+    faults = {method.name: method.refusal(model, named) for method in methods}
+    return {name: f"{f.message} (line {f.span.line})" for name, f in faults.items() if f}
+
+
 def require_applicable(method: Method, model: ModelKind) -> None:
     if method.fault:
         raise Error(f"`{method.name}` cannot run: {method.fault}")

@@ -118,7 +118,7 @@ def _doubts(runs: Sequence[Run], panel: Panel) -> Iterator[Diagnostic]:
         )
     if panel.shelf and OCCASION in panel.codes:
         yield Diagnostic(
-            "beliefs-taken-as-known",
+            "taken-as-known",
             "the bootstrap draws households and keeps the products' attributes, so it leaves out "
             "the error in the beliefs about those. `--se cluster` includes it",
         )

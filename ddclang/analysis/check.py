@@ -16,7 +16,7 @@ from ddclang.ir.check.mistakes import likely_mistakes, merged
 from ddclang.kinds import ModelKind
 from ddclang.options import PERIODS, FitOptions, names
 from ddclang.problem.problem import Problem
-from ddclang.registry import every_method, method_for
+from ddclang.registry import every_method, method_for, refusals
 from ddclang.results.overview import Overview, Survey
 
 _ROWS = (25_000, 1_000_000)  # of the simulated panels on which identification is tried, in turn
@@ -36,7 +36,8 @@ def overview(model: ModelKind, identification: bool, fix: str | Sequence[str]) -
         raise OptionError("`--fix` has no effect without `--identification`: add it")
     problem, found = survey(model)
     doubts = unidentified(model, options) if identification else []
-    refusals = {method.name: method.refusal(model) for method in every_method(model)}
+    methods = every_method(model)
+    reasons = refusals(model, methods)
     return Overview(
         model.name,
         model.title,
@@ -45,8 +46,8 @@ def overview(model: ModelKind, identification: bool, fix: str | Sequence[str]) -
         problem.alternative_count,
         model.parameters,
         found.findings,
-        [name for name, refusal in refusals.items() if not refusal],
-        {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items() if r},
+        [method.name for method in methods if method.name not in reasons],
+        reasons,
         [*(mistake.brief for mistake in merged(found.mistakes)), *found.warnings, *doubts],
         not doubts if identification else None,
         found.solver,

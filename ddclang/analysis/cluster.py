@@ -166,7 +166,8 @@ def _spawning() -> Iterator[None]:
 
 
 def _opened(packed: bytes, wanted: str) -> Any:
-    if (own := version("ddclang")) != wanted:
+    own = version("ddclang")
+    if own != wanted:
         raise Error(f"a worker has ddclang {own}, not {wanted}")
     return pickle.loads(packed)
 

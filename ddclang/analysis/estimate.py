@@ -18,6 +18,7 @@ from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import started_away
 from ddclang.analysis.term_digests import term_digests
 from ddclang.data.panel import DataOptions, Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import Error, OptionError
 from ddclang.flags import flag
 from ddclang.ir.program import Program
@@ -31,7 +32,7 @@ from ddclang.options import (
     names,
     sort_options,
 )
-from ddclang.registry import Method, every_method, method_for, require_applicable
+from ddclang.registry import Method, every_method, method_for, refusals, require_applicable
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
 from ddclang.results.formulas import Formulas
@@ -120,7 +121,7 @@ def _scalars(model: ModelKind) -> dict[str, float]:
 def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
     task = found.task
     estimate = found.estimate
-    optimum = found.estimate.optimum
+    optimum = estimate.optimum
     space = task.problem.space
     free = task.free
     program = task.problem.program
@@ -165,25 +166,27 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
     )
 
 
-def _posterior(program: Program, panel: Panel, chances: Floats | None) -> Posterior | None:
-    if chances is None:
+def _posterior(program: Program, panel: Panel, probabilities: Floats | None) -> Posterior | None:
+    if probabilities is None:
         return None
     values = [
         [f"{trait.name}={trait.domain.value_at(k)}" for k in range(trait.domain.size)]
         for trait in program.hidden
         if trait.role == "trait"
     ]
-    return Posterior(panel.ids, [", ".join(each) for each in product(*values)], chances)
+    return Posterior(panel.ids, [", ".join(each) for each in product(*values)], probabilities)
 
 
 def _answered(fit: Fit, questions: InferenceOptions) -> Fit:
     """Add the tests and functions asked for. One that has no answer must not cost the fit."""
-    fit, tests, warnings = replace(fit, level=questions.level), [], list(fit.warnings)
+    fit = replace(fit, level=questions.level)
+    tests = []
+    warnings = list(fit.warnings)
     for text in questions.wald:
         try:
             tests.append(fit.wald(text))
         except OptionError as error:
-            warnings.append(str(error))
+            warnings.append(Diagnostic("no-test", str(error)))
     delta = fit.delta(*questions.delta) if questions.delta else None
     warnings += delta.warnings if delta else ()
     return replace(fit, warnings=warnings, _wald=tests, _delta=delta)
@@ -203,12 +206,11 @@ def applicable(
     if not methods:
         raise OptionError("`--methods` names none: give `nfxp,mpec`, say, or `all`")
     named = wanted is not None and not _every(wanted)
-    refusals = {m.name: r for m in methods if (r := m.refusal(model, named))}
-    if named or len(refusals) == len(methods):
+    reasons = refusals(model, methods, named)
+    if named or len(reasons) == len(methods):
         for method in methods:
             require_applicable(method, model)
-    reasons = {name: f"{r.message} (line {r.span.line})" for name, r in refusals.items()}
-    return [method for method in methods if method.name not in refusals], reasons
+    return [method for method in methods if method.name not in reasons], reasons
 
 
 def compare(

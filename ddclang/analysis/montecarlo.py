@@ -35,11 +35,11 @@ from ddclang.results.experiment import Experiment, Performance
 from ddclang.results.montecarlo import MonteCarlo
 from ddclang.results.run import Run
 
-_STREAM = 3
+_STREAM = 3  # of random numbers
 
 
 @dataclass(frozen=True)
-class _Replication:
+class _SimulatedFits:
     """One panel, fitted by each method from each start."""
 
     truth: ModelKind
@@ -70,17 +70,25 @@ class _Replication:
 
         return [[attempt(partial(fit, s, method)) for s in self.starts] for method in self.methods]
 
-    def runs(self, results: Sequence[Any]) -> dict[str, list[list[Run]]]:
-        """Return each method's runs, by panel and start."""
-        return {
-            method.name: [
-                list(
-                    map(as_run, [found] * len(self.starts) if isinstance(found, Lost) else found[k])
-                )
-                for found in results
-            ]
-            for k, method in enumerate(self.methods)
-        }
+    def experiment(self, value: float | None, results: Sequence[Any]) -> Experiment:
+        """Return how each method did, from what each panel's call gave."""
+        space = self.truth.space
+        free = free_entries(space, self.options.fix)
+        first = self._runs(results, 0)
+        performances = {}
+        for number, method in enumerate(self.methods):
+            runs = self._runs(results, number) if number else first
+            held = np.setdiff1d(free, free_entries(space, method.held(self.truth)))
+            performances[method.name] = Performance(runs, first, space.start, held, self.plan.level)
+        return Experiment(value, self.truth.parameters, space.names, free, performances)
+
+    def _runs(self, results: Sequence[Any], method: int) -> list[list[Run]]:
+        """Return one method's runs, by panel and start."""
+        runs = []
+        for result in results:
+            by_start = [result] * len(self.starts) if isinstance(result, Lost) else result[method]
+            runs.append([as_run(each) for each in by_start])
+        return runs
 
 
 def _starts(truth: ModelKind, options: FitOptions, plan: MonteCarloOptions) -> list[ModelKind]:
@@ -110,7 +118,7 @@ def montecarlo(model: ModelKind, wanted: str | Sequence[str] | None, **keywords:
     sweep = None if plan.vary is None else read_sweep(plan.vary, model.program)
     truths = {value: sweep.at(model, value) for value in sweep.values} if sweep else {None: model}
     jobs = {
-        value: _Replication(truth, _starts(truth, options, plan), methods, options, plan)
+        value: _SimulatedFits(truth, _starts(truth, options, plan), methods, options, plan)
         for value, truth in truths.items()
     }
     for job in jobs.values():
@@ -130,17 +138,7 @@ def montecarlo(model: ModelKind, wanted: str | Sequence[str] | None, **keywords:
     with Runner(placement, study) as runner:
         for k, (value, job) in enumerate(jobs.items(), 1):
             results = runner.map(job, plan.reps, f"panels-{k}-of-{len(jobs)}")
-            runs = job.runs(results)
-            space = job.truth.space
-            free = free_entries(space, options.fix)
-            found = {}
-            for method in methods:
-                held = method.held(job.truth)
-                untried = np.setdiff1d(free, free_entries(space, held))
-                own = runs[method.name]
-                first = runs[methods[0].name]
-                found[method.name] = Performance(own, first, space.start, untried, plan.level)
-            experiments.append(Experiment(value, job.truth.parameters, space.names, free, found))
+            experiments.append(job.experiment(value, results))
     horizon = model.program.horizon
     periods = plan.periods or horizon or PERIODS
     return MonteCarlo(

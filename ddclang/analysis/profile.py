@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ddclang.analysis.cases import ValueSweep, read_sweep
 from ddclang.analysis.checkpoint import Study
-from ddclang.analysis.confidence import Interval, accepted, equal_peaks, refine_peaks
+from ddclang.analysis.confidence import Interval, Known, accepted, equal_peaks, refine_peaks
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.data.panel import DataOptions, Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, listing
 from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions, Placement, Repeats, sort_options
@@ -24,7 +25,9 @@ from ddclang.results.run import Run
 
 
 @dataclass(frozen=True)
-class _Point:
+class _FitAtValue:
+    """The fit with the profiled number held at each value of the sweep."""
+
     model: ModelKind
     sweep: ValueSweep
     panel: Panel
@@ -47,7 +50,7 @@ class _Point:
 
 
 class _NoFit(Exception):
-    pass
+    """A fit that the confidence set needs has failed."""
 
 
 def _require_same_variables(model: ModelKind, sweep: ValueSweep) -> None:
@@ -59,24 +62,60 @@ def _require_same_variables(model: ModelKind, sweep: ValueSweep) -> None:
     before = layout(model)
     for value in sweep.values:
         after = layout(sweep.at(model, value))
-        if changed := [name for name in before if before[name] != after.get(name)]:
+        changed = [name for name in before if before[name] != after.get(name)]
+        if changed:
             raise OptionError(
                 f"`{sweep.name}` changes the values of {listing(changed)}, so the likelihoods "
                 "would not be of the same data. Run `ddc estimate` with `--set` for each value"
             )
 
 
-def _several(name: str, best: list[float], pieces: list[Interval]) -> list[str]:
-    warnings = []
+@dataclass(frozen=True)
+class _ConfidenceSet:
+    peak: tuple[float, float] | None  # the best value, and its log-likelihood
+    pieces: list[Interval] | None
+    warnings: Sequence[Diagnostic]
+
+    @property
+    def ends(self) -> Interval | None:
+        return [self.pieces[0][0], self.pieces[-1][1]] if self.pieces else None
+
+
+def _confidence_set(job: _FitAtValue, known: Known, drop: float) -> _ConfidenceSet:
+    """Find the values at which the profile is within `drop` of its maximum, by further fits."""
+    if len(known) < 2:
+        return _ConfidenceSet(None, None, ())
+    peak = None
+    try:
+        peaks = refine_peaks(job.loglik, known)
+        peak = max(peaks.items(), key=lambda pair: pair[1])
+        pieces = accepted(job.loglik, {**known, **peaks}, peak[1] - drop)
+    except _NoFit as failure:
+        message = f"there is no interval, since a fit between the values failed: {failure}"
+        return _ConfidenceSet(peak, None, [Diagnostic("no-interval", message)])
+    name = job.sweep.name
+    warnings = list(_several(name, equal_peaks(peaks), pieces))
+    found = _ConfidenceSet(peak, pieces, warnings)
+    if peak[0] in (min(known), max(known)) and found.ends not in (None, [None, None]):
+        message = (
+            f"the likelihood still rises at {name} = {peak[0]:.6g}, so the interval holds only if "
+            "values beyond that are impossible. Otherwise widen `--vary`"
+        )
+        warnings.append(Diagnostic("peak-at-end", message, [name]))
+    return found
+
+
+def _several(name: str, best: list[float], pieces: list[Interval]) -> Iterator[Diagnostic]:
     if len(best) > 1:
         values = " and ".join(f"{x:.4g}" for x in best)
-        warnings.append(f"{name} = {values} fit equally well, so the data do not choose among them")
+        message = f"{name} = {values} fit equally well, so the data do not choose among them"
+        yield Diagnostic("tied-maxima", message, [name])
     if len(pieces) > 1:
-        warnings.append(
+        message = (
             f"the accepted values of {name} lie in {len(pieces)} separate intervals. "
             "`confidence_set` lists them, and `interval` also spans the rejected values between"
         )
-    return warnings
+        yield Diagnostic("separate-intervals", message, [name])
 
 
 def profile(
@@ -90,7 +129,7 @@ def profile(
     kinds = DataOptions, FitOptions, Repeats, Placement
     reading, options, repeats, placement = sort_options(keywords, *kinds)
     method = method_for(model, name)
-    drop = critical(level) ** 2 / 2
+    drop = critical(level) ** 2 / 2  # half the critical value of χ²(1)
     require_applicable(method, model)
     if options.se is not None:
         raise OptionError("a profile shows no standard errors: leave out `--se`")
@@ -101,9 +140,10 @@ def profile(
     if len(sweep.values) < 2:
         raise OptionError(f"a profile needs two or more values: write `{sweep.name}=0:0.9:10`, say")
     _require_same_variables(model, sweep)
-    options = replace(options, fix=(*options.fix, *[sweep.name] * (sweep.name in names)))
+    if sweep.name in names:
+        options = replace(options, fix=(*options.fix, sweep.name))
     panel = model.read(data, reading, options.extra_columns)
-    job = _Point(model, sweep, panel, method, options, repeats)
+    job = _FitAtValue(model, sweep, panel, method, options, repeats)
 
     def study() -> Study:
         return described(
@@ -118,25 +158,12 @@ def profile(
     found = job.fit(max(known, key=known.__getitem__, default=sweep.values[0]))
     if found.likelihood is None:
         raise OptionError(f"`{method.name}` gives no likelihood to profile: {model.no_likelihood}")
-    warnings = [*runner.warnings, *found.estimate.warnings]
-    peak = None
-    pieces: list[Interval] | None = None
-    try:
-        if len(known) > 1:
-            peaks = refine_peaks(job.loglik, known)
-            peak = max(peaks.items(), key=lambda pair: pair[1])
-            pieces = accepted(job.loglik, {**known, **peaks}, peak[1] - drop)
-            warnings += _several(sweep.name, equal_peaks(peaks), pieces)
-    except _NoFit as failure:
-        warnings.append(f"there is no interval, since a fit between the values failed: {failure}")
-    ends = [pieces[0][0], pieces[-1][1]] if pieces else None
-    if peak and ends and peak[0] in (min(known), max(known)) and ends != [None, None]:
-        warnings.append(
-            f"the likelihood still rises at {sweep.name} = {peak[0]:.6g}, so the interval holds "
-            "only if values beyond that are impossible. Otherwise widen `--vary`"
-        )
+    confidence = _confidence_set(job, known, drop)
+    warnings = [*runner.warnings, *found.estimate.warnings, *confidence.warnings]
     if in_two_steps(asdict(options), found.estimate.details):
-        warnings.append("in two steps, the interval ignores the first step's error")
+        message = "in two steps, the interval ignores the first step's error"
+        warnings.append(Diagnostic("two-step-test", message))
+    best, best_loglik = confidence.peak or (None, None)
     return Profile(
         model=model.name,
         title=model.title,
@@ -144,10 +171,10 @@ def profile(
         name=sweep.name,
         values=sweep.values,
         level=level,
-        best=peak[0] if peak else None,
-        best_loglik=peak[1] if peak else None,
-        interval=ends,
-        confidence_set=pieces,
+        best=best,
+        best_loglik=best_loglik,
+        interval=confidence.ends,
+        confidence_set=confidence.pieces,
         _runs=runs,
         _parameters=model.parameters,
         _shown={names[k]: int(k) for k in found.task.free},

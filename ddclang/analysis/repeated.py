@@ -24,7 +24,7 @@ def require_sound(
     """Refuse options that would fail in every replication, before any is run."""
     require_used(options, methods, model)
     for method in methods:
-        kinds = [*method.errors, *["bootstrap"] * method.resamples]
+        kinds = (*method.errors, "bootstrap") if method.resamples else method.errors
         if options.se not in (None, "none", *kinds):
             able = listing(kinds)
             raise OptionError(f"`{method.name}` has no `{options.se}` standard errors: use {able}")
