@@ -12,7 +12,6 @@ import numpy as np
 from ddclang.diagnostics import Diagnostic
 from ddclang.typing import Floats
 
-BIASED = "to bias the estimates"  # words of a warning that a study counts over its runs
 UNDECIDED = ("no-finite-estimate", "not-identified")  # the codes of estimates that mean nothing
 
 

@@ -156,6 +156,16 @@ def test_the_plain_warnings_of_format_1_are_counted_by_their_codes(tmp_path, mon
     assert left_out == [True, True, False, False]
 
 
+def test_a_methods_note_on_its_errors_goes_with_those_errors():
+    model = ddclang.parse(TEXT.rstrip() + "\nstat rate = mean(buy)\n")
+    data = model.simulate(40, 2)
+    own, *rest = model.estimate(data, "smm").details["notes"]
+    assert own.startswith("Standard errors rest on")
+    assert model.estimate(data, "smm", se="none").details["notes"] == rest
+    bootstrapped = model.estimate(data, "smm", se="bootstrap", reps=2)
+    assert bootstrapped.details["notes"] == [*rest, "The bootstrap used 2 replications."]
+
+
 def test_a_study_and_a_bootstrap_can_grow(tmp_path):
     size = {"agents": 40, "periods": 1}
     COIN.montecarlo(3, checkpoint=tmp_path / "study", **size)

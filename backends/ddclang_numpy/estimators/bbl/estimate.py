@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, listing
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.identification import identify
@@ -104,9 +105,10 @@ def _doubts(
     for k, (low, high) in ranges.items():
         name = task.problem.space.names[k]
         if np.isinf([low, high]).all():
-            yield f"`{name}` is not identified: the criterion is flat. Hold one with `--fix`"
+            message = f"`{name}` is not identified: the criterion is flat. Hold one with `--fix`"
         else:
-            yield f"`{name}` is not identified, but only bounded: from {low:.4g} to {high:.4g}"
+            message = f"`{name}` is not identified, but only bounded: from {low:.4g} to {high:.4g}"
+        yield Diagnostic("not-identified", message, [name])
     if plan.spreads and task.game.problem.alternative_count > 1:
         actions = listing(action.name for action in plan.base.discrete_actions)
         yield (

@@ -333,9 +333,8 @@ def _with_errors(
     if regression.date_count <= max(regression.basis.shape[-1], _FEW_PERIODS):
         message = f"{regression.date_count} periods in all markets are too few for standard errors"
         inference = inference.withheld(Diagnostic("few-periods", message))
-    notes = [f"Standard errors, in brackets, are from {source}.", *estimate.details["notes"]]
-    details = {**estimate.details, "notes": notes}
-    return inference.added_to(replace(estimate, se=kind, details=details))
+    note = f"Standard errors, in brackets, are from {source}."
+    return inference.added_to(replace(estimate, se=kind, error_notes=(note,)))
 
 
 def _newey_west(dates: MarketPeriods, scores: Floats, lags: int) -> Floats:
