@@ -19,11 +19,11 @@ RUN_IN = 200  # periods before the first, all with `t` at 1, so that `prev` forg
 _SAMPLE = (100, 120, 0)  # the markets, periods and seed that give beliefs when there are no data
 
 
-def usual_shelf(program: Program) -> ProductData:
-    return ProductData.kept_by(program) or simulate_shelf(program, *_SAMPLE)
+def usual_products(program: Program) -> ProductData:
+    return ProductData.kept_by(program) or simulate_products(program, *_SAMPLE)
 
 
-def simulate_shelf(program: Program, markets: int, periods: int, seed: Any) -> ProductData:
+def simulate_products(program: Program, markets: int, periods: int, seed: Any) -> ProductData:
     """Return every attribute, the hidden ones too. Markets are independent."""
     products = program.products
     assert products is not None

@@ -33,7 +33,8 @@ NEEDS_DATA = Diagnostic(
 
 def examine(problem: Problem) -> list[Diagnostic]:
     """Raise the first fault in the payoffs or moves, and return any warnings."""
-    if not (obstacles := _obstacles(problem.program)):
+    obstacles = _obstacles(problem.program)
+    if not obstacles:
         _first_step(problem)
     return obstacles
 
@@ -44,7 +45,8 @@ def survey(problem: Problem) -> Survey:
     from ddclang_numpy.survey.resources import forecast, traced
     from ddclang_numpy.survey.unreachable import never_feasible, never_reached
 
-    if obstacles := _obstacles(problem.program):
+    obstacles = _obstacles(problem.program)
+    if obstacles:
         return Survey(warnings=obstacles)
     solved, held, peak = traced(lambda: _first_step(problem))
     stages = [solved.at_points(t + 1).stage for t in range(problem.program.horizon or 1)]
@@ -89,7 +91,8 @@ def solve(
     """Solve the model. With a horizon, the states `wanted[t - 1]` must be among those solved."""
     solved = solve_model(problem, None, solver, max_iterations)
     program = problem.program
-    if isinstance(inner := solved.inner, Induction):
+    inner = solved.inner
+    if isinstance(inner, Induction):
         if inner.unsolved[0].any():
             solved.require_from(possible_starts(solved))
         if wanted is not None:
@@ -100,9 +103,8 @@ def solve(
         progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
     periods = range(1, (program.horizon or 1) + 1)
     value = np.array([solved.value(t) for t in periods])
-    return Policies(
-        value, solved.policy(), ~np.array([solved.unsolved(t) for t in periods])
-    ), progress
+    unsolved = np.array([solved.unsolved(t) for t in periods])
+    return Policies(value, solved.policy(), ~unsolved), progress
 
 
 def simulate(

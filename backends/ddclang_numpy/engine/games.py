@@ -36,6 +36,7 @@ from ddclang_numpy.survey.resources import traced
 from ddclang_numpy.survey.unreachable import never_feasible
 
 _SWEEPS_HELD = 3  # the memory of a solve, over that of its first sweep
+_SWEEPS_KEPT = 0.25  # and what each period of a horizon adds to that
 
 
 def examine(program: Program) -> tuple[Game, Stage | None]:
@@ -54,12 +55,12 @@ def examine(program: Program) -> tuple[Game, Stage | None]:
 def survey(program: Program) -> tuple[Problem, Survey]:
     """Do the same. Return one player's problem, and how the game would be solved."""
     (game, stage), _, peak = traced(lambda: examine(program))
-    found = ["a compiled kernel takes the expectation over the rivals"] * (not game.tabulated)
+    found = [] if game.tabulated else ["a compiled kernel takes the expectation over the rivals"]
     if stage is None:
         return game.problem, Survey(found, [NEEDS_DATA])
     mistakes = [] if program.horizon else list(never_feasible([stage]))
     solver = "best responses, accelerated, and then Newton steps if they fail"
-    memory = int(peak * (_SWEEPS_HELD + (program.horizon or 1) / 4))
+    memory = int(peak * (_SWEEPS_HELD + (program.horizon or 1) * _SWEEPS_KEPT))
     return game.problem, Survey(found, (), mistakes, solver, memory)
 
 

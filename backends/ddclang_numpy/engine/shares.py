@@ -16,10 +16,10 @@ from ddclang.ir.variables import Domain
 from ddclang.problem.problem import Problem
 from ddclang.results.solution import Policies, Progress
 from ddclang.typing import Floats
-from ddclang_numpy.demand.attributes import simulate_shelf
+from ddclang_numpy.demand.attributes import simulate_products
 from ddclang_numpy.demand.shares.beliefs import FEWEST_PERIODS
 from ddclang_numpy.demand.shares.elasticities import elasticities as elasticities
-from ddclang_numpy.demand.shares.history import ONE_PERIOD, history, own_shelf, prepared
+from ddclang_numpy.demand.shares.history import ONE_PERIOD, history, own_products, prepared
 from ddclang_numpy.demand.shares.market import log_sum, sales
 from ddclang_numpy.demand.shares.primitives import Demand
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS
@@ -46,7 +46,9 @@ def examine(program: Program) -> tuple[Problem, list[str], list[Diagnostic]]:
         found.append(f"endogenous: {listing(variable.name for variable in suspect)}")
     if not program.tables and any(each.expr is None for each in demand.products.attributes):
         return demand.problem, found, [_NEEDS_DATA]
-    prepared(demand, ProductData.kept_by(program) or simulate_shelf(program, 1, FEWEST_PERIODS, 0))
+    prepared(
+        demand, ProductData.kept_by(program) or simulate_products(program, 1, FEWEST_PERIODS, 0)
+    )
     return demand.problem, found, []
 
 
@@ -55,9 +57,9 @@ def solve(
 ) -> tuple[dict[str, Domain], Policies, Progress]:
     """Return the states too. Each type's own grid is replaced by one that spans their values."""
     demand = Demand(program, accuracy)
-    shelf = own_shelf(demand)
-    found = history(demand, shelf, max_iterations or MOST_SWEEPS)
-    first = found.settled[0]
+    product_data = own_products(demand)
+    found = history(demand, product_data, max_iterations or MOST_SWEEPS)
+    first = found.solutions[0]
     consumers = found.consumers
     state = demand.offer.state
     seen = first.choices.inclusive
@@ -78,7 +80,7 @@ def solve(
         policy[action.name] = by_others.sum(axis=0)[None]
     value = value * demand.by_type(demand.scale, found.bindings)[:, None, None]
     warnings = list(found.warnings()) if found.converged else []
-    if first.beliefs and len(found.stalls) > 1:
+    if first.beliefs and len(found.markets) > 1:
         warnings.append(
             Diagnostic(
                 "first-market-only",
@@ -102,17 +104,17 @@ def simulate(
             name = attribute.variable.name
             message = f"`{name}` has no rule to simulate it by"
             raise attribute.variable.span.error(message, f"write `attribute {name} ~ …`")
-    shelf = simulate_shelf(program, markets, periods, seed)
-    found = history(demand, shelf)
+    product_data = simulate_products(program, markets, periods, seed)
+    found = history(demand, product_data)
     found.require_converged()
-    places = np.concatenate([stall.places for stall in found.stalls])
-    shares: Floats = np.concatenate([sales(each.choices).shares for each in found.settled])
+    places = np.concatenate([market.places for market in found.markets])
+    shares: Floats = np.concatenate([sales(each.choices).shares for each in found.solutions])
     columns = {"market": places[:, 0] + 1} if markets > 1 else {}
     columns |= {
         "t": places[:, 1] + 1,
-        "product": shelf.products.column(places[:, 2]),
+        "product": product_data.products.column(places[:, 2]),
         SHARE: shares,
     }
     shown = [a.variable for a in demand.products.attributes if latent or not a.variable.hidden]
-    columns |= {v.name: shelf.values[v.name][tuple(places.T)] for v in shown}
+    columns |= {v.name: product_data.values[v.name][tuple(places.T)] for v in shown}
     return columns, list(found.warnings())

@@ -17,7 +17,7 @@ from ddclang.ir.structure.findings import findings
 from ddclang.ir.structure.shocks import joint_position
 from ddclang.problem.problem import Problem
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
+from ddclang_numpy.demand.attributes import simulate_products, usual_products
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions
 from ddclang_numpy.demand.storable.consumer import reduced as reduced
 from ddclang_numpy.demand.storable.elasticities import elasticities as elasticities
@@ -59,13 +59,13 @@ def _unfitted(program: Program) -> Problem:
     return Problem(on_grids(program, grids, values, Given(beliefs)))
 
 
-def _replayed(shelf: ProductData, markets: int, periods: int) -> ProductData:
+def _replayed(product_data: ProductData, markets: int, periods: int) -> ProductData:
     """Return the data's own markets and periods, and begin again where they run out."""
-    known = np.asarray(shelf.listed.any(axis=2))
+    known = np.asarray(product_data.listed.any(axis=2))
     rows = np.resize(np.flatnonzero(known.any(axis=1)), markets)
     columns = np.array([np.resize(np.flatnonzero(known[row]), periods) for row in rows])
-    values = {name: each[rows[:, None], columns] for name, each in shelf.values.items()}
-    return ProductData(values, shelf.listed[rows[:, None], columns], shelf.products)
+    values = {name: each[rows[:, None], columns] for name, each in product_data.values.items()}
+    return ProductData(values, product_data.listed[rows[:, None], columns], product_data.products)
 
 
 def simulate(
@@ -79,48 +79,54 @@ def simulate(
 ) -> dict[str, NDArray[Any]]:
     """Return a panel, with a column for each attribute of each product."""
     assert program.products is not None
-    of_shelf, of_start, of_lives, of_products = np.random.SeedSequence(seed).spawn(4)
+    of_attributes, of_start, of_lives, of_products = np.random.SeedSequence(seed).spawn(4)
     kept = ProductData.kept_by(program)
-    shelf = (
+    product_data = (
         _replayed(kept, markets, periods)
         if kept
-        else simulate_shelf(program, markets, periods, of_shelf)
+        else simulate_products(program, markets, periods, of_attributes)
     )
-    offers = Offers(program, shelf)
-    consumer = Consumer(offers, accuracy, learned=Offers(program, usual_shelf(program)))
+    offers = Offers(program, product_data)
+    consumer = Consumer(offers, accuracy, learned=Offers(program, usual_products(program)))
     problem = Occasions(consumer, np.arange(markets), moving=True)
     theta = consumer.space.start
     market = np.arange(agents) * markets // agents
     common, ranks = np.random.default_rng(of_start).random((2, agents))
     start = start_in_markets(program, consumer.start(theta), common[market], ranks)
-    start = start * offers.size + market * periods
+    start = start * offers.size + market * periods  # the last state is the market and period
     wanted = wanted_columns(problem.program, latent, ("id", "t", "market"))
     exprs = {name: expr for name, variable, expr in wanted if variable is not problem.occasion}
+    # The inclusive value whose products an action buys, from 0, or -1 if it buys none.
     groups = sum((j + 1) * each.when for j, each in enumerate(offers.inclusives)) - 1
     keys = [joint_position(offers.traits), problem.occasion.symbol, groups]
     moments = lives(problem.solved(theta), agents, periods, of_lives, start, market)
-    table = np.hstack(
-        [[m.agents, m.agents * 0 + m.t, *map(m, (*keys, *exprs.values()))] for m in moments]
-    )
+    by_period = [
+        [now.agents, np.full_like(now.agents, now.t), *map(now, (*keys, *exprs.values()))]
+        for now in moments
+    ]
+    table = np.hstack(by_period)  # by (variable, row)
     table = table[:, np.argsort(table[0], kind="stable")]
-    agent, t, kind, occasion, group = table[:5].astype(np.intp)
+    agent, t, traits, occasion, group = table[:5].astype(np.intp)
     columns: dict[str, NDArray[Any]] = {"id": agent + 1, "t": t, "market": market[agent] + 1}
     domains = {name: variable.domain for name, variable, _ in wanted}
     columns |= {name: as_column(x, domains[name]) for name, x in zip(exprs, table[5:], strict=True)}
     values = offers.values(consumer.space.bindings(theta))
-    bought = _bought(values, (kind, occasion, group), np.random.default_rng(of_products))
+    bought = _bought(values, (traits, occasion, group), np.random.default_rng(of_products))
     columns["product"] = as_column(
-        np.where(group < 0, np.nan, shelf.products.values[bought]), shelf.products
+        np.where(group < 0, np.nan, product_data.products.values[bought]), product_data.products
     )
     if latent:
-        inclusive = np.where(offers.offered, offers.inclusive(values), np.nan)[kind, occasion]
+        inclusive = np.where(offers.offered, offers.inclusive(values), np.nan)[traits, occasion]
         columns |= {each.state.name: inclusive[:, j] for j, each in enumerate(offers.inclusives)}
     for variable in (attribute.variable for attribute in program.products.attributes):
-        if variable.name in shelf.values and (latent or not variable.hidden):
-            for k, own in enumerate(shelf.values[variable.name].reshape(offers.size, -1).T):
-                if (name := column_name(variable, shelf.products, k)) in columns:
-                    raise variable.span.error(f"a panel has another column `{name}`", "rename one")
-                columns[name] = own[occasion]
+        if variable.name not in product_data.values or (variable.hidden and not latent):
+            continue
+        by_product = product_data.values[variable.name].reshape(offers.size, -1).T
+        for product, own in enumerate(by_product):
+            name = column_name(variable, product_data.products, product)
+            if name in columns:
+                raise variable.span.error(f"a panel has another column `{name}`", "rename one")
+            columns[name] = own[occasion]
     return columns
 
 

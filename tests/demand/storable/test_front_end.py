@@ -9,7 +9,7 @@ from ddclang.data.layouts.products import read_product_rows
 from ddclang.data.panel import DataOptions
 from ddclang.data.product_data import valued
 from ddclang.ir.scope import Scope
-from ddclang_numpy.demand.attributes import simulate_shelf
+from ddclang_numpy.demand.attributes import simulate_products
 
 DURABLE = """
 products 4
@@ -39,7 +39,7 @@ def test_the_payoff_is_split_by_the_product():
 
 
 def test_attributes_follow_their_rules_from_their_long_run_distribution():
-    values = simulate_shelf(ddclang.parse(DURABLE).kind.program, 2000, 3, 0).values
+    values = simulate_products(ddclang.parse(DURABLE).kind.program, 2000, 3, 0).values
     cost = values["cost"]
     assert cost[:, 0].mean() == pytest.approx(2, abs=0.02)
     assert cost[:, 0].var() == pytest.approx(0.09 / 0.75, rel=0.06)

@@ -21,7 +21,7 @@ from ddclang.numerics.differences import central_difference
 from ddclang.options import ElasticityOptions
 from ddclang.results.elasticities import Elasticities, Elasticity
 from ddclang.typing import Bools, Floats
-from ddclang_numpy.demand.shares.history import History, history, own_shelf
+from ddclang_numpy.demand.shares.history import History, history, own_products
 from ddclang_numpy.demand.shares.market import sales
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MarketSolution
@@ -43,32 +43,35 @@ class AttributeRise:
         self.attribute = attribute
         self.base = base
         self.converged = True
-        pairs = zip(found.stalls, found.settled, strict=True)
-        self.pairs = [(stall, each) for stall, each in pairs if base in stall.places[:, 1]]
+        pairs = zip(found.markets, found.solutions, strict=True)
+        self.pairs = [(market, each) for market, each in pairs if base in market.places[:, 1]]
         _, self.period, self.product = np.concatenate([s.places for s, _ in self.pairs]).T
         self.shares = np.concatenate([sales(each.choices).shares for _, each in self.pairs])
 
     def _sold(
-        self, stall: MarketData, before: MarketSolution, factors: Floats, permanent: bool
+        self, market: MarketData, before: MarketSolution, factors: Floats, permanent: bool
     ) -> Floats:
         """Return the shares when each product's attribute is multiplied by its factor."""
-        shelf = stall.shelf
+        product_data = market.product_data
         found = self.found
         hidden = before.guess.hidden
 
         def changed(periods: Bools) -> MarketData:
-            values = shelf.values[self.attribute] * np.where(periods[:, None], factors, 1)
+            values = product_data.values[self.attribute] * np.where(periods[:, None], factors, 1)
             return replace(
-                stall, shelf=replace(shelf, values={**shelf.values, self.attribute: values})
+                market,
+                product_data=replace(
+                    product_data, values={**product_data.values, self.attribute: values}
+                ),
             )
 
-        periods = np.arange(shelf.listed.shape[1])
+        periods = np.arange(product_data.listed.shape[1])
         expected = before.choices.expected
         if permanent:  # consumers come to believe what they would had it always been so
-            market = changed(periods >= 0).market(found.consumers, found.bindings)
-            after = market.solve(hidden, before.guess)
+            solver = changed(periods >= 0).solver(found.consumers, found.bindings)
+            after = solver.solve(hidden, before.guess)
             self.converged &= after.converged
-            later = stall.places[stall.calendar.firsts, 1] >= self.base
+            later = market.places[market.calendar.firsts, 1] >= self.base
             expected = np.where(later, after.choices.expected, expected)
         touched = changed(periods >= self.base if permanent else periods == self.base)
         offers = touched.offers(found.bindings, hidden)
@@ -101,9 +104,9 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
     demand = Demand(program, question.accuracy)
     if question.seed and program.tables:
         raise OptionError("`--seed` has no effect, since nothing is simulated: leave it out")
-    shelf = own_shelf(demand, question.seed)
-    found = history(demand, shelf)
-    periods = np.unique(np.concatenate([stall.places[:, 1] for stall in found.stalls]))
+    product_data = own_products(demand, question.seed)
+    found = history(demand, product_data)
+    periods = np.unique(np.concatenate([market.places[:, 1] for market in found.markets]))
     base = (
         int(periods[(len(periods) - 1) // 2])
         if question.base_period is None
@@ -115,7 +118,7 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
             f"from {periods[0] + 1} to {periods[-1] + 1}"
         )
     experiment = AttributeRise(found, question.attribute, base)
-    names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
+    names = [str(product_data.products.value_at(k)) for k in range(product_data.products.size)]
     chosen = _product(experiment, names, question.product)
     own = experiment.product == chosen
     every = np.ones(len(experiment.product), dtype=bool)
@@ -157,18 +160,18 @@ def _product(experiment: AttributeRise, names: list[str], asked: str | None) -> 
 
 def cost_of_living(found: History, attribute: str) -> Floats:
     """Return the fall in the mean worth since the first period, chained over the open markets."""
-    worth = np.full(found.stalls[0].shelf.listed.shape[:2], np.nan)
-    for stall, settled in zip(found.stalls, found.settled, strict=True):
-        own = _worth(found, stall, settled, attribute)
+    worth = np.full(found.markets[0].product_data.listed.shape[:2], np.nan)
+    for market, solution in zip(found.markets, found.solutions, strict=True):
+        own = _worth(found, market, solution, attribute)
         if own is None:
             return np.zeros(0)
-        worth[tuple(stall.places[stall.calendar.firsts, :2].T)] = own
+        worth[tuple(market.places[market.calendar.firsts, :2].T)] = own
     falls = worth[:, :-1] - worth[:, 1:]
     return np.cumsum([0.0, *(np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0))])
 
 
 def _worth(
-    found: History, stall: MarketData, settled: MarketSolution, attribute: str
+    found: History, market: MarketData, solution: MarketSolution, attribute: str
 ) -> Floats | None:
     """Return, for each period, the mean income for ever that consumers' values are worth.
 
@@ -177,13 +180,13 @@ def _worth(
     The mean is over the type's holdings. Its weight α on income is its weight on the attribute,
     averaged over what it would pick. If the future bears on no choice, V is of one period.
     """
-    demand = stall.demand
-    choices = settled.choices
+    demand = market.demand
+    choices = solution.choices
     consumers = found.consumers
     symbols = {each.variable.name: each.variable.symbol for each in demand.products.attributes}
     expr = derivative(demand.offer.value, symbols[attribute])
-    slope = stall.evaluate(expr, found.bindings, settled.guess.hidden)
-    money = -stall.calendar.total(slope * choices.product_probabilities).mean(axis=1)
+    slope = market.evaluate(expr, found.bindings, solution.guess.hidden)
+    money = -market.calendar.total(slope * choices.product_probabilities).mean(axis=1)
     if not (money > 0).all():
         return None
     annuity = (1 - consumers.discount) / money if consumers.look_ahead else 1 / money

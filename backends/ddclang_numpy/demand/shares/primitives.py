@@ -25,7 +25,7 @@ from ddclang.typing import Floats, Ints
 from ddclang_numpy.demand.shares.beliefs import Grid
 from ddclang_numpy.demand.shares.market import Calendar, Consumers, ProductPayoffs
 from ddclang_numpy.demand.shares.needs import require_computable
-from ddclang_numpy.demand.shares.share_inversion import Market
+from ddclang_numpy.demand.shares.share_inversion import MarketSolver
 from ddclang_numpy.simulation.distributions import stated
 
 Bindings = Mapping[Expr, Any]
@@ -125,12 +125,12 @@ class Demand:
             free_level,
         )
 
-    def stalls(self, shelf: ProductData) -> list[MarketData]:
+    def markets(self, product_data: ProductData) -> list[MarketData]:
         """Split what is on sale in parts that can be solved apart."""
-        places = np.argwhere(shelf.on_sale(self.program, self.offer))
+        places = np.argwhere(product_data.on_sale(self.program, self.offer))
         new_markets = np.flatnonzero(np.diff(places[:, 0])) + 1
         parts = [places] if self.unchanging else np.split(places, new_markets)
-        return [MarketData(self, shelf, part) for part in parts if len(part)]
+        return [MarketData(self, product_data, part) for part in parts if len(part)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +138,11 @@ class MarketData:
     """One market's rows, or all markets' if consumers carry nothing from period to period."""
 
     demand: Demand
-    shelf: ProductData
+    product_data: ProductData
     places: Ints  # each row's market, period and product
 
     def column(self, name: str) -> Floats:
-        return np.asarray(self.shelf.values[name][tuple(self.places.T)])
+        return np.asarray(self.product_data.values[name][tuple(self.places.T)])
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -154,8 +154,13 @@ class MarketData:
         """Each row's product, and its attributes that are in the data."""
         products = self.demand.products
         known = [a.variable for a in products.attributes if not a.variable.hidden]
-        values = {v.symbol: self.column(v.name) for v in known if v.name in self.shelf.values}
-        return {**values, products.variable.symbol: self.shelf.products.values[self.places[:, 2]]}
+        values = {
+            v.symbol: self.column(v.name) for v in known if v.name in self.product_data.values
+        }
+        return {
+            **values,
+            products.variable.symbol: self.product_data.products.values[self.places[:, 2]],
+        }
 
     @cached_property
     def _scope(self) -> JetScope:
@@ -243,13 +248,12 @@ class MarketData:
 
     def named(self, row: int) -> str:
         market, period, product = self.places[row]
-        several = f" of market {market + 1}" if len(self.shelf.listed) > 1 else ""
-        return (
-            f"the product `{self.shelf.products.value_at(product)}` in period {period + 1}{several}"
-        )
+        several = f" of market {market + 1}" if len(self.product_data.listed) > 1 else ""
+        name = self.product_data.products.value_at(product)
+        return f"the product `{name}` in period {period + 1}{several}"
 
-    def market(self, consumers: Consumers, bindings: Bindings) -> Market:
-        return Market(consumers, self.calendar, lambda hidden: self.offers(bindings, hidden))
+    def solver(self, consumers: Consumers, bindings: Bindings) -> MarketSolver:
+        return MarketSolver(consumers, self.calendar, lambda hidden: self.offers(bindings, hidden))
 
 
 def _at(expr: Expr, case: Bindings) -> Expr:

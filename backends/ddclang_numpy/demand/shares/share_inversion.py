@@ -93,7 +93,7 @@ class MarketSolution:
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class MarketSolver:
     consumers: Consumers
     calendar: Calendar
     offers: Callable[[Floats], ProductPayoffs]  # given the hidden attribute

@@ -26,7 +26,7 @@ from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.typing import Floats
-from ddclang_numpy.demand.shares.history import ONE_PERIOD, History, history, own_shelf
+from ddclang_numpy.demand.shares.history import ONE_PERIOD, History, history, own_products
 from ddclang_numpy.demand.shares.market import sales
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MarketSolution
@@ -59,17 +59,17 @@ def measure(
         option = "--simulate" if sampling.always else "--agents"
         raise OptionError(f"`{option}` has no effect, since market shares are exact: leave it out")
     demand = Demand(program, accuracy)
-    shelf = own_shelf(demand, sampling.seed)
+    product_data = own_products(demand, sampling.seed)
     queries = [Query(statistic) for statistic in program.statistics if statistic.name in names]
     for query in queries:
-        _require_measurable(query, demand, shelf)
+        _require_measurable(query, demand, product_data)
     if isinstance(start, BaselineMarkets) and start.revealed:
-        shelf = _with_revealed(demand, shelf, start.revealed)
-    found = history(demand, shelf)
+        product_data = _with_revealed(demand, product_data, start.revealed)
+    found = history(demand, product_data)
     found.require_converged()
 
     tallies = [Tally(query) for query in queries]
-    for market, solution in zip(found.stalls, found.settled, strict=True):
+    for market, solution in zip(found.markets, found.solutions, strict=True):
         cases = _ConsumerCases(market, solution, found.bindings)
         for tally in tallies:
             cases.add_to(tally)
@@ -78,13 +78,13 @@ def measure(
 
     own = demand.problem.program
     baseline = start or BaselineMarkets(
-        own.states, found.consumers.start.reshape(own.shape), _revealed(found, shelf)
+        own.states, found.consumers.start.reshape(own.shape), _revealed(found, product_data)
     )
     value = _value(demand, found, baseline)
     return Measures(numbers, [], None, value, baseline, [*warnings, *_doubts(demand, found, value)])
 
 
-def _require_measurable(query: Query, demand: Demand, shelf: ProductData) -> None:
+def _require_measurable(query: Query, demand: Demand, product_data: ProductData) -> None:
     program = demand.program
     error = query.span.error
     if query.lives or query.lags:
@@ -102,7 +102,7 @@ def _require_measurable(query: Query, demand: Demand, shelf: ProductData) -> Non
         )
     if (
         demand.products.variable.symbol in used
-        and shelf.products.labels
+        and product_data.products.labels
         and not demand.products.listed
     ):
         raise error(
@@ -110,35 +110,39 @@ def _require_measurable(query: Query, demand: Demand, shelf: ProductData) -> Non
             "list them on the `products` line, or tell them apart by an attribute",
         )
     for attribute in (each.variable for each in demand.products.attributes):
-        if attribute.symbol in used and not attribute.hidden and attribute.name not in shelf.values:
+        if (
+            attribute.symbol in used
+            and not attribute.hidden
+            and attribute.name not in product_data.values
+        ):
             message = f"the data have no `{attribute.name}`, which this statistic uses"
             raise error(message, "give `--data` with a column for it")
 
 
-def _revealed(found: History, shelf: ProductData) -> dict[str, Floats]:
+def _revealed(found: History, product_data: ProductData) -> dict[str, Floats]:
     """Return the hidden attribute by its name, if it was found from the data's shares."""
-    hidden = found.stalls[0].demand.products.hidden
-    if SHARE not in shelf.values or not hidden:
+    hidden = found.markets[0].demand.products.hidden
+    if SHARE not in product_data.values or not hidden:
         return {}
-    values = np.full(shelf.listed.shape, np.nan)
-    for market, solution in zip(found.stalls, found.settled, strict=True):
+    values = np.full(product_data.listed.shape, np.nan)
+    for market, solution in zip(found.markets, found.solutions, strict=True):
         values[tuple(market.places.T)] = solution.guess.hidden
     return {hidden[0].name: values}
 
 
 def _with_revealed(
-    demand: Demand, shelf: ProductData, revealed: Mapping[str, Floats]
+    demand: Demand, product_data: ProductData, revealed: Mapping[str, Floats]
 ) -> ProductData:
     """Return the products with the baseline's hidden attribute in place of their shares."""
-    on_sale = shelf.on_sale(demand.program, demand.offer)
+    on_sale = product_data.on_sale(demand.program, demand.offer)
     for name, values in revealed.items():
         if np.isnan(values[on_sale]).any():
             raise demand.offer.state.span.error(
                 f"a product is on sale that is not in the baseline, so its `{name}` is unknown",
                 "let the baseline sell every product, and the scenario withdraw some",
             )
-    attributes = {name: values for name, values in shelf.values.items() if name != SHARE}
-    return replace(shelf, values={**attributes, **revealed})
+    attributes = {name: values for name, values in product_data.values.items() if name != SHARE}
+    return replace(product_data, values={**attributes, **revealed})
 
 
 class _ConsumerCases:
@@ -207,7 +211,7 @@ def _value(demand: Demand, found: History, start: Start) -> float:
     domains = [state.domain for state in demand.problem.program.states]
     if [state.domain for state in start.states] != domains:
         return math.nan
-    values = [solution.choices.values for solution in found.settled]  # (type, holding, period)
+    values = [solution.choices.values for solution in found.solutions]  # (type, holding, period)
     if not demand.unchanging:
         values = [each[..., :1] for each in values]
     mean = np.concatenate(values, axis=-1).mean(axis=-1)

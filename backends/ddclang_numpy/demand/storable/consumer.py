@@ -27,7 +27,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.demand.attributes import usual_shelf
+from ddclang_numpy.demand.attributes import usual_products
 from ddclang_numpy.demand.storable.offers import Offers, as_beliefs
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
@@ -56,7 +56,7 @@ def reduced(program: Program, accuracy: int) -> Problem:
 
     with the slopes c_k = b_k reach / reach_k.
     """
-    offers = Offers(program, usual_shelf(program))
+    offers = Offers(program, usual_products(program))
     space = ParameterSpace(program)
     inclusive = offers.inclusive(offers.values(space.bindings(space.start)))
     middle, reach = offers.placed(inclusive)

@@ -21,7 +21,7 @@ from ddclang.options import ElasticityOptions
 from ddclang.problem.space import ParameterSpace
 from ddclang.results.elasticities import Elasticities, Elasticity
 from ddclang.typing import Bools, Floats, Ints
-from ddclang_numpy.demand.attributes import simulate_shelf, usual_shelf
+from ddclang_numpy.demand.attributes import simulate_products, usual_products
 from ddclang_numpy.demand.storable.consumer import Consumer, Occasions, with_zeros
 from ddclang_numpy.demand.storable.offers import Offers
 
@@ -116,7 +116,7 @@ def _shelves(program: Program, question: ElasticityOptions) -> tuple[ProductData
         message = "consumers who stop have no long run, and so no elasticities in it"
         raise program.stop.span.error(message, "use `counterfactual` with a `stat`")
     if (kept := ProductData.kept_by(program)) is None:
-        return usual_shelf(program), simulate_shelf(program, 10, 120, [question.seed, 1])
+        return usual_products(program), simulate_products(program, 10, 120, [question.seed, 1])
     if question.seed:
         raise OptionError("`--seed` has no effect, since nothing is simulated: leave it out")
     markets, periods, _ = kept.listed.shape

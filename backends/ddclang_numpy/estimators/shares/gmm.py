@@ -26,7 +26,7 @@ from ddclang.estimation.gmm import GmmFit, HansenTest, two_step_gmm
 from ddclang.estimation.task import Estimate, Task
 from ddclang.numerics.maximize import Optimum
 from ddclang.typing import Bools, Floats, Ints
-from ddclang_numpy.demand.shares.history import open_stalls, prepared
+from ddclang_numpy.demand.shares.history import open_markets, prepared
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.estimators.shares import instruments
 from ddclang_numpy.estimators.shares.linear import LinearParameters
@@ -116,7 +116,7 @@ def _conditions(task: Task) -> ShareMoments:
     demand = Demand(task.problem.program, task.options.accuracy)
     prepared(demand, product_data)
     consumers = demand.consumers(demand.bindings(space.inside(space.start, task.free)))
-    markets = open_stalls(demand, product_data, consumers.look_ahead)
+    markets = open_markets(demand, product_data, consumers.look_ahead)
     linear = LinearParameters(demand, markets, task.free)
     names, used, basis = _instruments(task, markets, linear)
     product = np.concatenate([market.places[:, 2] for market in markets])

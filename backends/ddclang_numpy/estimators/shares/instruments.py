@@ -66,7 +66,7 @@ def left_out(
 
 def listed(markets: Sequence[MarketData], texts: Sequence[str]) -> Columns:
     """Return the user's instruments. A lag is the same product's, and NaN if it was not there."""
-    product_data = markets[0].shelf
+    product_data = markets[0].product_data
     places = np.concatenate([market.places for market in markets])
     hidden = [variable.name for variable in markets[0].demand.products.hidden]
     market_index, period, product = places.T
@@ -112,8 +112,8 @@ def implied(markets: Sequence[MarketData], regressors: Columns) -> Columns:
         if np.isnan(values).any():
             places = np.concatenate([market.places for market in markets])[np.isnan(values)]
             raise DataError(
-                f"{markets[0].shelf.place(*places.T)}: `{name}` is missing, and is an instrument. "
-                "Fill it in, or name the instruments with `--instruments`."
+                f"{markets[0].product_data.place(*places.T)}: `{name}` is missing, and is an "
+                "instrument. Fill it in, or name the instruments with `--instruments`."
             )
     sizes = np.concatenate([market.calendar.sizes for market in markets])
     calendar = Calendar(np.repeat(np.arange(len(sizes)), sizes))

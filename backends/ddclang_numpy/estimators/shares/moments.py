@@ -55,7 +55,7 @@ class HiddenAttribute:
         settled = []
         for market, guess in zip(self.markets, guesses, strict=True):
             settled.append(
-                market.market(consumers, bindings).invert(market.column(SHARE), guess, limit)
+                market.solver(consumers, bindings).invert(market.column(SHARE), guess, limit)
             )
             if not settled[-1].converged:
                 break
@@ -76,7 +76,7 @@ class HiddenAttribute:
             with suppress(ModelError):
                 found = self.history(theta)
                 if found.converged:
-                    self._found[key] = np.concatenate([s.guess.hidden for s in found.settled])
+                    self._found[key] = np.concatenate([s.guess.hidden for s in found.solutions])
         return np.asarray(
             self._found[key] - linear.regressors @ (theta - reference)[linear.entries]
         )
