@@ -247,3 +247,15 @@ def logsumexp(x: Numbers, axis: int) -> tuple[Numbers, Any]:
         bend = _plus(gap[..., :, None] * gap[..., None, :], x.hess)
         hess = _times(weight[..., None], bend).sum(axis=axis, keepdims=True)
     return Jet(result, grad, hess, x.order), share
+
+
+def matrix_product(rows: Numbers, matrix: Numbers) -> Numbers:
+    """Return `rows @ matrix`, with first derivatives if either has them."""
+    left = value_of(rows)
+    right = value_of(matrix)
+    slopes = []
+    if isinstance(rows, Jet):
+        slopes.append(np.tensordot(rows.full().grad, right, (1, 0)).swapaxes(1, 2))
+    if isinstance(matrix, Jet):
+        slopes.append(np.tensordot(left, matrix.full().grad, 1))
+    return Jet(left @ right, sum(slopes), None, 1) if slopes else left @ right

@@ -8,7 +8,7 @@ from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Task
 from ddclang.options import FitOptions
 from ddclang.problem.problem import Problem
-from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
+from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood
 
 
 def likelihood_of(model, frame, **options):

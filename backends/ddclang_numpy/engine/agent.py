@@ -20,8 +20,8 @@ from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
+from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood as choice_likelihood
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
-from ddclang_numpy.estimators.nfxp.logit import choice_likelihood as choice_likelihood
 from ddclang_numpy.simulation.distributions import clipping_warnings, possible_starts
 from ddclang_numpy.simulation.panels import simulate_columns
 from ddclang_numpy.simulation.statistics.measure import measure as measure

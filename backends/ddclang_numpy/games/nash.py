@@ -3,30 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.ir.nodes import Expr, derivative, symbols
 from ddclang.ir.program import Rule
-from ddclang.ir.reductions.view import objectives
+from ddclang.ir.reductions.view import View, objectives
 from ddclang.ir.search import inner_point, is_smooth, maximize, polish
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
-from ddclang.typing import Floats
-
-if TYPE_CHECKING:
-    from ddclang_numpy.games.game import Game
+from ddclang.problem.problem import Problem
+from ddclang.typing import Floats, Ints
 
 _MOST_ROUNDS = 1000
 Choices = dict[Variable, Numbers]
 
 
-def static_choices(game: Game, parameters: Mapping[Expr, Any], t: int | None) -> dict[Expr, Any]:
+class _PlayersProblem(Protocol):
+    """What the static choices need of a `Game`."""
+
+    view: View
+    problem: Problem
+
+    @property
+    def seats(self) -> Ints: ...
+
+
+def static_choices(
+    game: _PlayersProblem, parameters: Mapping[Expr, Any], t: int | None
+) -> dict[Expr, Any]:
     """Return the view's table of each static choice, kept while its parameters are the same."""
     if not game.view.statics:
         return {}
@@ -36,7 +46,7 @@ def static_choices(game: Game, parameters: Mapping[Expr, Any], t: int | None) ->
 
 
 class StaticGame:
-    def __init__(self, game: Game, t: int | None) -> None:
+    def __init__(self, game: _PlayersProblem, t: int | None) -> None:
         self.game = game
         self.t = t
         self.rules = objectives(game.view)

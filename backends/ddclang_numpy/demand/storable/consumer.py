@@ -22,7 +22,7 @@ from ddclang.ir.program import Parameter, Program
 from ddclang.ir.reductions.reduced import on_grids, on_occasions
 from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.numerics import jets
-from ddclang.numerics.jets import Numbers
+from ddclang.numerics.jets import Numbers, matrix_product
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
@@ -34,9 +34,8 @@ from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
-from ddclang_numpy.estimators.hidden.kernel import matrix_product
-from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings, initial, long_run
+from ddclang_numpy.simulation.prior import prior
 
 Bindings = dict[Expr, Any]
 

@@ -34,10 +34,10 @@ from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.frame import Sight
-from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.estimators.hidden.update import BayesUpdate, StepModel
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.simulation.distributions import possible_starts
+from ddclang_numpy.simulation.prior import prior
 
 
 class FilterLikelihood(SolvedLikelihood):

@@ -15,7 +15,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move, Random
 from ddclang.ir.structure.structure import factorize
 from ddclang.numerics import jets
-from ddclang.numerics.jets import Jet, Numbers, value_of
+from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Destinations, Tails, joint, merged
 from ddclang.problem.record import brancher
 from ddclang.typing import Ints
@@ -91,7 +91,7 @@ class Kernel:
         if self.dense and len(distinct) <= _MOST_PRODUCTS:
             rows = jets.linear(lambda a: np.moveaxis(a, 2, 0), mass)
             rows = jets.reshape(rows, (len(cell), -1))
-            parts = [matrix_product(rows[cell == k], self._matrices[k]) for k in distinct]
+            parts = [jets.matrix_product(rows[cell == k], self._matrices[k]) for k in distinct]
             moved = jets.concatenate(parts)[np.argsort(np.argsort(cell, kind="stable"))]
         else:
             own = cell if len(distinct) > 1 else distinct
@@ -114,14 +114,3 @@ class Kernel:
         table = merged(Destinations((), (self.width,), self.index), self.weight)[1]
         table = jets.linear(lambda a: np.moveaxis(a, (3, 0), (0, 4)), table)
         return jets.reshape(table, (table.shape[0], -1, self.width))
-
-
-def matrix_product(rows: Numbers, matrix: Numbers) -> Numbers:
-    left = value_of(rows)
-    right = value_of(matrix)
-    slopes = []
-    if isinstance(rows, Jet):
-        slopes.append(np.tensordot(rows.full().grad, right, (1, 0)).swapaxes(1, 2))
-    if isinstance(matrix, Jet):
-        slopes.append(np.tensordot(left, matrix.full().grad, 1))
-    return Jet(left @ right, sum(slopes), None, 1) if slopes else left @ right

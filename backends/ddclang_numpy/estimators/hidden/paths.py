@@ -21,8 +21,8 @@ from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
 from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
-from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.estimators.hidden.step import Step
+from ddclang_numpy.simulation.prior import prior
 
 _WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths, by default
 _EACH = 256  # paths for each agent. More are of little use unless they are cheap.

@@ -13,9 +13,9 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
-from ddclang_numpy.estimators.hidden.start import prior
 from ddclang_numpy.estimators.nfxp.logit import visible_likelihood
 from ddclang_numpy.simulation.distributions import unstarted
+from ddclang_numpy.simulation.prior import prior
 
 
 def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:

@@ -7,11 +7,13 @@ P comes from the values that solve V = T V, which are found anew at each θ.
 
 from __future__ import annotations
 
-from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood, maximum_likelihood
+from ddclang.estimation.needs import filterable, hidden_types
 from ddclang.estimation.task import Estimate, Task
 from ddclang.numerics.maximize import Optimum, maximize
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.estimators.nfxp.logit import choice_likelihood
+from ddclang_numpy.estimators.nfxp.logit import visible_likelihood
 
 
 def estimate(task: Task) -> Estimate:
@@ -20,3 +22,17 @@ def estimate(task: Task) -> Estimate:
         return maximize(objective, task.problem.space, start, free, limit)
 
     return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)
+
+
+def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+    """Return the quickest likelihood that fits the model and the data."""
+    structure = sample.problem.structure
+    if not structure.program.hidden:
+        return visible_likelihood(sample, solver)
+    from ddclang.estimation.mixture.complete import breaks
+    from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
+    from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
+
+    if hidden_types(structure) or (breaks(sample).any() and not filterable(structure)):
+        return FilterLikelihood(sample, solver)
+    return mixture_likelihood(sample, solver)

@@ -21,8 +21,6 @@ import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.sample import Sample
-from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
-from ddclang.estimation.needs import filterable, hidden_types
 from ddclang.ir.nodes import symbols
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
@@ -39,22 +37,8 @@ _CLOSE = 1e-9
 _MOST_CANCELLED = 1e3  # how many times larger a tabulated value may be than one found from it
 
 
-def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
-    """Return the quickest likelihood that fits the model and the data."""
-    structure = sample.problem.structure
-    if not structure.program.hidden:
-        return visible_likelihood(sample, solver)
-    from ddclang.estimation.mixture.complete import breaks
-    from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
-    from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
-
-    if hidden_types(structure) or (breaks(sample).any() and not filterable(structure)):
-        return FilterLikelihood(sample, solver)
-    return mixture_likelihood(sample, solver)
-
-
 def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikelihood:
-    """Return the same for a sample that shows every state."""
+    """Return the quickest likelihood for a sample that shows every state."""
     problem = sample.problem
     structure = sample.problem.structure
     program = problem.program
