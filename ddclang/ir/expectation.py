@@ -9,7 +9,7 @@ import sympy
 from ddclang.errors import Span
 from ddclang.ir.families import NORMAL
 from ddclang.ir.inverse import affine, split
-from ddclang.ir.nodes import Exp, Expr, Pick, number, symbols
+from ddclang.ir.nodes import Exp, Expr, Pick, number, present, symbols
 from ddclang.ir.program import Draw
 
 
@@ -24,7 +24,7 @@ def expectation(
         if draw.symbol not in symbols(expr):
             continue
         if draw.domain.finite:
-            term = draw.mass * expr
+            term = present(draw.mass) * expr
             spend(draw.domain.size * sum(1 for _ in sympy.preorder_traversal(term)))
             expr = sympy.Add(*(term.xreplace({draw.symbol: number(x)}) for x in draw.domain.values))
         elif (mean := _mean(expr, draw)) is not None:
@@ -40,7 +40,7 @@ def expectation(
 def _mean(expr: Expr, draw: Draw) -> Expr | None:
     u = draw.symbol
     if affine(expr, u):
-        return expr.xreplace({u: number(draw.law.family.mean) if draw.law else draw.mean})
+        return expr.xreplace({u: number(draw.law.family.mean) if draw.law else present(draw.mean)})
     if isinstance(expr, Exp) and draw.law and draw.law.family is NORMAL:
         form = affine(expr.args[0], u)
         return form and Exp(form[0] + form[1] * form[1] / 2)

@@ -23,7 +23,7 @@ def rules(program: Program) -> Iterator[Rule]:
 
 
 def _law(move: Move) -> Rule:
-    return Rule(move.draw.mass if move.draw else move.expr, move.span)
+    return Rule(move.formula, move.span)
 
 
 def personal(program: Program) -> dict[Expr, str]:
@@ -93,7 +93,7 @@ def why_apart(program: Program) -> str | None:
             return f"line {rule.span.line} needs more of the rivals than counts of their actions"
     moved = program.closure(
         *(move.symbol for move in program.moves),
-        *filter(None, [program.stop and program.stop.expr]),
+        *([program.stop.expr] if program.stop else []),
     )
     laws = [*map(_law, program.moves), *filter(None, [program.stop])]
     for noise in (noise for noise in program.noises if noise.draws[0].symbol in moved):

@@ -8,6 +8,7 @@ one computes itself on arrays, knows its derivative, and folds to a number when 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
@@ -17,7 +18,7 @@ import sympy
 from ddclang.ir.families import NORMAL, special
 from ddclang.ir.variables import ROUNDING
 
-Expr: TypeAlias = Any
+Expr: TypeAlias = sympy.Expr
 ZERO = sympy.S.Zero
 ONE = sympy.S.One
 _serial = itertools.count()
@@ -26,6 +27,12 @@ _serial = itertools.count()
 def number(value: float) -> Expr:
     value = float(value)
     return sympy.Integer(int(value)) if abs(value) < 1e9 and value % 1 == 0 else sympy.Float(value)
+
+
+def present(expr: Expr | None) -> Expr:
+    """Return a part that only some rules have, such as a draw's `mass`, where this one must."""
+    assert expr is not None
+    return expr
 
 
 def is_number(expr: Expr) -> bool:
@@ -46,7 +53,7 @@ def fresh_symbol() -> Expr:
     return sympy.Symbol(f"v{next(_serial):012d}")
 
 
-class Given(sympy.AtomicExpr):  # type: ignore[misc]
+class Given(sympy.AtomicExpr):
     """A table, a domain or a family, carried in an expression as the argument of a node."""
 
     is_commutative = True
@@ -54,7 +61,7 @@ class Given(sympy.AtomicExpr):  # type: ignore[misc]
     item: Any
     key: str
 
-    def __new__(cls, item: Any) -> Expr:
+    def __new__(cls, item: Any) -> Given:
         self = super().__new__(cls)
         self.item = item
         self.key = f"table{next(_serial):012d}" if isinstance(item, np.ndarray) else repr(item)
@@ -67,11 +74,11 @@ class Given(sympy.AtomicExpr):  # type: ignore[misc]
         return self.key
 
 
-class Node(sympy.Expr):  # type: ignore[misc]
+class Node(sympy.Expr):
     is_commutative = True
     is_number = False
 
-    def __new__(cls, *args: Any) -> Expr:
+    def __new__(cls, *args: Any) -> Expr:  # type: ignore[misc]  # it may fold to another class
         args = tuple(arg if isinstance(arg, sympy.Basic) else number(arg) for arg in args)
         if all(is_number(arg) or isinstance(arg, Given) for arg in args):
             known = [arg.item if isinstance(arg, Given) else np.float64(arg) for arg in args]
@@ -88,7 +95,7 @@ class Node(sympy.Expr):  # type: ignore[misc]
     def simplify(*args: Any) -> Expr | None:
         return None
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         """Return the derivative, where `by(argument)` is an argument's. Steps have none."""
         return ZERO
 
@@ -187,7 +194,7 @@ class Pick(Node):
             return position if position is sympy.nan else options[int(position)]
         return options[0] if len(set(options)) == 1 else None
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return Pick(self.args[0], *map(by, self.args[1:]))
 
 
@@ -223,7 +230,7 @@ class Max(Node):
     def compute(a: Any, b: Any) -> Any:
         return np.maximum(a, b)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return choose(Less(*self.args), by(self.args[1]), by(self.args[0]))
 
 
@@ -232,7 +239,7 @@ class Min(Node):
     def compute(a: Any, b: Any) -> Any:
         return np.minimum(a, b)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return choose(Less(*self.args), by(self.args[0]), by(self.args[1]))
 
 
@@ -247,7 +254,7 @@ class Exp(Node):
     def compute(a: Any) -> Any:
         return np.exp(a)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return self * by(self.args[0])
 
 
@@ -267,8 +274,9 @@ class Log(Node):
             return LogMass(*a.args)
         return a.args[0] if isinstance(a, Exp) else None
 
-    def slope(self, by: Any) -> Expr:
-        return by(self.args[0]) / self.args[0]
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
+        x: Expr = self.args[0]
+        return by(x) / x
 
 
 class Power(Node):
@@ -280,7 +288,7 @@ class Power(Node):
     def simplify(base: Any, exponent: Any) -> Expr | None:
         return base if exponent == ONE else ONE if exponent == ZERO else None
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         base, exponent = self.args
         result = exponent * Power(base, exponent - 1) * by(base) if by(base) else ZERO
         return result + self * Log(base) * by(exponent) if by(exponent) else result
@@ -291,7 +299,7 @@ class Sigmoid(Node):
     def compute(a: Any) -> Any:
         return 1 / (1 + np.exp(-a))
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return self * Sigmoid(-self.args[0]) * by(self.args[0])
 
 
@@ -302,9 +310,9 @@ class LogDensity(Node):
     def compute(family: Any, u: Any) -> Any:
         return family.log_pdf(u)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         family, u = self.args
-        scores = {
+        scores: dict[str, Expr] = {
             "normal": -u,
             "gumbel": Exp(-u) - 1,
             "logistic": 1 - 2 * Sigmoid(u),
@@ -322,7 +330,7 @@ class Mass(Node):
         mass = np.exp(family.log_mass(low, high))
         return np.where(mass < 1e-150, 0.0, mass)  # products of smaller ones are slow subnormals
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         family, low, high = self.args
         return Exp(LogDensity(family, high)) * by(high) - Exp(LogDensity(family, low)) * by(low)
 
@@ -332,8 +340,9 @@ class LogMass(Node):
     def compute(family: Any, low: Any, high: Any) -> Any:
         return family.log_mass(low, high)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         mass = Mass(*self.args)
+        assert isinstance(mass, Node)  # it depends on a symbol, so it has not folded
         return mass.slope(by) / mass
 
 
@@ -342,7 +351,7 @@ class NormCdf(Node):
     def compute(a: Any) -> Any:
         return special().ndtr(a)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         return Exp(LogDensity(Given(NORMAL), self.args[0])) * by(self.args[0])
 
 
@@ -359,7 +368,7 @@ class PoissonMass(Node):
 
         return np.where(first > mean, above(first - 1) - above(last), upto(last) - upto(first - 1))
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         first, last, mean = self.args
         return (PoissonMass(first - 1, first - 1, mean) - PoissonMass(last, last, mean)) * by(mean)
 
@@ -367,10 +376,10 @@ class PoissonMass(Node):
 class ArgMax(Node):
     """`ArgMax(domain, symbol, objective)` is the value of a `static` choice."""
 
-    def __new__(cls, *args: Any) -> Expr:
+    def __new__(cls, *args: Any) -> ArgMax:
         return sympy.Expr.__new__(cls, *args)
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         domain, symbol, objective = self.args
         if domain.item.finite:
             return ZERO
@@ -382,7 +391,7 @@ class ArgMax(Node):
 class Summary(Node):
     """`Summary(Given(name), *arguments)` is `mean`, `prev`, `lifetime`… in a statistic."""
 
-    def __new__(cls, *args: Any) -> Expr:
+    def __new__(cls, *args: Any) -> Summary:
         return sympy.Expr.__new__(cls, *args)
 
     @property
@@ -396,7 +405,7 @@ class Across(Node):
     Within `body` the file's symbols stand for each member's own.
     """
 
-    def __new__(cls, *args: Any) -> Expr:
+    def __new__(cls, *args: Any) -> Across:
         return sympy.Expr.__new__(cls, *args)
 
     @property
@@ -433,6 +442,7 @@ class Fraction(Node):
         share = (x - low) / (high - low)
         return np.where(share < ROUNDING, 0.0, np.where(share > 1 - ROUNDING, 1.0, share))
 
-    def slope(self, by: Any) -> Expr:
+    def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         x, low, high = self.args
-        return And(AtMost(low, x), AtMost(x, high)) * by(x) / (high - low)
+        width: Expr = high - low
+        return And(AtMost(low, x), AtMost(x, high)) * by(x) / width

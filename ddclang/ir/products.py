@@ -137,8 +137,8 @@ def _buying(program: Program, chosen: Chosen, part: Expr) -> Inclusive | None:
         return met[0]
     uses = [(symbols(part), program.payoff.span)]
     for move in program.moves:
-        expr = move.draw.mass if move.draw else move.expr
-        uses.append((symbols(expr.xreplace(chosen)), move.span))  # type: ignore[union-attr]
+        expr = move.formula
+        uses.append((symbols(expr.xreplace(chosen)), move.span))
     for used, span in uses:
         if used & products.symbols:
             variables = [products.variable, *(each.variable for each in products.attributes)]
@@ -176,9 +176,9 @@ def _completed(
             "that part may use attributes, constants, parameters and traits: "
             "put the rest in terms of their own",
         )
-    moves = [(m, m.draw.mass if m.draw else m.expr) for m in program.moves]
+    moves = [(m, m.formula) for m in program.moves]
     for move, expr in moves if any(m.needs & products.symbols for m, _ in moves) else ():
-        used = program.closure(*(expr.xreplace(case) for case in cases))  # type: ignore[union-attr]
+        used = program.closure(*(expr.xreplace(case) for case in cases))
         for symbol in sorted(used & own, key=str):
             raise move.span.error(
                 "a `next` uses the product, so buying must forget the states, "

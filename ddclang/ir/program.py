@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.errors import Source, Span
 from ddclang.ir.families import Family
-from ddclang.ir.nodes import Exp, Expr, Given, Less, Log, LogDensity, choose, symbols
+from ddclang.ir.nodes import ZERO, Exp, Expr, Given, Less, Log, LogDensity, choose, present, symbols
 from ddclang.ir.variables import Domain, Variable
 from ddclang.limits import Limits
 from ddclang.syntax.tree import Statement
@@ -101,14 +101,21 @@ class Draw:
     def replacing(self, changes: Mapping[Expr, Expr]) -> Draw:
         """Return the draw with symbols replaced by expressions."""
 
-        def new(expr: Expr) -> Expr:
-            return None if expr is None else expr.xreplace(changes)
-
         guards = tuple(
-            replace(g, condition=new(g.condition), shown=new(g.shown)) for g in self.guards
+            replace(
+                guard,
+                condition=guard.condition.xreplace(changes),
+                shown=guard.shown.xreplace(changes),
+            )
+            for guard in self.guards
         )
-        parts = {"symbol": new(self.symbol), "mass": new(self.mass), "mean": new(self.mean)}
-        return replace(self, guards=guards, **parts)
+        return replace(
+            self,
+            symbol=self.symbol.xreplace(changes),
+            mass=None if self.mass is None else self.mass.xreplace(changes),
+            mean=None if self.mean is None else self.mean.xreplace(changes),
+            guards=guards,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +138,14 @@ class Move:
     expr: Expr | None = None
     draw: Draw | None = None
 
+    @property
+    def formula(self) -> Expr:
+        """The draw's probability of reaching `symbol`, or else the point that is reached."""
+        return present(self.draw.mass if self.draw else self.expr)
+
     @cached_property
     def needs(self) -> frozenset[Expr]:
-        return self.draw.needs if self.draw else symbols(self.expr)
+        return self.draw.needs if self.draw else symbols(self.formula)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +245,7 @@ class Inclusive:
     fixed: bool
     when: Expr
     where: Expr
-    value: Expr = None  # the terms of the payoff that use the product, over the shock's scale
+    value: Expr = ZERO  # the terms of the payoff that use the product, over the shock's scale
     cases: tuple[Mapping[Expr, Expr], ...] = ()  # the actions' values that meet `when`
 
 
@@ -246,7 +258,7 @@ class Products:
     inclusives: tuple[Inclusive, ...]
     listed: bool  # whether the file says which products there are, and not the data
     causes: frozenset[str]  # the constants that the attributes' rules use
-    rest: Expr = None  # the payoff less its Gumbel shock and the terms that use the product
+    rest: Expr = ZERO  # the payoff less its Gumbel shock and the terms that use the product
     lasting: bool = False  # whether a `next` uses the product
 
     @property

@@ -14,7 +14,7 @@ import sympy
 from ddclang.ir import nodes
 from ddclang.ir.check.laws import MOST_POISSON
 from ddclang.ir.families import FAR, Family, special
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Draw
 from ddclang.limits import raise_with
 from ddclang.numerics import jets
@@ -128,7 +128,7 @@ class Integral:
         while pending:
             draw = pending.pop(0)
             if draw.law is None:
-                points = in_front(poisson_counts(value_of(scope(draw.mean))), rank)
+                points = in_front(poisson_counts(value_of(scope(present(draw.mean)))), rank)
             else:
                 points, share = self._continuous(draw, scope, rank, pending, smooth)
                 weight = weight * share

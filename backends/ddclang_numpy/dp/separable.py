@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from ddclang.ir import nodes
-from ddclang.ir.nodes import Expr, derivative, fresh_symbol, symbols
+from ddclang.ir.nodes import Expr, derivative, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth, maximize, polish
 from ddclang.ir.structure.structure import Structure
@@ -48,7 +48,7 @@ def _found(problem: Problem) -> SeparableControl | None:
     own = sympy.Add(*(term for term in terms if x in symbols(term)))
     places = [e for factor in structure.factors for e in (*factor.positions, factor.weight)]
     random = {draw.symbol for draw in draws} | {move.symbol for move in program.moves}
-    formula = [own, *(draw.mass for draw in swayed)]
+    formula = [own, *(present(draw.mass) for draw in swayed)]
     if (
         others
         or any(x in symbols(expr) for expr in (structure.feasible, *places))
@@ -98,7 +98,7 @@ class SeparableControl:
         self.pinned.tables = problem.tables
         self.outcomes: dict[Expr, dict[Expr, Any]] = {}
         self.objective = own
-        masses: list[Expr] = [draw.mass for draw in swayed]
+        masses: list[Expr] = [present(draw.mass) for draw in swayed]
         for values in itertools.product(*(draw.domain.values for draw in swayed)):
             self.outcomes[worth := fresh_symbol()] = dict(zip(pins.values(), values, strict=True))
             at = {draw.symbol: nodes.number(v) for draw, v in zip(swayed, values, strict=True)}

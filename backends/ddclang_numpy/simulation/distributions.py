@@ -12,7 +12,7 @@ import numpy as np
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Move, Program, Rule
 from ddclang.ir.structure.structure import landing
 from ddclang.ir.variables import Variable
@@ -124,7 +124,7 @@ def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
             shown = total
         else:
             message = f"`{move.state.name}` starts outside its domain, at {{}}"
-            shown = stage.scope(move.expr)
+            shown = stage.scope(present(move.expr))
         bad = ~(np.abs(total - 1) < 1e-8) | (own < 0)
         faults.append(Fault(bad, shown, message, f"its values are {move.state.domain}", move.span))
         for fault in faults:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Draw, Move, Outcome, Program
 from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
@@ -123,11 +123,11 @@ def by_rank(cumulative: Floats, uniform: Floats) -> Ints:
 def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
     if draw.law:
         return np.asarray(draw.law.family.quantile(uniform))
-    points = draw.domain.values if draw.domain.finite else poisson_counts(scope(draw.mean))
+    points = draw.domain.values if draw.domain.finite else poisson_counts(scope(present(draw.mean)))
     known = {symbol: scope(symbol) for symbol in draw.needs}
     own = {s for s in known if s in scope.values and np.ndim(known[s])}
     if not own:
-        mass = JetScope({**known, draw.symbol: points})(draw.mass)
+        mass = JetScope({**known, draw.symbol: points})(present(draw.mass))
         return points[by_rank(np.cumsum(np.broadcast_to(mass, points.shape)), uniform)]
     picks = []
     step = max(1, _BLOCK // len(points))
@@ -136,7 +136,7 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
         values = {s: value[block] if s in own else value for s, value in known.items()}
         example, kind = _alike([values[s] for s in own])
         values |= {s: values[s][example] for s in own}
-        mass = JetScope({**values, draw.symbol: points[:, None]})(draw.mass)
+        mass = JetScope({**values, draw.symbol: points[:, None]})(present(draw.mass))
         total = np.cumsum(np.broadcast_to(mass, (len(points), len(example))), axis=0)
         picks.append(_bisect(total, kind, uniform[block] * total[-1, kind]))
     return np.asarray(points[np.concatenate(picks)])
@@ -165,7 +165,7 @@ def moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
     domain = move.state.domain
     if move.draw:
         return domain.nearest(drawn(move.draw, scope, uniform))
-    target = np.broadcast_to(scope(move.expr), uniform.shape)
+    target = np.broadcast_to(scope(present(move.expr)), uniform.shape)
     if not domain.is_grid:
         return domain.nearest(target)
     cell = np.fmax(nodes.Cell.compute(domain, target), 0).astype(np.intp)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddclang.errors import ModelError, SourceFault, listing
+from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Variable
 from ddclang.problem.stage import Stage
 from ddclang.typing import Bools
@@ -77,7 +78,7 @@ def _reached(solved: Solved) -> Bools | None:
     return None
 
 
-def _drawn(stage: Stage, *exprs: object) -> bool:
+def _drawn(stage: Stage, *exprs: Expr) -> bool:
     """Say whether these use a continuous shock."""
     program = stage.problem.program
     return bool(program.closure(*exprs) & {draw.symbol for draw in program.shock_draws if draw.law})

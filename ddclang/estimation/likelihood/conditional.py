@@ -15,7 +15,7 @@ import sympy
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
-from ddclang.ir.nodes import ONE, ZERO, Expr, Given, derivative, fresh_symbol, symbols
+from ddclang.ir.nodes import ONE, ZERO, Expr, Given, derivative, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw, Program, Random, Rule
 from ddclang.ir.structure.loadings import LEVEL, single_index
 from ddclang.ir.structure.structure import Structure
@@ -49,8 +49,11 @@ def conditional(
         draws = [] if equation is None else [d for d in smooth if d.symbol in symbols(equation)]
         if draws and part.own:
             error = replace(part.own, symbol=fresh_symbol(), guards=())
-            draws, equation = [*draws, error], equation.xreplace({part.own.symbol: error.symbol})  # type: ignore[union-attr]
-        found = _pin(equation, part.symbol, draws, evidence) if draws else None
+            draws, equation = (
+                [*draws, error],
+                present(equation).xreplace({part.own.symbol: error.symbol}),
+            )
+        found = _pin(present(equation), part.symbol, draws, evidence) if draws else None
         if found:
             if part.own:
                 extra = Random(program.shocks[0].variable, (draws[-1],), (draws[-1].symbol,))

@@ -96,7 +96,7 @@ class Evidence:
         )
 
     def _add_draw(self, variable: Variable, draw: Draw, seen: Expr) -> None:
-        equation = draw.law and draw.law.value(draw.symbol).xreplace(self.pins)
+        equation = draw.law.value(draw.symbol).xreplace(self.pins) if draw.law else None
         if draw.law is None:
             symbol = draw.symbol
             log_density = nodes.Log(draw.mass)

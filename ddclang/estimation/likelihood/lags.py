@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.data.panel import DataOptions, Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
-from ddclang.ir.nodes import Across, symbols
+from ddclang.ir.nodes import Across, present, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.scope import Scope
 
@@ -66,7 +66,9 @@ def _with_lag(panel: Panel, program: Program, move: Move) -> Panel:
     state = move.state
     used = [v for v in program.variables if v.symbol in symbols(move.expr)]
     known = np.logical_and.reduce([panel.codes[v.name] >= 0 for v in used])
-    values = Scope({v.symbol: v.domain.values[panel.codes[v.name]] for v in used})(move.expr)
+    values = Scope({v.symbol: v.domain.values[panel.codes[v.name]] for v in used})(
+        present(move.expr)
+    )
     first = np.diff(panel.agent, prepend=-1) != 0
     follows = ~first & (np.diff(panel.period, prepend=0) == 1)
     reached = np.where(known & np.append(follows[1:], False), state.domain.locate(values), -1)

@@ -13,7 +13,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from ddclang.estimation.ordinary import domains_of, random_points
-from ddclang.ir.nodes import symbols
+from ddclang.ir.nodes import present, symbols
 from ddclang.ir.structure.structure import landing
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
@@ -46,8 +46,8 @@ class Primitives:
         exprs += [value for noise in program.noises for value in noise.values]
         exprs += [outcome.expr for outcome in program.outcomes]
         starts = [move for move in program.initials if shares or move.state is not trait]
-        exprs += [move.draw.mass if move.draw else move.expr for move in program.moves]
-        exprs += [landing(m) if m.draw or m.state is trait else m.expr for m in starts]
+        exprs += [move.formula for move in program.moves]
+        exprs += [landing(m) if m.draw or m.state is trait else present(m.expr) for m in starts]
         self.exprs = [expr for expr in exprs if trait.symbol in symbols(expr)]
         self.entries = self.space.entries(frozenset().union(*map(symbols, self.exprs)))
         values = random_points(domains_of(program), np.random.default_rng(0), _POINTS)

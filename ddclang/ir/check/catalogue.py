@@ -75,12 +75,14 @@ class Catalogue:
             self._only(kinds, "an attribute", _RULE)
             self.used.update(self.translator.uses)
         whole = [expr, *([draw.mass] if draw and draw.mass is not None else [])]
-        earlier = {s: self._earlier(s, line.span) for each in whole for s in each.atoms(Summary)}
+        earlier: dict[Expr, Expr] = {
+            s: self._earlier(s, line.span) for each in whole for s in each.atoms(Summary)
+        }
         return Attribute(variable, expr.xreplace(earlier), draw and draw.replacing(earlier))
 
     def _earlier(self, summary: Expr, span: Span) -> Expr:
         """Return `prev(e)` in the symbols of last period's attributes."""
-        inner = summary.args[1]
+        inner: Expr = summary.args[1]
         time = self.built_in("t").symbol
         if inner.has(Summary):
             hint = "name the inner one, as in `attribute last = prev(price)`"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.ir.check import laws
 from ddclang.ir.check.translate import Translator
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, present
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
 from ddclang.syntax import tree
@@ -29,7 +29,7 @@ def stated_table(
     keys = [*(variable.symbol for variable in given), symbol]
     grids = np.ix_(*(variable.domain.values for variable in (*given, target)))
     scope = Scope(dict(zip(keys, grids, strict=True)))
-    if not all(map(scope.knows, (draw.mass, *(guard.condition for guard in draw.guards)))):
+    if not all(map(scope.knows, (present(draw.mass), *(guard.condition for guard in draw.guards)))):
         raise law.span.error(
             "this law uses more than constants and the variables listed before it",
             "list each state and action that it uses, and use a `const` in place of a `param`",
@@ -37,4 +37,4 @@ def stated_table(
     for guard in draw.guards:
         if not np.all(scope(guard.condition)):
             raise guard.span.error(f"{guard.message}, in every case", "correct the value")
-    return np.array(np.broadcast_to(scope(draw.mass), [grid.size for grid in grids]))
+    return np.array(np.broadcast_to(scope(present(draw.mass)), [grid.size for grid in grids]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddclang.errors import SourceFault, Span, listing
 from ddclang.ir.check.names import mentions
+from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import Structure
@@ -182,7 +183,7 @@ def _uses(statement: tree.Statement) -> set[str]:
     return {name.id for name, kind in found if kind != "law" and name.id != own}
 
 
-def _felt(program: Program) -> frozenset[object]:
+def _felt(program: Program) -> frozenset[Expr]:
     """Return the symbols that bear on the payoff, now or through later states."""
     rules = [program.payoff, program.stop, *program.requirements]
     return program.closure(*(r.expr for r in rules if r), *(m.symbol for m in program.moves))

@@ -277,9 +277,9 @@ class Translator:
     def _match(self, node: tree.Match, local: Locals, expected: Labels) -> Value:
         subject = self.scalar(node.subject, local)
         keys: list[float] = []
-        for place, (key, result) in enumerate(node.arms):
+        for arm, (key, result) in enumerate(node.arms):
             if key is None:
-                if place < len(node.arms) - 1:
+                if arm < len(node.arms) - 1:
                     raise result.span.error("`else` is not the last entry", "move it to the end")
                 continue
             value = self._comparable(key, local, subject, node.subject)

@@ -55,7 +55,7 @@ class View:
     def place(self) -> Expr:
         return joint_position(self.states)
 
-    def written(self, expr: Expr, seat: int = 0, free: Expr = None) -> Expr:
+    def written(self, expr: Expr, seat: int = 0, free: Expr | None = None) -> Expr:
         """Return one of the file's expressions in the view's terms, for the player in a seat."""
         known = self.known if free is None else {**self.known, free: free}
         return self.seating.at(seat)(expr).xreplace(known)

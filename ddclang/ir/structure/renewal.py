@@ -82,7 +82,7 @@ def _inputs(program: Program, wanted: Iterable[Expr], values: Mapping[Expr, Expr
     """Return all that some moves depend on, once the actions have these values."""
     found = set(wanted)
     rules = [(draw.symbol, draw.mass) for draw in (*program.shock_draws, *program.noise_draws)]
-    rules += [(move.symbol, move.draw.mass if move.draw else move.expr) for move in program.moves]
+    rules += [(move.symbol, move.formula) for move in program.moves]
     for symbol, rule in reversed(rules):
         if symbol in found and rule is not None:
             found |= symbols(rule.xreplace(values))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.inverse import affine
-from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, symbols
+from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw, Move, Program, Random
 from ddclang.ir.structure.shocks import Logit, ShockPlan, plan_shocks
 from ddclang.ir.variables import Variable
@@ -206,9 +206,9 @@ def _degree(expr: Expr, unknown: frozenset[Expr]) -> int:
     return max(degrees) if expr.is_Add or selects or looks_up else 2
 
 
-def linked(items: Iterable[tuple[T, frozenset[Expr]]]) -> list[list[T]]:
+def linked(items: Iterable[tuple[T, frozenset[object]]]) -> list[list[T]]:
     """Group the items that share a symbol, directly or through others, keeping their order."""
-    groups: list[tuple[list[tuple[int, T]], frozenset[Expr]]] = []
+    groups: list[tuple[list[tuple[int, T]], frozenset[object]]] = []
     for place, (item, keys) in enumerate(items):
         touching = [group for group in groups if group[1] & keys]
         groups = [group for group in groups if not group[1] & keys]
@@ -221,7 +221,7 @@ def landing(move: Move) -> Expr:
     """Return the probability that a move reaches the point `move.symbol`, given all it uses."""
     domain = move.state.domain
     if move.draw:
-        return move.draw.mass
+        return present(move.draw.mass)
     if not domain.is_grid:
         return nodes.Equal(move.expr, move.symbol)
     place = Position(Given(domain), move.symbol)

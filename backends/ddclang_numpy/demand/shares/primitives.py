@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.data.product_data import ProductData
-from ddclang.ir.nodes import ONE, Equal, Expr, Pick
+from ddclang.ir.nodes import ONE, Equal, Expr, Pick, present
 from ddclang.ir.program import Move, Program
 from ddclang.ir.structure.shocks import assignments, joint_position
 from ddclang.ir.structure.structure import Structure, one_factor
@@ -66,8 +66,8 @@ class Demand:
             return Pick(joint_position(self.program.actions), *cases)
 
         if move.draw is None:
-            return replace(move, expr=unless_bought(move.expr, move.state.symbol))
-        mass = unless_bought(move.draw.mass, Equal(move.symbol, move.state.symbol))
+            return replace(move, expr=unless_bought(present(move.expr), move.state.symbol))
+        mass = unless_bought(present(move.draw.mass), Equal(move.symbol, move.state.symbol))
         guards = tuple(
             replace(g, condition=unless_bought(g.condition, ONE), shown=unless_bought(g.shown, ONE))
             for g in move.draw.guards
@@ -187,7 +187,7 @@ class MarketData:
         moves = tuple(
             replace(m, draw=m.draw.replacing(case))
             if m.draw
-            else replace(m, expr=_at(m.expr, case))
+            else replace(m, expr=_at(present(m.expr), case))
             for m in program.moves
         )
         bought = replace(program, moves=moves, noises=noises)

@@ -13,6 +13,7 @@ from ddclang.estimation.games import GameTask
 from ddclang.estimation.identification import identify
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step
 from ddclang.estimation.task import Estimate
+from ddclang.ir.nodes import Expr
 from ddclang.numerics.maximize import maximize
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.bbl.criterion import Totals, Violations
@@ -70,7 +71,7 @@ def estimate(task: GameTask) -> Estimate:
     )
 
 
-def _symbols(task: GameTask, entries: Ints) -> set[object]:
+def _symbols(task: GameTask, entries: Ints) -> set[Expr]:
     space = task.problem.space
     return {p.symbol for p in space.parameters if np.isin(space.entries([p.symbol]), entries).any()}
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import integrate, special
 
 from ddclang.ir.families import NORMAL, Family
-from ddclang.ir.nodes import Expr, derivative, symbols
+from ddclang.ir.nodes import Expr, derivative, present, symbols
 from ddclang.ir.variables import Variable
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
@@ -34,7 +34,9 @@ class Spread:
             self.values = draw.law.family.quantile(np.cumsum(self.mass) - self.mass / 2)
         elif draw:
             points = np.sort(draw.domain.values)
-            mass = np.broadcast_to(world.scope.bind({draw.symbol: points})(draw.mass), points.shape)
+            mass = np.broadcast_to(
+                world.scope.bind({draw.symbol: points})(present(draw.mass)), points.shape
+            )
             self.values = points[mass > 0]
             self.mass = mass[mass > 0]
         self.rising = {x: self._rises(world, x, seen) for x in world.plan.controls}

@@ -21,7 +21,7 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import after_first_step, first_step
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Task
-from ddclang.ir.nodes import symbols
+from ddclang.ir.nodes import Expr, symbols
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.maximize import Objective, Optimum, maximize
 from ddclang.problem.problem import Problem
@@ -83,7 +83,7 @@ class CcpData:
         self.observed_period, self.observed_state = np.divmod(observed, size)
         self.observed_of_cell = np.searchsorted(observed, of_cell).clip(max=len(observed) - 1)
 
-    def second_step_among(self, used: frozenset[object]) -> list[str]:
+    def second_step_among(self, used: frozenset[Expr]) -> list[str]:
         """Name the second step's entries of the parameters whose symbols are given."""
         space = self.problem.space
         return [space.names[k] for k in np.intersect1d(space.entries(used), self.second_step)]

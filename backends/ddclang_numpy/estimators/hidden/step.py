@@ -13,7 +13,7 @@ from ddclang.estimation.likelihood.evidence import Shown
 from ddclang.estimation.likelihood.histories import Batch
 from ddclang.estimation.likelihood.terms import log_expectation
 from ddclang.ir import nodes
-from ddclang.ir.nodes import Expr
+from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Draw
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
@@ -155,7 +155,7 @@ class Step:
             if move.draw:
                 self._draw(move.draw)
             else:
-                x = jets.broadcast_to(scope(move.expr), (math.prod(self.shape),))
+                x = jets.broadcast_to(scope(present(move.expr)), (math.prod(self.shape),))
                 if domain.is_grid:
                     x = compute(nodes.Min, compute(nodes.Max, x, domain.low), domain.high)
                 self.values[move.symbol] = jets.where(np.isfinite(value_of(x)), x, domain.values[0])
@@ -173,8 +173,8 @@ class Step:
         def make(uniform: Floats) -> tuple[Floats, Any]:
             scope = self.base.bind(own := dict(self.values))
             own[draw.symbol] = drawn(draw, scope, uniform)
-            return own[draw.symbol], None if draw.law else scope(draw.mass)
+            return own[draw.symbol], None if draw.law else scope(present(draw.mass))
 
         self.values[draw.symbol], anchored = self.dice.once(make)
         if anchored is not None:
-            self._weigh(self.base.bind(self.values)(draw.mass) / anchored)
+            self._weigh(self.base.bind(self.values)(present(draw.mass)) / anchored)

@@ -42,7 +42,7 @@ class LinearParameters:
         program = demand.program
         space = demand.problem.space
         assert demand.structure.logit is not None
-        moves = [move.draw.mass if move.draw else move.expr for move in program.moves]
+        moves = [move.formula for move in program.moves]
         whole: list[Expr] = [demand.structure.logit.payoff, *moves]
         self._demand = demand
         self._exprs = [expr.xreplace(demand.buying) for expr in whole]
