@@ -36,7 +36,7 @@ def first_stages(task: Task) -> tuple[CcpData, FirstStage]:
     outcomes = selected(structure)
     if not outcomes:
         if task.options.selection:
-            raise OptionError("`selection` has no effect, since no `observe` uses a Gumbel shock")
+            raise OptionError("`--selection` has no effect, since no `observe` uses a Gumbel shock")
         data = CcpData(task)
         return data, first_stage(data)
     problem = Problem(apart(task.problem.program, outcomes), task.options.accuracy)

@@ -256,7 +256,7 @@ class ChoiceMoments:
         if task.options.se == "cluster" and clusters <= self.size:
             raise OptionError(
                 f"{clusters} {self.clusters} are too few to weight {self.size} moments by cluster: "
-                "give fewer `instruments`, or use `--se robust`"
+                "give fewer `--instruments`, or use `--se robust`"
             )
 
     @property

@@ -77,7 +77,7 @@ class SimulatedValuation(AgentValuation):
         if self.draws * branches * length > _MOST_STEPS or held > problem.program.limits.max_cells:
             raise OptionError(
                 f"{self.draws:,} paths of {length:,} periods from each of {problem.size:,} states "
-                "are too many: lower `draws`, or use `min-distance`, whose values are exact"
+                "are too many: lower `--draws`, or use `min-distance`, whose values are exact"
             )
 
     @cached_property

@@ -142,7 +142,7 @@ class Sieve:
             x = x + next(lengths, 0.0) * step
         raise OptionError(
             f"the first stage's logit of degree {self.degree} did not converge: "
-            "give a lower `degree`, or another `first_stage`"
+            "give a lower `--degree`, or another `--first-stage`"
         )
 
     @property
@@ -184,7 +184,7 @@ def sieve_of_degree(data: CcpData, degree: int) -> Sieve:
     most = max(1, min(_MOST_ASKED, data.problem.program.limits.max_cells // observed) // width)
     terms = list(itertools.islice(_terms(axes, degree), most + 1))
     if len(terms) > most:
-        raise OptionError(f"a logit of degree {degree} has over {most:,} terms: lower `degree`")
+        raise OptionError(f"a logit of degree {degree} has over {most:,} terms: lower `--degree`")
     return Sieve(data, axes, terms)
 
 

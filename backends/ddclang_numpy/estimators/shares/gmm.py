@@ -24,6 +24,7 @@ from ddclang.errors import DataError, NotSolved, OptionError, counted, listing
 from ddclang.estimation.covariance import EstimatingEquations, sandwich
 from ddclang.estimation.gmm import GmmFit, HansenTest, two_step_gmm
 from ddclang.estimation.task import Estimate, Task
+from ddclang.flags import flag
 from ddclang.numerics.maximize import Optimum
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.demand.shares.history import open_markets, prepared
@@ -104,7 +105,9 @@ class ShareMoments:
 def estimate(task: Task) -> Estimate:
     for name in ("two_step", "skip_impossible"):
         if getattr(task.options, name):
-            raise OptionError(f"`{name}` has no effect on market shares, which have no likelihood")
+            raise OptionError(
+                f"`{flag(name)}` has no effect on market shares, which have no likelihood"
+            )
     conditions = _conditions(task)
     return _conclude(conditions, two_step_gmm(conditions))
 
@@ -185,7 +188,7 @@ def _require_enough(task: Task, moments: int, rows: int, clusters: Ints | None) 
         remedy = "" if clusters is None else ", or use `--se robust`"
         raise OptionError(
             f"{count} {what} are too few to weight {moments} moments: give fewer "
-            f"`instruments`{remedy}"
+            f"`--instruments`{remedy}"
         )
 
 

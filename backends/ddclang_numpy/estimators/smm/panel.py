@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ddclang.errors import OptionError
 from ddclang.estimation.task import Task
+from ddclang.flags import flag
 from ddclang.ir.reductions.recorded import Recorded, recorded
 from ddclang.results.measures import Group
 from ddclang.typing import Floats, Ints
@@ -44,7 +45,7 @@ class PanelMoments(MomentSource):
         for name in ("sample_agents", "sample_periods"):
             if getattr(options, name):
                 raise OptionError(
-                    f"`{name}` is for a table of statistics: a panel has its own size"
+                    f"`{flag(name)}` is for a table of statistics: a panel has its own size"
                 )
         self.spells = simulator.spells()
         self.weighting = options.weighting or "optimal"

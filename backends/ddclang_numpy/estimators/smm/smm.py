@@ -25,6 +25,7 @@ from ddclang.estimation.gmm import HansenTest, two_step_gmm
 from ddclang.estimation.mixture.labels import in_order, told_apart
 from ddclang.estimation.restarts import verified_least_squares
 from ddclang.estimation.task import Estimate, Task
+from ddclang.flags import flag
 from ddclang.ir.summaries import axes, has_quantile, written
 from ddclang.numerics.least_squares import MOST_ITERATIONS, WIDEST, LevenbergMarquardt
 from ddclang.numerics.maximize import Optimum
@@ -211,7 +212,7 @@ def _refuse_options_of_likelihoods(task: Task) -> None:
     unused = ["two_step"] if task.problem.program.stop else ["two_step", "skip_impossible"]
     for name in unused:
         if getattr(task.options, name):
-            raise OptionError(f"`{name}` has no effect on `smm`, which has no likelihood")
+            raise OptionError(f"`{flag(name)}` has no effect on `smm`, which has no likelihood")
 
 
 def _require_enough(
@@ -281,7 +282,7 @@ def _conclude(moments: SimulatedMoments, weights: MomentWeights, optimum: Optimu
             found = replace(found, covariance=inference.covariance, se=covariance.se)
             found = replace(found, error_notes=(_errors_note(source, covariance),))
     if task.options.draws and not covariance and not source.simulated:
-        message = "`draws` was not used, since every moment is exact"
+        message = "`--draws` was not used, since every moment is exact"
         warnings.append(Diagnostic("unused-option", message))
     test = HansenTest(float(residuals @ residuals), len(weights.root), fitted)
     details = _details(source, values, errors, weights, test)

@@ -55,7 +55,7 @@ class MomentSource(ABC):
         for name in task.options.moments:
             if name not in known:
                 hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
-                raise OptionError(f"`moments` names `{name}`, which is no `stat`; {hint}")
+                raise OptionError(f"`--moments` names `{name}`, which is no `stat`; {hint}")
         self.chosen = [s for name, s in known.items() if name in (task.options.moments or known)]
 
     def leave_out(self, statistic: Statistic, reason: str) -> None:

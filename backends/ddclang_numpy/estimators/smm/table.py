@@ -62,15 +62,19 @@ class TableMoments(MomentSource):
     def _check(self, some_errors: bool, all_errors: bool, source: str) -> None:
         options = self.task.options
         if options.se == "cluster":
-            raise OptionError("a table of statistics has no agents to cluster: leave out `se`")
+            raise OptionError("a table of statistics has no agents to cluster: leave out `--se`")
         if options.sample_periods and not self.simulator.endless:
             raise OptionError(
-                "`sample_periods` has no effect, since this model's statistics are of whole lives"
+                "`--sample-periods` has no effect, since this model's statistics are of whole lives"
             )
         if options.sample_periods and not (self.agents or all_errors):
-            raise OptionError("`sample_periods` has no effect without `--sample-agents N`: add it")
+            raise OptionError(
+                "`--sample-periods` has no effect without `--sample-agents N`: add it"
+            )
         if self.agents and all_errors:
-            raise OptionError(f"`sample_agents` has no effect, since {source} has standard errors")
+            raise OptionError(
+                f"`--sample-agents` has no effect, since {source} has standard errors"
+            )
         if some_errors and not all_errors and not self.agents:
             raise DataError(
                 f"some values in {source} have no standard error. Fill them in, or give the "

@@ -235,7 +235,9 @@ def estimate(task: Task) -> Estimate:
     panel = task.panel
     options = task.options
     if options.two_step:
-        raise OptionError("`two_step` has no effect: a model of products is fitted in steps anyway")
+        raise OptionError(
+            "`--two-step` has no effect: a model of products is fitted in steps anyway"
+        )
     assert panel.shelf is not None
     offers = Offers(task.problem.program, panel.shelf)
     consumer = Consumer(offers, options.accuracy, options.solver)
