@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ddclang.data.product_data import ProductData, column_name
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import listing
-from ddclang.ir.nodes import Given
+from ddclang.ir.nodes import ONE, Given
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.reduced import on_grids
 from ddclang.ir.structure.findings import findings
@@ -97,7 +97,7 @@ def simulate(
     wanted = wanted_columns(problem.program, latent, ("id", "t", "market"))
     exprs = {name: expr for name, variable, expr in wanted if variable is not problem.occasion}
     # The inclusive value whose products an action buys, from 0, or -1 if it buys none.
-    groups = sum((j + 1) * each.when for j, each in enumerate(offers.inclusives)) - 1
+    groups = sum(((j + 1) * each.when for j, each in enumerate(offers.inclusives)), -ONE)
     keys = [joint_position(offers.traits), problem.occasion.symbol, groups]
     moments = lives(problem.solved(theta), agents, periods, of_lives, start, market)
     by_period = [
