@@ -11,15 +11,15 @@ from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.rounds import positions
 
-Term = tuple[int, ...]  # the rows of `Features.table` that it multiplies
+Term = tuple[int, ...]  # the rows of `StateFeatures.table` that it multiplies
 MOST_TERMS = 200
 _MOST_LEVELS = 30  # own levels that each get a policy of their own
 _SCALES = {0: 100, 1: 3}  # by a term's degree
-_BINS = 9
-_BLOCK = 20_000
+_BINS = 9  # the most groups of states along one feature
+_BLOCK = 20_000  # states whose terms are held at once
 
 
-class Features:
+class StateFeatures:
     """`table` is (feature, state). A feature runs from -1 to 1, or is an indicator.
 
     Rivals enter by the mean, spread and extremes of each of their states, and where they have
@@ -39,7 +39,8 @@ class Features:
         self.smooth = list(self.main)
         self.named = []
         for state, each in positions(view.own, rivals).items() if game.count > 1 else ():
-            self.main += (mean := self._add([each.mean(axis=1)]))
+            mean = self._add([each.mean(axis=1)])
+            self.main += mean
             self.smooth += mean
             if game.count > 2 and state.domain.size > 2:
                 self.smooth += self._add([each.std(axis=1), each.max(axis=1), each.min(axis=1)])
@@ -59,10 +60,10 @@ class Features:
 
     def _indicators(self, x: Ints) -> list[int]:
         first = len(self._rows)
-        self._rows += [1.0 * (x == value) for value in np.unique(x)[1:]]
+        self._rows += [(x == value).astype(float) for value in np.unique(x)[1:]]
         return list(range(first, len(self._rows)))
 
-    def bases(self, seen: Ints) -> Iterator[Basis]:
+    def bases(self, seen: Ints) -> Iterator[PolicyBasis]:
         """Yield ever richer bases. The last may have a term for each state that is `seen`."""
 
         def powers(rows: list[int], power: int) -> list[Term]:
@@ -74,16 +75,17 @@ class Features:
         linear = powers(self.smooth, 1)
         kinds = self.kinds + self.levels
         terms: list[Term] = [(), *by(kinds, [()]), *linear]
-        yield Basis(self, terms)
+        yield PolicyBasis(self, terms)
         for more in (
             powers(self.smooth, 2),
             by(kinds, linear) + powers(self.named, 1),
             by(self.levels, powers(self.main, 2)) + powers(self.smooth, 3),
         ):
             if len(terms) + len(more) <= MOST_TERMS:
-                yield Basis(self, terms := terms + more)
+                terms = terms + more
+                yield PolicyBasis(self, terms)
         if len(seen) <= 2 * MOST_TERMS:
-            yield Basis(self, terms, seen)
+            yield PolicyBasis(self, terms, seen)
 
     def groups(self, state: Ints) -> Bools:
         """Return sets of these states: by player, by each main feature, and by half a level."""
@@ -101,8 +103,12 @@ class Features:
         return np.array(found)
 
 
-class Basis:
-    def __init__(self, features: Features, terms: list[Term], singles: Ints | None = None) -> None:
+class PolicyBasis:
+    """Products of features, and an indicator for each of the states `singles`."""
+
+    def __init__(
+        self, features: StateFeatures, terms: list[Term], singles: Ints | None = None
+    ) -> None:
         self.features = features
         self.terms = terms
         self.singles = np.zeros(0, dtype=np.intp) if singles is None else singles

@@ -13,36 +13,49 @@ from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.bbl.deviations import Deviation
 
+_LEAST_NOISE = 0.01  # of a perturbation, relative to the mean of all
+_VIOLATED = 1e-6  # a smaller gain is none
+_NARROW = 0.01  # a range that counts as a point, relative to the estimate
+# `maximize` and `basis` take information below a share of these counts for none.
+_COUNT_IN_SEARCH = 1e12
+_COUNT_IN_RANK = 1e4
+
 
 @dataclass(frozen=True)
-class Totals:
-    """A deviation's gain summed within each group of starts, and its terms' mean products."""
+class GainTotals:
+    """A deviation's gain, summed within each group of starts."""
 
-    sums: Floats
-    counts: Floats
-    products: Floats
+    sums: Floats  # (group, term)
+    counts: Floats  # the starts in each group
+    products: Floats  # Σ gain gainᵀ over all starts: (term, term)
     two_sided: bool
 
     @classmethod
-    def of(cls, deviation: Deviation, groups: Bools) -> Totals:
-        gain = deviation.gain * deviation.where[:, None]
+    def of(cls, deviation: Deviation, groups: Bools) -> GainTotals:
+        gain = np.where(deviation.where[:, None], deviation.gain, 0.0)
         member = groups & deviation.where
-        return cls(member @ gain, member.sum(axis=1), gain.T @ gain, deviation.two_sided)
+        sums = np.asarray(member @ gain, dtype=float)
+        return cls(sums, member.sum(axis=1), gain.T @ gain, deviation.two_sided)
 
-    def __add__(self, other: Totals) -> Totals:
+    def __add__(self, other: GainTotals) -> GainTotals:
         sums = self.sums + other.sums
         counts = self.counts + other.counts
-        return Totals(sums, counts, self.products + other.products, self.two_sided)
+        return GainTotals(sums, counts, self.products + other.products, self.two_sided)
 
 
 class Violations:
-    """Each row of `rows` is a perturbation's gain, a constant plus slopes times `theta[rest]`.
+    """The objective -Q(θ) / 2, where Q(θ) = Σ_k max{r_k · (1, θ), 0}².
 
-    In equilibrium none is above 0. Rows are in units of their noise at `scaled_at`, if given.
+    Row k is one perturbation's gain in one group of n starts, in units of its noise:
+
+        r_k = Σ_starts gain / (√n · noise)        `rows`: (inequality, term)
+
+    The noise is the root mean square of the perturbation's gain at `scaled_at`. With no such point,
+    all perturbations have the same.
     """
 
     def __init__(
-        self, totals: Sequence[tuple[Totals, int]], rest: Ints, scaled_at: Floats | None = None
+        self, totals: Sequence[tuple[GainTotals, int]], rest: Ints, scaled_at: Floats | None = None
     ) -> None:
         self.rest = rest
         rows = [np.zeros((0, 1 + len(rest)))]
@@ -50,7 +63,10 @@ class Violations:
         at = np.append(1.0, np.zeros(len(rest)) if scaled_at is None else scaled_at[rest])
         noise = np.sqrt([max(at @ each.products @ at, 0) / count for each, count in totals])
         usual = float(noise.mean()) if noise.any() else 1.0
-        noise = np.full(len(noise), usual) if scaled_at is None else np.maximum(noise, usual / 100)
+        if scaled_at is None:
+            noise = np.full(len(noise), usual)
+        else:
+            noise = np.maximum(noise, usual * _LEAST_NOISE)
         for (each, _), unit in zip(totals, noise, strict=True):
             used = each.counts > 0
             rows.append(each.sums[used] / np.sqrt(each.counts[used, None]) / unit)
@@ -68,28 +84,31 @@ class Violations:
         gains = self.gains(theta)
         slopes = self.rows[:, 1:]
         outer = slopes[gains > 0].T @ slopes[gains > 0]
-        return Derivatives(-gains @ slopes, outer, -outer if second else None, 1e12)
+        return Derivatives(-gains @ slopes, outer, -outer if second else None, _COUNT_IN_SEARCH)
 
     def open_entries(self, space: ParameterSpace, theta: Floats) -> dict[int, tuple[float, float]]:
-        """Return the range of each entry that can move with no violation growing."""
+        """Return the range of each entry that can move with no violation growing.
+
+        Each end is a linear program: minimize ±Δθ_k, with no row's gain above its violation at θ.
+        """
         from scipy.optimize import linprog
 
         slopes = self.rows[:, 1:]
         x = theta[self.rest]
         moves = space.directions(theta, self.rest)[1]
-        binding = slopes[self.two_sided | (self.gains(theta) > 1e-6)] @ moves
+        binding = slopes[self.two_sided | (self.gains(theta) > _VIOLATED)] @ moves
         if not self.rows[:, 0].any():  # then any multiple of the parameters fits alike
             return dict.fromkeys(map(int, self.rest), (-np.inf, np.inf))
         size = np.ones(moves.shape[1])
-        if not basis(binding.T @ binding, size, 1e4).null.shape[1]:
+        if not basis(binding.T @ binding, size, _COUNT_IN_RANK).null.shape[1]:
             return {}
-        slack = 1e-6 + self.gains(theta) - self.rows @ np.append(1.0, x)
+        slack = _VIOLATED + self.gains(theta) - self.rows @ np.append(1.0, x)
         bounds = np.column_stack([space.low - theta, space.high - theta])[self.rest]
         found = {}
         for k, aim in enumerate(np.eye(len(x))):
             lowest, highest = (linprog(way * aim, slopes, slack, bounds=bounds) for way in (1, -1))
             low = x[k] + lowest.fun if lowest.success else -np.inf
             high = x[k] - highest.fun if highest.success else np.inf
-            if high - low > 0.01 * abs(x[k]) + 1e-6:
+            if high - low > _NARROW * abs(x[k]) + _VIOLATED:
                 found[int(self.rest[k])] = low, high
         return found

@@ -12,21 +12,25 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.calculus import JetScope
 from ddclang.typing import Bools, Floats, Ints
-from ddclang_numpy.estimators.bbl.plan import Plan
+from ddclang_numpy.estimators.bbl.plan import BblStructure
 from ddclang_numpy.games.rounds import GameRules, MarketPeriod
 
 
 class FirstStepGame:
-    """`rest` are the entries of the second step. The payoff is linear in them, so their values in
-    `theta` serve only to tell which way each shock works."""
+    """`rest` are the entries of the second step.
 
-    def __init__(self, book: GameRules, plan: Plan, theta: Floats, rest: Ints) -> None:
+    The payoff is linear in them, so their values in `theta` serve only to tell which way each shock
+    works.
+    """
+
+    def __init__(self, book: GameRules, plan: BblStructure, theta: Floats, rest: Ints) -> None:
         self.book = book
         self.game = book.game
         self.plan = plan
         self.rest = rest
-        self.theta = theta = theta.copy()
+        theta = theta.copy()
         theta[rest] = np.where(theta[rest] == 0, 1.0, theta[rest])
+        self.theta = theta
         problem = self.game.problem
         self.bindings = self.game.bindings(theta)
         self.scope = self.at(theta)
@@ -51,8 +55,8 @@ class FirstStepGame:
         now = MarketPeriod(self.book, self.bindings, 1, (market, levels), np.random.default_rng(0))
         return self.known(now, *exprs, rows=rows_of(who))
 
-    def draw_gates(self, now: MarketPeriod) -> None:
-        if self.plan.gates:
+    def draw_feasibility_shocks(self, now: MarketPeriod) -> None:
+        if self.plan.feasibility_shocks:
             now.draw_shocks()
 
     def alternative(self, chosen: Any) -> dict[Expr, Any]:

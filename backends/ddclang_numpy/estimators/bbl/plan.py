@@ -33,7 +33,7 @@ def degree(expr: Expr, unknown: Collection[Expr]) -> float:
     return max(parts) if expr.is_Add or selects or looks_up else math.inf
 
 
-class Plan:
+class BblStructure:
     """`program` is the game from seat 0, with the noises of all seats."""
 
     def __init__(self, base: Program, seating: PlayerSymbols | None = None) -> None:
@@ -58,18 +58,22 @@ class Plan:
         return frozenset(seat.get(s, s) for seat in self.seating.symbols for s in own)
 
     @cached_property
-    def spreads(self) -> list[Draw]:
+    def control_shocks(self) -> list[Draw]:
         """The shocks that move the best value of a continuous action."""
         margins = [symbols(derivative(self.payoff, x.symbol)) for x in self.controls]
         return [d for d in self.draws if any(d.symbol in margin for margin in margins)]
 
     @cached_property
-    def tastes(self) -> list[Draw]:
+    def choice_shocks(self) -> list[Draw]:
         """The payoff's other shocks, which the choice probabilities are inverted for."""
-        return [d for d in self.draws if d.symbol in symbols(self.payoff) and d not in self.spreads]
+        return [
+            d
+            for d in self.draws
+            if d.symbol in symbols(self.payoff) and d not in self.control_shocks
+        ]
 
     @cached_property
-    def gates(self) -> list[Draw]:
+    def feasibility_shocks(self) -> list[Draw]:
         """The shocks that decide which alternatives are open."""
         used = self.mine.closure(self.structure.feasible)
         return [draw for draw in self.draws if draw.symbol in used]
@@ -77,14 +81,15 @@ class Plan:
     @cached_property
     def logit(self) -> bool:
         found = self.structure.logit
-        whole = found is not None and len(found.shock.over) == len(self.base.discrete_actions)
-        return whole and found is not None and set(self.tastes) == set(found.shock.draws)
+        if found is None or len(found.shock.over) != len(self.base.discrete_actions):
+            return False
+        return set(self.choice_shocks) == set(found.shock.draws)
 
     @cached_property
     def slopes(self) -> dict[Expr, Expr] | None:
         """The payoff's slope in each taste, if they make one index for a choice between two."""
-        form = loadings(self.payoff, [draw.symbol for draw in self.tastes])
-        families = [draw.law and draw.law.family for draw in self.tastes]
+        form = loadings(self.payoff, [draw.symbol for draw in self.choice_shocks])
+        families = [draw.law and draw.law.family for draw in self.choice_shocks]
         mixed = len(families) > 1 and set(families) != {NORMAL}
         later = self.of_all([d.symbol for d in (*self.draws, *self.program.noise_draws)])
         later |= self.of_all([action.symbol for action in self.base.actions])
@@ -148,25 +153,25 @@ class Plan:
                 yield SourceFault(
                     draw.span, message, "Make it a `noise` if it comes after the choice"
                 )
-            if draw in self.gates and (
-                not draw.domain.finite or draw in self.spreads + self.tastes
+            if draw in self.feasibility_shocks and (
+                not draw.domain.finite or draw in self.control_shocks + self.choice_shocks
             ):
                 message = "a shock in a `require` must be discrete, and stay out of the payoff"
                 yield SourceFault(draw.span, message, "")
-        for draw in self.spreads:
+        for draw in self.control_shocks:
             if (
-                draw is not self.spreads[0]
+                draw is not self.control_shocks[0]
                 or draw.needs - known
                 or not (draw.law or draw.domain.finite)
             ):
                 message = "continuous actions must follow one shock, with one distribution"
                 yield SourceFault(draw.span, message, "")
-        if self.tastes and not self.logit and (count > 2 or self.slopes is None):
+        if self.choice_shocks and not self.logit and (count > 2 or self.slopes is None):
             message = (
                 "it inverts a Gumbel shock for each alternative or, with two alternatives, "
                 "additive shocks that are normal or one in number"
             )
-            yield SourceFault(self.tastes[0].span, message, "")
+            yield SourceFault(self.choice_shocks[0].span, message, "")
 
     def parameter_faults(
         self, first: Collection[Expr], rest: Collection[Expr]
@@ -182,23 +187,25 @@ class Plan:
             name = parameter.name
             symbol = parameter.symbol
             hint = f"Hold it with `--fix {name}`"
-            for rule in statics * (symbol in first) + (statics + rules) * (symbol in rest):
+            barred = statics + rules if symbol in rest else statics if symbol in first else []
+            for rule in barred:
                 if symbol in self.program.closure(rule.expr):
                     message = f"this uses `{name}`, and values must be linear in what is estimated"
                     yield SourceFault(rule.span, message, hint)
         linear: list[Expr] = []
         for parameter in (p for p in self.base.parameters if p.symbol in rest):
-            if degree(self.payoff, linear := [*linear, parameter.symbol]) > 1:
+            linear.append(parameter.symbol)
+            if degree(self.payoff, linear) > 1:
                 message = f"the payoff is not linear in `{parameter.name}` and the other parameters"
                 hint = f"Hold it with `--fix {parameter.name}`, or give each term its own"
                 yield SourceFault(mine.payoff.span, message, hint)
 
 
 def shocks_invert(structure: Structure) -> SourceFault | None:
-    return next(Plan(structure.program).faults(), None)
+    return next(BblStructure(structure.program).faults(), None)
 
 
 def linear_values(structure: Structure) -> SourceFault | None:
-    plan = Plan(structure.program)
+    plan = BblStructure(structure.program)
     every = {parameter.symbol for parameter in plan.base.parameters}
     return next(plan.parameter_faults(every & plan.of_moves, every - plan.of_moves), None)
