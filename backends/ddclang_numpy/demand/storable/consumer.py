@@ -2,6 +2,9 @@
 
 On an occasion the payoff has that period's own inclusive values. The value of going on is the
 grid's, averaged by the beliefs that start from those values. So nothing in the data is rounded.
+With own states x, the exact inclusive values ω and the grid's points ω',
+
+    v(x, ω, a) = u(x, ω, a) + δ Σ_x' Σ_ω' P(x' | x, a) P(ω' | ω) V(x', ω')
 """
 
 from __future__ import annotations
@@ -74,7 +77,7 @@ def reduced(program: Program, accuracy: int) -> Problem:
     return Problem(on_grids(program, grids, values, Given(beliefs)), accuracy)
 
 
-class _Derived(ParameterSpace):
+class _SpaceWithBeliefs(ParameterSpace):
     """A space whose bindings also hold what follows from the parameters."""
 
     def __init__(self, program: Program, derive: Callable[[Bindings], Bindings]) -> None:
@@ -111,12 +114,15 @@ class Consumer:
         self.solver = solver
         program = offers.program
         count = len(offers.inclusives)
-        self.exact, self.states, self.beliefs, self._middle, self._reach = (
-            fresh_symbol() for _ in range(5)
-        )
+        # The symbols of what `space` derives from the parameters.
+        self.exact = fresh_symbol()  # ω: (type, occasion, group)
+        self.states = fresh_symbol()  # the same in the grid's units
+        self.beliefs = fresh_symbol()  # (type, group, coefficient)
+        self._middle = fresh_symbol()
+        self._reach = fresh_symbol()
         shape = (offers.types, count, 2 * count + 1)
         extended, self._error = with_zeros(program, "beliefs", shape)
-        self.space = _Derived(extended, self._derive)
+        self.space = _SpaceWithBeliefs(extended, self._derive)
         self.errors = np.arange(self.space.size - math.prod(shape), self.space.size)
         axes = [each.state for each in offers.inclusives]
         grids = [Domain("grid", -1.0, 1.0, state.domain.size) for state in axes]
@@ -128,20 +134,18 @@ class Consumer:
         self.grid.space = self.space
         self.own_size = math.prod(program.shape)
         self._points: dict[bytes, FixedPoint] = {}
-        self._outlook: dict[int, Outlook] = {}
+        self._outlook: dict[int, GridSolution] = {}
 
     def _derive(self, own: Bindings) -> Bindings:
         offers = self.offers
         learned = self.learned
-        inclusive = sample = learned.inclusive(learned.values(own))
-        if offers is not learned:
-            inclusive = offers.inclusive(offers.values(own))
+        sample = learned.inclusive(learned.values(own))
+        inclusive = sample if offers is learned else offers.inclusive(offers.values(own))
         middle, reach = learned.placed(sample)
         beliefs = as_beliefs(learned.regressions((sample - middle) / reach))
         # A group with nothing on sale is taken to be at its worst, and an unknown one as usual.
-        states = jets.where(
-            offers.offered, (inclusive - middle) / reach, -1.0 * offers.known[:, None]
-        )
+        otherwise = np.where(offers.known[:, None], -1.0, 0.0)
+        states = jets.where(offers.offered, (inclusive - middle) / reach, otherwise)
         return {
             self.exact: middle + reach * states,
             self.states: states,
@@ -151,7 +155,9 @@ class Consumer:
         }
 
     def solved(self, theta: Floats) -> Solved:
-        if (key := theta.tobytes()) not in self._points:
+        """Solve on the grid, from the latest solution if there is one."""
+        key = theta.tobytes()
+        if key not in self._points:
             stage = self.grid.stage(self.space.bindings(theta))
             self._points = dict(list(self._points.items())[-1:])
             start = next(((last.x, last.reference) for last in self._points.values()), None)
@@ -181,17 +187,18 @@ class Consumer:
                     "check the attributes for a steady trend, or for a rule that explodes",
                 ) from None
 
-    def outlook(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Outlook:
+    def outlook(self, theta: Floats, free: Ints | None = None, order: int = 0) -> GridSolution:
         bindings = self.space.bindings(theta, free, order)
         if order not in self._outlook or self._outlook[order].bindings is not bindings:
-            point = (solved := self.solved(theta.copy())).inner
+            solved = self.solved(theta.copy())
+            point = solved.inner
             assert isinstance(point, FixedPoint)
             choice = point.choice
             x = point.x
             if order:
                 choice, x = point.differentiate(self.grid.stage(bindings), order)
             values = x if point.reference is None else x - x[point.reference]
-            self._outlook[order] = Outlook(self, bindings, solved, choice, values)
+            self._outlook[order] = GridSolution(self, bindings, solved, choice, values)
         return self._outlook[order]
 
     def belief_influence(self, theta: Floats) -> Floats:
@@ -208,14 +215,14 @@ class Consumer:
         program = self.offers.program
         traits = self.offers.traits
         places = np.indices(program.shape).reshape(len(program.shape), self.own_size)
-        kind = np.zeros(self.own_size, dtype=np.intp)
+        consumer_type = np.zeros(self.own_size, dtype=np.intp)
         for trait in traits:
-            kind = kind * trait.domain.size + places[program.states.index(trait)]
-        return kind
+            consumer_type = consumer_type * trait.domain.size + places[program.states.index(trait)]
+        return consumer_type
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class GridSolution:
     """The solution on the grid, as jets if `bindings` are."""
 
     consumer: Consumer
@@ -236,9 +243,9 @@ class Outlook:
         return self._priors[key]
 
     def ahead(self, occasions: Ints) -> Numbers:
-        """Return the expected value of each own state next period, by (own state, occasion)."""
+        """Return Σ_ω' P(ω' | ω) V(x', ω'), by (own state x', occasion)."""
         consumer = self.consumer
-        offers = self.consumer.offers
+        offers = consumer.offers
         count = len(offers.inclusives)
         moves = consumer.grid.program.moves[-count:]
         shape = tuple(move.state.domain.size for move in moves)
@@ -246,18 +253,22 @@ class Outlook:
         table = jets.reshape(self.values, (consumer.own_size, -1))
         mass = sympy.Mul(*(move.draw.mass for move in moves if move.draw))
         parts = []
-        for kind, place in enumerate(np.ndindex(*(t.domain.size for t in offers.traits))):
+        for consumer_type, place in enumerate(np.ndindex(*(t.domain.size for t in offers.traits))):
             values = {
                 t.symbol: t.domain.values[k] for t, k in zip(offers.traits, place, strict=True)
             }
             for j, move in enumerate(moves):
-                values[move.state.symbol] = self.bindings[consumer.states][kind, occasions, j]
+                values[move.state.symbol] = self.bindings[consumer.states][
+                    consumer_type, occasions, j
+                ]
                 values[move.symbol] = points[j]
-            chance = JetScope({**self.bindings, **values})(mass)
-            chance = jets.broadcast_to(chance, (*shape, len(occasions)))
-            chance = jets.reshape(chance, (-1, len(occasions)))
-            parts.append(matrix_product(table[consumer.types == kind], chance))
-        return jets.concatenate(parts)[np.argsort(np.argsort(consumer.types, kind="stable"))]
+            probability = JetScope({**self.bindings, **values})(mass)
+            probability = jets.broadcast_to(probability, (*shape, len(occasions)))
+            probability = jets.reshape(probability, (-1, len(occasions)))
+            parts.append(matrix_product(table[consumer.types == consumer_type], probability))
+        # `parts` has the own states in order of their types.
+        by_type = np.argsort(consumer.types, kind="stable")
+        return jets.concatenate(parts)[np.argsort(by_type)]
 
 
 class Occasions(Problem):
@@ -282,7 +293,7 @@ class Occasions(Problem):
         super().__init__(program, consumer.accuracy)
         self.space = consumer.space
 
-    def choice(self, outlook: Outlook, like: Choice | None = None) -> Choice:
+    def choice(self, outlook: GridSolution, like: Choice | None = None) -> Choice:
         ahead = outlook.ahead(self.occasions)
         if self.moving:  # what follows an occasion is looked up at the next one
             ahead = jets.reshape(ahead, (self.consumer.own_size, -1, self.consumer.offers.periods))

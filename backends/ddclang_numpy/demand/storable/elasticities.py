@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ddclang.data.product_data import ProductData
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.contributions import Contributions
@@ -29,10 +31,13 @@ _RISE = 1e-3  # on each side of the baseline
 _MOST_OCCASIONS = 2400
 _MOST_PRODUCTS = 12
 _MOST_SWEEPS = 5000
+_SETTLED = 1e-10  # the mass that moves in one more period
+_NOBODY = 1e-12  # a count of purchases
+_SIMULATED = (10, 120)  # the markets and periods that sales are averaged over, with no data
 
 
 class Shoppers:
-    """Consumers who meet a shelf's periods in order, again and again."""
+    """Consumers who meet some markets' periods in order, again and again."""
 
     def __init__(self, offers: Offers, learned: Offers, accuracy: int) -> None:
         self.offers = offers
@@ -49,7 +54,7 @@ class Shoppers:
         for _ in range(_MOST_SWEEPS):
             before = mass
             mass = chain.forward(mass)
-            if np.abs(mass - before).sum() < 1e-10:
+            if np.abs(mass - before).sum() < _SETTLED:
                 return mass, True
         return mass, False
 
@@ -78,7 +83,7 @@ class StaticLogit:
         self.space = ParameterSpace(program)
         counts = np.dstack([people - bought.sum(axis=(2, 3)), bought.reshape(*people.shape, -1)])
         counts = counts.ravel() * offers.size
-        self._cells = count_cells([np.arange(len(counts))], counts > 1e-12, counts)
+        self._cells = count_cells([np.arange(len(counts))], counts > _NOBODY, counts)
         used = frozenset([self._constants]).union(*(symbols(x.value) for x in offers.inclusives))
         self.optimum = maximize(self, self.space, self.space.start, self.space.entries(used))
 
@@ -103,47 +108,52 @@ class StaticLogit:
         return self._contributions(theta, free).slopes(len(free), False)
 
     def purchases(self, offers: Offers) -> Floats:
-        chances = np.exp(self._logs(offers, self.optimum.theta))[:, 1:]
+        probabilities = np.exp(self._logs(offers, self.optimum.theta))[:, 1:]
         shape = (offers.types, *offers.sold.shape)
-        return np.asarray(self.people[:, :, None, None] * chances.reshape(shape))
+        return np.asarray(self.people[:, :, None, None] * probabilities.reshape(shape))
 
 
-def _shelves(program: Program, question: ElasticityOptions) -> tuple[ProductData, ProductData]:
-    """Return the shelf that the beliefs are fitted to, and the one that sales are averaged over."""
+def _attributes(program: Program, question: ElasticityOptions) -> tuple[ProductData, ProductData]:
+    """Return those that the beliefs are fitted to, and those that sales are averaged over."""
     if question.base_period is not None:
         raise OptionError("`--base-period` has no effect on a panel's long run: leave it out")
     if program.stop:
         message = "consumers who stop have no long run, and so no elasticities in it"
         raise program.stop.span.error(message, "use `counterfactual` with a `stat`")
-    if (kept := ProductData.kept_by(program)) is None:
-        return usual_products(program), simulate_products(program, 10, 120, [question.seed, 1])
+    kept = ProductData.kept_by(program)
+    if kept is None:
+        return usual_products(program), simulate_products(program, *_SIMULATED, [question.seed, 1])
     if question.seed:
         raise OptionError("`--seed` has no effect, since nothing is simulated: leave it out")
     markets, periods, _ = kept.listed.shape
-    some = slice(None, None, -(-markets // max(1, _MOST_OCCASIONS // periods)))
+    most_markets = max(1, _MOST_OCCASIONS // periods)
+    some = slice(None, None, math.ceil(markets / most_markets))
     values = {name: each[some] for name, each in kept.values.items()}
     return kept, ProductData(values, kept.listed[some], kept.products)
 
 
 def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
-    history, shelf = _shelves(program, question)
+    history, product_data = _attributes(program, question)
     learned = Offers(program, history)
-    offers = Offers(program, shelf)
+    offers = Offers(program, product_data)
     name = question.attribute
     base = Shoppers(offers, learned, question.accuracy)
     mass, converged = base.settled()
-    static = StaticLogit(offers, base.by_type(mass), bought := base.purchases(mass))
+    bought = base.purchases(mass)
+    static = StaticLogit(offers, base.by_type(mass), bought)
     settled = [converged, static.optimum.converged]
 
-    def changed(shelf: ProductData, factors: Floats) -> Offers:
-        values = {**shelf.values, name: shelf.values[name] * factors}
-        return Offers(program, replace(shelf, values=values))
+    def changed(product_data: ProductData, factors: Floats) -> Offers:
+        values = {**product_data.values, name: product_data.values[name] * factors}
+        return Offers(program, replace(product_data, values=values))
 
     def short_run(factors: Floats) -> Floats:
-        return Shoppers(changed(shelf, factors), learned, question.accuracy).purchases(mass)
+        return Shoppers(changed(product_data, factors), learned, question.accuracy).purchases(mass)
 
     def long_run(factors: Floats) -> Floats:
-        after = Shoppers(changed(shelf, factors), changed(history, factors), question.accuracy)
+        after = Shoppers(
+            changed(product_data, factors), changed(history, factors), question.accuracy
+        )
         later, found = after.settled(mass)
         settled.append(found)
         return after.purchases(later)
@@ -151,9 +161,9 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
     cases: dict[tuple[str, str], Callable[[Floats], Floats]] = {
         ("temporary", "short run"): short_run,
         ("permanent", "long run"): long_run,
-        ("permanent", "static"): lambda factors: static.purchases(changed(shelf, factors)),
+        ("permanent", "static"): lambda factors: static.purchases(changed(product_data, factors)),
     }
-    names = [str(shelf.products.value_at(k)) for k in range(shelf.products.size)]
+    names = [str(product_data.products.value_at(k)) for k in range(product_data.products.size)]
     sales = bought.sum(axis=(0, 1, 2))
     rows = []
     for label, raised in _raised(names, sales, question.product):
@@ -161,8 +171,9 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
             up, down = (purchases(1 + x * raised).sum(axis=(0, 1, 2)) for x in (_RISE, -_RISE))
             for who, own in ((label, raised), ("others", ~raised)):
                 if sales[own].sum() > 0:
-                    ratio = (up - down)[own].sum() / (2 * _RISE * (up + down)[own].sum() / 2)
-                    rows.append(Elasticity(label, who, *case, float(ratio)))
+                    slope = (up - down)[own].sum() / (2 * _RISE)
+                    level = (up + down)[own].sum() / 2
+                    rows.append(Elasticity(label, who, *case, float(slope / level)))
     where = "the data's" if ProductData.kept_by(program) else "the simulated"
     notes = [
         f"Sales count purchases, over {int(offers.known.sum()):,} of {where} markets' periods. "
@@ -170,7 +181,9 @@ def elasticities(program: Program, question: ElasticityOptions) -> Elasticities:
         "long run their beliefs and their states have adjusted to a lasting rise. The static model "
         "is one logit over all products and none, fitted to the sales that this model predicts."
     ]
-    warnings = [] if all(settled) else ["the long run or the static fit was not found"]
+    warnings = []
+    if not all(settled):
+        warnings.append(Diagnostic("not-converged", "the long run or the static fit was not found"))
     title = program.title or program.name
     return Elasticities(program.name, title, name, all(settled), rows, notes, warnings)
 

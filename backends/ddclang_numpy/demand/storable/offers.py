@@ -1,4 +1,12 @@
-"""What the products on a shelf are worth, their inclusive values, and beliefs about those."""
+"""What the products on sale are worth, their inclusive values, and beliefs about those.
+
+A group's inclusive value is ω_g = log Σ_{j in g} exp v_j. As in Hendel and Nevo (2006), consumers
+forecast those alone. In the units z = (ω - middle) / reach, they believe that
+
+    z'_g = a_g + Σ_h b_gh z_h + Σ_{h < g} c_gh z'_h + σ_g e_g,        e_g ~ N(0, 1)
+
+which is a VAR(1), with its errors' covariance in triangular form.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +29,7 @@ from ddclang.problem.calculus import JetScope
 from ddclang.typing import Bools, Floats
 
 REACH = 2.5  # standard deviations from the middle of `grid(n)` to each end
+_COLLINEAR = 1e-10  # an eigenvalue of the regressors' products, relative to the largest
 _TINY = 1e-12  # the least variance, so that values that never change still have a grid and a law
 
 
@@ -30,18 +39,18 @@ class Offers:
     `sold` has the axes (occasion, group, product).
     """
 
-    def __init__(self, program: Program, shelf: ProductData) -> None:
+    def __init__(self, program: Program, product_data: ProductData) -> None:
         products = program.products
         assert products is not None
         self.program = program
-        self.shelf = shelf
+        self.product_data = product_data
         self.inclusives = products.inclusives
-        self.markets, self.periods, count = shelf.listed.shape
+        self.markets, self.periods, count = product_data.listed.shape
         self.size = self.markets * self.periods
         self.traits = tastes(program)
         shape = [trait.domain.size for trait in self.traits]
         self.types = math.prod(shape)
-        values = shelf.bindings(products)
+        values = product_data.bindings(products)
         values = {s: x.reshape(self.size, count) if x.ndim > 1 else x for s, x in values.items()}
         for trait, place in zip(self.traits, np.indices(shape), strict=True):
             values[trait.symbol] = trait.domain.values[place.reshape(-1, 1, 1)]
@@ -51,10 +60,13 @@ class Offers:
                 hint = "the data lack it, so leave out `--data` and `--estimates`"
                 raise variable.span.error(f"`{variable.name}` is hidden", hint)
         self.scope = JetScope(values)
-        sold = [shelf.on_sale(program, each).reshape(self.size, count) for each in self.inclusives]
+        sold = [
+            product_data.on_sale(program, each).reshape(self.size, count)
+            for each in self.inclusives
+        ]
         self.sold = np.stack(sold, axis=1)
         self.offered: Bools = np.asarray(self.sold.any(axis=2))
-        self.known: Bools = np.asarray(shelf.listed.reshape(self.size, count).any(axis=1))
+        self.known: Bools = np.asarray(product_data.listed.reshape(self.size, count).any(axis=1))
         for each, offered in zip(self.inclusives, self.offered.T, strict=True):
             if not offered.any():
                 message = f"no product of `{each.state.name}` is ever on sale"
@@ -79,8 +91,9 @@ class Offers:
         parts = []
         for each, sold in zip(self.inclusives, self.sold.swapaxes(0, 1), strict=True):
             value = jets.broadcast_to(scope(each.value), (self.types, *sold.shape))
-            if (bad := sold & ~np.isfinite(value_of(value))).any():
-                name = self.shelf.products.value_at(np.argwhere(bad)[0, 2])
+            bad = sold & ~np.isfinite(value_of(value))
+            if bad.any():
+                name = self.product_data.products.value_at(np.argwhere(bad)[0, 2])
                 raise self.program.payoff.span.error(
                     f"the product `{name}` is worth {value_of(value)[bad][0]:g} in some period",
                     "check its attributes, or rule it out with `where` on the `inclusive` line",
@@ -115,16 +128,15 @@ class Offers:
                 "Check `--time`, `--period` and the products' attributes."
             )
         found = []
-        for kind in range(self.types):
-            now, later = (states[kind, self.pairs + k] for k in (0, 1))
-            columns = [np.ones(len(self.pairs)), *(now[:, j] for j in range(count))]
-            columns += [later[:, j] for j in range(count)]
-            found.append(
-                [
-                    regress(columns[1 + count + j], columns[: 1 + count + j], 2 * count)
-                    for j in range(count)
-                ]
-            )
+        for consumer_type in range(self.types):
+            now = states[consumer_type, self.pairs]
+            later = states[consumer_type, self.pairs + 1]
+            regressors = [np.ones(len(self.pairs)), *(now[:, j] for j in range(count))]
+            equations = []
+            for j in range(count):
+                equations.append(regress(later[:, j], regressors, 2 * count))
+                regressors.append(later[:, j])
+            found.append(equations)
         return found
 
 
@@ -135,21 +147,26 @@ class Regression:
 
 
 def regress(y: Numbers, columns: Sequence[Numbers], width: int) -> Regression:
-    """Least squares, with zeros for the columns that `width` has room for."""
+    """Least squares, with zeros for the columns that `width` has room for.
+
+    With the residuals e and σ² = mean(e²), row i of n adds (Xᵀ X)⁻¹ x_i e_i to the coefficients'
+    error, and (e_i² - σ²) / (2 σ n) to that of σ.
+    """
     x = stacked([*columns, *[np.zeros(1)] * (width - len(columns))], 1)
-    plain = value_of(x)
+    x_values = value_of(x)
     count = len(value_of(y))
-    inverse = np.linalg.pinv(plain.T @ plain, rcond=1e-10, hermitian=True)
-    first = inverse @ (plain.T @ value_of(y))
+    inverse = np.linalg.pinv(x_values.T @ x_values, rcond=_COLLINEAR, hermitian=True)
+    solution = inverse @ (x_values.T @ value_of(y))
     # One Newton step from the solution makes its derivatives exact.
-    moments = jets.total(x * (y - jets.total(x * first, 1))[:, None], 0)
-    slopes = first + jets.linear(lambda array: inverse @ array, moments)
-    error = y - jets.total(x * slopes, 1)
-    spread = (jets.total(error * error, 0, keepdims=True) / count + _TINY) ** 0.5
-    e = value_of(error)[:, None]
-    s = value_of(spread)
-    influence = np.hstack([plain @ inverse * e, (e**2 - np.mean(e**2)) / (2 * s * count)])
-    return Regression(jets.concatenate([slopes, spread]), influence)
+    normal_equations = jets.total(x * (y - jets.total(x * solution, 1))[:, None], 0)
+    coefficients = solution + jets.linear(lambda array: inverse @ array, normal_equations)
+    residuals = y - jets.total(x * coefficients, 1)
+    sigma = (jets.total(residuals * residuals, 0, keepdims=True) / count + _TINY) ** 0.5
+    e = value_of(residuals)[:, None]
+    on_coefficients = x_values @ inverse * e
+    on_sigma = (e**2 - np.mean(e**2)) / (2 * value_of(sigma) * count)
+    estimates = jets.concatenate([coefficients, sigma])
+    return Regression(estimates, np.hstack([on_coefficients, on_sigma]))
 
 
 def stacked(parts: Sequence[Numbers], axis: int = 0) -> Numbers:

@@ -22,7 +22,7 @@ from ddclang_numpy.demand.shares.history import History
 from ddclang_numpy.demand.shares.primitives import Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, Guess
 from ddclang_numpy.estimators.shares.linear import LinearParameters
-from ddclang_numpy.estimators.shares.starts import Scaling
+from ddclang_numpy.estimators.shares.starts import StartScaling
 
 _TRIAL_SWEEPS = 400  # after which the search takes a point for one that cannot match the shares
 _GUESSES_KEPT = 8
@@ -131,7 +131,7 @@ class WeightedMoments:
         """Return a start near `theta` that is off its bounds, and suits the attributes' units."""
         hidden = self.hidden
         start = hidden.linear.zeroed(self.space.inside(theta, self.free))
-        return Scaling(hidden.demand, hidden.markets, self.scalable)(start)
+        return StartScaling(hidden.demand, hidden.markets, self.scalable)(start)
 
     @property
     def scalable(self) -> Ints:

@@ -17,7 +17,7 @@ _MOST_DOUBLINGS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class StartScaling:
     """Finds the `entries` that drown the shock or are lost in it, and gives each an effect near 1.
 
     A weight of 1 on a price in thousands leaves no choice to chance, and no shares can be matched.

@@ -23,6 +23,10 @@ SMM = (
     _FOR_AGENTS,
     replace(_FOR_AGENTS, run=f"{_HERE}.games:estimate", kinds=(Kind.GAME,), options=_OPTIONS),
     replace(
-        _FOR_AGENTS, run=f"{_HERE}.storable:estimate", kinds=(Kind.STORABLE,), hidden_actions=True
+        _FOR_AGENTS,
+        run=f"{_HERE}.storable:estimate",
+        needs=(needs.households, needs.statistics),
+        kinds=(Kind.STORABLE, Kind.SHARES),  # its `needs` tell the other what stands in the way
+        hidden_actions=True,
     ),
 )

@@ -21,6 +21,15 @@ def statistics(structure: Structure) -> SourceFault | None:
     return SourceFault(structure.program.payoff.span, message, "add `stat x = mean(…)`, say")
 
 
+def households(structure: Structure) -> SourceFault | None:
+    products = structure.program.products
+    assert products is not None
+    if not products.from_shares:
+        return None
+    message = "it matches statistics of households, and this model's data are market shares"
+    return SourceFault(products.variable.span, message)
+
+
 def enough_moments(structure: Structure) -> SourceFault | None:
     program = structure.program
     space = ParameterSpace(structure.program)

@@ -37,62 +37,72 @@ from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 
 _MOST_CELLS = 600_000  # that are differentiated at once
+_NOTHING = -1  # the group of an action that buys no product
+_UNKNOWN = -2  # a type or a group, where a cell is empty
 
 
 def purchases(offers: Offers, panel: Panel) -> tuple[Ints, Ints]:
-    """Return each row's type, and the group that it buys from or -1. Both are -2 if unknown."""
+    """Return each row's type, and the group that it buys from."""
     program = offers.program
-    kind = np.zeros(len(panel), dtype=np.intp)
-    group = np.full(len(panel), -1)
+    consumer_type = np.zeros(len(panel), dtype=np.intp)
+    group = np.full(len(panel), _NOTHING)
     for trait in offers.traits:
         codes = panel.codes[trait.name]
-        kind = np.where((kind < 0) | (codes < 0), -2, kind * trait.domain.size + codes)
+        unknown = (consumer_type < 0) | (codes < 0)
+        consumer_type = np.where(unknown, _UNKNOWN, consumer_type * trait.domain.size + codes)
     seen = [action for action in program.discrete_actions if not action.hidden]
     scope = Scope({a.symbol: np.append(a.domain.values, np.nan)[panel.codes[a.name]] for a in seen})
     for j, each in enumerate(offers.inclusives):
-        buys = scope(each.when)
-        group = np.where(buys == 1, j, np.where(np.isnan(buys) & (group < 0), -2, group))
-    return kind, group
+        buys = np.broadcast_to(scope(each.when), group.shape)
+        group[np.isnan(buys) & (group < 0)] = _UNKNOWN
+        group[buys == 1] = j
+    return consumer_type, group
 
 
 def _why_unsold(offers: Offers, occasion: int, group: int, product: int) -> str:
-    shelf = offers.shelf
+    data = offers.product_data
     place = (*divmod(occasion, offers.periods), product)
-    name = shelf.products.value_at(product)
+    name = data.products.value_at(product)
     if group < 0:
         return f"`{name}` is bought with an action that buys nothing"
-    if not shelf.listed[place]:
+    if not data.listed[place]:
         return f"`{name}` is bought in a period for which the data give none of its attributes"
-    if empty := [v.name for v in valued(offers.program) if np.isnan(shelf.values[v.name][place])]:
+    empty = [v.name for v in valued(offers.program) if np.isnan(data.values[v.name][place])]
+    if empty:
         return f"`{name}` is bought in a period in which it lacks {listing(empty)}"
     inclusive = offers.inclusives[group].state.name
     return f"`{name}` is bought with an action of `{inclusive}`, whose `where` it does not meet"
 
 
 class ProductLikelihood:
-    """The conditional logit of the product among those of its group."""
+    """The conditional logit of the product among those of its group.
+
+    log P(product j | group g) = v_j - ω_g,  with the inclusive value ω_g = log Σ_{k in g} exp v_k
+    """
 
     def __init__(self, offers: Offers, space: ParameterSpace, panel: Panel, skip: bool) -> None:
         self.offers = offers
         self.space = space
-        kind, group = purchases(offers, panel)
+        consumer_type, group = purchases(offers, panel)
         occasion = panel.codes[OCCASION]
         product = panel.codes["product"]
         self.warnings: list[str] = []
-        if (unnamed := (group >= 0) & (product < 0)).any():
+        unnamed = (group >= 0) & (product < 0)
+        if unnamed.any():
             self.warnings.append(
                 f"{counted(unnamed.sum(), 'purchases', 'names', 'name')} no product "
                 f"({panel.place(unnamed)}), so only the action counts"
             )
-        named = (product >= 0) & (group > -2)
+        named = (product >= 0) & (group != _UNKNOWN)
         sold = (group >= 0) & offers.sold[occasion, np.maximum(group, 0), product]
-        if (barred := named & ~sold).any():
+        barred = named & ~sold
+        if barred.any():
             first = np.argmax(barred)
             lines = " or ".join(f"line {each.state.span.line}" for each in offers.inclusives)
             cause = _why_unsold(offers, occasion[first], group[first], product[first])
             self.warnings.append(skip_note(panel, barred, "purchases", lines, skip, cause))
-        keys = [kind, occasion, group, product]
-        self.cells = count_cells(keys, named & sold & (kind >= 0), panel.weights)
+        keys = [consumer_type, occasion, group, product]
+        self.cells = count_cells(keys, named & sold & (consumer_type >= 0), panel.weights)
         self.places = tuple(key[self.cells.example].astype(np.intp) for key in keys)
 
     def contributions(
@@ -109,7 +119,7 @@ class ProductLikelihood:
         return self.contributions(theta, free, 1).slopes(len(free), False)
 
 
-class _Seen(SolvedLikelihood):
+class _ActionLikelihood(SolvedLikelihood):
     """The actions' likelihood, in a sample whose problem is some `Occasions`."""
 
     problem: Occasions
@@ -132,7 +142,7 @@ class _Seen(SolvedLikelihood):
         return self.problem.consumer.clipping_warnings(theta)
 
 
-class _Shopping(Histories):
+class _HouseholdHistories(Histories):
     def _columns(self) -> Iterator[tuple[Variable, Column]]:
         """A period that the data skip has its own occasion, before that of the next row."""
         shown = np.flatnonzero(self.row >= 0)
@@ -143,8 +153,8 @@ class _Shopping(Histories):
             yield variable, Column(column.data - wait, column.domain) if own else column
 
 
-class _Filtered(FilterLikelihood, _Seen):
-    layout = _Shopping
+class _FilteredActionLikelihood(FilterLikelihood, _ActionLikelihood):
+    layout = _HouseholdHistories
 
     def start(
         self,
@@ -160,10 +170,10 @@ class _Filtered(FilterLikelihood, _Seen):
 def households_by_part(consumer: Consumer, panel: Panel) -> list[Ints]:
     """Split the agents by their markets, so that no part's arrays are large."""
     periods = consumer.offers.periods
-    home = np.zeros(panel.agents, dtype=np.intp)
-    home[panel.agent] = panel.codes[OCCASION] // periods
+    market = np.zeros(panel.agents, dtype=np.intp)
+    market[panel.agent] = panel.codes[OCCASION] // periods
     cells = math.prod(consumer.grid.period().cells) // consumer.grid.size * consumer.own_size
-    part = home // max(1, _MOST_CELLS // (cells * periods))
+    part = market // max(1, _MOST_CELLS // (cells * periods))
     return [np.flatnonzero(part == number) for number in np.unique(part)]
 
 
@@ -176,6 +186,6 @@ def action_likelihoods(
         problem = Occasions(consumer, np.unique(own.codes[OCCASION] // consumer.offers.periods))
         places = np.searchsorted(problem.occasions, own.codes[OCCASION])
         sample = Sample(problem, replace(own, codes={**own.codes, OCCASION: places}), free, skip)
-        kind = _Filtered if problem.program.hidden else _Seen
-        found.append(Likelihood(sample, kind(sample, consumer.solver), separate=True))
+        choices = _FilteredActionLikelihood if problem.program.hidden else _ActionLikelihood
+        found.append(Likelihood(sample, choices(sample, consumer.solver), separate=True))
     return found

@@ -13,7 +13,7 @@ from ddclang.registry import Method
 def separable_products(structure: Structure) -> SourceFault | None:
     """The data show all that the product given the action depends on."""
     program = structure.program
-    products = structure.program.products
+    products = program.products
     assert products is not None
     if products.lasting:
         span = next(move.span for move in program.moves if move.needs & products.symbols)

@@ -1,20 +1,24 @@
-"""Hendel and Nevo's three steps: the product given the action, the beliefs, and the action."""
+"""Hendel and Nevo's (2006) three steps for a panel of households.
+
+1. The product given the action is a conditional logit. Its likelihood is L₁(θ).
+2. The beliefs β about the inclusive values are a VAR(1), which is refitted wherever θ moves.
+3. The actions' likelihood L₃(θ, β) is maximized along the directions M in which L₁ is flat.
+
+With the scores s₁ = ∂L₁/∂θ and s₃ = ∂L₃/∂θ, the estimate solves
+
+    Σ s₁ = 0  in the entries of step 1,        Mᵀ Σ s₃ = 0  in those of step 3.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
-from ddclang.estimation.covariance import (
-    EstimatingEquations,
-    ScoreBlock,
-    sandwich,
-)
+from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
 from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
 from ddclang.estimation.maximum_likelihood import HasTypes, Likelihood
 from ddclang.estimation.mixture.labels import hidden_traits
@@ -33,28 +37,32 @@ from ddclang_numpy.estimators.storable.likelihood import (
     households_by_part,
 )
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # of steps 1 and 3
+_SETTLED = 1e-6  # what step 3 may cost the products' log-likelihood
+_NO_MOVE = 1e-9  # a smaller entry of a direction is rounding error
 
 
 @dataclass(frozen=True, eq=False)
 class LastStep:
     """The actions' likelihood, along the directions that leave the products' likelihood alone.
 
-    Each `late` entry has a column of `moves`, which says how the `free` entries move with it. So
-    the constants of one group's products move together, and keep the first step's differences.
+    Each of `entries` has a column of `directions`, which says how the `free` entries move with it.
+    So the constants of one group's products move together, and keep step 1's differences:
+
+        θ[free] = anchor[free] + M (θ - anchor)[entries]
     """
 
     parts: Sequence[Likelihood]
     space: ParameterSpace
-    anchor: Floats
+    anchor: Floats  # step 1's estimate
     free: Ints
-    late: Ints
-    moves: Floats
+    entries: Ints  # those that this step estimates
+    directions: Floats  # M: (free entry, entry of this step)
 
     def whole(self, theta: Floats) -> Floats:
         moved = self.anchor.copy()
-        moved[self.free] += self.moves @ (theta - self.anchor)[self.late]
-        moved[self.late] = theta[self.late]
+        moved[self.free] += self.directions @ (theta - self.anchor)[self.entries]
+        moved[self.entries] = theta[self.entries]
         return moved
 
     def value(self, theta: Floats) -> float:
@@ -64,14 +72,13 @@ class LastStep:
         return sum(part.value(theta) for part in self.parts)
 
     def slopes(self, theta: Floats, free: Ints, second: bool) -> Derivatives:
-        moving = self.moves.any(axis=1)
+        moving = self.directions.any(axis=1)
         each = [part.slopes(self.whole(theta), self.free[moving], False) for part in self.parts]
         gradient = sum(s.gradient for s in each)
         outer = sum(s.outer for s in each)
-        moves = self.moves[moving]
-        return Derivatives(
-            moves.T @ gradient, moves.T @ outer @ moves, None, sum(s.count for s in each)
-        )
+        count = sum(s.count for s in each)
+        directions = self.directions[moving]
+        return Derivatives(directions.T @ gradient, directions.T @ outer @ directions, None, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +110,10 @@ def _maximized(
 
 
 def _left_open(first: ProductLikelihood, theta: Floats, free: Ints) -> tuple[Ints, Floats]:
-    """Return an entry for each direction of which the products say nothing, and the directions."""
+    """Return an entry for each direction of which the products say nothing, and the directions.
+
+    M spans the null space of step 1's information, and is the identity in those entries.
+    """
     from scipy.linalg import qr
 
     slopes = first.slopes(theta, free, False)
@@ -111,8 +121,8 @@ def _left_open(first: ProductLikelihood, theta: Floats, free: Ints) -> tuple[Int
     if not null.size:
         return free[:0], null
     pivots = np.sort(qr(null.T, pivoting=True)[2][: null.shape[1]])
-    moves = null @ np.linalg.inv(null[pivots])
-    return free[pivots], np.where(np.abs(moves) < 1e-9, 0.0, moves)
+    directions = null @ np.linalg.inv(null[pivots])
+    return free[pivots], np.where(np.abs(directions) < _NO_MOVE, 0.0, directions)
 
 
 def _search(
@@ -124,19 +134,22 @@ def _search(
     theta = space.inside(space.start, free)
     iterations = 0
     for _ in range(_MOST_ROUNDS):
-        early = np.setdiff1d(free, _left_open(first, theta, free)[0])
-        one = _maximized(task, first, theta, early)
-        last = LastStep(parts, space, one.theta, free, *_left_open(first, one.theta, free))
+        first_entries = np.setdiff1d(free, _left_open(first, theta, free)[0])
+        products = _maximized(task, first, theta, first_entries)
+        last_entries, directions = _left_open(first, products.theta, free)
+        last = LastStep(parts, space, products.theta, free, last_entries, directions)
         for part in parts:
-            part.require_finite(one.theta)
-        three = _maximized(task, last, one.theta, last.late)
-        theta = last.whole(three.theta)
-        iterations = iterations + one.iterations + three.iterations
-        found = replace(three if len(last.late) else one, theta=theta, iterations=iterations)
-        if not one.converged:
-            return replace(found, converged=False, message=f"in step 1, {one.message}"), last
-        settled = first.value(theta) > first.value(one.theta) - 1e-6
-        if not three.converged or (settled and np.isin(free, [*early, *last.late]).all()):
+            part.require_finite(products.theta)
+        actions = _maximized(task, last, products.theta, last_entries)
+        theta = last.whole(actions.theta)
+        iterations += products.iterations + actions.iterations
+        found = actions if len(last_entries) else products
+        found = replace(found, theta=theta, iterations=iterations)
+        if not products.converged:
+            return replace(found, converged=False, message=f"in step 1, {products.message}"), last
+        settled = first.value(theta) > first.value(products.theta) - _SETTLED
+        all_estimated = np.isin(free, [*first_entries, *last_entries]).all()
+        if not actions.converged or (settled and all_estimated):
             return found, last
     return replace(found, converged=False, message="steps 1 and 3 keep undoing each other"), last
 
@@ -144,58 +157,85 @@ def _search(
 def _covariance(
     task: Task, first: ProductLikelihood, last: LastStep, consumer: Consumer, estimate: Estimate
 ) -> Estimate:
-    """Stack the steps' conditions, as Murphy and Topel (1985) do for two.
+    """Stack the steps' equations, as Murphy and Topel (1985) do for two.
 
-    The beliefs are refitted wherever the likelihood is computed, so its scores carry the first
-    step's error through them. Their own error comes from the attributes' innovations, which are
-    uncorrelated with the households' choices given the attributes.
+    Let F keep the entries of step 1, and let T hold Mᵀ in the rows of step 3's entries. Then the
+    equations are F Σ s₁ + T Σ s₃ = 0. By the information equality, with I₁ = Σ s₁ s₁ᵀ,
+    I₃ = Σ s₃ s₃ᵀ and C = Σ s₃ (∂L₃/∂β)ᵀ,
+
+        A = F I₁ + T I₃                                     (free entries, free entries)
+        B = F I₁ F + T I₃ Tᵀ + T C Var(β̂) Cᵀ Tᵀ
+
+    Clustering replaces the first two terms of B. The beliefs are refitted wherever L₃ is computed,
+    so s₃ carries step 1's error through them. Their own error comes from the attributes'
+    innovations, which are uncorrelated with the households' choices given the attributes.
     """
     free = task.free
-    size = len(task.free)
+    size = len(free)
     theta = estimate.optimum.theta
-    every = np.concatenate([free, consumer.errors])
-    late = np.isin(free, last.late)
-    onto = np.zeros((size, size))  # from the actions' scores to the conditions that they enter
-    onto[late] = last.moves.T
-    ones = first.contributions(theta, free, 1).scores
-    threes = [(p.sample.panel, p.contributions(theta, every, 1).scores) for p in last.parts]
-    one = row_outer(ones, task.panel, size)
-    three: Any = sum(row_outer(scores, panel, len(every)) for panel, scores in threes)
-    if not np.isfinite(one).all() or not np.isfinite(three).all():
+    with_beliefs = np.concatenate([free, consumer.errors])
+    in_last_step = np.isin(free, last.entries)
+    to_first = np.diag(np.where(in_last_step, 0.0, 1.0))  # F
+    to_last = np.zeros((size, size))  # T
+    to_last[in_last_step] = last.directions.T
+
+    product_scores = first.contributions(theta, free, 1).scores
+    action_scores = [
+        (part.sample.panel, part.contributions(theta, with_beliefs, 1).scores)
+        for part in last.parts
+    ]
+    of_products = row_outer(product_scores, task.panel, size)  # I₁
+    outer = np.sum([row_outer(s, panel, len(with_beliefs)) for panel, s in action_scores], axis=0)
+    if not (np.isfinite(of_products).all() and np.isfinite(outer).all()):
         return estimate
-    if estimate.se == "cluster":
-        meat = _by_household(task, ones, threes, np.diag(1.0 * ~late), onto)
+    of_actions = outer[:size, :size]  # I₃
+    cross = outer[:size, size:]  # C
+
+    clustered = estimate.se == "cluster"
+    if clustered:
+        variance = _by_household(task.panel, product_scores, action_scores, to_first, to_last)
     else:
-        meat = np.outer(~late, ~late) * one + onto @ three[:size, :size] @ onto.T
-    influence = consumer.belief_influence(theta)
-    carried = onto @ three[:size, size:] @ influence.T
-    jacobian = ~late[:, None] * one + onto @ three[:size, :size]
+        variance = to_first @ of_products @ to_first + to_last @ of_actions @ to_last.T
+    through_beliefs = to_last @ cross @ consumer.belief_influence(theta).T
+    variance = variance + through_beliefs @ through_beliefs.T
+
     # The steps share entries, as a group's constants move together, so they form one block.
-    both = ScoreBlock(np.ones(size, dtype=bool), jacobian, one + three[:size, :size])
-    equations = EstimatingEquations([both], float(estimate.observations))
-    variance = meat + carried @ carried.T
-    probe = _Both(first, last.parts)
-    clusters = task.panel.agents if estimate.se == "cluster" else None
+    jacobian = to_first @ of_products + to_last @ of_actions
+    block = ScoreBlock(np.ones(size, dtype=bool), jacobian, of_products + of_actions)
+    equations = EstimatingEquations([block], float(estimate.observations))
+    objective = _BothLikelihoods(first, last.parts)
+    clusters = task.panel.agents if clustered else None
     inference = sandwich(
-        equations, variance, consumer.space, free, estimate.optimum, probe, clusters
+        equations, variance, consumer.space, free, estimate.optimum, objective, clusters
     )
     return inference.added_to(estimate)
 
 
-def _by_household(task: Task, ones: Any, threes: Any, kept: Floats, onto: Floats) -> Floats:
-    """Return the outer product of each household's conditions."""
-    size = len(onto)
-    meat = np.zeros(onto.shape)
-    for panel, scores in threes:
-        rows = np.flatnonzero(np.isin(task.panel.ids, panel.ids)[task.panel.agent])
-        own = [(replace(c, of_row=c.of_row[rows]), score @ kept) for c, score in ones]
-        own += [(cells, score[:, :size] @ onto.T) for cells, score in scores]
-        meat += agent_outer(own, panel, size)
-    return meat
+def _by_household(
+    panel: Panel,
+    product_scores: Scores,
+    action_scores: Sequence[tuple[Panel, Scores]],
+    to_first: Floats,
+    to_last: Floats,
+) -> Floats:
+    """Return Σ_households e eᵀ, for e = Σ_t (F s₁ + T s₃)."""
+    size = len(to_last)
+    variance = np.zeros((size, size))
+    for part, scores in action_scores:
+        rows = np.flatnonzero(np.isin(panel.ids, part.ids)[panel.agent])
+        terms = [
+            (replace(cells, of_row=cells.of_row[rows]), score @ to_first)
+            for cells, score in product_scores
+        ]
+        terms += [(cells, score[:, :size] @ to_last.T) for cells, score in scores]
+        variance += agent_outer(terms, part, size)
+    return variance
 
 
 @dataclass(frozen=True)
-class _Both:
+class _BothLikelihoods:
+    """L₁ + L₃."""
+
     first: ProductLikelihood
     parts: Sequence[Likelihood]
 
@@ -211,14 +251,17 @@ class _Both:
 
 def _notes(last: LastStep) -> list[str]:
     names = np.array([name.partition("[")[0] for name in last.space.names])[last.free]
-    late = np.isin(last.free, last.late)
-    early = dict.fromkeys(names[~late])
-    own, shared = ([n for n in dict.fromkeys(names[late]) if (n in early) == x] for x in (0, 1))
-    third = [listing(own, 30)] * bool(own)
-    third += [f"what step 1 leaves open of {listing(shared, 30)}"] * bool(shared)
+    in_last_step = np.isin(last.free, last.entries)
+    of_first = dict.fromkeys(names[~in_last_step])
+    of_last = dict.fromkeys(names[in_last_step])
+    own = [name for name in of_last if name not in of_first]
+    shared = [name for name in of_last if name in of_first]
+    fitted = [listing(own, 30)] if own else []
+    if shared:
+        fitted.append(f"what step 1 leaves open of {listing(shared, 30)}")
     return [
-        f"Step 1, the product given the action, fits {listing(early, 30) or 'nothing'}.",
-        f"Step 3, the action, fits {', and '.join(third) or 'nothing'}.",
+        f"Step 1, the product given the action, fits {listing(of_first, 30) or 'nothing'}.",
+        f"Step 3, the action, fits {', and '.join(fitted) or 'nothing'}.",
     ]
 
 
@@ -227,7 +270,7 @@ def information(program: Program, panel: Panel, free: Ints) -> Floats:
     assert panel.shelf is not None
     consumer = Consumer(Offers(program, panel.shelf))
     first = ProductLikelihood(consumer.offers, consumer.space, panel, False)
-    both = _Both(first, action_likelihoods(consumer, panel, free, False))
+    both = _BothLikelihoods(first, action_likelihoods(consumer, panel, free, False))
     return both.slopes(consumer.space.start, free, False).outer
 
 
@@ -267,9 +310,9 @@ def estimate(task: Task) -> Estimate:
         },
     )
     if hidden_traits(task.problem):
-        chances = np.vstack([c.posterior(theta) for c in choices if isinstance(c, HasTypes)])
+        posterior = np.vstack([c.posterior(theta) for c in choices if isinstance(c, HasTypes)])
         order = np.argsort(np.concatenate(households_by_part(consumer, panel)))
-        found = replace(found, posterior=chances[order])
+        found = replace(found, posterior=posterior[order])
     if len(task.free) and np.isfinite(products + actions):
         found = _covariance(task, first, last, consumer, found)
     return replace(found, optimum=replace(optimum, theta=theta[: task.problem.space.size]))
