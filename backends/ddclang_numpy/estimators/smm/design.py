@@ -187,28 +187,37 @@ class Design:
 
 
 def design(data: Spells, present: Mapping[Expr, Bools], draws: int | None, seed: int) -> Design:
-    """Plan about `draws` copies in all, and at least two of each agent."""
-    size = len(data.firsts)
-    stands_for = data.repeats[data.cluster].sum()
+    """Plan about `draws` copies in all, and at least two of each agent.
+
+    Clusters are copied whole, in proportion to the number that each stands for. An agent's copies
+    share its weight. `present` marks the filled cells of the data's rows.
+    """
+    population = data.repeats[data.cluster].sum()
     length = data.step.max() + 1 if data.stopped.any() else data.step[data.lasts].mean() + 1
-    draws = draws or default_draws(stands_for, length)
-    require_room(max(draws, 2 * size), length)
-    each = np.maximum(np.rint(draws * data.repeats / stands_for), 2).astype(np.intp)
-    copies = each[data.cluster]
-    agents, number = _ranges(np.zeros_like(copies), copies - 1)
-    parts = data.watched(agents, np.random.default_rng([seed, 2]))
-    copy, step, source = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(copy * (step.max() + 1) + step, kind="stable")
+    draws = draws or default_draws(population, length)
+    require_room(max(draws, 2 * len(data.firsts)), length)
+    of_cluster = np.maximum(np.rint(draws * data.repeats / population), 2).astype(np.intp)
+    of_agent = of_cluster[data.cluster]
+    original, number = _ranges(np.zeros_like(of_agent), of_agent - 1)  # by copy
+
+    parts = data.watched(original, np.random.default_rng([seed, 2]))
+    copy, step, data_row = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((step, copy))
     copy = copy[order]
     step = step[order]
-    source = source[order]
-    own = agents[copy]
-    weight: Floats = data.weight[np.where(data.agent[source] == own, source, data.lasts[own])]
+    data_row = data_row[order]
+    agent = original[copy]
+    # A row that is borrowed from another agent has the weight of the agent's own last row.
+    weighed_as = np.where(data.agent[data_row] == agent, data_row, data.lasts[agent])
+    weight: Floats = data.weight[weighed_as] / of_agent[agent]
+    filled = {symbol: cells[data_row] for symbol, cells in present.items()}
+
+    first_replica = np.cumsum(of_cluster) - of_cluster
     return Design(
-        Rows(copy, step, weight / copies[own], {}, {s: p[source] for s, p in present.items()}),
-        data.entered[agents] if data.program.horizon else np.ones_like(agents),
-        data.start[agents],
-        data.shape,
-        (np.cumsum(each) - each)[data.cluster[agents]] + number,
-        np.repeat(np.arange(len(each)), each),
+        rows=Rows(copy, step, weight, {}, filled),
+        entered=data.entered[original] if data.program.horizon else np.ones_like(original),
+        start=data.start[original],
+        shape=data.shape,
+        replica=first_replica[data.cluster[original]] + number,
+        owner=np.repeat(np.arange(len(of_cluster)), of_cluster),
     )

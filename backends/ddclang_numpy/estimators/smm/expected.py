@@ -57,7 +57,9 @@ class Schedule:
         )
 
     def _entering(self, weights: Floats, t: int, starts: HiddenStarts) -> Floats:
-        own = np.bincount(self.start, weights * (self.entered == t), math.prod(self.shape))
+        """Return the mass of the agents who enter at `t`, by flat state."""
+        entering = np.where(self.entered == t, weights, 0.0)
+        own = np.bincount(self.start, entering, math.prod(self.shape))
         return np.ravel(own.reshape(self.shape) * starts[t])
 
     def masses(
@@ -75,7 +77,8 @@ class Schedule:
             return
         for time in np.flatnonzero(np.diff(self.table.indptr)).tolist():
             weights = self._weights(time)
-            earlier = weights * (self.entered <= reached)
+            # If those who have entered keep their relative weights, their mass carries over.
+            earlier = np.where(self.entered <= reached, weights, 0.0)
             ratio = earlier.sum() / held.sum() if held.any() else 0.0
             if not np.allclose(earlier, ratio * held, rtol=1e-12, atol=0):
                 ratio = 0.0  # other agents are watched now, so follow them afresh

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
 from ddclang.ir.player_symbols import PlayerSymbols
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.scope import Scope
+from ddclang.numerics.differences import central_difference
 from ddclang.results.measures import Group
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.simulation.statistics.query import Aggregate, Query
@@ -52,7 +53,9 @@ class Rows:
         return rows
 
     def counted(self, query: Query) -> Bools:
-        return self.complete(query, *query.exprs) & (self.first | (not query.over_agents))
+        """Mark the rows that a statistic is taken over. One over agents has their first rows."""
+        complete = self.complete(query, *query.exprs)
+        return complete & self.first if query.over_agents else complete
 
 
 def leaves(query: Query) -> frozenset[Expr]:
@@ -126,7 +129,8 @@ class Summarized:
             values[symbol] = np.roll(np.broadcast_to(scope(term), shape), 1)
         for symbol, life in query.lives.items():
             each = scope(truth(life.term) if life.kind == "ever" else life.term)
-            each = each * (discount if life.kind == "lifetime" else 1.0)
+            if life.kind == "lifetime":
+                each = each * discount
             total = np.bincount(rows.agent, np.where(rows.complete(query, life.term), each, 0.0))
             values[symbol] = (np.sign(total) if life.kind == "ever" else total)[rows.agent]
         parts = [np.broadcast_to(scope(expr), shape) for expr in query.exprs]
@@ -164,12 +168,15 @@ class Summarized:
         columns = [part[rows] for part in self._parts[len(query.filters) :]]
         found = {s: _influence(a, columns, share, group) for s, a in query.aggregates.items()}
         at = {**self.known, **{s: value for s, (value, _) in found.items()}}
+
+        def formula(symbol: Expr, value: float) -> Any:
+            return Scope({**at, symbol: value})(query.formula)
+
         total = np.zeros(len(rows))
         for symbol, (value, own) in found.items():
             step = _STEP * (abs(value) or np.sqrt(share @ own**2))
             if step:
-                up, down = (Scope({**at, symbol: value + h})(query.formula) for h in (step, -step))
-                total += (up - down) / (2 * step) * own
+                total += central_difference(partial(formula, symbol), value, 1.0, step) * own
         return np.asarray(np.nan_to_num(share * total, posinf=0, neginf=0))
 
     def by_cluster(self, groups: Sequence[Group], cluster: Ints, size: int) -> Any:
