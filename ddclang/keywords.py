@@ -15,7 +15,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from ddclang.flags import in_python
-from ddclang.options import Group, Option, declaration, require_known
+from ddclang.options import Option, OptionGroup, declaration, require_known
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,7 +32,7 @@ _ALIASES = {  # in words, for a docstring
 }
 
 
-def takes(*groups: type[Group]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def takes(*groups: type[OptionGroup]) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Document a function's options from their groups, and refuse a misspelled one with a hint."""
     declared = {each.name: declaration(each) for group in groups for each in fields(group)}
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from ddclang.errors import OptionError
 from ddclang.flags import flag
-from ddclang.options import Group, whole_option
+from ddclang.options import OptionGroup, whole_option
 
 
 @dataclass(frozen=True)
-class Limits(Group):
+class Limits(OptionGroup):
     """The keywords of `ddclang.load`.
 
     Operations are counted with `let` names and sums written out, and states over all the periods

@@ -189,7 +189,7 @@ def default_of(declared: Field[Any]) -> Any:
     return None if declared.default is MISSING else declared.default
 
 
-class Group:
+class OptionGroup:
     """Options that go together. A dataclass of them runs each one's check as it is made."""
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
@@ -302,13 +302,13 @@ def _vary(help: str) -> Any:
 
 
 @dataclass(frozen=True)
-class CheckOptions(Group):
+class CheckOptions(OptionGroup):
     identification: bool = _switch("Ask whether data could tell the params apart.")
     fix: tuple[str, ...] = _list("NAME", "Take a param as known, in that question.")
 
 
 @dataclass(frozen=True)
-class SolveOptions(Group):
+class SolveOptions(OptionGroup):
     at: Places = _places("at", "Show only the states that match.", "mileage=30", '{"mileage": 30}')
     solver: str | None = option(
         None, "NAME", f"{_either(SOLVERS)}. In a game {_either(GAME_SOLVERS)}."
@@ -320,7 +320,7 @@ class SolveOptions(Group):
 
 
 @dataclass(frozen=True)
-class SimulateOptions(Group):
+class SimulateOptions(OptionGroup):
     agents: int = _agents()
     periods: int | None = _periods()
     markets: int | None = _markets()
@@ -332,7 +332,7 @@ class SimulateOptions(Group):
 
 
 @dataclass(frozen=True)
-class DataOptions(Group):
+class DataOptions(OptionGroup):
     """How to read a data file or frame. The readers check these against the data."""
 
     id: str | None = option(None, "COL", "The agent's column, or a game's market.", unset="id")
@@ -378,7 +378,7 @@ class DataOptions(Group):
 
 
 @dataclass(frozen=True)
-class MethodChoice(Group):
+class MethodChoice(OptionGroup):
     method: str | None = option(
         None,
         "NAME",
@@ -388,14 +388,14 @@ class MethodChoice(Group):
 
 
 @dataclass(frozen=True)
-class MethodsChoice(Group):
+class MethodsChoice(OptionGroup):
     methods: Names | None = option(
         None, "LIST", "The estimators' names, or all.", unset="the model's usual ones"
     )
 
 
 @dataclass(frozen=True)
-class FitOptions(Group):
+class FitOptions(OptionGroup):
     """How to fit a model."""
 
     fix: tuple[str, ...] = _list("NAME", "Hold a param at its value.")
@@ -459,7 +459,7 @@ class FitOptions(Group):
 
 
 @dataclass(frozen=True)
-class InferenceOptions(Group):
+class InferenceOptions(OptionGroup):
     """What to report with a fit. Each of `wald` is one test, of restrictions between commas."""
 
     level: float | None = _level(None, "Show confidence intervals of this level, such as 0.95.")
@@ -468,7 +468,7 @@ class InferenceOptions(Group):
 
 
 @dataclass(frozen=True)
-class Repeats(Group):
+class Repeats(OptionGroup):
     """How often one estimate is repeated."""
 
     reps: int | None = whole_option(
@@ -483,7 +483,7 @@ class Repeats(Group):
 
 
 @dataclass(frozen=True)
-class Placement(Group):
+class Placement(OptionGroup):
     """Where repeated work runs and is kept. None of it changes a result."""
 
     workers: int | None = whole_option(
@@ -506,7 +506,7 @@ class Placement(Group):
 
 
 @dataclass(frozen=True)
-class PanelSize(Group):
+class PanelSize(OptionGroup):
     """The panel that a comparison simulates when it has no data."""
 
     agents: int | None = _agents(None)
@@ -518,13 +518,13 @@ _SWEPT = "A const or a param, and its values: beta=0:0.9:10, or beta=0.9,0.99."
 
 
 @dataclass(frozen=True)
-class ProfileOptions(Group):
+class ProfileOptions(OptionGroup):
     vary: Sweep | None = _vary(_SWEPT)
     level: float = _level(LEVEL)
 
 
 @dataclass(frozen=True)
-class MonteCarloOptions(Group):
+class MonteCarloOptions(OptionGroup):
     reps: int = whole_option(REPS, "R", "Panels to simulate.", most=MOST_REPS)
     agents: int = _agents()
     periods: int | None = _periods()
@@ -558,7 +558,7 @@ class MonteCarloOptions(Group):
 
 
 @dataclass(frozen=True)
-class CounterfactualOptions(Group):
+class CounterfactualOptions(OptionGroup):
     scenario: Names | None = option(
         None, "NAME", "Run only this scenario, and the baseline.", read=lambda texts: texts or None
     )
@@ -591,7 +591,7 @@ class CounterfactualOptions(Group):
 
 
 @dataclass(frozen=True)
-class ElasticityOptions(Group):
+class ElasticityOptions(OptionGroup):
     attribute: str = option("price", "NAME", "The attribute that rises.")
     product: str | None = option(
         None,
@@ -647,7 +647,7 @@ def require_known(given: Iterable[str], known: Collection[str]) -> None:
             raise OptionError(f"there is no option `{name}`; {hint}")
 
 
-def sort_options(given: Mapping[str, Any], *groups: type[Group]) -> list[Any]:
+def sort_options(given: Mapping[str, Any], *groups: type[OptionGroup]) -> list[Any]:
     """Build each group from keywords, and refuse any keyword that none of them takes."""
     taken = {group: [each.name for each in fields(group)] for group in groups}
     require_known(given, {name for own in taken.values() for name in own})

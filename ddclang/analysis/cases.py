@@ -15,7 +15,7 @@ from ddclang.errors import ModelError, NotSolved, OptionError, did_you_mean, lis
 from ddclang.ir.program import Program, Scenario
 from ddclang.kinds import Measurer, ModelKind
 from ddclang.registry import method_for, method_names
-from ddclang.results.counterfactual import BASELINE
+from ddclang.results.entries import BASELINE
 from ddclang.results.fit import Fit
 from ddclang.results.measures import Measures, Sampling
 from ddclang.runtime.progress import track

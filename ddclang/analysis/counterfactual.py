@@ -23,7 +23,8 @@ from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.kinds import ModelKind
 from ddclang.limits import Limits
 from ddclang.options import LEVEL, CounterfactualOptions, names, sort_options
-from ddclang.results.counterfactual import BASELINE, VALUE, Counterfactual, Entry, Number
+from ddclang.results.counterfactual import Counterfactual
+from ddclang.results.entries import BASELINE, VALUE, Entry, Quantity
 from ddclang.results.fit import Fit
 from ddclang.results.intervals import Estimated
 from ddclang.results.measures import Group, Measures, Sampling, jackknife_error
@@ -67,7 +68,7 @@ def counterfactual(
         warnings.append(Diagnostic("unused-option", message))
 
     keys = _keys(program, found)
-    numbers = [Number(x[0], simulation_error=jackknife_error(x)) for x in _read(found, keys)]
+    numbers = [Quantity(x[0], simulation_error=jackknife_error(x)) for x in _read(found, keys)]
     estimated = _estimated(base, fit, options, warnings) if fit and options.intervals else None
     if estimated:
         sampling = replace(sampling, agents=solved[-1].agents)
@@ -264,7 +265,9 @@ class _Intervals:
             return np.full(2 * len(self.keys), np.nan)
         return np.array([numbers[0] for numbers in _read(found, self.keys)])
 
-    def by_delta(self, numbers: list[Number], rough: Collection[str], level: float) -> list[Number]:
+    def by_delta(
+        self, numbers: list[Quantity], rough: Collection[str], level: float
+    ) -> list[Quantity]:
         """Return the numbers with intervals by the delta method.
 
         With the estimates' covariance written as Σ_k d_k d_k', and s the error of simulation,
@@ -288,7 +291,7 @@ class _Intervals:
         errors = np.sqrt(variance)
         return self._with_intervals(numbers, errors, values - z * errors, values + z * errors)
 
-    def by_draws(self, numbers: list[Number], count: int, level: float) -> list[Number]:
+    def by_draws(self, numbers: list[Quantity], count: int, level: float) -> list[Quantity]:
         """Return the numbers with the percentiles of g(θ), over normal draws of θ within bounds."""
         thetas, outside = self.estimated.draws(count, self.sampling.seed)
         if outside > _FEW_REDRAWN:
@@ -309,8 +312,8 @@ class _Intervals:
         return self._with_intervals(numbers, drawn.std(axis=0, ddof=1), lows, highs)
 
     def _with_intervals(
-        self, numbers: list[Number], errors: Floats, lows: Floats, highs: Floats
-    ) -> list[Number]:
+        self, numbers: list[Quantity], errors: Floats, lows: Floats, highs: Floats
+    ) -> list[Quantity]:
         """Return the numbers with these errors and ends, and warn of any that has none."""
         numbers = [
             replace(number, std_error=error, low=low, high=high)

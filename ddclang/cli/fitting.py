@@ -99,7 +99,7 @@ def test(
     output: Output,
 ) -> None:
     """Test hypotheses on saved fits, and compute functions of their parameters."""
-    from ddclang.results.inference import Inference
+    from ddclang.results.inference import FitTests
     from ddclang.results.stored import load_fit
 
     output.spare(fit, restricted, hausman)
@@ -111,7 +111,7 @@ def test(
     if not functions and (level is not None or not (restricted or hausman or asking["wald"])):
         functions = list(found.estimates)  # the parameters' own intervals
     output.deliver(
-        Inference(
+        FitTests(
             found.title,
             None if restricted is None else found.lr_test(load_fit(restricted)),
             [found.wald(text) for text in asking["wald"]],

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from ddclang.flags import flag
-from ddclang.options import Group, declaration, default_of
+from ddclang.options import OptionGroup, declaration, default_of
 
 Keywords = dict[str, Any]
 
@@ -20,7 +20,7 @@ Keywords = dict[str, Any]
 class Flags:
     """Marks an argument as `Annotated[Keywords, Flags(group)]`: it gets the group's keywords."""
 
-    group: type[Group]
+    group: type[OptionGroup]
     without: Collection[str] = ()
 
     @property

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ddclang.data.panel import narrowest, place
+from ddclang.data.panel import narrowest
+from ddclang.data.places import place
 from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.text.spelling import is_missing, read_number, read_numbers, trim

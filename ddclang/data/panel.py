@@ -6,18 +6,15 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ddclang.data.places import place
+from ddclang.data.product_data import ProductData
 from ddclang.options import DataOptions as DataOptions
 from ddclang.typing import Bools, Floats
-
-if TYPE_CHECKING:
-    from ddclang.data.product_data import ProductData
-
-_ROWS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -136,18 +133,6 @@ class Panel:
             else:
                 digest.update(array.astype("<i8").data)
         return digest.hexdigest()
-
-
-def place(source: str, rows: ArrayLike) -> str:
-    """Return words such as "bus.csv, rows 4, 17 and 20"."""
-    distinct = np.unique(rows)
-    if len(distinct) == 0:
-        return source
-    if len(distinct) == 1:
-        return f"{source}, row {distinct[0]}"
-    shown = [str(row) for row in distinct[:_ROWS_SHOWN]]
-    last = f"{len(distinct) - _ROWS_SHOWN:,} more" if len(distinct) > _ROWS_SHOWN else shown.pop()
-    return f"{source}, rows {', '.join(shown)} and {last}"
 
 
 def narrowest(size: int) -> np.dtype[Any]:

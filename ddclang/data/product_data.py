@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.panel import place
+from ddclang.data.places import place
 from ddclang.ir.nodes import ONE, Expr, symbols
 from ddclang.ir.program import Inclusive, Products, Program
 from ddclang.ir.scope import Scope

@@ -20,7 +20,7 @@ Score = Callable[[Iterable[str]], int]  # how many of the wanted columns a row n
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """`load` takes positions in `headers`, and a list to which it adds any warnings."""
 
     name: str
@@ -29,7 +29,7 @@ class Table:
     advice: str = ""  # what else to try when a column is not found
 
 
-def frame_table(frame: pd.DataFrame, origin: Origin) -> Table:
+def frame_table(frame: pd.DataFrame, origin: Origin) -> RawTable:
     """Return a frame as a table, in which the named levels of its index are columns too.
 
     Rows go by the index if that numbers them, and otherwise by position from 0.
@@ -48,7 +48,7 @@ def frame_table(frame: pd.DataFrame, origin: Origin) -> Table:
             series = frame.iloc[:, position]
         return from_series(series, origin, headers[position], rows)
 
-    return Table(origin.name, headers, lambda positions, _: {k: column(k) for k in positions})
+    return RawTable(origin.name, headers, lambda positions, _: {k: column(k) for k in positions})
 
 
 def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ddclang.data.column import Column
 from ddclang.data.numerals import as_numbers
-from ddclang.data.panel import place
+from ddclang.data.places import place
 from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
 from ddclang.diagnostics import Diagnostic

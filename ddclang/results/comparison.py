@@ -135,4 +135,4 @@ class Comparison(Result):
         return Table(first.title, header, [rows, listed], notes)
 
     def _draw(self, figure: mpl.Figure) -> None:
-        draw(self, figure)
+        draw(self.results, self._true(), figure)

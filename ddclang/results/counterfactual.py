@@ -3,44 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from ddclang.results.entries import BASELINE, VALUE, Entry, Quantity, grouped
 from ddclang.results.export.table import Cell, Figure, Table, figure, places_for
+from ddclang.results.plots.counterfactual import draw
 from ddclang.results.result import Result, plain, reported
 from ddclang.runtime.lazy import mpl, pd
-
-BASELINE = "baseline"
-VALUE = "agent's value"  # no statistic can have this name
-
-
-@dataclass(frozen=True)
-class Number:
-    """`std_error` and the interval are there with estimates, and include `simulation_error`."""
-
-    value: float
-    std_error: float = math.nan
-    low: float = math.nan
-    high: float = math.nan
-    simulation_error: float = 0.0
-
-
-@dataclass(frozen=True)
-class Entry:
-    scenario: str
-    point: float | None  # of a sweep
-    statistic: str
-    group: tuple[str | float, ...]
-    level: Number
-    change: Number  # from the baseline, which is at no point of the sweep
-
-    @property
-    def drawn(self) -> Number:
-        """What a picture or a sweep shows. A value's level says little, so it is its change."""
-        return self.change if self.statistic == VALUE else self.level
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -112,7 +85,7 @@ class Counterfactual(Result):
         return self._blocks(None, lambda number: number.value)["value_changes"]
 
     def _blocks(
-        self, point: float | None, read: Callable[[Number], Any]
+        self, point: float | None, read: Callable[[Quantity], Any]
     ) -> dict[str, dict[str, Any]]:
         every = [BASELINE, *self.settings]
         changed = every[point is None :]
@@ -175,10 +148,10 @@ class Counterfactual(Result):
         groups = (f"{by} = {x:.6g}" if isinstance(x, float) else f"{by} = {x}" for by, x in pairs)
         return ", ".join([entry.statistic, *groups])
 
-    def _error(self, number: Number) -> float:
+    def _error(self, number: Quantity) -> float:
         return number.std_error if self.level else number.simulation_error
 
-    def _places(self, numbers: Sequence[Number], scale: Sequence[Number] = ()) -> int:
+    def _places(self, numbers: Sequence[Quantity], scale: Sequence[Quantity] = ()) -> int:
         """Return decimals for six digits of these and `scale`, or for two of their errors."""
         sizes = (abs(n.value) for n in (*numbers, *scale) if math.isfinite(n.value))
         size = max(sizes, default=0.0)
@@ -189,7 +162,7 @@ class Counterfactual(Result):
         return min(most, max(0, 1 - math.floor(math.log10(min(errors)))))
 
     def _rows(
-        self, names: Sequence[Cell], numbers: Sequence[Number], places: Sequence[int]
+        self, names: Sequence[Cell], numbers: Sequence[Quantity], places: Sequence[int]
     ) -> list[list[Cell]]:
         """Return a row of numbers, and one of their intervals or errors if they have any."""
         cells: list[Cell] = []
@@ -260,16 +233,10 @@ class Counterfactual(Result):
         return notes + ["NOT CONVERGED: see the warnings."] * (not self.converged)
 
     def _draw(self, figure: mpl.Figure) -> None:
-        from ddclang.results.plots.counterfactual import draw
-
-        draw(self, figure)
-
-
-def grouped(entries: Iterable[Entry], key: Callable[[Entry], Any]) -> dict[Any, list[Entry]]:
-    groups: dict[Any, list[Entry]] = {}
-    for entry in entries:
-        groups.setdefault(key(entry), []).append(entry)
-    return groups
+        notes = [f"with {100 * self.level:g}% confidence intervals"] if self.level else []
+        if not self.converged:
+            notes.append("NOT CONVERGED")
+        draw(figure, self.title, notes, self._entries, self._by, self._lorenz, self.varied)
 
 
 def _put(tree: dict[str, Any], path: Sequence[str], leaf: Any) -> None:

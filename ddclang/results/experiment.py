@@ -76,7 +76,13 @@ class Performance:
 
     @cached_property
     def statistics(self) -> dict[str, Floats]:
-        """Coverage is among the panels that give an entry an interval, which `intervals` counts."""
+        """For each entry, over the R panels that estimate it, with errors e = estimate - truth:
+
+            bias = Σ e / R,    sd² = Σ (e - bias)² / (R - 1),    rmse² = Σ e² / R.
+
+        Coverage is the share with |e| ≤ z · standard error, among the panels that give the entry
+        an interval, which `intervals` counts.
+        """
         estimates = self.estimates
         errors = self._array("errors")
         errors = np.where((errors > 0) & ~np.isnan(estimates), errors, np.nan)

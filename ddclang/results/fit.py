@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
-
-import numpy as np
 
 from ddclang.errors import Error, OptionError
 from ddclang.options import LEVEL
@@ -18,7 +16,8 @@ from ddclang.results.hypotheses import delta_method, hausman_test, likelihood_ra
 from ddclang.results.inference import ChiSquare, Delta, intervals, percent
 from ddclang.results.plots.agreement import Curve, draw_agreement
 from ddclang.results.posterior import Posterior
-from ddclang.results.result import Result, for_caller, plain, reported
+from ddclang.results.record import FitRecord
+from ddclang.results.result import for_caller, plain, reported
 from ddclang.results.shapes import shaped
 from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Floats
@@ -34,7 +33,7 @@ _ERRORS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(FitRecord):
     """An estimate, from `Model.estimate` or `load_fit`. Its frame has a row for each of `names`.
 
     Attributes
@@ -78,34 +77,6 @@ class Fit(Result):
     (True, ['RC', 'theta11'])
     """
 
-    model: str
-    title: str
-    method: str
-    converged: bool
-    message: str
-    estimates: dict[str, Any]
-    names: Sequence[str]
-    covariance: Floats
-    se: str
-    fixed: Sequence[str]
-    loglik: float | None
-    loglik_choices: float | None
-    observations: int | float
-    degrees_of_freedom: int
-    iterations: int
-    seconds: float
-    warnings: Sequence[str]
-    details: Mapping[str, Any]
-    options: Mapping[str, Any]
-    model_text: str
-    data_checksum: str
-    version: str
-    constants: Mapping[str, Any] = field(default_factory=dict)  # those that `set` changed
-    frequencies: Mapping[str, Any] = field(default_factory=dict)  # what `empirical` counted
-    level: float | None = None  # of the confidence intervals, which the table then shows
-    maxima: Sequence[Mapping[str, Any]] = ()  # where the searches from several starts ended
-    _scalars: Mapping[str, float] = field(default_factory=dict)  # the constants that are numbers
-    _terms: Mapping[str, str] = field(default_factory=dict)  # a digest of each term's data
     _wald: Sequence[ChiSquare] = ()  # the tests and functions that were asked for with the fit
     _delta: Delta | None = None
     _posterior: Posterior | None = None
@@ -119,17 +90,6 @@ class Fit(Result):
         if "notes" in self.details:
             notes = for_caller(self.details["notes"])
             object.__setattr__(self, "details", {**self.details, "notes": notes})
-
-    @property
-    def _theta(self) -> Floats:
-        return np.concatenate(
-            [[], *(np.ravel(np.array(x, dtype=float)) for x in self.estimates.values())]
-        )
-
-    @property
-    def _errors(self) -> Floats:
-        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        return np.where([name in self.fixed for name in self.names], np.nan, errors)
 
     def _shaped(self, flat: Floats) -> dict[str, Any]:
         return shaped(self.estimates, flat)
@@ -278,11 +238,6 @@ class Fit(Result):
         return hausman_test(self, efficient)
 
     @property
-    def _likelihood(self) -> float | None:
-        """The log-likelihood, unless it is a pseudo-likelihood."""
-        return None if self.details.get("pseudo") else self.loglik
-
-    @property
     def aic(self) -> float | None:
         """Akaike's criterion, 2k - 2 log L, for k free parameters. None with no likelihood."""
         loglik = self._likelihood
@@ -379,10 +334,12 @@ class Fit(Result):
     def _errors_note(self) -> list[str]:
         over = self.details.get("bootstrap", {}).get("over", "agents")
         source = _ERRORS.get(self.se, "").format(over=over, unit=self.details.get("unit", "agent"))
-        return [f"Standard errors, in brackets, are from {source}."] * bool(source)
+        return [f"Standard errors, in brackets, are from {source}."] if source else []
 
     def _table(self) -> Table:
-        header = ["", self.method, "", *[f"{percent(self._level())} from", "to"] * bool(self.level)]
+        header = ["", self.method, ""]
+        if self.level:
+            header += [f"{percent(self.level)} from", "to"]
         ends = intervals(self._theta, self._errors, self._level())
         rows: list[list[Cell]] = []
         for k, cells in enumerate(self._cells()):

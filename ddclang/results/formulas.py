@@ -18,12 +18,15 @@ from ddclang.ir.nodes import Expr, derivative, fresh_symbol, is_number, number
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Domain, integers
 from ddclang.limits import Limits
+from ddclang.numerics.differences import directional_jacobian
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.lists import split_commas
 from ddclang.typing import Floats
 
 Function = str | Callable[[dict[str, Any]], Any]
 _ORDERINGS = ("<", "<=", ">", ">=", "!=")
+_RELATIVE_STEP = 1e-5  # of a central difference: near the cube root of a double's precision
+_UNKNOWN_SIZE = 1e-3  # of an entry at 0 that has no standard error
 
 
 @dataclass(frozen=True)
@@ -92,13 +95,12 @@ class Formulas(Translator):
                 raise OptionError(f"the function must return numbers, not {found!r}") from None
 
         values = at(self._theta)
-        theta = self._theta
-        jacobian = np.zeros((len(values), len(theta)))
-        for k in np.flatnonzero(errors != 0):
-            step = 1e-5 * (np.fmax(abs(theta[k]), np.minimum(errors[k], 1)) or 1e-3)
-            shift = step * (np.arange(len(theta)) == k)
-            with np.errstate(all="ignore"):
-                jacobian[:, k] = (at(theta + shift) - at(theta - shift)) / (2 * step)
+        # A step follows the entry's size, or near 0 its standard error. A fixed entry takes none.
+        sizes = np.fmax(np.abs(self._theta), np.minimum(errors, 1))
+        steps = _RELATIVE_STEP * np.where(sizes > 0, sizes, _UNKNOWN_SIZE)
+        steps[errors == 0] = 0.0
+        with np.errstate(all="ignore"):
+            jacobian = directional_jacobian(at, self._theta, np.eye(len(steps)), steps, len(values))
         name = getattr(function, "__name__", "f").replace("<lambda>", "f")
         names = [name] if len(values) == 1 else [f"{name}[{k}]" for k in range(len(values))]
         return Linearized(names, values, jacobian)

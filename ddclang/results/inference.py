@@ -17,13 +17,15 @@ from ddclang.typing import Floats
 
 
 def critical(level: Any) -> float:
-    """Return how many standard errors a two-sided interval reaches to each side."""
+    """Return z = -Φ⁻¹((1 - level) / 2): the standard errors that an interval reaches each way."""
     confidence_level(level)
     return -NormalDist().inv_cdf((1 - float(level)) / 2)
 
 
 def intervals(values: Floats, errors: Floats, level: float) -> Floats:
-    return np.asarray(values[:, None] + critical(level) * errors[:, None] * [-1, 1])
+    """Return value ± z · error, by (value, low and high)."""
+    reach = critical(level) * errors
+    return np.stack([values - reach, values + reach], axis=-1)
 
 
 def percent(level: float) -> str:
@@ -66,21 +68,21 @@ class ChiSquare(Result):
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame([self.to_dict()]).drop(columns=["warnings", "diagnostics"])
 
-    def _chance(self) -> Figure:
+    def _p_value_cell(self) -> Figure:
         p = self.p_value
         return Figure(p, f"{p:.4f}" if p >= 1e-4 else f"{p:.1e}")
 
     def _sentence(self) -> str:
         return (
             f"{self.test} test of {self.hypothesis}: χ²({self.degrees_of_freedom}) = "
-            f"{self.statistic:.3f}, p = {self._chance().text}."
+            f"{self.statistic:.3f}, p = {self._p_value_cell().text}."
         )
 
     def _table(self) -> Table:
         rows: list[list[Cell]] = [
             ["statistic", figure(self.statistic, 3)],
             ["degrees of freedom", count(self.degrees_of_freedom)],
-            ["p-value", self._chance()],
+            ["p-value", self._p_value_cell()],
         ]
         return Table(f"{self.test} test of {self.hypothesis}", ["", "χ²"], [rows])
 
@@ -176,7 +178,7 @@ class Delta(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Inference(Result):
+class FitTests(Result):
     """All that `ddc test` was asked of one fit."""
 
     title: str
@@ -224,7 +226,13 @@ class Inference(Result):
             notes = [*table.notes, *(test._sentence() for test in self._tests)]
             return replace(table, title=self.title, notes=notes)
         rows: list[list[Cell]] = [
-            [t.test, t.hypothesis, figure(t.statistic, 3), count(t.degrees_of_freedom), t._chance()]
+            [
+                t.test,
+                t.hypothesis,
+                figure(t.statistic, 3),
+                count(t.degrees_of_freedom),
+                t._p_value_cell(),
+            ]
             for t in self._tests
         ]
         return Table(self.title, ["test", "hypothesis", "χ²", "d.f.", "p-value"], [rows], labels=2)

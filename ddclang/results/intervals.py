@@ -8,14 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.errors import OptionError
+from ddclang.numerics.differences import central_difference
 from ddclang.typing import Floats
 
 _TRIES = 200  # for each draw that is wanted within the bounds
+_SINGULAR = 1e-12  # a smaller eigenvalue of a correlation matrix is 0
+_OF_THE_ROOM = 0.9  # a step goes at most this share of the way to a bound
+_STREAM = 2  # of random numbers, among those that one seed gives
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """Parameters within bounds. Entries that are known have a `covariance` of zero."""
+    """Estimates θ within bounds, with a covariance V that is 0 for the entries that are known."""
 
     theta: Floats
     covariance: Floats
@@ -24,35 +28,43 @@ class Estimated:
 
     @property
     def directions(self) -> Floats:
-        """Rows d with Σ d dᵀ equal to the covariance. A simplex keeps its sum along each."""
-        scale = np.sqrt(np.maximum(np.diag(self.covariance), 0))
-        free = scale > 0
-        correlation = self.covariance[np.ix_(free, free)] / np.outer(scale[free], scale[free])
-        sizes, vectors = np.linalg.eigh(correlation)
-        kept = sizes > 1e-12
-        rows = np.zeros((kept.sum(), len(scale)))
-        rows[:, free] = (vectors[:, kept] * np.sqrt(sizes[kept])).T * scale[free]
+        """Rows d, (rank, entries), with Σ d dᵀ = V. A simplex keeps its sum along each.
+
+        With standard errors s and the correlation matrix Q Λ Qᵀ, row k is √λₖ s ∘ Qₖ. So θ moves
+        by independent standard normal amounts along the rows, and by the delta method a function
+        f has the variance Σ (df/dd)².
+        """
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        free = errors > 0
+        correlation = self.covariance[np.ix_(free, free)] / np.outer(errors[free], errors[free])
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+        kept = eigenvalues > _SINGULAR
+        root = eigenvectors[:, kept] * np.sqrt(eigenvalues[kept])
+        rows = np.zeros((kept.sum(), len(errors)))
+        rows[:, free] = root.T * errors[free]
         return rows
 
     def _room(self, direction: Floats) -> float:
+        """Return the largest h for which θ + h d is within the bounds."""
         moving = direction != 0
         gap = np.where(direction > 0, self.high, self.low) - self.theta
         return max(float(np.min(gap[moving] / direction[moving])), 0.0)
 
     def slope(self, function: Callable[[Floats], Floats], direction: Floats, step: float) -> Floats:
-        """Return a central difference, with a step that is shorter on a side near a bound."""
-        up, down = (min(step, 0.9 * self._room(sign * direction)) for sign in (1, -1))
-        rise = function(self.theta + up * direction) - function(self.theta - down * direction)
-        return rise / (up + down) if up + down > 0 else rise * np.nan
+        """Return df/dd by a central difference, whose step is shorter on a side near a bound."""
+        forward = min(step, _OF_THE_ROOM * self._room(direction))
+        back = min(step, _OF_THE_ROOM * self._room(-direction))
+        return np.asarray(central_difference(function, self.theta, direction, forward, back))
 
     def draws(self, count: int, seed: int) -> tuple[Floats, float]:
-        """Return normal draws that lie within the bounds, and the share that did not."""
-        generator = np.random.default_rng([seed, 2])
+        """Return draws of N(θ, V) within the bounds, (count, entries), and the share outside."""
+        generator = np.random.default_rng([seed, _STREAM])
         directions = self.directions
         found: list[Floats] = []
         for tried in range(1, _TRIES + 1):
             drawn = self.theta + generator.standard_normal((count, len(directions))) @ directions
-            found += list(drawn[((drawn >= self.low) & (drawn <= self.high)).all(axis=1)])
+            inside = ((drawn >= self.low) & (drawn <= self.high)).all(axis=1)
+            found += list(drawn[inside])
             if len(found) >= count:
                 return np.array(found[:count]), 1 - len(found) / (tried * count)
         raise OptionError(

@@ -14,7 +14,9 @@ from ddclang.typing import Floats
 class Posterior:
     ids: Any
     types: Sequence[str]
-    chances: Floats  # by (agent, type)
+    probabilities: Floats  # by (agent, type)
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.chances, pd.Index(self.ids, name="id"), self.types, copy=True)
+        return pd.DataFrame(
+            self.probabilities, pd.Index(self.ids, name="id"), self.types, copy=True
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.ir.variables import Domain
 from ddclang.results.export.table import Cell, Figure, Table, figure
+from ddclang.results.plots.bands import PolicyRows
 from ddclang.results.plots.solution import draw
 from ddclang.results.result import Result, plain, reported
 from ddclang.runtime.lazy import mpl, pd
@@ -199,7 +200,8 @@ class Solution(Result):
         return replace(table, notes=[*table.notes, note])
 
     def _draw(self, figure: mpl.Figure) -> None:
-        draw(self, figure)
+        rows = PolicyRows(self.title, self.converged, self._states, self._actions, *self._columns())
+        draw(rows, figure)
 
 
 def as_written(column: Any, domain: Domain) -> list[Any]:

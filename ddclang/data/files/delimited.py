@@ -16,12 +16,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column, Origin, from_series
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions, narrowest, place
-from ddclang.data.table import TITLE_ROWS, Score, Table, find_header
+from ddclang.data.files.source import DataFile
+from ddclang.data.panel import narrowest
+from ddclang.data.places import place
+from ddclang.data.table import TITLE_ROWS, RawTable, Score, find_header
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 from ddclang.runtime.files import is_binary, without_nul
 from ddclang.text.csv_text import unescaped
 from ddclang.text.spelling import trim
@@ -46,7 +48,7 @@ _DECIMAL = re.compile(r"-?\d*\.(\d{1,2}|\d{4,})(e[-+]?\d+)?")  # cannot be taken
 class _Text:
     """A text file that can be read any number of times."""
 
-    source: Source
+    source: DataFile
     encoding: str
     errors: str  # what to do with a byte that is not in the encoding
     quoted: bool  # whether it has any quotation marks
@@ -60,7 +62,7 @@ class _Text:
             return io.StringIO(without_nul(stream.read()))
 
 
-def delimited_table(source: Source, options: DataOptions, score: Score) -> Table:
+def delimited_table(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     """Find a text file's encoding, separator and header."""
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     name = source.name
@@ -91,7 +93,7 @@ def delimited_table(source: Source, options: DataOptions, score: Score) -> Table
         advice = "If the columns have an unusual separator, name it with `--sep`."
     elif guessed and not "".join(headers).isascii():
         advice = f"The file was read as {guessed}: `--encoding` names another code page."
-    return Table(name, headers, body.load, advice)
+    return RawTable(name, headers, body.load, advice)
 
 
 @dataclass(frozen=True)
@@ -257,7 +259,7 @@ def _has_row_names(headers: list[str], sample: list[list[str]]) -> bool:
     )
 
 
-def _decode(source: Source, chosen: str | None) -> _Text:
+def _decode(source: DataFile, chosen: str | None) -> _Text:
     """Return the file with the first likely encoding in which all of it is text."""
     for encoding, errors in _encodings(source.start(), chosen):
         quoted = has_nul = False

@@ -18,12 +18,13 @@ import pandas as pd
 
 from ddclang.data.column import Column, Origin, as_text, from_series
 from ddclang.data.files import epochs
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions, place
-from ddclang.data.table import TITLE_ROWS, Score, Table, choose_part, find_header
+from ddclang.data.files.source import DataFile
+from ddclang.data.places import place
+from ddclang.data.table import TITLE_ROWS, RawTable, Score, choose_part, find_header
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 
 Rows = list[list[Any]]  # None is an empty cell
 
@@ -64,15 +65,15 @@ class _Sheet:
         return f"{place(self.origin.name, rows)}, column {verbatim(self.headers[position])}"
 
 
-def read_xlsx(source: Source, options: DataOptions, score: Score) -> Table:
+def read_xlsx(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     return _table(_Xlsx(source), source, options, score)
 
 
-def read_xls(source: Source, options: DataOptions, score: Score) -> Table:
+def read_xls(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     return _table(_Xls(source, options.encoding), source, options, score)
 
 
-def _table(book: _Workbook, source: Source, options: DataOptions, score: Score) -> Table:
+def _table(book: _Workbook, source: DataFile, options: DataOptions, score: Score) -> RawTable:
     tops = {name: [_texts(row) for row in book.top(name)] for name in book.names}
     found = {name: find_header(top, score) for name, top in tops.items()}
     scores = {name: count for name, (_, count) in found.items()}
@@ -88,7 +89,7 @@ def _table(book: _Workbook, source: Source, options: DataOptions, score: Score) 
         book.settle(sheet, positions, notes)
         return {k: _column(sheet, k, book.epoch) for k in positions}
 
-    return Table(origin.name, headers, load)
+    return RawTable(origin.name, headers, load)
 
 
 def _texts(row: Sequence[Any]) -> list[str]:
@@ -112,7 +113,7 @@ def _date_if_serial(cell: Any, epoch: np.datetime64) -> Any:
 
 
 class _Xlsx:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: DataFile) -> None:
         self._source = source
         with source.open_seekable() as stream, zipfile.ZipFile(stream) as archive:
             parts = archive.namelist()
@@ -200,7 +201,7 @@ def _xlsx_value(cell: Any) -> Any:
 
 
 class _Xls:
-    def __init__(self, source: Source, encoding: str | None) -> None:
+    def __init__(self, source: DataFile, encoding: str | None) -> None:
         self._xlrd = import_extra("xlrd", "formats", "Reading Excel's .xls files")
         content = source.read()
         try:

@@ -14,17 +14,17 @@ import pandas as pd
 
 from ddclang.data.column import Column, Origin
 from ddclang.data.files import delimited, excel, matlab, parquet, r_files, spss_sas, stata
-from ddclang.data.files.source import ZIP, Source, find_source
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table, frame_table
+from ddclang.data.files.source import ZIP, DataFile, find_source
+from ddclang.data.table import RawTable, Score, frame_table
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, Error, OptionError
+from ddclang.options import DataOptions
 
 
 class _Format(NamedTuple):
     kind: str
     mark: bytes  # a pattern for its first bytes
-    read: Callable[[Source, DataOptions, Score], Table]
+    read: Callable[[DataFile, DataOptions, Score], RawTable]
 
 
 _FORMATS = (
@@ -65,7 +65,7 @@ _NOT_READ = {
 }
 
 
-def open_table(data: Any, options: DataOptions, score: Score) -> Table:
+def open_table(data: Any, options: DataOptions, score: Score) -> RawTable:
     """Open a frame or a file. A file's first bytes, not its name, tell its format."""
     if options.decimal not in (None, ".", ","):
         raise OptionError(f"`--decimal` takes `.` or `,`, not `{options.decimal}`.")
@@ -99,7 +99,7 @@ def _check_encoding(encoding: str | None) -> None:
         ) from None
 
 
-def _format_of(source: Source) -> _Format:
+def _format_of(source: DataFile) -> _Format:
     start = source.start()
     for known in _FORMATS:
         if re.match(known.mark, start, re.DOTALL):

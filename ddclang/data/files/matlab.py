@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column, Origin, from_series
 from ddclang.data.files import epochs
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table, choose_part
+from ddclang.data.files.source import DataFile
+from ddclang.data.table import RawTable, Score, choose_part
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 
 # Reads a variable when it is needed, with text as strings. An object of MATLAB's own is None.
 Variable = Callable[[], NDArray[Any] | None]
@@ -40,7 +40,7 @@ _ADVICE = (
 )
 
 
-def read_mat(source: Source, options: DataOptions, score: Score) -> Table:
+def read_mat(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     """Read the versions up to 7."""
     import scipy.io
 
@@ -56,7 +56,7 @@ def read_mat(source: Source, options: DataOptions, score: Score) -> Table:
     return _best_table(tables, source, options, score)
 
 
-def _require_room(source: Source, stream: IO[bytes]) -> None:
+def _require_room(source: DataFile, stream: IO[bytes]) -> None:
     """Measure the compressed variables, which SciPy would unpack whatever their size."""
     header = stream.read(_HEADER_BYTES)
     byte_order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
@@ -100,7 +100,7 @@ def _cell_array(
     return values.reshape(cells.shape)
 
 
-def read_hdf5_mat(source: Source, options: DataOptions, score: Score) -> Table:
+def read_hdf5_mat(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     """Read version 7.3."""
     h5py = import_extra("h5py", "formats", "Reading MATLAB's version 7.3 files")
 
@@ -127,7 +127,7 @@ def _class_of(item: Any) -> str:
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
-def _dataset(source: Source, item: Any) -> NDArray[Any] | None:
+def _dataset(source: DataFile, item: Any) -> NDArray[Any] | None:
     # MATLAB never writes a data set that lies in other files, and none is followed.
     if not hasattr(item, "dtype") or item.external or item.is_virtual:
         return None
@@ -146,15 +146,15 @@ def _dataset(source: Source, item: Any) -> NDArray[Any] | None:
     return None
 
 
-def _referenced(source: Source, file: Any, reference: Any) -> NDArray[Any] | None:
+def _referenced(source: DataFile, file: Any, reference: Any) -> NDArray[Any] | None:
     item = file[reference]
     nested = getattr(item, "dtype", None) == np.dtype(object)
     return None if nested else _dataset(source, item)
 
 
 def _best_table(
-    tables: Mapping[str, Variables], source: Source, options: DataOptions, score: Score
-) -> Table:
+    tables: Mapping[str, Variables], source: DataFile, options: DataOptions, score: Score
+) -> RawTable:
     scores = {name: score(variables) for name, variables in tables.items()}
     origin = Origin(source.name, options.decimal, epoch=epochs.MATLAB)
     name, in_struct = choose_part(scores, options.sheet, origin, "struct")
@@ -175,7 +175,7 @@ def _best_table(
                 )
         return {k: from_series(vectors[k], origin, headers[k], rows) for k in positions}
 
-    return Table(origin.name, headers, load, _ADVICE)
+    return RawTable(origin.name, headers, load, _ADVICE)
 
 
 def _vector(variable: Variable, origin: Origin, header: str) -> pd.Series:

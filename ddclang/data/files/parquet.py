@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ddclang.data.column import Column, Origin, as_text, from_series
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table
+from ddclang.data.files.source import DataFile
+from ddclang.data.table import RawTable, Score
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import import_extra
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 
 
-def read_parquet(source: Source, options: DataOptions, score: Score) -> Table:
+def read_parquet(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     parquet = import_extra("pyarrow.parquet", "formats", "Reading Parquet")
     origin = Origin(source.name, options.decimal)
     with source.open_seekable() as stream:
@@ -38,4 +38,4 @@ def read_parquet(source: Source, options: DataOptions, score: Score) -> Table:
 
             return {k: from_series(series(headers[k]), origin, headers[k], rows) for k in positions}
 
-    return Table(origin.name, [as_text(header) for header in headers], load)
+    return RawTable(origin.name, [as_text(header) for header in headers], load)

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column, Origin, as_text, from_series, labelled
 from ddclang.data.files import epochs
 from ddclang.data.files.r_objects import RObject, parse_r
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table, choose_part
+from ddclang.data.files.source import DataFile
+from ddclang.data.table import RawTable, Score, choose_part
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 from ddclang.typing import Floats
 
 # Classes whose stored values are what R prints.
@@ -32,7 +32,7 @@ _PLAIN_CLASSES = {
 _UTC_START = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
-def read_r(source: Source, options: DataOptions, score: Score) -> Table:
+def read_r(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     saved = parse_r(source, options.encoding)
     origin = Origin(source.name, options.decimal, epoch=epochs.R)
     if "data.frame" in saved.classes:
@@ -49,7 +49,7 @@ def read_r(source: Source, options: DataOptions, score: Score) -> Table:
     return _frame_table(frames[name], origin)
 
 
-def _frame_table(frame: RObject, origin: Origin) -> Table:
+def _frame_table(frame: RObject, origin: Origin) -> RawTable:
     vectors = frame.items()
     # The packages foreign and readstata13 keep Stata's value labels with the frame.
     set_names = frame.texts_of("val.labels")
@@ -68,7 +68,7 @@ def _frame_table(frame: RObject, origin: Origin) -> Table:
             columns[k] = _interpreted(stored, vector, _label_map(labels), notes)
         return columns
 
-    return Table(origin.name, [header for header, _ in vectors], load)
+    return RawTable(origin.name, [header for header, _ in vectors], load)
 
 
 def _row_count(frame: RObject) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.column import as_text
-from ddclang.data.files.source import Source
+from ddclang.data.files.source import DataFile
 from ddclang.errors import DataError, import_extra
 from ddclang.runtime.files import decode
 
@@ -28,7 +28,7 @@ class RObject:
     """One of R's objects. `node` is rdata's record of it."""
 
     node: Any
-    source: Source
+    source: DataFile
     encoding: str | None  # of the strings that do not say theirs
 
     @property
@@ -113,7 +113,7 @@ class RObject:
             return decode(raw)
 
 
-def parse_r(source: Source, encoding: str | None) -> RObject:
+def parse_r(source: DataFile, encoding: str | None) -> RObject:
     """Return what an .rds file holds, or a workspace's pair list."""
     rdata = import_extra("rdata", "formats", "Reading R's files")
     content = source.read()

@@ -28,7 +28,7 @@ _ZSTD_WINDOW = 1 << 31  # what `zstd --long` may ask for
 
 
 @dataclass(frozen=True)
-class Source:
+class DataFile:
     """A file that can be read any number of times, even if it is a pipe."""
 
     name: str
@@ -75,14 +75,14 @@ class Source:
             )
 
 
-def find_source(name: str) -> Source:
+def find_source(name: str) -> DataFile:
     path = Path(name).expanduser()
     if path.is_dir():
         raise DataError(f"{name} is a folder. Give the data file's name.")
     if not path.exists():
         hint = did_you_mean(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
         raise DataError(f"the data file {name} does not exist{f': {hint}' if hint else '.'}")
-    source = Source(name, path, None if path.is_file() else path.read_bytes())
+    source = DataFile(name, path, None if path.is_file() else path.read_bytes())
     start = source.start()
     if start.startswith(ZIP):
         return _zipped(source)
@@ -101,7 +101,7 @@ def scratch_copy(stream: IO[bytes]) -> Iterator[str]:
         yield path
 
 
-def _zipped(source: Source) -> Source:
+def _zipped(source: DataFile) -> DataFile:
     """Return the one file in a zip archive. A workbook is an archive too, and stays whole."""
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
         entries = archive.infolist()
@@ -123,7 +123,7 @@ class _Bounded(io.RawIOBase):
     """An unpacked stream that counts what it gives."""
 
     def __init__(
-        self, source: Source, stored: IO[bytes], unpack: Callable[[IO[bytes]], Any]
+        self, source: DataFile, stored: IO[bytes], unpack: Callable[[IO[bytes]], Any]
     ) -> None:
         self._source = source
         self._stored = stored

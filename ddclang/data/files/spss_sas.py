@@ -15,11 +15,11 @@ import numpy as np
 
 from ddclang.data.column import Column, Origin, from_series, labelled
 from ddclang.data.files import epochs
-from ddclang.data.files.source import Source, scratch_copy
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table, choose_part
+from ddclang.data.files.source import DataFile, scratch_copy
+from ddclang.data.table import RawTable, Score, choose_part
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, import_extra
+from ddclang.options import DataOptions
 
 Read = Callable[..., tuple[Any, Any]]  # pyreadstat's keywords, to a frame and its metadata
 Interpret = Callable[[Column, str, list[Diagnostic]], Column]  # given a format's name
@@ -40,23 +40,23 @@ _RECORD = 80  # bytes in each line of a transport file
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
 
 
-def read_sav(source: Source, options: DataOptions, score: Score) -> Table:
+def read_sav(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     read = _reader(source, source.on_disk, _library().read_sav, options.encoding)
     return _table(source, read, Origin(source.name, options.decimal), _spss_column)
 
 
-def read_por(source: Source, options: DataOptions, score: Score) -> Table:
+def read_por(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     read = _reader(source, source.on_disk, _library().read_por, None)
     return _table(source, read, Origin(source.name, options.decimal), _spss_column)
 
 
-def read_sas7bdat(source: Source, options: DataOptions, score: Score) -> Table:
+def read_sas7bdat(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     read = _reader(source, source.on_disk, _library().read_sas7bdat, options.encoding)
     origin = Origin(source.name, options.decimal, epoch=epochs.SAS)
     return _table(source, read, origin, partial(_sas_column, source, options.encoding))
 
 
-def read_xpt(source: Source, options: DataOptions, score: Score) -> Table:
+def read_xpt(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     """Read one member of a transport file. ReadStat would take any later ones for its rows."""
     content = source.read()
     if len(content) % _RECORD:
@@ -87,7 +87,7 @@ def _library() -> ModuleType:
 
 
 def _reader(
-    source: Source,
+    source: DataFile,
     on_disk: Callable[[], AbstractContextManager[str]],
     function: Read,
     encoding: str | None,
@@ -109,7 +109,7 @@ def _reader(
     return read
 
 
-def _table(source: Source, read: Read, origin: Origin, interpret: Interpret) -> Table:
+def _table(source: DataFile, read: Read, origin: Origin, interpret: Interpret) -> RawTable:
     """Return a file's table. pyreadstat makes the values that it declares missing NaN."""
     _, about = read(metadataonly=True)
     headers = list(about.column_names)
@@ -127,7 +127,7 @@ def _table(source: Source, read: Read, origin: Origin, interpret: Interpret) -> 
             columns[k] = interpret(column, _format_name(written), notes)
         return columns
 
-    return Table(origin.name, headers, load)
+    return RawTable(origin.name, headers, load)
 
 
 def _format_name(written: str) -> str:
@@ -142,7 +142,11 @@ def _spss_column(column: Column, format_name: str, notes: list[Diagnostic]) -> C
 
 
 def _sas_column(
-    source: Source, encoding: str | None, column: Column, format_name: str, notes: list[Diagnostic]
+    source: DataFile,
+    encoding: str | None,
+    column: Column,
+    format_name: str,
+    notes: list[Diagnostic],
 ) -> Column:
     if _SAS_PLAIN.fullmatch(format_name):
         return column
@@ -161,7 +165,7 @@ def _sas_column(
     return column
 
 
-def _catalog_labels(source: Source, encoding: str | None, format_name: str) -> Mapping[Any, str]:
+def _catalog_labels(source: DataFile, encoding: str | None, format_name: str) -> Mapping[Any, str]:
     """Return a format's labels from the catalog with the file's name, or from the usual one."""
     for stem in (source.path.name.partition(".")[0], "formats"):
         catalog = source.path.with_name(f"{stem}.sas7bcat")

@@ -13,10 +13,10 @@ from pandas.io.stata import StataReader
 
 from ddclang.data.column import Column, Origin, from_series, labelled
 from ddclang.data.files import epochs
-from ddclang.data.files.source import Source
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table
+from ddclang.data.files.source import DataFile
+from ddclang.data.table import RawTable, Score
 from ddclang.diagnostics import Diagnostic
+from ddclang.options import DataOptions
 from ddclang.typing import Floats
 
 _TIME_FORMAT = re.compile(r"%-?(?:t([cCdwmqh])|(d))")  # %ty is a plain year, and needs nothing
@@ -45,7 +45,7 @@ class _Reader(StataReader):  # type: ignore[misc]
             self._encoding = encoding
 
 
-def read_stata(source: Source, options: DataOptions, score: Score) -> Table:
+def read_stata(source: DataFile, options: DataOptions, score: Score) -> RawTable:
     origin = Origin(source.name, options.decimal, epoch=epochs.STATA)
     with _opened(source) as file:
         headers = list(file.variable_labels())
@@ -67,11 +67,11 @@ def read_stata(source: Source, options: DataOptions, score: Score) -> Table:
             columns[k] = column
         return columns
 
-    return Table(origin.name, headers, load)
+    return RawTable(origin.name, headers, load)
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[Any]:
+def _opened(source: DataFile) -> Iterator[Any]:
     with (
         source.open_seekable() as stream,
         _Reader(stream, convert_dates=False, convert_categoricals=False) as file,

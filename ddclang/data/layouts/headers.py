@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from ddclang.data.panel import DataOptions
-from ddclang.data.table import Score, Table
+from ddclang.data.table import RawTable, Score
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.flags import verbatim
 from ddclang.ir.variables import Variable
+from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
 
 REQUIRED = ("state", "trait", "action", "observe")
@@ -69,7 +69,7 @@ def header_score(headers: Iterable[str]) -> Score:
 class Headers:
     """Looks up columns by name: as spelled if possible, and otherwise in any letter case."""
 
-    def __init__(self, table: Table, reserved: Iterable[str]) -> None:
+    def __init__(self, table: RawTable, reserved: Iterable[str]) -> None:
         """A `reserved` header belongs to the name that spells it exactly."""
         self.table = table
         self.reserved = set(reserved)
@@ -160,7 +160,7 @@ def find_layout(
 
 
 def _check_wide(
-    table: Table,
+    table: RawTable,
     variables: Sequence[Variable],
     long: dict[str, int],
     wide: dict[str, dict[int, int]],

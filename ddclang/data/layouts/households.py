@@ -18,13 +18,15 @@ from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.layouts.reader import read_panel
 from ddclang.data.numerals import as_numbers
-from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.panel import Panel
+from ddclang.data.places import place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Variable
+from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
 from ddclang.typing import Floats
 

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.layouts.headers import Headers
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.errors import DataError, OptionError
 from ddclang.flags import verbatim
 from ddclang.ir.variables import Variable
+from ddclang.options import DataOptions
 
 
 def find_market(

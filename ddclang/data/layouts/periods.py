@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column
 from ddclang.data.dates import Days, dates_in_numbers, day_of_month, read_dates
 from ddclang.data.numerals import as_numbers
-from ddclang.data.panel import DataOptions
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
 from ddclang.typing import Floats
 

@@ -14,13 +14,15 @@ from ddclang.data.column import Column, as_text, stack
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.headers import REQUIRED, Headers, Layout, key_columns, move_names
 from ddclang.data.layouts.timeline import Keys, Timeline, arrange
-from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.panel import Panel
+from ddclang.data.places import place
 from ddclang.data.values import read_variable
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.flags import verbatim
 from ddclang.ir.program import Players
 from ddclang.ir.variables import Variable
+from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
 from ddclang.typing import Ints
 

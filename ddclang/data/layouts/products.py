@@ -15,7 +15,7 @@ from ddclang.data.files.formats import open_table
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.headers import Headers, header_score
 from ddclang.data.numerals import as_numbers
-from ddclang.data.panel import DataOptions, place
+from ddclang.data.places import place
 from ddclang.data.product_data import ProductData
 from ddclang.data.values import read_variable
 from ddclang.data.where import RowFilter, names_in, parse_where
@@ -24,6 +24,7 @@ from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Domain, Variable
+from ddclang.options import DataOptions
 from ddclang.typing import Floats
 
 

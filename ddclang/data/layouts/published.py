@@ -14,13 +14,15 @@ import numpy as np
 from ddclang.data.column import Column
 from ddclang.data.files.formats import open_table
 from ddclang.data.layouts.headers import Headers, header_score
-from ddclang.data.panel import DataOptions, Panel, place
-from ddclang.data.table import Table
+from ddclang.data.panel import Panel
+from ddclang.data.places import place
+from ddclang.data.table import RawTable
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.flags import flag, verbatim
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, levels
+from ddclang.options import DataOptions
 from ddclang.typing import Floats
 
 _HEADERS = {
@@ -35,7 +37,7 @@ _OF_A_FILE = ("sheet", "sep", "decimal", "encoding")
 
 
 @dataclass(frozen=True)
-class Figure:
+class PublishedValue:
     name: str
     group: tuple[float, ...]  # a label is its code
     value: float
@@ -46,7 +48,7 @@ class Figure:
 class Published(Panel):
     """It has no agents, and `rows` says where each of the `figures` is."""
 
-    figures: Sequence[Figure] = ()
+    figures: Sequence[PublishedValue] = ()
 
     @cached_property
     def checksum(self) -> str:
@@ -55,7 +57,7 @@ class Published(Panel):
 
 def _opened(
     source: Any, program: Program, options: DataOptions
-) -> tuple[Table, dict[str, int]] | None:
+) -> tuple[RawTable, dict[str, int]] | None:
     """Return None unless there are columns `stat` and `value`, and none for an action."""
     actions = [options.columns.get(action.name, action.name) for action in program.actions]
     names = [*(name for own in _HEADERS.values() for name in own), *actions]
@@ -105,7 +107,7 @@ def read_published(source: Any, program: Program, options: DataOptions) -> Publi
 
 def _figures(
     source: str, columns: dict[str, Column], program: Program, warnings: list[Diagnostic]
-) -> tuple[list[int], list[Figure]]:
+) -> tuple[list[int], list[PublishedValue]]:
     rows = columns["stat"].rows
     names, groups, scenarios, points = (
         _words(columns[role]) if role in columns else [""] * len(rows)
@@ -116,7 +118,7 @@ def _figures(
     if (errors < 0).any():
         raise DataError(f"{place(source, rows[errors < 0])}: a standard error is below 0.")
     statistics = {statistic.name: statistic for statistic in program.statistics}
-    found: dict[tuple[str, tuple[float, ...]], tuple[int, Figure]] = {}
+    found: dict[tuple[str, tuple[float, ...]], tuple[int, PublishedValue]] = {}
     skipped: dict[str, list[int]] = {}
     for k, (row, name) in enumerate(zip(rows, names, strict=True)):
         if scenarios[k] not in ("", "baseline") or points[k] or name == "agent's value":
@@ -131,7 +133,10 @@ def _figures(
             if (name, group) in found:
                 both = place(source, [found[name, group][0], row])
                 raise DataError(f"{both}: `{name}` has two values for one group. Keep one.")
-            found[name, group] = row, Figure(name, group, float(values[k]), float(errors[k]))
+            found[name, group] = (
+                row,
+                PublishedValue(name, group, float(values[k]), float(errors[k])),
+            )
     warnings += [
         Diagnostic("unused-figures", f"{place(source, at)}: left out, with {why}")
         for why, at in skipped.items()

@@ -26,7 +26,8 @@ from ddclang.data.layouts.headers import (
 from ddclang.data.layouts.markets import check_markets, find_market
 from ddclang.data.layouts.players import find_seats, seat, shared_out, with_players
 from ddclang.data.layouts.timeline import Keys, Timeline, arrange
-from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.panel import Panel
+from ddclang.data.places import place
 from ddclang.data.values import read_extra, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.diagnostics import Diagnostic
@@ -34,6 +35,7 @@ from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Variable
+from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
 from ddclang.typing import Bools
 

@@ -11,13 +11,15 @@ import numpy as np
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import read_product_rows
-from ddclang.data.panel import DataOptions, Panel, place
+from ddclang.data.panel import Panel
+from ddclang.data.places import place
 from ddclang.data.product_data import valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.flags import flag
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Variable
+from ddclang.options import DataOptions
 from ddclang.typing import Bools
 
 SHARE = "share"

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from ddclang.data.column import Column, as_text
 from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.periods import calendar_periods, model_periods
-from ddclang.data.panel import DataOptions, place
+from ddclang.data.places import place
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
 from ddclang.flags import verbatim
+from ddclang.options import DataOptions
 from ddclang.typing import Bools
 
 _NAME_THEM = "Name them with `--id` and `--time`, or give each state `s` a column `next_s`."

@@ -9,7 +9,7 @@ from ddclang.errors import SourceFault, Span
 from ddclang.ir import nodes
 from ddclang.ir.check import laws
 from ddclang.ir.check.declarations import Declarations
-from ddclang.ir.check.names import Index
+from ddclang.ir.check.names import NameIndex
 from ddclang.ir.check.timing import Time
 from ddclang.ir.nodes import ONE, Expr, Summary, fresh_symbol, symbols
 from ddclang.ir.program import Attribute, Inclusive, Products
@@ -19,7 +19,7 @@ from ddclang.syntax import tree
 _RULE = "an attribute's rule may use `product`, `t`, constants, attributes and `prev(attribute)`"
 
 
-def incomplete(index: Index) -> Iterator[SourceFault]:
+def incomplete(index: NameIndex) -> Iterator[SourceFault]:
     """Yield the faults in which lines a model has."""
     lines = index.all("products")
     if not lines:

@@ -14,7 +14,7 @@ from ddclang.ir import nodes
 from ddclang.ir.check import laws
 from ddclang.ir.check.catalogue import Catalogue, incomplete
 from ddclang.ir.check.declarations import Declarations, Overrides, Reported
-from ddclang.ir.check.names import Index
+from ddclang.ir.check.names import NameIndex
 from ddclang.ir.check.randoms import frequencies
 from ddclang.ir.check.scenarios import new_values
 from ddclang.ir.check.shares import implied_shares
@@ -46,7 +46,7 @@ _UNMOVED = {
 
 def check(source: Source, setting: Overrides) -> Program:
     statements, errors = parse_statements(source, setting.limits)
-    index = Index([*statements, *implied_shares(statements, setting.limits)])
+    index = NameIndex([*statements, *implied_shares(statements, setting.limits)])
     for name, value in setting.values.items():
         if isinstance(value, tree.Node):
             index.check_setting(name, value)
@@ -66,7 +66,7 @@ def check(source: Source, setting: Overrides) -> Program:
 
 
 class _Checker:
-    def __init__(self, source: Source, index: Index, setting: Overrides) -> None:
+    def __init__(self, source: Source, index: NameIndex, setting: Overrides) -> None:
         self.source = source
         self.index = index
         self.names = Declarations(index, setting)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from ddclang.errors import ModelError, SourceFault, Span
 from ddclang.ir import nodes
 from ddclang.ir.check import domains, tables
-from ddclang.ir.check.names import Index
+from ddclang.ir.check.names import NameIndex
 from ddclang.ir.check.numbers import declared_parameter, numbers
 from ddclang.ir.check.randoms import declared_random, value_of
 from ddclang.ir.check.timing import Time, check_timing
@@ -49,7 +49,7 @@ class Overrides:
 
 
 class Declarations:
-    def __init__(self, index: Index, setting: Overrides) -> None:
+    def __init__(self, index: NameIndex, setting: Overrides) -> None:
         self.index = index
         self.setting = setting
         self.labels = index.labels

@@ -28,7 +28,7 @@ _SHOCKS_OF = {
 }
 
 
-class Index:
+class NameIndex:
     """The statements by keyword and by name. `faulty` holds those not worth checking further."""
 
     def __init__(self, statements: Sequence[tree.Statement]) -> None:

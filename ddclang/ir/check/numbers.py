@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ddclang.errors import listing
+from ddclang.ir.check.context import Declared
 from ddclang.ir.check.timing import Time
 from ddclang.ir.check.translate import Locals
 from ddclang.ir.check.values import Scalar, Vector, describe
@@ -17,14 +16,11 @@ from ddclang.ir.variables import REALS, Domain
 from ddclang.syntax import tree
 from ddclang.typing import Floats
 
-if TYPE_CHECKING:
-    from ddclang.ir.check.declarations import Declarations
-
 SIMPLEX_SLACK = 5e-3  # a simplex typed to two or three decimals is rescaled to sum to one
 
 
 def numbers(
-    names: Declarations,
+    names: Declared,
     statement: tree.Statement,
     given: tree.Node | Floats,
     latest: Time,
@@ -57,7 +53,7 @@ def numbers(
 
 
 def _evaluate(
-    names: Declarations, statement: tree.Statement, node: tree.Node, latest: Time, local: Locals
+    names: Declared, statement: tree.Statement, node: tree.Node, latest: Time, local: Locals
 ) -> Floats:
     axes = names.axes(statement)
     points = {fresh_symbol(): grid for grid in np.ix_(*(axis.values for axis in axes))}
@@ -82,7 +78,7 @@ def _evaluate(
     return np.array(np.broadcast_to(scope.bind(places)(value.entry(*places)), value.shape))
 
 
-def declared_parameter(names: Declarations, statement: tree.Statement) -> Parameter:
+def declared_parameter(names: Declared, statement: tree.Statement) -> Parameter:
     assert statement.name is not None and statement.value is not None
     name = statement.name.id
     value = names.constant(statement.name)

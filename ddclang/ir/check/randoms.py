@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ddclang.ir.check import laws
+from ddclang.ir.check.context import Declared
 from ddclang.ir.check.counted import stated_table
 from ddclang.ir.check.timing import Time
 from ddclang.ir.check.values import Scalar, Value, Vector
@@ -20,11 +21,8 @@ from ddclang.ir.program import Continuous, Draw, Empirical, Random
 from ddclang.ir.variables import REALS, Variable
 from ddclang.syntax import tree
 
-if TYPE_CHECKING:
-    from ddclang.ir.check.declarations import Declarations
 
-
-def declared_random(names: Declarations, statement: tree.Statement) -> Random:
+def declared_random(names: Declared, statement: tree.Statement) -> Random:
     assert statement.name is not None and isinstance(statement.value, tree.Law)
     name = statement.name.id
     call = statement.value
@@ -61,7 +59,7 @@ def declared_random(names: Declarations, statement: tree.Statement) -> Random:
     return names.randoms[-1]
 
 
-def _index_of_shock(names: Declarations, name: tree.Name) -> Variable:
+def _index_of_shock(names: Declared, name: tree.Name) -> Variable:
     statement = names.declaration(name.id)
     if statement and statement.keyword == "action" and names.variable(name).domain.finite:
         return names.variable(name)
@@ -71,7 +69,7 @@ def _index_of_shock(names: Declarations, name: tree.Name) -> Variable:
 
 
 def frequencies(
-    names: Declarations, target: Variable, symbol: Expr, use: str
+    names: Declared, target: Variable, symbol: Expr, use: str
 ) -> Callable[[tree.Call], Expr]:
     """Return what builds the mass of an `empirical(…)` for `target`."""
 
@@ -96,7 +94,7 @@ def frequencies(
     return mass
 
 
-def _observed(names: Declarations, node: tree.Node) -> Variable:
+def _observed(names: Declared, node: tree.Node) -> Variable:
     if isinstance(node, tree.Name) and (node.id in names.index.declared or node.id == "t"):
         statement = names.declaration(node.id)
         if statement is None or statement.keyword in ("state", "trait", "action"):

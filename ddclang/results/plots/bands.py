@@ -3,40 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ddclang.ir.variables import Domain
 from ddclang.results.plots.panels import at_middle, panels, short, spaced
 from ddclang.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ddclang.results.solution import Solution
-
 _FEWEST_LEVELS = 7
 _MOST_LINES = 3
 
 
-def targets(solution: Solution, states: Mapping[str, Any]) -> dict[str, str]:
+@dataclass(frozen=True, eq=False)
+class PolicyRows:
+    """What a picture shows. `states`, `value` and `policy` have a row for each state."""
+
+    title: str
+    converged: bool
+    state_domains: Mapping[str, Domain]
+    action_domains: Mapping[str, Domain]
+    states: Mapping[str, Any]
+    value: Floats
+    policy: Mapping[str, Floats]
+
+
+def targets(solution: PolicyRows, states: Mapping[str, Any]) -> dict[str, str]:
     """Return the state that has the same many values as each action, if all actions have one."""
     if any(column.ndim > 1 for column in states.values()):
         return {}
     pairs = {}
-    for action, domain in solution._actions.items():
-        same = [name for name in states if solution._states[name] == domain]
+    for action, domain in solution.action_domains.items():
+        same = [name for name in states if solution.state_domains[name] == domain]
         if domain.labels or len(same) != 1 or len(np.unique(states[same[0]])) < _FEWEST_LEVELS:
             return {}
         pairs[action] = same[0]
     return pairs
 
 
-def draw_bands(solution: Solution, pairs: Mapping[str, str], figure: Figure) -> None:
+def draw_bands(solution: PolicyRows, pairs: Mapping[str, str], figure: Figure) -> None:
     """For each action draw its level against its state, and a map of the change over two states."""
-    states, value, policy = solution._columns()
+    states = solution.states
+    value = solution.value
+    policy = solution.policy
     counts = {name: len(np.unique(column)) for name, column in states.items()}
-    numeric = [name for name in states if counts[name] > 1 and not solution._states[name].labels]
+    numeric = [
+        name for name in states if counts[name] > 1 and not solution.state_domains[name].labels
+    ]
     plane = [*dict.fromkeys([*pairs.values(), *sorted(numeric, key=lambda n: -counts[n])])][:2]
     kept, held = at_middle({n: c for n, c in states.items() if n not in plane}, len(value))
     shown = {name: states[name][kept] for name in plane}
@@ -44,14 +61,14 @@ def draw_bands(solution: Solution, pairs: Mapping[str, str], figure: Figure) -> 
     notes = held + ["NOT CONVERGED"] * (not solution.converged)
     every = iter(panels(figure, len(pairs) * len(plane) + 1, solution.title, notes))
     for action, state in pairs.items():
-        level = policy[action][kept] @ solution._actions[action].values
+        level = policy[action][kept] @ solution.action_domains[action].values
         axes = next(every)
         ends = shown[state].min(), shown[state].max()
         axes.plot(ends, ends, color="0.85", linewidth=5, label="no change")
         _lines(axes, shown, state, level, f"mean of {action}")
     _lines(next(every), shown, plane[0], value[kept], "value")
     for (action, state), axes in zip(pairs.items(), every, strict=False):
-        change = policy[action][kept] @ solution._actions[action].values - shown[state]
+        change = policy[action][kept] @ solution.action_domains[action].values - shown[state]
         _map(axes, shown, change, f"{action} - {state} (grey: no change)")
 
 

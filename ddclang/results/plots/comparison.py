@@ -15,15 +15,11 @@ from ddclang.results.plots.panels import legend, panels, whole_ticks
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ddclang.results.comparison import Comparison
-
 _MOST_CURVES = 6
 _DASHES = ("-", "--", "-.", ":")
 
 
-def draw(comparison: Comparison, figure: Figure) -> None:
-    fits = comparison.results
-    true = comparison._true()
+def draw(fits: Sequence[Fit], true: Sequence[float], figure: Figure) -> None:
     methods = [fit.method + " (NOT CONVERGED)" * (not fit.converged) for fit in fits]
     curves = {k: own for k, fit in enumerate(fits) if (own := _curves(fit))}
     count = min(map(len, curves.values()), default=0)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results.counterfactual import VALUE, Counterfactual, Entry, Number, grouped
+from ddclang.results.entries import VALUE, Entry, Quantity, grouped
 from ddclang.results.plots.panels import legend, panels, short, spaced, whole_ticks
 
 if TYPE_CHECKING:
@@ -22,20 +22,28 @@ _DASHES = (
 )
 
 
-def draw(result: Counterfactual, figure: Figure) -> None:
-    entries = [entry for entry in result._entries if (entry.point is None) != bool(result.varied)]
+def draw(
+    figure: Figure,
+    title: str,
+    notes: Sequence[str],
+    entries: Sequence[Entry],
+    by: Mapping[str, Sequence[str]],
+    lorenz: Collection[str],
+    varied: str | None,
+) -> None:
+    """`by` names each statistic's groups, and `lorenz` the statistics that are Lorenz curves."""
+    if varied:
+        entries = [entry for entry in entries if entry.point is not None]
     statistics = grouped(entries, lambda entry: entry.statistic)
-    notes = [f"with {100 * result.level:g}% confidence intervals"] if result.level else []
-    notes += ["NOT CONVERGED"] * (not result.converged)
     colours = {name: f"C{k}" for k, name in enumerate(grouped(entries, lambda e: e.scenario))}
-    every = panels(figure, len(statistics), result.title, notes)
+    every = panels(figure, len(statistics), title, notes)
     named: dict[str, Any] = {}
     for axes, (name, own) in zip(every, statistics.items(), strict=False):
         axes.set_title(f"change in the {name}" if name == VALUE else name)
-        if name in result._lorenz and not result.varied:
-            named |= _lorenz(axes, own, result._by[name], colours)
-        elif result.varied or own[0].group:
-            named |= _curves(axes, own, result.varied, result._by.get(name, ()), colours)
+        if name in lorenz and not varied:
+            named |= _lorenz(axes, own, by[name], colours)
+        elif varied or own[0].group:
+            named |= _curves(axes, own, varied, by.get(name, ()), colours)
         else:
             _bars(axes, own, colours)
     if len(named) > 1:
@@ -58,7 +66,7 @@ def _bars(axes: Any, entries: Sequence[Entry], colours: dict[str, str]) -> None:
 def _lorenz(axes: Any, entries: Sequence[Entry], by: Sequence[str], colours: Any) -> dict[str, Any]:
     """Draw each curve from corner to corner, below the line of equal shares."""
     ends = [
-        replace(own[0], group=(*own[0].group[:-1], p), level=Number(p, 0, p, p))
+        replace(own[0], group=(*own[0].group[:-1], p), level=Quantity(p, 0, p, p))
         for own in grouped(entries, lambda entry: (entry.scenario, entry.group[:-1])).values()
         for p in (0.0, 1.0)
     ]

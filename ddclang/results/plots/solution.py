@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddclang.results.plots.bands import draw_bands, targets
+from ddclang.results.plots.bands import PolicyRows, draw_bands, targets
 from ddclang.results.plots.panels import (
     at_middle,
     in_order,
@@ -22,19 +22,19 @@ from ddclang.typing import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ddclang.results.solution import Solution
-
 _MOST_LINES = 6
 _MOST_CHOICES = 6
 
 
-def draw(solution: Solution, figure: Figure) -> None:
+def draw(solution: PolicyRows, figure: Figure) -> None:
     from matplotlib import colormaps
 
-    states, value, policy = solution._columns()
+    states = solution.states
+    value = solution.value
+    policy = solution.policy
     if pairs := targets(solution, states):
         return draw_bands(solution, pairs, figure)
-    domains = solution._states
+    domains = solution.state_domains
     counts = {name: len(np.unique(column)) for name, column in states.items()}
     order = sorted(states, key=lambda n: (counts[n] == 1, bool(domains[n].labels), -counts[n]))
     along = order[:1]
@@ -79,10 +79,10 @@ def _lines(columns: Mapping[str, Any], kept: Any, label: str = "") -> Iterator[t
         yield from _lines(dict(rest), kept & (column == each), f"{label}, {name} = {short(each)}")
 
 
-def _policies(solution: Solution, policy: Mapping[str, Floats]) -> Iterator[tuple[str, Floats]]:
+def _policies(solution: PolicyRows, policy: Mapping[str, Floats]) -> Iterator[tuple[str, Floats]]:
     """Yield the chance of each choice or, for an amount with many values, its mean."""
     for name, shares in policy.items():
-        domain = solution._actions[name]
+        domain = solution.action_domains[name]
         if not domain.finite:
             yield f"mean of {name}", shares
         elif domain.size > _MOST_CHOICES and not domain.labels:
