@@ -10,6 +10,7 @@ import numpy as np
 from intervals import ZOO, covers, flat
 
 import ddclang
+from ddclang.diagnostics import with_codes
 from ddclang.results.run import BIASED
 
 ONE_AGENT = ("finite-dependence", "min-distance")
@@ -47,7 +48,7 @@ def main():
         for method in methods:
             fits = [model.estimate(frame, method) for frame in frames]
             hits = np.array([covers(fit, truth) for fit in fits])
-            warned = np.array([any(BIASED in text for text in fit.warnings) for fit in fits])
+            warned = np.array([bool(with_codes(fit.warnings, *BIASED)) for fit in fits])
             print(
                 f"| `{model.name}`{changes} | {size['agents']:,} × {size['periods']} | {method} | "
                 f"{warned.mean():.0%} | {lowest(hits[warned])} | {lowest(hits[~warned])} |",

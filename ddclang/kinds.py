@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import DemandEngine, SimulatedColumns, engine
@@ -45,6 +45,7 @@ from ddclang.options import (
     GAME_SOLVERS,
     PERIODS,
     SOLVERS,
+    DataOptions,
     ElasticityOptions,
     EquilibriumSelection,
     FitOptions,

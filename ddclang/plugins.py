@@ -110,7 +110,7 @@ class Job:
         weight = np.ones(len(panel)) if panel.weights is None else panel.weights
         frame = pd.DataFrame(columns, index=range(len(panel)))
         for name, column in ("weight", weight), ("t", panel.period), ("id", panel.agent):
-            frame.insert(0, name + "_" * (name in frame), column)
+            frame.insert(0, name + ("_" if name in frame else ""), column)
         return frame.copy()
 
     def model(self, x: ArrayLike) -> Model:

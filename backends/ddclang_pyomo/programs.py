@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ddclang.data.panel import DataOptions
 from ddclang.errors import OptionError
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, first_step
 from ddclang.flags import spelled
 from ddclang.keywords import passed, takes
 from ddclang.model import Model
-from ddclang.options import FilePath, FitOptions, Names, sort_options
+from ddclang.options import DataOptions, FilePath, FitOptions, Names, sort_options
 from ddclang.registry import form_for, require_applicable
 from ddclang.runtime.lazy import pd
 from ddclang_pyomo.formulation import formulate, solved_likelihood

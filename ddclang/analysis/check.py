@@ -7,14 +7,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ddclang.data.panel import DataOptions
 from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import OptionError
 from ddclang.estimation.identification import identify
 from ddclang.estimation.task import free_entries
 from ddclang.ir.check.mistakes import likely_mistakes, merged
 from ddclang.kinds import ModelKind
-from ddclang.options import PERIODS, FitOptions, names
+from ddclang.options import PERIODS, DataOptions, FitOptions, names
 from ddclang.problem.problem import Problem
 from ddclang.registry import every_method, method_for, refusals
 from ddclang.results.overview import Overview, Survey

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ddclang.data.panel import DataOptions
 from ddclang.kinds import ModelKind
-from ddclang.options import ElasticityOptions, sort_options
+from ddclang.options import DataOptions, ElasticityOptions, sort_options
 from ddclang.results.elasticities import Elasticities
 
 

@@ -17,7 +17,7 @@ from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import started_away
 from ddclang.analysis.term_digests import term_digests
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import Error, OptionError
 from ddclang.flags import flag
@@ -25,6 +25,7 @@ from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
 from ddclang.options import (
     AGENTS,
+    DataOptions,
     FitOptions,
     InferenceOptions,
     Placement,

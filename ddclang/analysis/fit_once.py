@@ -23,12 +23,11 @@ from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
 from ddclang.registry import Method
 from ddclang.results.result import plain
-from ddclang.results.run import UNDECIDED, Run
+from ddclang.results.run import BIASED, UNDECIDED, Run
 from ddclang.runtime import clock
 from ddclang.typing import Floats
 
 VERSION = version("ddclang")
-_BIASED = ("first-stage-bias", "rare-choices")  # the codes of estimates that are apt to be biased
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class Found:
             merit=plain(loglik if criterion is None else -criterion),
             iterations=int(optimum.iterations),
             seconds=self.seconds,
-            warnings=[*doubts, *with_codes(estimate.warnings, *_BIASED)],
+            warnings=[*doubts, *with_codes(estimate.warnings, *BIASED)],
             precision=estimate.details.get("precision", Run.precision),
         )
 

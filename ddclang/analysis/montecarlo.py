@@ -17,13 +17,14 @@ from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner, stream
 from ddclang.analysis.starts import numbered_start, started_away
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, did_you_mean, listing
 from ddclang.estimation.task import free_entries
 from ddclang.kinds import ModelKind
 from ddclang.options import (
     LEVEL,
     PERIODS,
+    DataOptions,
     FitOptions,
     MonteCarloOptions,
     Placement,

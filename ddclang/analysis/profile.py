@@ -12,11 +12,11 @@ from ddclang.analysis.confidence import Interval, Known, accepted, equal_peaks, 
 from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, listing
 from ddclang.kinds import ModelKind
-from ddclang.options import FitOptions, Placement, Repeats, sort_options
+from ddclang.options import DataOptions, FitOptions, Placement, Repeats, sort_options
 from ddclang.registry import Method, method_for, require_applicable
 from ddclang.results.hypotheses import in_two_steps
 from ddclang.results.inference import critical

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from ddclang.data.places import place
 from ddclang.data.product_data import ProductData
-from ddclang.options import DataOptions as DataOptions
 from ddclang.typing import Bools, Floats
 
 

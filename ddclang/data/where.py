@@ -16,7 +16,7 @@ from ddclang.data.places import place
 from ddclang.data.spans import sides
 from ddclang.data.values import TRUTH
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, ModelError, OptionError, did_you_mean, listing
+from ddclang.errors import DataError, ModelError, OptionError, counted, did_you_mean, listing
 from ddclang.flags import verbatim
 from ddclang.syntax import parse_expression, tree
 from ddclang.text.spelling import fold
@@ -77,7 +77,7 @@ class RowFilter:
             raise DataError(f"no row of {source} satisfies `--where {condition.span.text}`.")
         if count := int(unknown.sum()):
             message = (
-                f"`--where` needs a value that is missing in {count:,} row{'s' * (count > 1)}, "
+                f"`--where` needs a value that is missing in {counted(count, 'rows')}, "
                 f"which it left out ({place(source, sample.rows[unknown])})."
             )
             self.warnings.append(Diagnostic("where-missing", message))

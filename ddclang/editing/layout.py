@@ -40,7 +40,7 @@ def formatted(source: Source, limits: Limits) -> str:
         _line_up([block for block in paragraph if block.statement])
     lines = [line for block in blocks for line in zip(block.code, block.comments, strict=True)]
     text = "\n".join(_with_comments(lines))
-    return re.sub(r"\n{3,}", "\n\n", text).strip("\n") + "\n" * bool(text.strip())
+    return re.sub(r"\n{3,}", "\n\n", text).strip("\n") + ("\n" if text.strip() else "")
 
 
 def _blocks(text: str, statements: Sequence[tree.Statement]) -> Iterator[_Block]:

@@ -39,7 +39,7 @@ def spaced(statement: tree.Statement, shift: int = 0) -> tuple[list[str], list[s
             if before == "," and statement.keyword in ("const", "param") and "\n" in text:
                 code[-1] += " " * max(len(gap), 1)  # a table's columns stay as they are
             elif before in _OPEN:
-                code[-1] += " " * (not closed and opened[-1][2])
+                code[-1] += " " if not closed and opened[-1][2] else ""
             elif closed:
                 code[-1] += " " * closed[2]
             elif origin + (before.start_pos or 0) not in signs:

@@ -43,7 +43,7 @@ def levels(statistic: Statistic) -> tuple[float, ...]:
 
 def axes(statistic: Statistic) -> tuple[Group, ...]:
     """Return what tells a statistic's numbers apart: each `by`, and then any list of levels."""
-    return (*statistic.by, *[Group(ZERO, "p", False)] * bool(levels(statistic)))
+    return (*statistic.by, *([Group(ZERO, "p", False)] if levels(statistic) else []))
 
 
 def written(

@@ -97,7 +97,7 @@ class Domain:
             right = "]" if self.closed[1] and math.isfinite(self.high) else ")"
             return f"{left}{self.low:g}, {self.high:g}{right}"
         shown = [str(self.value_at(k)) for k in range(min(self.size, 12))]
-        return "{" + ", ".join(shown + ["…"] * (self.size > 12)) + "}"
+        return "{" + ", ".join(shown + (["…"] if self.size > 12 else [])) + "}"
 
 
 REALS = Domain("interval")

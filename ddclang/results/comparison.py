@@ -112,7 +112,7 @@ class Comparison(Result):
         first = self.results[0]
         true = self._true()
         cells = [fit._cells() for fit in self]
-        lead = [""] * bool(true)
+        lead = [""] if true else []
         rows: list[list[Cell]] = []
         for k, name in enumerate(first.names):
             rows.append([name, *map(figure, true[k : k + 1]), *(each[k][0] for each in cells)])
@@ -131,7 +131,7 @@ class Comparison(Result):
         notes += [f"{fit.method}: {note}" for fit in self for note in fit.details.get("notes", ())]
         notes += [f"{fit.method}: {fit._verdict()}" for fit in self if not fit.converged]
         notes += [f"{name} does not apply: {reason}." for name, reason in self.skipped.items()]
-        header = ["", *["true"] * bool(true), *(fit.method for fit in self)]
+        header = ["", *(["true"] if true else []), *(fit.method for fit in self)]
         return Table(first.title, header, [rows, listed], notes)
 
     def _draw(self, figure: mpl.Figure) -> None:

@@ -127,8 +127,8 @@ class Counterfactual(Result):
         return found
 
     def to_frame(self) -> pd.DataFrame:
-        wanted = ["std_error", "low", "high"] * bool(self.level)
-        wanted += ["simulation_error"] * bool(self.simulated)
+        wanted = ["std_error", "low", "high"] if self.level else []
+        wanted += ["simulation_error"] if self.simulated else []
         rows = []
         for entry in self._entries:
             row: dict[str, Any] = {"scenario": entry.scenario}
@@ -137,7 +137,7 @@ class Counterfactual(Result):
             group = entry.group[0] if len(entry.group) == 1 else ", ".join(map(str, entry.group))
             row |= {"statistic": entry.statistic, "group": group}
             for name, number in (("value", entry.level), ("change", entry.change)):
-                prefix = "change_" * (name == "change")
+                prefix = "change_" if name == "change" else ""
                 parts = asdict(number)
                 row |= {name: number.value, **{prefix + key: parts[key] for key in wanted}}
             rows.append(row)
@@ -176,7 +176,7 @@ class Counterfactual(Result):
                 below.append(Figure(error, f"[{low}, {high}]"))
             else:
                 below.append(Figure(error, f"({_rounded(error, shown).text})"))
-        return [[*names, *cells], *[[*[""] * len(names), *below]] * any(below)]
+        return [[*names, *cells], *([[*[""] * len(names), *below]] if any(below) else [])]
 
     def _table(self) -> Table:
         if self.varied:
@@ -230,7 +230,7 @@ class Counterfactual(Result):
         if self.level:
             how = f"{self.draws:,} draws of the estimates" if self.draws else "the delta method"
             notes.append(f"In brackets: {100 * self.level:g}% confidence intervals, from {how}.")
-        return notes + ["NOT CONVERGED: see the warnings."] * (not self.converged)
+        return notes + ([] if self.converged else ["NOT CONVERGED: see the warnings."])
 
     def _draw(self, figure: mpl.Figure) -> None:
         notes = [f"with {100 * self.level:g}% confidence intervals"] if self.level else []

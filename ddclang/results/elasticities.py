@@ -89,7 +89,7 @@ class Elasticities(Result):
             f"{self.title}: elasticities of sales in {self.attribute}",
             [f"{self.attribute} of", "sales of", *columns],
             [[cells(names, row) for names, row in rows.items()]],
-            [*self.notes, *["NOT CONVERGED."] * (not self.converged)],
+            [*self.notes, *([] if self.converged else ["NOT CONVERGED."])],
             labels=2,
         )
 

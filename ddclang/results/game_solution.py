@@ -59,7 +59,9 @@ class GameSolution(Solution):
         >>> len(solution.at(incumbent=[1, 0]).to_frame())
         2
         """
-        rows = [self._situations.select(place) for place in (*places, *[values] * bool(values))]
+        rows = [
+            self._situations.select(place) for place in (*places, *([values] if values else []))
+        ]
         return self._with_rows(np.concatenate(rows)) if rows else self
 
     def _with_rows(self, rows: Ints) -> GameSolution:
@@ -82,7 +84,7 @@ class GameSolution(Solution):
         count = min(len(kept), max(most // groups.shape[1], 1))
         note = (
             f"{count * groups.shape[1]:,} of {groups.size:,} rows are listed"
-            + ", in which the players are level" * (kept is level)
+            + (", in which the players are level" if kept is level else "")
             + ": choose others with `--at`, or get all from `--out FILE.csv` or `to_frame()`"
         )
         return self._with_rows(kept[np.linspace(0, len(kept) - 1, count).astype(int)]), [
@@ -183,7 +185,7 @@ class GameSolution(Solution):
         states |= {f"rivals' {name}": each for name, each in situations.own.items() if count > 1}
         policy = {n: np.moveaxis(x[t, ..., row], 0, -1)[None] for n, x in policies.policy.items()}
         chosen = np.isin(common, situations.split(self._groups)[0])
-        number = f", equilibrium {self.equilibrium}" * bool(self.equilibrium)
+        number = f", equilibrium {self.equilibrium}" if self.equilibrium else ""
         return Solution(
             *(self.model, self.title + number, self.converged, self.iterations, self.residual),
             *(self.seconds, self.warnings, states, self._actions),

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddclang.ir.variables import Variable
-from ddclang.options import BATCHES as BATCHES
 from ddclang.typing import Floats
 
 Group = tuple[float, ...]  # a value for each `by`, with a label as its code

@@ -80,7 +80,7 @@ class MomentFit(Fit):
         statistics: dict[str, list[Moment]] = {}
         for moment in self.details["moments"]:
             statistics.setdefault(moment["stat"], []).append(moment)
-        notes = ["NOT CONVERGED"] * (not self.converged)
+        notes = [] if self.converged else ["NOT CONVERGED"]
         every = panels(figure, len(statistics), f"{self.title} ({self.method})", notes)
         for axes, (name, moments) in zip(every, statistics.items(), strict=False):
             axes.set_title(name)

@@ -90,7 +90,8 @@ class Overview(Result):
         for reason in dict.fromkeys(self.refusals.values()):
             names = [name for name, own in self.refusals.items() if own == reason]
             notes.append(
-                f"{'Each of ' * (len(names) > 1)}{', '.join(names)} does not apply: {reason}."
+                f"{'Each of ' if len(names) > 1 else ''}{', '.join(names)} does not apply: "
+                f"{reason}."
             )
         return Table(self.title, ["model", self.model], [rows], notes, labels=2)
 

@@ -114,7 +114,11 @@ class Profile(Result):
     def _notes(self) -> list[str]:
         if self.best is None:
             return []
-        edge = ", the end of the values tried" * (self.best in (self.values[0], self.values[-1]))
+        edge = (
+            ", the end of the values tried"
+            if self.best in (self.values[0], self.values[-1])
+            else ""
+        )
         notes = [f"The likelihood is highest at {self.name} = {self.best:.4g}{edge}."]
         if self.confidence_set:
             kind = "interval" if len(self.confidence_set) == 1 else "confidence set"

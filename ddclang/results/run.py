@@ -13,6 +13,7 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.typing import Floats
 
 UNDECIDED = ("no-finite-estimate", "not-identified")  # the codes of estimates that mean nothing
+BIASED = ("first-stage-bias", "rare-choices")  # and of those that are apt to be biased
 
 
 @dataclass(frozen=True)
@@ -76,4 +77,4 @@ def reasons(runs: Iterable[Run], most: int = 3) -> str:
     kinds = ["".join(c for c in text if not c.isdigit())[:50] for text in failures]
     counted = Counter(kinds).most_common()
     shown = [f"{n:,} × {failures[kinds.index(kind)].rstrip('.')}" for kind, n in counted[:most]]
-    return "; ".join([*shown, *["and others"] * (len(counted) > most)])
+    return "; ".join([*shown, *(["and others"] if len(counted) > most else [])])

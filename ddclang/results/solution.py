@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.errors import OptionError, did_you_mean, listing
+from ddclang.errors import OptionError, counted, did_you_mean, listing
 from ddclang.ir.variables import Domain
 from ddclang.results.export.table import Cell, Figure, Table, figure
 from ddclang.results.plots.bands import PolicyRows
@@ -103,7 +103,7 @@ class Solution(Result):
         >>> model.solve().at({"mileage": 10}, mileage=30).to_frame()["mileage"].tolist()
         [10, 30]
         """
-        found = [select(self._states, place) for place in (*places, *[values] * bool(values))]
+        found = [select(self._states, place) for place in (*places, *([values] if values else []))]
         rows = [each[self._policies.solved.ravel()[each]] for each in found]
         if any(len(each) == 0 for each in rows):
             raise OptionError(
@@ -179,7 +179,7 @@ class Solution(Result):
             [figure(x, 7 if n.startswith("P(") else None) for x in c] for n, c in numbers.items()
         ]
         verdict = "Converged" if self.converged else "NOT CONVERGED"
-        work = f"{self.states:,} state{'s' * (self.states != 1)}, {self.iterations:,} iterations"
+        work = f"{counted(self.states, 'states')}, {self.iterations:,} iterations"
         note = f"{verdict}: {work}, residual {self.residual:.0e}."
         return Table(
             self.title, [*states, *numbers], [list(zip(*columns, strict=True))], [note], len(states)

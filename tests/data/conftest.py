@@ -1,9 +1,9 @@
 import pytest
 
 from ddclang.data.layouts.reader import read_panel
-from ddclang.data.panel import DataOptions
 from ddclang.errors import Source, Span
 from ddclang.ir.variables import Domain, Variable, integers
+from ddclang.options import DataOptions
 
 
 def _variable(name, role, domain, hidden=False):

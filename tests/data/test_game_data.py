@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.data.panel import DataOptions
 from ddclang.estimation.maximum_likelihood import first_step
-from ddclang.options import FitOptions
+from ddclang.options import DataOptions, FitOptions
 
 MODEL = ddclang.parse("""
 players {ann, bob}

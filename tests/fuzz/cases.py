@@ -6,11 +6,11 @@ from contextlib import suppress
 from functools import cache
 
 import ddclang
-from ddclang.data.panel import DataOptions
 from ddclang.editing.document import Document
 from ddclang.editing.layout import formatted
 from ddclang.errors import Source
 from ddclang.limits import Limits
+from ddclang.options import DataOptions
 from ddclang.runtime.files import plain_lines
 from fuzz import tables, texts
 from support.texts import meaning

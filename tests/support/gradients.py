@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ddclang.data.panel import DataOptions
 from ddclang.estimation.likelihood.frequencies import with_frequencies
 from ddclang.estimation.maximum_likelihood import Likelihood
 from ddclang.estimation.task import Task
-from ddclang.options import FitOptions
+from ddclang.options import DataOptions, FitOptions
 from ddclang.problem.problem import Problem
 from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood
 

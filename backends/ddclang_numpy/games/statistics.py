@@ -16,7 +16,8 @@ from ddclang.ir.nodes import Expr, Summary
 from ddclang.ir.program import Statistic
 from ddclang.ir.reductions.recorded import as_seen
 from ddclang.ir.reductions.view import CountedView
-from ddclang.results.measures import BATCHES, Measures, Sampling, Start
+from ddclang.options import BATCHES
+from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled

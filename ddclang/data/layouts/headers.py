@@ -109,7 +109,7 @@ class Headers:
         headers = [h[:40] for h in self.table.headers if h]
         hint = did_you_mean(names[0], set(headers) - self.reserved)
         return DataError(
-            f"{self.table.name} has no column{'s' * (len(names) > 1)} {listing(names)}"
+            f"{self.table.name} has no {'columns' if len(names) > 1 else 'column'} {listing(names)}"
             f"{f': {hint}' if hint else '.'} Its columns are {listing(headers, 20) or 'unnamed'}. "
             f"{fix} {self.table.advice}".strip()
         )

@@ -79,7 +79,7 @@ def _by_player(headers: Headers, prefix: str, players: Players) -> dict[int, int
         else:
             found = {number - 1: k for number, k in headers.by_period(prefix).items()}
         if found and set(found) != set(range(players.count)):
-            stem = prefix + "_" * (suffixes is labels)
+            stem = prefix + ("_" if suffixes is labels else "")
             raise DataError(
                 f"{table.name} has {listing(table.headers[k] for k in found.values())}, and the "
                 f"game's {players.count} players need {listing(stem + s for s in suffixes)}. Check "

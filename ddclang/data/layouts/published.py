@@ -124,7 +124,7 @@ def _figures(
         if scenarios[k] not in ("", "baseline") or points[k] or name == "agent's value":
             skipped.setdefault("no statistic of the baseline", []).append(row)
         elif math.isnan(values[k]):
-            skipped.setdefault("no value", []).extend([row] * bool(name))
+            skipped.setdefault("no value", []).extend([row] if name else [])
         elif name not in statistics:
             hint = did_you_mean(name, statistics, f"those are {listing(statistics, 30)}")
             raise DataError(f"{place(source, [row])}: `{name}` is no `stat` of the model; {hint}")

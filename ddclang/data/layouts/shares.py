@@ -95,7 +95,9 @@ def read_shares(
 def _require_used(options: DataOptions, known: Sequence[str]) -> None:
     for name in _OF_PANELS:
         if getattr(options, name) is not None:
-            other = ". The product's column is named by `--column product=COL`" * (name == "id")
+            other = (
+                ". The product's column is named by `--column product=COL`" if name == "id" else ""
+            )
             raise OptionError(f"`{flag(name)}` has no effect on market shares: leave it out{other}")
     for name in {*options.columns, *options.labels} - {*known}:
         hint = did_you_mean(name, known, f"those are {listing(known, 30)}")

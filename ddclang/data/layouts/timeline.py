@@ -13,7 +13,7 @@ from ddclang.data.layouts.agents import read_agents
 from ddclang.data.layouts.periods import calendar_periods, model_periods
 from ddclang.data.places import place
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, OptionError
+from ddclang.errors import DataError, OptionError, counted
 from ddclang.flags import verbatim
 from ddclang.options import DataOptions
 from ddclang.typing import Bools
@@ -157,7 +157,7 @@ def _check_spacing(
         return
     after = place(keys.source, keys.rows[cells[breaks]])
     if timeline.followed.any() or horizon is not None:
-        count = f"{len(breaks):,} gap{'s' * (len(breaks) > 1)}"
+        count = counted(len(breaks), "gaps")
         weekends = " If weekends do not count, add `--period weekday`." if unit == "day" else ""
         message = (
             f"{count} between an agent's {unit or 'period'}s (after {after}). "

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.panel import DataOptions, Panel
+from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.ir.nodes import Across, present, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.scope import Scope
+from ddclang.options import DataOptions
 
 
 def read_with_lags(

@@ -53,7 +53,7 @@ class Catalogue:
         """Refuse what the line being translated uses, unless its keyword or name is in `kinds`."""
         for name, span in self.translator.uses.items():
             line = self.names.index.declared.get(name)
-            kind = "hidden " * ("hidden" in line.flags) + line.keyword if line else name
+            kind = ("hidden " if "hidden" in line.flags else "") + line.keyword if line else name
             if kind not in (*kinds, "const"):
                 noun = f"the {kind.replace('param', 'parameter')} " if line else ""
                 raise span.error(f"{what} cannot use {noun}`{name}`", hint)

@@ -60,7 +60,9 @@ def check(source: Source, setting: Overrides) -> Program:
     if program.players:
         reason = why_apart(program)
         size = state_count(program, counted=reason is None) * (program.horizon or 1)
-        what = "the game has {:,} states" + f" (rivals are told apart, as {reason})" * bool(reason)
+        what = "the game has {:,} states" + (
+            f" (rivals are told apart, as {reason})" if reason else ""
+        )
         checker.names.check_size(min(size, 10**100), program.players.variable.span, what)
     return split_by_product(program) if program.products else program
 

@@ -83,7 +83,9 @@ def around(node: tree.Node, constant: Constant) -> Domain:
     if len(node.arguments) != 1:
         return numeric(node, constant)
     if (size := whole(node.arguments[0], constant)) < 2:
-        raise node.span.error(f"no grid has {size} point{'s' * (size != 1)}", "give 2 or more")
+        raise node.span.error(
+            f"no grid has {size} {'point' if size == 1 else 'points'}", "give 2 or more"
+        )
     return Domain("grid", -1.0, 1.0, size)
 
 

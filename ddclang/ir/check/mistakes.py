@@ -97,8 +97,10 @@ def likely_mistakes(program: Program) -> Iterator[SourceFault]:
             hint = "use it in a rule, or remove it"
             yield _IDLE.at(name.span, message, hint, name.id)
         elif keyword == "shock" and (unused or (name.id in unfelt and not program.products)):
-            entry = f"[{', '.join(index.id for index in statement.indices)}]" * bool(
-                statement.indices
+            entry = (
+                f"[{', '.join(index.id for index in statement.indices)}]"
+                if statement.indices
+                else ""
             )
             message = f"the shock `{name.id}` reaches no payoff, so it changes no choice"
             hint = f"add `+ {name.id}{entry}` to the payoff, say"

@@ -142,7 +142,7 @@ class NameIndex:
                 for word in ("rivals", "players")
             },
             **dict.fromkeys(("player", *IN_GAMES), "it exists only in a game: add `players 2`"),
-            **dict.fromkeys(["products"] * bool(self.all("products")), "write `product`"),
+            **dict.fromkeys((["products"] if self.all("products") else []), "write `product`"),
             "lag": "an attribute's rule or a `stat` has `prev(…)`. Elsewhere carry it in a state",
             "ln": "write `log`",
             "true": "write 1",

@@ -78,7 +78,7 @@ def frequencies(
         given = [_observed(names, argument) for argument in call.arguments if argument is not law]
         if target.hidden:
             raise call.span.error(f"`{target.name}` is hidden", "state its law with parameters")
-        given = list(dict.fromkeys(given)) or [target] * (use == "next")
+        given = list(dict.fromkeys(given)) or ([target] if use == "next" else [])
         size = math.prod(v.domain.size for v in (*given, target))
         names.check_size(size, call.span, "this table of frequencies has {:,} entries")
         stated = None

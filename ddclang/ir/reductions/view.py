@@ -124,7 +124,7 @@ class ApartView(View):
             for state in self.own
         }
         self.states = (
-            *[player] * (not self.players.symmetric),
+            *([] if self.players.symmetric else [player]),
             *self.common,
             *self.own,
             *theirs.values(),

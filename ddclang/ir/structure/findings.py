@@ -16,7 +16,8 @@ def game_findings(program: Program, view: Structure) -> Iterator[str]:
     assert program.players is not None
     players = program.players
     reason = why_apart(program)
-    who = f"{players.count} {'symmetric ' * players.symmetric}player{'s' * (players.count > 1)}"
+    kind = "symmetric " if players.symmetric else ""
+    who = f"{players.count} {kind}{'players' if players.count > 1 else 'player'}"
     if reason:
         yield f"a game of {who}, whose rivals are told apart, since {reason}"
     else:

@@ -60,7 +60,7 @@ def _tabular(table: Table, rows: Sequence[tuple[int, list[Cell]]], columns: list
     lines = [f"\\begin{{tabular}}{{{kinds}}}", r"\toprule", line(table.header)]
     last = None
     for section, row in rows:
-        lines += [r"\midrule"] * (section != last) + [line(row)]
+        lines += ([r"\midrule"] if section != last else []) + [line(row)]
         last = section
     return "\n".join([*lines, r"\bottomrule", "\\end{tabular}\n"])
 
@@ -87,7 +87,7 @@ def to_markdown(table: Table) -> str:
 
     rule = " | ".join(":--" if k < table.labels else "--:" for k in range(len(table.header)))
     body = [line(table.header), f"| {rule} |", *(line(r) for rows in table.sections for r in rows)]
-    title = [f"**{_markdown(table.title)}**"] * bool(table.title.strip())
+    title = [f"**{_markdown(table.title)}**"] if table.title.strip() else []
     return "\n\n".join([*title, "\n".join(body), *map(_markdown, table.notes)]) + "\n"
 
 

@@ -49,7 +49,7 @@ class Table:
     def __str__(self) -> str:
         parts = ["\n".join(self._lines(columns)) for columns in self.panels(_TERMINAL_WIDTH)]
         notes = [textwrap.fill(note, 96, subsequent_indent="  ") for note in self.notes]
-        return printable("\n\n".join([self.title, *parts, *["\n".join(notes)] * bool(notes)]))
+        return printable("\n\n".join([self.title, *parts, *(["\n".join(notes)] if notes else [])]))
 
     def _lines(self, columns: Sequence[int]) -> list[str]:
         blocks = [

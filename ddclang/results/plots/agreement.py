@@ -34,7 +34,7 @@ def draw_agreement(figure: Figure, title: str, curves: Sequence[Curve]) -> None:
         own = [c for c in curves if (c.action, c.state) == (actions[row], states[column])]
         for k, curve in enumerate(own):
             labelled = isinstance(curve.points[0], str)
-            name = f"{curve.series}, " * (len(own) > 1)
+            name = f"{curve.series}, " if len(own) > 1 else ""
             line = {"linestyle": "", "marker": "_", "markersize": 26, "mew": 2} if labelled else {}
             axes.plot(curve.points, curve.predicted, f"C{k}", label=f"{name}predicted", **line)
             area = 6 + 50 * np.sqrt(np.array(curve.rows) / max(curve.rows))

@@ -58,7 +58,7 @@ def draw_bands(solution: PolicyRows, pairs: Mapping[str, str], figure: Figure) -
     kept, held = at_middle({n: c for n, c in states.items() if n not in plane}, len(value))
     shown = {name: states[name][kept] for name in plane}
     pairs = {action: state for action, state in pairs.items() if state in plane}
-    notes = held + ["NOT CONVERGED"] * (not solution.converged)
+    notes = held + ([] if solution.converged else ["NOT CONVERGED"])
     every = iter(panels(figure, len(pairs) * len(plane) + 1, solution.title, notes))
     for action, state in pairs.items():
         level = policy[action][kept] @ solution.action_domains[action].values

@@ -20,10 +20,12 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def draw(fits: Sequence[Fit], true: Sequence[float], figure: Figure) -> None:
-    methods = [fit.method + " (NOT CONVERGED)" * (not fit.converged) for fit in fits]
+    methods = [fit.method + ("" if fit.converged else " (NOT CONVERGED)") for fit in fits]
     curves = {k: own for k, fit in enumerate(fits) if (own := _curves(fit))}
     count = min(map(len, curves.values()), default=0)
-    notes = ["estimates with 95% confidence intervals" + "; dotted: the true value" * bool(true)]
+    notes = [
+        "estimates with 95% confidence intervals" + ("; dotted: the true value" if true else "")
+    ]
     notes += [f"{methods[k]} has no predictions" for k in range(len(fits)) if k not in curves]
     every = panels(figure, count + len(fits[0].names), fits[0].title, notes, 2.1)
     named: dict[str, Any] = {}

@@ -88,7 +88,7 @@ def _curves(
     from matplotlib.lines import Line2D
 
     names = [*filter(None, [varied]), *by]
-    places = {id(e): (*[e.point] * bool(varied), *e.group) for e in entries}
+    places = {id(e): (*([e.point] if varied else []), *e.group) for e in entries}
     counts = [len(set(column)) for column in zip(*places.values(), strict=True)]
     if along is None:
         along = 0 if varied else int(np.argmax(counts))
@@ -104,7 +104,11 @@ def _curves(
         for scenario, own in grouped(groups[label], lambda entry: entry.scenario).items():
             x: list[Any] = [places[id(entry)][along] for entry in own]
             y = np.array([(n.value, n.low, n.high) for n in (entry.drawn for entry in own)])
-            style = {"color": colours[scenario], "marker": "o" * (len(x) <= 15), "markersize": 4}
+            style = {
+                "color": colours[scenario],
+                "marker": ("o" if len(x) <= 15 else ""),
+                "markersize": 4,
+            }
             if isinstance(x[0], str):  # labels have no order, so their points stand side by side
                 ticks = list(dict.fromkeys(place[along] for place in places.values()))
                 shift = 0.4 * ((list(colours).index(scenario) + 0.5) / len(colours) - 0.5)

@@ -23,7 +23,7 @@ def panels(
     columns = 1 if shown == 1 else 2 if shown in (2, 4) else 3
     rows = math.ceil(shown / columns)
     width = max(6.0, 3.8 * columns)
-    notes = [*notes, *[f"{shown} of {count} panels"] * (shown < count)]
+    notes = [*notes, *([f"{shown} of {count} panels"] if shown < count else [])]
     lines = [line for text in (title, *notes) for line in textwrap.wrap(text, int(10.5 * width))]
     figure.set_size_inches(width, height * rows + 0.5 + 0.25 * len(lines))
     figure.suptitle("\n".join(lines), fontsize="medium")
@@ -62,7 +62,7 @@ def at_middle(columns: Mapping[str, Any], size: int) -> tuple[Any, list[str]]:
         present = in_order(column[kept])
         kept &= column == (middle := present[(len(present) - 1) // 2])
         held.append(f"{name} = {short(middle)}")
-    return kept, [f"at {', '.join(held)}"] * bool(held)
+    return kept, ([f"at {', '.join(held)}"] if held else [])
 
 
 def short(value: Any) -> str:

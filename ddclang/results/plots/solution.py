@@ -44,7 +44,7 @@ def draw(solution: PolicyRows, figure: Figure) -> None:
     kept, held = at_middle({name: states[name] for name in order[len(along + split) :]}, len(value))
     lines = dict(_lines({name: states[name] for name in split}, kept))
     curves = {"value": value, **dict(_policies(solution, policy))}
-    notes = held + ["NOT CONVERGED"] * (not solution.converged)
+    notes = held + ([] if solution.converged else ["NOT CONVERGED"])
     x = states[along[0]] if along else np.full(len(value), "the only state")
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(lines))) if split else ["C0"]
     every = panels(figure, len(curves), solution.title, notes)

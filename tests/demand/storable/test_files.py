@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.data.panel import DataOptions
+from ddclang.options import DataOptions
 from support.storable import TINY
 
 MODEL = ddclang.parse(TINY).kind

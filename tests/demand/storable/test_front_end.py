@@ -6,9 +6,9 @@ import pytest
 
 import ddclang
 from ddclang.data.layouts.products import read_product_rows
-from ddclang.data.panel import DataOptions
 from ddclang.data.product_data import valued
 from ddclang.ir.scope import Scope
+from ddclang.options import DataOptions
 from ddclang_numpy.demand.attributes import simulate_products
 
 DURABLE = """

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 import ddclang
-from ddclang.data.panel import DataOptions
+from ddclang.options import DataOptions
 from ddclang_numpy.demand.storable.consumer import Consumer
 from ddclang_numpy.demand.storable.offers import Offers
 from ddclang_numpy.estimators.storable import likelihood

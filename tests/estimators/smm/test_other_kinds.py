@@ -7,9 +7,8 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import ddclang
-from ddclang.data.panel import DataOptions
 from ddclang.errors import NotSolved
-from ddclang.options import FitOptions
+from ddclang.options import DataOptions, FitOptions
 from ddclang_numpy.estimators.smm.games import GameSimulator
 from ddclang_numpy.estimators.smm.panel import PanelMoments
 from ddclang_numpy.estimators.smm.storable import PanelOfHouseholds

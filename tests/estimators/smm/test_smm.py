@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import ddclang
-from ddclang.data.panel import DataOptions
 from ddclang.estimation.task import Task
-from ddclang.options import FitOptions
+from ddclang.options import DataOptions, FitOptions
 from ddclang_numpy.dp.solved import solve_model
 from ddclang_numpy.estimators.smm.panel import PanelMoments
 from ddclang_numpy.estimators.smm.simulator import Simulator

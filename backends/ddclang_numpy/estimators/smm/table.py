@@ -11,7 +11,8 @@ from ddclang.errors import DataError, OptionError
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import fresh_symbol
 from ddclang.ir.reductions.recorded import as_seen
-from ddclang.results.measures import BATCHES, Group, Sampling
+from ddclang.options import BATCHES
+from ddclang.results.measures import Group, Sampling
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.design import default_draws, require_room

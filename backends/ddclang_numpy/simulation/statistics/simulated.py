@@ -10,7 +10,7 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.ir.nodes import Expr, truth
-from ddclang.results.measures import BATCHES
+from ddclang.options import BATCHES
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats
 from ddclang_numpy.simulation.paths import Moment, lives
