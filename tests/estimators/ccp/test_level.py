@@ -54,8 +54,14 @@ def test_on_rusts_data(buses, method, level):
 
 @pytest.mark.parametrize(
     ("text", "method", "level"),
-    [(SHOP, "npl", 1e9), (TYPES, "em-ccp", 1e7), (GAME, "npl", 1e9), (GAME, "pob", 1e7)],
-    ids=["estimated discount factor", "hidden types", "game by npl", "game by pob"],
+    [
+        (SHOP, "npl", 1e9),
+        (TYPES, "em-ccp", 1e7),
+        (GAME, "npl", 1e9),
+        (GAME, "epl", 1e9),
+        (GAME, "pob", 1e7),
+    ],
+    ids=["estimated discount factor", "hidden types", "game by npl", "game by epl", "game by pob"],
 )
 def test_on_other_models(text, method, level):
     frame = ddclang.parse(text).simulate(300, 12, seed=1)

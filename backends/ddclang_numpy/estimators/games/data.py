@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from ddclang_numpy.estimators.ccp.data import CcpData, second_step_entries
 from ddclang_numpy.estimators.ccp.valuation import Policy
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
+from ddclang_numpy.games.equilibrium import game_of
 from ddclang_numpy.games.game import Game
 
 _MOST_HESSIAN = 1_000_000  # entries of one array; beyond this secant steps are quicker
@@ -70,9 +71,7 @@ class GameCcpData(CcpData):
 
     def __init__(self, task: GameTask) -> None:
         program = task.problem.program
-        self.game: Game = (
-            task.game if task.game.tabulated else CountedGame(program, task.options.accuracy)
-        )
+        self.game = _game_to_fit(task)
         self.task = task
         self.problem = self.game.problem
         self.sample = task.sample
@@ -150,3 +149,18 @@ class GameCcpData(CcpData):
                 "which it was, so their frequencies do not give its policy",
                 "use `nfxp`, `epl`, or `npl` with no `--steps`",
             )
+
+
+def _game_to_fit(task: GameTask) -> Game:
+    """Return the game in a form that has equations, less any constant that changes no choice.
+
+    A large constant would round away the differences in value, and leave the objective too rough
+    for a search.
+    """
+    program = task.problem.program
+    game: Game = task.game
+    constant, rest = program.payoff.expr.as_coeff_Add()
+    if constant != 0 and game.problem.structure.constant_discount:
+        program = replace(program, payoff=replace(program.payoff, expr=rest))
+        game = game_of(program, task.options.accuracy)
+    return game if game.tabulated else CountedGame(program, task.options.accuracy)
