@@ -109,7 +109,7 @@ class SelectionRegression:
         self.corrected = self.correction != "none"
         self.entries = entries
         self.shocks = [
-            np.euler_gamma - first.logs[each.place] if self.corrected else np.euler_gamma
+            data.shocks.shortfall(first.logs[each.place]) if self.corrected else np.euler_gamma
             for each in outcomes
         ]
         self.counts = np.concatenate([each.cells.counts for each in outcomes])
