@@ -21,7 +21,7 @@ from ddclang.results.situations import Situations
 from ddclang.results.solution import Policies, Progress
 from ddclang.typing import Floats
 from ddclang_numpy.engine.agent import NEEDS_DATA
-from ddclang_numpy.estimators.games.nearby import NearbyLikelihood
+from ddclang_numpy.estimators.games.likelihood import NearbyLikelihood
 from ddclang_numpy.games import statistics
 from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, solve_game

@@ -7,12 +7,12 @@ import pytest
 
 from ddclang.numerics.maximize import Optimum
 from ddclang_numpy.estimators.ccp.npl import iterate_npl, largest_change
-from ddclang_numpy.estimators.ccp.valuation import Policy
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy
 
 
 def policy(log_odds, level=0.0):
     values = np.array([[[0.0], [log_odds]]])
-    return Policy(values + level, np.exp(values) / np.exp(values).sum())
+    return ChoicePolicy(values + level, np.exp(values) / np.exp(values).sum())
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ MACHINE = ddclang.load(ROOT / "tests" / "zoo" / "machine.ddc")
 
 
 def doubts(fit):
-    return [warning for warning in fit.warnings if UNSUPPORTED in warning]
+    return [warning for warning in fit.diagnostics if warning.code == "rare-choices"]
 
 
 @pytest.mark.parametrize("se", [None, "none"])
 def test_finite_dependence_on_rusts_data_names_the_new_engines_that_are_never_replaced(buses, se):
     (warning,) = doubts(RUST.estimate(buses((1, 2, 3, 4)), "finite-dependence", se=se))
-    assert "`RC`" in warning
+    assert "`RC`" in warning and "RC" in warning.names
     assert "`decision = replace` at `mileage = 1` (0 of 184 choices)" in warning
     assert "`npl` and `nfxp` do not need them" in warning
 

@@ -64,7 +64,7 @@ class MarketPeriods:
     def lagged_mean(self, column: Floats, lag: int) -> Floats:
         """Return a column's mean in the same market `lag` periods before, or NaN."""
         known = np.isfinite(column)
-        mean = self.total(np.where(known, column, 0.0)) / self.total(1.0 * known)
+        mean = self.total(np.where(known, column, 0.0)) / self.total(known.astype(float))
         return np.append(mean, np.nan)[self.shifted(-lag)]
 
 
@@ -204,7 +204,7 @@ class EulerEquations:
             return np.asarray(self._grouped(usable & usable[action] & self.visited))
 
         possible = complete(np.zeros(len(known)))
-        valid = complete(1.0 - known)
+        valid = complete(np.where(known, 0.0, 1.0))
         if not valid.any():
             advice = (
                 "no state's successors are all seen in the next period. Add `--first-stage "
@@ -253,7 +253,7 @@ class EulerEquations:
     def with_rarer_zeros(self) -> EulerEquations:
         """Return the equations with the log probability of what was never taken lowered by 1."""
         lowered = copy(self)
-        lowered.shortfall = self.shocks.shortfall(self._logs() - self.never_taken)
+        lowered.shortfall = self.shocks.shortfall(self._logs() - np.where(self.never_taken, 1, 0))
         return lowered
 
     def lopsided(self, theta: Floats) -> Floats:
@@ -263,7 +263,8 @@ class EulerEquations:
         """
         never = self.never_taken
         action = self.renewal.alternative
-        later = self._expected(self._stage(theta), 1.0 * never[action], self.dates.shifted(1), 0.0)
+        never_renewed = never[action].astype(float)
+        later = self._expected(self._stage(theta), never_renewed, self.dates.shifted(1), 0.0)
         lacking = np.maximum(never, later)
         return np.asarray(self._grouped(np.maximum(lacking, lacking[action])))
 

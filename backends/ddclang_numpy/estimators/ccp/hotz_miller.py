@@ -30,8 +30,8 @@ from ddclang_numpy.estimators.ccp.inversion import level
 from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues
 from ddclang_numpy.estimators.ccp.support import Reliance
 from ddclang_numpy.estimators.ccp.valuation import (
+    ChoicePolicy,
     FirstStageEffect,
-    Policy,
     Tangent,
     TwoStepValuation,
 )
@@ -54,15 +54,17 @@ class AgentValuation(TwoStepValuation):
     def log_probabilities(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
         return self.shocks.log_probability(self.index(theta, free, order))
 
-    def policy(self, theta: Floats) -> Policy:
+    def policy(self, theta: Floats) -> ChoicePolicy:
         """Here a policy has only the periods with data, since the others are solved."""
         seen = self.data.seen
-        return Policy(np.array([self.shocks.index(x) for x in self.logs[seen]]), self.held[seen])
+        return ChoicePolicy(
+            np.array([self.shocks.index(x) for x in self.logs[seen]]), self.held[seen]
+        )
 
-    def response(self, theta: Floats) -> Policy:
+    def response(self, theta: Floats) -> ChoicePolicy:
         backward = [period.index for period in self.periods(theta) if self.data.seen[period.t]]
         index = np.array(backward[::-1])
-        return Policy(index, np.exp(self._logs_of(index)))
+        return ChoicePolicy(index, np.exp(self._logs_of(index)))
 
     def holding(self, values: Floats) -> AgentValuation:
         logs = self.logs.copy()

@@ -20,7 +20,7 @@ import numpy as np
 from ddclang.numerics.maximize import Optimum, safe_value
 from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.inversion import level
-from ddclang_numpy.estimators.ccp.valuation import Policy, PolicyValuation, PseudoLikelihood
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy, PolicyValuation, PseudoLikelihood
 
 MOST_STEPS = 100
 SETTLED = 1e-8  # the largest change in the square root of a probability
@@ -36,13 +36,13 @@ class NplStep(Protocol):
     def maximize(self, start: Floats) -> Optimum:
         """Return θ_k."""
 
-    def policies(self, theta: Floats) -> tuple[Policy, Policy]:
+    def policies(self, theta: Floats) -> tuple[ChoicePolicy, ChoicePolicy]:
         """Return P_{k-1} and Ψ(θ, P_{k-1})."""
 
     def confirm(self, optimum: Optimum) -> tuple[Optimum, bool]:
         """Check the maximum of what may be the last step, and say whether it may be the last."""
 
-    def following(self, held: Policy, response: Policy, theta: Floats) -> Self | None:
+    def following(self, held: ChoicePolicy, response: ChoicePolicy, theta: Floats) -> Self | None:
         """Return step k + 1, or None if its objective would rule out some choice in the data."""
 
 
@@ -109,7 +109,7 @@ def iterate_npl(
     return NplPath(step, optimum, count, settled, change, count == asked, blocked)
 
 
-def largest_change(before: Policy, after: Policy) -> float:
+def largest_change(before: ChoicePolicy, after: ChoicePolicy) -> float:
     """Return the largest |√P' - √P|, among the changes that rounding does not explain.
 
     The root gives rare choices their due. Rounding explains a small change in a state whose values
@@ -140,7 +140,7 @@ class PseudoLikelihoodStep:
 
     valuation: PolicyValuation
     verified: bool = False  # whether its maximum was verified when it was found
-    accelerate: Callable[[Policy, Policy], Floats] | None = None
+    accelerate: Callable[[ChoicePolicy, ChoicePolicy], Floats] | None = None
 
     def __post_init__(self) -> None:
         self.likelihood = PseudoLikelihood(self.valuation)
@@ -148,7 +148,7 @@ class PseudoLikelihoodStep:
     def maximize(self, start: Floats) -> Optimum:
         return self.valuation.data.search(self.likelihood.objective, start, self.verified)
 
-    def policies(self, theta: Floats) -> tuple[Policy, Policy]:
+    def policies(self, theta: Floats) -> tuple[ChoicePolicy, ChoicePolicy]:
         response = self.valuation.response(theta)
         return self.valuation.policy(theta), response
 
@@ -157,7 +157,7 @@ class PseudoLikelihoodStep:
             return optimum, True
         return self.valuation.data.confirmed(self.likelihood.objective, optimum)
 
-    def following(self, held: Policy, response: Policy, theta: Floats) -> Self | None:
+    def following(self, held: ChoicePolicy, response: ChoicePolicy, theta: Floats) -> Self | None:
         values = self.accelerate(held, response) if self.accelerate else response.values
         step = replace(self, valuation=self.valuation.holding(values), verified=False)
         return step if safe_value(step.likelihood.objective, theta) > -np.inf else None

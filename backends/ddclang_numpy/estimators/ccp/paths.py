@@ -32,6 +32,7 @@ _DRAWS = 50, 5000  # by default, as many between these as `_USUAL_STEPS` allows
 _USUAL_STEPS = 10_000_000
 LONGEST = 5000  # periods in a path
 _FORGOTTEN = 1e-4  # a path ends when a choice's discounted effect has shrunk to this share
+_ROUNDING = 1e-12  # an effect that is none, for each choice
 _STREAM = 1994  # keeps these numbers apart from those of a panel simulated with the same seed
 _SHORTEST = 20  # a shorter path gets no more draws than one of this length
 _MOST_STEPS = 1_000_000_000  # of all paths together
@@ -44,21 +45,25 @@ def path_length(exact: AgentValuation, theta: Floats) -> int:
         return data.shape[0]
     stage = next(data.stages(theta))[1]
     probabilities = exact.held[0]
+    # Follow an arbitrary value back in time, until it no longer tells the actions apart.
     probe = np.random.default_rng(0).normal(size=data.problem.size)
-    weights = data.counts[0].sum(axis=0)
+    visits = data.counts[0].sum(axis=0)
     largest = 0.0
     myopic = exact.period_values(0, stage, None).values
     for length in range(1, LONGEST):
         future = exact.period_values(0, stage, probe).values - myopic
         probe = (probabilities * future).sum(axis=0)
-        effect = float(weights @ (exact.data.allowed[0] * np.abs(future - probe)).max(axis=0))
+        advantage = np.where(data.allowed[0], np.abs(future - probe), 0.0)
+        effect = float(visits @ advantage.max(axis=0))
         largest = max(largest, effect)
-        if effect <= _FORGOTTEN * largest + 1e-12 * weights.sum():
+        if effect <= _FORGOTTEN * largest + _ROUNDING * visits.sum():
             return length
     return LONGEST
 
 
 class SimulatedValuation(AgentValuation):
+    """Values from paths of up to `length` periods. The moves are drawn once, for all θ."""
+
     def __init__(self, data: CcpData, logs: Floats, length: int) -> None:
         super().__init__(data, logs)
         problem = data.problem
@@ -68,7 +73,8 @@ class SimulatedValuation(AgentValuation):
         self.length = length
         self.draws = options.draws or usual
         self.second_order = False
-        if names := data.second_step_among(problem.structure.beyond_payoff):
+        names = data.second_step_among(problem.structure.beyond_payoff)
+        if names:
             raise OptionError(
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
                 "from the choices: use `--fix`, or another method"
@@ -106,13 +112,12 @@ class SimulatedValuation(AgentValuation):
             flow = self.state_value(self.period_values(t, stage, None))
             beta = stage.flat(stage.discount)[0, 0]
             if not data.problem.program.horizon:
-                for step in range(self.length - 1, -1, -1):
+                for step in reversed(range(self.length)):
                     later = self._back(flow, beta, later, step)
             elif t == data.shape[0] - 1 and data.problem.program.terminal:
                 later = self._each(self.terminal(stage))
-            period = self.period_values(
-                t, stage, None if later is None else jets.total(later) / self.draws
-            )
+            mean = None if later is None else jets.total(later) / self.draws
+            period = self.period_values(t, stage, mean)
             yield period, later
             if not data.seen[t]:
                 later = self._each(self.state_value(period))
@@ -146,7 +151,10 @@ class SimulatedValuation(AgentValuation):
         return (period for period, _ in self._walk(theta, free, order))
 
     def variance(self, theta: Floats, on_index: Floats) -> Floats:
-        """Return the covariance that simulation gives the sums Σ on_index · u."""
+        """Return the covariance that simulation gives the sums Σ on_index · u.
+
+        Each is a mean of independent draws, so that is the draws' covariance over their number.
+        """
         sums = np.zeros((len(on_index), self.draws))
         for period, later in self._walk(theta, None, 0):
             if later is not None:

@@ -281,7 +281,7 @@ def _unsupported(regression: EulerRegression, theta: Floats) -> list[Diagnostic]
 
 
 def _possible_bias(regression: EulerRegression, theta: Floats, free: Ints) -> Floats:
-    """Return the change in the conditions if the log of each zero frequency were 1 lower.
+    """Return the change in the equations if the log of each zero frequency were 1 lower.
 
     All of those logs err the same way, so the spread of the scores does not show it.
     """
@@ -294,7 +294,11 @@ def _possible_bias(regression: EulerRegression, theta: Floats, free: Ints) -> Fl
 def _with_errors(
     regression: EulerRegression, estimate: Estimate, entries: Ints, markets: int, widened: bool
 ) -> Estimate:
-    """Stack the first step's scores and the regression's, and sum them by market and period."""
+    """Stack the first step's scores and the regression's, and sum them by market and period.
+
+    With those sums s, the sandwich's B is Σ (Σ_t s)(Σ_t s)ᵀ · M / (M - 1) over M markets, if they
+    are many. Otherwise it is Newey and West's.
+    """
     task = regression.euler.task
     dates = regression.euler.dates
     theta = estimate.optimum.theta
@@ -303,7 +307,9 @@ def _with_errors(
     scores = np.where(in_second_step, regression.scores(theta, free), 0.0)
     of_moves = Likelihood(task.sample, None, separate=True).contributions(theta, free, 1).scores
     for cells, score in of_moves:
-        scores += np.transpose([dates.total(np.append(x, 0)[cells.of_row]) for x in score.T])
+        for k, column in enumerate(score.T):
+            by_row = np.append(column, 0.0)[cells.of_row]  # a row in no cell has the score 0
+            scores[:, k] += dates.total(by_row)
     outer = row_outer(of_moves, task.panel, len(free))
     own = regression.objective.slopes(theta, free, False)
     blocks = [

@@ -31,21 +31,20 @@ def mean_and_load(structure: Structure, outcome: Outcome) -> tuple[Expr, Expr]:
     span = outcome.variable.span
     every = (*program.shock_draws, *program.noise_draws)
     drawn = [d.symbol for d in shock.draws]
-    if symbols(outcome.seen) & {
-        *(d.symbol for d in every),
-        *(p.symbol for p in program.parameters),
-    }:
+    unobserved = {d.symbol for d in every} | {p.symbol for p in program.parameters}
+    if symbols(outcome.seen) & unobserved:
         raise span.error(
             "the data may hide this outcome for more than the choice",
             "let its `where` use only states and actions",
         )
     mean = expectation(outcome.expr, [d for d in every if d not in shock.draws], span)
     form = affine(mean.xreplace(dict.fromkeys(drawn, SHOCK)), SHOCK)
-    if form is None or any(
-        symbols(mean.xreplace(chosen)) & set(drawn) - {own}
+    uses_another = any(
+        symbols(mean.xreplace(chosen)) & (set(drawn) - {own})
         for own, chosen in zip(drawn, assignments(shock.over), strict=True)
         if outcome.seen.xreplace(chosen) != 0
-    ):
+    )
+    if form is None or uses_another:
         raise span.error(
             f"it cannot correct `{outcome.variable.name}` for selection",
             f"let it be linear in the chosen action's `{shock.variable.name}`, and use no other's",
@@ -72,7 +71,8 @@ def apart(program: Program, outcomes: list[Outcome]) -> Program:
 
 def correctable_evidence(structure: Structure) -> SourceFault | None:
     """Moves and outcomes that rest on no continuous shock, or that a regression can correct."""
-    if not (outcomes := selected(structure)):
+    outcomes = selected(structure)
+    if not outcomes:
         return computable_evidence(structure)
     try:
         for outcome in outcomes:

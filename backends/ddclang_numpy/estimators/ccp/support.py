@@ -36,9 +36,9 @@ WIDENED = ". Any standard errors by formula are widened for this, but remain rou
 
 @dataclass(frozen=True, eq=False)
 class Reliance:
-    """The `slopes` of an estimator's conditions in the log probabilities of its `first` stage.
+    """The `slopes` of an estimator's equations in the log probabilities of its `first` stage.
 
-    They are by (condition, period, alternative, state). If the conditions hold the choices too, and
+    They are by (equation, period, alternative, state). If the equations hold the choices too, and
     not only their smoothed probabilities, then the estimator `sees_choices`.
     """
 
@@ -59,12 +59,12 @@ def thin_cell_errors(data: CcpData, reliance: Reliance, influence: Floats) -> Fl
     """Return the error that each thin cell would give each estimate, with no smoothing.
 
     Among a state's n choices, the log count of an alternative has the variance 1 / (n P). So by the
-    delta method, with g the conditions' slopes in log P and s = `_LARGEST_ERROR`,
+    delta method, with g the equations' slopes in log P and s = `_LARGEST_ERROR`,
 
         error = influence · (g - P Σ g - n P m) / √(n P + 1 / s²)      (free entries, thin cells)
 
     The sum is over the state's alternatives, whose probabilities must still add up to one. Here m
-    is what one more such choice adds to the conditions through the smoothed first stage, which the
+    is what one more such choice adds to the equations through the smoothed first stage, which the
     usual formula has counted. It is left out for an estimator that never sees the choices, since
     nothing then checks the smoothing.
     """

@@ -25,7 +25,7 @@ from ddclang_numpy.estimators.ccp.support import Reliance
 
 
 @dataclass(frozen=True, eq=False)
-class Policy:
+class ChoicePolicy:
     """Choice probabilities with values that give them, both by (period, …, alternative, state)."""
 
     values: Floats  # -inf where an alternative cannot be chosen
@@ -59,16 +59,16 @@ class PolicyValuation(ABC):
         """Return log Ψ by (alternative, observed state), as a jet in `free` if `order` > 0."""
 
     @abstractmethod
-    def policy(self, theta: Floats) -> Policy:
+    def policy(self, theta: Floats) -> ChoicePolicy:
         """Return the P that is held."""
 
     @abstractmethod
-    def response(self, theta: Floats) -> Policy:
+    def response(self, theta: Floats) -> ChoicePolicy:
         """Return Ψ(θ, P) in every state."""
 
     @abstractmethod
     def holding(self, values: Floats) -> PolicyValuation:
-        """Return the valuation with another P: that of a `Policy` with these values."""
+        """Return the valuation with another P: that of a `ChoicePolicy` with these values."""
 
     @property
     def used(self) -> Bools:

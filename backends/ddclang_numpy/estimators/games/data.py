@@ -15,7 +15,7 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.ccp.data import CcpData, second_step_entries
-from ddclang_numpy.estimators.ccp.valuation import Policy
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import game_of
@@ -38,9 +38,11 @@ class Play:
     state_values: list[Numbers]
 
     @property
-    def policy(self) -> Policy:
+    def policy(self) -> ChoicePolicy:
         """The values and the probabilities, by (period, node, alternative, state)."""
-        return Policy(np.array(self.values), np.array([choice.weights for choice in self.choices]))
+        return ChoicePolicy(
+            np.array(self.values), np.array([choice.weights for choice in self.choices])
+        )
 
     @cached_property
     def logs(self) -> Numbers:

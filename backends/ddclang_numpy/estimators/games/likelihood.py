@@ -27,9 +27,10 @@ from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.dp.infinite import solve_infinite
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.npl import SETTLED, NplPath, iterate_npl, largest_change
-from ddclang_numpy.estimators.ccp.valuation import Policy, pseudo_loglik_note
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy, pseudo_loglik_note
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.pseudo import TwoStepStart
 from ddclang_numpy.games.equations import Equations, Solver
@@ -101,11 +102,12 @@ class FollowedEquilibrium(GameChoices):
         key = theta.tobytes()
         if key not in self._solved:
             play = self.data.play(lambda k, e: (self._solve(theta, k, e), None), theta)
-            self._solved = dict(list(self._solved.items())[-1:])
+            self._solved = dict(list(self._solved.items())[-1:])  # two are kept
             self._solved[key] = NewtonStep(self.data, play)
         return self._solved[key]
 
     def _solve(self, theta: Floats, k: int, equations: Equations) -> Floats:
+        """Predict period k's values from the last point's slopes, and correct them."""
         values = self._values[k]
         if self._guide and isinstance(values, Jet):
             before, free, _ = self._guide
@@ -137,13 +139,34 @@ class FollowedEquilibrium(GameChoices):
         return play.logs_by_flag
 
 
+class NearbyLikelihood(FollowedEquilibrium):
+    """In the equilibrium near given probabilities, with no horizon. Call `start_from` first."""
+
+    def __init__(self, task: GameTask) -> None:
+        super().__init__(GameCcpData(task), [])
+
+    def start_from(self, theta: Floats, probabilities: Floats) -> None:
+        """Start from the best reply to these probabilities, by (alternative, state)."""
+        game = self.data.game
+        probabilities = np.clip(probabilities, 0, 1)
+        bindings = game.bindings(theta)
+        own = game.stage(bindings, game.opening())
+        beliefs = game.strategy(
+            own, own.flat(own.node_weight) * probabilities / probabilities.sum(axis=0)
+        )
+        reply = solve_infinite(game.stage(bindings, beliefs))
+        shape = (*own.period.cells[:2], game.problem.size)
+        self._values = [np.broadcast_to(reply.choice.values + reply.level, shape)]
+        self._guide = None
+        self._solved = {}
+
+
 def from_solution(data: GameCcpData, theta: Floats) -> FollowedEquilibrium:
     """Return the likelihood along the equilibrium that the solver finds with no data."""
     shape = data.open_cells.shape[1:]
     sweeps = solve_game(data.game, theta).periods
-    return FollowedEquilibrium(
-        data, [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps]
-    )
+    values = [np.broadcast_to(sweep.choice.values, shape) for sweep in sweeps]
+    return FollowedEquilibrium(data, values)
 
 
 def _objective(task: GameTask, choices: GameChoices) -> Likelihood:
@@ -213,13 +236,15 @@ class _EplStep:
         start = self.objective.finite_near(start, self.data.second_step)
         return _search(self.data, self.objective, start)
 
-    def policies(self, theta: Floats) -> tuple[Policy, Policy]:
+    def policies(self, theta: Floats) -> tuple[ChoicePolicy, ChoicePolicy]:
         return self.choices.around.policy, self.choices.play(theta).policy
 
     def confirm(self, optimum: Optimum) -> tuple[Optimum, bool]:
         return optimum, True  # `_verified` does that, on the likelihood itself
 
-    def following(self, held: Policy, response: Policy, theta: Floats) -> _EplStep | None:
+    def following(
+        self, held: ChoicePolicy, response: ChoicePolicy, theta: Floats
+    ) -> _EplStep | None:
         step = _EplStep(self.data, self.data.play_of(list(response.values), theta))
         return step if step.can_start(theta) else None
 

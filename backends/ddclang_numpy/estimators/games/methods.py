@@ -32,11 +32,13 @@ def few_states(structure: Structure) -> SourceFault | None:
     states = state_count(program, counted) * (1 if program.players.symmetric else count)
     cells = states * math.prod(action.domain.size for action in program.discrete_actions)
     cells *= math.prod(draw.domain.size or 1 for draw in structure.outer_draws)
-    moves = states * multisets.count(levels(program), count - 1) * counted
+    moves = states * multisets.count(levels(program), count - 1) if counted else 0
     if cells <= MOST_CELLS and moves <= program.limits.max_cells:
         return None
     message = f"the game's {states:,} states, with its actions and shocks, are too many for it"
-    hint = "use fewer players or levels" + ", or `symmetric` players" * (not counted)
+    hint = "use fewer players or levels"
+    if not counted:
+        hint += ", or `symmetric` players"
     return SourceFault(program.players.variable.span, message, hint)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ddclang.numerics.fixed_points import Anderson
 from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.npl import centred, largest_change
-from ddclang_numpy.estimators.ccp.valuation import Policy
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy
 
 _WHOLE_STEPS = 2  # that are always taken
 _SLOW = 0.7  # a whole step that leaves more than this share of the residual is given up
@@ -37,7 +37,7 @@ class SpectralSteps:
         self._last: tuple[Floats, Floats] | None = None
         self._mixer: Anderson | None = None
 
-    def __call__(self, held: Policy, response: Policy) -> Floats:
+    def __call__(self, held: ChoicePolicy, response: ChoicePolicy) -> Floats:
         """Return the values to hold next."""
         point = centred(held.values).ravel()
         residual = centred(response.values).ravel() - point

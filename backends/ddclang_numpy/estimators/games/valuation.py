@@ -24,8 +24,8 @@ from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.support import Reliance
 from ddclang_numpy.estimators.ccp.valuation import (
+    ChoicePolicy,
     FirstStageEffect,
-    Policy,
     PolicyValuation,
     TwoStepValuation,
 )
@@ -56,12 +56,12 @@ class GameValuation(PolicyValuation):
     def log_probabilities(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
         return self.data.at_observed(self.play(theta, free, order).logs)
 
-    def policy(self, theta: Floats) -> Policy:
+    def policy(self, theta: Floats) -> ChoicePolicy:
         pairs = zip(self.play(theta).equations, self.held, strict=True)
         probabilities = [equations.choice(values).weights for equations, values in pairs]
-        return Policy(np.array(self.held), np.array(probabilities))
+        return ChoicePolicy(np.array(self.held), np.array(probabilities))
 
-    def response(self, theta: Floats) -> Policy:
+    def response(self, theta: Floats) -> ChoicePolicy:
         return self.play(theta).policy
 
     def holding(self, values: Floats) -> GameValuation:

@@ -28,7 +28,7 @@ from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
 from ddclang_numpy.estimators.ccp.npl import iterate_npl
 from ddclang_numpy.estimators.ccp.sieve import sieve_of_degree
-from ddclang_numpy.estimators.ccp.valuation import Policy, PseudoLikelihood, Tangent
+from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy, PseudoLikelihood, Tangent
 from ddclang_numpy.estimators.mixture.em import climb
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
 
@@ -91,13 +91,13 @@ class _EmRound:
         theta = _toward(Likelihood(sample, exact, self.separate), start, found.theta, before)
         return Optimum(theta, found.converged, 1, found.message)
 
-    def policies(self, theta: Floats) -> tuple[Policy, Policy]:
+    def policies(self, theta: Floats) -> tuple[ChoicePolicy, ChoicePolicy]:
         return self.valuation.policy(theta), self.valuation.response(theta)
 
     def confirm(self, optimum: Optimum) -> tuple[Optimum, bool]:
         return optimum, not self.still_gains
 
-    def following(self, held: Policy, response: Policy, theta: Floats) -> _EmRound:
+    def following(self, held: ChoicePolicy, response: ChoicePolicy, theta: Floats) -> _EmRound:
         return replace(self, valuation=self.valuation.holding(response.values))
 
 
