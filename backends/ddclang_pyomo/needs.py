@@ -8,7 +8,7 @@ from ddclang.errors import Error, SourceFault
 from ddclang.estimation.needs import smooth_choices
 from ddclang.ir.game import levels, state_count
 from ddclang.ir.nodes import symbols
-from ddclang.ir.reductions.view import ApartView, Cells
+from ddclang.ir.reductions.view import ApartView, StrategyCells
 from ddclang.ir.structure.structure import Structure
 from ddclang_pyomo.routes import installed_routes
 
@@ -88,7 +88,7 @@ def plain_game(structure: Structure) -> SourceFault | None:
             f"with the players told apart it needs {terms:,} terms, past the limit of {limit:,}"
         )
         return SourceFault(players.variable.span, message, "use `epl`, which has the same maximum")
-    view = ApartView(program, Cells(1, {})).structure()
+    view = ApartView(program, StrategyCells(1, {})).structure()
     reach = view.program.closure(*view.watched, *(move.symbol for move in program.moves))
     for draw in program.shock_draws:
         if draw.symbol in reach:

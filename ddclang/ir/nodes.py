@@ -74,7 +74,7 @@ class Given(sympy.AtomicExpr):
         return self.key
 
 
-class Node(sympy.Expr):
+class Primitive(sympy.Expr):
     is_commutative = True
     is_number = False
 
@@ -103,7 +103,7 @@ class Node(sympy.Expr):
 def derivative(expr: Expr, symbol: Expr) -> Expr:
     if symbol not in symbols(expr):
         return ZERO
-    if isinstance(expr, Node):
+    if isinstance(expr, Primitive):
         return expr.slope(lambda arg: derivative(arg, symbol))
     if expr.is_Symbol:
         return ONE
@@ -120,7 +120,7 @@ def reciprocal(expr: Expr) -> Expr:
     return Power(expr, -1) if is_number(expr) else expr**-1
 
 
-class Condition(Node):
+class Condition(Primitive):
     """Is 1 or 0, or not a number if it cannot be decided."""
 
 
@@ -179,7 +179,7 @@ class Or(Condition):
         return ONE if ONE in args else None
 
 
-class Pick(Node):
+class Pick(Primitive):
     """The option at a position. Only that option has to be finite."""
 
     @staticmethod
@@ -206,7 +206,7 @@ def choose(condition: Expr, then: Any, otherwise: Any) -> Expr:
     return Pick(truth(condition), otherwise, then)
 
 
-class Position(Node):
+class Position(Primitive):
     """The place of a value in a domain, from 0. It is not a number for a value outside it."""
 
     @staticmethod
@@ -215,7 +215,7 @@ class Position(Node):
         return np.where(position < 0, np.nan, position)
 
 
-class Lookup(Node):
+class Lookup(Primitive):
     """An entry of a table, which is a `Given` array or a parameter."""
 
     @staticmethod
@@ -225,7 +225,7 @@ class Lookup(Node):
         return np.where(missing, np.nan, entry) if missing.any() else entry
 
 
-class Max(Node):
+class Max(Primitive):
     @staticmethod
     def compute(a: Any, b: Any) -> Any:
         return np.maximum(a, b)
@@ -234,7 +234,7 @@ class Max(Node):
         return choose(Less(*self.args), by(self.args[1]), by(self.args[0]))
 
 
-class Min(Node):
+class Min(Primitive):
     @staticmethod
     def compute(a: Any, b: Any) -> Any:
         return np.minimum(a, b)
@@ -243,13 +243,13 @@ class Min(Node):
         return choose(Less(*self.args), by(self.args[0]), by(self.args[1]))
 
 
-class Floor(Node):
+class Floor(Primitive):
     @staticmethod
     def compute(a: Any) -> Any:
         return np.floor(a + ROUNDING)
 
 
-class Exp(Node):
+class Exp(Primitive):
     @staticmethod
     def compute(a: Any) -> Any:
         return np.exp(a)
@@ -263,7 +263,7 @@ def _at_least_zero(a: Any) -> Any:
     return np.where((a < 0) & (a > -1e-12), 0.0, a)
 
 
-class Log(Node):
+class Log(Primitive):
     @staticmethod
     def compute(a: Any) -> Any:
         return np.log(_at_least_zero(a))
@@ -279,7 +279,7 @@ class Log(Node):
         return by(x) / x
 
 
-class Power(Node):
+class Power(Primitive):
     @staticmethod
     def compute(base: Any, exponent: Any) -> Any:
         return np.power(_at_least_zero(base), exponent)
@@ -294,7 +294,7 @@ class Power(Node):
         return result + self * Log(base) * by(exponent) if by(exponent) else result
 
 
-class Sigmoid(Node):
+class Sigmoid(Primitive):
     @staticmethod
     def compute(a: Any) -> Any:
         return 1 / (1 + np.exp(-a))
@@ -303,7 +303,7 @@ class Sigmoid(Node):
         return self * Sigmoid(-self.args[0]) * by(self.args[0])
 
 
-class LogDensity(Node):
+class LogDensity(Primitive):
     """The log density of a standard family."""
 
     @staticmethod
@@ -322,7 +322,7 @@ class LogDensity(Node):
         return scores[family.item.name] * by(u)
 
 
-class Mass(Node):
+class Mass(Primitive):
     """The probability that a standard family gives to the interval (low, high]."""
 
     @staticmethod
@@ -335,18 +335,18 @@ class Mass(Node):
         return Exp(LogDensity(family, high)) * by(high) - Exp(LogDensity(family, low)) * by(low)
 
 
-class LogMass(Node):
+class LogMass(Primitive):
     @staticmethod
     def compute(family: Any, low: Any, high: Any) -> Any:
         return family.log_mass(low, high)
 
     def slope(self, by: Callable[[Expr], Expr]) -> Expr:
         mass = Mass(*self.args)
-        assert isinstance(mass, Node)  # it depends on a symbol, so it has not folded
+        assert isinstance(mass, Primitive)  # it depends on a symbol, so it has not folded
         return mass.slope(by) / mass
 
 
-class NormCdf(Node):
+class NormCdf(Primitive):
     @staticmethod
     def compute(a: Any) -> Any:
         return special().ndtr(a)
@@ -355,7 +355,7 @@ class NormCdf(Node):
         return Exp(LogDensity(Given(NORMAL), self.args[0])) * by(self.args[0])
 
 
-class PoissonMass(Node):
+class PoissonMass(Primitive):
     """The probability that a Poisson count lies from `first` to `last`, both whole numbers."""
 
     @staticmethod
@@ -373,7 +373,7 @@ class PoissonMass(Node):
         return (PoissonMass(first - 1, first - 1, mean) - PoissonMass(last, last, mean)) * by(mean)
 
 
-class ArgMax(Node):
+class ArgMax(Primitive):
     """`ArgMax(domain, symbol, objective)` is the value of a `static` choice."""
 
     def __new__(cls, *args: Any) -> ArgMax:
@@ -388,7 +388,7 @@ class ArgMax(Node):
         return choose(inside, (-by(first) / derivative(first, symbol)).xreplace({symbol: self}), 0)
 
 
-class Summary(Node):
+class Summary(Primitive):
     """`Summary(Given(name), *arguments)` is `mean`, `prev`, `lifetime`… in a statistic."""
 
     def __new__(cls, *args: Any) -> Summary:
@@ -399,7 +399,7 @@ class Summary(Node):
         return str(self.args[0].item)
 
 
-class Across(Node):
+class Across(Primitive):
     """`Across(Given((kind, group)), body)` is `sum(body over rivals)` or the like, in a game.
 
     Within `body` the file's symbols stand for each member's own.
@@ -417,7 +417,7 @@ class Across(Node):
         return str(self.args[0].item[1])
 
 
-class Own(Node):
+class Own(Primitive):
     """`Own(n, e)` is `e` for the player whose expression this is, outside the last n `Across`."""
 
     @staticmethod
@@ -425,7 +425,7 @@ class Own(Node):
         return value
 
 
-class Cell(Node):
+class Cell(Primitive):
     """The position of the grid point at or below a value. Every cell has a point above it."""
 
     @staticmethod
@@ -434,7 +434,7 @@ class Cell(Node):
         return np.where(np.isnan(x), np.nan, below)
 
 
-class Fraction(Node):
+class Fraction(Primitive):
     """`Fraction(x, low, high)` is how far `x` lies from `low` to `high`, clipped to [0, 1]."""
 
     @staticmethod

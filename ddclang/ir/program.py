@@ -149,7 +149,7 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Observable:
     """An `observe`. It has a `random` if it was declared with `~`."""
 
     variable: Variable
@@ -176,7 +176,7 @@ class Empirical:
 
 
 @dataclass(frozen=True)
-class Group:
+class Grouping:
     """One `by` of a statistic."""
 
     expr: Expr
@@ -189,7 +189,7 @@ class Statistic:
     name: str
     expr: Expr  # arithmetic on `Summary` nodes
     where: Expr
-    by: tuple[Group, ...]
+    by: tuple[Grouping, ...]
     span: Span
     recorded: Statistic | None = None  # its twin, if it names a noise or an outcome
     columns: Mapping[str, Expr] = field(default_factory=dict)  # in a twin, a symbol for each such
@@ -304,7 +304,7 @@ class Program:
     clock: Variable | None  # `t`, with a horizon
     terminal: Rule | None
     stop: Rule | None
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[Observable, ...]
     empiricals: tuple[Empirical, ...]
     statistics: tuple[Statistic, ...]
     scenarios: tuple[Scenario, ...]

@@ -10,7 +10,7 @@ from typing import Any, Self, cast
 import numpy as np
 import sympy
 
-from ddclang.ir.nodes import ArgMax, Expr, Given, Node, symbols
+from ddclang.ir.nodes import ArgMax, Expr, Given, Primitive, symbols
 from ddclang.ir.search import maximize
 
 
@@ -72,7 +72,7 @@ class Scope:
 
     def apply(self, expr: Expr, args: list[Any]) -> Any:
         """Return one operation's value. Subclasses extend it to other kinds of number."""
-        if isinstance(expr, Node):
+        if isinstance(expr, Primitive):
             return expr.compute(*args)
         if expr is sympy.zoo:  # a substitution divided by 0, and SymPy dropped the sign
             return np.float64(np.nan)

@@ -77,7 +77,7 @@ def is_smooth(expr: Expr, *unknown: Expr) -> bool:
     """Say whether `expr` has no jump or kink in some symbols."""
     moving = [arg for arg in expr.args if not symbols(arg).isdisjoint(unknown)]
     selects = isinstance(expr, nodes.Pick) and expr.args[0] not in moving
-    smooth = selects or isinstance(expr, _SMOOTH) or not isinstance(expr, nodes.Node)
+    smooth = selects or isinstance(expr, _SMOOTH) or not isinstance(expr, nodes.Primitive)
     return not moving or (smooth and all(is_smooth(arg, *unknown) for arg in moving))
 
 

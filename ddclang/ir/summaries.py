@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from ddclang.ir.check.functions import AGGREGATES, AT_A_LEVEL, OF_A_LIFE
 from ddclang.ir.nodes import ZERO, Expr, Summary, symbols
-from ddclang.ir.program import Group, Statistic
+from ddclang.ir.program import Grouping, Statistic
 
 
 def outermost(expr: Expr) -> Iterator[Summary]:
@@ -41,9 +41,9 @@ def levels(statistic: Statistic) -> tuple[float, ...]:
     return next(iter(_lists(statistic)), ())
 
 
-def axes(statistic: Statistic) -> tuple[Group, ...]:
+def axes(statistic: Statistic) -> tuple[Grouping, ...]:
     """Return what tells a statistic's numbers apart: each `by`, and then any list of levels."""
-    return (*statistic.by, *([Group(ZERO, "p", False)] if levels(statistic) else []))
+    return (*statistic.by, *([Grouping(ZERO, "p", False)] if levels(statistic) else []))
 
 
 def written(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr, Less, symbols
 from ddclang.ir.program import Move, Program
-from ddclang.ir.structure.structure import Factor
+from ddclang.ir.structure.structure import MoveFactor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
@@ -95,7 +95,12 @@ class Brancher:
     """Builds one factor's branches at any parameter values, and keeps what they do not change."""
 
     def __init__(
-        self, factor: Factor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
+        self,
+        factor: MoveFactor,
+        program: Program,
+        scope: JetScope,
+        rank: int,
+        effort: QuadratureBudget,
     ) -> None:
         factor = _on_points(factor, scope, rank, effort)
         self.factor = factor
@@ -180,7 +185,9 @@ class Brancher:
         return faults
 
 
-def _on_points(factor: Factor, scope: JetScope, rank: int, effort: QuadratureBudget) -> Factor:
+def _on_points(
+    factor: MoveFactor, scope: JetScope, rank: int, effort: QuadratureBudget
+) -> MoveFactor:
     """Drop each side that the moves never need, whatever the parameters."""
     for side in factor.sides:
         share = factor.shares[factor.sides.index(side)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
-from ddclang.ir.nodes import Expr, Node, derivative, symbols
+from ddclang.ir.nodes import Expr, Primitive, derivative, symbols
 from ddclang.ir.scope import Scope
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
@@ -96,7 +96,7 @@ def compute(node: Any, *args: Any) -> Numbers:
 
 class JetScope(Scope):
     def apply(self, expr: Expr, args: list[Any]) -> Any:
-        if isinstance(expr, Node):
+        if isinstance(expr, Primitive):
             return compute(type(expr), *args)
         return super().apply(expr, args)
 

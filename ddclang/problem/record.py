@@ -16,7 +16,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.structure.loadings import LEVEL
 from ddclang.ir.structure.record import Record, as_record
-from ddclang.ir.structure.structure import Factor
+from ddclang.ir.structure.structure import MoveFactor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.quadrature import gauss_hermite
@@ -28,7 +28,7 @@ FEWEST_POINTS = 30  # on a smaller grid the general way is as quick
 
 
 def brancher(
-    factor: Factor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
+    factor: MoveFactor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
 ) -> Brancher:
     """Return the quickest builder of a factor's branches."""
     general = Brancher(factor, program, scope, rank, effort)
@@ -44,7 +44,7 @@ class RecordBrancher(Brancher):
     def __init__(
         self,
         record: Record,
-        factor: Factor,
+        factor: MoveFactor,
         program: Program,
         scope: JetScope,
         rank: int,

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ddclang.ir.program import Program
-from ddclang.ir.reductions.view import ApartView, Cells
+from ddclang.ir.reductions.view import ApartView, StrategyCells
 from ddclang.ir.search import inner_point
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
@@ -25,7 +25,7 @@ class ApartGame(Game):
     view: ApartView
 
     def __init__(self, base: Program, accuracy: int = 1) -> None:
-        trial = ApartView(base, Cells(1, {}))
+        trial = ApartView(base, StrategyCells(1, {}))
         problem = Problem(trial.program, accuracy, trial.structure())
         flags = {draw.symbol for draw, _ in trial.players.firsts}
         reach = trial.program.closure(*problem.structure.watched, *(m.symbol for m in base.moves))
@@ -37,7 +37,7 @@ class ApartGame(Game):
         values = {a.symbol: np.tile(a.domain.values[places], nodes) for a, places in pairs}
         values |= {s: np.repeat(x, count) for s, x in shocks.items() if self.detailed}
         self.cells = nodes * count
-        super().__init__(ApartView(base, Cells(self.cells, values)), accuracy)
+        super().__init__(ApartView(base, StrategyCells(self.cells, values)), accuracy)
         size = self.problem.size * self.cells * self.count
         self.problem.effort.check(size, trial.players.variable.span, "listing the rivals' choices")
         self._shape = (self.markets, *[self.levels] * self.count)

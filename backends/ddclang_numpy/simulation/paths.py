@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, present
-from ddclang.ir.program import Draw, Move, Outcome, Program
+from ddclang.ir.program import Draw, Move, Observable, Program
 from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
@@ -174,7 +174,7 @@ def moved(move: Move, scope: JetScope, uniform: Floats) -> Ints:
 
 
 def check_outcome(
-    outcome: Outcome, program: Program, scope: JetScope, bindings: Mapping[Expr, Any]
+    outcome: Observable, program: Program, scope: JetScope, bindings: Mapping[Expr, Any]
 ) -> None:
     """Check an outcome and its distribution where it is seen. Solving has no need of either."""
     faults = list(guard_faults(outcome.random.draws[0], scope)) if outcome.random else []

@@ -10,7 +10,7 @@ from ddclang.errors import Span
 from ddclang.ir import nodes
 from ddclang.ir.inverse import solve
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, derivative, fresh_symbol, symbols
-from ddclang.ir.program import Draw, Move, Outcome, Program
+from ddclang.ir.program import Draw, Move, Observable, Program
 from ddclang.ir.structure.structure import Structure, landing, linked
 from ddclang.ir.variables import Variable
 from ddclang.problem.switches import is_step
@@ -108,7 +108,7 @@ class Evidence:
         shown = Shown(variable.role, variable, symbol, draw.span, ONE, log_density, seen, (draw,))
         self.shown.append(replace(shown, equation=equation, own=draw) if draw.law else shown)
 
-    def _add_outcome(self, outcome: Outcome) -> None:
+    def _add_outcome(self, outcome: Observable) -> None:
         variable = outcome.variable
         expr = outcome.expr.xreplace(self.pins)
         y = fresh_symbol()

@@ -24,7 +24,16 @@ from ddclang.ir.game import game_faults, state_count, why_apart
 from ddclang.ir.market import market_faults
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.products import split_by_product
-from ddclang.ir.program import Group, Move, Outcome, Players, Program, Rule, Scenario, Statistic
+from ddclang.ir.program import (
+    Grouping,
+    Move,
+    Observable,
+    Players,
+    Program,
+    Rule,
+    Scenario,
+    Statistic,
+)
 from ddclang.ir.summaries import check_summaries
 from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.syntax import parse_statements, tree
@@ -279,18 +288,18 @@ class _Checker:
         self.errors.append(SourceFault(cycle[0].span, f"these go in a circle: {chain}", hint))
         return ()
 
-    def outcome(self, statement: tree.Statement) -> Outcome:
+    def outcome(self, statement: tree.Statement) -> Observable:
         name = _name(statement)
         with self.names.known_by(Time.NOISE, "an `observe`"):
             value = self.translator.scalar(name, {})
             seen = self.translator.numeric(statement.where, {}) if statement.where else ONE
         if isinstance(statement.value, tree.Law):
             random = self.names.random(name)
-            return Outcome(random.variable, value.expr, nodes.truth(seen), random)
+            return Observable(random.variable, value.expr, nodes.truth(seen), random)
         codes = tuple(float(self.names.labels.index(label)) for label in value.labels)
         domain = Domain("labels", size=len(codes), listed=codes, labels=value.labels)
         variable = Variable(name.id, "observe", domain if codes else REALS, statement.span)
-        return Outcome(variable, value.expr, nodes.truth(seen), None)
+        return Observable(variable, value.expr, nodes.truth(seen), None)
 
     def statistic(self, statement: tree.Statement) -> Statistic:
         statistic = self._statistic(statement)
@@ -307,7 +316,7 @@ class _Checker:
         groups = []
         for node in statement.by:
             value = self.translator.scalar(node, {})
-            groups.append(Group(value.expr, node.span.text, bool(value.labels)))
+            groups.append(Grouping(value.expr, node.span.text, bool(value.labels)))
         name = _name(statement).id
         return Statistic(name, expr, nodes.truth(where), tuple(groups), statement.span)
 

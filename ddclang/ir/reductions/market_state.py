@@ -10,7 +10,7 @@ from ddclang.errors import Span
 from ddclang.ir import nodes
 from ddclang.ir.nodes import ZERO, Expr
 from ddclang.ir.player_symbols import PlayerSymbols, rewritten_move, rewritten_random
-from ddclang.ir.program import Move, Outcome, Program, Random, Rule
+from ddclang.ir.program import Move, Observable, Program, Random, Rule
 from ddclang.ir.variables import Variable
 
 
@@ -73,7 +73,7 @@ def lineup(program: Program) -> Program:
         for k, own in each(move.state)
     ]
     outcomes = [
-        Outcome(own, writers[k](o.expr), writers[k](o.seen), o.random and noises[o.random, k])
+        Observable(own, writers[k](o.expr), writers[k](o.seen), o.random and noises[o.random, k])
         for o in program.outcomes
         if not is_unseen(program, o.expr)
         for k, own in each(o.variable)

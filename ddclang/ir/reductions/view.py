@@ -27,7 +27,7 @@ from ddclang.typing import Floats
 
 
 @dataclass(frozen=True)
-class Cells:
+class StrategyCells:
     """What a rival's strategy gives a chance to, and each cell's action or shock."""
 
     count: int
@@ -112,7 +112,7 @@ class ApartView(View):
     """Each rival has its own states and moves. `chance` is [seat - 1, flag, cell, state], and each
     of `controls` is [seat - 1, cell, state]."""
 
-    def __init__(self, base: Program, cells: Cells) -> None:
+    def __init__(self, base: Program, cells: StrategyCells) -> None:
         super().__init__(base, PlayerSymbols(base))
         self.chance = fresh_symbol()
         self.controls = {action: fresh_symbol() for action in base.continuous_actions}
@@ -166,7 +166,7 @@ class ApartView(View):
         mass = Pick(who, nodes.Or(first.symbol, nodes.Not(others)), *shares)
         return self._noise(self.players.count, mass, who)
 
-    def _cell(self, k: int, cells: Cells) -> Random:
+    def _cell(self, k: int, cells: StrategyCells) -> Random:
         cell = fresh_symbol()
         seat = self.seating.symbols[k]
         for symbol, values in cells.values.items():

@@ -13,7 +13,7 @@ from ddclang.ir.inverse import solve, split
 from ddclang.ir.nodes import ONE, ZERO, Expr, Pick, symbols
 from ddclang.ir.program import Draw, Program
 from ddclang.ir.structure.loadings import LEVEL
-from ddclang.ir.structure.structure import Factor
+from ddclang.ir.structure.structure import MoveFactor
 from ddclang.ir.variables import Variable
 
 
@@ -28,7 +28,7 @@ class Record:
     inverse: Expr  # the draw at which the offer equals `LEVEL`
 
 
-def as_record(factor: Factor, program: Program) -> Record | None:
+def as_record(factor: MoveFactor, program: Program) -> Record | None:
     endless = [draw for draw in factor.draws if not draw.domain.finite]
     if len(factor.moves) != 1 or len(factor.sides) != 1 or len(endless) != 1 or not endless[0].law:
         return None

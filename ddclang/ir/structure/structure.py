@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class MoveFactor:
     """Moves that share no noise with any other, as branches with a weight and a destination.
 
     There is a branch for each value of the `draws` and of the `sides`. A side is 0 or 1, for the
@@ -36,7 +36,7 @@ class Factor:
     shares: tuple[Expr, ...]  # for each side, the chance of the point above
     scale: Expr  # `weight` without the grid shares
 
-    def without(self, side: Expr) -> Factor:
+    def without(self, side: Expr) -> MoveFactor:
         """Return the factor for moves that always land on a point, so that `side` is certain."""
         share = dict(zip(self.sides, self.shares, strict=True))
         sure = {side: share.pop(side)}
@@ -80,7 +80,7 @@ class Structure:
         return tuple(state for state in self.program.states if state not in moving)
 
     @cached_property
-    def factors(self) -> tuple[Factor, ...]:
+    def factors(self) -> tuple[MoveFactor, ...]:
         """The independent parts of the transition. The chance of going on is folded in."""
         program = self.program
         still = {m.symbol: m.state.symbol for m in program.moves if m.state in self.kept}
@@ -236,7 +236,7 @@ def landing(move: Move) -> Expr:
 
 def factorize(
     program: Program, moves: Sequence[Move], going_on: Expr, known: dict[Expr, Expr]
-) -> tuple[Factor, ...]:
+) -> tuple[MoveFactor, ...]:
     """Split moves in factors. `known` replaces symbols, such as a `next(…)` that cannot change."""
     random = {draw.symbol for draw in program.noise_draws} | {move.symbol for move in moves}
     items: list[tuple[Move | None, frozenset[Expr]]] = [
@@ -254,7 +254,7 @@ def factorize(
 
 def one_factor(
     program: Program, moves: list[Move], weight: Expr, known: dict[Expr, Expr]
-) -> Factor:
+) -> MoveFactor:
     used = program.closure(weight, *(symbol for move in moves for symbol in move.needs))
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
     scale = weight
@@ -282,7 +282,7 @@ def one_factor(
         positions.append(cell + side)
         known[move.symbol] = nodes.Lookup(points, cell + side)
     weight, scale = weight.xreplace(known), scale.xreplace(known)  # they may use `next(…)`
-    return Factor(
+    return MoveFactor(
         tuple(moves),
         tuple(draws),
         tuple(sides),

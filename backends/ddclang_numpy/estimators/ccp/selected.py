@@ -9,21 +9,21 @@ from ddclang.estimation.needs import computable_evidence
 from ddclang.ir.expectation import expectation
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ZERO, Expr, fresh_symbol, symbols
-from ddclang.ir.program import Outcome, Program, Random
+from ddclang.ir.program import Observable, Program, Random
 from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import Structure
 
 SHOCK = fresh_symbol()  # the standard Gumbel draw of the action that was chosen
 
 
-def selected(structure: Structure) -> list[Outcome]:
+def selected(structure: Structure) -> list[Observable]:
     program = structure.program
     logit = structure.logit
     drawn = {draw.symbol for draw in logit.shock.draws} if logit else set()
     return [outcome for outcome in program.outcomes if drawn & program.closure(outcome.expr)]
 
 
-def mean_and_load(structure: Structure, outcome: Outcome) -> tuple[Expr, Expr]:
+def mean_and_load(structure: Structure, outcome: Observable) -> tuple[Expr, Expr]:
     """Return a and b such that the outcome's mean, given the choice's shocks, is a + b · SHOCK."""
     assert structure.logit is not None
     program = structure.program
@@ -52,7 +52,7 @@ def mean_and_load(structure: Structure, outcome: Outcome) -> tuple[Expr, Expr]:
     return form
 
 
-def apart(program: Program, outcomes: list[Outcome]) -> Program:
+def apart(program: Program, outcomes: list[Observable]) -> Program:
     """Return the program in which these outcomes are mere columns, with no likelihood."""
     own = [outcome.random for outcome in outcomes]
 

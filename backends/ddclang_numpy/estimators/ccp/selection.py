@@ -23,7 +23,7 @@ from ddclang.estimation.covariance import ScoreBlock
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.restarts import verified
 from ddclang.ir.nodes import symbols
-from ddclang.ir.program import Outcome
+from ddclang.ir.program import Observable
 from ddclang.ir.structure.structure import Structure
 from ddclang.numerics import jets
 from ddclang.numerics.derivatives import Derivatives
@@ -52,7 +52,7 @@ _CORRECTIONS = {
 class OutcomeEquation:
     """One outcome: y = mean + load · shock + error, in the rows that show it."""
 
-    def __init__(self, data: CcpData, structure: Structure, outcome: Outcome) -> None:
+    def __init__(self, data: CcpData, structure: Structure, outcome: Observable) -> None:
         self.data = data
         self.name = outcome.variable.name
         self.mean, self.load = mean_and_load(structure, outcome)
