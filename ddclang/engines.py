@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import Error
-from ddclang.estimation.games import GameTask
+from ddclang.estimation.games import GameForm, GameTask
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
-from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
-from ddclang.ir.reductions.view import ApartView, View
+from ddclang.ir.reductions.view import ApartView
 from ddclang.ir.variables import Domain
 from ddclang.options import ElasticityOptions, EquilibriumSelection
 from ddclang.problem.problem import Problem
@@ -78,28 +77,6 @@ class AgentEngine(Protocol):
 
     def filter_at_values(self, solved: ChoiceLikelihood, start: Floats) -> FilterGivenValues:
         """Return the filter of `choice_likelihood`, with the value function as an argument."""
-
-
-class GameForm(Protocol):
-    """A game as the problem of one player, whose state holds the rivals' states too."""
-
-    @property
-    def problem(self) -> Problem: ...
-
-    @property
-    def view(self) -> View: ...
-
-    @property
-    def seats(self) -> Ints:
-        """The flat state of each rival, in each state of the player."""
-
-    def locate(self, market: Ints, levels: Ints) -> Ints:
-        """Return each player's flat state, from the market's state and the players' own."""
-
-    def lineup(self, state: Ints) -> tuple[Ints, Ints, Ints]:
-        """Return the market's state, the players' own, and the place of the one who is meant."""
-
-    def bindings(self, theta: Floats) -> dict[Expr, Any]: ...
 
 
 class ApartGameForm(GameForm, Protocol):

@@ -14,7 +14,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from ddclang.engines import ApartGameForm, GameForm, engine
+from ddclang.engines import ApartGameForm, engine
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.restarts import verified
@@ -74,7 +74,7 @@ class GameFormulation:
         model.simplex = pyo.ConstraintList()
         for equation in self.parameters.simplexes():
             model.simplex.add(equation)
-        quickest: GameForm = task.game
+        quickest = task.game
         market, levels, place = quickest.lineup(np.arange(quickest.problem.size))
         self.states = game.locate(market, levels)[np.arange(len(place)), place]  # of the task's own
         counts = np.zeros((problem.alternative_count, problem.size))

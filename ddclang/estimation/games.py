@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,10 @@ from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.impossible import skip_note
 from ddclang.estimation.likelihood.sample import Choices, Sample
 from ddclang.estimation.task import Task
+from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.market_state import lineup, seated_name, unseen_evidence
+from ddclang.ir.reductions.view import View
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
@@ -37,6 +39,40 @@ from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints
 
 
+class GameForm(Protocol):
+    """A game as the problem of one player, whose state holds the rivals' states too."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def view(self) -> View: ...
+
+    @property
+    def count(self) -> int:
+        """The number of players."""
+
+    @property
+    def flags(self) -> int:
+        """The number of joint outcomes that a player's `first` lotteries have."""
+
+    @property
+    def node_flag(self) -> Ints:
+        """That outcome, at each node of the shocks."""
+
+    @property
+    def seats(self) -> Ints:
+        """The flat state of each rival, in each state of the player."""
+
+    def locate(self, market: Ints, levels: Ints) -> Ints:
+        """Return each player's flat state, from the market's state and the players' own."""
+
+    def lineup(self, state: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the market's state, the players' own, and the place of the one who is meant."""
+
+    def bindings(self, theta: Floats) -> dict[Expr, Any]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class GameTask(Task):
     """`problem` holds the file's own program and its `space`. The one to solve is `game.problem`.
@@ -45,17 +81,16 @@ class GameTask(Task):
     `panel.lineups` lists each one's entries, and `markets` is a panel with a row for each.
     """
 
-    game_of: Callable[[Program, int], Any] = field(kw_only=True)  # the engine's
+    game_of: Callable[[Program, int], GameForm] = field(kw_only=True)  # the engine's
 
     @cached_property
-    def game(self) -> Any:
+    def game(self) -> GameForm:
         """The engine's quickest `Game`. Every form on counts has the same flat states."""
         return self.game_of(self.problem.program, self.options.accuracy)
 
     @property
     def agent_problem(self) -> Problem:
-        problem: Problem = self.game.problem
-        return problem
+        return self.game.problem
 
     @cached_property
     def markets(self) -> Panel:

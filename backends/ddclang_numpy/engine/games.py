@@ -27,7 +27,7 @@ from ddclang_numpy.games.apart import ApartGame
 from ddclang_numpy.games.equilibrium import Equilibrium, solve_game
 from ddclang_numpy.games.equilibrium import game_of as game_of
 from ddclang_numpy.games.follow import follow as follow_branch
-from ddclang_numpy.games.game import Game
+from ddclang_numpy.games.game import Game, task_game
 from ddclang_numpy.games.iterate import PeriodGame
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
@@ -143,7 +143,7 @@ def simulate(
 
 
 def told_apart(task: GameTask) -> ApartGame:
-    game: Game = task.game
+    game = task_game(task)
     if isinstance(game, ApartGame):
         return game
     return ApartGame(game.view.base, task.options.accuracy)

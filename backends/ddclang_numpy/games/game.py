@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.estimation.games import GameTask
 from ddclang.ir.game import levels
 from ddclang.ir.nodes import Expr
 from ddclang.ir.reductions.view import View
@@ -137,3 +138,9 @@ class Game(ABC):
     @cached_property
     def bounds(self) -> list[tuple[float, float]]:
         return []
+
+
+def task_game(task: GameTask) -> Game:
+    """Return the task's game, which this backend made and the core knows only as a `GameForm`."""
+    assert isinstance(task.game, Game)
+    return task.game

@@ -34,6 +34,7 @@ from ddclang_numpy.estimators.bbl.deviations import STEP, StartingStates
 from ddclang_numpy.estimators.bbl.first_step import FirstStepGame
 from ddclang_numpy.estimators.bbl.plan import BblStructure
 from ddclang_numpy.estimators.bbl.policy import EstimatedPolicy
+from ddclang_numpy.games.game import task_game
 from ddclang_numpy.games.rounds import GameRules
 
 DRAWS = 10_000
@@ -44,7 +45,7 @@ def estimate(task: GameTask) -> Estimate:
     space = task.problem.space
     sample = task.sample
     options = task.options
-    book = GameRules(task.game)
+    book = GameRules(task_game(task))
     rest = np.setdiff1d(task.free, sample.first_step)
     plan = BblStructure(task.game.view.base, book.seating)
     steps = (_symbols(task, entries) for entries in (sample.first_step, rest))

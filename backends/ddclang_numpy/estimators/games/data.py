@@ -19,7 +19,7 @@ from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import game_of
-from ddclang_numpy.games.game import Game
+from ddclang_numpy.games.game import Game, task_game
 
 _MOST_HESSIAN = 1_000_000  # entries of one array; beyond this secant steps are quicker
 
@@ -160,7 +160,7 @@ def _game_to_fit(task: GameTask) -> Game:
     for a search.
     """
     program = task.problem.program
-    game: Game = task.game
+    game = task_game(task)
     constant, rest = program.payoff.expr.as_coeff_Add()
     if constant != 0 and game.problem.structure.constant_discount:
         program = replace(program, payoff=replace(program.payoff, expr=rest))

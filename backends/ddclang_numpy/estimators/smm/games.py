@@ -25,7 +25,7 @@ from ddclang_numpy.estimators.smm.smm import match_moments
 from ddclang_numpy.games import statistics as game_statistics
 from ddclang_numpy.games.equilibrium import Equilibrium, solve_game
 from ddclang_numpy.games.follow import follow
-from ddclang_numpy.games.game import Game
+from ddclang_numpy.games.game import task_game
 from ddclang_numpy.games.played import Played, is_smoothed
 from ddclang_numpy.games.rounds import MarketPeriod
 from ddclang_numpy.simulation.paths import Moment
@@ -40,7 +40,7 @@ class MarketSpells(Spells):
 
     def __init__(self, task: GameTask) -> None:
         panel = task.panel
-        game = task.game
+        game = task_game(task)
         self._state = np.zeros(len(panel), dtype=np.intp)
         self._state[panel.lineups] = task.state
         self._shape: tuple[int, ...] = game.problem.program.shape
@@ -84,7 +84,7 @@ class GameSimulator(Simulator):
 
     def __init__(self, task: GameTask) -> None:
         super().__init__(task)
-        self.game: Game = task.game
+        self.game = task_game(task)
         self.agents_per_unit = self.game.count
         self._anchor: Equilibrium | None = None
 
