@@ -16,6 +16,20 @@ from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints
 
 _NO_INFORMATION = 30  # a standard error this many times an entry's size, or 1, is probed
+_MOST_ALIKE = 3  # warnings of one kind that are given one by one
+_OF_MANY = {
+    "on-bound": "{count} entries are on their bounds, so they have no standard errors, and the "
+    "others' errors hold them there: {names}",
+    "no-finite-estimate": "the data push {count} entries to infinity, so they have no finite "
+    "estimates, and their values are only where the search stopped: {names}. The log-likelihood "
+    "and the other estimates stand",
+    "scores-vanish": "the fit peaks where no row's likelihood moves with {count} entries, as with "
+    "squares at 0, so they have no standard errors: {names}",
+    "flat-where-stopped": "the fit is flat in {count} entries where the search stopped, which "
+    "leaves no standard errors: {names}",
+    "not-identified": "{count} entries are not identified, alone or in groups, so they have no "
+    "standard errors: {names}. Hold some with `--fix`, or remove those that the model does not use",
+}
 
 
 @dataclass(frozen=True)
@@ -88,7 +102,7 @@ def identify(
             warnings.append(_flat_here(list(names[members])))
         else:
             warnings.append(_not_identified(list(names[members]), len(group)))
-    return Identification(informed, undecided | tangled, len(flat), warnings, silent, tangled)
+    return Identification(informed, undecided | tangled, len(flat), _merged(warnings), silent, tangled)
 
 
 def inherited(
@@ -115,6 +129,20 @@ def inherited(
     )
     warning = Diagnostic("rests-on-start", message, names[resting])
     return replace(found, undecided=found.undecided | resting, warnings=[*found.warnings, warning])
+
+
+def _merged(warnings: list[Diagnostic]) -> list[Diagnostic]:
+    """Make one warning of many of a kind, as for a table of probabilities with many zeros."""
+    merged = []
+    for code in dict.fromkeys(warning.code for warning in warnings):
+        alike = [warning for warning in warnings if warning.code == code]
+        if len(alike) <= _MOST_ALIKE:
+            continue
+        names = list(dict.fromkeys(name for warning in alike for name in warning.names))
+        message = _OF_MANY[code].format(count=len(names), names=listing(names))
+        merged.append(Diagnostic(code, message, names))
+    codes = {warning.code for warning in merged}
+    return [warning for warning in warnings if warning.code not in codes] + merged
 
 
 def _on_bound(name: str, value: float) -> Diagnostic:

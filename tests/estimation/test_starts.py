@@ -196,3 +196,17 @@ discount 0
     fit = model.set(base=[1, 2], spread=1, money=1, home=1).estimate(data)
     assert fit.converged, fit.message
     assert fit.loglik == pytest.approx(model.estimate(data).loglik, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("more", "payoff", "code"),
+    [
+        ("param q[y] = [1, 1, 1, 1, 1, 1]", "b + q[y] * (y > 0)", "not-identified"),
+        ("param q[y] = [1, 1, 1, 1, 1, 1] in [0, 9]", "b + q[y] * x", "on-bound"),
+    ],
+)
+def test_many_warnings_of_one_kind_become_one(falling, more, payoff, code):
+    model = ddclang.parse(STATIC.replace("PAYOFF", payoff) + f"trait y in 0..5\n{more}\n")
+    data = falling.assign(y=falling["id"] % 6 if code == "on-bound" else 0)
+    (warning,) = model.estimate(data, fix="a").to_dict()["diagnostics"]
+    assert warning["code"] == code and warning["names"] == [f"q[{k}]" for k in range(6)]
