@@ -200,7 +200,7 @@ def maximum_likelihood(
         return verified(task, objective, found, free, climb, direct=sample.first_step)
 
     if isinstance(choices, Mixture):
-        start = near_the_outcomes(choices, start, free)
+        start = near_the_outcomes(choices, objective, start, free)
     posterior = None
     if hidden_traits(task.problem) and isinstance(choices, HasTypes):
         optimum, notes = search_types(task, objective, choices.posterior, run, verify, start, free)

@@ -55,16 +55,23 @@ def search_types(
     return replace(best, theta=theta, slopes=None), list(dict.fromkeys([*notes, *order]))
 
 
-def near_the_outcomes(mixture: Mixture, theta: Floats, free: Ints) -> Floats:
-    """Return the start, with the outcomes' parameters fitted first if they swamp the choices."""
-    space = mixture.complete.problem.space
+def near_the_outcomes(mixture: Mixture, objective: Objective, theta: Floats, free: Ints) -> Floats:
+    """Return the start, with the outcomes' parameters fitted first if they swamp the choices.
+
+    That fit pools the types, so they are then moved apart. The other parameters may multiply an
+    outcome's mean in the payoff, so they get their orders of magnitude last.
+    """
+    problem = mixture.complete.problem
+    space = problem.space
     terms = mixture.complete.separate
     entries = np.intersect1d(space.entries(frozenset().union(*(t.needs for t in terms))), free)
     outcomes = _Outcomes(mixture)
     if not len(entries) or not swamps_the_choices(outcomes, theta, outcomes.count):
         return theta
     theta = best_magnitudes(outcomes, space, theta, entries)
-    return maximize(outcomes, space, theta, entries).theta
+    pooled = maximize(outcomes, space, theta, entries).theta
+    apart, _ = told_apart(problem, objective, pooled, free)
+    return best_magnitudes(objective, space, apart, np.setdiff1d(free, entries))
 
 
 @dataclass(frozen=True)
