@@ -18,8 +18,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression
 
 from ddclang.ir import nodes
 from ddclang.ir.variables import Variable
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Period
+from ddclang.problem.problem import Period, Problem
 from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
 from ddclang_pyomo.bridge.expressions import Expression

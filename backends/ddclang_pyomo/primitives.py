@@ -14,7 +14,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, merged
-from ddclang.problem.stage import Period, Stage
+from ddclang.problem.problem import Period, Stage
 from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import ONE, ZERO, Handles, distinct
 from ddclang_pyomo.formulas import Writer

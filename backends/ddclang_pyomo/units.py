@@ -13,7 +13,7 @@ import pyomo.core as pyo
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_pyomo.parameters import Parameters
 

@@ -102,7 +102,9 @@ def identify(
             warnings.append(_flat_here(list(names[members])))
         else:
             warnings.append(_not_identified(list(names[members]), len(group)))
-    return Identification(informed, undecided | tangled, len(flat), _merged(warnings), silent, tangled)
+    return Identification(
+        informed, undecided | tangled, len(flat), _merged(warnings), silent, tangled
+    )
 
 
 def inherited(

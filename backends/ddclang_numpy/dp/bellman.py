@@ -22,8 +22,7 @@ import numpy as np
 
 from ddclang.ir.structure.shocks import ShockPlan
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang_numpy.dp.choice import Choice, averaged, cell_values, certain, choose_plainly
 from ddclang_numpy.dp.shocks.indexed import choose_indexed, closed_form
 from ddclang_numpy.dp.shocks.swept import choose_swept

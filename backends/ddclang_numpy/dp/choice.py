@@ -14,7 +14,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.controls import best_controls
 from ddclang_numpy.dp.transition import Lookahead

@@ -13,7 +13,7 @@ from ddclang.ir.search import maximize
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.problem.switches import Switches
 from ddclang.typing import Floats
 from ddclang_numpy.dp.separable import effort_of

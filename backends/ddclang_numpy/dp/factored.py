@@ -15,7 +15,7 @@ import numpy as np
 
 from ddclang.ir.variables import unravel
 from ddclang.numerics import jets
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.runtime import clock
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.transition import first_axes, plan

@@ -15,8 +15,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.faults import Fault
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice

@@ -21,7 +21,7 @@ import numpy as np
 
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice

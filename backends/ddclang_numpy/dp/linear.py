@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ddclang.numerics import jets
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.factored import FactoredTransition
 from ddclang_numpy.dp.transition import Lookahead, push

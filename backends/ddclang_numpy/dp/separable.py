@@ -19,8 +19,7 @@ from ddclang.ir.nodes import Expr, derivative, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth, maximize, polish
 from ddclang.ir.structure.structure import Structure
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Floats
 from ddclang_numpy.dp.transition import Lookahead
 

@@ -22,7 +22,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.branches import Branches
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats
 
 # A tensor's axes, each with its length. State k's next value is k, and a cell's axis is its

@@ -13,8 +13,7 @@ from ddclang.errors import OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
 from ddclang.options import EquilibriumSelection
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.results.overview import Survey
 from ddclang.results.situations import Situations

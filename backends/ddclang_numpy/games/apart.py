@@ -11,8 +11,7 @@ from ddclang.ir.reductions.view import ApartView, StrategyCells
 from ddclang.ir.search import inner_point
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Ints
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy

@@ -21,7 +21,7 @@ from ddclang.ir.structure.structure import one_factor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.branches import Brancher, Destinations, joint, merged
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Ints
 from ddclang_numpy.games.game import Bindings, Game
 from ddclang_numpy.games.strategy import Strategy

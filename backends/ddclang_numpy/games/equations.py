@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats
 from ddclang_numpy.dp.bellman import choose
 from ddclang_numpy.dp.choice import Choice

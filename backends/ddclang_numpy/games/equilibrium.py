@@ -10,7 +10,7 @@ import numpy as np
 from ddclang.ir import multisets
 from ddclang.ir.game import common_draws, levels, state_count, why_apart
 from ddclang.ir.program import Program
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.runtime import clock
 from ddclang.typing import Floats
 from ddclang_numpy.games.apart import ApartGame

@@ -17,8 +17,7 @@ from ddclang.ir.reductions.view import View
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice

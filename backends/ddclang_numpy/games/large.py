@@ -15,7 +15,7 @@ from ddclang.ir.program import Move
 from ddclang.ir.variables import Variable, integers
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.games import kernel

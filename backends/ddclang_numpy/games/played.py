@@ -12,8 +12,7 @@ import numpy as np
 
 from ddclang.errors import NotSolved
 from ddclang.ir.structure.structure import Structure
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition

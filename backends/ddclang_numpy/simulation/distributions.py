@@ -20,8 +20,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled, krylov

@@ -16,7 +16,7 @@ from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults, poisson_counts
-from ddclang.problem.stage import Period, Stage
+from ddclang.problem.problem import Period, Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import cell_values, last_best, tabulated
 from ddclang_numpy.dp.solved import Solved

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.errors import SourceFault
 from ddclang.numerics.jets import value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 
 _MOST_POINTS = 200  # a finer grid is not looked at
 _SELDOM = 1e-3  # a period's chance of leaving a point

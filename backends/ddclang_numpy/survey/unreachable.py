@@ -9,7 +9,7 @@ import numpy as np
 from ddclang.errors import ModelError, SourceFault, listing
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Variable
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved

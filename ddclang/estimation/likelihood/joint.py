@@ -16,8 +16,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Integral
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Period, Stage
+from ddclang.problem.problem import Period, Problem, Stage
 from ddclang.typing import Bools
 
 

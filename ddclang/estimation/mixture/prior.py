@@ -16,7 +16,7 @@ from ddclang.ir.structure.structure import landing
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.faults import Fault
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats, Ints
 
 # Takes the last period wanted, and then the parameters as a likelihood does. It yields the mass of

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddclang.ir.structure.shocks import ShockPlan
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.runtime import clock
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.factored import Routes

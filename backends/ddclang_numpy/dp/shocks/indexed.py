@@ -17,7 +17,7 @@ from ddclang.ir.structure.shocks import Indexed
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.calculus import compute
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang_numpy.dp.choice import Chosen
 from ddclang_numpy.dp.shocks.conditioning import Constraint, condition
 from ddclang_numpy.dp.shocks.envelope import envelope

@@ -13,7 +13,7 @@ from ddclang.ir.program import Draw
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.integrate import pieces
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.problem.switches import Switches
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import Choice, cell_values, last_best

@@ -24,8 +24,7 @@ from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.maximize import Objective, Optimum, maximize
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.finite import solve_finite
 from ddclang_numpy.estimators.ccp.inversion import shock_inversion

@@ -18,7 +18,7 @@ from ddclang.errors import DataError
 from ddclang.estimation.task import Task
 from ddclang.ir.structure.renewal import Renewal, renewals
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation

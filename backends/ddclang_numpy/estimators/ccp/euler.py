@@ -26,7 +26,7 @@ from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
-from ddclang.problem.stage import Period, Stage
+from ddclang.problem.problem import Period, Stage
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.dependence import commonest_renewal
 from ddclang_numpy.estimators.ccp.first_stage import EMPTY

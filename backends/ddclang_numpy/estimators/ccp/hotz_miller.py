@@ -19,7 +19,7 @@ import numpy as np
 from ddclang.errors import NotSolved
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead

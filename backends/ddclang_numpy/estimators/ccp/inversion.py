@@ -26,7 +26,7 @@ from ddclang.ir.structure.structure import Structure
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.faults import Fault
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats
 
 

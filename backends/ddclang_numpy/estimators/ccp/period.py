@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.transition import Lookahead

@@ -15,7 +15,7 @@ from ddclang.estimation.likelihood.sample import Choices, Sample
 from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice, tabulated

@@ -24,8 +24,7 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import symbols
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
-from ddclang.problem.problem import Problem
-from ddclang.problem.stage import Stage
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.infinite import TOLERANCE
 from ddclang_numpy.dp.linear import MOST_DENSE, Pattern, Solver, flat_branches, worth_assembling
