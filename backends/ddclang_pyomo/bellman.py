@@ -22,7 +22,7 @@ from ddclang.problem.problem import Period, Problem
 from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
-from ddclang_pyomo.choice import Choice, logit, probit
+from ddclang_pyomo.choice import ChoiceTerms, logit, probit
 from ddclang_pyomo.expectation import Expectation
 from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.primitives import Primitives
@@ -45,7 +45,7 @@ class Bellman:
         self.writer = writer
         self.algebra = writer.algebra
         self._primitives: dict[Period, Primitives] = {}
-        self._choices: dict[int, tuple[_Plan, Choice]] = {}
+        self._choices: dict[int, tuple[_Plan, ChoiceTerms]] = {}
         model.value = pyo.Var(pyo.Any, dense=False, initialize=0.0)
         model.flow = pyo.Var(pyo.Any, dense=False, initialize=0.0)
         model.expected = pyo.VarList(initialize=0.0)
@@ -73,8 +73,8 @@ class Bellman:
         shares = choice.log_share(alternative, np.searchsorted(plan.states, state))
         if not self.problem.structure.outer_draws:
             return shares
-        chance = self.writer.apply(nodes.Log, plan.primitives.node_weight[:, 0, state])
-        return self.algebra.add(chance, shares)
+        probability = self.writer.apply(nodes.Log, plan.primitives.node_weight[:, 0, state])
+        return self.algebra.add(probability, shares)
 
     def _add_infinite(self) -> None:
         problem = self.problem

@@ -17,14 +17,14 @@ from ddclang_pyomo.primitives import Primitives
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChoiceTerms:
     """The choice in a list of states, at each node of the outer shocks."""
 
     best: Handles  # (node, state)
     log_share: Callable[[Ints, Ints], Handles]  # of alternatives in states, with nodes in front
 
 
-def logit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
+def logit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms:
     writer = primitives.writer
     algebra = primitives.writer.algebra
     scale = primitives.scale[:, 0, states]
@@ -32,10 +32,10 @@ def logit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
     scaled = np.where(values == NEVER, NEVER, algebra.multiply(inverse[:, None], values))
     inclusive = algebra.map(logsumexp, *scaled.swapaxes(0, 1))
     best = algebra.map(lambda s, x: times(s, plus(x, np.euler_gamma)), scale, inclusive)
-    return Choice(best, lambda a, s: algebra.map(_log_share, scaled[:, a, s], inclusive[:, s]))
+    return ChoiceTerms(best, lambda a, s: algebra.map(_log_share, scaled[:, a, s], inclusive[:, s]))
 
 
-def probit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
+def probit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms:
     writer = primitives.writer
     algebra = primitives.writer.algebra
     gaps = [algebra.map(_gap, x[:, 1, states], x[:, 0, states]) for x in primitives.loadings]
@@ -55,7 +55,7 @@ def probit(primitives: Primitives, states: Ints, values: Handles) -> Choice:
         logs = np.where(certain[:, s], ZERO, algebra.map(bridge.log_normcdf, signed))
         return np.where(values[:, a, s] == NEVER, NEVER, logs)
 
-    return Choice(best, log_share)
+    return ChoiceTerms(best, log_share)
 
 
 def logsumexp(*terms: Expression) -> Expression:

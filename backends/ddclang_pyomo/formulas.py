@@ -23,7 +23,7 @@ from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.bridge.external import External
 from ddclang_pyomo.parameters import Parameters
 from ddclang_pyomo.size import Budget
-from ddclang_pyomo.tables import Computation, Table
+from ddclang_pyomo.tables import Computation, TableFunction
 
 _FUNCTIONS: dict[type, Callable[..., Expression]] = {
     nodes.Exp: pyo.exp,
@@ -103,7 +103,7 @@ class Writer:
     def table(self, label: str, used: Collection[Expr], compute: Computation) -> Handles:
         """Return an array that the core computes from the parameters among `used`."""
         moved = self.parameters.symbols.intersection(used)
-        table = Table(compute, self.parameters, self.parameters.entries(moved))
+        table = TableFunction(compute, self.parameters, self.parameters.entries(moved))
         size = math.prod(table.shape)
         variables = self._variables(moved)
         self.budget.spend(size * len(variables))

@@ -44,12 +44,12 @@ class _Writer(Writer):
         super().__init__(parameters, budget)
         self._view = game.view
 
-    def believe(self, chances: Handles) -> None:
-        self._symbols[self._view.chance] = chances
-        self.parameters.symbols |= {self._view.chance}
+    def believe(self, probabilities: Handles) -> None:
+        self._symbols[self._view.probability] = probabilities
+        self.parameters.symbols |= {self._view.probability}
 
     def table(self, label: str, used: Collection[Expr], compute: Computation) -> Handles:
-        if self._view.chance in used:
+        if self._view.probability in used:
             raise self._view.players.variable.span.error(
                 "`mpec` has no formula for rivals' moves that use continuous noise, or whose "
                 "destinations the parameters move",
@@ -93,14 +93,17 @@ class GameFormulation:
             keys, initialize=dict(zip(keys, frequencies[1:].ravel().tolist(), strict=True))
         )
         self.others = algebra.hold([model.chance[key] for key in keys]).reshape(-1, problem.size)
-        chances = np.vstack(
+        probabilities = np.vstack(
             [
                 algebra.map(minus, np.full(problem.size, ONE), algebra.total(self.others)),
                 self.others,
             ]
         )
-        self.parameters.bindings = {**game.bindings(start), game.view.chance: seen(frequencies)}
-        writer.believe(seen(chances))
+        self.parameters.bindings = {
+            **game.bindings(start),
+            game.view.probability: seen(frequencies),
+        }
+        writer.believe(seen(probabilities))
         self.bellman.add([])
         alternative, state = np.indices(counts.shape).reshape(2, -1)
         joint = self.bellman.log_weights(1, alternative, state)
@@ -128,7 +131,7 @@ class GameFormulation:
         self.model.equilibrium.activate()
         return iterations
 
-    def chances(self) -> Floats:
+    def probabilities(self) -> Floats:
         """Return the probabilities that the variables hold, by the task's own states."""
         held = np.reshape(
             [x.value for x in self.bellman.algebra.take(self.others)], self.others.shape
@@ -156,10 +159,10 @@ def estimate(task: GameTask) -> Estimate:
             outcome = solve(program.model, max_iterations=left, ipopt_options=options)
             spent += outcome.iterations
             point = program.parameters.point()
-            equilibria[point.tobytes()] = program.chances()
+            equilibria[point.tobytes()] = program.probabilities()
             solved = in_equilibrium(point, separate)
             optimum = judged(solved, program.model, program.parameters, outcome, spent)
-            equilibria[optimum.theta.tobytes()] = program.chances()
+            equilibria[optimum.theta.tobytes()] = program.probabilities()
             if optimum.converged or spent >= limit:
                 break
         return optimum

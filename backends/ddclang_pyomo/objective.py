@@ -102,9 +102,9 @@ def _by_cell(term: Term, writer: Writer) -> Handles:
     if not _has_formula(term):
         return writer.table("loglik", term.needs, lambda at: term.log_likelihood(at, check=False))
     if not term.draws:
-        logs = writer.write(term.log_density + nodes.Log(term.chance), term.scope)
+        logs = writer.write(term.log_density + nodes.Log(term.probability), term.scope)
     else:
-        logs = writer.apply(nodes.Log, writer.mean(term.chance, term.integral))
+        logs = writer.apply(nodes.Log, writer.mean(term.probability, term.integral))
         if term.survival != 1:
             going_on = writer.apply(nodes.Log, writer.mean(term.survival, term.integral))
             logs = algebra.map(minus, logs, going_on)

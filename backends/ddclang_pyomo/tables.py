@@ -23,7 +23,7 @@ from ddclang_pyomo.parameters import Parameters
 Computation: TypeAlias = Callable[[dict[Expr, Any]], Numbers]  # of the parameters' values
 
 
-class Table:
+class TableFunction:
     """As an operation, its arguments are an entry's flat position and the parameters `entries`."""
 
     def __init__(self, compute: Computation, parameters: Parameters, entries: Ints) -> None:
@@ -38,7 +38,7 @@ class Table:
         pairs = [(i + 1, j + 1) for i, j in np.transpose(self._lower).tolist()]
         self.operation = Operation(self._value, self._first, self._second, lambda arity: pairs)
 
-    def __deepcopy__(self, memo: Any) -> Table:
+    def __deepcopy__(self, memo: Any) -> TableFunction:
         return self  # it holds no Pyomo component, so a model's clone can share it
 
     def _value(self, args: Floats) -> Any:
@@ -48,10 +48,10 @@ class Table:
         return np.vstack([np.zeros_like(value), self._at(args, 2).grad.T])
 
     def _second(self, args: Floats, value: Floats) -> Any:
-        bends = self._at(args, 2).hess
-        if bends is None:
+        hessians = self._at(args, 2).hess
+        if hessians is None:
             return np.zeros((len(self._lower[0]), len(value)))
-        return bends[:, *self._lower].T
+        return hessians[:, *self._lower].T
 
     def _at(self, args: Floats, order: int) -> Jet:
         point = args[1:, 0]

@@ -57,13 +57,15 @@ def at_maximum(objective: Likelihood, theta: Floats, free: Ints, slopes: Derivat
     gradient = moves.T @ slopes.gradient
     held = np.where(gradient < 0, x <= space.low[entries], x >= space.high[entries])
     moves = moves[:, ~held]
-    white = moves @ basis(moves.T @ slopes.outer @ moves, x[~held], slopes.count).informed
-    pull = white.T @ slopes.gradient
-    if np.linalg.norm(pull) < _SHORT:
+    whitening = moves @ basis(moves.T @ slopes.outer @ moves, x[~held], slopes.count).informed
+    score = whitening.T @ slopes.gradient
+    if np.linalg.norm(score) < _SHORT:
         return True
     # Toward an infinite estimate the scores' outer product vanishes faster than the curvature.
-    curvature = -white.T @ objective.hessian(theta, free) @ white
+    curvature = -whitening.T @ objective.hessian(theta, free) @ whitening
     if not np.isfinite(curvature).all():
         return False
-    bends, turn = np.linalg.eigh(curvature)
-    return bool(((turn.T @ pull) ** 2 / np.maximum(bends, 1)).sum() < (10 * _SHORT) ** 2)
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+    return bool(
+        ((eigenvectors.T @ score) ** 2 / np.maximum(eigenvalues, 1)).sum() < (10 * _SHORT) ** 2
+    )

@@ -116,7 +116,7 @@ def _doubts(runs: Sequence[Run], panel: Panel) -> Iterator[Diagnostic]:
             f"{failed:,} of {len(runs):,} bootstrap replications failed and were left out, so the "
             f"standard errors may be too small: {reasons(runs)}",
         )
-    if panel.shelf and OCCASION in panel.codes:
+    if panel.product_data and OCCASION in panel.codes:
         yield Diagnostic(
             "taken-as-known",
             "the bootstrap draws households and keeps the products' attributes, so it leaves out "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term, find_patterns
@@ -32,7 +32,7 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
     if panel.weights is not None and (panel.weights != 1).any():
         places.update(panel.weights.astype("<f8").data)
 
-    def digest(rows: Bools, *shown: Column) -> str:
+    def digest(rows: Bools, *shown: ObservedColumn) -> str:
         total = places.copy()
         total.update(np.packbits(rows).data)
         for column in shown:
@@ -65,7 +65,7 @@ def _certain(term: Term, bindings: dict[Any, Any]) -> bool:
     return bool((np.abs(term.log_likelihood(bindings, check=False)) < _ROUNDING).all())
 
 
-def _values(column: Column, rows: Bools) -> NDArray[Any]:
+def _values(column: ObservedColumn, rows: Bools) -> NDArray[Any]:
     """Return values that do not depend on the order in which a model lists them."""
     data = column.data[rows]
     domain = column.domain

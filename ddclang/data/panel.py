@@ -40,7 +40,7 @@ class Panel:
     warnings: tuple[str, ...] = ()
     market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
     ordered: bool = True  # whether an agent's entries are known to be in the order of time
-    shelf: ProductData | None = None  # what was on sale, in a model with products
+    product_data: ProductData | None = None  # what was on sale, in a model with products
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -123,7 +123,7 @@ class Panel:
             arrays["market"] = self.market
         for group in ("codes", "numbers", "moves", "extras"):
             arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
-        arrays |= self.shelf.as_tables() if self.shelf else {}
+        arrays |= self.product_data.as_tables() if self.product_data else {}
         digest = hashlib.sha256()
         for name, array in sorted(arrays.items()):
             digest.update(f"{name}:{len(array)}:".encode())

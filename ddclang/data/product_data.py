@@ -15,7 +15,7 @@ from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Domain, Variable
 from ddclang.typing import Bools, Floats, Ints
 
-OCCASION = "market and period"  # a panel's codes for its rows' places on the shelf, flat
+OCCASION = "market and period"  # a panel's codes for its rows' places in the product data, flat
 _KEY = "attribute "
 _ID = "product named "
 
@@ -30,7 +30,7 @@ class ProductData:
     origin: tuple[str, Ints] | None = None  # the table that listed them, and each one's row in it
 
     def place(self, market: Ints, period: Ints, product: Ints) -> str:
-        """Say where some products are in the data, or else where the first is on the shelf."""
+        """Say where some products are in the data, or else the first one's market and period."""
         if self.origin:
             return place(self.origin[0], self.origin[1][market, period, product])
         return f"market {market[0] + 1} of {len(self.listed)}, period {period[0] + 1}"
@@ -52,7 +52,7 @@ class ProductData:
         return np.asarray(sold & (Scope(self.bindings(program.products))(inclusive.where) == 1))
 
     def as_tables(self) -> dict[str, Floats]:
-        """Return the shelf in the form in which a model and its saved estimates keep it."""
+        """Return the data in the form in which a model and its saved estimates keep them."""
         tables = {_KEY + name: values for name, values in self.values.items()}
         return {**tables, "products listed": self.listed.astype(float)}
 
@@ -63,7 +63,7 @@ class ProductData:
 
     @classmethod
     def kept_by(cls, program: Program) -> ProductData | None:
-        """Return the shelf that `--data` or `--estimates` gave the model, if they did."""
+        """Return the product data that `--data` or `--estimates` gave the model, if they did."""
         tables = program.tables
         products = program.products
         assert products is not None

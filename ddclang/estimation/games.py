@@ -147,7 +147,7 @@ class _Unlisted(Problem):
         self.program = program
         self.structure = Structure(program)
         self.space = ParameterSpace(program)
-        self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
+        self.node_budget = QuadratureBudget(accuracy, program.limits.max_cells)
 
 
 class GameSample(Sample):
@@ -200,7 +200,7 @@ class GameSample(Sample):
     def lottery(self) -> tuple[Ints, Floats]:
         """The draws of `first`: flags by (draw, cell, player), and chances by (draw, cell).
 
-        A cell's likelihood is Σ chance · Π P(alternative | flag, state), over draws and players.
+        A cell's likelihood is Σ probability · Π P(alternative | flag, state), over draws and players.
         A game with no `first` has one draw, with all flags 0.
         """
         return self._lottery(self.choices)
@@ -221,13 +221,13 @@ class GameSample(Sample):
             eligible.append(table[choices.period[:, None], choices.state] == 1)
         draws = list(itertools.product(range(count), repeat=len(eligible)))
         flags = np.zeros((len(draws), *choices.state.shape), dtype=np.intp)
-        chance = np.ones(flags.shape[:2])
+        probability = np.ones(flags.shape[:2])
         for d, winners in enumerate(draws):
             for bit, (k, able) in enumerate(zip(winners, eligible, strict=True)):
                 flags[d, :, k] += 2**bit * able[:, k]
                 total = able.sum(axis=1)
-                chance[d] *= np.where(total > 0, able[:, k] / np.maximum(total, 1), k == 0)
-        return flags, chance
+                probability[d] *= np.where(total > 0, able[:, k] / np.maximum(total, 1), k == 0)
+        return flags, probability
 
     def _find_choices(self) -> Choices:
         task = self.task
@@ -299,13 +299,13 @@ class GameSample(Sample):
 
 
 def _mixed(choices: Choices, lottery: tuple[Ints, Floats], logs: Numbers) -> Numbers:
-    flags, chance = lottery
+    flags, probability = lottery
     own = logs[choices.period[:, None], flags, choices.alternative, choices.state]
     given = jets.total(jets.where(choices.alternative >= 0, own, 0.0), 2)
-    if len(chance) == 1:
+    if len(probability) == 1:
         return given[0]
-    possible = (chance > 0) & (value_of(given) > -np.inf)
-    return jets.logsumexp(jets.where(possible, given + np.log(chance), -np.inf), 0)[0][0]
+    possible = (probability > 0) & (value_of(given) > -np.inf)
+    return jets.logsumexp(jets.where(possible, given + np.log(probability), -np.inf), 0)[0][0]
 
 
 class GameChoices(ABC):

@@ -58,10 +58,10 @@ class Task:
         for state in program.states:
             if (codes := panel.codes.get(state.name)) is not None and (codes >= 0).any():
                 observed[state.symbol] = state.domain.values[codes[codes >= 0]]
-        if panel.shelf:
+        if panel.product_data:
             assert program.products is not None
             observed |= {hidden.symbol: np.zeros(1) for hidden in program.products.hidden}
-            for symbol, values in panel.shelf.bindings(program.products).items():
+            for symbol, values in panel.product_data.bindings(program.products).items():
                 observed[symbol] = values[np.isfinite(values)]
         return OrdinaryValues(self.agent_problem.program, self.problem.space, observed)
 

@@ -126,8 +126,10 @@ def chain(value: Any, args: Sequence[Numbers], first: Sequence[Any], second: Any
             hess = _plus(hess, _times(slope[..., None], arg.hess))
         for j, other in live:
             if order > 1 and second is not None and j <= i:
-                bend = np.asarray(second[i][j] / 2 if i == j else second[i][j])
-                hess = _plus(hess, _times(bend[..., None, None], _symmetric(arg.grad, other.grad)))
+                hessian = np.asarray(second[i][j] / 2 if i == j else second[i][j])
+                hess = _plus(
+                    hess, _times(hessian[..., None, None], _symmetric(arg.grad, other.grad))
+                )
     return Jet(value, grad, hess, order)
 
 
@@ -174,10 +176,12 @@ def where(mask: Any, a: Numbers, b: Numbers) -> Numbers:
         return value
     mask = np.asarray(mask)[..., None]
     grad = np.where(mask, getattr(a, "grad", 0.0), getattr(b, "grad", 0.0))
-    bends = [getattr(x, "hess", None) for x in (a, b)]
+    hessians = [getattr(x, "hess", None) for x in (a, b)]
     hess = None
-    if bends[0] is not None or bends[1] is not None:
-        hess = np.where(mask[..., None], *(0.0 if bend is None else bend for bend in bends))
+    if hessians[0] is not None or hessians[1] is not None:
+        hess = np.where(
+            mask[..., None], *(0.0 if hessian is None else hessian for hessian in hessians)
+        )
     return Jet(value, grad, hess, live[0].order)
 
 
@@ -244,8 +248,8 @@ def logsumexp(x: Numbers, axis: int) -> tuple[Numbers, Any]:
     hess = None
     if x.order > 1:
         gap = x.grad - grad
-        bend = _plus(gap[..., :, None] * gap[..., None, :], x.hess)
-        hess = _times(weight[..., None], bend).sum(axis=axis, keepdims=True)
+        hessian = _plus(gap[..., :, None] * gap[..., None, :], x.hess)
+        hess = _times(weight[..., None], hessian).sum(axis=axis, keepdims=True)
     return Jet(result, grad, hess, x.order), share
 
 

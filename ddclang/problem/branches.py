@@ -100,15 +100,15 @@ class Brancher:
         program: Program,
         scope: JetScope,
         rank: int,
-        effort: QuadratureBudget,
+        node_budget: QuadratureBudget,
     ) -> None:
-        factor = _on_points(factor, scope, rank, effort)
+        factor = _on_points(factor, scope, rank, node_budget)
         self.factor = factor
         self.program = program
         self.rank = rank
         sides = dict.fromkeys(factor.sides, np.arange(2.0))
         watched = [*factor.positions, factor.weight]
-        self.integral = Integral(factor.draws, watched, scope, rank, effort, sides)
+        self.integral = Integral(factor.draws, watched, scope, rank, node_budget, sides)
         self.axes = tuple(program.states.index(move.state) for move in factor.moves)
         self.span = (factor.moves[0] if factor.moves else program.stop or program.payoff).span
         self.sizes = tuple(program.shape[axis] for axis in self.axes)
@@ -186,13 +186,13 @@ class Brancher:
 
 
 def _on_points(
-    factor: MoveFactor, scope: JetScope, rank: int, effort: QuadratureBudget
+    factor: MoveFactor, scope: JetScope, rank: int, node_budget: QuadratureBudget
 ) -> MoveFactor:
     """Drop each side that the moves never need, whatever the parameters."""
     for side in factor.sides:
         share = factor.shares[factor.sides.index(side)]
         draws = [d for d in factor.draws if d.domain.finite and d.symbol in symbols(share)]
-        listed = Integral(draws, [], scope, rank, effort).scope
+        listed = Integral(draws, [], scope, rank, node_budget).scope
         few = math.prod(draw.domain.size for draw in draws) <= 100
         if few and listed.knows(share) and np.isin(value_of(listed(share)), (0, 1)).all():
             factor = factor.without(side)

@@ -42,8 +42,8 @@ def _mass(value: Any, family: Any, low: Any, high: Any, log_total: Any = 0.0) ->
 
 
 def _log_mass(value: Any, family: Any, low: Any, high: Any) -> Partials:
-    (_, a, b), bends = _mass(value, family, low, high, value)
-    return [0, a, b], [[0], [0, bends[1][1] - a * a], [0, -a * b, bends[2][2] - b * b]]
+    (_, a, b), second = _mass(value, family, low, high, value)
+    return [0, a, b], [[0], [0, second[1][1] - a * a], [0, -a * b, second[2][2] - b * b]]
 
 
 def _poisson(value: Any, first: Any, last: Any, mean: Any) -> Partials:

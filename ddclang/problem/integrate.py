@@ -98,12 +98,12 @@ class Integral:
         watched: Sequence[Expr],
         scope: JetScope,
         rank: int,
-        effort: QuadratureBudget,
+        node_budget: QuadratureBudget,
         extra: Mapping[Expr, Floats] | None = None,
     ) -> None:
         self.draws = draws
         self.cell_rank = rank
-        self.effort = effort
+        self.node_budget = node_budget
         self.mass = sympy.Mul(*(draw.mass for draw in draws if draw.mass is not None))
         self.watched = [*watched, self.mass]
         axes = {draw.symbol: draw.domain.values for draw in draws if draw.domain.finite}
@@ -149,10 +149,10 @@ class Integral:
         shapes |= shapes_in(scope, self._used - shapes.keys())
         size = joint_size(shapes.values())
         span = self.draws[-1].span
-        self.effort.check(size, span, _INTEGRATING)
-        if self.effort.is_large(size):
+        self.node_budget.check(size, span, _INTEGRATING)
+        if self.node_budget.is_large(size):
             held = held_at_once(self.watched, shapes) + _WORKING * size
-            self.effort.check_together(held, span, _INTEGRATING)
+            self.node_budget.check_together(held, span, _INTEGRATING)
         self._checked = not pending
 
     def _fewest_nodes(self, draw: Draw, last: bool, count: int) -> int:
@@ -166,14 +166,14 @@ class Integral:
         return all(is_step(expr, draw.symbol) for expr in self.watched)
 
     def _gauss(self, family: Family, count: int) -> tuple[Floats, Floats]:
-        return gauss(family, self.effort.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7))
+        return gauss(family, self.node_budget.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7))
 
     def _continuous(
         self, draw: Draw, scope: JetScope, rank: int, later: Sequence[Draw], count: int
     ) -> tuple[Numbers, Numbers]:
         assert draw.law is not None
         family = draw.law.family
-        afford = partial(self.effort.check_together, at=draw.span, what=_INTEGRATING)
+        afford = partial(self.node_budget.check_together, at=draw.span, what=_INTEGRATING)
         switches = Switches(draw.symbol, scope, rank, family.from_normal(_PROBES), afford)
         for expr in self.watched:
             switches.visit(expr)
@@ -181,7 +181,7 @@ class Integral:
             points, weights = self._gauss(family, count)
             return in_front(points, rank), in_front(weights, rank)
         flat = not later and self._only_steps(draw)
-        order = 1 if flat else self.effort.accuracy * (4 if count == 1 else 3)
+        order = 1 if flat else self.node_budget.accuracy * (4 if count == 1 else 3)
         return pieces(family, switches.points, rank, order, afford)
 
     def faults(self, at: Nodes) -> Iterator[Fault]:
@@ -250,8 +250,8 @@ def within(family: Family, low: Numbers, high: Numbers, score: Floats) -> Number
     if live[0].order == 1:
         return jets.chain(point, [low, high], [by_a, by_b], None)
     at_a, at_b, own = (np.nan_to_num(family.score(x), posinf=0, neginf=0) for x in (a, b, point))
-    bends = [[by_a * (at_a - own * by_a)], [-own * by_a * by_b, by_b * (at_b - own * by_b)]]
-    return jets.chain(point, [low, high], [by_a, by_b], bends)
+    second = [[by_a * (at_a - own * by_a)], [-own * by_a * by_b, by_b * (at_b - own * by_b)]]
+    return jets.chain(point, [low, high], [by_a, by_b], second)
 
 
 def pieces(

@@ -56,14 +56,14 @@ class Problem:
         self.program = program
         self.structure = structure or Structure(program)
         self.space = ParameterSpace(program)
-        self.effort = QuadratureBudget(accuracy, program.limits.max_cells)
+        self.node_budget = QuadratureBudget(accuracy, program.limits.max_cells)
         self.grid = ProductGrid(program.states)
         self.size = math.prod(program.shape)
         self.action_shape = tuple(action.domain.size for action in program.discrete_actions)
         self.alternative_count = math.prod(self.action_shape)
         self._periods: dict[int | None, Period] = {}
         what = "listing every action in every state"
-        self.effort.check(self.size * self.alternative_count, program.actions[-1].span, what)
+        self.node_budget.check(self.size * self.alternative_count, program.actions[-1].span, what)
 
     @cached_property
     def alternatives(self) -> tuple[Ints, ...]:
@@ -98,15 +98,15 @@ class Problem:
         smooth = [draw for draw in draws if draw.law]
         blocks = [self._listed(draw) for draw in draws if not draw.law]
         if len(smooth) <= 3:
-            size = self.effort.accuracy * {1: 40, 2: 20}.get(len(smooth), 12)
+            size = self.node_budget.accuracy * {1: 40, 2: 20}.get(len(smooth), 12)
             rules = [(d.symbol, gauss(d.law.family, size)) for d in smooth if d.law]
             blocks += [({symbol: points}, weights) for symbol, (points, weights) in rules]
         else:
-            blocks.append(_sobol(smooth, 2048 * self.effort.accuracy))
+            blocks.append(_sobol(smooth, 2048 * self.node_budget.accuracy))
         sizes = [len(weights) for _, weights in blocks]
         if draws:
             cells = math.prod(sizes) * self.size * self.alternative_count
-            self.effort.check(cells, draws[-1].span, "summing over the shocks")
+            self.node_budget.check(cells, draws[-1].span, "summing over the shocks")
         values = {}
         weight = np.ones(math.prod(sizes))
         places = np.unravel_index(np.arange(len(weight)), sizes) if sizes else ()
@@ -194,7 +194,7 @@ class Period:
     def branchers(self) -> list[Brancher]:
         problem = self.problem
         return [
-            brancher(factor, problem.program, self.scope, self.rank, problem.effort)
+            brancher(factor, problem.program, self.scope, self.rank, problem.node_budget)
             for factor in problem.structure.factors
         ]
 
@@ -225,8 +225,8 @@ class Period:
             for group in linked(pair for pair in terms if pair[1]):
                 used = program.closure(part := sympy.Add(*group))
                 draws = [draw for draw in program.noise_draws if draw.symbol in used]
-                effort = self.problem.effort
-                parts.append((part, Integral(draws, [part], self.scope, self.rank, effort)))
+                node_budget = self.problem.node_budget
+                parts.append((part, Integral(draws, [part], self.scope, self.rank, node_budget)))
             self._integrals[expr] = parts
         return self._integrals[expr]
 
@@ -278,13 +278,13 @@ class Stage:
     def _make_room(self, expr: Expr) -> None:
         """Refuse an expression whose operations are too many to hold for all the cells."""
         period = self.period
-        effort = self.problem.effort
+        node_budget = self.problem.node_budget
         cells = math.prod(period.cells)
-        if expr in period.afforded or not effort.is_large(cells):
+        if expr in period.afforded or not node_budget.is_large(cells):
             return
         held = held_at_once([expr], shapes_in(self.scope, array_symbols(expr)))
         held += _CHOOSING * cells
-        effort.check_together(held, self.problem.program.payoff.span, _EVERYWHERE)
+        node_budget.check_together(held, self.problem.program.payoff.span, _EVERYWHERE)
         period.afforded.add(expr)
 
     @cached_property

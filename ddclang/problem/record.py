@@ -28,14 +28,14 @@ FEWEST_POINTS = 30  # on a smaller grid the general way is as quick
 
 
 def brancher(
-    factor: MoveFactor, program: Program, scope: JetScope, rank: int, effort: QuadratureBudget
+    factor: MoveFactor, program: Program, scope: JetScope, rank: int, node_budget: QuadratureBudget
 ) -> Brancher:
     """Return the quickest builder of a factor's branches."""
-    general = Brancher(factor, program, scope, rank, effort)
+    general = Brancher(factor, program, scope, rank, node_budget)
     record = as_record(factor, program)
     if record is None or general.sizes[0] < FEWEST_POINTS:
         return general
-    return RecordBrancher(record, factor, program, scope, rank, effort)
+    return RecordBrancher(record, factor, program, scope, rank, node_budget)
 
 
 class RecordBrancher(Brancher):
@@ -48,16 +48,16 @@ class RecordBrancher(Brancher):
         program: Program,
         scope: JetScope,
         rank: int,
-        effort: QuadratureBudget,
+        node_budget: QuadratureBudget,
     ) -> None:
-        super().__init__(factor, program, scope, rank, effort)
+        super().__init__(factor, program, scope, rank, node_budget)
         assert record.draw.law is not None
         self.record = record
         self.family = record.draw.law.family
         self.grid = factor.moves[0].state.domain
         others = [draw for draw in factor.draws if draw is not record.draw]
-        self.others = Integral(others, [record.held, factor.scale], scope, rank, effort)
-        self.scores, self.shares = gauss_hermite(min(9 * effort.accuracy, 99))
+        self.others = Integral(others, [record.held, factor.scale], scope, rank, node_budget)
+        self.scores, self.shares = gauss_hermite(min(9 * node_budget.accuracy, 99))
 
     def build(self, *layers: Mapping[Expr, Any]) -> Branches:
         at = self.others.at(*layers)

@@ -30,8 +30,8 @@ def simulate_products(program: Program, markets: int, periods: int, seed: Any) -
     domain = products.variable.domain
     generator = np.random.default_rng(seed)
     size = markets * domain.size
-    effort = QuadratureBudget(1, program.limits.max_cells)
-    effort.check(size * periods, products.variable.span, "simulating the attributes")
+    node_budget = QuadratureBudget(1, program.limits.max_cells)
+    node_budget.check(size * periods, products.variable.span, "simulating the attributes")
     before: dict[Expr, Any] = {symbol: np.zeros(size) for symbol in products.previous.values()}
     rows: dict[str, list[Floats]] = {a.variable.name: [] for a in products.attributes}
     sizes: dict[Variable, list[float]] = {a.variable: [] for a in products.attributes}

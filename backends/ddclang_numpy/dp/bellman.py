@@ -2,11 +2,11 @@
 
 The agent sees its state x and its shocks, and takes the best alternative a:
 
-    v(x, η, a) = u(x, η, a) + β Σ_x' F(x' | x, η, a) V(x')        (node, alternative, state)
+    v(x, η, a) = u(x, η, a) + β(x) Σ_x' F(x' | x, η, a) V(x')     (node, alternative, state)
     (T V)(x)   = Σ_η w(η | x) E_ε max_a [v(x, η, a) + ε(a)]       (state,)
 
-u is the payoff, averaged over noise, and -inf where a is ruled out. F leaves out the probability of
-stopping. ε are the shocks that a formula integrates, and η the outer shocks, which are summed on
+u is the payoff, averaged over noise, and -inf where a is ruled out. F sums to the probability of
+going on. ε are the shocks that a formula integrates, and η the outer shocks, which are summed on
 nodes with the weights w. A continuous action is maximized within v.
 
 | Step          | Where                                                                      |

@@ -16,7 +16,7 @@ from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Stage
 from ddclang.problem.switches import Switches
 from ddclang.typing import Floats
-from ddclang_numpy.dp.separable import effort_of
+from ddclang_numpy.dp.separable import separable_control
 from ddclang_numpy.dp.transition import Lookahead
 
 _NUDGE = 1e-6  # relative: well beyond the search's own error, and well within any grid cell
@@ -28,8 +28,8 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
     With `like`, the actions are taken from that stage, and only their derivatives are added.
     """
     actions = stage.problem.program.continuous_actions
-    if like is None and (effort := effort_of(stage)):
-        return effort.best(stage, ahead)
+    if like is None and (control := separable_control(stage)):
+        return control.best(stage, ahead)
     if like is None:
         found = _search(stage, ahead, actions, _shape(stage))
         if ahead.earlier:  # a search can miss a peak, and steps that lose ground can cycle
@@ -71,7 +71,7 @@ def _search(
         return stage.unflat(ahead.total(bound)) if bound.allowed.any() else -np.inf
 
     cuts = [row for points in _switches(stage, first) for row in points]
-    points = stage.problem.effort.accuracy * (
+    points = stage.problem.node_budget.accuracy * (
         33 if len(stage.problem.program.continuous_actions) == 1 else 9
     )
     return given(maximize(objective, first.domain, shape, switches=cuts, points=points))
@@ -91,7 +91,7 @@ def _switches(stage: Stage, action: Variable) -> list[Numbers]:
     else:
         probes = np.concatenate([-reach[:0:-1], reach])
     what = "searching over this action"
-    afford = partial(problem.effort.check_together, at=action.span, what=what)
+    afford = partial(problem.node_budget.check_together, at=action.span, what=what)
     switches = Switches(action.symbol, stage.scope, stage.period.rank, probes, afford)
     rules = [move.expr for move in program.moves if move.expr is not None]
     for expr in (structure.feasible, structure.payoff, structure.survival, *rules):

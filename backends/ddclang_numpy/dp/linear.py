@@ -107,10 +107,13 @@ class PolicyTransition:
             return None
         rows, columns, data = found
         key = (columns.shape, *(factor.to for factor in self.stage.factors))
-        kept = self.stage.period.plans.get(Pattern)
+        kept = self.stage.period.plans.get(SparsityPattern)
         if kept is None or kept[0] != key or len(rows) != self.size or columns.ndim == 2:
-            kept = self.stage.period.plans[Pattern] = key, Pattern(rows, columns, self.size)
-        pattern: Pattern = kept[1]
+            kept = self.stage.period.plans[SparsityPattern] = (
+                key,
+                SparsityPattern(rows, columns, self.size),
+            )
+        pattern: SparsityPattern = kept[1]
         if pattern.slots is not None:
             return pattern.factorize(data)
         one_dimension = sum(length > 1 for length in self.stage.period.shape) == 1
@@ -215,7 +218,7 @@ def flat_branches(stage: Stage, array: Any) -> Any:
     return jets.reshape(jets.broadcast_to(array, front + stage.period.shape), (*front, -1))
 
 
-class Pattern:
+class SparsityPattern:
     """Where a matrix's entries go in LAPACK's storage: a band with a few full columns, or dense.
 
     A renewal action sends every state to the same few, which makes those columns full. Woodbury's

@@ -26,7 +26,7 @@ from ddclang_numpy.dp.transition import Lookahead
 MOST_OUTCOMES = 16
 
 
-def effort_of(stage: Stage) -> SeparableControl | None:
+def separable_control(stage: Stage) -> SeparableControl | None:
     period = stage.period
     if SeparableControl not in period.plans:
         period.plans[SeparableControl] = (
@@ -93,7 +93,7 @@ class SeparableControl:
         moves = tuple(replace(move, draw=pinned(move.draw)) for move in program.moves)
         structure = Structure(replace(program, noises=noises, moves=moves))
         structure.shocks = problem.structure.shocks
-        self.pinned = Problem(structure.program, problem.effort.accuracy, structure)
+        self.pinned = Problem(structure.program, problem.node_budget.accuracy, structure)
         self.pinned.tables = problem.tables
         self.outcomes: dict[Expr, dict[Expr, Any]] = {}
         self.objective = own
@@ -126,7 +126,7 @@ class SeparableControl:
         if ahead.local and ahead.earlier:
             start = np.broadcast_to(ahead.earlier[x], shape)
         else:
-            start = maximize(height, domain, shape, points=33 * stage.problem.effort.accuracy)
+            start = maximize(height, domain, shape, points=33 * stage.problem.node_budget.accuracy)
         point = polish(slopes, domain, start)
         before = height(start)
         after = height(point)

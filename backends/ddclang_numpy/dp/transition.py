@@ -244,7 +244,7 @@ def plan(stage: Stage) -> list[tuple[Step, Branches]]:
         steps.append((factor.to.plans[key], factor))
         axes = steps[-1][0].after
         at = stage.period.branchers[chosen].span
-        stage.problem.effort.check(_size(axes), at, "taking the expectation over next states")
+        stage.problem.node_budget.check(_size(axes), at, "taking the expectation over next states")
     stage.period.plans[plan] = factors, steps
     return steps
 

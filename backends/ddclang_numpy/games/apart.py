@@ -38,7 +38,9 @@ class ApartGame(Game):
         self.cells = nodes * count
         super().__init__(ApartView(base, StrategyCells(self.cells, values)), accuracy)
         size = self.problem.size * self.cells * self.count
-        self.problem.effort.check(size, trial.players.variable.span, "listing the rivals' choices")
+        self.problem.node_budget.check(
+            size, trial.players.variable.span, "listing the rivals' choices"
+        )
         self._shape = (self.markets, *[self.levels] * self.count)
 
     def locate(self, market: Ints, levels: Ints) -> Ints:
@@ -63,16 +65,16 @@ class ApartGame(Game):
     def strategy(self, stage: Stage, weights: Numbers) -> Strategy:
         given = self.given_flag(weights)
         summed = range(1, given.ndim - 2 - self.detailed)
-        chance = jets.reshape(jets.total(given, tuple(summed)), (self.flags, self.cells, -1))
+        probability = jets.reshape(jets.total(given, tuple(summed)), (self.flags, self.cells, -1))
         controls = [
             jets.broadcast_to(stage.flat(stage.scope(action.symbol)), given.shape[-3:])
             for action in self.view.controls
         ]
-        return Strategy((chance,), tuple(jets.reshape(x, (self.cells, -1)) for x in controls))
+        return Strategy((probability,), tuple(jets.reshape(x, (self.cells, -1)) for x in controls))
 
     def tables(self, rivals: Strategy) -> Bindings:
         controls = zip(self.view.controls.values(), rivals.controls, strict=True)
-        return {self.view.chance: rivals.chances[0], **dict(controls)}
+        return {self.view.probability: rivals.probabilities[0], **dict(controls)}
 
     def opening(self) -> Strategy:
         shape = (self.cells, self.problem.size)

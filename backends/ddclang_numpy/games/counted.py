@@ -40,7 +40,7 @@ class CountedGame(Game):
         self.luck = [{s: np.float64(x) for s, x in each.items()} for each in luck]
         self.kinds = math.prod(variable.domain.size for variable in self.view.classes)
         size = self.flags * multisets.count(self.kinds, self.count - 1) * self.problem.size
-        self.problem.effort.check(size, self.view.count.span, "counting the rivals' actions")
+        self.problem.node_budget.check(size, self.view.count.span, "counting the rivals' actions")
 
     def locate(self, market: Ints, levels: Ints) -> Ints:
         rivals = [multisets.rank(np.delete(levels, k, -1), self.levels) for k in range(self.count)]
@@ -63,14 +63,14 @@ class CountedGame(Game):
         for luck in self.luck:
             index, weight = self._own_moves(stage, luck)
             moves.append(self._by_place(index[:, None], weight[:, None] * given, self.levels)[None])
-        chances = [jets.linear(lambda a: a.swapaxes(0, 1), jets.concatenate(moves))]
+        probabilities = [jets.linear(lambda a: a.swapaxes(0, 1), jets.concatenate(moves))]
         if self.view.classes:
             index = np.zeros((1,) * (given.ndim + 1), dtype=np.intp)
             for variable in self.view.classes:
                 place = variable.domain.nearest(stage.scope(variable.symbol))
                 index = index * variable.domain.size + place
-            chances.append(self._by_place(index, given[None], self.kinds))
-        return Strategy(tuple(chances))
+            probabilities.append(self._by_place(index, given[None], self.kinds))
+        return Strategy(tuple(probabilities))
 
     def _by_place(self, index: Ints, flow: Numbers, size: int) -> Numbers:
         """Sum a flow over (branch, flag, cells…) by its destination, to (flag, place, state)."""
@@ -94,9 +94,9 @@ class CountedGame(Game):
     def tables(self, rivals: Strategy) -> Bindings:
         found = {}
         if self.tabulated:
-            found[self.view.moves] = self._spread(rivals.chances[0], self._next_counts)
+            found[self.view.moves] = self._spread(rivals.probabilities[0], self._next_counts)
         if self.view.classes:
-            found[self.view.tally] = self._spread(rivals.chances[-1], self._tallies)
+            found[self.view.tally] = self._spread(rivals.probabilities[-1], self._tallies)
         return found
 
     @cached_property
@@ -121,22 +121,24 @@ class CountedGame(Game):
     def _tallies(self) -> list[Any]:
         return _adders(self.kinds, self.count - 1)
 
-    def _spread(self, chances: Numbers, adders: Sequence[Any]) -> Numbers:
+    def _spread(self, probabilities: Numbers, adders: Sequence[Any]) -> Numbers:
         """Return the distribution of the rivals' counts, by adding them one at a time.
 
-        `chances` is (rival, flag, …, place, state). A second track follows the cases in which
+        `probabilities` is (rival, flag, …, place, state). A second track follows the cases in which
         `first` has picked one of the rivals so far.
         """
-        chances = jets.linear(lambda a: np.moveaxis(a, chances.ndim - 2, 2), chances)
-        none = np.ones((1, *chances.shape[3:]))
+        probabilities = jets.linear(
+            lambda a: np.moveaxis(a, probabilities.ndim - 2, 2), probabilities
+        )
+        none = np.ones((1, *probabilities.shape[3:]))
         one: Numbers = 0 * none
         eligible = self.eligible[self.seats]
         for k, adder in enumerate(adders):
             if self.flags > 1:
-                one = _add(adder, one, chances[k, 0]) + _add(
-                    adder, none, chances[k, 1] * eligible[k]
+                one = _add(adder, one, probabilities[k, 0]) + _add(
+                    adder, none, probabilities[k, 1] * eligible[k]
                 )
-            none = _add(adder, none, chances[k, 0])
+            none = _add(adder, none, probabilities[k, 0])
         if self.flags > 1:
             others = eligible.sum(axis=0)
             none = jets.concatenate([jets.where(others > 0, one / others, none)[None], none[None]])
@@ -151,11 +153,11 @@ def _adders(places: int, size: int) -> list[Any]:
     ]
 
 
-def _add(adder: Any, counts: Numbers, chances: Numbers) -> Numbers:
+def _add(adder: Any, counts: Numbers, probabilities: Numbers) -> Numbers:
     def summed(array: Any) -> Any:
         return (adder @ array.reshape(adder.shape[1], -1)).reshape(-1, *array.shape[2:])
 
-    return jets.linear(summed, counts[:, None] * chances[None])
+    return jets.linear(summed, counts[:, None] * probabilities[None])
 
 
 class Destiny:
@@ -171,7 +173,9 @@ class Destiny:
     ) -> None:
         period = stage.period
         factor = one_factor(program, list(moves), weight, {})
-        self.brancher = Brancher(factor, program, period.scope, period.rank, stage.problem.effort)
+        self.brancher = Brancher(
+            factor, program, period.scope, period.rank, stage.problem.node_budget
+        )
         self.shape = tuple(state.domain.size if state in over else 1 for state in program.states)
         self.kept = np.zeros((1,) * period.rank, dtype=np.intp)
         for axis, state in enumerate(program.states):

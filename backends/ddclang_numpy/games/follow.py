@@ -81,14 +81,14 @@ def _game(like: Game, program: Program) -> Game:
     same = all(np.array_equal(x, old.constants[name]) for name, x in program.constants.items())
     if same and ParameterSpace(program).names == like.problem.space.names:
         return like
-    return game_of(program, like.problem.effort.accuracy)
+    return game_of(program, like.problem.node_budget.accuracy)
 
 
 def _same_cells(a: Game, b: Game) -> bool:
     def layout(game: Game) -> tuple[object, ...]:
         problem = game.problem
         sizes = problem.program.shape, problem.action_shape, len(problem.nodes.weight)
-        arrays = [each.shape for each in game.opening().chances]
+        arrays = [each.shape for each in game.opening().probabilities]
         return type(game), game.count, problem.program.horizon, sizes, arrays
 
     return a is b or layout(a) == layout(b)

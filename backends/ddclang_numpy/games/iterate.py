@@ -67,7 +67,8 @@ class PeriodGame:
         self.sweeps += 1
         reply = self.game.strategy(choice.stage, choice.weights)
         changes = [
-            np.abs(a - b).max() for a, b in zip(reply.chances, strategy.chances, strict=True)
+            np.abs(a - b).max()
+            for a, b in zip(reply.probabilities, strategy.probabilities, strict=True)
         ]
         pairs: list[tuple[Any, Any]] = list(zip(reply.controls, strategy.controls, strict=True))
         if self.endless:

@@ -21,27 +21,27 @@ def _merge(
     successors: Any,
     ranks: Any,
     mass: Any,
-    chance: float,
+    probability: float,
     slot: Any,
     found: Any,
     total: Any,
     size: int,
 ) -> int:
-    """Add `chance` times the mass on each rank's successor to `found`, a list of length `size`."""
+    """Add `probability` times the mass on each rank's successor to `found`, of length `size`."""
     reached = np.uint32(size)
     for i in range(len(ranks)):
         rank = successors[ranks[i]]
         new = slot[rank] == _EMPTY
         place = reached if new else slot[rank]
         slot[rank], found[place] = place, rank
-        total[place] += chance * mass[i]
+        total[place] += probability * mass[i]
         reached = np.uint32(reached + np.uint32(new))
     return np.int64(reached)  # type: ignore[return-value]
 
 
 @compiled()
 def convolve(
-    chances: Any,
+    probabilities: Any,
     seats: Any,
     eligible: Any,
     successors: Any,
@@ -57,20 +57,20 @@ def convolve(
     """
     side = 0
     size = 1
-    tracks = len(chances)
+    tracks = len(probabilities)
     ranks[0, 0], work[0, 0, 0], work[0, 1, 0] = 0, 1.0, 0.0
     for k in range(len(seats)):
         seat = seats[k]
         other = 1 - side
         reached = 0
-        work[other, :tracks, : size * chances.shape[2]] = 0.0
-        for level in range(chances.shape[2]):
+        work[other, :tracks, : size * probabilities.shape[2]] = 0.0
+        for level in range(probabilities.shape[2]):
             for way in range(2 * tracks - 1):  # track 0 stays, track 1 stays, or 0 turns to 1
-                chance = chances[way // 2, seat, level]
-                if chance > 0 and (way < 2 or eligible[seat]):
+                probability = probabilities[way // 2, seat, level]
+                if probability > 0 and (way < 2 or eligible[seat]):
                     reached = _merge(
                         successors[level, starts[k] :], ranks[side, :size], work[side, way % 2],
-                        chance, slot, ranks[other], work[other, min(way, 1)], reached,
+                        probability, slot, ranks[other], work[other, min(way, 1)], reached,
                     )  # fmt: skip
         for j in range(reached):
             slot[ranks[other, j]] = _EMPTY
@@ -99,13 +99,20 @@ def _means(successors: Any, ranks: Any, mass: Any, values: Any, columns: Any, su
 
 @compiled(parallel=True)
 def expect(
-    chances: Any, seats: Any, eligible: Any, successors: Any, starts: Any, needed: Any, values: Any
+    probabilities: Any,
+    seats: Any,
+    eligible: Any,
+    successors: Any,
+    starts: Any,
+    needed: Any,
+    values: Any,
 ) -> Any:
     """Return E[values[next count, column]] as (flag, state, column), where it is `needed`.
 
-    `chances` is (flag, state, next level), and `seats` is (state, rival), with at least one rival.
+    `probabilities` is (flag, state, next level), and `seats` is (state, rival), with
+    at least one rival.
     """
-    tracks = len(chances)
+    tracks = len(probabilities)
     counts = len(values)
     last = seats.shape[1] - 1
     result = np.zeros((tracks, needed.shape[0], needed.shape[1]))
@@ -117,7 +124,7 @@ def expect(
         wanted = np.empty(needed.shape[1], dtype=np.uint32)
         for state in range(np.int64(chunk), len(seats), _CHUNKS):
             side, size = convolve(
-                chances, seats[state, :last], eligible, successors, starts, work, ranks, slot
+                probabilities, seats[state, :last], eligible, successors, starts, work, ranks, slot
             )
             others = 0
             width = 0
@@ -128,10 +135,10 @@ def expect(
             for rival in seats[state]:
                 others += eligible[rival]
             # The last rival's moves go straight into the sum.
-            for level in range(chances.shape[2]):
+            for level in range(probabilities.shape[2]):
                 for way in range(2 * tracks - 1 if others else 1):
-                    chance = chances[way // 2, seat, level] * (way < 2 or eligible[seat])
-                    if not chance > 0:
+                    probability = probabilities[way // 2, seat, level] * (way < 2 or eligible[seat])
+                    if not probability > 0:
                         continue
                     _means(
                         successors[level, starts[last] :], ranks[side, :size],
@@ -139,8 +146,8 @@ def expect(
                     )  # fmt: skip
                     for column in wanted[:width]:
                         if way:
-                            result[0, state, column] += chance * sums[column] / others
+                            result[0, state, column] += probability * sums[column] / others
                         else:
                             for flag in range(min(others, 1), tracks):
-                                result[flag, state, column] += chance * sums[column]
+                                result[flag, state, column] += probability * sums[column]
     return result

@@ -30,7 +30,9 @@ class LargeGame(CountedGame):
     tabulated = False
 
     def seen(self, strategy: Strategy) -> Strategy:
-        return Strategy(strategy.chances[1:]).at(self.seats)  # the kernel gathers the moves itself
+        return Strategy(strategy.probabilities[1:]).at(
+            self.seats
+        )  # the kernel gathers the moves itself
 
     def ahead(
         self,
@@ -43,7 +45,7 @@ class LargeGame(CountedGame):
             return Lookahead(values, earlier)
         needed = self._needed(stage)
         table = values.reshape(-1, len(self.lists)).T.copy()
-        moves = np.moveaxis(strategy.chances[0], (1, 2), (0, 3))
+        moves = np.moveaxis(strategy.probabilities[0], (1, 2), (0, 3))
         averaged = [
             kernel.expect(
                 np.ascontiguousarray(moves[k]),
@@ -88,7 +90,7 @@ class LargeGame(CountedGame):
             size = self.problem.size
             columns = self.markets * self.levels * len(self.luck)
             what = "averaging over the rivals"
-            self.problem.effort.check(self.flags * size * columns, self.view.count.span, what)
+            self.problem.node_budget.check(self.flags * size * columns, self.view.count.span, what)
             destiny = self.destiny(stage)
             needed = np.ones((size, columns), dtype=bool)
             factor = destiny.brancher.factor

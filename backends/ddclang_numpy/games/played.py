@@ -103,7 +103,7 @@ def without_stop(problem: Problem) -> Problem:
         return problem
     structure = Structure(replace(problem.program, stop=None))
     structure.shocks = problem.structure.shocks
-    return Problem(structure.program, problem.effort.accuracy, structure)
+    return Problem(structure.program, problem.node_budget.accuracy, structure)
 
 
 def same_stage(problem: Problem, stage: Stage) -> Stage:

@@ -232,7 +232,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> PolicyTransition:
         program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
         payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
     )  # fmt: skip
-    problem = Problem(alone, solved.problem.effort.accuracy)
+    problem = Problem(alone, solved.problem.node_budget.accuracy)
     stage = problem.stage(solved.bindings)
     stage.check()
     return PolicyTransition(stage, np.ones((1, 1, problem.size)))
@@ -294,7 +294,9 @@ def clipping_warnings(
         return []
     periods = range(1, (program.horizon or 1) + bool(program.terminal or not program.horizon))
     clipped = [_clipped(solved, t) for t in periods]
-    if not any(chance.max() > MUCH_CLIPPED for found in clipped for chance in found.values()):
+    if not any(
+        probability.max() > MUCH_CLIPPED for found in clipped for probability in found.values()
+    ):
         return []
     try:
         starts = possible_starts(solved) & ~solved.unsolved()
@@ -329,8 +331,8 @@ def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
     ):
         for move in factor.moves:
             if move.state.domain.is_grid and move.expr is not None:
-                chance = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
+                probability = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
                 found[move.state] = (
-                    (choice.weights * chance).reshape(-1, solved.problem.size).sum(axis=0)
+                    (choice.weights * probability).reshape(-1, solved.problem.size).sum(axis=0)
                 )
     return found

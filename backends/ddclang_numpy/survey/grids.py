@@ -36,9 +36,11 @@ def unsuited_grids(stage: Stage) -> Iterator[SourceFault]:
         )
         if not leaves[1].any():
             continue
-        if (chance := leaves[0][leaves[1]].max()) < _SELDOM:
-            message = f"`{name}` leaves its middle point with a chance of only {chance:.0e}"
+        if (probability := leaves[0][leaves[1]].max()) < _SELDOM:
+            message = f"`{name}` leaves its middle point with a chance of only {probability:.0e}"
             yield SourceFault(move.span, message, "give its grid more points, or nearer ends")
-        elif (chance := piles[0][piles[1]].min()) > _PILED and domain.size > 3:
-            message = f"{chance:.0%} of the moves of `{name}` from its middle point reach an end"
+        elif (probability := piles[0][piles[1]].min()) > _PILED and domain.size > 3:
+            message = (
+                f"{probability:.0%} of the moves of `{name}` from its middle point reach an end"
+            )
             yield SourceFault(move.span, message, "widen its grid")

@@ -36,7 +36,7 @@ Codes = NDArray[Any]
 def read_households(
     source: Any, program: Program, options: DataOptions, extras: Sequence[str] = ()
 ) -> Panel:
-    """Return the panel with its `shelf`, and with codes for the product and the occasion."""
+    """Return the panel with its `product_data`, and with codes for the product and the occasion."""
     assert program.products is not None
     attributes = valued(program)
     product = program.products.variable
@@ -64,7 +64,9 @@ def read_households(
         }
         options = replace(options, labels={**options.labels, **labels})
         panel = read(domain, cells, columns)
-        shelf, occasion = _beside(panel, program, domain, _keys(headers, panel, options), warnings)
+        product_data, occasion = _beside(
+            panel, program, domain, _keys(headers, panel, options), warnings
+        )
         panel = replace(panel, numbers={n: x for n, x in panel.numbers.items() if n not in columns})
     else:
         table = replace(options, where=None, sheet=None)
@@ -81,15 +83,17 @@ def read_households(
         if market and rows.market:
             markets = _shared_markets(market, rows.market, warnings)
         warnings += _empty_cells(rows)
-        shelf = rows.shelf(markets[count:], period[count:])
+        product_data = rows.product_data(markets[count:], period[count:])
         at = (markets[:count], period[:count])
-        size = shelf.listed.shape[:2]
+        size = product_data.listed.shape[:2]
         occasion = np.ravel_multi_index(at, size, mode="clip")
         _require_offers(panel, program, (at[0] >= size[0]) | (at[1] >= size[1]), rows.source)
-    empty = ~shelf.listed.any(axis=2).ravel()[occasion]
+    empty = ~product_data.listed.any(axis=2).ravel()[occasion]
     _require_offers(panel, program, empty, "the file" if options.products is None else rows.source)
     codes = {**panel.codes, OCCASION: occasion}
-    return replace(panel, codes=codes, shelf=shelf, warnings=(*panel.warnings, *warnings))
+    return replace(
+        panel, codes=codes, product_data=product_data, warnings=(*panel.warnings, *warnings)
+    )
 
 
 def _shared_periods(panel: Panel, time: Column, rows: ProductRows, options: DataOptions) -> Codes:
@@ -226,7 +230,7 @@ def _beside(
     keys: tuple[Column | None, Column | None],
     warnings: list[Diagnostic],
 ) -> tuple[ProductData, Codes]:
-    """Return the shelf that the rows' own attributes make, and each row's occasion."""
+    """Return the product data in the rows' own attributes, and each row's occasion."""
     attributes = valued(program)
     period = panel.period - panel.period.min()
     cells = np.zeros((len(panel), len(attributes), domain.size))
@@ -253,8 +257,10 @@ def _beside(
         warnings.append(Diagnostic("attributes-differ", message))
     listed = ~np.isnan(laid).all(axis=2) if attributes else np.ones(laid.shape[:2], bool)[..., None]
     values = {attribute.name: laid[:, :, j] for j, attribute in enumerate(attributes)}
-    shelf = ProductData(values, np.broadcast_to(listed, (*laid.shape[:2], domain.size)), domain)
-    return shelf, np.ravel_multi_index((market, period), laid.shape[:2])
+    product_data = ProductData(
+        values, np.broadcast_to(listed, (*laid.shape[:2], domain.size)), domain
+    )
+    return product_data, np.ravel_multi_index((market, period), laid.shape[:2])
 
 
 def _laid_out(

@@ -40,7 +40,7 @@ class ProductRows:
     products: Domain
     numbers: Mapping[str, Floats]
 
-    def shelf(self, market: NDArray[Any], period: NDArray[Any]) -> ProductData:
+    def product_data(self, market: NDArray[Any], period: NDArray[Any]) -> ProductData:
         """Lay out the rows, given each one's market and period, both counted from 0."""
         shape = (int(market.max()) + 1, int(period.max()) + 1, self.products.size)
         latest = place(self.source, self.time.rows[period == shape[1] - 1])

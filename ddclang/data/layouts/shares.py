@@ -29,7 +29,7 @@ _OF_PANELS = ("id", "player", "weights", "first_period")
 def read_shares(
     source: Any, program: Program, options: DataOptions, instruments: Sequence[str] = ()
 ) -> Panel:
-    """Return a panel whose agents are the products, with the shares on its shelf.
+    """Return a panel whose agents are the products, with the shares in its product data.
 
     If `instruments` are named, an attribute that consumers do not value needs no column.
     """
@@ -49,13 +49,13 @@ def read_shares(
         market = read_agents(rows.market, warnings, "market")[0].astype(np.intp)
     period = calendar_periods(rows.time, market, options, warnings)[0].astype(np.intp)
     period -= period.min()
-    shelf = rows.shelf(market, period)
+    product_data = rows.product_data(market, period)
     share = rows.numbers[SHARE]
 
     def where(marked: Bools) -> str:
         return place(rows.source, rows.time.rows[marked])
 
-    sold = shelf.on_sale(program, products.inclusives[0])[market, period, rows.product]
+    sold = product_data.on_sale(program, products.inclusives[0])[market, period, rows.product]
     if (bad := ~sold & (share > 0)).any():
         needed = listing(variable.name for variable in valued(program))
         raise DataError(
@@ -67,7 +67,7 @@ def read_shares(
             f"{where(bad)}: the share is missing, or not above 0, and a product on sale always has "
             "buyers in this model. Correct it, or remove the row: the product is then not on sale."
         )
-    totals = np.nansum(shelf.values[SHARE], axis=2)[market, period]
+    totals = np.nansum(product_data.values[SHARE], axis=2)[market, period]
     if (bad := totals >= 1 - 1e-9).any():
         first = (market == market[bad][0]) & (period == period[bad][0])
         raise DataError(
@@ -88,7 +88,9 @@ def read_shares(
         has_move=np.zeros(len(order), dtype=bool),
         warnings=tuple(warnings),
         market=market[order],
-        shelf=replace(shelf, listed=shelf.on_sale(program, products.inclusives[0])),
+        product_data=replace(
+            product_data, listed=product_data.on_sale(program, products.inclusives[0])
+        ),
     )
 
 

@@ -18,7 +18,7 @@ from ddclang.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Column:
+class ObservedColumn:
     data: NDArray[Any]  # positions in `domain`, or numbers if there is none
     domain: Domain | None
 
@@ -30,25 +30,25 @@ class Column:
         return np.asarray(self.domain.values[self.data[rows]] if self.domain else self.data[rows])
 
 
-class Columns(dict[Expr, Column]):
+class Columns(dict[Expr, ObservedColumn]):
     """The period, the observed states, their next values and the actions, and any added."""
 
     def __init__(self, program: Program, panel: Panel) -> None:
         self.panel = panel
         if program.clock:
-            self[program.clock.symbol] = Column(panel.period - 1, program.clock.domain)
+            self[program.clock.symbol] = ObservedColumn(panel.period - 1, program.clock.domain)
         for variable in (*program.states, *program.actions):
             if not variable.hidden:
                 self.add(variable.symbol, variable)
         for move in program.moves:
             if not move.state.hidden:
-                self[move.symbol] = Column(panel.moves[move.state.name], move.state.domain)
+                self[move.symbol] = ObservedColumn(panel.moves[move.state.name], move.state.domain)
 
     def add(self, symbol: Expr, variable: Variable) -> None:
         if variable.domain.finite:
-            self[symbol] = Column(self.panel.codes[variable.name], variable.domain)
+            self[symbol] = ObservedColumn(self.panel.codes[variable.name], variable.domain)
         else:
-            self[symbol] = Column(self.panel.numbers[variable.name], None)
+            self[symbol] = ObservedColumn(self.panel.numbers[variable.name], None)
 
     def among(self, wanted: Iterable[Expr]) -> list[Expr]:
         chosen = set(wanted)

@@ -22,22 +22,22 @@ from ddclang.ir.structure.structure import Structure
 
 
 @dataclass(frozen=True)
-class Conditional:
-    """The joint likelihood is exp(`pinned`) · E[P(choice) · chance · exp(log_density)].
+class ConditionalChoice:
+    """The joint likelihood is exp(`pinned`) · E[P(choice) · probability · exp(log_density)].
 
     The expectation is over what is left of the shocks in `structure`, and over the hidden `draws`.
     """
 
     structure: Structure
     pinned: Expr
-    chance: Expr
+    probability: Expr
     log_density: Expr
     draws: tuple[Draw, ...]
 
 
 def conditional(
     evidence: Evidence, parts: Sequence[Shown], chosen: Mapping[Expr, Expr]
-) -> Conditional:
+) -> ConditionalChoice:
     """Condition on `parts`, in rows whose actions have the values `chosen`."""
     program = evidence.program
     pins: dict[Expr, Expr] = {}
@@ -72,13 +72,17 @@ def conditional(
             hint = "give it an error of its own: `observe y ~ normal(…, sd)`"
             raise part.span.error("the other outcomes decide this one exactly", hint)
     known = {**chosen, **pins}
-    chance = sympy.Mul(ONE, *(part.chance for part in left)).xreplace(chosen).xreplace(pins)
+    probability = (
+        sympy.Mul(ONE, *(part.probability for part in left)).xreplace(chosen).xreplace(pins)
+    )
     log_density = sympy.Add(*(part.log_density for part in left)).xreplace(chosen).xreplace(pins)
     needs = frozenset().union(*map(evidence.needs, left))
     hidden = tuple(draw.replacing(known) for draw in evidence.hidden if draw.symbol in needs)
     masses = [draw.mass for draw in hidden if draw.mass is not None]
-    structure = Structure(replace(program, outcomes=()), (pinned, chance, log_density, *masses))
-    return Conditional(structure, pinned, chance, log_density, hidden)
+    structure = Structure(
+        replace(program, outcomes=()), (pinned, probability, log_density, *masses)
+    )
+    return ConditionalChoice(structure, pinned, probability, log_density, hidden)
 
 
 def _pin(

@@ -18,13 +18,13 @@ from ddclang.problem.switches import is_step
 
 @dataclass(frozen=True, eq=False)
 class Shown:
-    """One thing that a row may show. Its likelihood is `chance * exp(log_density)`."""
+    """One thing that a row may show. Its likelihood is `probability * exp(log_density)`."""
 
     kind: str  # `move`, `noise`, `observe` or `survival`
     variable: Variable | None
     symbol: Expr  # stands for the value in the data
     span: Span
-    chance: Expr = ONE
+    probability: Expr = ONE
     log_density: Expr = ZERO
     seen: Expr = ONE  # the `where` of an `observe`
     guarded: tuple[Draw, ...] = ()  # the draws whose distributions it rests on
@@ -78,7 +78,7 @@ class Evidence:
             self.shown.append(Shown("survival", None, fresh_symbol(), span, structure.survival))
         self.hidden = [draw.replacing(self.pins) for draw in self.hidden]
         self.shown = [self._pinned(shown) for shown in self.shown]
-        self.driven = [(move, chance.xreplace(self.pins)) for move, chance in self.driven]
+        self.driven = [(move, probability.xreplace(self.pins)) for move, probability in self.driven]
         self._check_seen()
 
     def _pin(self, symbol: Expr, value: Expr) -> None:
@@ -89,7 +89,7 @@ class Evidence:
     def _pinned(self, shown: Shown) -> Shown:
         return replace(
             shown,
-            chance=shown.chance.xreplace(self.pins),
+            probability=shown.probability.xreplace(self.pins),
             log_density=shown.log_density.xreplace(self.pins),
             seen=shown.seen.xreplace(self.pins),
             guarded=tuple(draw.replacing(self.pins) for draw in shown.guarded),
@@ -118,7 +118,7 @@ class Evidence:
         if not smooth:
             gap = nodes.Max(expr - y, y - expr)  # a file keeps only so many digits
             near = nodes.AtMost(gap, 1e-6 * (1 + nodes.Max(y, -y)))
-            self.shown += [replace(shown, chance=near)] * bool(
+            self.shown += [replace(shown, probability=near)] * bool(
                 random or self.latent & symbols(expr)
             )
             return
@@ -150,7 +150,7 @@ class Evidence:
         elif used and used <= self._known and not self.latent & {move.symbol, *move.needs}:
             self.driven.append((move, landing(move)))
         else:
-            self.shown.append(replace(shown, chance=landing(move)))
+            self.shown.append(replace(shown, probability=landing(move)))
 
     def _check_seen(self) -> None:
         unknown = {draw.symbol for draw in (*self.program.shock_draws, *self.hidden)}
@@ -164,7 +164,7 @@ class Evidence:
 
     def needs(self, shown: Shown) -> frozenset[Expr]:
         """Return all that a part depends on, the inputs of its hidden draws included."""
-        found = {shown.symbol, *symbols(shown.chance), *symbols(shown.log_density)}
+        found = {shown.symbol, *symbols(shown.probability), *symbols(shown.log_density)}
         if shown.equation is not None and shown.own is None:
             found |= symbols(shown.equation)
         for draw in reversed((*self.program.shock_draws, *self.hidden)):

@@ -23,13 +23,13 @@ NO_MOVES = (
 
 def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[Diagnostic]]:
     """Return the program with each `empirical` counted from the panel, and any warnings."""
-    kept = panel.shelf  # since beliefs are fitted to it
-    shelf = kept.as_tables() | kept.ids_as_tables() if kept else {}
+    kept = panel.product_data  # since beliefs are fitted to it
+    product_data = kept.as_tables() | kept.ids_as_tables() if kept else {}
     if not program.empiricals:
-        return replace(program, tables=shelf) if shelf else program, []
+        return replace(program, tables=product_data) if product_data else program, []
     columns = Columns(program, panel)
     counted = {table.key: _count(table, columns, panel) for table in program.empiricals}
-    tables = shelf | {key: table for key, (table, _) in counted.items()}
+    tables = product_data | {key: table for key, (table, _) in counted.items()}
     return replace(program, tables=tables), [note for _, note in counted.values() if note]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.estimation.likelihood.cells import Cells, count_cells
-from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import ONE, symbols
 from ddclang.ir.variables import Variable
@@ -23,7 +23,7 @@ from ddclang.typing import Bools, Ints
 
 
 @dataclass(frozen=True)
-class Pattern:
+class HistoryPattern:
     """What some steps show."""
 
     t: int  # 1 with no horizon
@@ -37,7 +37,7 @@ class Pattern:
 class Batch:
     """The nodes at one depth that have one pattern."""
 
-    pattern: Pattern
+    pattern: HistoryPattern
     kind: Ints  # each node's place among its pattern's `examples`
     parent: Ints  # its parent's place among all the nodes one level up
 
@@ -74,7 +74,7 @@ class Histories:
         starts = np.diff(agent, prepend=-1) != 0
         spans = np.where(starts, period if horizon else 1, np.diff(period, prepend=0))
         what = "following agents through the periods that the data skip"
-        self.sample.problem.effort.check(int(spans.sum()), self.program.hidden[0].span, what)
+        self.sample.problem.node_budget.check(int(spans.sum()), self.program.hidden[0].span, what)
         ends = np.cumsum(spans)
         self._upcoming = np.repeat(rows, spans)  # the step's own row, or else the agent's next
         self.row = np.full(ends[-1], -1)
@@ -84,20 +84,20 @@ class Histories:
         self._depth = np.arange(ends[-1]) - np.searchsorted(self.agent, self.agent)
         self.t = self._depth + 1 if horizon else np.ones_like(self._depth)
 
-    def _spread(self, column: Column, rows: Any = True) -> Column:
+    def _spread(self, column: ObservedColumn, rows: Any = True) -> ObservedColumn:
         """Return a column of the panel by step, empty outside the data and outside `rows`."""
         kept = (self.row >= 0) & np.broadcast_to(rows, column.data.shape)[self._upcoming]
         data = np.where(kept, column.data[self._upcoming], -1 if column.domain else np.nan)
-        return Column(data, column.domain)
+        return ObservedColumn(data, column.domain)
 
-    def _columns(self) -> Iterator[tuple[Variable, Column]]:
+    def _columns(self) -> Iterator[tuple[Variable, ObservedColumn]]:
         columns = self.sample.columns
         program = self.program
         for variable in (*program.states, *program.discrete_actions):
             if variable.role == "trait" and not variable.hidden:
                 yield (
                     variable,
-                    Column(columns[variable.symbol].data[self._upcoming], variable.domain),
+                    ObservedColumn(columns[variable.symbol].data[self._upcoming], variable.domain),
                 )
             elif not variable.hidden:
                 yield variable, self._spread(columns[variable.symbol])
@@ -112,26 +112,28 @@ class Histories:
                     seen = cells.rows(np.broadcast_to(holds, len(cells)))
                 yield shown.variable, self._spread(columns[shown.symbol], seen)
 
-    def _following(self, state: Variable) -> Column:
+    def _following(self, state: Variable) -> ObservedColumn:
         """Return a state's next values. A `next_` column also fills an empty cell after it."""
         now = self.now[state].data
         if state.role == "trait":
-            return Column(np.where(self._follows, now, -1), state.domain)
-        moved = self._spread(Column(self.sample.panel.moves[state.name], state.domain)).data
+            return ObservedColumn(np.where(self._follows, now, -1), state.domain)
+        moved = self._spread(ObservedColumn(self.sample.panel.moves[state.name], state.domain)).data
         moved = np.where((moved < 0) & self._follows, np.roll(now, -1), moved)
         empty = np.roll(self._follows, 1) & (now < 0)
         now[empty] = np.roll(moved, 1)[empty]
-        return Column(moved, state.domain)
+        return ObservedColumn(moved, state.domain)
 
-    def _pattern(self, step: int, moves_on: bool) -> Pattern:
-        def present(columns: dict[Variable, Column]) -> frozenset[Variable]:
-            own = {v: Column(c.data[step : step + 1], c.domain) for v, c in columns.items()}
+    def _pattern(self, step: int, moves_on: bool) -> HistoryPattern:
+        def present(columns: dict[Variable, ObservedColumn]) -> frozenset[Variable]:
+            own = {v: ObservedColumn(c.data[step : step + 1], c.domain) for v, c in columns.items()}
             return frozenset(variable for variable, column in own.items() if column.present[0])
 
         known = present(self.now)
         traits = frozenset(variable for variable in known if variable.role == "trait")
         in_data = bool(self.row[step] >= 0)
-        return Pattern(int(self.t[step]), in_data, moves_on, known, traits | present(self.after))
+        return HistoryPattern(
+            int(self.t[step]), in_data, moves_on, known, traits | present(self.after)
+        )
 
     def _grow(self, kinds: Cells, first: Ints) -> None:
         """Number the nodes by depth, and within a depth by pattern."""

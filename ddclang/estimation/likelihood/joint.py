@@ -40,7 +40,7 @@ class Joint:
         chosen = {a.symbol: number(a.domain.values[places[alternative]]) for a, places in pairs}
         self.form = conditional(evidence, parts, chosen)
         self.problem = Problem(
-            self.form.structure.program, problem.effort.accuracy, self.form.structure
+            self.form.structure.program, problem.node_budget.accuracy, self.form.structure
         )
         self.needs = frozenset().union(*map(evidence.needs, parts))
         place = [v.symbol for v in (*filter(None, [program.clock]), *program.states)]
@@ -72,12 +72,12 @@ class Joint:
         """Return each cell's log-likelihood, given each node's and alternative's log weight."""
         form = self.form
         period = stage.period
-        watched = [form.chance, form.log_density]
-        at = Integral(form.draws, watched, period.scope, period.rank, self.problem.effort).at(
+        watched = [form.probability, form.log_density]
+        at = Integral(form.draws, watched, period.scope, period.rank, self.problem.node_budget).at(
             *stage.layers
         )
         shown = stage.flat(
-            log_expectation(at, form.chance, form.log_density) + stage.scope(form.pinned)
+            log_expectation(at, form.probability, form.log_density) + stage.scope(form.pinned)
         )
         logs = (
             log_weights[(slice(None),) * (period.extra + 1) + (self.alternative,)]

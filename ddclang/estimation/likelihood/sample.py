@@ -219,12 +219,12 @@ class Sample:
     def _disagreements(self) -> Iterator[Diagnostic]:
         """Count the moves that differ from what the noise in the data would give."""
         start = self.problem.space.bindings(self.problem.space.start)
-        for move, chance in self.evidence.driven:
-            used = symbols(chance)
+        for move, probability in self.evidence.driven:
+            used = symbols(probability)
             cells, values = self.columns.cells(used, self.columns.complete(used))
             scope = JetScope({**self.problem.tables, **values, **start})
-            if scope.knows(chance) and len(cells):
-                rows = cells.rows(~np.broadcast_to(scope(chance) > 0, len(cells)))
+            if scope.knows(probability) and len(cells):
+                rows = cells.rows(~np.broadcast_to(scope(probability) > 0, len(cells)))
                 if rows.any():
                     yield (
                         Diagnostic(

@@ -26,7 +26,7 @@ from ddclang.typing import Bools
 class Term:
     """The log-likelihood of some linked parts, in the rows that show just those parts.
 
-    It is log E[chance · exp(log_density)] - log E[survival], over the hidden `draws`: nothing
+    It is log E[probability · exp(log_density)] - log E[survival], over the hidden `draws`: nothing
     tells an exit by chance from the end of the data, so a move counts given that the agent went on.
     A term that depends on the outer shocks is `shared` with the choice, with a row for each node.
     """
@@ -43,16 +43,16 @@ class Term:
         self.parts = parts
         self.needs = frozenset().union(*map(evidence.needs, parts))
         self.draws = [draw for draw in evidence.hidden if draw.symbol in self.needs]
-        self.chance = sympy.Mul(*(part.chance for part in parts))
+        self.probability = sympy.Mul(*(part.probability for part in parts))
         self.log_density = sympy.Add(*(part.log_density for part in parts))
-        self.survival = next((part.chance for part in parts if part.kind == "survival"), ONE)
+        self.survival = next((part.probability for part in parts if part.kind == "survival"), ONE)
         self.cells, values = columns.cells(self.needs, rows)
         outer = {s: x[:, None] for s, x in problem.nodes.values.items() if s in self.needs}
         self.shared = bool(outer)
         self.scope = JetScope({**problem.tables, **values, **outer})
         self.rank = 1 + self.shared
-        watched = [self.chance, self.log_density]
-        self.integral = Integral(self.draws, watched, self.scope, self.rank, problem.effort)
+        watched = [self.probability, self.log_density]
+        self.integral = Integral(self.draws, watched, self.scope, self.rank, problem.node_budget)
         self._place = columns.panel.place
         self._constant: Numbers | None = None  # once checked, if no parameter enters
 
@@ -74,7 +74,7 @@ class Term:
             ]
             for fault in faults:
                 self._raise(fault, bindings)
-        result = log_expectation(at, self.chance, self.log_density)
+        result = log_expectation(at, self.probability, self.log_density)
         if self.draws and self.survival != ONE:
             result = result - jets.log(at.mean(self.survival))
         if np.isnan(value_of(result)).any():
@@ -98,17 +98,17 @@ class Term:
         raise fault.span.error(f"{message}, at {row} (parameters: {settings})", fault.hint)
 
 
-def log_expectation(at: Nodes, chance: Expr, log_density: Expr) -> Numbers:
-    """Return log E[chance · exp(log_density)] over the nodes."""
+def log_expectation(at: Nodes, probability: Expr, log_density: Expr) -> Numbers:
+    """Return log E[probability · exp(log_density)] over the nodes."""
     if not at.axes:
-        return at.scope(log_density + nodes.Log(chance))
+        return at.scope(log_density + nodes.Log(probability))
     if log_density == 0:
-        return jets.log(at.mean(chance))
+        return jets.log(at.mean(probability))
     # The largest density is taken out first, so that an outlier does not underflow.
     density = jets.pad(at.scope(log_density), at.rank)
     density = jets.where(value_of(density) > -np.inf, density, -np.inf)
     top = np.nan_to_num(value_of(density).max(axis=at.axes), neginf=0.0)
-    weight = at.weight * at.scope(chance)
+    weight = at.weight * at.scope(probability)
     return jets.log(jets.total(jets.exp(density - top) * weight, at.axes)) + top
 
 

@@ -79,7 +79,7 @@ class Complete(Sample):
         panel = seen.panel
         self.types = math.prod(trait.domain.size for trait in program.hidden)
         what = "listing every row of the data for every type"
-        self.problem.effort.check(10 * self.types * len(panel), program.hidden[-1].span, what)
+        self.problem.node_budget.check(10 * self.types * len(panel), program.hidden[-1].span, what)
         self.evidence = copy.copy(seen.evidence)
         self.evidence.__class__ = _Entangled
         for group in filter(None, [*self.evidence.groups(), self.evidence.joint]):

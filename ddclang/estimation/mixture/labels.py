@@ -32,7 +32,7 @@ def hidden_traits(problem: Problem) -> list[Variable]:
     return [state for state in problem.program.hidden if state.role == "trait"]
 
 
-class Primitives:
+class TypePrimitives:
     """All that the model says of each value of one trait, at random values of everything else."""
 
     def __init__(self, problem: Problem, trait: Variable, shares: bool) -> None:
@@ -130,23 +130,25 @@ def told_apart(
     space = problem.space
     notes = []
     for trait in hidden_traits(problem):
-        primitives = Primitives(problem, trait, shares=False)
+        primitives = TypePrimitives(problem, trait, shares=False)
         own = np.intersect1d(free, primitives.entries)
         values = primitives(theta)
         slopes = primitives.slopes(theta, own)
-        pull = np.zeros(space.size)
+        direction = np.zeros(space.size)
         steepest = np.zeros(space.size)
         for a, b in _pairs(trait.domain.size):
             if np.allclose(values[a], values[b], rtol=1e-7, atol=1e-10):
                 gap = slopes[b] - slopes[a]
-                pull[own] += np.sign(gap[np.abs(gap).argmax(axis=0), np.arange(len(own))])
+                direction[own] += np.sign(gap[np.abs(gap).argmax(axis=0), np.arange(len(own))])
                 steepest[own] = np.maximum(steepest[own], np.abs(gap).max(axis=0))
-                pull[own] += 0.5 * b * np.sign(pull[own]) * (trait.domain.size > _MOST_PAIRED)
-        if not pull.any():
+                direction[own] += (
+                    0.5 * b * np.sign(direction[own]) * (trait.domain.size > _MOST_PAIRED)
+                )
+        if not direction.any():
             continue
         size = np.where(np.abs(theta) * steepest < 1e-3, 1 / (steepest + 1e-12), np.abs(theta))
         for reach in _APART * 0.2 ** np.arange(4):
-            moved = _moved(problem, theta, reach * pull / np.abs(pull).max(), size, own)
+            moved = _moved(problem, theta, reach * direction / np.abs(direction).max(), size, own)
             if np.isfinite(safe_value(objective, moved)):
                 theta = moved
                 notes.append(
@@ -178,8 +180,8 @@ def in_order(
     if not np.isfinite(value):
         return theta, []
     for trait in hidden_traits(problem):
-        primitives = Primitives(problem, trait, shares=True)
-        behaviour = np.isin(np.arange(space.size), Primitives(problem, trait, False).entries)
+        primitives = TypePrimitives(problem, trait, shares=True)
+        behaviour = np.isin(np.arange(space.size), TypePrimitives(problem, trait, False).entries)
         ranked = np.argsort(~behaviour, kind="stable")  # shares decide only a tie
         best = theta
         deciding = set()

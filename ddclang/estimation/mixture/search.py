@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddclang.estimation.likelihood.contributions import Contributions
-from ddclang.estimation.mixture.labels import Primitives, hidden_traits, in_order, told_apart
+from ddclang.estimation.mixture.labels import TypePrimitives, hidden_traits, in_order, told_apart
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.restarts import swamps_the_choices
 from ddclang.estimation.task import Task
@@ -104,8 +104,10 @@ def _split(
     mass = np.nanmean(posterior, axis=0).reshape([trait.domain.size for trait in traits])
     for axis, trait in enumerate(traits):
         own = np.moveaxis(mass, axis, 0).reshape(trait.domain.size, -1).sum(axis=1)
-        primitives = Primitives(problem, trait, shares=False)
-        shares = np.setdiff1d(Primitives(problem, trait, shares=True).entries, primitives.entries)
+        primitives = TypePrimitives(problem, trait, shares=False)
+        shares = np.setdiff1d(
+            TypePrimitives(problem, trait, shares=True).entries, primitives.entries
+        )
         if own.min() > _EMPTY or not np.isin(shares, free).any():
             continue
         order = np.arange(len(own))

@@ -290,8 +290,12 @@ class Declarations:
         if condition not in self.firsts:
             symbol = fresh_symbol()
             domain = integers(0, 1)
-            chance = condition / nodes.Max(nodes.Across(Given(("sum", "players")), condition), 1)
-            draw = Draw("first", symbol, domain, call.span, Pick(symbol, 1 - chance, chance))
+            probability = condition / nodes.Max(
+                nodes.Across(Given(("sum", "players")), condition), 1
+            )
+            draw = Draw(
+                "first", symbol, domain, call.span, Pick(symbol, 1 - probability, probability)
+            )
             self.firsts[condition] = draw
             variable = Variable("first", "shock", domain, call.span, symbol)
             self.randoms.append(Random(variable, (draw,), (symbol,)))

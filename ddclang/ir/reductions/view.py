@@ -109,12 +109,12 @@ class View:
 
 
 class ApartView(View):
-    """Each rival has its own states and moves. `chance` is [seat - 1, flag, cell, state], and each
-    of `controls` is [seat - 1, cell, state]."""
+    """Each rival has its own states and moves. `probability` is [seat - 1, flag, cell, state],
+    and each of `controls` is [seat - 1, cell, state]."""
 
     def __init__(self, base: Program, cells: StrategyCells) -> None:
         super().__init__(base, PlayerSymbols(base))
-        self.chance = fresh_symbol()
+        self.probability = fresh_symbol()
         self.controls = {action: fresh_symbol() for action in base.continuous_actions}
         player = self.players.variable
         seats = self.seating.symbols
@@ -173,7 +173,7 @@ class ApartView(View):
             self.known.setdefault(seat[symbol], Lookup(Given(values), cell))
         for action, table in self.controls.items():
             self.known[seat[action.symbol]] = Lookup(table, k - 1, cell, self.place)
-        mass = Lookup(self.chance, k - 1, self.written(self.flag, k), cell, self.place)
+        mass = Lookup(self.probability, k - 1, self.written(self.flag, k), cell, self.place)
         return self._noise(cells.count, mass, cell)
 
 

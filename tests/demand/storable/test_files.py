@@ -49,7 +49,7 @@ def wide(headers):
 @pytest.mark.parametrize("spell", [lambda x: f"${x}", lambda x: f"{x.replace('.', ',')}\xa0€"])
 def test_prices_may_carry_their_currency(linked, spell):
     panel = linked(frame(TABLE).assign(price=lambda d: d["price"].map(spell)))
-    assert panel.shelf.values["price"].tolist() == PRICES and not panel.warnings
+    assert panel.product_data.values["price"].tolist() == PRICES and not panel.warnings
 
 
 @pytest.mark.parametrize("prices", [("$1.5", "£1.25"), ("1€50", "1.25")])
@@ -60,7 +60,7 @@ def test_other_amounts_are_refused(linked, prices):
 
 def test_headers_may_be_written_as_words():
     panel = MODEL.read(wide(["Price A", "price.b", "price-c"]), DataOptions())
-    assert panel.shelf.values["price"].tolist() == PRICES
+    assert panel.product_data.values["price"].tolist() == PRICES
 
 
 def test_a_row_that_takes_a_product_off_sale_is_named(linked):

@@ -53,7 +53,7 @@ def test_numbered_products_take_the_datas_ids():
     def shelf(names):
         frame = pd.DataFrame({"t": [1, 1, 2], "product": names, "price": [1.0, 2.0, 3.0]})
         rows = read_product_rows(frame, program, valued(program), DataOptions(), [])
-        return rows.shelf(np.zeros(3, dtype=int), np.array([0, 0, 1]))
+        return rows.product_data(np.zeros(3, dtype=int), np.array([0, 0, 1]))
 
     found = shelf(["x", "y", "y"])
     assert found.products.labels == ("x", "y")

@@ -50,7 +50,7 @@ def test_the_likelihood_equals_brute_force_with_late_starts_and_gaps(data):
 
 def test_the_scores_follow_the_parameters_through_the_beliefs(data):
     panel = MODEL.kind.read(data[data["id"] <= 10], DataOptions())
-    consumer = Consumer(Offers(MODEL.kind.program, panel.shelf))
+    consumer = Consumer(Offers(MODEL.kind.program, panel.product_data))
     theta, every = consumer.space.start, np.arange(consumer.space.size)
     with np.errstate(all="ignore"):
         (part,) = likelihood.action_likelihoods(consumer, panel, every[:5], False)

@@ -56,7 +56,7 @@ class Demand:
         own = replace(program, payoff=payoff, moves=moves, states=states, shocks=(), products=None)
         self.problem = Problem(own, accuracy)
         cells = self.types * len(self.alternatives) * self.holdings**2
-        self.problem.effort.check(cells, self.offer.state.span, "listing the consumers' moves")
+        self.problem.node_budget.check(cells, self.offer.state.span, "listing the consumers' moves")
 
     def _waiting(self, move: Move) -> Move:
         """Return the move with a buyer left where it is, which `consumers` then strikes out."""
@@ -169,7 +169,7 @@ class MarketData:
         span = self.demand.offer.state.span
         width = demand.holdings * len(demand.alternatives) + demand.offer.state.domain.size
         cells = demand.types * max(len(self.places), len(self.calendar) * width)
-        demand.problem.effort.check(cells, span, "listing every type's choices")
+        demand.problem.node_budget.check(cells, span, "listing every type's choices")
         traits = enumerate(demand.traits[::-1], 1)
         axes = {trait.symbol: jets.in_front(trait.domain.values, k) for k, trait in traits}
         return JetScope({**axes, **self.values})
@@ -192,7 +192,9 @@ class MarketData:
         )
         bought = replace(program, moves=moves, noises=noises)
         factor = one_factor(bought, list(moves), _at(demand.structure.survival, case), {})
-        return Brancher(factor, bought, self._scope, len(demand.traits) + 1, demand.problem.effort)
+        return Brancher(
+            factor, bought, self._scope, len(demand.traits) + 1, demand.problem.node_budget
+        )
 
     def by_type(self, array: Any) -> Any:
         """Return an array over the traits and rows by (…, type, row)."""

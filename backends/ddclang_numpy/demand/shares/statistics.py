@@ -191,7 +191,7 @@ class _ConsumerCases:
     def _by_product(self, buyers: Floats, query: Query) -> tuple[Floats, dict[Expr, Floats]]:
         """Split each period's buyers among its products. Return what each row knows too."""
         cells = math.prod(buyers.shape[:2]) * len(self._calendar.period)
-        self._demand.problem.effort.check(cells, query.span, "listing who buys each product")
+        self._demand.problem.node_budget.check(cells, query.span, "listing who buys each product")
         mass = self._calendar.spread(buyers) * self._sales.product_probabilities[:, None]
         of_row = {symbol: self._calendar.spread(x) for symbol, x in self._of_period.items()}
         return mass, {**of_row, **self._of_product}

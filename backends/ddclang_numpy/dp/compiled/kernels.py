@@ -62,9 +62,9 @@ def _best(
             now = payoff[alternative, block]
             for branch in range(len(column)):
                 to = column[branch, alternative, block]
-                chance = weight[branch, alternative, block]
+                probability = weight[branch, alternative, block]
                 for k in range(len(to)):
-                    sums[k] = (sums[k] if branch else now[k]) + chance[k] * ahead[to[k]]
+                    sums[k] = (sums[k] if branch else now[k]) + probability[k] * ahead[to[k]]
             for k in range(len(now)):
                 bests[k] = alternative if sums[k] >= tops[k] else bests[k]
                 tops[k] = max(sums[k], tops[k])
@@ -92,7 +92,7 @@ def _sweep(
     values: Any,
     best: Any,
     to: Any,
-    chance: Any,
+    probability: Any,
     earned: Any,
 ) -> None:
     for k in range(len(values)):
@@ -105,7 +105,7 @@ def _sweep(
                 top = worth
                 choice = a
         values[state], best[state], to[state] = top, choice, column[state, choice]
-        chance[state], earned[state] = weight[state, choice], payoff[state, choice]
+        probability[state], earned[state] = weight[state, choice], payoff[state, choice]
 
 
 def sweep(
@@ -141,17 +141,17 @@ def times(matrix: Any, x: Floats) -> Floats:
 
 
 @_compiled((_VECTOR, _given(uint32, 2), _given(float64, 2), _VECTOR, float64[::1]))
-def _followed(earned: Any, to: Any, chance: Any, ahead: Any, out: Any) -> None:
+def _followed(earned: Any, to: Any, probability: Any, ahead: Any, out: Any) -> None:
     for branch in range(len(to)):
         before = out if branch else earned
         for k in range(len(out)):
-            out[k] = before[k] + chance[branch, k] * ahead[to[branch, k]]
+            out[k] = before[k] + probability[branch, k] * ahead[to[branch, k]]
 
 
-def followed(earned: Floats, to: Any, chance: Floats, ahead: Floats) -> Floats:
-    """Return earned + Σ_b chance[b] · ahead[to[b]]: one period of following a policy."""
+def followed(earned: Floats, to: Any, probability: Floats, ahead: Floats) -> Floats:
+    """Return earned + Σ_b probability[b] · ahead[to[b]]: one period of following a policy."""
     out = np.empty(len(earned))
-    _followed(earned, to, chance, ahead, out)
+    _followed(earned, to, probability, ahead, out)
     return out
 
 

@@ -82,10 +82,10 @@ def _uncertain(stage: Stage, routes: Routes) -> Improve:
         cell = best * len(states) + states
         earned = payoff.take(cell)
         to = column.reshape(len(column), -1).take(cell, axis=1)
-        chance = weight[:, best, states] if any(weight.strides[1:]) else weight[:, 0]
-        chance = np.ascontiguousarray(chance)
+        probability = weight[:, best, states] if any(weight.strides[1:]) else weight[:, 0]
+        probability = np.ascontiguousarray(probability)
         for _ in range(_SWEEPS):
-            values = kernels.followed(earned, to, chance, routes.ahead(values))
+            values = kernels.followed(earned, to, probability, routes.ahead(values))
         return _levelled(stage, values)
 
     def improve(values: Floats, _: int) -> Improved:

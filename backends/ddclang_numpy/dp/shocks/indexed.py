@@ -130,10 +130,10 @@ class _Rivals:
         ]
         wanted = mine if with_mean or self.indexed.curves else set()
         rank = self.stage.period.rank
-        effort = self.stage.problem.effort
+        node_budget = self.stage.problem.node_budget
         cells = math.prod(np.broadcast_shapes(*(level.shape for level in self.levels)))
-        effort.check(cells * 100, self.indexed.draws[0].span, "integrating over the shocks")
-        logs, draws = condition(families, constraints, wanted, rank, effort.accuracy)
+        node_budget.check(cells * 100, self.indexed.draws[0].span, "integrating over the shocks")
+        logs, draws = condition(families, constraints, wanted, rank, node_budget.accuracy)
         logs = logs + np.where(self.offered[own], 0.0, -np.inf)
         total, shares = jets.logsumexp(logs, 0)
         if not with_mean:

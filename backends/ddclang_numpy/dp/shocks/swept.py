@@ -44,8 +44,8 @@ def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inn
     draw = structure.shocks.swept
     assert draw is not None and draw.law is not None
     family = draw.law.family
-    probes = family.from_normal(np.linspace(-8.3, 8.3, 41 * problem.effort.accuracy))
-    afford = partial(problem.effort.check_together, at=draw.span, what=_INTEGRATING)
+    probes = family.from_normal(np.linspace(-8.3, 8.3, 41 * problem.node_budget.accuracy))
+    afford = partial(problem.node_budget.check_together, at=draw.span, what=_INTEGRATING)
     switches = Switches(draw.symbol, stage.scope, rank, probes, afford)
     moved = [expr for factor in structure.factors for expr in (*factor.positions, factor.weight)]
     for expr in (structure.feasible, structure.payoff, *moved, *structure.watched):
@@ -62,11 +62,11 @@ def choose_swept(stage: Stage, ahead: Lookahead, like: Choice | None, inner: Inn
         new = threshold.found & ~reduce(np.logical_or, repeated, np.False_)
         point = _moving(threshold, stage, ahead, draw) if like else threshold.point
         cuts.append(jets.where(new, point, np.nan))
-    points, chance = pieces(family, cuts, rank, 4 * problem.effort.accuracy, afford)
+    points, probability = pieces(family, cuts, rank, 4 * problem.node_budget.accuracy, afford)
     size = len(value_of(points)) * cells
-    problem.effort.check(size, draw.span, _INTEGRATING)
+    problem.node_budget.check(size, draw.span, _INTEGRATING)
     afford(_CHOOSING * size)
-    choice = inner(stage.bind({draw.symbol: points}, deeper=True), chance)
+    choice = inner(stage.bind({draw.symbol: points}, deeper=True), probability)
     return replace(choice, thresholds=thresholds)
 
 

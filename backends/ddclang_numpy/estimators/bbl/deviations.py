@@ -121,7 +121,7 @@ class StartingStates:
         for case in cases:
             scope = first_step.scope.bind(self._acting(*case))
             found = Brancher(
-                self.moving, self.program, scope, 1, first_step.game.problem.effort
+                self.moving, self.program, scope, 1, first_step.game.problem.node_budget
             ).at()
             taken = self.probability[case[0]] > 0
             for fault in found.faults():
@@ -155,7 +155,7 @@ class StartingStates:
         scope = first_step.linear.bind({**self._acting(chosen, node, nudge), **means})
         sides = dict.fromkeys(factor.sides, np.arange(2.0))
         noise = Integral(
-            factor.draws, [factor.weight], scope, 1, first_step.game.problem.effort, sides
+            factor.draws, [factor.weight], scope, 1, first_step.game.problem.node_budget, sides
         )
         payoff = first_step.terms(
             noise.at().mean(factor.weight), self.size, self.probability[chosen] > 0

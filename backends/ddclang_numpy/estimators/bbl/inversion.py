@@ -33,7 +33,7 @@ class ControlShock:
         self.values = np.zeros(1)
         self.mass = np.ones(1)
         if draw and draw.law:
-            count = NODES * first_step.game.problem.effort.accuracy
+            count = NODES * first_step.game.problem.node_budget.accuracy
             edges = np.linspace(-_OUTER_EDGE, _OUTER_EDGE, count - 1)
             self.mass = np.diff(special.ndtr(edges), prepend=0, append=1)
             self.values = draw.law.family.quantile(np.cumsum(self.mass) - self.mass / 2)

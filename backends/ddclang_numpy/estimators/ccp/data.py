@@ -67,7 +67,7 @@ class CcpData:
         self.second_step = second_step_entries(task)
         self.shape = (problem.program.horizon or 1, problem.alternative_count, problem.size)
         what = "listing every action in every state and period"
-        problem.effort.check(int(np.prod(self.shape)), problem.program.actions[-1].span, what)
+        problem.node_budget.check(int(np.prod(self.shape)), problem.program.actions[-1].span, what)
         self.counts = np.zeros(self.shape)
         self.counts[choices.period, choices.alternative, choices.state] = choices.cells.counts
         self._list_observed(choices.period)

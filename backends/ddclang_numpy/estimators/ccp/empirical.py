@@ -78,7 +78,7 @@ def _if_certain(
     certain = np.zeros_like(problem.program.tables[table.key])
     certain[..., point] = 1
     program = replace(problem.program, tables={**problem.program.tables, table.key: certain})
-    other = Problem(program, problem.effort.accuracy, problem.structure)
+    other = Problem(program, problem.node_budget.accuracy, problem.structure)
     for period, (_, stage) in zip(periods[::-1], data.stages(theta, other=other), strict=True):
         ahead = period.ahead.expect(stage) - period.ahead.expect(period.stage)
         payoff = stage.flat(stage.raw_payoff - period.stage.raw_payoff)[0]

@@ -83,7 +83,7 @@ class EulerEquations:
         self.own_shape = tuple(state.domain.size for state in self.own)
         self.shape = (self.problem.alternative_count, self.dates.size, math.prod(self.own_shape))
         what = "listing every action and own state in every market and period"
-        self.problem.effort.check(math.prod(self.shape), program.actions[-1].span, what)
+        self.problem.node_budget.check(math.prod(self.shape), program.actions[-1].span, what)
         self.counts = self._count()
         self.renewal = commonest_renewal(task, self.counts.sum(axis=(1, 2)))
         self.others = np.delete(np.arange(self.shape[0]), self.renewal.alternative)

@@ -117,7 +117,7 @@ class ChoiceMoments:
         choices = len(self.chosen)
         span = data.task.problem.program.actions[-1].span
         size = (len(columns) + 1) * alternatives**2 * choices
-        data.problem.effort.check(size, span, "listing the instruments")
+        data.problem.node_budget.check(size, span, "listing the instruments")
         varying = [column - column.mean() for column in columns if np.ptp(column) > 0]
         regressors = np.array([np.ones(choices), *varying])
         served = np.eye(alternatives)[1:]

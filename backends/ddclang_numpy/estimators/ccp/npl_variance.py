@@ -1,6 +1,6 @@
 """The variance of NPL for a single agent, after one step, after K, and at the fixed point.
 
-Games are in `games/npl_variance.py`. With n(a, x) the choices counted by state, step k solves
+For games, see `estimators/games/npl_variance.py`. With n(a, x) the counts of choices, step k solves
 
     g(θ, P) = Σ_{a, x} n(a, x) s(a, x) = 0,        s = ∂ log Ψ(θ, P)/∂θ,        P = P_{k-1}
 
@@ -13,10 +13,15 @@ A row's score is its own s, plus the change in g that it causes through P and th
 
     ∂g/∂Ψ(a, x) = -n(x) s(a, x)
 
-After one step, P is the first stage's, and each row moves it. After two or more, P is Ψ(θ, P'). A
-single agent has ∂Ψ/∂P = 0 at the solution, so the error in P' has no effect to first order, and
-that in P has none on g (Aguirregabiria and Mira 2002). P then counts as known, and K steps have the
-variance of the fixed point, which is that of maximum likelihood in two steps.
+After one step, P is the first stage's, and each row moves it. After two or more, P is
+Ψ(θ_{k-1}, P_{k-2}). A single agent has ∂Ψ/∂P = 0 at the solution, so the error in P_{k-2} has no
+effect to first order, and that in P has none on g (Aguirregabiria and Mira 2002). P then counts as
+known, and K steps have the variance of the fixed point, which is that of maximum likelihood in two
+steps. One step has it too in the limit, since its correction vanishes as the sample grows.
+
+`with_errors` in `inference.py` stacks the equations of the moves and outcomes above these, and
+assembles the sandwich. `--se cluster` first sums the scores by agent. `--se opg` zeroes B between
+the two blocks, unless there is a regression. A free entry is one estimated scalar of θ.
 """
 
 from __future__ import annotations
@@ -40,7 +45,7 @@ def npl_equations(
 
     _, score = valuation.scores(theta, free)  # s: (alternative, observed state, free entry)
     score = np.where(valuation.used[data.observed_period, None], score, 0.0)
-    own_scores = data.at_cells(score)  # (cell, free entry)
+    own_scores = data.at_cells(score)  # (distinct row of the data, free entry)
     information = (own_scores.T * cells.counts) @ own_scores  # Σ n s sᵀ
     jacobian = information  # A
     if se != "opg":

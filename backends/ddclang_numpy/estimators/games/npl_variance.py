@@ -1,9 +1,9 @@
 """The variance of NPL in a game, after K steps and at the fixed point.
 
 For a single agent, see `ccp/npl_variance.py`. In a game ∂Ψ/∂P is not zero, so the error in one
-step's policies reaches the next (Aguirregabiria and Mira 2007). Step k solves the equations g = 0
-of `inference.py`, with the values v_{k-1} held, and then sets v_k = Ψ(θ_k, v_{k-1}). To first
-order, with s the sum of the choices' scores,
+step's policies reaches the next (Aguirregabiria and Mira 2007). Below, Ψ maps values v to values,
+and P is the policy of v. Step k solves the equations g = 0 of `inference.py`, with v_{k-1} held,
+and then sets v_k = Ψ(θ_k, v_{k-1}). To first order, with s the sum of the choices' scores,
 
     (1)    0    = s - H dθ_k + Uᵀ R dv_{k-1}
     (2)    dv_k = D dθ_k + R dv_{k-1}
@@ -11,8 +11,9 @@ order, with s the sum of the choices' scores,
     H = -∂g/∂θ    (free entry, free entry)        U = (∂g/∂Ψ)ᵀ    (cell, free entry)
     D =  ∂Ψ/∂θ    (cell, free entry)              R =  ∂Ψ/∂v      (cell, cell), in `linearized.py`
 
-All four are taken at the last step. Each function here reduces these to A dθ = Σ scores. The first
-step's equations are then stacked above them, and the variance is the sandwich A⁻¹ B A⁻ᵀ.
+A cell is a (period, node, alternative, state), and a free entry is one estimated scalar of θ. All
+four are taken at the last step. Each function here reduces these to A dθ = Σ scores. The equations
+of the moves and outcomes are then stacked above them, and the variance is the sandwich A⁻¹ B A⁻ᵀ.
 """
 
 from __future__ import annotations
@@ -54,8 +55,9 @@ def k_step_equations(
 ) -> SecondStep:
     """Follow the error of step K back to v_0, which is the inverted first stage.
 
-    Split θ into the first step's entries γ, which no step changes, and the others α. Keep only α's
-    equations, and let C = Rᵀ U. Then (1) gives dα_k = H_α⁻¹ (s - H_γ dγ + Cᵀ dv_{k-1}). Write
+    Split θ into the entries γ that moves and outcomes give, which no step changes, and the others
+    α. Keep only α's equations, and let C = Rᵀ U. Then (1) gives
+    dα_k = H_α⁻¹ (s - H_γ dγ + Cᵀ dv_{k-1}). Write
 
         dα_K = M s + E dγ + Lᵀ dv_k
 

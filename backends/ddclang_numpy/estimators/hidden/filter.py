@@ -2,12 +2,13 @@
 
 Let h be all that a period leaves unknown, and y what its row shows: the choice, any outcomes, and
 the moves of the seen states. The belief b_t(h) is the probability of h given the rows before t.
-It starts at the prior of `start.prior`. With g_t(h) = P(y_t | h), and Q_t the moves of h,
+It starts at `prior` in `simulation/prior.py`. With g_t(h) = P(y_t | h), and Q_t the moves of h,
 
-    L_t        = Σ_h b_t(h) g_t(h)                             (history,)
-    b_{t+1}(h') = Σ_h b_t(h) g_t(h) Q_t(h' | h) / L_t          (history, unknown state)
+    L_t         = Σ_h b_t(h) g_t(h)                            (history,)
+    b_{t+1}(h') ∝ Σ_h b_t(h) g_t(h) Q_t(h' | h, y_t)           (history, unknown state)
 
-and log L = Σ_t log L_t. Beliefs sum to one at each step, so nothing underflows on a long panel.
+and log L = Σ_t log L_t. Q_t includes the probability of going on, so beliefs are conditional on not
+stopping. They are scaled to sum to one at each step, so nothing underflows on a long panel.
 `FilterLikelihood._walk` runs the recursion over all histories at once. One step of it is
 `BayesUpdate.__call__` in `update`, which also says what happens to a part that is not fitted.
 """
@@ -146,10 +147,10 @@ class FilterLikelihood(SolvedLikelihood):
             table = beliefs.reshape(-1, *(state.domain.size for state in states))
             rest = [k for k, s in enumerate(states, 1) if not (s.hidden and s.role == "trait")]
             found.append(table.sum(axis=tuple(rest)).reshape(len(table), -1))
-        chances = np.full((self.sample.panel.agents, found[0].shape[1]), np.nan)
+        probabilities = np.full((self.sample.panel.agents, found[0].shape[1]), np.nan)
         last = np.append(np.diff(self.histories.agent) != 0, True)
-        chances[self.histories.agent[last]] = np.concatenate(found)[self.histories.node[last]]
-        return chances
+        probabilities[self.histories.agent[last]] = np.concatenate(found)[self.histories.node[last]]
+        return probabilities
 
     def warnings(self, theta: Floats) -> list[Diagnostic]:
         sample = self.sample

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.likelihood.evidence import Evidence
-from ddclang.estimation.likelihood.histories import Histories, Pattern
+from ddclang.estimation.likelihood.histories import Histories, HistoryPattern
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
@@ -29,7 +29,7 @@ from ddclang_numpy.dp.choice import Choice
 class Sight:
     """What a pattern shows of the model. `columns` holds that by symbol, for each distinct step."""
 
-    def __init__(self, histories: Histories, pattern: Pattern) -> None:
+    def __init__(self, histories: Histories, pattern: HistoryPattern) -> None:
         self.pattern = pattern
         self.problem = histories.sample.problem
         self.program = program = self.problem.program
@@ -50,7 +50,9 @@ class Sight:
         for move in program.moves:
             if move.state in pattern.known_next:
                 found[move.symbol] = histories.after[move.state]
-        self.columns = {s: Column(column.data[steps], column.domain) for s, column in found.items()}
+        self.columns = {
+            s: ObservedColumn(column.data[steps], column.domain) for s, column in found.items()
+        }
         # The solved model gives these their values, at each node.
         self.chosen = {draw.symbol for draw in program.shock_draws}
         self.chosen |= {action.symbol for action in program.continuous_actions}

@@ -36,10 +36,12 @@ class Motion:
         program = replace(program, moves=tuple(moves), noises=tuple(noises))
         factors = factorize(program, moves, weight, {})
         self.frame = frame = Frame(sight, frozenset().union(*(f.needs for f in factors)))
-        effort = sight.problem.effort
-        self.branchers = [brancher(f, program, frame.scope, sight.rank, effort) for f in factors]
+        node_budget = sight.problem.node_budget
+        self.branchers = [
+            brancher(f, program, frame.scope, sight.rank, node_budget) for f in factors
+        ]
 
-    def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> Kernel:
+    def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> FilterKernel:
         sight = self.sight
         states = self.sight.program.states
         layers = self.frame.layers(bindings, choice)
@@ -54,7 +56,9 @@ class Motion:
         size = (
             math.prod(len(f.to.index) for f in factors) * self.frame.size * math.prod(sight.shape)
         )
-        sight.problem.effort.check(size, sight.program.hidden[0].span, "following what is hidden")
+        sight.problem.node_budget.check(
+            size, sight.program.hidden[0].span, "following what is hidden"
+        )
         parts = [(factor.to, factor.to.index, factor.weight) for factor in factors]
         index, weight = joint(parts, tuple(shape), kept)
         front = np.broadcast_shapes(index.shape, weight.shape)[:4]
@@ -62,10 +66,10 @@ class Motion:
             jets.reshape(jets.broadcast_to(array, front + sight.shape), (*front, -1))
             for array in (index, weight)
         )
-        return Kernel(index, weight, self.frame.cell * (front[3] > 1), tuple(shape), tails)
+        return FilterKernel(index, weight, self.frame.cell * (front[3] > 1), tuple(shape), tails)
 
 
-class Kernel:
+class FilterKernel:
     """`index` and `weight` have the axes (branch, node, unknown action, cell, unknown state)."""
 
     def __init__(

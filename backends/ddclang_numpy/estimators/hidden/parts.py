@@ -58,7 +58,9 @@ class Parts:
     @property
     def weight(self) -> Expr:
         """The likelihood of the carried parts, given the noise."""
-        return sympy.Mul(ONE, *(part.chance * nodes.Exp(part.log_density) for part in self.carried))
+        return sympy.Mul(
+            ONE, *(part.probability * nodes.Exp(part.log_density) for part in self.carried)
+        )
 
 
 def _pinned(move: Move, evidence: Evidence) -> Move:

@@ -21,7 +21,7 @@ from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
 from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
-from ddclang_numpy.estimators.hidden.step import Step
+from ddclang_numpy.estimators.hidden.step import FilterStep
 from ddclang_numpy.simulation.prior import prior
 
 _WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths, by default
@@ -43,7 +43,7 @@ class PathLikelihood(FilterLikelihood):
         self.bandwidth = bandwidth
         program = self.problem.program
         size = len(self.histories.cells) * self.paths
-        self.problem.effort.check(size, program.hidden[0].span, "simulating these paths")
+        self.problem.node_budget.check(size, program.hidden[0].span, "simulating these paths")
         self._slots = 2 + len(program.noise_draws) + len(program.moves)
 
     def anchor(self, theta: Floats, *seed: int) -> float:
@@ -68,7 +68,7 @@ class PathLikelihood(FilterLikelihood):
         logs = np.concatenate([step.choice_logs for step in self._steps(theta, None, 0)])
         return float(self.histories.cells.counts @ logs)
 
-    def _steps(self, theta: Floats, free: Ints | None, order: int) -> Iterator[Step]:
+    def _steps(self, theta: Floats, free: Ints | None, order: int) -> Iterator[FilterStep]:
         assert self.dice is not None
         bindings = self.problem.space.bindings(theta, free, order)
         solved = Solved(self.problem, theta, self.solve(theta))
@@ -76,14 +76,14 @@ class PathLikelihood(FilterLikelihood):
         policies = {t: Policy(choices[t], self.bandwidth) for t in {p.t for p in self.models}}
         base = JetScope({**self.problem.tables, **bindings})
         count = 0
-        before: list[Step] = []
+        before: list[FilterStep] = []
         for depth, level in enumerate(self.histories.levels):
             steps = []
             for batch in level:
                 model = self.models[batch.pattern]
                 count = count + 1
                 self.dice.begin(count, len(batch.kind), depth * self._slots)
-                step = Step(model, batch, base, self.dice)
+                step = FilterStep(model, batch, base, self.dice)
                 if before:
                     step.follow(before, batch.parent)
                 else:

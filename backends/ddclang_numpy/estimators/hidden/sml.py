@@ -127,10 +127,10 @@ def _simulation_error(
     task: Task, paths: PathLikelihood, theta: Floats, covariance: Floats
 ) -> Floats:
     """Return the covariance of the Newton steps that other random numbers would take."""
-    late = ~np.isin(task.free, task.sample.first_step) | (not task.options.two_step)
+    second_step = ~np.isin(task.free, task.sample.first_step) | (not task.options.two_step)
     gradients = []
     for seed in track(range(1, _REDRAWS + 1), _REDRAWS, "Other random numbers"):
         paths.anchor(theta, task.options.seed, seed)
         gradient = paths(theta, task.free, 1).slopes(len(task.free), False).gradient
-        gradients.append(np.where(late, gradient, 0.0))
+        gradients.append(np.where(second_step, gradient, 0.0))
     return np.atleast_2d(np.cov(covariance @ np.transpose(gradients)))

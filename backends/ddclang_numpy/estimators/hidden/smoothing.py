@@ -61,7 +61,7 @@ class Policy:
         margins = compute(nodes.Min, *gaps) * (2.0 * best - 1)
         return jets.linear(lambda a: np.moveaxis(a, 0, axis), margins)
 
-    def chance(
+    def probability(
         self, values: Mapping[Expr, Numbers], loose: Sequence[Variable], alternative: Ints
     ) -> Numbers:
         """Return each path's probability of an alternative. `loose` states may be off the grid."""
@@ -85,6 +85,10 @@ class Policy:
         if self.cut is None:
             return mixed[0]
         at_an_end = np.isin(value_of(values[self.cut.symbol]), self.cut.domain.values[[0, -1]])
-        chance = compute(nodes.Sigmoid, mixed * np.where(at_an_end, _DISTANT, 1.0))
+        probability = compute(nodes.Sigmoid, mixed * np.where(at_an_end, _DISTANT, 1.0))
         nodes_ = self.stage.flat(self.stage.node_weight)
-        return chance[0] if chance.shape[0] == 1 else jets.total(chance * nodes_[:, 0, flat])
+        return (
+            probability[0]
+            if probability.shape[0] == 1
+            else jets.total(probability * nodes_[:, 0, flat])
+        )

@@ -29,7 +29,7 @@ from ddclang_numpy.simulation.paths import drawn
 _SURELY_DRAWN = 4  # paths that a value can expect, of evenly spread numbers
 
 
-class Step:
+class FilterStep:
     """A batch of histories and their paths. Arrays are flat, with a history's paths together."""
 
     def __init__(
@@ -61,9 +61,9 @@ class Step:
             )
             # All histories share this draw's error, so a value that is surely drawn has none.
             cell = own * table.shape[1] + place
-            chance = table[own, place]
+            probability = table[own, place]
             share = np.bincount(cell)[cell] / self.shape[1]
-            return place, np.where(chance * self.shape[1] >= _SURELY_DRAWN, share, chance)
+            return place, np.where(probability * self.shape[1] >= _SURELY_DRAWN, share, probability)
 
         place, anchored = self.dice.once(make, shared=True)
         self._weigh(beliefs[own, place] / anchored)
@@ -72,7 +72,7 @@ class Step:
         ):
             self.values[state.symbol] = state.domain.values[at]
 
-    def follow(self, before: Sequence[Step], parent: Ints) -> None:
+    def follow(self, before: Sequence[FilterStep], parent: Ints) -> None:
         self.weight = taken([step.weight for step in before], parent)
         for state in self.sight.unknown:
             own = [step.reached.get(state.symbol, np.zeros((step.shape[0], 1))) for step in before]
@@ -109,34 +109,36 @@ class Step:
         loose = [s for s in self.sight.unknown if s.domain.is_grid and s in computed]
         sizes = [action.domain.size for action in undecided]
 
-        def chance(option: Any) -> Numbers:
+        def probability(option: Any) -> Numbers:
             for action, at in zip(undecided, np.unravel_index(option, sizes or 1), strict=False):
                 self.values[action.symbol] = action.domain.values[at]
             alternative = np.zeros(math.prod(self.shape), dtype=np.intp)
             for action in program.discrete_actions:
                 place = action.domain.nearest(self.values[action.symbol])
                 alternative = alternative * action.domain.size + place
-            return policy.chance(self.values, loose, alternative)
+            return policy.probability(self.values, loose, alternative)
 
         def make(uniform: Floats) -> tuple[Ints, Floats]:
-            table = np.array([value_of(chance(k)) for k in range(math.prod(sizes))]) + 1e-12
+            table = np.array([value_of(probability(k)) for k in range(math.prod(sizes))]) + 1e-12
             table /= table.sum(axis=0)
             option = (np.cumsum(table, axis=0)[:-1] <= uniform).sum(axis=0)
             return option, table[option, np.arange(len(option))]
 
         option, anchored = self.dice.once(make) if undecided else (0, 1.0)
-        return chance(option) / anchored
+        return probability(option) / anchored
 
     def _signal(self, group: Sequence[Shown]) -> Numbers:
         evidence = self.sight.evidence
         needs = frozenset().union(*map(evidence.needs, group))
-        chance = sympy.Mul(*(part.chance for part in group))
+        probability = sympy.Mul(*(part.probability for part in group))
         log_density = sympy.Add(*(part.log_density for part in group))
         draws = [draw for draw in evidence.hidden if draw.symbol in needs]
         scope = self.base.bind(dict(self.values))
-        effort = self.sight.problem.effort
-        at = Integral(draws, [chance, log_density], scope, 1, effort).at()
-        logs = jets.broadcast_to(log_expectation(at, chance, log_density), (math.prod(self.shape),))
+        node_budget = self.sight.problem.node_budget
+        at = Integral(draws, [probability, log_density], scope, 1, node_budget).at()
+        logs = jets.broadcast_to(
+            log_expectation(at, probability, log_density), (math.prod(self.shape),)
+        )
         top = np.nan_to_num(np.fmax.reduce(value_of(logs).reshape(self.shape), axis=1), neginf=0.0)
         return self._weigh(jets.exp(logs - np.repeat(top, self.shape[1]))) + top
 
@@ -160,7 +162,7 @@ class Step:
                     x = compute(nodes.Min, compute(nodes.Max, x, domain.low), domain.high)
                 self.values[move.symbol] = jets.where(np.isfinite(value_of(x)), x, domain.values[0])
         for part in parts.stops:
-            self._weigh(scope(part.chance))
+            self._weigh(scope(part.probability))
         if parts.carried:
             logs = self._weigh(scope(parts.weight))
             self.logs = self.logs + logs if parts.carried_count else self.logs

@@ -18,7 +18,7 @@ from ddclang.problem.integrate import Integral
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.hidden.frame import Frame, Sight
-from ddclang_numpy.estimators.hidden.kernel import Kernel, Motion
+from ddclang_numpy.estimators.hidden.kernel import FilterKernel, Motion
 from ddclang_numpy.estimators.hidden.parts import Parts
 
 _IMPOSSIBLE = 1e-290  # a smaller probability is zero, but for rounding
@@ -30,16 +30,16 @@ class Signal:
     def __init__(self, sight: Sight, parts: Sequence[Shown]) -> None:
         needs = frozenset().union(*map(sight.evidence.needs, parts))
         self.frame = Frame(sight, needs)
-        self.chance = sympy.Mul(*(part.chance for part in parts))
+        self.probability = sympy.Mul(*(part.probability for part in parts))
         self.log_density = sympy.Add(*(part.log_density for part in parts))
         draws = [draw for draw in sight.evidence.hidden if draw.symbol in needs]
-        watched = [self.chance, self.log_density]
-        effort = sight.problem.effort
-        self.integral = Integral(draws, watched, self.frame.scope, sight.rank, effort)
+        watched = [self.probability, self.log_density]
+        node_budget = sight.problem.node_budget
+        self.integral = Integral(draws, watched, self.frame.scope, sight.rank, node_budget)
 
     def logs(self, bindings: Mapping[Expr, Any], choice: Choice) -> Numbers:
         at = self.integral.at(*self.frame.layers(bindings, choice))
-        return self.frame.by_step(log_expectation(at, self.chance, self.log_density))
+        return self.frame.by_step(log_expectation(at, self.probability, self.log_density))
 
 
 class StepModel:
@@ -103,8 +103,9 @@ class StepWeights:
 
 @dataclass(frozen=True, eq=False)
 class BayesUpdate:
-    """A `StepModel` at given parameters. Each set of weights includes those above it.
+    """A `StepModel` at given parameters.
 
+    `counted` includes the choice, `everything` includes `counted`, and `going_on` includes that.
     Where a row is complete and no seen move shares its noise with a hidden one, `counted` and
     `everything` are both the filter's g(h), `kernel` is its Q, and the rest is unused.
     """
@@ -114,7 +115,7 @@ class BayesUpdate:
     counted: StepWeights  # times the likelihood of the outcomes and moves that are fitted
     going_on: StepWeights | None  # `everything`, times the probability of not stopping
     everything: StepWeights  # times that of the parts that only update the beliefs
-    kernel: Kernel | None  # Q, times the likelihood of any seen moves that share its noise
+    kernel: FilterKernel | None  # Q with survival, times the likelihood of moves tied to it
 
     def __call__(self, beliefs: Numbers, kind: Ints) -> tuple[Numbers, Numbers]:
         """Return log L_t by history, and b_{t+1} by (history, unknown state).

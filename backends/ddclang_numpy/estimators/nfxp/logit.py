@@ -27,7 +27,13 @@ from ddclang.numerics.jets import Jet, Numbers
 from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.infinite import TOLERANCE
-from ddclang_numpy.dp.linear import MOST_DENSE, Pattern, Solver, flat_branches, worth_assembling
+from ddclang_numpy.dp.linear import (
+    MOST_DENSE,
+    Solver,
+    SparsityPattern,
+    flat_branches,
+    worth_assembling,
+)
 from ddclang_numpy.estimators.nfxp.adjoint import AdjointLikelihood
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 
@@ -63,7 +69,7 @@ class Moves:
 
     index: Ints  # (branch, alternative, state)
     weight: Floats
-    pattern: Pattern
+    pattern: SparsityPattern
 
     def expect(self, values: Floats) -> Floats:
         return np.asarray(
@@ -273,7 +279,7 @@ def _moves(problem: Problem, stage: Stage) -> Moves | None:
         plans[Moves] = (
             key,
             np.ascontiguousarray(index),
-            Pattern(np.arange(problem.size), index, problem.size),
+            SparsityPattern(np.arange(problem.size), index, problem.size),
         )
     _, index, pattern = plans[Moves]
     return None if pattern.slots is None else Moves(index, np.ascontiguousarray(weight), pattern)

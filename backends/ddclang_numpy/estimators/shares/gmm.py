@@ -114,7 +114,7 @@ def estimate(task: Task) -> Estimate:
 
 def _conditions(task: Task) -> ShareMoments:
     space = task.problem.space
-    product_data = task.panel.shelf
+    product_data = task.panel.product_data
     assert product_data is not None
     demand = Demand(task.problem.program, task.options.accuracy)
     prepared(demand, product_data)

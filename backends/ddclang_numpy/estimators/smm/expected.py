@@ -24,7 +24,7 @@ from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.smm.design import Design
 from ddclang_numpy.estimators.smm.simulator import HiddenStarts
-from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
+from ddclang_numpy.simulation.statistics.cells import NotExact, StatisticCells
 from ddclang_numpy.simulation.statistics.exact import add_period, after, recursion
 from ddclang_numpy.simulation.statistics.query import Life, Query, is_affine
 from ddclang_numpy.simulation.statistics.tally import Tally
@@ -132,7 +132,7 @@ class Expectations:
     def __init__(self, solved: Solved, starts: HiddenStarts) -> None:
         self.starts = starts
         self.horizon = bool(solved.problem.program.horizon)
-        self.cells = cache(lambda t: Cells(solved, t))
+        self.cells = cache(lambda t: StatisticCells(solved, t))
         self.chain = cache(solved.chain)
         self._masses: dict[object, list[tuple[int, Floats]]] = {}
 

@@ -11,7 +11,7 @@ import numpy as np
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.estimation.games import GameTask
-from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.task import Estimate
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Statistic
@@ -48,7 +48,7 @@ class MarketSpells(Spells):
             panel = replace(panel, weights=panel.weights[panel.lineups[panel.market_period, 0]])
         super().__init__(task.problem.program, panel)
         player = game.view.players.variable
-        self.columns[player.symbol] = Column(panel.agent % game.count, player.domain)
+        self.columns[player.symbol] = ObservedColumn(panel.agent % game.count, player.domain)
 
     def _shows_state(self) -> Bools:
         return self._state >= 0

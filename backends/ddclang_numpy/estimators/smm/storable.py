@@ -39,8 +39,8 @@ class PanelOfHouseholds(Simulator):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        assert task.panel.shelf is not None
-        self.offers = Offers(self.program, task.panel.shelf)
+        assert task.panel.product_data is not None
+        self.offers = Offers(self.program, task.panel.product_data)
         self.consumer = Consumer(self.offers, task.options.accuracy, task.options.solver)
         self.occasions = Occasions(self.consumer, np.arange(self.offers.markets), moving=True)
 
@@ -92,5 +92,5 @@ class PopulationOfHouseholds(Simulator):
 
 
 def estimate(task: Task) -> Estimate:
-    simulator = PanelOfHouseholds(task) if task.panel.shelf else PopulationOfHouseholds(task)
+    simulator = PanelOfHouseholds(task) if task.panel.product_data else PopulationOfHouseholds(task)
     return match_moments(task, simulator)

@@ -14,7 +14,7 @@ from ddclang.data.product_data import OCCASION, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.columns import Column
+from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.histories import Histories
 from ddclang.estimation.likelihood.impossible import skip_note
@@ -143,14 +143,14 @@ class _ActionLikelihood(SolvedLikelihood):
 
 
 class _HouseholdHistories(Histories):
-    def _columns(self) -> Iterator[tuple[Variable, Column]]:
+    def _columns(self) -> Iterator[tuple[Variable, ObservedColumn]]:
         """A period that the data skip has its own occasion, before that of the next row."""
         shown = np.flatnonzero(self.row >= 0)
         steps = np.arange(len(self.row))
         wait = shown[np.searchsorted(shown, steps)] - steps
         for variable, column in super()._columns():
             own = variable.name == OCCASION
-            yield variable, Column(column.data - wait, column.domain) if own else column
+            yield variable, ObservedColumn(column.data - wait, column.domain) if own else column
 
 
 class _FilteredActionLikelihood(FilterLikelihood, _ActionLikelihood):

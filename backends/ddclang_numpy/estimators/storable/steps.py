@@ -267,8 +267,8 @@ def _notes(last: LastStep) -> list[str]:
 
 def information(program: Program, panel: Panel, free: Ints) -> Floats:
     """Return the outer product of both likelihoods' scores, at the model's values."""
-    assert panel.shelf is not None
-    consumer = Consumer(Offers(program, panel.shelf))
+    assert panel.product_data is not None
+    consumer = Consumer(Offers(program, panel.product_data))
     first = ProductLikelihood(consumer.offers, consumer.space, panel, False)
     both = _BothLikelihoods(first, action_likelihoods(consumer, panel, free, False))
     return both.slopes(consumer.space.start, free, False).outer
@@ -281,8 +281,8 @@ def estimate(task: Task) -> Estimate:
         raise OptionError(
             "`--two-step` has no effect: a model of products is fitted in steps anyway"
         )
-    assert panel.shelf is not None
-    offers = Offers(task.problem.program, panel.shelf)
+    assert panel.product_data is not None
+    offers = Offers(task.problem.program, panel.product_data)
     consumer = Consumer(offers, options.accuracy, options.solver)
     first = ProductLikelihood(offers, consumer.space, panel, options.skip_impossible)
     parts = action_likelihoods(consumer, panel, task.free, options.skip_impossible)

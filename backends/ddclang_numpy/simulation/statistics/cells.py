@@ -31,7 +31,7 @@ class NotExact(Exception):
     """The distribution of states does not give this statistic, or not at a fair cost."""
 
 
-class Cells:
+class StatisticCells:
     """Arrays have the stage's axes, and one more in front for the values of `prev`."""
 
     def __init__(self, solved: Solved, t: int) -> None:
@@ -97,9 +97,9 @@ class Cells:
         ):
             raise NotExact
         scope = self.scope.bind({**self._shock_means(used & self._unknown), **(known or {})})
-        effort = QuadratureBudget(2 * self.problem.effort.accuracy, self.most)
+        node_budget = QuadratureBudget(2 * self.problem.node_budget.accuracy, self.most)
         try:
-            return Integral(draws, every, scope, self.rank, effort).at()
+            return Integral(draws, every, scope, self.rank, node_budget).at()
         except ModelError:  # too large
             raise NotExact from None
 

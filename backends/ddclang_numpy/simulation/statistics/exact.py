@@ -12,7 +12,7 @@ from ddclang.ir.nodes import Expr, fresh_symbol, symbols, truth
 from ddclang.numerics import jets
 from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
-from ddclang_numpy.simulation.statistics.cells import Cells, NotExact
+from ddclang_numpy.simulation.statistics.cells import NotExact, StatisticCells
 from ddclang_numpy.simulation.statistics.population import Population, spread
 from ddclang_numpy.simulation.statistics.query import Life, Query, is_affine
 from ddclang_numpy.simulation.statistics.tally import Tally
@@ -32,14 +32,16 @@ def exact(query: Query, population: Population, tally: Tally | None = None) -> T
     for t, mass in enumerate(masses, 1):
         before = t - 1 if population.periods else t  # one array for all time follows itself
         if not query.lags:
-            add_period(tally, Cells(solved, t), {}, mass[None])
+            add_period(tally, StatisticCells(solved, t), {}, mass[None])
         elif before and mass.any():
-            lags, later = after(query.lags, Cells(solved, before), masses[before - 1])
-            add_period(tally, Cells(solved, t), lags, later)
+            lags, later = after(query.lags, StatisticCells(solved, before), masses[before - 1])
+            add_period(tally, StatisticCells(solved, t), lags, later)
     return tally
 
 
-def add_period(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Floats) -> None:
+def add_period(
+    tally: Tally, cells: StatisticCells, lags: Mapping[Expr, Floats], mass: Floats
+) -> None:
     query = tally.query
     program = cells.program
     multiplied = query.used_by("sd", "var", "cov", "corr")
@@ -58,7 +60,7 @@ def add_period(tally: Tally, cells: Cells, lags: Mapping[Expr, Floats], mass: Fl
     tally.add(*cells.rows(at, [*query.filters, *columns], mass))
 
 
-def _known_first(expr: Expr, cells: Cells) -> bool:
+def _known_first(expr: Expr, cells: StatisticCells) -> bool:
     """Say whether `expr` is known as the period begins."""
     program = cells.program
     later = {action.symbol for action in program.actions} | {m.symbol for m in program.moves}
@@ -67,7 +69,7 @@ def _known_first(expr: Expr, cells: Cells) -> bool:
 
 
 def after(
-    lags: Mapping[Expr, Expr], cells: Cells, mass: Floats
+    lags: Mapping[Expr, Expr], cells: StatisticCells, mass: Floats
 ) -> tuple[dict[Expr, Floats], Floats]:
     """Return the values that the `lags` take, and next period's mass on (value, state)."""
     if not all(map(cells.settled, lags.values())):
@@ -90,7 +92,7 @@ def after(
 def _over_agents(tally: Tally, population: Population) -> Tally:
     """The mean of a sum over a life is the mean of its expectation given the starting state."""
     query = tally.query
-    cells = Cells(population.solved, 1)
+    cells = StatisticCells(population.solved, 1)
     lives = tally.query.lives
     others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", *AT_A_LEVEL)]
     if (
@@ -113,7 +115,7 @@ def _expected(life: Life, population: Population) -> Floats:
     """Return x in each starting state, where x = flow + chain · x."""
     solved = population.solved
     if population.periods is None:
-        flow, chain = recursion(life, cells := Cells(solved, 1))
+        flow, chain = recursion(life, cells := StatisticCells(solved, 1))
         bad = ~np.isfinite(flow)
         flow = np.where(bad, 0.0, flow)
         level = None
@@ -125,7 +127,7 @@ def _expected(life: Life, population: Population) -> Floats:
         return np.where(spread(chain.backward, bad), np.nan, chain.solve(flow, level=level))
     later = np.zeros(solved.problem.size)
     for t in range(population.periods, 0, -1):
-        flow, chain = recursion(life, Cells(solved, t))
+        flow, chain = recursion(life, StatisticCells(solved, t))
         later = flow + (_carefully(chain.backward, later) if later.any() else 0.0)
         later = np.where(solved.unsolved(t), 0.0, later)
     return later
@@ -138,7 +140,7 @@ def _carefully(backward: Callable[[Floats], Floats], values: Floats) -> Floats:
     return np.where(backward(1.0 * bad) > 0, np.nan, result) if bad.any() else result
 
 
-def recursion(life: Life, cells: Cells) -> tuple[Floats, PolicyTransition]:
+def recursion(life: Life, cells: StatisticCells) -> tuple[Floats, PolicyTransition]:
     if life.kind == "lifetime":
         return cells.by_state(life.term), cells.chain().discounted()
     if life.kind == "total":
@@ -149,6 +151,6 @@ def recursion(life: Life, cells: Cells) -> tuple[Floats, PolicyTransition]:
     noise = {draw.symbol for draw in program.noise_draws} | moves
     if program.closure(holds) & noise & cells.problem.structure.beyond_payoff:
         raise NotExact  # whether it held is news about the next state
-    if np.isnan(chance := cells.expect(holds)).any():
+    if np.isnan(probability := cells.expect(holds)).any():
         raise NotExact
-    return cells.by_state(holds), cells.chain(1 - chance)
+    return cells.by_state(holds), cells.chain(1 - probability)
