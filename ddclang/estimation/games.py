@@ -200,7 +200,7 @@ class GameSample(Sample):
     def lottery(self) -> tuple[Ints, Floats]:
         """The draws of `first`: flags by (draw, cell, player), and chances by (draw, cell).
 
-        A cell's likelihood is Σ probability · Π P(alternative | flag, state), over draws and players.
+        A cell has the likelihood Σ_draws probability · Π_players P(alternative | flag, state).
         A game with no `first` has one draw, with all flags 0.
         """
         return self._lottery(self.choices)

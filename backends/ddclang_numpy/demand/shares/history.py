@@ -78,7 +78,7 @@ class History:
         for state, share in self.clipped().items():
             if share > MUCH_CLIPPED:
                 yield Diagnostic(
-                    "clipped",
+                    "grid-clips",
                     f"{share:.0%} of purchases lead past the ends of `{state.name}`, "
                     f"{state.domain}, and are clipped: widen its grid",
                     [state.name],
@@ -93,7 +93,7 @@ class History:
         share = float(np.mean(outside)) if outside else 0.0
         if share > MUCH_CLIPPED:
             yield Diagnostic(
-                "clipped",
+                "grid-clips",
                 f"consumers expect `{demand.offer.state.name}` to be past the ends of its grid for "
                 f"{share:.0%} of their discounted future, where it is clipped: give it wider ones, "
                 "with `grid(lo, hi, n)`",

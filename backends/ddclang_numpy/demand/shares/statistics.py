@@ -222,6 +222,6 @@ def _value(demand: Demand, found: History, start: Start) -> float:
 def _doubts(demand: Demand, found: History, value: float) -> Iterator[Diagnostic]:
     if math.isnan(value):
         message = "the value is not given: the baseline starts in states that are not here"
-        yield Diagnostic("no-value", message)
+        yield Diagnostic("no-common-start", message)
     if demand.unchanging and found.consumers.discount.any():
         yield ONE_PERIOD
