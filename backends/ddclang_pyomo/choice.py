@@ -1,4 +1,13 @@
-"""The closed forms of a choice: the expected maximum, and each alternative's log probability."""
+"""The closed forms of a choice: the expected maximum, and each alternative's log probability.
+
+With the values v_a, Gumbel shocks of scale σ give the logit (McFadden 1974), with Euler's γ:
+
+    I = log Σ_a exp(v_a / σ),        E max = σ (I + γ),        log P(a) = v_a / σ - I
+
+Two alternatives with normal shocks, whose gap has the standard deviation s, give the probit:
+
+    z = (v_1 - v_0) / s,        E max = v_0 + s (z Φ(z) + φ(z)),        P(1) = Φ(z)
+"""
 
 from __future__ import annotations
 

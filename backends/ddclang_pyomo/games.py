@@ -2,6 +2,10 @@
 
 The program is that of one player's view, with the players told apart, in which the rivals'
 probabilities are variables. They start at the data's frequencies, and the values at zero.
+
+    max over (θ, V, P) of Σ n(a, x) log Ψ(a | x; θ, V, P),   subject to V = T(θ, P) V and P = Ψ
+
+Here n counts the choices, and Ψ is the best reply to rivals who play P (Egesdal, Lai and Su 2015).
 """
 
 from __future__ import annotations

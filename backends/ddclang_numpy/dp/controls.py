@@ -1,4 +1,10 @@
-"""Continuous actions: the best value of each, for every cell."""
+"""Continuous actions: the best value of each, for every cell.
+
+    v(x, a) = max_c  u(x, a, c) + β E[V(x') | x, a, c]
+
+At an interior optimum, ∂v/∂θ is the derivative with c held, by the envelope theorem. Where a bound
+or a requirement pins c, it moves with θ (`_follow`). Kinks are left to `_across_kinks`.
+"""
 
 from __future__ import annotations
 

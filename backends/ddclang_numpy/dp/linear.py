@@ -1,4 +1,10 @@
-"""Linear systems in I - βP, where P moves the state under a fixed policy."""
+"""Linear systems in I - βP, where P moves the state under a fixed policy.
+
+    P(x' | x) = Σ_cells weights(cell | x) F(x' | cell)        (state, next state)
+
+A cell is a node of the outer shocks and an alternative. A policy that pays r is worth
+V = (I - βP)⁻¹ r, and Newton's step on the Bellman equation solves the same system (Rust 1987).
+"""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ _FIRST_INDEX = 0
 _QAMD = 6
 
 
-class CasadiProblem:
+class Problem:
     """A `Solver`. No exception may reach ctypes, which would print it and go on."""
 
     def __init__(self, callbacks: Callbacks, guarded: Guarded) -> None:

@@ -12,7 +12,7 @@ from ddclang_pyomo.bridge.operations import Floats
 from ddclang_pyomo.bridge.solver import LastPoint
 
 
-class CyipoptProblem:
+class Problem:
     """A `Solver`. No exception may reach cyipopt, which loses those of the Hessian."""
 
     def __init__(self, callbacks: Callbacks, guarded: Guarded) -> None:

@@ -118,9 +118,8 @@ class Evidence:
         if not smooth:
             gap = nodes.Max(expr - y, y - expr)  # a file keeps only so many digits
             near = nodes.AtMost(gap, 1e-6 * (1 + nodes.Max(y, -y)))
-            self.shown += [replace(shown, probability=near)] * bool(
-                random or self.latent & symbols(expr)
-            )
+            if random or self.latent & symbols(expr):
+                self.shown.append(replace(shown, probability=near))
             return
         for draw in reversed(smooth):
             if draw in self.hidden and draw.law and (u := solve(expr, y, draw.symbol)) is not None:

@@ -37,6 +37,10 @@ def silverman(
 ) -> Kernel:
     """Return Silverman's rule for `sample` choices that are spread like `counts`.
 
+    With d axes, n choices, and σ_j the standard deviation along axis j (Silverman 1986),
+
+        h_j = multiple · σ_j · (4 / ((d + 2) n))^(1 / (d + 4))
+
     Labels are never smoothed over.
     """
     spreads = {}
@@ -45,7 +49,8 @@ def silverman(
         if not variable.domain.labels and np.count_nonzero(mass) > 1:
             x = variable.domain.values - np.average(variable.domain.values, weights=mass)
             spreads[axis] = float(np.sqrt(np.average(x**2, weights=mass)))
-    rule = (multiple or 1) * (4 / ((len(spreads) + 2) * sample)) ** (1 / (len(spreads) + 4))
+    d = len(spreads)
+    rule = (multiple or 1) * (4 / ((d + 2) * sample)) ** (1 / (d + 4))
     return Kernel({axis: (axes[axis], rule * spread) for axis, spread in spreads.items()})
 
 

@@ -1,4 +1,11 @@
-"""The best of several lines in one draw, in closed form: a threshold rule, or binary probit."""
+"""The best of several lines in one draw, in closed form: a threshold rule, or binary probit.
+
+Alternative a is worth c_a + s_a u, where the draw u has the density f. It is the best on one
+interval (low_a, high_a), whose ends are its crossings with other lines. So
+
+    P(a)  = F(high_a) - F(low_a)
+    E max = Σ_a c_a P(a) + s_a ∫ u f(u) du,        with each integral from low_a to high_a
+"""
 
 from __future__ import annotations
 
@@ -53,8 +60,8 @@ def envelope(levels: Numbers, slopes: Numbers, family: Family, axis: int) -> Cho
 
     start = end(below, -FAR)
     stop = end(above, FAR)
-    mass = compute(nodes.Mass, family, start, stop)
-    gain = partial_mean(family, stop) - partial_mean(family, start)
+    mass = compute(nodes.Mass, family, start, stop)  # P(a)
+    gain = partial_mean(family, stop) - partial_mean(family, start)  # ∫ u f(u) du
     best = jets.total(levels * mass + slopes * gain, axis, keepdims=True)
     best = jets.where(offered.any(axis=axis, keepdims=True), best, -np.inf)
     return best, value_of(mass), lambda: compute(nodes.LogMass, family, start, stop)
@@ -75,5 +82,5 @@ def partial_mean(family: Family, end: Numbers) -> Numbers:
     if not isinstance(end, Jet):
         return value
     density = np.where(u == end.value, np.exp(family.log_pdf(u)), 0.0)
-    bend = np.where(density > 0, density * (1 + u * family.score(u)), 0.0)
-    return jets.chain(value, [end], [u * density], [[bend]])
+    second = np.where(density > 0, density * (1 + u * family.score(u)), 0.0)
+    return jets.chain(value, [end], [u * density], [[second]])

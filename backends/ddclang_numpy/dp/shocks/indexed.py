@@ -1,4 +1,13 @@
-"""The choice when each alternative's value rises or falls with a linear index of the draws."""
+"""The choice when each alternative's value rises or falls with a linear index of the draws.
+
+With the draws u, alternative a is worth v_a + Σ_d s_ad u_d, or a monotone curve of such a sum. Then
+
+    P(a)  = P(a is worth more than each rival),        E max = Σ_a P(a) E[its worth | a is best]
+
+One draw has a closed form, in `envelope`. So have two alternatives with normal draws: their gap is
+one normal draw, with the variance Σ_d (s_1d - s_0d)². Otherwise each P(a) is an integral over the
+region where a beats its rivals, which `conditioning` takes.
+"""
 
 from __future__ import annotations
 

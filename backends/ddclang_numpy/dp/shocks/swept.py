@@ -1,4 +1,11 @@
-"""One shock that may enter anything: integrated in pieces, within which nothing switches."""
+"""One shock that may enter anything: integrated in pieces, within which nothing switches.
+
+    E max = Σ_pieces ∫ max_a v(x, u, a) f(u) du ≈ Σ_nodes w_k max_a v(x, u_k, a)
+
+Quadrature is accurate only where the integrand is smooth. So the pieces end at each u where the
+payoff, a requirement or a move jumps or bends, and at each threshold where the best alternative
+changes. Those ends move with the parameters, and carry their derivatives to the nodes and weights.
+"""
 
 from __future__ import annotations
 
