@@ -408,7 +408,9 @@ class FitOptions(OptionGroup):
     solver: str = _choice("newton", "NAME", "Solve the model by {}.", SOLVERS)
     accuracy: int = _accuracy()
     seed: int = _seed()
-    steps: int | None = whole_option(None, "K", "Steps of npl.", most=1000, unset="to convergence")
+    steps: int | None = whole_option(
+        None, "K", "Steps of npl or epl.", most=1000, unset="to convergence"
+    )
     first_stage: str | None = _choice(None, "KIND", "Choice probabilities by {}.", FIRST_STAGES)
     degree: int | None = whole_option(
         None, "D", "Degree of the first stage's logit.", least=0, most=30, unset="from the data"
@@ -641,6 +643,8 @@ def market_count(markets: int | None, agents: int, has_markets: bool) -> int:
 def require_known(given: Iterable[str], known: Collection[str]) -> None:
     """Refuse a keyword that is no option, and name the one that was probably meant."""
     for name in given:
+        if name == "set" and name not in known:
+            raise OptionError("there is no option `set`; call `model.set(…)` first")
         if name not in known:
             every = sorted(known)
             hint = did_you_mean(name, every, f"the options are {listing(every, 40)}")

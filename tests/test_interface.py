@@ -99,6 +99,8 @@ def test_a_misspelled_keyword_gets_a_hint():
         "two_step": lambda: ddclang_pyomo.build(model, "bus.csv", twostep=True),
         "accuracy": lambda: model.solve(acuracy=2),
     }
+    with pytest.raises(ddclang.OptionError, match=r"call `model.set\(…\)`"):
+        model.estimate("bus.csv", set={"RC": 1})
     for meant, call in calls.items():
         with pytest.raises(ddclang.OptionError, match=f"no option .*did you mean `{meant}`"):
             call()

@@ -41,7 +41,8 @@ def simulate_products(program: Program, markets: int, periods: int, seed: Any) -
         for attribute in products.attributes:
             uniform = generator.random(size) * (1 - 2e-16) + 1e-16
             values[attribute.variable.symbol] = own = _value(attribute, values, uniform)
-            rows[attribute.variable.name] += [own] * (t > 0)
+            if t > 0:
+                rows[attribute.variable.name].append(own)
             if before and t < 1:
                 sizes[attribute.variable].append(np.abs(own).max())
         before = {earlier: values[symbol] for symbol, earlier in products.previous.items()}

@@ -138,13 +138,13 @@ class StaticGame:
     ) -> Choices:
         """Iterate on the first-order conditions with jets, until their derivatives settle too."""
         choices = dict(found)
-        bends = {}
+        curvatures = {}
         for variable, (first, second) in self.slopes.items():
             x = found[variable]
             domain = variable.domain
             at = self._scope(plain, found).bind({variable.symbol: x})
             inside = (at(second) < 0) & (np.abs(at(first) / at(second)) < 1e-5 * (1 + np.abs(x)))
-            bends[variable] = (
+            curvatures[variable] = (
                 inside & (np.minimum(x - domain.low, domain.high - x) > 1e-9),
                 at(second),
             )
@@ -152,12 +152,14 @@ class StaticGame:
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
             change = 0.0
-            for variable, (inside, bend) in bends.items():
+            for variable, (inside, curvature) in curvatures.items():
                 at = self._scope(parameters, choices).bind({variable.symbol: choices[variable]})
-                step = jets.where(inside, at(self.slopes[variable][0]) / bend, 0.0)
+                step = jets.where(inside, at(self.slopes[variable][0]) / curvature, 0.0)
                 if isinstance(step, Jet):
                     choices[variable] = x = choices[variable] - damping * (step - step.value)
-                    pairs = [(step.grad, x.grad), *[(step.hess, x.hess)] * (step.hess is not None)]
+                    pairs = [(step.grad, x.grad)]
+                    if step.hess is not None:
+                        pairs.append((step.hess, x.hess))
                     change = max(
                         change, *(np.abs(a).max() / (np.abs(b).max() + 1e-300) for a, b in pairs)
                     )

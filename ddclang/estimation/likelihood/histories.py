@@ -145,7 +145,7 @@ class Histories:
         count = 0
         width = 1
         for steps in np.split(order, np.cumsum(np.bincount(self._depth))[:-1]):
-            parents: NDArray[Any] = place[steps - 1] * bool(self.levels)
+            parents: NDArray[Any] = place[steps - 1] if self.levels else np.zeros_like(steps)
             keys = kinds.of_row[steps].astype(np.int64) * width + parents
             distinct, place[steps] = np.unique(keys, return_inverse=True)
             kind, parent = np.divmod(distinct, width)

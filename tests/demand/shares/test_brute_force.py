@@ -211,9 +211,21 @@ def test_a_counterfactual(source, monkeypatch):
 )
 def test_a_statistic_that_shares_do_not_give_is_refused(line, message):
     text = TEXT.replace("product > 1 or t != 3", "t > 0") + line
-    data = market()[1].drop(columns="xi").replace({"product": {1: 10, 2: 20, 3: 30}})
+    data = market()[1].drop(columns="xi").replace({"product": {1: "a", 2: "b", 3: "c"}})
     with pytest.raises(ddclang.ModelError, match=message):
         ddclang.parse(text).with_data(data).counterfactual()
+
+
+def test_a_statistic_by_product_has_the_datas_own_numbers():
+    text = TEXT.replace("product > 1 or t != 3", "t > 0")
+    text += "stat paid = mean(price) where buy by product\n"
+    text += "stat one = mean(price) where buy and product == 7"
+    data = market()[1].drop(columns="xi").replace({"product": {1: 30, 2: 7, 3: 101}}).dropna()
+    paid = (data.price * data.share).groupby(data["product"]).sum()
+    paid /= data.groupby("product").share.sum()
+    found = ddclang.parse(text).with_data(data).counterfactual().scenarios["baseline"]
+    assert found["paid"] == pytest.approx(paid.rename(str).to_dict(), rel=1e-8)
+    assert found["one"] == pytest.approx(paid[7], rel=1e-8)
 
 
 def test_withdrawing_a_product_from_static_demand_has_the_logits_closed_form():

@@ -84,6 +84,18 @@ def measure(
     return Measures(numbers, [], None, value, baseline, [*warnings, *_doubts(demand, found, value)])
 
 
+def _product_values(demand: Demand, product_data: ProductData) -> Floats | None:
+    """Return each product's value of `product`. None if only the data name them, and in words."""
+    domain = product_data.products
+    if demand.products.listed or not domain.labels:
+        return domain.values
+    try:
+        ids = np.array(domain.labels, dtype=float)
+    except ValueError:
+        return None
+    return ids if np.isfinite(ids).all() and len(np.unique(ids)) == len(ids) else None
+
+
 def _require_measurable(query: Query, demand: Demand, product_data: ProductData) -> None:
     program = demand.program
     error = query.span.error
@@ -100,11 +112,7 @@ def _require_measurable(query: Query, demand: Demand, product_data: ProductData)
             "with market shares, a statistic cannot use a shock, a noise, `payoff` or `next(…)`",
             "use the states, the action, `t` and the attributes. The agent's value gives welfare",
         )
-    if (
-        demand.products.variable.symbol in used
-        and product_data.products.labels
-        and not demand.products.listed
-    ):
+    if demand.products.variable.symbol in used and _product_values(demand, product_data) is None:
         raise error(
             "the data give the products names of their own, which `product` does not know",
             "list them on the `products` line, or tell them apart by an attribute",
@@ -165,6 +173,8 @@ class _ConsumerCases:
         }
         hidden = {variable.symbol: solution.guess.hidden for variable in products.hidden}
         self._of_product = {**market.values, **hidden}
+        if (ids := _product_values(demand, market.product_data)) is not None:
+            self._of_product[products.variable.symbol] = ids[market.places[:, 2]]
 
     def add_to(self, tally: Tally) -> None:
         demand = self._demand
