@@ -29,6 +29,15 @@ from ddclang.typing import Floats
 
 VERSION = version("ddclang")
 
+# The warnings that concern only a method's own standard errors, and go when those are not used.
+_OF_OWN_ERRORS = (
+    "few-agents",
+    "few-clusters",
+    "few-periods",
+    "frequencies-taken-as-known",
+    "no-standard-errors",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Found:
@@ -104,7 +113,9 @@ def fit_once(
         found = run(task)
     found = _with_notes(found, found.optimum.notes)
     if without_errors:
-        found = replace(found, covariance=None, se="none", error_notes=())
+        of_errors = with_codes(found.warnings, *_OF_OWN_ERRORS)
+        kept = tuple(warning for warning in found.warnings if warning not in of_errors)
+        found = replace(found, covariance=None, se="none", error_notes=(), warnings=kept)
     seconds = clock.now() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
 

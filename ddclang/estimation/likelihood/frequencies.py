@@ -19,6 +19,11 @@ NO_MOVES = (
     "Name the columns that link periods with `--id` and `--time`, or add a column `next_{0}` "
     "that holds next period's `{0}`"
 )
+TAKEN_AS_KNOWN = Diagnostic(
+    "frequencies-taken-as-known",
+    "the standard errors take the `empirical` frequencies as known. `--se bootstrap` allows for "
+    "them",
+)
 
 
 def with_frequencies(program: Program, panel: Panel) -> tuple[Program, list[Diagnostic]]:

@@ -314,3 +314,25 @@ def test_identical_types_are_moved_apart_and_put_in_order():
     frame = model.simulate(2000, 5, seed=11)
     for start in (model.set(b=[0.2, 0.2]), model.set(b=[1, -0.5])):
         assert_recovers(start.estimate(frame, "smm"), model.parameters, start.parameters)
+
+
+def test_errors_that_take_empirical_frequencies_as_known_say_so():
+    text = """
+param cost = 2.5
+param wear = 0.6
+state age in 0..4
+shock eps[renew] ~ gumbel()
+action renew in {0, 1}
+noise older ~ bernoulli(0.7)
+payoff = -cost * renew - wear * age * (1 - renew) + eps[renew]
+discount 0.9
+stat renewals = mean(renew) by age
+"""
+    truth = ddclang.parse(text + "next age = min((1 - renew) * age + older, 4)")
+    data = truth.simulate(200, 20, seed=1)
+    counted = ddclang.parse(text + "next age ~ empirical(age, renew)")
+    for model, warned in (truth, False), (counted, True):
+        codes = [each.code for each in model.estimate(data, "smm").diagnostics]
+        assert ("frequencies-taken-as-known" in codes) == warned
+    codes = [each.code for each in counted.estimate(data, "smm", se="none").diagnostics]
+    assert "frequencies-taken-as-known" not in codes

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddclang.diagnostics import Diagnostic
+from ddclang.estimation.likelihood.frequencies import TAKEN_AS_KNOWN
 from ddclang.estimation.task import Estimate
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.maximize import Objective
@@ -69,8 +69,4 @@ def with_game_errors(
     estimate = with_errors(data, estimate, objective, second)
     if estimate.covariance is None or not tables_in_use(data):
         return estimate
-    message = (
-        "the standard errors take the `empirical` frequencies as known. `--se bootstrap` "
-        "allows for them"
-    )
-    return warned(estimate, Diagnostic("frequencies-taken-as-known", message))
+    return warned(estimate, TAKEN_AS_KNOWN)

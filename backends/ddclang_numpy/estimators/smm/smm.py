@@ -22,6 +22,7 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, ModelError, OptionError, listing
 from ddclang.estimation.covariance import EstimatingEquations, Inference, sandwich
 from ddclang.estimation.gmm import HansenTest, two_step_gmm
+from ddclang.estimation.likelihood.frequencies import TAKEN_AS_KNOWN
 from ddclang.estimation.mixture.labels import in_order, told_apart
 from ddclang.estimation.restarts import verified_least_squares
 from ddclang.estimation.task import Estimate, Task
@@ -281,6 +282,8 @@ def _conclude(moments: SimulatedMoments, weights: MomentWeights, optimum: Optimu
         if covariance:
             found = replace(found, covariance=inference.covariance, se=covariance.se)
             found = replace(found, error_notes=(_errors_note(source, covariance),))
+            if any(table.use != "initial" for table in task.problem.program.empiricals):
+                warnings.append(TAKEN_AS_KNOWN)
     if task.options.draws and not covariance and not source.simulated:
         message = "`--draws` was not used, since every moment is exact"
         warnings.append(Diagnostic("unused-option", message))
