@@ -174,7 +174,7 @@ def test_what_a_game_cannot_say(line, message):
 
 def test_a_game_past_the_limit_is_refused_at_once():
     with pytest.raises(
-        ddclang.ModelError, match=r"the game has [\d,]+ states.*\n(.*\n)*.*max-states"
+        ddclang.ModelError, match=r"the game has [\d,]+ states.*\n(.*\n)*.*max_states"
     ):
         ddclang.load("hashmi_van_biesebroeck2012").set(firms=40)
     with pytest.raises(ddclang.ModelError, match="tells symmetric players apart"):
