@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum
@@ -124,6 +123,8 @@ class LevenbergMarquardt:
         self, theta: Floats, slopes: Floats, r: Floats, radius: float
     ) -> tuple[Floats, float]:
         """Return Levenberg's step, damped to about the radius, and its length."""
+        from scipy.optimize import lsq_linear  # slow to load, and most fits never need it
+
         entries, _ = self.space.directions(theta, self.free)
         start = np.abs(self.space.start[entries])
         size = np.maximum(np.abs(theta[entries]), np.where(start > 0, start, 1))

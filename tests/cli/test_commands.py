@@ -160,3 +160,14 @@ def test_a_long_solution_that_is_saved_is_not_also_printed(tmp_path):
     run = ddc("solve", "rust1987", "--set", "bins=6000", "--out", tmp_path / "all.csv")
     assert "12 of 6,000 rows are shown: the file has them all" in run.out
     assert len(pd.read_csv(tmp_path / "all.csv")) == 6000
+
+
+def test_a_plain_fit_loads_none_of_scipys_slow_parts(tmp_path):
+    ddclang.load("rust1987").simulate(50, 100, seed=1).to_csv(tmp_path / "bus.csv", index=False)
+    command = [sys.executable, "-X", "importtime", "-m", "ddclang", "estimate", "rust1987"]
+    done = subprocess.run(
+        [*command, tmp_path / "bus.csv"], capture_output=True, text=True, check=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "scipy.linalg" in loaded
+    assert loaded.isdisjoint({"scipy.optimize", "scipy.stats", "numba", "pyomo"})
