@@ -11,9 +11,10 @@ and then sets v_k = Ψ(θ_k, v_{k-1}). To first order, with s the sum of the cho
     H = -∂g/∂θ    (free entry, free entry)        U = (∂g/∂Ψ)ᵀ    (cell, free entry)
     D =  ∂Ψ/∂θ    (cell, free entry)              R =  ∂Ψ/∂v      (cell, cell), in `linearized.py`
 
-A cell is a (period, node, alternative, state), and a free entry is one estimated scalar of θ. All
-four are taken at the last step. Each function here reduces these to A dθ = Σ scores. The equations
-of the moves and outcomes are then stacked above them, and the variance is the sandwich A⁻¹ B A⁻ᵀ.
+H, U, D and R are taken at the last step. A cell is a (period, node, alternative, state), and a free
+entry is one estimated scalar of θ. Each function here reduces (1) and (2) to A dθ = Σ scores. The
+equations of the moves and outcomes are then stacked above those, and the variance is the sandwich
+A⁻¹ B A⁻ᵀ, where B sums the squares of the scores.
 """
 
 from __future__ import annotations
