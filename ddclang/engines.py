@@ -53,13 +53,24 @@ class AgentEngine(Protocol):
         """Do the same, look for likely mistakes, and say how the model would be solved."""
 
     def solve(
-        self, problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
+        self,
+        problem: Problem,
+        solver: str,
+        max_iterations: int | None,
+        wanted: Bools | None,
+        named: Bools | None,
     ) -> tuple[Policies, Progress]:
-        """With a horizon, the states `wanted[t - 1]` must be among those solved."""
+        """With a horizon, the states `wanted[t - 1]` must be among those solved.
+
+        The states `named[t - 1]` were asked about, and so count as reachable.
+        """
 
     def simulate(
         self, problem: Problem, agents: int, periods: int, seed: int, latent: bool, markets: int
-    ) -> SimulatedColumns: ...
+    ) -> tuple[SimulatedColumns, list[Diagnostic]]: ...
+
+    def clipping_gains(self, problem: Problem, theta: Floats, panel: Panel) -> list[Diagnostic]:
+        """Warn of best actions that gain from clipping at `theta`. The data's states count."""
 
     def measure(
         self, problem: Problem, names: Collection[str], sampling: Sampling, start: Start | None
@@ -144,7 +155,10 @@ class GameEngine(Protocol[E]):
         periods: int,
         seed: int,
         latent: bool,
-    ) -> SimulatedColumns: ...
+    ) -> tuple[SimulatedColumns, list[Diagnostic]]: ...
+
+    def clipping_gains(self, program: Program, accuracy: int) -> list[Diagnostic]:
+        """Warn of best actions that gain from clipping, in the equilibrium first found."""
 
     def choice_likelihood(self, task: GameTask, theta: Floats) -> ChoiceLikelihood:
         """Return the likelihood in the equilibrium that the solver reaches at `theta`."""

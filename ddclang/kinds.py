@@ -70,6 +70,8 @@ from ddclang.typing import Floats, Ints
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_MOST_SOLVED_AGAIN = 20_000  # states of a game that is solved after a fit, only to look for faults
+
 
 class Kind(Enum):
     """The names under which methods register for the kinds."""
@@ -303,6 +305,10 @@ class ModelKind(ABC):
     ) -> Task:
         return Task(problem, panel, options, like, self)
 
+    def clipping_gains(self, task: Task, theta: Floats) -> list[Diagnostic]:
+        """Warn of best actions that gain from clipping at an estimate, if no method does."""
+        return []
+
     def resample(self, panel: Panel, generator: np.random.Generator) -> Panel:
         """Draw the data of one replication of the bootstrap."""
         return resample(panel, generator)
@@ -349,9 +355,12 @@ class ModelKind(ABC):
         if program.horizon and single:
             every_row = np.arange(program.horizon * self.states)
             wanted = np.isin(every_row, single).reshape(program.horizon, -1)
+        named = np.zeros((program.horizon or 1, problem.size), dtype=bool)
+        for rows in matches:
+            named.flat[rows] = True
         solve = engine().agent_engine().solve
         began = clock.now()
-        found = solve(problem, request.solver or "newton", request.max_iterations, wanted)
+        found = solve(problem, request.solver or "newton", request.max_iterations, wanted, named)
         return self._solution(states, *found, clock.now() - began).at(*request.places)
 
     def _solution(
@@ -472,9 +481,14 @@ class SingleAgent(ModelKind):
         markets = market_count(request.markets, request.agents, self.program.has_markets)
         simulate = engine().agent_engine().simulate
         problem = self.problem(request.accuracy)
-        return simulate(
+        columns, doubts = simulate(
             problem, request.agents, request.periods, request.seed, request.latent, markets
         )
+        _warn(doubts)
+        return columns
+
+    def clipping_gains(self, task: Task, theta: Floats) -> list[Diagnostic]:
+        return engine().agent_engine().clipping_gains(task.problem, theta, task.panel)
 
 
 class DynamicGame(ModelKind):
@@ -594,7 +608,7 @@ class DynamicGame(ModelKind):
         if request.markets is not None:
             raise OptionError("in a game `--agents` counts the markets: leave out `--markets`")
         games = engine().game_engine()
-        return games.simulate(
+        columns, doubts = games.simulate(
             self.program,
             request.accuracy,
             request.selection,
@@ -603,6 +617,14 @@ class DynamicGame(ModelKind):
             request.seed,
             request.latent,
         )
+        _warn(doubts)
+        return columns
+
+    def clipping_gains(self, task: Task, theta: Floats) -> list[Diagnostic]:
+        if self.states > _MOST_SOLVED_AGAIN:
+            return []
+        fitted = self.at(theta).with_tables(task.problem.program.tables)
+        return engine().game_engine().clipping_gains(fitted.program, task.options.accuracy)
 
     def measurer(self, selection: EquilibriumSelection, accuracy: int) -> Measurer:
         return _EquilibriumBranch(selection, accuracy)
@@ -750,8 +772,7 @@ class MarketShares(_ProductChoice):
         columns, doubts = simulate(
             self.program, request.accuracy, markets, request.periods, request.seed, request.latent
         )
-        for doubt in doubts:
-            warnings.warn(spelled(doubt), stacklevel=5)  # at the call of `Model.simulate`
+        _warn(doubts)
         return columns
 
     def measure(
@@ -860,6 +881,12 @@ def setting_value(name: str, value: Any) -> Floats | tree.Node:
         raise OptionError(
             f"cannot set `{name}` to {value!r}: give a number, or rows of equal length"
         ) from None
+
+
+def _warn(doubts: Sequence[Diagnostic]) -> None:
+    """Warn as Python does, since a simulated panel has no `warnings` of its own."""
+    for doubt in doubts:
+        warnings.warn(spelled(doubt), stacklevel=6)  # at the call of `Model.simulate`
 
 
 def _refuse_product_table(reading: DataOptions, fix: str) -> None:

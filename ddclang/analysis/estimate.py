@@ -94,7 +94,9 @@ class _Request:
         path = os.fspath(table) if isinstance(table, str | os.PathLike) else None
         reading = replace(self.reading, products=path)
         used = {**asdict(self.options), **asdict(self.repeats), **asdict(reading)}
-        fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *runner.warnings])
+        with np.errstate(all="ignore"):
+            gains = model.clipping_gains(found.task, found.estimate.optimum.theta)
+        fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *gains, *runner.warnings])
         return _answered(fit, self.questions)
 
 

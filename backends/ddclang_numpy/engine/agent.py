@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import FilterGivenValues
-from ddclang.errors import listing
+from ddclang.errors import ModelError, listing
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.program import Program
@@ -22,7 +23,13 @@ from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
 from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood as choice_likelihood
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
-from ddclang_numpy.simulation.distributions import clipping_warnings, possible_starts
+from ddclang_numpy.simulation.clipping import (
+    clipping_warnings,
+    gain_warnings,
+    states_in,
+    steered_moves,
+)
+from ddclang_numpy.simulation.distributions import possible_starts
 from ddclang_numpy.simulation.panels import simulate_columns
 from ddclang_numpy.simulation.statistics.measure import measure as measure
 
@@ -86,9 +93,16 @@ def filter_at_values(solved: ChoiceLikelihood, start: Floats) -> FilterGivenValu
 
 
 def solve(
-    problem: Problem, solver: str, max_iterations: int | None, wanted: Bools | None
+    problem: Problem,
+    solver: str,
+    max_iterations: int | None,
+    wanted: Bools | None,
+    named: Bools | None = None,
 ) -> tuple[Policies, Progress]:
-    """Solve the model. With a horizon, the states `wanted[t - 1]` must be among those solved."""
+    """Solve the model. With a horizon, the states `wanted[t - 1]` must be among those solved.
+
+    The states `named[t - 1]` were asked about, and so count as reachable.
+    """
     solved = solve_model(problem, None, solver, max_iterations)
     program = problem.program
     inner = solved.inner
@@ -97,9 +111,12 @@ def solve(
             solved.require_from(possible_starts(solved))
         if wanted is not None:
             inner.require(list(wanted))
-        progress = Progress(True, len(inner.choices), 0.0, tuple(clipping_warnings(solved)))
+        notes = [*gain_warnings(solved, named), *clipping_warnings(solved)]
+        progress = Progress(True, len(inner.choices), 0.0, tuple(notes))
     else:
-        notes = clipping_warnings(solved) if inner.converged else []
+        notes = (
+            [*gain_warnings(solved, named), *clipping_warnings(solved)] if inner.converged else []
+        )
         progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
     periods = range(1, (program.horizon or 1) + 1)
     value = np.array([solved.value(t) for t in periods])
@@ -109,7 +126,19 @@ def solve(
 
 def simulate(
     problem: Problem, agents: int, periods: int | None, seed: Any, latent: bool, markets: int = 1
-) -> dict[str, NDArray[Any]]:
+) -> tuple[dict[str, NDArray[Any]], list[Diagnostic]]:
     solved = solve_model(problem)
     solved.require_converged()
-    return simulate_columns(solved, agents, periods, seed, latent, markets)
+    return simulate_columns(solved, agents, periods, seed, latent, markets), gain_warnings(solved)
+
+
+def clipping_gains(problem: Problem, theta: Floats, panel: Panel) -> list[Diagnostic]:
+    """Warn of best actions that gain from clipping at an estimate. That may take one solve."""
+    if not steered_moves(problem.program):
+        return []
+    try:
+        solved = solve_model(problem, theta)
+        solved.require_converged()
+    except ModelError:  # some methods fit a model that cannot be solved
+        return []
+    return gain_warnings(solved, states_in(panel, problem))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import OptionError
+from ddclang.errors import ModelError, OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
 from ddclang.options import EquilibriumSelection
@@ -31,6 +31,7 @@ from ddclang_numpy.games.iterate import PeriodGame
 from ddclang_numpy.games.panels import market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
+from ddclang_numpy.simulation.clipping import steered_moves
 from ddclang_numpy.survey.resources import traced
 from ddclang_numpy.survey.unreachable import never_feasible
 
@@ -112,7 +113,7 @@ def describe(equilibrium: Equilibrium, situations: Situations) -> tuple[Policies
     policies = Policies(value, {n: x[..., rows] for n, x in policy.items()}, np.isfinite(value))
     if equilibrium.converged:
         played.check_slots()
-        notes = statistics.clipping(played)
+        notes = [*statistics.clipping_gains(played), *statistics.clipping(played)]
     else:
         notes = [Diagnostic("no-equilibrium", f"no equilibrium was found: {advice(game)}")]
     progress = Progress(
@@ -135,10 +136,23 @@ def simulate(
     periods: int,
     seed: Any,
     latent: bool,
-) -> dict[str, NDArray[Any]]:
+) -> tuple[dict[str, NDArray[Any]], list[Diagnostic]]:
     played = Played.of(search(program, accuracy, wanted)[0])
     played.require_converged()
-    return market_columns(played, markets, periods, seed, latent)
+    columns = market_columns(played, markets, periods, seed, latent)
+    return columns, statistics.clipping_gains(played)
+
+
+def clipping_gains(program: Program, accuracy: int) -> list[Diagnostic]:
+    """Warn of best actions that gain from clipping, in the equilibrium that the solver finds."""
+    if not steered_moves(program):
+        return []
+    try:
+        played = Played.of(search(program, accuracy, EquilibriumSelection())[0])
+        played.require_converged()
+    except ModelError:  # some methods fit a game that cannot be solved
+        return []
+    return statistics.clipping_gains(played)
 
 
 def told_apart(task: GameTask) -> ApartGame:

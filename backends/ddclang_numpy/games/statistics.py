@@ -25,7 +25,8 @@ from ddclang_numpy.games.game import Game
 from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, MarketPeriod
 from ddclang_numpy.games.starts import Starts
-from ddclang_numpy.simulation.distributions import clipping_warnings, cohort, limit, unstarted
+from ddclang_numpy.simulation.clipping import clipping_warnings, gain_warnings
+from ddclang_numpy.simulation.distributions import cohort, limit, unstarted
 from ddclang_numpy.simulation.paths import Moment
 from ddclang_numpy.simulation.statistics.cells import NotExact
 from ddclang_numpy.simulation.statistics.exact import exact
@@ -172,7 +173,7 @@ def measure(
     base = game.view.base
     statistics = [as_seen(base, own) for own in base.statistics if own.name in names]
     queries = [Query(statistic) for statistic in statistics]
-    warnings = clipping(played)
+    warnings = [*clipping_gains(played), *clipping(played)]
     warnings += [warning for query in queries for warning in _vet(query, population)]
     tallies = {}
     for statistic in () if sampling.always else statistics:
@@ -206,6 +207,11 @@ def clipping(played: Played) -> list[Diagnostic]:
     if played.game.tabulated:
         return clipping_warnings(played, lambda: Markets(played).masses)
     return clipping_warnings(played, lambda: [np.ones(size)] * periods)
+
+
+def clipping_gains(played: Played) -> list[Diagnostic]:
+    """Warn of a player's best actions that gain from clipping."""
+    return gain_warnings(played, None, lambda: Markets(played).start > 0, played.game.tabulated)
 
 
 def _value(played: Played, start: Start, warnings: list[Diagnostic]) -> float:

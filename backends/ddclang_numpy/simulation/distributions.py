@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, present
@@ -27,7 +26,6 @@ from ddclang_numpy.dp.linear import PolicyTransition, Stalled, krylov
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
 
-MUCH_CLIPPED = 0.01
 _FINER = "if its moves are too short to reach the next point, give its grid more points"
 _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
@@ -276,63 +274,3 @@ def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
             "some agents never stop, so a cohort's periods cannot be counted", "add a `horizon`"
         )
     return [np.maximum(lived, 0)]
-
-
-def can_clip(program: Program) -> bool:
-    return any(move.expr is not None and move.state.domain.is_grid for move in program.moves)
-
-
-def clipping_warnings(
-    solved: Solved, masses: Callable[[], list[Floats]] | None = None
-) -> list[Diagnostic]:
-    """Warn of each grid whose ends cut off much of the moves that agents make.
-
-    `masses` may stand in for `periods_lived`.
-    """
-    program = solved.problem.program
-    if not can_clip(program):
-        return []
-    periods = range(1, (program.horizon or 1) + bool(program.terminal or not program.horizon))
-    clipped = [_clipped(solved, t) for t in periods]
-    if not any(
-        probability.max() > MUCH_CLIPPED for found in clipped for probability in found.values()
-    ):
-        return []
-    try:
-        starts = possible_starts(solved) & ~solved.unsolved()
-        start = starts / starts.sum() if unstarted(program) else None
-        lived = masses() if masses else periods_lived(solved, start)
-    except ModelError:
-        return []
-    warnings = []
-    for state in clipped[0]:
-        share = sum(m @ found[state] for m, found in zip(lived, clipped, strict=False)) / np.sum(
-            lived
-        )
-        if share > MUCH_CLIPPED and state.name:  # a rival's state has no name
-            warnings.append(
-                Diagnostic(
-                    "grid-clips",
-                    f"{share:.1%} of the moves of `{state.name}` go past the ends of "
-                    f"{state.domain} and are clipped. Widen the grid, or write `clip(…)` if that "
-                    "is meant",
-                    [state.name],
-                )
-            )
-    return warnings
-
-
-def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
-    """Return the chance, in each state, that each move on a grid is clipped."""
-    choice = solved.choice(t)
-    found = {}
-    for factor, branches in zip(
-        solved.problem.structure.factors, choice.stage.factors, strict=True
-    ):
-        for move in factor.moves:
-            if move.state.domain.is_grid and move.expr is not None:
-                probability = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
-                found[move.state] = (
-                    (choice.weights * probability).reshape(-1, solved.problem.size).sum(axis=0)
-                )
-    return found

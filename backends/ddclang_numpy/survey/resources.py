@@ -13,7 +13,7 @@ from ddclang_numpy.dp.factored import Routes
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.linear import MOST_DENSE, worth_assembling
 from ddclang_numpy.dp.solved import Solved
-from ddclang_numpy.simulation.distributions import can_clip
+from ddclang_numpy.simulation.clipping import can_clip
 
 T = TypeVar("T")
 # Bytes, as measured on the models in `benchmarks/`.

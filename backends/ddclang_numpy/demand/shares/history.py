@@ -21,7 +21,7 @@ from ddclang_numpy.demand.shares.market import Consumers, sales
 from ddclang_numpy.demand.shares.needs import invertible
 from ddclang_numpy.demand.shares.primitives import Bindings, Demand, MarketData
 from ddclang_numpy.demand.shares.share_inversion import MOST_SWEEPS, MarketSolution
-from ddclang_numpy.simulation.distributions import MUCH_CLIPPED
+from ddclang_numpy.simulation.clipping import MUCH_CLIPPED
 
 ONE_PERIOD = Diagnostic(
     "one-period-values", "no choice bears on the future, so the values are of one period alone"

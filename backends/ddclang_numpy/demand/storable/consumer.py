@@ -37,7 +37,8 @@ from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
-from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings, initial, long_run
+from ddclang_numpy.simulation.clipping import can_clip, clipping_warnings, gain_warnings
+from ddclang_numpy.simulation.distributions import initial, long_run
 from ddclang_numpy.simulation.prior import prior
 
 Bindings = dict[Expr, Any]
@@ -207,7 +208,10 @@ class Consumer:
         return np.hstack([each.influence for of_type in regressions for each in of_type])
 
     def clipping_warnings(self, theta: Floats) -> list[Diagnostic]:
-        return clipping_warnings(self.solved(theta)) if can_clip(self.grid.program) else []
+        if not can_clip(self.grid.program):
+            return []
+        solved = self.solved(theta)
+        return [*gain_warnings(solved), *clipping_warnings(solved)]
 
     @cached_property
     def types(self) -> Ints:

@@ -22,7 +22,7 @@ from ddclang_numpy.dp.choice import Choice, tabulated
 from ddclang_numpy.dp.finite import Induction, solve_finite
 from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.dp.solved import Solved
-from ddclang_numpy.simulation.distributions import can_clip, clipping_warnings
+from ddclang_numpy.simulation.clipping import can_clip, clipping_warnings
 
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this secant steps are quicker
 

@@ -27,7 +27,8 @@ from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.smm.design import Design, Spells
 from ddclang_numpy.estimators.smm.rows import Rows
-from ddclang_numpy.simulation.distributions import clipping_warnings, cohort
+from ddclang_numpy.simulation.clipping import clipping_warnings
+from ddclang_numpy.simulation.distributions import cohort
 from ddclang_numpy.simulation.paths import Moment, by_rank, lives
 from ddclang_numpy.simulation.prior import prior
 from ddclang_numpy.simulation.statistics.measure import tallied, vet

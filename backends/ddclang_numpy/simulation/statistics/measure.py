@@ -17,7 +17,7 @@ from ddclang.problem.problem import Problem
 from ddclang.results.measures import Group, Measures, Sampling, Start
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved, solve_model
-from ddclang_numpy.simulation.distributions import clipping_warnings
+from ddclang_numpy.simulation.clipping import clipping_warnings, gain_warnings
 from ddclang_numpy.simulation.statistics.cells import NotExact
 from ddclang_numpy.simulation.statistics.exact import exact
 from ddclang_numpy.simulation.statistics.population import Population
@@ -42,7 +42,8 @@ def measure_population(
     solved = population.solved
     program = population.program
     queries = [Query(as_seen(program, own)) for own in program.statistics if own.name in names]
-    warnings = [*clipping_warnings(solved), *(w for q in queries for w in vet(q, population))]
+    warnings = [*gain_warnings(solved), *clipping_warnings(solved)]
+    warnings += [warning for query in queries for warning in vet(query, population)]
     tallies, simulation = tallied(population, queries, sampling)
     warnings += simulation.warnings if simulation else []
     found = results([tallies[query.name] for query in queries], solved.bindings, warnings)
