@@ -58,7 +58,7 @@ class AgentEngine(Protocol):
         solver: str,
         max_iterations: int | None,
         wanted: Bools | None,
-        named: Bools | None,
+        named: Bools | None = None,
     ) -> tuple[Policies, Progress]:
         """With a horizon, the states `wanted[t - 1]` must be among those solved.
 

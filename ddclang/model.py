@@ -197,10 +197,61 @@ class Model:
         reading = DataOptions(**passed(locals(), "data"))
         return Model(self._kind.with_data(data, reading))
 
-    @takes(CheckOptions)
+    @takes(CheckOptions, MethodChoice, FitOptions, DataOptions)
     @np.errstate(all="ignore")
-    def check(self, identification: bool = False, fix: Names = ()) -> Overview:
+    def check(
+        self,
+        identification: bool = False,
+        fix: Names = (),
+        data: FilePath | pd.DataFrame | None = None,
+        *,
+        grids: bool = False,
+        method: str | None = None,
+        two_step: bool = False,
+        se: str | None = None,
+        skip_impossible: bool = False,
+        max_iterations: int | None = None,
+        solver: str = "newton",
+        accuracy: int = 1,
+        seed: int = 0,
+        steps: int | None = None,
+        first_stage: str | None = None,
+        degree: int | None = None,
+        bandwidth: float | None = None,
+        selection: str | None = None,
+        goodness_of_fit: bool = False,
+        draws: int | None = None,
+        instruments: Names = (),
+        moments: Names = (),
+        weighting: str | None = None,
+        sample_agents: int | None = None,
+        sample_periods: int | None = None,
+        id: str | None = None,
+        time: str | None = None,
+        market: str | None = None,
+        player: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        labels: Mapping[str, Mapping[Any, Any]] | None = None,
+        weights: str | None = None,
+        where: str | None = None,
+        period: str | float | None = None,
+        first_period: float | None = None,
+        date_format: str | None = None,
+        sheet: str | int | None = None,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        products: FilePath | pd.DataFrame | None = None,
+    ) -> Overview:
         """Compute the payoffs and moves once, and report the size, structure and methods.
+
+        With `grids`, also fit the model to `data` as `estimate` would, with the same keywords, and
+        report how far each estimate moves on grids twice as fine.
+
+        Parameters
+        ----------
+        data : path or DataFrame, optional
+            The panel, for `grids` and for what `empirical` counts.
 
         Returns
         -------
@@ -220,9 +271,10 @@ class Model:
         >>> overview.states, "npl" in overview.methods
         (90, True)
         """
+        options = passed(locals(), "data", "method")
         from ddclang.analysis.check import overview
 
-        return overview(self._kind, identification, fix)
+        return overview(self._kind, data, method, **options)
 
     @takes(SolveOptions)
     def solve(

@@ -304,7 +304,8 @@ def _vary(help: str) -> Any:
 @dataclass(frozen=True)
 class CheckOptions(OptionGroup):
     identification: bool = _switch("Ask whether data could tell the params apart.")
-    fix: tuple[str, ...] = _list("NAME", "Take a param as known, in that question.")
+    fix: tuple[str, ...] = _list("NAME", "Take a param as known, in that question or those fits.")
+    grids: bool = _switch("Fit the data, refit on grids twice as fine, and compare.")
 
 
 @dataclass(frozen=True)

@@ -101,20 +101,26 @@ class _Request:
 
 
 def estimate(model: ModelKind, data: Any, name: str | None, **keywords: Any) -> Fit:
-    from ddclang.data.layouts.published import read_published
-
     method = method_for(model, name)
     require_applicable(method, model)
     request = _Request.of(model, [method], keywords)
-    panel: Panel | None = (
-        read_published(data, model.program, request.reading) if method.tables else None
-    )
-    if panel is None:
-        panel = model.read(data, request.reading, request.options.extra_columns)
-    elif request.options.se == "bootstrap":
-        raise OptionError("the bootstrap draws agents, and a table of statistics has none")
+    panel = read_for(model, method, data, request.reading, request.options)
     with request.runner(model, panel, [method]) as runner:
         return request.fit(model, panel, method, runner)
+
+
+def read_for(
+    model: ModelKind, method: Method, data: Any, reading: DataOptions, options: FitOptions
+) -> Panel:
+    """Read a panel, or a table of statistics if the method takes one."""
+    from ddclang.data.layouts.published import read_published
+
+    table = read_published(data, model.program, reading) if method.tables else None
+    if table is None:
+        return model.read(data, reading, options.extra_columns)
+    if options.se == "bootstrap":
+        raise OptionError("the bootstrap draws agents, and a table of statistics has none")
+    return table
 
 
 def _scalars(model: ModelKind) -> dict[str, float]:

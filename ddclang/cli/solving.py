@@ -1,30 +1,41 @@
-"""The commands that need no data: `check`, `solve` and `simulate`."""
+"""The commands that can do without data: `check`, `solve` and `simulate`."""
 
 import sys
 from typing import Annotated
 
 from typer import Option
 
-from ddclang.cli.arguments import Json, ModelFile, Values
+from ddclang.cli.arguments import Estimates, Json, ModelFile, OneMethod, Reading, Values
 from ddclang.cli.files import write_panel
 from ddclang.cli.groups import Flags, Keywords
 from ddclang.cli.output import Out, Output
 from ddclang.errors import OptionError
-from ddclang.options import CheckOptions, SimulateOptions, SolveOptions
+from ddclang.options import CheckOptions, FitOptions, SimulateOptions, SolveOptions
 from ddclang.text.csv_text import write_csv
 
 
 def check(
     file: ModelFile,
-    values: Values,
+    *,
+    estimates: Estimates = None,
+    data: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="The data for `--grids`, `empirical` or beliefs about products."
+        ),
+    ] = None,
     options: Annotated[Keywords, Flags(CheckOptions)],
+    method: OneMethod,
+    fitting: Annotated[Keywords, Flags(FitOptions, without=["fix"])],
+    reading: Reading,
     json: Json = False,
     out: Out = None,
 ) -> None:
     """Report errors, or the model's size, the structure found and the methods that apply."""
     output = Output(json, out)
-    output.spare(file.model, values.estimates, values.data)
-    output.deliver(values.load(file).check(**options))
+    output.spare(file.model, estimates, data, reading["products"])
+    model = file.load(estimates)
+    output.deliver(model.check(data=data, **options, **method, **fitting, **reading))
 
 
 def solve(

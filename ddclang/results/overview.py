@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ddclang.errors import SourceFault
 from ddclang.results.export.table import Cell, Table, count
+from ddclang.results.grids import GridCheck
 from ddclang.results.result import Result, plain, reported
 from ddclang.runtime.lazy import pd
 
@@ -45,6 +46,9 @@ class Overview(Result):
         Whether data could tell the parameters apart, if that was asked.
     solver, memory
         The solver that would be used, and the bytes that it is expected to take.
+    grids : GridCheck or None
+        If that was asked, the grids that were `refined` and `kept`, the `shifts` in the estimates,
+        and the `largest_move` in standard errors.
     """
 
     model: str
@@ -60,12 +64,20 @@ class Overview(Result):
     identified: bool | None = None  # None if that was not asked
     solver: str | None = None  # None if the model cannot be solved as it stands
     memory: int | None = None  # bytes
+    grids: GridCheck | None = None  # None if that was not asked
 
     _worded = ("warnings", "structure", "refusals")
+
+    @property
+    def converged(self) -> bool:
+        """False if a fit that `grids` needed failed."""
+        return self.grids is None or self.grids.converged
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("model", "states", "horizon", "alternatives", "parameters", "structure", "methods")
         facts = {k: getattr(self, k) for k in (*keys, "refusals", "identified", "solver", "memory")}
+        if self.grids:
+            facts["grids"] = self.grids.to_dict()
         return {**plain(facts), **reported(self.warnings)}
 
     def to_frame(self) -> pd.DataFrame:
@@ -93,7 +105,20 @@ class Overview(Result):
                 f"{'Each of ' if len(names) > 1 else ''}{', '.join(names)} does not apply: "
                 f"{reason}."
             )
+        if self.grids:
+            rows.append(["finer grids", self.grids.verdict])
+            notes += self.grids.notes
         return Table(self.title, ["model", self.model], [rows], notes, labels=2)
+
+    def _page(self, table: Table) -> str:
+        return (
+            f"{table}\n\n{self.grids.table()}" if self.grids and self.grids.shifts else str(table)
+        )
+
+    def _noted(self, table: Table) -> Table:
+        if self.grids and self.grids.shifts:
+            table = replace(table, sections=[*table.sections, self.grids.in_words()])
+        return super()._noted(table)
 
 
 def _in_words(memory: int) -> str:

@@ -25,7 +25,7 @@ from ddclang.ir import nodes
 from ddclang.ir.program import Move, Program
 from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Problem, Stage
-from ddclang.typing import Bools, Floats
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.simulation.distributions import periods_lived, possible_starts, unstarted
@@ -125,11 +125,10 @@ class _Gains:
     """Where a best action gains from clipping in one period. The arrays are by state."""
 
     gain: Floats  # 0 where none does
-    alternative: np.ndarray
+    alternative: Ints
     destination: Floats  # the mean of the points past the end
 
 
-@np.errstate(all="ignore")
 def gain_warnings(
     solved: Solved,
     named: Bools | None = None,
@@ -167,6 +166,7 @@ def gain_warnings(
     return warnings
 
 
+@np.errstate(all="ignore")
 def _gains(solved: Solved, move: Move, t: int, whole_chain: bool) -> _Gains | None:
     choice = solved.choice(t)
     stage = choice.stage
@@ -281,16 +281,16 @@ def _worded(problem: Problem, move: Move, t: int, state: int, gains: _Gains) -> 
     place += written(program.states, np.unravel_index(state, program.shape))
     taken = [positions[gains.alternative[state]] for positions in problem.alternatives]
     action = ", ".join(written(program.discrete_actions, taken))
+    choosing = f"choosing {action}" if action else "it"
     destination = gains.destination[state]
     end = domain.low if destination < domain.low else domain.high
     rounded = round(destination, 6 - int(np.log10(domain.high - domain.low))) + 0.0
     return Diagnostic(
         "gains-from-clipping",
         f"a best action gains from the clipping of `{name}`: in the state {', '.join(place)}, "
-        f"{f'choosing {action}' if action else 'it'} leads to {name} = {rounded:g}, outside {domain}, and "
-        f"is valued as if at {end:g}. That distorts the values and choices there, and wherever "
-        "agents can get there from. Rule such moves out with a `require`, widen the grid, or "
-        "write `clip(…)` if that is meant",
+        f"{choosing} leads to {name} = {rounded:g}, outside {domain}, and is valued as if at "
+        f"{end:g}. That distorts the values and choices there, and in the states that lead there. "
+        "Rule such moves out with a `require`, widen the grid, or write `clip(…)` if that is meant",
         [name],
     )
 

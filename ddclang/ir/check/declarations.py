@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,6 +46,7 @@ class Overrides:
     folder: Path = Path()
     files: Mapping[str, str] = field(default_factory=dict)  # tables read earlier, by name
     values: Mapping[str, Floats | tree.Node] = field(default_factory=dict)
+    refined: frozenset[str] = frozenset()  # the variables whose grids are made twice as fine
 
 
 class Declarations:
@@ -208,7 +209,14 @@ class Declarations:
         if names and all(name in self.labels and name not in local for name in names):
             return domains.labelled(node, names, self.labels)
         domain = domains.numeric(node, lambda part: self.fixed(part, local, "a domain"))
+        domain = self._refined(node, domain)
         self.check_size(domain.size, node.span, "this domain has {:,} values")
+        return domain
+
+    def _refined(self, node: tree.Node, domain: Domain) -> Domain:
+        """Put a point between each two of a grid's, if its variable is among those refined."""
+        if any(self.index.declared[name].domain is node for name in self.setting.refined):
+            return replace(domain, size=2 * domain.size - 1)
         return domain
 
     def check_size(self, size: int, span: Span, what: str) -> None:
@@ -268,7 +276,7 @@ class Declarations:
             return Variable(name, "attribute", REALS, span, symbol, hidden)
         if statement.keyword == "inclusive":
             domain = domains.around(node, lambda n: self.fixed(n, {}, "a domain"))
-            return Variable(name, "state", domain, span, symbol)
+            return Variable(name, "state", self._refined(node, domain), span, symbol)
         if isinstance(node, tree.SetOf | tree.Range):
             return Variable(name, "action", self.domain(node, {}), span, symbol)
         if (count := domains.whole(node, lambda n: self.fixed(n, {}, "`products`"))) < 1:

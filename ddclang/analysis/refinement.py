@@ -1,0 +1,98 @@
+"""Which of a model's grids only approximate a continuous variable, and so can be made finer.
+
+A grid of n points becomes one of 2n - 1, which holds the old points and one between each two.
+Where the points themselves are part of the model, as when the data lie on them, a finer grid would
+be another model, and the move in the estimates would say nothing of the approximation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from ddclang.analysis.fit_once import reason
+from ddclang.data.panel import Panel
+from ddclang.errors import ModelError
+from ddclang.ir import nodes
+from ddclang.ir.check.translate import TooLarge
+from ddclang.ir.grids import on_grids
+from ddclang.ir.program import Draw, Program
+from ddclang.ir.variables import Variable
+from ddclang.kinds import ModelKind, compile_model
+
+
+def refined(model: ModelKind, names: Collection[str]) -> ModelKind:
+    """Return the model with these variables on grids twice as fine."""
+    overrides = replace(model.overrides, refined=frozenset(names))
+    try:
+        return compile_model(model.program.source, overrides)
+    except TooLarge as error:
+        fault = error.diagnostics[0]
+        message = f"on the finer grids of `--grids`, {fault.message}"
+        raise TooLarge(fault.span.error(message, fault.hint).diagnostics) from None
+
+
+def kept_as_they_are(model: ModelKind, panel: Panel, between: Collection[str]) -> dict[str, str]:
+    """Say why each grid that cannot be refined cannot. `between` names the columns off theirs."""
+    program = model.program
+    kept = {}
+    for variable in on_grids(program):
+        has_column = variable.name in panel.codes and not variable.hidden
+        why = _defined_by_points(program, variable)
+        if not why and has_column and variable.role == "action":
+            why = "its points are the alternatives that the data's choices are among"
+        if not why and has_column and variable.name not in between:
+            why = (
+                "its column lies on the points, so it counts as discrete, and a finer grid would "
+                "be another model. To check it, use its values as they were before rounding"
+            )
+        if why := why or _cannot_compile(model, variable):
+            kept[variable.name] = why
+    for variable in on_grids(program):
+        if variable.name not in kept and (state := _steps_of(program, variable, kept)):
+            kept[variable.name] = f"its points are the steps of `{state.name}`, which is discrete"
+    return {v.name: kept[v.name] for v in on_grids(program) if v.name in kept}
+
+
+def _defined_by_points(program: Program, variable: Variable) -> str | None:
+    """Name the part of the model that has a number of its own for each of a grid's points."""
+    for table in program.empiricals:
+        if variable.name in (each.name for each in (table.target, *table.given)):
+            return f"`{table.word}` has a frequency for each of its points (line {table.span.line})"
+    for line in program.statements:
+        indexed = any(index.id == variable.name for index in line.indices)
+        if indexed and line.name and line.keyword in ("param", "shock"):
+            return f"the {line.keyword} `{line.name.id}` has an entry for each of its points"
+    for draw in _draws_of(program, variable):
+        if not isinstance(draw.mass, nodes.Mass):
+            return f"its law on line {draw.span.line} is not that of a continuous variable"
+    return None
+
+
+def _draws_of(program: Program, variable: Variable) -> list[Draw]:
+    moves = (*program.moves, *program.initials)
+    randoms = (*program.shocks, *program.noises)
+    draws = [move.draw for move in moves if move.draw and move.state is variable]
+    return draws + [d for r in randoms if r.variable.name == variable.name for d in r.draws]
+
+
+def _cannot_compile(model: ModelKind, variable: Variable) -> str | None:
+    try:
+        refined(model, [variable.name])
+    except TooLarge:
+        raise
+    except ModelError as error:
+        return f"the model is written for its points. With more of them, {reason(error)}"
+    return None
+
+
+def _steps_of(program: Program, variable: Variable, kept: Collection[str]) -> Variable | None:
+    """Return a discrete state whose next value is worked out from a draw or a choice on a grid."""
+    if variable.role in ("state", "trait"):
+        return None
+    own = {variable.symbol, *(draw.symbol for draw in _draws_of(program, variable))}
+    for move in program.moves:
+        discrete = move.state.name in kept or not move.state.domain.is_grid
+        if discrete and move.expr is not None and own & nodes.symbols(move.expr):
+            return move.state
+    return None
