@@ -5,7 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 
-from cases import bus, innovation, large, startup
+from cases import bus, innovation, large, people, startup
 from timing import report_peak
 
 # Each case, with the memory in GB that it must stay under.
@@ -18,6 +18,7 @@ CASES = {
     "million": (large.million, 2),
     "estimate": (large.estimate, None),
     "ten-million": (large.ten_million, 12),
+    "people": (people.against_numba, None),
     "startup": (startup.command, None),
     "eight-firms": (innovation.eight, None),
     "eleven-firms": (innovation.eleven, 8),
