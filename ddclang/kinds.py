@@ -23,6 +23,7 @@ from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import DemandEngine, SimulatedColumns, engine
 from ddclang.errors import OptionError, Source, SourceFault, did_you_mean, listing
+from ddclang.estimation.as_observed import as_observed
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.likelihood.contributions import row_outer
 from ddclang.estimation.likelihood.frequencies import with_frequencies
@@ -39,7 +40,7 @@ from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.program import Players, Products, Program
 from ddclang.ir.structure.findings import findings, game_findings
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import REALS, Domain
+from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.options import (
     AGENTS,
     GAME_SOLVERS,
@@ -52,6 +53,7 @@ from ddclang.options import (
     market_count,
     one_of,
 )
+from ddclang.problem.coefficients import with_nodes
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
 from ddclang.results.elasticities import Elasticities
@@ -86,7 +88,7 @@ def compile_model(
     source: Source, overrides: Overrides, tables: Mapping[str, Floats] | None = None
 ) -> ModelKind:
     """Check a model's text, and return it as its kind. `tables` hold what data have filled in."""
-    program = replace(check(source, overrides), tables=dict(tables or {}))
+    program = replace(with_nodes(check(source, overrides)), tables=dict(tables or {}))
     if program.players:
         return DynamicGame(program, overrides, program.players)
     if not program.products:
@@ -289,16 +291,27 @@ class ModelKind(ABC):
         return read_with_lags(data, self.program, reading, extras)
 
     def task(
-        self, panel: Panel, options: FitOptions, like: Floats | None = None
+        self, panel: Panel, options: FitOptions, like: Floats | None = None, unrounded: bool = True
     ) -> tuple[Task, Sequence[str]]:
-        """Return what a method is given, with each `empirical` counted, and warnings about that."""
-        panel = self._periods_lived(panel, options)
-        program, doubts = with_frequencies(self.program, panel)
-        problem = Problem(program, options.accuracy, self.structure)
+        """Return what a method is given, with each `empirical` counted, and warnings about that.
+
+        A method that takes values `unrounded` gets the model as `as_observed` rewrites it.
+        """
+        program = self.program
+        if unrounded:
+            program, panel = as_observed(program, panel, self._batched_traits())
+        structure = self.structure if program is self.program else Structure(program)
+        panel = self._periods_lived(structure, panel, options)
+        program, doubts = with_frequencies(program, panel)
+        problem = Problem(program, options.accuracy, structure)
         return self._task(problem, panel, options, like), doubts
 
-    def _periods_lived(self, panel: Panel, options: FitOptions) -> Panel:
-        return ended_at_stops(self.program, self.structure, panel, options)
+    def _batched_traits(self) -> Sequence[Variable]:
+        """Return the traits whose every combination is a problem of its own."""
+        return self.program.observed_traits
+
+    def _periods_lived(self, structure: Structure, panel: Panel, options: FitOptions) -> Panel:
+        return ended_at_stops(structure.program, structure, panel, options)
 
     def _task(
         self, problem: Problem, panel: Panel, options: FitOptions, like: Floats | None
@@ -473,7 +486,7 @@ class SingleAgent(ModelKind):
         return problem, replace(found, findings=[*findings(self.structure), *found.findings])
 
     def information(self, panel: Panel, options: FitOptions, free: Ints) -> tuple[Floats, float]:
-        sample = Task(self.problem(), panel, options).sample
+        sample = self.task(panel, options)[0].sample
         choices = engine().agent_engine().choice_likelihood(sample)
         return _outer_product(sample, choices, self.space.start, free)
 
@@ -532,7 +545,10 @@ class DynamicGame(ModelKind):
     def unsuited(self, kinds: Collection[Kind]) -> SourceFault:
         return SourceFault(self._players.variable.span, "it is for single agents, not for games")
 
-    def _periods_lived(self, panel: Panel, options: FitOptions) -> Panel:
+    def _batched_traits(self) -> Sequence[Variable]:
+        return [trait for trait in self.program.observed_traits if trait.market]
+
+    def _periods_lived(self, structure: Structure, panel: Panel, options: FitOptions) -> Panel:
         return panel  # after a stop a player's slot goes on, with a newcomer in it
 
     def _task(
@@ -744,7 +760,7 @@ class MarketShares(_ProductChoice):
         _refuse_product_table(reading, "put the attributes beside the shares")
         return read_shares(data, self.program, reading, extras)
 
-    def _periods_lived(self, panel: Panel, options: FitOptions) -> Panel:
+    def _periods_lived(self, structure: Structure, panel: Panel, options: FitOptions) -> Panel:
         return panel  # its rows are of products, which do not stop
 
     def information(self, panel: Panel, options: FitOptions, free: Ints) -> tuple[Floats, float]:

@@ -171,6 +171,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Model:
         """Return the model with each `empirical` and `kernel` counted from these data.
 
@@ -390,6 +391,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Fit:
         """Fit the model to data, starting from its parameters' values.
 
@@ -477,6 +479,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Comparison:
         """Fit the model by several methods, side by side.
 
@@ -555,6 +558,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Profile:
         """Trace the likelihood along one const or param, maximized over the rest.
 
@@ -717,6 +721,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Elasticities:
         """Compute how sales respond to a price, in a model with `products`.
 

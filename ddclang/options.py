@@ -42,6 +42,7 @@ GAME_SOLVERS = ("pakes-mcguire", "newton", "value")
 STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
 SELECTIONS = ("heckman", "ahn-powell", "none")
+OFF_GRID = ("exact", "nearest")
 WEIGHTINGS = ("optimal", "diagonal")
 # Only some methods use these. Each says which in `Method.options`.
 OWN_OPTIONS = (
@@ -375,6 +376,9 @@ class DataOptions(OptionGroup):
     encoding: str | None = option(None, "NAME", "The file's encoding, such as cp1250.")
     products: FilePath | pd.DataFrame | None = option(
         None, "FILE", "The products' attributes, in a table of their own."
+    )
+    off_grid: str | None = _choice(
+        None, "HOW", "Values between a grid's points: {}.", OFF_GRID, unset="exact"
     )
 
 

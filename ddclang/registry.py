@@ -44,6 +44,7 @@ class Method:
     unless_fixed: tuple[Need, ...] = ()  # needs that `--fix` may meet: `run` has the last word
     tables: bool = False  # whether it takes a table of statistics in place of a panel
     hidden_actions: bool = False  # whether it can do without a column for an action
+    unrounded: bool = False  # whether it takes states between grid points, and traits as a batch
     resamples: bool = True  # whether its data have parts that a bootstrap can draw
     subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
     fault: str = ""  # why its package did not load
@@ -63,6 +64,9 @@ class Method:
             if action.hidden and not self.hidden_actions:
                 hint = "remove `hidden` if the data have a column for it"
                 return SourceFault(action.span, f"it needs to see the action `{action.name}`", hint)
+        for trait in () if self.unrounded else model.program.covariates:
+            hint = f"give it a domain, as in `trait {trait.name} in grid(0, 10, 5)`"
+            return SourceFault(trait.span, f"it needs a list of values of `{trait.name}`", hint)
         needs = self.needs if named else (*self.needs, *self.unless_fixed)
         without_law = missing_law(model.program) if self.laws else None
         return without_law or next(filter(None, (need(model.structure) for need in needs)), None)

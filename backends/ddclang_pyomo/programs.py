@@ -64,6 +64,7 @@ def build(
     decimal: str | None = None,
     encoding: str | None = None,
     products: FilePath | pd.DataFrame | None = None,
+    off_grid: str | None = None,
 ) -> pyo.ConcreteModel:
     """Return the Pyomo program that `mpec` solves, to change before solving it.
 

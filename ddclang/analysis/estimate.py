@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,9 @@ from ddclang.analysis.term_digests import term_digests
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import Error, OptionError
+from ddclang.estimation.mixture.posterior import posterior_columns
+from ddclang.estimation.task import Estimate, Task
 from ddclang.flags import flag
-from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
 from ddclang.options import (
     AGENTS,
@@ -136,6 +136,7 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
     program = task.problem.program
     changed = model.overrides.values
     tables = dict(program.tables)
+    no_picture = model.no_picture or program.batch
     return kind_of_fit(estimate.details)(
         model=model.name,
         title=model.title,
@@ -163,27 +164,24 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
         frequencies=plain(tables),
         maxima=plain(found.maxima),
         _scalars=_scalars(model),
-        _posterior=_posterior(program, task.panel, estimate.posterior),
+        _posterior=_posterior(task, estimate),
         _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),
         _curves=Agreement(
             model,
             optimum.theta,
             tables,
             task.options.accuracy,
-            {} if model.no_picture else tally(program, task.panel, estimate.posterior),
+            {} if no_picture else tally(program, task.panel, estimate.posterior),
         ),
     )
 
 
-def _posterior(program: Program, panel: Panel, probabilities: Floats | None) -> Posterior | None:
-    if probabilities is None:
+def _posterior(task: Task, estimate: Estimate) -> Posterior | None:
+    if estimate.posterior is None:
         return None
-    values = [
-        [f"{trait.name}={trait.domain.value_at(k)}" for k in range(trait.domain.size)]
-        for trait in program.hidden
-        if trait.role == "trait"
-    ]
-    return Posterior(panel.ids, [", ".join(each) for each in product(*values)], probabilities)
+    theta = estimate.optimum.theta
+    columns = posterior_columns(task.problem, task.panel, theta, estimate.posterior)
+    return Posterior(task.panel.ids, columns)
 
 
 def _answered(fit: Fit, questions: InferenceOptions) -> Fit:

@@ -12,9 +12,11 @@ import numpy as np
 
 from ddclang.analysis.checkpoint import Study, digest
 from ddclang.analysis.cluster import Lost
+from ddclang.data.off_grid import rounded_for
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import with_codes
 from ddclang.errors import Error, ModelError
+from ddclang.estimation.as_observed import grid_notes
 from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
 from ddclang.flags import as_flags
@@ -107,11 +109,13 @@ def fit_once(
     began = clock.now()
     options = replace(options, fix=(*options.fix, *method.held(model)))
     with np.errstate(all="ignore"):
-        task, notes = model.task(panel, options, like)
+        if panel.exact and not method.unrounded:
+            panel = rounded_for(method.name, panel, model.program.variables)
+        task, notes = model.task(panel, options, like, method.unrounded)
         panel = task.panel
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
-    found = _with_notes(found, found.optimum.notes)
+    found = _with_notes(found, [*grid_notes(model.program, panel), *found.optimum.notes])
     if without_errors:
         of_errors = with_codes(found.warnings, *_OF_OWN_ERRORS)
         kept = tuple(warning for warning in found.warnings if warning not in of_errors)

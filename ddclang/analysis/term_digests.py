@@ -12,6 +12,7 @@ from ddclang.estimation.likelihood.columns import ObservedColumn
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term, find_patterns
+from ddclang.ir.program import COMBINATION
 from ddclang.typing import Bools, Floats
 
 _ROUNDING = 1e-12  # a log probability this near 0 is of a certain event
@@ -42,8 +43,8 @@ def term_digests(sample: Sample, theta: Floats) -> dict[str, str]:
     rows = sample.choices.cells.of_row >= 0
     actions = sorted((a for a in program.discrete_actions if not a.hidden), key=lambda a: a.name)
     digests = {"choices": digest(rows, *(columns[action.symbol] for action in actions))}
-    for state in program.states:
-        if state.symbol in columns:
+    for state in (*program.states, *(program.batch.values if program.batch else ())):
+        if state.symbol in columns and state.name != COMBINATION:
             digests[f"given `{state.name}`"] = digest(rows, columns[state.symbol])
     bindings = sample.problem.space.bindings(theta)
     counted: list[Term | Joint] = [term for term in sample.terms if not _certain(term, bindings)]
@@ -67,9 +68,9 @@ def _certain(term: Term, bindings: dict[Any, Any]) -> bool:
 
 def _values(column: ObservedColumn, rows: Bools) -> NDArray[Any]:
     """Return values that do not depend on the order in which a model lists them."""
-    data = column.data[rows]
+    data = column.key[rows]
     domain = column.domain
-    if domain is None:
+    if domain is None or column.exact is not None:
         return np.asarray((data + 0.0).astype("<f8"))
     points = np.argsort(np.argsort(domain.labels)) if domain.labels else domain.values
     return np.asarray(points.astype("<f4")[data])

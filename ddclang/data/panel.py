@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ddclang.data.places import place
 from ddclang.data.product_data import ProductData
+from ddclang.ir.program import COMBINATION
 from ddclang.typing import Bools, Floats
 
 
@@ -24,6 +25,9 @@ class Panel:
     an empty cell. Any other is held in `numbers`, with NaN, and so is a market's state on a grid,
     unrounded. A noise appears only if the data have a column for it. Positions come in the
     narrowest integer type that holds them, so widen them before doing arithmetic.
+
+    A value between a grid's points has the nearest point's position. The states and traits that
+    have such values are in `exact` too, and their next values in `exact_moves`.
     """
 
     source: str  # the file's name, for messages
@@ -41,6 +45,8 @@ class Panel:
     market: NDArray[Any] | None = None  # 0, 1, 2…, if the model has markets
     ordered: bool = True  # whether an agent's entries are known to be in the order of time
     product_data: ProductData | None = None  # what was on sale, in a model with products
+    exact: Mapping[str, Floats] = field(default_factory=dict)
+    exact_moves: Mapping[str, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -110,6 +116,8 @@ class Panel:
             has_move=self.has_move[entries],
             weights=None if self.weights is None else self.weights[entries],
             extras=taken(self.extras),
+            exact=taken(self.exact),
+            exact_moves=taken(self.exact_moves),
             market=None if self.market is None else self.market[entries],
         )
 
@@ -121,8 +129,9 @@ class Panel:
             arrays["weights"] = self.weights
         if self.market is not None:
             arrays["market"] = self.market
-        for group in ("codes", "numbers", "moves", "extras"):
+        for group in ("codes", "numbers", "moves", "extras", "exact", "exact_moves"):
             arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
+        arrays.pop(f"codes.{COMBINATION}", None)  # which follows from the traits
         arrays |= self.product_data.as_tables() if self.product_data else {}
         digest = hashlib.sha256()
         for name, array in sorted(arrays.items()):

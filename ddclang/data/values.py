@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import narrowest
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError, did_you_mean, listing
-from ddclang.ir.variables import ROUNDING, Domain, Variable
+from ddclang.ir.variables import REALS, ROUNDING, Domain, Variable
 from ddclang.text.spelling import MISSING, fold, read_number
 from ddclang.typing import Bools, Floats
 
@@ -36,6 +37,16 @@ def read_variable(
         from_zero = any(np.any(column.numbers == 0) for column in columns)
         return [_labelled(variable, column, targets, from_zero) for column in columns]
     return [_numeric(variable, column, targets, warnings) for column in columns]
+
+
+def read_unrounded(
+    variable: Variable, columns: Sequence[Column], recode: Mapping[Any, Any]
+) -> list[Floats]:
+    """Return the numbers that `read_variable` puts on a grid's points. It gives the warnings."""
+    targets = _targets(variable, recode)
+    usable = partial(_usable, variable.domain, targets)
+    real = replace(variable, domain=REALS)
+    return [_numeric(real, as_numbers(column, [], usable), targets, []) for column in columns]
 
 
 def _usable(domain: Domain, targets: Mapping[str, float], numbers: Floats) -> bool:

@@ -21,9 +21,10 @@ from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.impossible import skip_note
-from ddclang.estimation.likelihood.sample import Choices, Sample
+from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
@@ -279,7 +280,8 @@ class GameSample(Sample):
         keys = [period, *state.T, *alternative.T]
         cells = count_cells(keys, rows & self._taken.any(axis=1), self.panel.weights)
         period, state, alternative = (x[cells.example] for x in (period, state, alternative))
-        return Choices(cells, period.astype(np.intp), state, alternative, ())
+        period = period.astype(np.intp)
+        return Choices(cells, period, state, alternative, (), self.problem, self.columns)
 
     def _allowed(self) -> Bools | None:
         """Mark what some parameters allow, by (period, flag, alternative, state)."""

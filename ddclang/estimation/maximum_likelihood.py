@@ -8,6 +8,7 @@ gives the entries that it depends on, and the second sum then gives the rest.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -202,7 +203,8 @@ def maximum_likelihood(
     if isinstance(choices, Mixture):
         start = near_the_outcomes(choices, objective, start, free)
     posterior = None
-    if hidden_traits(task.problem) and isinstance(choices, HasTypes):
+    types = hidden_traits(task.problem)
+    if (types or task.problem.program.coefficients) and isinstance(choices, HasTypes):
         optimum, notes = search_types(task, objective, choices.posterior, run, verify, start, free)
         posterior = choices.posterior(optimum.theta)
     else:
@@ -212,7 +214,8 @@ def maximum_likelihood(
     estimate = conclude(task, choices, optimum)
     if posterior is None:
         return estimate
-    details = {**estimate.details, "types": posterior.shape[1], "notes": notes}
+    count = math.prod(trait.domain.size for trait in types)
+    details = {**estimate.details, "types": count, "notes": notes}
     return replace(estimate, posterior=posterior, details=details)
 
 
@@ -229,7 +232,7 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         loglik=loglik,
         loglik_choices=choices.choices_alone(theta),
         observations=sample.observations,
-        warnings=(*sample.warnings, *choices.warnings(theta)),
+        warnings=(*sample.warnings, *sample.departures(theta), *choices.warnings(theta)),
         se=task.options.se or "opg",
         details={"maximum_likelihood": True},
     )

@@ -58,6 +58,8 @@ class Task:
         for state in program.states:
             if (codes := panel.codes.get(state.name)) is not None and (codes >= 0).any():
                 observed[state.symbol] = state.domain.values[codes[codes >= 0]]
+            if state.domain.continuous:
+                observed[state.symbol] = panel.exact[state.name][panel.codes[state.name] >= 0]
         if panel.product_data:
             assert program.products is not None
             observed |= {hidden.symbol: np.zeros(1) for hidden in program.products.hidden}

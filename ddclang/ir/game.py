@@ -119,7 +119,7 @@ def game_faults(program: Program) -> Iterator[SourceFault]:
     assert program.players is not None
     own = personal(program)
     player = program.players.variable
-    for state in program.hidden:
+    for state in (*program.hidden, *(each.variable for each in program.coefficients)):
         yield SourceFault(state.span, "in a game nothing can be hidden", "remove `hidden`")
     for state in program.without_transition:
         yield SourceFault(state.span, f"`{state.name}` has no `next` rule", "a game needs one")

@@ -16,6 +16,8 @@ from ddclang.limits import Limits
 from ddclang.syntax.tree import Statement
 from ddclang.typing import Floats
 
+COMBINATION = "combination of traits"  # the name of a batch's variable, which no model can use
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -70,6 +72,9 @@ class Continuous:
     def standardize(self, x: Expr) -> Expr:
         return ((Log(x) if self.logged else x) - self.location) / self.scale
 
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Continuous:
+        return replace(self, location=rewrite(self.location), scale=rewrite(self.scale))
+
     def log_density(self, x: Expr) -> Expr:
         plain = LogDensity(Given(self.family), self.standardize(x)) - Log(self.scale)
         return choose(Less(0, x), plain - Log(x), -np.inf) if self.logged else plain
@@ -92,6 +97,7 @@ class Draw:
     law: Continuous | None = None
     mean: Expr | None = None  # of a count with no upper end, which sets where its sum is cut
     guards: tuple[Guard, ...] = ()
+    unrounded: Continuous | None = None  # the law whose mass a finite domain's points share
 
     @cached_property
     def needs(self) -> frozenset[Expr]:
@@ -100,21 +106,21 @@ class Draw:
 
     def replacing(self, changes: Mapping[Expr, Expr]) -> Draw:
         """Return the draw with symbols replaced by expressions."""
+        changed = self.rewritten(lambda expr: expr.xreplace(changes))
+        return replace(changed, symbol=self.symbol.xreplace(changes))
 
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Draw:
         guards = tuple(
-            replace(
-                guard,
-                condition=guard.condition.xreplace(changes),
-                shown=guard.shown.xreplace(changes),
-            )
+            replace(guard, condition=rewrite(guard.condition), shown=rewrite(guard.shown))
             for guard in self.guards
         )
         return replace(
             self,
-            symbol=self.symbol.xreplace(changes),
-            mass=None if self.mass is None else self.mass.xreplace(changes),
-            mean=None if self.mean is None else self.mean.xreplace(changes),
+            mass=None if self.mass is None else rewrite(self.mass),
+            law=self.law and self.law.rewritten(rewrite),
+            mean=None if self.mean is None else rewrite(self.mean),
             guards=guards,
+            unrounded=self.unrounded and self.unrounded.rewritten(rewrite),
         )
 
 
@@ -130,7 +136,10 @@ class Random:
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """A `next` or an `initial` rule. `symbol` is the point reached: by `expr`, or by `draw`."""
+    """A `next` or an `initial` rule. `symbol` is the point reached: by `expr`, or by `draw`.
+
+    A trait with no domain may start from a continuous law. Then `expr` uses the standard `draw`.
+    """
 
     state: Variable
     symbol: Expr
@@ -141,11 +150,37 @@ class Move:
     @property
     def formula(self) -> Expr:
         """The draw's probability of reaching `symbol`, or else the point that is reached."""
-        return present(self.draw.mass if self.draw else self.expr)
+        return present(self.draw.mass if self.expr is None and self.draw else self.expr)
 
     @cached_property
     def needs(self) -> frozenset[Expr]:
-        return self.draw.needs if self.draw else symbols(self.formula)
+        return symbols(self.formula) - ({self.draw.symbol} if self.draw else set())
+
+
+@dataclass(frozen=True, eq=False)
+class RandomCoefficient:
+    """A `hidden trait x ~ law`. The variable's symbol is the standard `draw` of the law.
+
+    The variable is among the states once `problem.coefficients` has given it quadrature nodes.
+    """
+
+    variable: Variable
+    draw: Draw
+
+    @property
+    def value(self) -> Expr:
+        """What the model calls the trait."""
+        assert self.draw.law is not None
+        return self.draw.law.value(self.variable.symbol)
+
+
+@dataclass(frozen=True, eq=False)
+class TraitBatch:
+    """The combinations of observed traits that a program is for: see `reductions.traits`."""
+
+    variable: Variable  # the trait that says which combination an agent has
+    values: Mapping[Variable, Floats]  # of each trait, by combination
+    exprs: Mapping[Variable, Expr]  # the same, in terms of `variable`
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,6 +346,9 @@ class Program:
     tables: Mapping[str, Floats] = field(default_factory=dict)  # by `Empirical.key`, once filled
     players: Players | None = None
     products: Products | None = None
+    covariates: tuple[Variable, ...] = ()  # traits with no domain, until a batch lists their values
+    coefficients: tuple[RandomCoefficient, ...] = ()
+    batch: TraitBatch | None = None
 
     @property
     def horizon(self) -> int | None:
@@ -350,7 +388,19 @@ class Program:
     def variables(self) -> tuple[Variable, ...]:
         """What a data file may have a column for."""
         noises = [n.variable for n in self.noises if n.variable.role == "noise"]
-        return (*self.states, *self.actions, *noises, *(o.variable for o in self.outcomes))
+        outcomes = [outcome.variable for outcome in self.outcomes]
+        return (*self.covariates, *self.states, *self.actions, *noises, *outcomes)
+
+    @cached_property
+    def observed_traits(self) -> tuple[Variable, ...]:
+        """The traits that the data show, with a domain or without."""
+        listed = [state for state in self.states if state.role == "trait" and not state.hidden]
+        return (*self.covariates, *listed)
+
+    @cached_property
+    def continuous(self) -> tuple[Variable, ...]:
+        """The states that may lie between their grids' points: see `reductions.continuous`."""
+        return tuple(state for state in self.states if state.domain.continuous)
 
     @cached_property
     def hidden(self) -> tuple[Variable, ...]:

@@ -25,7 +25,8 @@ ROUNDING = 1e-9  # a value this close to a point, relative to its size, is that 
 class Domain:
     """A set of values. `interval` and `counts` (0, 1, 2… without end) are the infinite kinds.
 
-    A label's value is a code that is the same in every domain of the model.
+    A label's value is a code that is the same in every domain of the model. A grid that is
+    `continuous` stands for every number, and `precision` is how far a recorded one may be off.
     """
 
     kind: Literal["range", "set", "labels", "grid", "loggrid", "interval", "counts"]
@@ -35,6 +36,8 @@ class Domain:
     listed: tuple[float, ...] = ()
     labels: tuple[str, ...] = ()
     closed: tuple[bool, bool] = (True, True)
+    continuous: bool = False
+    precision: float = 0.0
 
     @property
     def finite(self) -> bool:
@@ -69,8 +72,10 @@ class Domain:
         return np.asarray(order[np.searchsorted((points[1:] + points[:-1]) / 2, numbers)])
 
     def locate(self, numbers: Any) -> Ints:
-        """Return each number's position, or -1 where it is not one of the points."""
+        """Return each number's position, or -1 where no point stands for it."""
         position = self.nearest(numbers)
+        if self.continuous:
+            return np.where(np.isfinite(numbers), position, -1)
         point = self.values[position]
         return np.where(np.abs(numbers - point) <= ROUNDING * (1 + np.abs(point)), position, -1)
 

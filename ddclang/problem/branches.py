@@ -106,9 +106,8 @@ class Brancher:
         self.factor = factor
         self.program = program
         self.rank = rank
-        sides = dict.fromkeys(factor.sides, np.arange(2.0))
         watched = [*factor.positions, factor.weight]
-        self.integral = Integral(factor.draws, watched, scope, rank, node_budget, sides)
+        self.integral = Integral(factor.draws, watched, scope, rank, node_budget, factor.neighbours)
         self.axes = tuple(program.states.index(move.state) for move in factor.moves)
         self.span = (factor.moves[0] if factor.moves else program.stop or program.payoff).span
         self.sizes = tuple(program.shape[axis] for axis in self.axes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
+from ddclang.ir.interpolation import PointWeight
 from ddclang.ir.nodes import Expr, Primitive, derivative, symbols
 from ddclang.ir.scope import Scope
 from ddclang.numerics import jets
@@ -59,6 +60,11 @@ def _fraction(value: Any, x: Any, low: Any, high: Any) -> Partials:
     return [inside / (high - low), 0, 0], None
 
 
+def _point_weight(value: Any, grid: Any, x: Any, offset: Any, order: Any) -> Partials:
+    slope, bend = (PointWeight.compute(grid, x, offset, order + more) for more in (1, 2))
+    return [0, slope], [[0], [0, bend]]
+
+
 _PARTIALS: dict[type, Callable[..., Partials]] = {
     nodes.Exp: lambda value, x: ([value], [[value]]),
     nodes.Log: lambda value, x: ([1 / x], [[-1 / x**2]]),
@@ -70,6 +76,7 @@ _PARTIALS: dict[type, Callable[..., Partials]] = {
     nodes.LogMass: _log_mass,
     nodes.PoissonMass: _poisson,
     nodes.Fraction: _fraction,
+    PointWeight: _point_weight,
 }
 
 

@@ -44,9 +44,10 @@ class Fault:
             return float(array[(0,) * (array.ndim - len(index)) + tuple(index)])
 
         def named(variables: Iterable[Variable]) -> str:
-            return ", ".join(
-                f"{v.name} = {_written(v, there(scope(v.symbol)))}" for v in variables if v.name
-            )
+            pairs = [
+                pair for v in variables for pair in _values(program, v, there(scope(v.symbol)))
+            ]
+            return ", ".join(f"{v.name} = {_written(v, value)}" for v, value in pairs if v.name)
 
         shown = there(self.shown)
         text = self.labels[int(shown)] if self.labels and shown >= 0 else f"{shown:.10g}"
@@ -62,8 +63,18 @@ class Fault:
         return self.span.error(message, self.hint)
 
 
+def _values(program: Program, variable: Variable, value: float) -> list[tuple[Variable, float]]:
+    """Return a variable with its value, or the traits of a combination with theirs."""
+    if program.batch and variable is program.batch.variable:
+        return [(trait, values[int(value)]) for trait, values in program.batch.values.items()]
+    return [(variable, value)]
+
+
 def _written(variable: Variable, value: float) -> object:
-    return variable.domain.value_at(int(variable.domain.nearest(value)))
+    domain = variable.domain
+    if not domain.finite or domain.continuous or domain.locate(value) < 0:
+        return f"{value:.10g}"
+    return domain.value_at(int(domain.nearest(value)))
 
 
 def parameter_text(program: Program, values: Mapping[Expr, Any]) -> str:

@@ -14,6 +14,7 @@ import sympy
 from ddclang.ir import nodes
 from ddclang.ir.check.laws import MOST_POISSON
 from ddclang.ir.families import FAR, Family, special
+from ddclang.ir.interpolation import PointWeight
 from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Draw
 from ddclang.limits import raise_with
@@ -30,6 +31,8 @@ from ddclang.typing import Floats
 # are no round numbers, since a switch that fell on one would lose its derivative.
 _SCORES = np.sinh(np.linspace(-1.2, 1.2, 14)) * 5.5
 _PROBES = np.linspace(-8.3, 8.3, 41)
+_NODES = (40, 24, 12, 7)  # for each draw, of one, two, three or more
+_NODES_ON_SPLINES = (24, 12, 7, 5)  # more would be finer than the interpolation that they average
 _MOST_HERMITE = 150  # nodes: further out their weights underflow
 _MOST_HELD = 3  # arrays of the largest size allowed, in all that one step holds at once
 _WORKING = 4  # arrays besides its expressions' values: the weights, and one operation's own
@@ -113,6 +116,7 @@ class Integral:
         fixed = {s: in_front(values, self._axis[s] - 1) for s, values in axes.items()}
         self.scope = scope.bind(fixed) if fixed else scope
         self._used = array_symbols(*self.watched)
+        self._on_splines = any(expr.has(PointWeight) for expr in watched)
         self._checked = False
 
     def at(self, *layers: Mapping[Expr, Any]) -> Nodes:
@@ -166,7 +170,8 @@ class Integral:
         return all(is_step(expr, draw.symbol) for expr in self.watched)
 
     def _gauss(self, family: Family, count: int) -> tuple[Floats, Floats]:
-        return gauss(family, self.node_budget.accuracy * {1: 40, 2: 24, 3: 12}.get(count, 7))
+        sizes = _NODES_ON_SPLINES if self._on_splines else _NODES
+        return gauss(family, self.node_budget.accuracy * sizes[min(count, len(sizes)) - 1])
 
     def _continuous(
         self, draw: Draw, scope: JetScope, rank: int, later: Sequence[Draw], count: int

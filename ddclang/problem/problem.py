@@ -22,11 +22,13 @@ from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw, Program
 from ddclang.ir.structure.structure import Structure, linked
+from ddclang.limits import raise_with
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.numerics.quadrature import antithetic_sobol
 from ddclang.problem.branches import Brancher, Branches, joint
 from ddclang.problem.calculus import JetScope
+from ddclang.problem.coefficients import with_nodes
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, QuadratureBudget, gauss, guard_faults
 from ddclang.problem.record import brancher
@@ -53,6 +55,9 @@ class Problem:
     def __init__(
         self, program: Program, accuracy: int = 1, structure: Structure | None = None
     ) -> None:
+        if (refined := with_nodes(program, accuracy)) is not program:
+            program = refined
+            structure = Structure(program, structure.watched if structure else ())
         self.program = program
         self.structure = structure or Structure(program)
         self.space = ParameterSpace(program)
@@ -62,8 +67,22 @@ class Problem:
         self.action_shape = tuple(action.domain.size for action in program.discrete_actions)
         self.alternative_count = math.prod(self.action_shape)
         self._periods: dict[int | None, Period] = {}
+        for trait in program.covariates:
+            hint = f"give its value with `--at {trait.name}=…`, or give it a domain"
+            raise trait.span.error(f"`{trait.name}` has no domain to list", hint)
+        self._check_size(self.size // (program.batch.variable.domain.size if program.batch else 1))
+
+    def _check_size(self, states: int) -> None:
+        program = self.program
+        limit = program.limits.max_states
+        if (count := states * (program.horizon or 1)) > limit and program.observed_traits:
+            largest = max(program.observed_traits, key=lambda trait: trait.domain.size)
+            raise largest.span.error(
+                f"with its traits the model has {count:,} states, past the limit of {limit:,}",
+                f"use fewer of their values, or {raise_with('max_states')}",
+            )
         what = "listing every action in every state"
-        self.node_budget.check(self.size * self.alternative_count, program.actions[-1].span, what)
+        self.node_budget.check(states * self.alternative_count, program.actions[-1].span, what)
 
     @cached_property
     def alternatives(self) -> tuple[Ints, ...]:
@@ -127,6 +146,7 @@ class Problem:
         """Return period `t`. Periods are one object if nothing depends on `t`."""
         key = None if self.structure.stationary else t
         if key not in self._periods:
+            self._check_size(self.size)  # a large batch is solved in parts, and never gets here
             self._periods[key] = Period(self, t or 1, self.grid)
         return self._periods[key]
 
@@ -337,6 +357,9 @@ class Stage:
     @cached_property
     def joint(self) -> tuple[Ints, Numbers]:
         """Each joint branch's flat next state and weight, along a new first axis."""
+        if self.period.listed:
+            at = self.problem.program.payoff.span
+            self.problem.node_budget.check(self.joint_size, at, "moving from each observed state")
         parts = [(f.to, f.to.index, f.weight) for f in self.plain_factors]
         return joint(parts, self.problem.program.shape, self.period.kept)
 
@@ -403,7 +426,7 @@ class Stage:
             yield Fault(
                 bad, scale, message, "keep it above 0: `in (0, inf)`", span, of_action=False
             )
-        for draw in program.shock_draws:
+        for draw in (*program.shock_draws, *(each.draw for each in program.coefficients)):
             if draw.guards and all(self.scope.knows(guard.shown) for guard in draw.guards):
                 yield from guard_faults(draw, self.scope)
         if structure.outer_draws and not self.period.drawn:

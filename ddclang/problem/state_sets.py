@@ -7,15 +7,19 @@ a move that uses one is a small matrix: the transition stays factored.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from ddclang.ir.interpolation import spline
 from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Variable
+from ddclang.numerics import jets
+from ddclang.numerics.jets import Numbers
 from ddclang.typing import Floats, Ints
 
 
@@ -52,7 +56,7 @@ class ProductGrid:
 
 @dataclass(frozen=True, eq=False)
 class ListedStates:
-    """Some states of the grid, along one axis: those of simulated agents, or of the data's rows."""
+    """Some states of the grid, along one axis: those of simulated agents, say."""
 
     variables: Sequence[Variable]
     positions: tuple[Ints, ...]
@@ -64,6 +68,106 @@ class ListedStates:
 
     def values(self) -> dict[Expr, Floats]:
         return _values_at(self.variables, self.positions)
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedStates:
+    """States as some rows give them, where a continuous one may lie anywhere.
+
+    The rows take the last axis. Each variable that they leave unknown has an axis before it.
+    """
+
+    variables: Sequence[Variable]
+    known: Mapping[Variable, Floats]  # the values in each row
+    count: int
+
+    @cached_property
+    def unknown(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable not in self.known)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*(variable.domain.size for variable in self.unknown), self.count)
+
+    @cached_property
+    def positions(self) -> tuple[Ints, ...]:
+        """A continuous variable has the position of its nearest point."""
+        axes = np.ix_(*map(np.arange, self.shape))
+        places = dict(zip(self.unknown, axes, strict=False))
+        places |= {v: v.domain.nearest(values) for v, values in self.known.items()}
+        return tuple(places[variable] for variable in self.variables)
+
+    def values(self) -> dict[Expr, Floats]:
+        known = {variable.symbol: values for variable, values in self.known.items()}
+        return _values_at(self.variables, self.positions) | known
+
+    @cached_property
+    def stencil(self) -> tuple[Ints, Floats]:
+        """The points that each row is interpolated from, and their weights: (row, point).
+
+        A point is a flat index over the known variables. A discrete variable has one, of weight 1.
+        """
+        index = np.zeros((self.count, 1), dtype=np.intp)
+        weight = np.ones((self.count, 1))
+        for variable, position in zip(self.variables, self.positions, strict=True):
+            if variable not in self.known:
+                continue
+            own = position[:, None]
+            share = np.ones((1, 1))
+            if variable.domain.continuous:
+                curve = spline(variable.domain)
+                values = self.known[variable][:, None]
+                own = curve.first(values) + np.arange(curve.width)
+                share = curve.weight(values, np.arange(curve.width))
+            index = (index[:, :, None] * variable.domain.size + own[:, None]).reshape(
+                self.count, -1
+            )
+            weight = (weight[:, :, None] * share[:, None]).reshape(self.count, -1)
+        return index, weight
+
+    @cached_property
+    def grid_states(self) -> Ints:
+        """The grid's flat states, by (point of the known variables, values of the unknown)."""
+        flat = np.arange(math.prod(self._sizes)).reshape(self._sizes).transpose(self._order)
+        return flat.reshape(-1, math.prod(self.shape[:-1]))
+
+    def touched(self) -> Ints:
+        """Return the grid's flat states that the rows are interpolated from."""
+        index, weight = self.stencil
+        return np.ravel(self.grid_states[np.unique(index[weight != 0])])
+
+    def read(self, table: Numbers, stencil: tuple[Ints, Floats] | None = None) -> Numbers:
+        """Return a table by (…, flat state of the grid) at these states, by (…, *shape).
+
+        Another `stencil` may stand in for a grid with more or fewer points of the first variable.
+        """
+        from scipy.sparse import csr_array
+
+        index, weight = stencil or self.stencil
+        front = jets.shape_of(table)[:-1]
+        sizes = (-1, *self._sizes[1:]) if stencil else self._sizes
+        known = [len(front) + axis for axis in self._order[: len(self.known)]]
+        points = jets.shape_of(table)[-1] // math.prod(self.shape[:-1])
+        starts = np.arange(self.count + 1) * index.shape[1]
+        matrix = csr_array((weight.ravel(), index.ravel(), starts), (self.count, points))
+
+        def interpolated(array: Floats) -> Floats:
+            tail = array.shape[len(front) + 1 :]
+            by_point = np.moveaxis(array.reshape(front + sizes + tail), known, range(len(known)))
+            by_row: Floats = matrix @ by_point.reshape(points, -1)
+            by_row = by_row.reshape(self.count, *front, *self.shape[:-1], *tail)
+            return np.moveaxis(by_row, 0, len(front) + len(self.unknown))
+
+        return jets.linear(interpolated, table)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(variable.domain.size for variable in self.variables)
+
+    @property
+    def _order(self) -> list[int]:
+        """The variables' axes, with those of the known ones first."""
+        return sorted(range(len(self.variables)), key=lambda k: self.variables[k] not in self.known)
 
 
 def _values_at(variables: Sequence[Variable], positions: Sequence[Ints]) -> dict[Expr, Floats]:

@@ -1,8 +1,8 @@
-"""What the data say of each agent's hidden type."""
+"""What the data say of each agent's hidden traits."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,7 @@ from ddclang.typing import Floats
 @dataclass(frozen=True, eq=False)
 class Posterior:
     ids: Any
-    types: Sequence[str]
-    probabilities: Floats  # by (agent, type)
+    columns: Mapping[str, Floats]  # by agent
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            self.probabilities, pd.Index(self.ids, name="id"), self.types, copy=True
-        )
+        return pd.DataFrame(dict(self.columns), pd.Index(self.ids, name="id"), copy=True)

@@ -197,7 +197,9 @@ class _Builder:
                 found["where"] = self.node(part.children[0])
             else:
                 operands.append(self.node(part))
-        if keyword in ("state", "trait", "action", "players", "products"):
+        if item.data == "covariate":
+            order = ["value"]
+        elif keyword in ("state", "trait", "action", "players", "products"):
             order = ["domain"]
         elif keyword == "inclusive":
             order = ["domain", "value", "where"]

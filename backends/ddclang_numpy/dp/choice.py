@@ -135,18 +135,30 @@ def tabulated(choice: Choice, state: Ints, node: Ints | None = None) -> Lookahea
     varying = {draw.symbol for draw in program.shock_draws if draw not in listed}
     varying |= {action.symbol for action in program.continuous_actions}
     if moved & varying:
-        ahead = copy(choice.ahead)
-        ahead.earlier = None
-        ahead.local = False
-        return ahead
-    table = choice.stage.flat(choice.ahead.expect(choice.stage))
-    table = jets.reshape(table, table.shape[-3:])
+        return from_any_state(choice)
+    table = continuation(choice)
     if node is None or table.shape[0] == 1:
-        return _Tabulated(table[:, :, state])
-    return _Tabulated(table[node, :, state].T[None])
+        return Tabulated(table[:, :, state])
+    return Tabulated(table[node, :, state].T[None])
 
 
-class _Tabulated(Lookahead):
+def continuation(choice: Choice) -> Numbers:
+    """Return E V' by (node, alternative, flat state)."""
+    table = choice.stage.flat(choice.ahead.expect(choice.stage))
+    return jets.reshape(table, table.shape[-3:])
+
+
+def from_any_state(choice: Choice) -> Lookahead:
+    """Return next period's values, with nothing kept from the search on the grid."""
+    ahead = copy(choice.ahead)
+    ahead.earlier = None
+    ahead.local = False
+    return ahead
+
+
+class Tabulated(Lookahead):
+    """Holds E V' itself, for each of a period's cells."""
+
     def expect(self, stage: Stage) -> Numbers:
         return self.values
 

@@ -42,7 +42,7 @@ class Induction:
             for fault in self.faults[t - 1]:
                 if error := stage.dated(t).error(fault, stage.unflat(reached)):
                     raise _with_start_hint(error, stage.problem)
-            reached = _possible(choice).forward(reached.astype(float)) > 0
+            reached = _possible(choice).forward(reached.astype(float)) != 0
         assert stage.problem.program.terminal is not None
         span = stage.problem.program.terminal.span
         hint = "guard it with `if`"
@@ -104,7 +104,7 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
         for fault in faults[-1]:
             bad |= _by_state(stage, fault.mask)
         if unsolved[-1].any():
-            bad |= _possible(choice).backward(1.0 * unsolved[-1]) > 0
+            bad |= _possible(choice).backward(1.0 * unsolved[-1]) != 0
         for fault in stage.overflow(choice.value, ~bad):
             faults[-1], bad = (*faults[-1], fault), bad | _by_state(stage, fault.mask)
         if bad.any():

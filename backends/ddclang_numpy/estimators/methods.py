@@ -13,6 +13,7 @@ NFXP = (
         (needs.mixture_or_filter, needs.smooth_choices, needs.joint_evidence),
         options=("solver",),
         hidden_actions=True,
+        unrounded=True,
     ),
     games.NFXP,
     products.NFXP,
@@ -23,6 +24,7 @@ EM = Method(
     "ddclang_numpy.estimators.mixture.em:estimate",
     (needs.something_hidden, needs.hidden_types, needs.smooth_choices, needs.joint_evidence),
     options=("solver",),
+    unrounded=True,
 )
 
 SML = Method(

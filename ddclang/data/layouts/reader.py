@@ -26,9 +26,10 @@ from ddclang.data.layouts.headers import (
 from ddclang.data.layouts.markets import check_markets, find_market
 from ddclang.data.layouts.players import find_seats, seat, shared_out, with_players
 from ddclang.data.layouts.timeline import Keys, Timeline, arrange
+from ddclang.data.off_grid import settled
 from ddclang.data.panel import Panel
 from ddclang.data.places import place
-from ddclang.data.values import read_extra, read_variable, read_weights
+from ddclang.data.values import read_extra, read_unrounded, read_variable, read_weights
 from ddclang.data.where import RowFilter, names_in, parse_where
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
@@ -37,7 +38,7 @@ from ddclang.ir.program import Players
 from ddclang.ir.variables import REALS, Variable
 from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
-from ddclang.typing import Bools
+from ddclang.typing import Bools, Floats
 
 
 def read_panel(
@@ -118,6 +119,8 @@ def read_panel(
     codes = {}
     numbers = {}
     moves = {}
+    exact = {}
+    exact_moves = {}
     has_move = timeline.followed.copy()
     for variable in variables:
         name = variable.name
@@ -132,10 +135,15 @@ def read_panel(
             numbers[name] = values
             continue
         codes[name] = values
-        if variable.market and variable.domain.is_grid:
-            unrounded = replace(variable, domain=REALS)
-            recode = options.labels.get(name, {})
-            numbers[name] = read_variable(unrounded, alike[:1], recode, [])[0][order]
+        if variable.domain.is_grid and variable.role in ("state", "trait"):
+            unrounded = read_unrounded(variable, alike, options.labels.get(name, {}))
+            exact[name], *following = (cells[order] for cells in unrounded)
+            if variable.market:
+                numbers[name] = exact[name]
+            if variable.role == "trait":
+                exact[name] = _lasting(variable, exact[name], timeline, table.name, rows, options)
+            else:
+                exact_moves[name] = _next_values(exact[name], following, timeline)
         if variable.role == "state":
             moves[name] = np.where(timeline.followed, np.roll(values, -1), -1)
         for given in stated:
@@ -175,7 +183,10 @@ def read_panel(
         warnings=tuple(warnings),
         market=markets,
         ordered=keys.time is not None or not has_next,
+        exact=exact,
+        exact_moves=exact_moves,
     )
+    panel = settled(panel, variables, options.off_grid)
     check_markets(panel, variables, market is not None or players is not None)
     return shared_out(panel, variables) if players else panel
 
@@ -241,6 +252,28 @@ def _lengthen(
     )
     named |= {name: single[k] for name, k in layout.long.items()}
     return Keys(source, rows, id_, time, has_next, filled), named, single
+
+
+def _next_values(values: Floats, stated: Sequence[Floats], timeline: Timeline) -> Floats:
+    """Return each entry's value one period later: that of a `next_` column, or of the next row."""
+    following = np.where(timeline.followed, np.roll(values, -1), np.nan)
+    for given in stated:
+        following = np.where(np.isnan(given), following, given)
+    return following
+
+
+def _lasting(
+    trait: Variable,
+    values: Floats,
+    timeline: Timeline,
+    source: str,
+    rows: NDArray[Any],
+    options: DataOptions,
+) -> Floats:
+    """Return a trait's values between grid points. If they are to be rounded, they may vary."""
+    if options.off_grid == "nearest":
+        return values
+    return _constant(replace(trait, domain=REALS), values, timeline, source, rows)
 
 
 def _constant(

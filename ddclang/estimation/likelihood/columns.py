@@ -21,12 +21,20 @@ from ddclang.typing import Bools, Floats, Ints
 class ObservedColumn:
     data: NDArray[Any]  # positions in `domain`, or numbers if there is none
     domain: Domain | None
+    exact: Floats | None = None  # the values, if they lie between the points at `data`
+
+    @property
+    def key(self) -> NDArray[Any]:
+        """What is equal in two rows if their values are."""
+        return self.data if self.exact is None else self.exact
 
     @property
     def present(self) -> Bools:
         return self.data >= 0 if self.domain else ~np.isnan(self.data)
 
     def at(self, rows: Ints) -> Floats:
+        if self.exact is not None:
+            return self.exact[rows]
         return np.asarray(self.domain.values[self.data[rows]] if self.domain else self.data[rows])
 
 
@@ -37,16 +45,20 @@ class Columns(dict[Expr, ObservedColumn]):
         self.panel = panel
         if program.clock:
             self[program.clock.symbol] = ObservedColumn(panel.period - 1, program.clock.domain)
-        for variable in (*program.states, *program.actions):
+        batched = program.batch.values if program.batch else ()
+        for variable in (*program.states, *program.actions, *batched):
             if not variable.hidden:
                 self.add(variable.symbol, variable)
         for move in program.moves:
             if not move.state.hidden:
-                self[move.symbol] = ObservedColumn(panel.moves[move.state.name], move.state.domain)
+                state = move.state
+                exact = panel.exact_moves[state.name] if state.domain.continuous else None
+                self[move.symbol] = ObservedColumn(panel.moves[state.name], state.domain, exact)
 
     def add(self, symbol: Expr, variable: Variable) -> None:
         if variable.domain.finite:
-            self[symbol] = ObservedColumn(self.panel.codes[variable.name], variable.domain)
+            exact = self.panel.exact[variable.name] if variable.domain.continuous else None
+            self[symbol] = ObservedColumn(self.panel.codes[variable.name], variable.domain, exact)
         else:
             self[symbol] = ObservedColumn(self.panel.numbers[variable.name], None)
 
@@ -64,5 +76,5 @@ class Columns(dict[Expr, ObservedColumn]):
     def cells(self, wanted: Iterable[Expr], rows: Bools) -> tuple[Cells, dict[Expr, Floats]]:
         """Return the distinct combinations of these columns in `rows`, and their values."""
         used = self.among(wanted)
-        cells = count_cells([self[symbol].data for symbol in used], rows, self.panel.weights)
+        cells = count_cells([self[symbol].key for symbol in used], rows, self.panel.weights)
         return cells, {symbol: self[symbol].at(cells.example) for symbol in used}

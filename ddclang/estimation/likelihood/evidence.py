@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ddclang.errors import Span
+from ddclang.estimation.likelihood.densities import is_near, move_law
 from ddclang.ir import nodes
 from ddclang.ir.inverse import solve
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, derivative, fresh_symbol, symbols
@@ -56,6 +57,9 @@ class Evidence:
             tuple[Move, Expr]
         ] = []  # moves that known noise decides, with their chance
         self.shown: list[Shown] = []
+        # Moves of continuous states, with whether they are certain and yet depart from their rules.
+        self.certain: list[tuple[Move, Expr]] = []
+        self.rounded: list[Move] = []  # those whose density has no formula
         self._known: set[Expr] = set()
         # The hidden states, now and next period.
         self.latent = {state.symbol for state in self.program.hidden}
@@ -79,6 +83,7 @@ class Evidence:
         self.hidden = [draw.replacing(self.pins) for draw in self.hidden]
         self.shown = [self._pinned(shown) for shown in self.shown]
         self.driven = [(move, probability.xreplace(self.pins)) for move, probability in self.driven]
+        self.certain = [(move, departs.xreplace(self.pins)) for move, departs in self.certain]
         self._check_seen()
 
     def _pin(self, symbol: Expr, value: Expr) -> None:
@@ -146,10 +151,55 @@ class Evidence:
         if move.draw:
             mass = nodes.Log(move.draw.mass)
             self.shown.append(replace(shown, log_density=mass, guarded=(move.draw,)))
+        elif move.state.domain.continuous:
+            self._add_continuous_move(move, shown)
         elif used and used <= self._known and not self.latent & {move.symbol, *move.needs}:
             self.driven.append((move, landing(move)))
         else:
             self.shown.append(replace(shown, probability=landing(move)))
+
+    def _add_continuous_move(self, move: Move, shown: Shown) -> None:
+        program = self.program
+        expr = move.formula.xreplace(self.pins)
+        noises = [draw for draw in self.hidden if draw.symbol in symbols(expr)]
+        smooth = [draw for draw in noises if draw.law and not is_step(expr, draw.symbol)]
+        shocks = [draw for draw in program.shock_draws if draw.symbol in symbols(expr)]
+        if not smooth and any(draw.law and not is_step(expr, draw.symbol) for draw in shocks):
+            self.shown.append(replace(shown, equation=expr))
+            return
+        unknown = {draw.symbol for draw in (*noises, *shocks)} | self.latent
+        unknown |= {action.symbol for action in program.actions if action.hidden}
+        if not smooth:
+            if unknown & symbols(expr):
+                self.shown.append(replace(shown, probability=is_near(expr, move)))
+            else:
+                self.certain.append((move, nodes.Not(is_near(expr, move))))
+            return
+        law = move_law(move, expr, noises, unknown, {p.symbol for p in program.parameters})
+        solved = [d for d in smooth if law and d.symbol not in symbols(law.log_likelihood)]
+        u = solve(expr, move.symbol, solved[0].symbol) if len(solved) == 1 else None
+        if law is None or (u is None and any(self._drives_more(d, move) for d in solved)):
+            self.rounded.append(move)
+            self.shown.append(replace(shown, probability=landing(move)))
+            return
+        shown = replace(shown, log_density=law.log_likelihood, guarded=tuple(smooth))
+        if law.departs != ZERO:
+            self.certain.append((move, law.departs))
+        if u is not None and law.atom == ZERO:
+            shown = replace(shown, equation=expr, own=solved[0])
+        if u is not None and (law.atom == ZERO or self._drives_more(solved[0], move)):
+            self.hidden.remove(solved[0])
+            self._pin(solved[0].symbol, u)
+        self.shown.append(shown)
+
+    def _drives_more(self, draw: Draw, move: Move) -> bool:
+        """Say whether anything that a row shows uses the draw, besides this move."""
+        program = self.program
+        rules = [other.formula for other in program.moves if other is not move]
+        rules += [outcome.expr for outcome in program.outcomes]
+        rules += [other.mass for other in program.noise_draws if other.mass is not None]
+        rules += [program.stop.expr] if program.stop else []
+        return any(draw.symbol in symbols(rule) for rule in rules)
 
     def _check_seen(self) -> None:
         unknown = {draw.symbol for draw in (*self.program.shock_draws, *self.hidden)}

@@ -17,6 +17,7 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Integral
 from ddclang.problem.problem import Period, Problem, Stage
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Bools
 
 
@@ -48,15 +49,13 @@ class Joint:
         example = self.cells.example
         period = panel.period[example] if program.clock else np.ones(len(example))
         self.periods: dict[int, Period] = {}
+        self.states: dict[int, ObservedStates] = {}
         for t in map(int, np.unique(period)):
             own = period == t
-            states = tuple(
-                panel.codes[s.name][example[own]].astype(np.intp) for s in program.states
-            )
+            known = {state: self._values[state.symbol][own] for state in program.states}
+            self.states[t] = ObservedStates(program.states, known, int(own.sum()))
             given = {s: values[own] for s, values in self._values.items() if s not in place}
-            self.periods[t] = Period(
-                self.problem, t, self.problem.listed(states, int(own.sum())), given=given
-            )
+            self.periods[t] = Period(self.problem, t, self.states[t], given=given)
 
     @property
     def what(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted
-from ddclang.estimation.likelihood.cells import Cells, count_cells
+from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
@@ -23,22 +22,8 @@ from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.ir.nodes import Expr, Lookup, symbols
 from ddclang.numerics.jets import value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.problem import Problem
+from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats, Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Choices:
-    """The distinct choices, in order of period. A cell also fixes each shared term's cell."""
-
-    cells: Cells
-    period: Ints  # from 0, and all 0 with no horizon
-    state: Ints  # flat
-    alternative: Ints
-    shared: tuple[tuple[Term, Ints], ...]  # -1 where a term is left out
-
-    def of_period(self, t: int) -> slice:
-        return slice(*np.searchsorted(self.period, [t - 1, t]))
 
 
 class Sample:
@@ -74,7 +59,8 @@ class Sample:
         if skipped := self._impossible_terms(self.joints):
             self.joints, _ = self._find_joints(skipped)
         notes += more
-        self.warnings += [*notes, *self._disagreements()]
+        self.warnings += [*notes, *self._disagreements(), *self._rounded_moves()]
+        self.warnings += self.departures(None)
         self._check_moves()
 
     @property
@@ -98,9 +84,12 @@ class Sample:
 
     @cached_property
     def visited(self) -> list[Bools]:
-        """For each period, the states that the choices were made in."""
+        """For each period, the states that the choices were made in, or are interpolated from."""
         masks = np.zeros((self.problem.program.horizon or 1, self.problem.size), dtype=bool)
         masks[self.choices.period, self.choices.state] = True
+        if self.problem.program.continuous:
+            for t, rows in self.choices.rows.items():
+                masks[t - 1, rows.states.touched()] = True
         return list(masks)
 
     def separate_likelihood(self, bindings: Mapping[Expr, Any]) -> Contributions:
@@ -158,28 +147,8 @@ class Sample:
         return joints, notes
 
     def _count_choices(self, rows: Bools) -> Choices:
-        program = self.problem.program
-        panel = self.panel
-        period = [panel.period - 1] if program.clock else []
-        first = np.broadcast_to(np.int8(0), len(panel))
-        states = [panel.codes.get(state.name, first) for state in program.states]
-        actions = [panel.codes.get(action.name, first) for action in program.discrete_actions]
         shared = [term for term in self.terms if term.shared]
-        keys = [*period, *states, *actions, *(term.cells.of_row for term in shared)]
-        cells = count_cells(keys, rows, panel.weights)
-
-        def flat(codes: list[Any], shape: tuple[int, ...]) -> Ints:
-            if not codes:
-                return np.zeros(len(cells), dtype=np.intp)
-            return np.asarray(np.ravel_multi_index([c[cells.example] for c in codes], shape))
-
-        return Choices(
-            cells,
-            flat(period, (program.horizon or 1,)),
-            flat(states, program.shape),
-            flat(actions, self.problem.action_shape),
-            tuple((term, term.cells.of_row[cells.example]) for term in shared),
-        )
+        return Choices.counted(self.problem, self.columns, rows, shared)
 
     def trials(self) -> Iterator[Floats]:
         return trials(self.problem.space, self.free)
@@ -198,8 +167,13 @@ class Sample:
         barred = np.ones(len(choices.cells), dtype=bool)
         for bindings in map(self.problem.space.bindings, self.trials()):
             for t in np.unique(choices.period[barred]) + 1:
-                stage = problem.stage(bindings, int(t))
                 part = choices.of_period(int(t))
+                if problem.program.continuous or problem.program.batch:
+                    stage = Stage(choices.rows[t].period, bindings)
+                    state = choices.rows[t].place
+                else:
+                    stage = problem.stage(bindings, int(t))
+                    state = choices.state[part]
                 if not stage.scope.knows(problem.structure.feasible):
                     return np.zeros_like(barred)
                 allowed = stage.feasible
@@ -207,7 +181,7 @@ class Sample:
                     allowed = allowed & ~(value_of(stage.raw_payoff) == -np.inf)
                 allowed = stage.flat(allowed).any(axis=0)
                 alternative = choices.alternative[part] if len(allowed) > 1 else 0
-                barred[part] &= ~allowed[alternative, choices.state[part]]
+                barred[part] &= ~allowed[alternative, state]
             if not barred.any():
                 break
         return barred
@@ -236,6 +210,41 @@ class Sample:
                             [move.state.name],
                         )
                     )
+
+    def departures(self, theta: Floats | None) -> Iterator[Diagnostic]:
+        """Count the certain moves of continuous states that the data do not bear out.
+
+        Those that rest on parameters are counted at `theta`, and the others if it is None.
+        """
+        bindings = self.problem.space.bindings(self.problem.space.start if theta is None else theta)
+        for move, departs in self.evidence.certain:
+            used = symbols(departs)
+            if used.isdisjoint(bindings) != (theta is None):
+                continue
+            cells, values = self.columns.cells(used, self.columns.complete(used))
+            scope = JetScope({**self.problem.tables, **values, **bindings})
+            if not (len(cells) and scope.knows(departs)):
+                continue
+            if (rows := cells.rows(np.broadcast_to(scope(departs) == 1, len(cells)))).any():
+                yield Diagnostic(
+                    "certain-move-departs",
+                    f"{counted(rows.sum(), 'moves')} of `{move.state.name}` "
+                    f"{'departs' if rows.sum() == 1 else 'depart'} by more than rounding from line "
+                    f"{move.span.line}, which has no noise there ({self.panel.place(rows)}). A "
+                    "certain move has no term in the likelihood: correct the rule, or add noise",
+                    [move.state.name],
+                )
+
+    def _rounded_moves(self) -> Iterator[Diagnostic]:
+        for move in self.evidence.rounded:
+            yield Diagnostic(
+                "moves-rounded",
+                f"the density of the moves of `{move.state.name}` cannot be worked out from line "
+                f"{move.span.line}, so each counts by the probability of its nearest point. That "
+                "biases the rule's parameters unless the grid is fine: let the move rise or fall "
+                "with one noise",
+                [move.state.name],
+            )
 
     def _check_moves(self) -> None:
         """Refuse to estimate a law of motion from data that show no move."""

@@ -29,7 +29,11 @@ _APART = 0.25  # how far identical types are moved, relative to a parameter's si
 
 
 def hidden_traits(problem: Problem) -> list[Variable]:
-    return [state for state in problem.program.hidden if state.role == "trait"]
+    """Return the hidden traits whose values are types, and not a random coefficient's nodes."""
+    nodes = [coefficient.variable for coefficient in problem.program.coefficients]
+    return [
+        state for state in problem.program.hidden if state.role == "trait" and state not in nodes
+    ]
 
 
 class TypePrimitives:

@@ -6,15 +6,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.sample import Sample
-from ddclang.estimation.mixture.complete import first_rows
+from ddclang.estimation.mixture.complete import first_rows, type_codes
 from ddclang.ir.nodes import Expr
-from ddclang.ir.program import Move
+from ddclang.ir.program import COMBINATION, Move
+from ddclang.ir.reductions.traits import start_likelihood
 from ddclang.ir.structure.structure import landing
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats, Ints
@@ -49,7 +53,10 @@ class Prior:
             if not state.hidden and (self.filtered or state.symbol in self.needs)
         ]
         codes = [panel.codes[program.states[k].name] for k in self._axes]
-        self.cells = count_cells([period, *(c >= 0 for c in codes), *codes], first, panel.weights)
+        exact = [s for s in program.continuous if s.symbol in self.needs]
+        keys = [*(c >= 0 for c in codes), *codes, *(sample.columns[s.symbol].key for s in exact)]
+        self.cells = count_cells([period, *keys], first, panel.weights)
+        self._columns = sample.columns
         self.period = period[self.cells.example]
         self._codes = np.array([c[self.cells.example] for c in codes], dtype=np.intp).reshape(
             len(codes), len(self.cells)
@@ -85,8 +92,33 @@ class Prior:
         for cells in self._alike(chosen):
             empty = [program.states[k] for k in self._empty(cells)]
             more = [m for m in program.initials if m.state in empty and m not in lines]
-            parts.append(self._at(self._mass([*lines, *more], bindings), cells))
+            exact = [move for move in lines if self._is_off_grid(move, empty)]
+            on_grid = [move for move in (*lines, *more) if move not in exact]
+            mass = self._at(self._mass(on_grid, bindings), cells)
+            parts.append(mass * self._at_values(exact, bindings, cells) if exact else mass)
         return jets.concatenate(parts) if parts else None
+
+    def _is_off_grid(self, move: Move, empty: Sequence[Variable]) -> bool:
+        """Say whether a line uses a continuous state, and the rows show all that it uses."""
+        used = move.needs | {move.symbol}
+        loose = any(state.symbol in used for state in self.problem.program.continuous)
+        return loose and not any(state.symbol in used for state in empty)
+
+    def _at_values(
+        self, lines: Sequence[Move], bindings: Mapping[Expr, Any], cells: Ints
+    ) -> Numbers:
+        """Return the product of some lines' probabilities or densities, by (cell, type)."""
+        program = self.problem.program
+        rows = self.cells.example[cells]
+        seen = [program.states[k].symbol for k in self._axes]
+        values = {symbol: self._columns[symbol].at(rows)[:, None] for symbol in seen}
+        codes = type_codes(program)
+        values |= {trait.symbol: trait.domain.values[codes[trait.name]] for trait in program.hidden}
+        if program.clock:
+            values[program.clock.symbol] = np.ones(())
+        scope = JetScope({**self.problem.tables, **values, **bindings})
+        mass = scope(sympy.Mul(*map(start_likelihood, lines)))
+        return jets.where(value_of(mass) > 0, mass, 0.0)
 
     def _mass(self, lines: Sequence[Move], bindings: Mapping[Expr, Any]) -> Numbers:
         """Return the product of some lines' probabilities, with an axis for each state."""
@@ -95,7 +127,8 @@ class Prior:
         mass: Numbers = np.ones((1,) * rank)
         for move in lines:
             own = stage.scope(landing(move))
-            self._check(move, stage, value_of(own), value_of(mass) > 0)
+            if move.state.name != COMBINATION:  # whose line is a likelihood, and no distribution
+                self._check(move, stage, value_of(own), value_of(mass) > 0)
             mass = mass * jets.where(np.isnan(value_of(own)), 0.0, own)
         return mass
 

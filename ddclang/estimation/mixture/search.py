@@ -101,7 +101,7 @@ def _split(
     """Put an empty type beside the commonest. Return that point, and the entries but the shares."""
     problem = task.problem
     traits = hidden_traits(task.problem)
-    mass = np.nanmean(posterior, axis=0).reshape([trait.domain.size for trait in traits])
+    mass = np.nanmean(posterior, axis=0).reshape([*(trait.domain.size for trait in traits), -1])
     for axis, trait in enumerate(traits):
         own = np.moveaxis(mass, axis, 0).reshape(trait.domain.size, -1).sum(axis=1)
         primitives = TypePrimitives(problem, trait, shares=False)

@@ -19,6 +19,7 @@ from ddclang.ir.check.randoms import frequencies
 from ddclang.ir.check.scenarios import new_values
 from ddclang.ir.check.shares import implied_shares
 from ddclang.ir.check.timing import Time
+from ddclang.ir.check.traits import start_of_covariate
 from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.game import game_faults, state_count, why_apart
 from ddclang.ir.market import market_faults
@@ -30,6 +31,7 @@ from ddclang.ir.program import (
     Observable,
     Players,
     Program,
+    RandomCoefficient,
     Rule,
     Scenario,
     Statistic,
@@ -100,7 +102,8 @@ class _Checker:
     def program(self) -> Program:
         names = self.names
         constants = self.each(lambda s: (_name(s).id, names.constant(_name(s))), "const")
-        states = self.each(lambda s: names.variable(_name(s)), "state", "trait")
+        declared = self.each(lambda s: names.variable(_name(s)), "state", "trait")
+        states = tuple(variable for variable in declared if variable.domain.finite)
         actions = self.each(lambda s: names.variable(_name(s)), "action")
         clock = self.each(self.clock, "horizon")
         offers = self.each(lambda s: names.variable(_name(s)), "inclusive")
@@ -110,6 +113,7 @@ class _Checker:
         attributes = self.each(catalogue.attribute, "attribute")
         inclusives = self.each(catalogue.inclusive, "inclusive")
         parameters = self.each(lambda s: names.parameter(_name(s)), "param")
+        coefficients = self.each(self.coefficient, "trait")
         self.each(lambda s: names.random(_name(s)), "shock", "noise")
         self.each(self.let, "let")
         statics = self.each(self.static, "static")
@@ -157,7 +161,12 @@ class _Checker:
             scenarios=scenarios,
             players=self.players(player[0], objectives) if player else None,
             products=catalogue.products(attributes, inclusives) if inclusives else None,
+            covariates=tuple(v for v in declared if not (v.domain.finite or v.hidden)),
+            coefficients=tuple(filter(None, coefficients)),
         )
+
+    def coefficient(self, statement: tree.Statement) -> RandomCoefficient | None:
+        return self.names.coefficient(_name(statement)) if statement.value else None
 
     def clock(self, statement: tree.Statement) -> Variable:
         if (other := self.index.declared.get("t")) is not None:
@@ -187,6 +196,9 @@ class _Checker:
         return variable, Rule(expr, statement.span)
 
     def check_size(self, states: tuple[Variable, ...], clock: tuple[Variable, ...]) -> None:
+        """Refuse what is too large for one agent. A fit solves only for the traits in its data."""
+        if not self.index.all("players", "products"):
+            states = tuple(state for state in states if state.role != "trait" or state.hidden)
         if variables := (*states, *clock):
             largest = max(variables, key=lambda variable: variable.domain.size)
             size = math.prod(variable.domain.size for variable in variables)
@@ -255,6 +267,8 @@ class _Checker:
                 raise name.span.error(f"`{name.id}` takes no `{use}`", _UNMOVED[kind])
             raise name.span.error(f"`{name.id}` is not a state", hint)
         state = self.names.variable(name)
+        if not state.domain.finite:
+            return start_of_covariate(self.names, state, statement)
         symbol = self.names.next_symbols[name.id] if use == "next" else state.symbol
         with self.names.known_by(Time.MOVE if use == "next" else Time.STATE, f"`{use}`"):
             if isinstance(node, tree.Law):

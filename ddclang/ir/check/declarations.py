@@ -17,12 +17,13 @@ from ddclang.ir.check.names import NameIndex
 from ddclang.ir.check.numbers import declared_parameter, numbers
 from ddclang.ir.check.randoms import declared_random, value_of
 from ddclang.ir.check.timing import Time, check_timing
+from ddclang.ir.check.traits import declared_coefficient, trait_with_no_domain
 from ddclang.ir.check.translate import Labels, Locals, TooLarge, Translator
 from ddclang.ir.check.values import Scalar, Value, Vector, known_value
 from ddclang.ir.expectation import expectation
 from ddclang.ir.nodes import ArgMax, Expr, Given, Lookup, Pick, fresh_symbol
 from ddclang.ir.nodes import number as as_expr
-from ddclang.ir.program import Draw, Empirical, Parameter, Random
+from ddclang.ir.program import Draw, Empirical, Parameter, Random, RandomCoefficient
 from ddclang.ir.variables import REALS, Domain, Variable, integers
 from ddclang.limits import Limits, raise_with
 from ddclang.syntax import tree
@@ -157,6 +158,8 @@ class Declarations:
             return entries if p.value.ndim else Scalar(p.symbol)
         if keyword in ("shock", "noise", "observe"):
             return value_of(self.random(name))
+        if statement and keyword == "trait" and statement.value:
+            return Scalar(self.coefficient(name).value)
         variable = self.variable(name)
         return Scalar(variable.symbol, variable.domain.labels, variable.domain)
 
@@ -242,12 +245,16 @@ class Declarations:
             return self._player(statement)
         if statement.keyword in ("products", "attribute", "inclusive"):
             return self._of_products(statement)
-        assert statement.name is not None and statement.domain is not None
+        if statement.domain is None:
+            return trait_with_no_domain(statement)
+        assert statement.name is not None
         role: Any = statement.keyword
         domain = self.domain(statement.domain, {})
         if role not in ("action", "static") and not domain.finite:
             raise statement.domain.span.error(
-                f"a {role} needs a finite domain", "keep it on points, with `grid(lo, hi, n)`"
+                f"a {role} needs a finite domain",
+                "keep it on points, with `grid(lo, hi, n)`"
+                + (", or give it no domain" if role == "trait" else ""),
             )
         flags = "hidden" in statement.flags, "market" in statement.flags
         return Variable(statement.name.id, role, domain, statement.span, fresh_symbol(), *flags)
@@ -366,7 +373,7 @@ class Declarations:
             if not domain.finite:
                 raise name.span.error(
                     f"`{name.id}` has no list of values to index by",
-                    "use a state, a trait, a discrete action, `t`, or a noise with a domain",
+                    "use `t`, a discrete action, or a state, a trait or a noise that has a domain",
                 )
             found.append(domain)
         self.check_size(math.prod(d.size for d in found), statement.span, "this has {:,} entries")
@@ -382,6 +389,9 @@ class Declarations:
 
     def parameter(self, name: tree.Name) -> Parameter:
         return self._once("parameter", name, partial(declared_parameter, self))
+
+    def coefficient(self, name: tree.Name) -> RandomCoefficient:
+        return self._once("coefficient", name, partial(declared_coefficient, self))
 
     def random(self, name: tree.Name) -> Random:
         """Return a shock, a noise or an `observe ~`."""

@@ -127,7 +127,12 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
             )
         ends.append((Lookup(Given(edges), place) - location) * nodes.reciprocal(spread))
     mass = nodes.Mass(Given(family), *ends)
-    return Draw(target.name, target.symbol, target.domain, target.span, mass, guards=guards)
+    domain = target.domain
+    return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards, unrounded=law)
+
+
+def is_continuous(call: tree.Call) -> bool:
+    return call.function.id in _CONTINUOUS
 
 
 def _cells(call: tree.Call, domain: Domain) -> tuple[Floats, Floats]:

@@ -10,11 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from ddclang.ir import nodes
+from ddclang.ir.interpolation import FirstPoint, PointWeight, spline
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw, Move, Program, Random
 from ddclang.ir.structure.shocks import Logit, ShockPlan, plan_shocks
 from ddclang.ir.variables import Variable
+from ddclang.typing import Floats
 
 T = TypeVar("T")
 
@@ -24,7 +26,8 @@ class MoveFactor:
     """Moves that share no noise with any other, as branches with a weight and a destination.
 
     There is a branch for each value of the `draws` and of the `sides`. A side is 0 or 1, for the
-    grid point below or above a value.
+    grid point below or above a value. A continuous state has `offsets` instead, which count the
+    points that its value is interpolated from, and their weights may be negative.
     """
 
     moves: tuple[Move, ...]
@@ -35,6 +38,13 @@ class MoveFactor:
     positions: tuple[Expr, ...]
     shares: tuple[Expr, ...]  # for each side, the chance of the point above
     scale: Expr  # `weight` without the grid shares
+    offsets: tuple[tuple[Expr, int], ...] = ()  # each with its number of values
+
+    @property
+    def neighbours(self) -> dict[Expr, Floats]:
+        """The values of each side and each offset."""
+        counts = (*((side, 2) for side in self.sides), *self.offsets)
+        return {symbol: np.arange(float(count)) for symbol, count in counts}
 
     def without(self, side: Expr) -> MoveFactor:
         """Return the factor for moves that always land on a point, so that `side` is certain."""
@@ -63,7 +73,7 @@ class MoveFactor:
             *map(symbols, (self.weight, *self.positions, *guards)),
             *(d.needs for d in self.draws),
         ]
-        return frozenset().union(*used) - {d.symbol for d in self.draws} - set(self.sides)
+        return frozenset().union(*used) - {d.symbol for d in self.draws} - self.neighbours.keys()
 
 
 class Structure:
@@ -77,6 +87,7 @@ class Structure:
     def kept(self) -> tuple[Variable, ...]:
         """The traits, and any state whose rule leaves it where it is."""
         moving = {m.state for m in self.program.moves if m.expr != m.state.symbol}
+        moving |= set(self.program.continuous)  # whose values lie between the points
         return tuple(state for state in self.program.states if state not in moving)
 
     @cached_property
@@ -108,6 +119,24 @@ class Structure:
         program = self.program
         rules = [program.payoff, program.discount, *filter(None, [program.terminal])]
         return self.beyond_payoff | program.closure(*(rule.expr for rule in rules))
+
+    @cached_property
+    def smooth_continuation(self) -> bool:
+        """Whether E V' depends on the states and discrete actions alone, and has no jumps in them.
+
+        An action that is allowed at a value must also have its moves at the points around it.
+        """
+        program = self.program
+        loose = {state.symbol for state in program.continuous}
+        moved = program.closure(self.survival, *(move.symbol for move in program.moves))
+        chosen: tuple[Draw | Variable, ...] = (*program.shock_draws, *program.continuous_actions)
+        if any(each.symbol in moved for each in chosen) or loose & symbols(self.feasible):
+            return False
+        rules = [self.survival, *(move.formula for move in program.moves)]
+        rules += [d.mass for d in program.noise_draws if d.symbol in moved and d.mass is not None]
+        steps = [m.formula for m in program.moves if not m.draw and not m.state.domain.is_grid]
+        steps += [step for rule in rules for step in rule.atoms(nodes.Condition, nodes.Floor)]
+        return not any(loose & symbols(step) for step in steps)
 
     @cached_property
     def shocks(self) -> ShockPlan:
@@ -226,12 +255,11 @@ def landing(move: Move) -> Expr:
         return nodes.Equal(move.expr, move.symbol)
     place = Position(Given(domain), move.symbol)
     points = domain.values
+    point = nodes.Lookup(Given(points), place) if domain.continuous else move.symbol
     below = nodes.Lookup(Given(np.append(points[0] - 1, points[:-1])), place)
     above = nodes.Lookup(Given(np.append(points[1:], points[-1] + 1)), place)
-    rising = nodes.choose(place, nodes.Fraction(move.expr, below, move.symbol), 1)
-    return rising - nodes.Less(place, domain.size - 1) * nodes.Fraction(
-        move.expr, move.symbol, above
-    )
+    rising = nodes.choose(place, nodes.Fraction(move.expr, below, point), 1)
+    return rising - nodes.Less(place, domain.size - 1) * nodes.Fraction(move.expr, point, above)
 
 
 def factorize(
@@ -259,6 +287,7 @@ def one_factor(
     draws = [draw for draw in program.noise_draws if draw.symbol in used]
     scale = weight
     sides = []
+    offsets = []
     shares = []
     targets = []
     positions = []
@@ -270,6 +299,11 @@ def one_factor(
         else:
             target = known[move.symbol] = move.expr.xreplace(known)  # type: ignore[union-attr]
         targets.append(target)
+        if domain.continuous and not move.draw:
+            offsets.append((offset := fresh_symbol(), spline(domain).width))
+            weight = weight * PointWeight(Given(domain), target, offset, 0)
+            positions.append(FirstPoint(Given(domain), target) + offset)
+            continue
         if move.draw or not domain.is_grid or _on_points(target, domain, program):
             positions.append(Position(Given(domain), target))
             continue
@@ -284,13 +318,14 @@ def one_factor(
     weight, scale = weight.xreplace(known), scale.xreplace(known)  # they may use `next(…)`
     return MoveFactor(
         tuple(moves),
-        tuple(draws),
+        tuple(draw.replacing(known) if draw.law else draw for draw in draws),
         tuple(sides),
         weight,
         (*targets,),
         (*positions,),
         (*shares,),
         scale,
+        tuple(offsets),
     )
 
 

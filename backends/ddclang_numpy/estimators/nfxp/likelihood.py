@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
+from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.contributions import Contributions
-from ddclang.estimation.likelihood.joint import Joint
-from ddclang.estimation.likelihood.sample import Choices, Sample
+from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers
-from ddclang.problem.problem import Stage
+from ddclang.problem.problem import Period, Stage
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman, by_formula
-from ddclang_numpy.dp.choice import Choice, tabulated
+from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.finite import Induction, solve_finite
 from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.off_grid import ahead_of
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.clipping import can_clip, clipping_warnings
 
@@ -35,6 +37,8 @@ class SolvedLikelihood:
         self.problem = sample.problem
         self.solver = solver
         cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
+        if self.problem.program.continuous:
+            cells += len(sample.choices.cells) * math.prod(self.problem.period(1).cells[:2])
         exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
         self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
         self.visited = sample.visited  # the states that must be solved
@@ -85,39 +89,68 @@ class SolvedLikelihood:
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
         sample = self.sample
         bindings = self.problem.space.bindings(theta, free, order)
+        jets_of = bindings if order else None
         shared = self._shared(bindings)
         plain: dict[int, Numbers] = {}
         joint: list[dict[int, Numbers]] = [{} for _ in sample.joints]
         for t, choice in self.choices(theta, free, order):
-            plain[t] = _logs(sample.plain_choices, t, choice, shared)
+            plain[t] = self._choice_logs(sample.plain_choices, t, choice, theta, jets_of, shared)
             for term, logs in zip(sample.joints, joint, strict=True):
-                if t in term.periods:
-                    logs[t] = self._joint(term, t, choice, theta, bindings if order else None)
+                if t in term.periods:  # the choice is made under the shocks that outcomes pin
+                    place = term.periods[t], term.states[t]
+                    again = self._again(*place, t, choice, theta, jets_of, term.alternative)
+                    logs[t] = term.log_likelihood(again.stage, again.log_weights())
         cells = [sample.plain_choices.cells, *(term.cells for term in sample.joints)]
-        return Contributions(list(zip(cells, map(_in_order, (plain, *joint)), strict=True)))
+        return Contributions(list(zip(cells, map(in_order, (plain, *joint)), strict=True)))
 
-    def _joint(
-        self, term: Joint, t: int, choice: Choice, theta: Floats, jets_of: dict[Expr, Any] | None
+    def _choice_logs(
+        self,
+        choices: Choices,
+        t: int,
+        choice: Choice,
+        theta: Floats,
+        jets_of: dict[Expr, Any] | None = None,
+        shared: Numbers | None = None,
     ) -> Numbers:
-        """Make the period's choice again in each cell, under the shocks that its outcomes pin."""
-        period = term.periods[t]
-        solved = Solved(self.problem, theta, self.solve(theta))
-        shape = self.problem.program.shape
-        state = (
-            np.ravel_multi_index(period.states.positions, shape)
-            if shape
-            else np.zeros(period.shape, int)
+        part = choices.of_period(t)
+        alternative = choices.alternative[part]
+        state = choices.state[part]
+        if self.problem.program.continuous and t in choices.rows:
+            rows = choices.rows[t]
+            choice = self._again(rows.period, rows.states, t, choice, theta, jets_of)
+            state = rows.place
+            if jets_of is None:
+                choices.check_rows(t, choice.stage)
+        if shared is None:
+            return choice.log_probability[alternative, state]
+        weights = choice.log_weights()
+        joint = (
+            weights[(slice(None),) * (weights.ndim - 2) + (alternative, state)] + shared[:, part]
         )
+        by_node = jets.reshape(joint, (math.prod(joint.shape[:-1]), len(state)))
+        return jets.logsumexp(by_node, 0)[0][0]
+
+    def _again(
+        self,
+        period: Period,
+        states: ObservedStates,
+        t: int,
+        choice: Choice,
+        theta: Floats,
+        jets_of: dict[Expr, Any] | None,
+        only: int | None = None,
+    ) -> Choice:
+        """Make period t's `choice` again at the `states` of another `period`."""
+        problem = period.problem
         again = None
-        if jets_of is None or term.form.structure.shocks.swept:
+        if jets_of is None or problem.structure.shocks.swept or problem.program.continuous_actions:
+            solved = Solved(self.problem, theta, self.solve(theta))
             stage = Stage(period, solved.bindings)
-            again = bellman(stage, tabulated(solved.choice(t), state), None, term.alternative)
+            again = bellman(stage, ahead_of(solved.choice(t), states), None, only)
         if jets_of is not None:
-            again = bellman(
-                Stage(period, jets_of), tabulated(choice, state), again, term.alternative
-            )
+            again = bellman(Stage(period, jets_of), ahead_of(choice, states), again, only)
         assert again is not None
-        return term.log_likelihood(again.stage, again.log_weights())
+        return again
 
     def _shared(self, bindings: Mapping[Expr, Any]) -> Numbers | None:
         """Return the log-likelihood of all that depends on the shocks, by node and choice cell."""
@@ -130,7 +163,7 @@ class SolvedLikelihood:
     def choice_logs(self, theta: Floats) -> Floats:
         """Return the log probability of each distinct choice, whatever else its row shows."""
         logs = [
-            _logs(self.sample.choices, t, choice, None)
+            self._choice_logs(self.sample.choices, t, choice, theta)
             for t, choice in self.choices(theta, None, 0)
         ]
         return np.concatenate(logs)
@@ -153,17 +186,6 @@ class SolvedLikelihood:
         return notes + clipping_warnings(Solved(self.problem, theta, self.solve(theta)))
 
 
-def _logs(choices: Choices, t: int, choice: Choice, shared: Numbers | None) -> Numbers:
-    part = choices.of_period(t)
-    alternative = choices.alternative[part]
-    state = choices.state[part]
-    if shared is None:
-        return choice.log_probability[alternative, state]
-    weights = choice.log_weights()
-    joint = weights[(slice(None),) * (weights.ndim - 2) + (alternative, state)] + shared[:, part]
-    return jets.logsumexp(jets.reshape(joint, (math.prod(joint.shape[:-1]), len(state))), 0)[0][0]
-
-
-def _in_order(by_period: dict[int, Numbers]) -> Numbers:
+def in_order(by_period: dict[int, Numbers]) -> Numbers:
     parts = [by_period[t] for t in sorted(by_period)]
     return parts[0] if len(parts) == 1 else jets.concatenate(parts)

@@ -1,0 +1,181 @@
+"""The likelihood of where a continuous state moves to, when noise enters through an expression.
+
+If y = g(u) for a standard draw u with the density f, and g can be undone, then
+
+    log L = log f(u(y)) + log |du/dy|.
+
+Where `max`, `min` or `clip` cuts y off, the bound counts by the probability of the draws that are
+cut. Where a choice or a state takes the noise away, y is certain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ddclang.ir import nodes
+from ddclang.ir.families import FAR
+from ddclang.ir.inverse import affine, solve, split, two_sided, undo
+from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, choose, derivative, number, symbols
+from ddclang.ir.program import Draw, Move
+
+_ROUNDED_TERMS = 4  # a certain move may miss by this many half-digits, since its inputs are rounded
+_MOST_CASES = 200  # joint values of the discrete noises that decide whether a move is certain
+_NEVER = number(-np.inf)
+
+Outer = Callable[[Expr], Expr]  # from the value of a part of g to that of y
+
+
+@dataclass(frozen=True)
+class MoveLaw:
+    log_likelihood: Expr
+    atom: Expr = ZERO  # whether y is a value that has a probability, and not a density
+    departs: Expr = ZERO  # whether y is certain, and the data show something else
+
+
+class _NoFormula(Exception):
+    pass
+
+
+def is_near(value: Expr, move: Move, terms: int = _ROUNDED_TERMS) -> Expr:
+    """Return whether the move reached `value`, to within the rounding of the data."""
+    gap = nodes.Max(value - move.symbol, move.symbol - value)
+    return nodes.AtMost(gap, terms * move.state.domain.precision)
+
+
+def move_law(
+    move: Move,
+    expr: Expr,
+    noises: Sequence[Draw],
+    unknown: Collection[Expr],
+    fixed: Collection[Expr],
+) -> MoveLaw | None:
+    """Return the law of `expr` given all but one of the `noises`, if it can be written.
+
+    `unknown` holds every symbol that the data lack, and `fixed` those of the parameters.
+    """
+    smooth = [draw for draw in noises if draw.law]
+    try:
+        law = _Writer(move, unknown, fixed).law(expr, smooth)
+    except _NoFormula:
+        return None
+    deciding = [draw for draw in noises if not draw.law and draw.symbol in symbols(law.atom)]
+    if not deciding:
+        return law
+    if not 0 < math.prod(draw.domain.size for draw in deciding) <= _MOST_CASES:
+        return None
+    # A value that has a probability under some discrete noise gets no density from the others.
+    cases = product(*(map(number, draw.domain.values) for draw in deciding))
+    own = [draw.symbol for draw in deciding]
+    possible = nodes.Or(*(law.atom.xreplace(dict(zip(own, case, strict=True))) for case in cases))
+    outranked = nodes.And(possible, nodes.Not(law.atom))
+    return MoveLaw(choose(outranked, _NEVER, law.log_likelihood), law.atom, law.departs)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    move: Move
+    unknown: Collection[Expr]
+    fixed: Collection[Expr]
+
+    def law(self, expr: Expr, draws: Sequence[Draw], observed: bool = True) -> MoveLaw:
+        """`observed` says that the data show that this branch of the move is the one taken."""
+        used = [draw for draw in draws if draw.symbol in symbols(expr)]
+        if not used:
+            near = is_near(expr, self.move)
+            if observed and symbols(expr).isdisjoint(self.unknown):
+                return MoveLaw(ZERO, ONE, nodes.Not(near))
+            return MoveLaw(nodes.Log(near), near)
+        for draw in reversed(used):
+            others = [other for other in used if other is not draw]
+            try:
+                return _Walk(self, draw, others).law(expr, self.move.symbol, lambda y: y, observed)
+            except _NoFormula:
+                continue
+        raise _NoFormula
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """Undoes g one operation at a time, toward one draw."""
+
+    writer: _Writer
+    draw: Draw
+    others: Sequence[Draw]
+
+    @property
+    def family(self) -> Expr:
+        assert self.draw.law is not None
+        return Given(self.draw.law.family)
+
+    def law(self, expr: Expr, level: Expr, outer: Outer, observed: bool) -> MoveLaw:
+        """Return the law of y = `outer(expr)`, where the data's y needs `expr` to be `level`."""
+        u = self.draw.symbol
+        if u not in symbols(expr):
+            return self.writer.law(outer(expr), self.others, observed)
+        if expr == u:
+            slope = derivative(level, self.writer.move.symbol)
+            jacobian = nodes.Log(nodes.Max(slope, -slope))
+            return MoveLaw(nodes.LogDensity(self.family, level) + jacobian)
+        if isinstance(expr, Pick) and u not in symbols(expr.args[0]):
+            position = expr.args[0]
+            observed = observed and symbols(position).isdisjoint(self.writer.unknown)
+            return _picked(position, [self.law(e, level, outer, observed) for e in expr.args[1:]])
+        if isinstance(expr, nodes.Max | nodes.Min):
+            return self._censored(expr, level, outer, observed)
+        rest, inside = split(expr, u) if expr.is_Add or expr.is_Mul else (ZERO, [])
+        if len(inside) == 1 and expr.is_Add:
+            return self.law(inside[0], level - rest, lambda x: outer(rest + x), observed)
+        if len(inside) == 1:
+            return self._scaled(rest, inside[0], level, outer, observed)
+        if form := affine(expr, u):
+            shift, scale = form
+            return self._scaled(scale, u, level - shift, lambda x: outer(shift + x), observed)
+        if two_sided(expr, u) or (step := undo(expr, level, u)) is None:
+            raise _NoFormula
+        inner, level = step
+        return self.law(inner, level, lambda x: outer(expr.xreplace({inner: x})), observed)
+
+    def _scaled(
+        self, scale: Expr, inner: Expr, level: Expr, outer: Outer, observed: bool
+    ) -> MoveLaw:
+        """The same for `scale * inner`. Where a state or a choice makes that 0, y is certain."""
+        level = level * nodes.reciprocal(scale)
+        noisy = self.law(inner, level, lambda x: outer(scale * x), observed)
+        varying = symbols(scale).difference(self.writer.fixed)
+        if not varying or any(other.symbol in varying for other in self.others):
+            return noisy
+        observed = observed and varying.isdisjoint(self.writer.unknown)
+        return _picked(nodes.Not(scale), [noisy, self.law(ZERO, level, outer, observed)])
+
+    def _censored(self, expr: Expr, level: Expr, outer: Outer, observed: bool) -> MoveLaw:
+        u = self.draw.symbol
+        bound, inner = sorted(expr.args, key=lambda arg: u in symbols(arg))
+        uncut = inner
+        while isinstance(uncut, nodes.Max | nodes.Min):  # the other end of a `clip`
+            limit, uncut = sorted(uncut.args, key=lambda arg: u in symbols(arg))
+            if u in symbols(limit):
+                raise _NoFormula
+        noisy = {draw.symbol for draw in (self.draw, *self.others)}
+        if symbols(outer(bound)) & noisy or (edge := solve(uncut, bound, u)) is None:
+            raise _NoFormula
+        is_floor = isinstance(expr, nodes.Max)
+        rising = nodes.Less(0, derivative(uncut, u).xreplace({u: edge}))
+        below = nodes.LogMass(self.family, -FAR, edge)
+        above = nodes.LogMass(self.family, edge, FAR)
+        cut = choose(rising, below, above) if is_floor else choose(rising, above, below)
+        inside = nodes.Less(bound, level) if is_floor else nodes.Less(level, bound)
+        free = _picked(inside, [MoveLaw(_NEVER), self.law(inner, level, outer, observed)])
+        return _picked(is_near(outer(bound), self.writer.move, 1), [free, MoveLaw(cut, ONE)])
+
+
+def _picked(position: Expr, options: Sequence[MoveLaw]) -> MoveLaw:
+    return MoveLaw(
+        Pick(position, *(option.log_likelihood for option in options)),
+        Pick(position, *(option.atom for option in options)),
+        Pick(position, *(option.departs for option in options)),
+    )

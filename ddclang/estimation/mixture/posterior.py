@@ -1,0 +1,49 @@
+"""What each agent's history says of its hidden traits, from the posterior of the joint types."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from ddclang.data.panel import Panel
+from ddclang.estimation.likelihood.columns import Columns
+from ddclang.estimation.mixture.labels import hidden_traits
+from ddclang.problem.calculus import JetScope
+from ddclang.problem.problem import Problem
+from ddclang.typing import Floats
+
+
+def posterior_columns(
+    problem: Problem, panel: Panel, theta: Floats, posterior: Floats
+) -> dict[str, Floats]:
+    """Return the probability of each type, and each random coefficient's mean and spread.
+
+    `posterior` is by (agent, joint value of all the hidden traits). For a coefficient x,
+
+        mean = Σ_k P(k | history) x_k,        sd² = Σ_k P(k | history) (x_k - mean)².
+    """
+    program = problem.program
+    types = hidden_traits(problem)
+    values = [[f"{t.name}={t.domain.value_at(k)}" for k in range(t.domain.size)] for t in types]
+    names = [", ".join(each) for each in product(*values)]
+    by_type = posterior.reshape(len(posterior), len(names), -1).sum(axis=2)
+    found = dict(zip(names, by_type.T, strict=True)) if types else {}
+
+    columns = Columns(program, panel)
+    a_row = np.zeros(panel.agents, dtype=np.intp)
+    a_row[panel.agent] = np.arange(len(panel))
+    known = {
+        trait.symbol: columns[trait.symbol].at(a_row)[:, None] for trait in program.observed_traits
+    }
+    hidden = [trait for trait in program.hidden if trait.role == "trait"]
+    places = np.indices([trait.domain.size for trait in hidden]).reshape(len(hidden), -1)
+    known |= {t.symbol: t.domain.values[own] for t, own in zip(hidden, places, strict=True)}
+    scope = JetScope({**known, **problem.space.bindings(theta)})
+    for coefficient in program.coefficients:
+        x = scope(coefficient.value)
+        mean = (posterior * x).sum(axis=1)
+        variance = (posterior * (x - mean[:, None]) ** 2).sum(axis=1)
+        found[f"{coefficient.variable.name}_mean"] = mean
+        found[f"{coefficient.variable.name}_sd"] = np.sqrt(variance)
+    return found
