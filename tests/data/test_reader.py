@@ -236,7 +236,7 @@ def test_a_code_that_the_labels_option_omits_is_not_taken_as_a_position(read):
 def test_a_grid_takes_the_nearest_point(read, variable):
     panel = read(cells(0.2, 0.3, 1, 7, -1), [variable("v", "state", Domain("grid", 0, 1, 3))])
     assert panel.codes["v"].tolist() == [0, 1, 2, 2, 0]
-    assert "2 values lie beyond the ends" in panel.warnings[0]
+    assert "2 values lie far beyond the ends" in panel.warnings[0]
 
 
 GROUPS = (
