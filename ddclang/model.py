@@ -243,6 +243,7 @@ class Model:
         decimal: str | None = None,
         encoding: str | None = None,
         products: FilePath | pd.DataFrame | None = None,
+        off_grid: str | None = None,
     ) -> Overview:
         """Compute the payoffs and moves once, and report the size, structure and methods.
 

@@ -43,7 +43,8 @@ def can_clip(program: Program) -> bool:
 
 def _is_clipped(move: Move) -> bool:
     """Say whether a move past an end of its state's domain is put on that end."""
-    return move.expr is not None and move.state.domain.is_grid
+    domain = move.state.domain
+    return move.expr is not None and domain.is_grid and not domain.continuous
 
 
 def _periods_with_moves(program: Program) -> range:
