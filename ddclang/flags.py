@@ -21,7 +21,12 @@ _NEXT_FLAG = re.compile(r" (?=--[a-z])")
 _BARE_VALUE = re.compile(r'-?\d+(\.\d+)?(e[-+]?\d+)?|[A-Z]+|".*"|…')  # a number or a placeholder
 
 # The flags that are not their keyword with dashes, and those that are a method in Python.
-_KEYWORDS = {"column": "columns", "from": "folder", "no-intervals": "intervals=False"}
+_KEYWORDS = {
+    "column": "columns",
+    "from": "folder",
+    "no-intervals": "intervals=False",
+    "no-header": "no_header=True",
+}
 _METHODS = {
     "data": "with_data",
     "json": "to_json",

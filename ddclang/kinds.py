@@ -22,12 +22,11 @@ from ddclang.data.panel import Panel
 from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import DemandEngine, SimulatedColumns, engine
-from ddclang.errors import OptionError, Source, SourceFault, did_you_mean, listing
+from ddclang.errors import DataError, OptionError, Source, SourceFault, did_you_mean, listing
 from ddclang.estimation.as_observed import as_observed
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.likelihood.contributions import row_outer
 from ddclang.estimation.likelihood.frequencies import with_frequencies
-from ddclang.estimation.likelihood.lags import read_with_lags
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.stops import ended_at_stops
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood, Likelihood
@@ -287,8 +286,18 @@ class ModelKind(ABC):
         return self._read(data, reading, [name for name in extras if name not in own])
 
     def _read(self, data: Any, reading: DataOptions, extras: Sequence[str]) -> Panel:
+        from ddclang.data.layouts.published import refuse_published
+        from ddclang.data.layouts.reader import read_panel
+
         _refuse_product_table(reading, "leave it out")
-        return read_with_lags(data, self.program, reading, extras)
+        program = self.program
+        try:
+            return read_panel(
+                data, program.variables, program.horizon, reading, extras, program.players, program
+            )
+        except DataError:
+            refuse_published(data, program, reading)
+            raise
 
     def task(
         self, panel: Panel, options: FitOptions, like: Floats | None = None, unrounded: bool = True
@@ -701,7 +710,7 @@ class _ProductChoice(ModelKind):
         if data is not None:
             return self._engine().elasticities(self.with_data(data, reading).program, question)
         for name, given in vars(reading).items():
-            if given not in (None, {}):
+            if given not in (None, {}) and given is not False:
                 raise OptionError(
                     f"`{flag(name)}` says how to read data, and there are none: leave it out"
                 )

@@ -337,14 +337,16 @@ class SimulateOptions(OptionGroup):
 class DataOptions(OptionGroup):
     """How to read a data file or frame. The readers check these against the data."""
 
-    id: str | None = option(None, "COL", "The agent's column, or a game's market.", unset="id")
+    id: Names | None = option(
+        None, "COL,…", "The agent's column or columns, or a game's market.", unset="id"
+    )
     time: str | None = option(None, "COL", "The period's column.", unset="t")
-    market: str | None = option(None, "COL", "The market's column.", unset="market")
+    market: Names | None = option(None, "COL,…", "The market's column or columns.", unset="market")
     player: str | None = option(None, "COL", "In a game, the player's column.", unset="player")
     columns: Mapping[str, str] = option(
         {},
         "NAME=COL",
-        "Read a variable from another column.",
+        'Read a variable from another column, or from an expression: "open = firms > 0".',
         check=partial(_dictionary, '{"mileage": "miles"}'),
         read=_read_columns,
         example='{"mileage": "miles"}',
@@ -379,6 +381,10 @@ class DataOptions(OptionGroup):
     )
     off_grid: str | None = _choice(
         None, "HOW", "Values between a grid's points: {}.", OFF_GRID, unset="exact"
+    )
+    no_header: bool = _switch("The file has no header: its columns are c1, c2 and so on.")
+    cluster: str | None = option(
+        None, "COL", "Cluster the standard errors, and the bootstrap, by this column."
     )
 
 

@@ -86,7 +86,7 @@ def test_each_keyword_of_a_method_is_a_flag_of_its_command():
         method = getattr(ddclang.Model, name, None)
         if hasattr(method, "_groups"):
             flags = {own.replace("--no-", "--") for p in command.params for own in p.opts}
-            wanted = {flag(field.name) for _, field in declared(method)}
+            wanted = {flag(field.name).replace("--no-", "--") for _, field in declared(method)}
             assert wanted - flags == refused.get(name, set())
 
 

@@ -48,9 +48,9 @@ def build(
     weighting: str | None = None,
     sample_agents: int | None = None,
     sample_periods: int | None = None,
-    id: str | None = None,
+    id: Names | None = None,
     time: str | None = None,
-    market: str | None = None,
+    market: Names | None = None,
     player: str | None = None,
     columns: Mapping[str, str] | None = None,
     labels: Mapping[str, Mapping[Any, Any]] | None = None,
@@ -65,6 +65,8 @@ def build(
     encoding: str | None = None,
     products: FilePath | pd.DataFrame | None = None,
     off_grid: str | None = None,
+    no_header: bool = False,
+    cluster: str | None = None,
 ) -> pyo.ConcreteModel:
     """Return the Pyomo program that `mpec` solves, to change before solving it.
 

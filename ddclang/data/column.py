@@ -33,6 +33,37 @@ class Origin:
     epoch: np.datetime64 | None = None  # the day from which the file's program counts dates
 
 
+class CellError(DataError):
+    """Some cells of a column cannot be read."""
+
+    cells: NDArray[Any]
+
+    @classmethod
+    def at(cls, cells: NDArray[Any], message: str) -> CellError:
+        error = cls(message)
+        error.cells = cells
+        return error
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Why a derived cell has no value. After a lag, `row` is not the cell's own."""
+
+    row: int
+    complaint: str
+    header: str = ""  # with `value`, the cell of the file that is at fault, if one is
+    value: str = ""
+
+    @classmethod
+    def at(cls, cells: NDArray[Any], rows: NDArray[Any], complaint: str) -> NDArray[Any] | None:
+        """Return the `failures` of a column in which these cells fail."""
+        if not len(cells):
+            return None
+        failures = np.full(len(rows), None)
+        failures[cells] = [cls(row, complaint) for row in rows[cells].tolist()]
+        return failures
+
+
 class _StoredNumber(str):
     """A cell that holds a number, in a column with text. No decimal mark can change it."""
 
@@ -50,6 +81,8 @@ class Column:
     index: NDArray[Any]
     values: NDArray[Any]
     value_labels: Mapping[Any, str] = field(default_factory=dict)  # the file's words for its codes
+    failures: NDArray[Any] | None = None  # for each cell a `Failure` or None, if any has one
+    is_key: bool = False  # whether the values are ids that are distinct and in order
 
     @property
     def title(self) -> str:
@@ -115,8 +148,15 @@ class Column:
         padded = np.concatenate([by_value, np.array([empty], dtype=by_value.dtype)])
         return np.asarray(padded[self.index])
 
-    def take(self, cells: NDArray[Any], rows: NDArray[Any]) -> Column:
-        return replace(self, rows=rows, index=self.index[cells])
+    def take(self, cells: NDArray[Any] | slice, rows: NDArray[Any]) -> Column:
+        failures = None if self.failures is None else self.failures[cells]
+        return replace(self, rows=rows, index=self.index[cells], failures=failures)
+
+    def take_or_empty(self, cells: NDArray[Any]) -> Column:
+        """Return the column with the content of other cells and their rows, or none for a -1."""
+        failures = None if self.failures is None else np.append(self.failures, [None])[cells]
+        index = np.where(cells < 0, -1, self.index[cells])
+        return replace(self, rows=self.rows[cells], index=index, failures=failures)
 
     def compact(self) -> Column:
         """Return the column without the values that are in no cell."""
@@ -144,7 +184,7 @@ class Column:
             return
         first = self.index[cells[0]]
         value = as_text(self.values[first])
-        shown = "".join(c if c.isprintable() else " " for c in value[:60])
+        shown = _printable(value)
         label = self.value_labels.get(self.values[first])
         message = (
             f"{self.place(cells)}: {verbatim(shown)}{f' ({verbatim(label)})' if label else ''} "
@@ -155,15 +195,58 @@ class Column:
                 f" The file is not UTF-8, and was read as {self.origin.guessed_encoding}: "
                 "`--encoding` names another code page."
             )
-        raise DataError(message)
+        raise CellError.at(cells, message)
+
+    @property
+    def failed(self) -> Bools:
+        if self.failures is None:
+            return np.zeros(len(self.index), dtype=bool)
+        return self.failures.astype(bool)
+
+    def failing(self, bad: Bools, complaint: str) -> NDArray[Any] | None:
+        """Return a failure for each cell that holds one of the `bad` values, if any does."""
+        if not bad.any() or not (cells := np.flatnonzero(self.spread(bad, False))).size:
+            return None
+        failures = np.full(len(self.index), None)
+        blocks = cells * len(self.headers) // len(self.index)
+        failures[cells] = [
+            Failure(int(row), complaint, self.headers[block], self.words[k])
+            for row, block, k in zip(self.rows[cells], blocks, self.index[cells], strict=True)
+        ]
+        return failures
+
+    def refuse_failures(self) -> None:
+        """Raise an error if any cell of a derived column could not be worked out."""
+        if self.failures is None or not len(failures := self.failures[self.failed]):
+            return
+        first = failures[0]
+        alike = (first.complaint, first.header)
+        rows = [each.row for each in failures if (each.complaint, each.header) == alike]
+        where = place(self.origin.name, rows)
+        if not first.header:
+            raise DataError(f"{where}: {first.complaint}")
+        raise DataError(
+            f"{where}, column {verbatim(first.header)}: {verbatim(_printable(first.value))} "
+            f"{first.complaint}"
+        )
 
     def refuse_empty(self, missing: Bools, what: str) -> None:
         """Raise an error if any cell is empty or holds one of the `missing` values."""
         if (cells := np.flatnonzero(self.spread(missing, True))).size:
-            raise DataError(
+            raise CellError.at(
+                cells,
                 f"{self.place(cells)}: the {what} is missing. Fill it in, or remove the row if "
-                "it is a note or a total."
+                "it is a note or a total.",
             )
+
+
+def _printable(value: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in value[:60])
+
+
+def of_numbers(numbers: Floats, origin: Origin, header: str, rows: NDArray[Any]) -> Column:
+    """Return a number for each cell as a column, in which NaN is an empty cell."""
+    return from_series(pd.Series(numbers + 0.0), origin, header, rows)
 
 
 def as_text(value: Any) -> str:
@@ -230,7 +313,14 @@ def stack(parts: Sequence[Column | None], rows: NDArray[Any]) -> Column:
             offset += len(part.values)
     headers = tuple(part.headers[0] if part else "" for part in parts)
     labels = {code: word for part in present for code, word in part.value_labels.items()}
-    return Column(present[0].origin, headers, rows, index.ravel(), np.concatenate(values), labels)
+    failures = None
+    if any(part.failures is not None for part in present):
+        none = np.full(index.shape[1], None)
+        failures = np.concatenate(
+            [p.failures if p and p.failures is not None else none for p in parts]
+        )
+    origin = present[0].origin
+    return Column(origin, headers, rows, index.ravel(), np.concatenate(values), labels, failures)
 
 
 def _codes_clash(parts: Sequence[Column | None]) -> bool:

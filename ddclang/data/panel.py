@@ -47,6 +47,7 @@ class Panel:
     product_data: ProductData | None = None  # what was on sale, in a model with products
     exact: Mapping[str, Floats] = field(default_factory=dict)
     exact_moves: Mapping[str, Floats] = field(default_factory=dict)
+    cluster: NDArray[Any] | None = None  # 0, 1, 2…, if `--cluster` names a column
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -54,6 +55,11 @@ class Panel:
     @property
     def agents(self) -> int:
         return len(self.ids)
+
+    @property
+    def clusters(self) -> int:
+        """How many groups clustered standard errors sum over: by default, the agents."""
+        return self.agents if self.cluster is None else len(np.unique(self.cluster))
 
     @cached_property
     def market_period(self) -> NDArray[Any]:
@@ -119,6 +125,7 @@ class Panel:
             exact=taken(self.exact),
             exact_moves=taken(self.exact_moves),
             market=None if self.market is None else self.market[entries],
+            cluster=None if self.cluster is None else self.cluster[entries],
         )
 
     @cached_property
@@ -129,6 +136,8 @@ class Panel:
             arrays["weights"] = self.weights
         if self.market is not None:
             arrays["market"] = self.market
+        if self.cluster is not None:
+            arrays["cluster"] = self.cluster
         for group in ("codes", "numbers", "moves", "extras", "exact", "exact_moves"):
             arrays |= {f"{group}.{name}": array for name, array in getattr(self, group).items()}
         arrays.pop(f"codes.{COMBINATION}", None)  # which follows from the traits

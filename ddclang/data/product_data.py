@@ -28,6 +28,7 @@ class ProductData:
     listed: Bools  # where the data have a row, or a cell that is not empty
     products: Domain  # the file's own, or else the data's ids
     origin: tuple[str, Ints] | None = None  # the table that listed them, and each one's row in it
+    absent: tuple[str, ...] = ()  # which of `t` and `product` that table does without
 
     def place(self, market: Ints, period: Ints, product: Ints) -> str:
         """Say where some products are in the data, or else the first one's market and period."""

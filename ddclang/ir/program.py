@@ -349,6 +349,7 @@ class Program:
     covariates: tuple[Variable, ...] = ()  # traits with no domain, until a batch lists their values
     coefficients: tuple[RandomCoefficient, ...] = ()
     batch: TraitBatch | None = None
+    axes: Mapping[str, tuple[Domain, ...]] = field(default_factory=dict)  # of each `const` table
 
     @property
     def horizon(self) -> int | None:

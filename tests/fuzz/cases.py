@@ -12,7 +12,7 @@ from ddclang.errors import Source
 from ddclang.limits import Limits
 from ddclang.options import DataOptions
 from ddclang.runtime.files import plain_lines
-from fuzz import tables, texts
+from fuzz import reading, tables, texts
 from support.texts import meaning
 
 # Small limits, so that a model within them is quick to check.
@@ -33,7 +33,13 @@ PANELS = {
 def run(number, folder):
     """Make the input of this number in `folder`, and use it."""
     rng = random.Random(number)
-    case = rng.choice([mutated_model] * 4 + [generated_model] + [data_file] * 4 + [saved_estimate])
+    case = rng.choice(
+        [mutated_model] * 4
+        + [generated_model]
+        + [data_file] * 4
+        + [saved_estimate]
+        + [derived_columns] * 2
+    )
     try:
         case(rng, folder)
     except ddclang.Error as error:
@@ -84,6 +90,21 @@ def data_file(rng, folder):
         _shown(model.estimate(path, max_iterations=1))
     else:
         model.kind.read(path, DataOptions())
+
+
+def derived_columns(rng, folder):
+    model, frame = _panel(rng.choice(list(PANELS)))
+    (folder / "model.ddc").write_text(model.text, encoding="utf-8")
+    frame, options = reading.with_options(rng, frame, model.kind.program)
+    (folder / "options.json").write_text(json.dumps(options))
+    if options.get("no_header") or rng.random() < 0.7:
+        path = folder / "data.txt"
+        frame.to_csv(
+            path, sep=rng.choice(",; \t"), header=not options.get("no_header"), index=False
+        )
+    else:
+        path = tables.write_table(rng, frame, folder)
+    model.kind.read(path, DataOptions(**options))
 
 
 @cache

@@ -16,12 +16,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column, Origin, from_series
+from ddclang.data.files.headerless import (
+    header_advice,
+    likely_separator,
+    notes_above,
+    numbered_headers,
+    usual_width,
+)
 from ddclang.data.files.source import DataFile
 from ddclang.data.panel import narrowest
 from ddclang.data.places import place
 from ddclang.data.table import TITLE_ROWS, RawTable, Score, find_header
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, OptionError
+from ddclang.errors import DataError, OptionError, counted
 from ddclang.flags import verbatim
 from ddclang.options import DataOptions
 from ddclang.runtime.files import is_binary, without_nul
@@ -30,6 +37,7 @@ from ddclang.text.spelling import trim
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SEPARATOR_ADVICE = "If the columns have an unusual separator, name it with `--sep`."
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,6 +79,9 @@ def delimited_table(source: DataFile, options: DataOptions, score: Score) -> Raw
         lines = list(islice(stream, _SAMPLE_ROWS))
     if not any(map(trim, lines)):
         raise DataError(f"{name} is empty. It needs a header, and then the rows of data.")
+    guessed = "cp1252" if text.errors == _AS_WINDOWS else None
+    if options.no_header:
+        return _without_header(text, lines, options, guessed)
 
     def rank(sep: str) -> tuple[int, int, int]:
         rows = [next(_records([line], sep), []) for line in lines[:TITLE_ROWS]]
@@ -85,15 +96,32 @@ def delimited_table(source: DataFile, options: DataOptions, score: Score) -> Raw
     if (sep == " " or lines[line].startswith('"')) and _has_row_names(headers, sample):
         headers.insert(0, "")
 
-    guessed = "cp1252" if text.errors == _AS_WINDOWS else None
     origin = Origin(name, options.decimal, sep == ";", guessed)
     body = _Body(text, origin, sep, line, headers, sample)
-    advice = ""
-    if len(headers) == 1:
-        advice = "If the columns have an unusual separator, name it with `--sep`."
+    advice = header_advice(re.split(r"[\s,;|]+", lines[line].replace('"', "")))
+    if len(headers) == 1 and not advice:
+        advice = _SEPARATOR_ADVICE
     elif guessed and not "".join(headers).isascii():
         advice = f"The file was read as {guessed}: `--encoding` names another code page."
     return RawTable(name, headers, body.load, advice)
+
+
+def _without_header(
+    text: _Text, lines: list[str], options: DataOptions, guessed: str | None
+) -> RawTable:
+    split = {
+        sep: [next(_records([line], sep), []) for line in lines]
+        for sep in _separators(options.sep)
+        if sep != options.decimal or options.sep
+    }
+    sep = likely_separator(split)
+    skipped = notes_above(lines, split[sep])
+    sample = [[trim(cell) for cell in row] for row in _records(lines[skipped:], sep)]
+    if not (headers := numbered_headers(usual_width(sample))):
+        raise DataError(f"{text.source.name} has no rows of data.")
+    origin = Origin(text.source.name, options.decimal, sep == ";", guessed)
+    body = _Body(text, origin, sep, skipped, headers, sample, has_header=False)
+    return RawTable(origin.name, headers, body.load, _SEPARATOR_ADVICE * (len(headers) == 1))
 
 
 @dataclass(frozen=True)
@@ -106,13 +134,20 @@ class _Body:
     skipped: int  # lines above the header
     headers: list[str]
     sample: list[list[str]]
+    has_header: bool = True
+
+    @property
+    def _first_row(self) -> int:
+        return self.skipped + 1 + self.has_header
 
     def load(self, positions: Collection[int], warnings: list[Diagnostic]) -> dict[int, Column]:
         widths = self._widths()
         if not widths.any():
             raise DataError(f"{self.origin.name} has a header but no rows of data.")
-        first = self.skipped + 2
+        first = self._first_row
         rows = np.arange(first, first + len(widths), dtype=np.int32)
+        if not self.has_header:
+            self._refuse_uneven_rows(widths, rows)
         self._refuse_long_rows(widths, rows)
         types = {k: "float64" if self._continuous(k) else "object" for k in positions}
         try:
@@ -139,7 +174,8 @@ class _Body:
         stream = self.text.open()
         for _ in range(self.skipped):
             stream.readline()
-        next(_records(stream, self.sep))  # the header, which may have line breaks in its cells
+        if self.has_header:
+            next(_records(stream, self.sep))  # which may have line breaks in its cells
         return stream
 
     def _widths(self) -> NDArray[Any]:
@@ -148,6 +184,25 @@ class _Body:
             if self.text.quoted or self.sep == " ":
                 return np.fromiter(map(len, _records(stream, self.sep)), dtype=np.int32)
             return np.fromiter(map(str.count, stream, repeat(self.sep)), dtype=np.int32) + 1
+
+    def _refuse_uneven_rows(self, widths: NDArray[Any], rows: NDArray[Any]) -> None:
+        """With no header, only its place says what a cell is."""
+        width = len(self.headers)
+        if (widths == width).all():
+            return
+        with self._open() as stream:
+            uneven = [
+                k
+                for k, cells in enumerate(_records(stream, self.sep))
+                if any(map(trim, cells[width:] if len(cells) >= width else cells))
+            ]
+        if uneven:
+            raise DataError(
+                f"{place(self.origin.name, rows[uneven])}: {counted(widths[uneven[0]], 'cells')}, "
+                f"but most rows have {width}. Remove any title or note, write `NA` for an empty "
+                f"cell, and put quotes around one that contains the separator {self.sep!r}. "
+                "`--sep` names another."
+            )
 
     def _refuse_long_rows(self, widths: NDArray[Any], rows: NDArray[Any]) -> None:
         width = len(self.headers)
@@ -193,8 +248,9 @@ class _Body:
                 parts = [{k: _shrink(chunk[k].to_numpy()) for k in types} for chunk in chunks]
             except pd.errors.ParserError as error:
                 if opened := re.search(r"inside string starting at row (\d+)", str(error)):
+                    row = int(opened[1]) + self._first_row - 1
                     raise DataError(
-                        f'{self.origin.name}, row {int(opened[1]) + self.skipped + 1}: a `"` opens '
+                        f'{self.origin.name}, row {row}: a `"` opens '
                         "a cell and is never closed. Close it or remove it."
                     ) from None
                 raise

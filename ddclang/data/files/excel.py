@@ -18,6 +18,7 @@ import pandas as pd
 
 from ddclang.data.column import Column, Origin, as_text, from_series
 from ddclang.data.files import epochs
+from ddclang.data.files.headerless import numbered_headers
 from ddclang.data.files.source import DataFile
 from ddclang.data.places import place
 from ddclang.data.table import TITLE_ROWS, RawTable, Score, choose_part, find_header
@@ -83,6 +84,9 @@ def _table(book: _Workbook, source: DataFile, options: DataOptions, score: Score
         raise DataError(f"{origin.name} is empty. It needs a header, and then the rows of data.")
     line, _ = found[name]
     headers = tops[name][line]
+    if options.no_header:
+        headers = numbered_headers(max(map(len, tops[name])))
+        line -= 1
 
     def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         sheet = _Sheet(name, origin, headers, line + 2, book.rows(name)[line + 1 :])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ddclang.data.column import Column, Origin
 from ddclang.data.files import delimited, excel, matlab, parquet, r_files, spss_sas, stata
+from ddclang.data.files.headerless import header_advice, numbered_headers
 from ddclang.data.files.source import ZIP, DataFile, find_source
 from ddclang.data.table import RawTable, Score, frame_table
 from ddclang.diagnostics import Diagnostic
@@ -70,7 +71,7 @@ def open_table(data: Any, options: DataOptions, score: Score) -> RawTable:
     if options.decimal not in (None, ".", ","):
         raise OptionError(f"`--decimal` takes `.` or `,`, not `{options.decimal}`.")
     if isinstance(data, pd.DataFrame):
-        return frame_table(data, Origin("the data frame", options.decimal))
+        return _as_asked(frame_table(data, Origin("the data frame", options.decimal)), options)
     if not isinstance(data, str | os.PathLike):
         raise DataError(
             f"the data must be a file's path or a pandas DataFrame, not `{type(data).__name__}`."
@@ -81,13 +82,33 @@ def open_table(data: Any, options: DataOptions, score: Score) -> RawTable:
         source = find_source(name)
         found = _format_of(source)
     with _reading(name, found.kind):
-        table = found.read(source, options, score)
+        table = _as_asked(
+            found.read(source, options, _any_cell if options.no_header else score), options
+        )
 
     def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         with _reading(name, found.kind):
             return table.load(positions, notes)
 
     return replace(table, load=load)
+
+
+def _any_cell(row: Iterable[str]) -> int:
+    """With no header to go by, any table that is not empty could be the data."""
+    return int(any(row))
+
+
+def _as_asked(table: RawTable, options: DataOptions) -> RawTable:
+    """With `--no-header` the columns go by position, even where a format gives them names."""
+    if not options.no_header:
+        return replace(table, advice=table.advice or header_advice(table.headers))
+    headers = numbered_headers(len(table.headers))
+
+    def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
+        columns = table.load(positions, notes)
+        return {k: replace(column, headers=(headers[k],)) for k, column in columns.items()}
+
+    return replace(table, headers=headers, load=load)
 
 
 def _check_encoding(encoding: str | None) -> None:

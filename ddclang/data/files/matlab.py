@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ddclang.data.column import Column, Origin, from_series
 from ddclang.data.files import epochs
+from ddclang.data.files.headerless import numbered_headers
 from ddclang.data.files.source import DataFile
 from ddclang.data.table import RawTable, Score, choose_part
 from ddclang.diagnostics import Diagnostic
@@ -36,7 +37,7 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 }
 _ADVICE = (
     "Save a vector for each column. MATLAB's `table`, `categorical`, `string` and `datetime` "
-    "cannot be read: use `writetable`."
+    "cannot be read: use `writetable`. `--no-header` reads the columns of a matrix."
 )
 
 
@@ -155,9 +156,13 @@ def _referenced(source: DataFile, file: Any, reference: Any) -> NDArray[Any] | N
 def _best_table(
     tables: Mapping[str, Variables], source: DataFile, options: DataOptions, score: Score
 ) -> RawTable:
+    if options.no_header and (matrices := _matrices(tables[_LOOSE])):
+        tables = matrices
     scores = {name: score(variables) for name, variables in tables.items()}
     origin = Origin(source.name, options.decimal, epoch=epochs.MATLAB)
-    name, in_struct = choose_part(scores, options.sheet, origin, "struct")
+    name, in_struct = choose_part(
+        scores, options.sheet, origin, "table" if options.no_header else "struct"
+    )
     if name != _LOOSE:
         origin = in_struct
     variables = tables[name]
@@ -176,6 +181,17 @@ def _best_table(
         return {k: from_series(vectors[k], origin, headers[k], rows) for k in positions}
 
     return RawTable(origin.name, headers, load, _ADVICE)
+
+
+def _matrices(variables: Variables) -> dict[str, Variables]:
+    """Return each matrix as a table, with a row for each of its rows."""
+    tables: dict[str, Variables] = {}
+    for name, variable in variables.items():
+        matrix = variable()
+        if matrix is not None and matrix.ndim == 2 and min(matrix.shape) > 1:
+            headers = numbered_headers(matrix.shape[1])
+            tables[name] = {h: partial(np.take, matrix, k, 1) for k, h in enumerate(headers)}
+    return tables
 
 
 def _vector(variable: Variable, origin: Origin, header: str) -> pd.Series:

@@ -24,6 +24,9 @@ def read_agents(
     """Return each cell's agent, and the agents' ids in order. Markets are read alike."""
     column = column.compact()
     values = column.values
+    if column.is_key:
+        column.refuse_empty(np.zeros(len(values), dtype=bool), f"{what}, or a part of it,")
+        return column.index.astype(np.int32), values
     if column.is_text and any(mark in "".join(values) for mark in ".,"):
         values = np.array([_without_point(text) for text in values], dtype=object)
     if not column.is_text:
@@ -37,6 +40,13 @@ def read_agents(
     else:
         ids, numbered = _texts(column, list(values), warnings, what)
     return column.spread(numbered.astype(np.int32), -1), ids
+
+
+def read_clusters(
+    column: Column, order: NDArray[Any] | slice, warnings: list[Diagnostic]
+) -> NDArray[Any]:
+    """Return the cluster of each of the cells that `order` picks, numbered from 0."""
+    return read_agents(column.take(order, column.rows[order]), warnings, "cluster")[0]
 
 
 def _without_point(text: str) -> str:

@@ -10,7 +10,7 @@ from ddclang.data.table import RawTable, Score
 from ddclang.errors import DataError, OptionError, did_you_mean, listing
 from ddclang.flags import verbatim
 from ddclang.ir.variables import Variable
-from ddclang.options import DataOptions
+from ddclang.options import DataOptions, Names
 from ddclang.text.spelling import fold
 
 REQUIRED = ("state", "trait", "action", "observe")
@@ -87,6 +87,9 @@ class Headers:
             raise self._repeated(found[0], found[1], f"`{name}`")
         return found[0] if found else None
 
+    def has(self, name: str) -> bool:
+        return fold(name) in self.folded
+
     def require(self, name: str, flag: str) -> int:
         position = self.find(name)
         if position is None:
@@ -126,7 +129,7 @@ def key_columns(
 ) -> tuple[int | None, int | None]:
     """Return the positions of the id and the time."""
 
-    def key(chosen: str | None, default: str, flag: str) -> int | None:
+    def key(chosen: Names | None, default: str, flag: str) -> int | None:
         if chosen is not None:
             return headers.require(str(chosen), flag)
         return None if default in wanted.values() else headers.find(default)

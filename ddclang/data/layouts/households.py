@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column, as_text
-from ddclang.data.files.formats import open_table
+from ddclang.data.derived.table import open_data
 from ddclang.data.layouts.agents import read_agents
-from ddclang.data.layouts.headers import Headers, header_score, observed
+from ddclang.data.layouts.headers import Headers
 from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import ProductRows, read_product_rows, require_room, with_ids
-from ddclang.data.layouts.reader import read_panel
+from ddclang.data.layouts.reader import read_panel, wanted_in_panel
 from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import Panel
 from ddclang.data.places import place
@@ -26,7 +26,7 @@ from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.ir.program import Program
 from ddclang.ir.variables import REALS, Domain, Variable
-from ddclang.options import DataOptions
+from ddclang.options import DataOptions, Names
 from ddclang.text.spelling import fold
 from ddclang.typing import Floats
 
@@ -40,9 +40,18 @@ def read_households(
     assert program.products is not None
     attributes = valued(program)
     product = program.products.variable
-    own = [*(v.name for v in observed(program.variables)), "product"]
-    names = [*(str(options.columns.get(name, name)) for name in own), str(options.time or "t")]
-    headers = Headers(open_table(source, options, header_score(names)), names)
+    reading = options
+    beside = attributes if options.products is None else []
+    wanted = wanted_in_panel([*program.variables, *beside], None, extras, program)
+    names = [*wanted.names, "product", *(attribute.name for attribute in beside)]
+    opened = open_data(
+        source,
+        options,
+        replace(wanted, names=names, keys=("id", "t", "market"), across=product.domain),
+    )
+    options = opened.options
+    reserved = [*(str(options.columns.get(name, name)) for name in names), str(options.time or "t")]
+    headers = Headers(opened.table, reserved)
     warnings: list[Diagnostic] = []
 
     def read(domain: Domain, more: Sequence[Variable], columns: dict[str, str]) -> Panel:
@@ -51,11 +60,11 @@ def read_households(
         columns = {n: c for n, c in options.columns.items() if n not in shared} | columns
         labels = {n: codes for n, codes in options.labels.items() if n not in shared}
         market = options.market if program.has_markets else None
-        reading = replace(options, columns=columns, labels=labels, market=market)
-        return read_panel(source, variables, None, reading, extras)
+        own = replace(options, columns=columns, labels=labels, market=market)
+        return read_panel(opened, variables, None, own, extras)
 
     if options.products is None:
-        domain, columns = _wide_columns(headers, program, options)
+        domain, columns = _wide_columns(headers, program, options, reading.columns)
         cells = [Variable(name, "static", REALS, product.span) for name in columns]
         labels = {
             column_name(a, domain, k): options.labels[a.name]
@@ -69,7 +78,7 @@ def read_households(
         )
         panel = replace(panel, numbers={n: x for n, x in panel.numbers.items() if n not in columns})
     else:
-        table = replace(options, where=None, sheet=None)
+        table = replace(reading, id=None, where=None, sheet=None, weights=None, cluster=None)
         rows = read_product_rows(options.products, program, attributes, table, warnings)
         panel = read(rows.products, (), {})
         time, market = _keys(headers, panel, options)
@@ -157,9 +166,9 @@ def _require_offers(panel: Panel, program: Program, lacking: Codes, table: str) 
 
 
 def _wide_columns(
-    headers: Headers, program: Program, options: DataOptions
+    headers: Headers, program: Program, options: DataOptions, given: Collection[str]
 ) -> tuple[Domain, dict[str, str]]:
-    """Return the products, and the header of each attribute of each."""
+    """Return the products, and the header of each attribute of each, which may be `given`."""
     assert program.products is not None
     domain = program.products.variable.domain
     attributes = valued(program)
@@ -173,8 +182,8 @@ def _wide_columns(
         for k in range(domain.size):
             name = column_name(attribute, domain, k)
             value = domain.value_at(k)
-            header = options.columns.get(
-                name, column_name(replace(attribute, name=prefix), domain, k)
+            header = (
+                name if name in given else column_name(replace(attribute, name=prefix), domain, k)
             )
             at = headers.find(str(header))
             at = _find_loosely(headers, str(header)) if at is None else at
@@ -200,7 +209,7 @@ def _keys(
 ) -> tuple[Column | None, Column | None]:
     """Return the time and the market of each of the panel's entries, as the file spells them."""
 
-    def column(chosen: str | None, default: str, flag: str) -> Column | None:
+    def column(chosen: Names | None, default: str, flag: str) -> Column | None:
         at = headers.find(default) if chosen is None else headers.require(str(chosen), flag)
         if at is None or (chosen is None and default in panel.codes):
             return None
@@ -220,7 +229,9 @@ def _joined(first: Column, second: Column) -> Column:
         values = [np.array([as_text(x) for x in each], dtype=object) for each in values]
     index = np.append(first.index, second.index.astype(np.int64) + len(first.values))
     rows = np.append(first.rows, second.rows)
-    return replace(first, rows=rows, index=index, values=np.concatenate(values))
+    return replace(
+        first, rows=rows, index=index, values=np.concatenate(values), failures=None, is_key=False
+    )
 
 
 def _beside(

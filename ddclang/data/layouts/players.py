@@ -90,12 +90,6 @@ def _by_player(headers: Headers, prefix: str, players: Players) -> dict[int, int
     return {}
 
 
-def with_players(names: Sequence[str], players: Players) -> list[str]:
-    """Return the headers that a game's file may have, by which its header row is found."""
-    labels = players.variable.domain.labels
-    return [*names, *(f"{name}_{label}" for name in names for label in labels)]
-
-
 @dataclass(frozen=True)
 class Seated:
     """The cells of each player in turn, with an empty one where the data lack a player."""

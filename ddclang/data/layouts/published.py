@@ -59,7 +59,7 @@ def _opened(
     source: Any, program: Program, options: DataOptions
 ) -> tuple[RawTable, dict[str, int]] | None:
     """Return None unless there are columns `stat` and `value`, and none for an action."""
-    actions = [options.columns.get(action.name, action.name) for action in program.actions]
+    actions = [str(options.columns.get(action.name, action.name)) for action in program.actions]
     names = [*(name for own in _HEADERS.values() for name in own), *actions]
     table = open_table(source, options, header_score(names))
     headers = Headers(table, names)
@@ -73,11 +73,17 @@ def _opened(
     return table, found
 
 
-def is_published(source: Any, program: Program, options: DataOptions) -> bool:
+def refuse_published(source: Any, program: Program, options: DataOptions) -> None:
+    """Raise an error if the source, which was to be a panel, is a table of statistics."""
     try:
-        return _opened(source, program, options) is not None
+        opened = _opened(source, program, options)
     except DataError:
-        return False
+        return
+    if opened is not None:
+        raise DataError(
+            "the data are a table of statistics, with columns `stat` and `value`, and not a "
+            "panel. Fit them with `ddc estimate … --method smm`."
+        ) from None
 
 
 def read_published(source: Any, program: Program, options: DataOptions) -> Published | None:

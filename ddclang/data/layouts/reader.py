@@ -12,29 +12,29 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ddclang.data.column import Column, stack
-from ddclang.data.files.formats import open_table
-from ddclang.data.layouts.agents import read_agents
+from ddclang.data.derived.plan import Wanted
+from ddclang.data.derived.table import Opened, open_data
+from ddclang.data.layouts.agents import read_agents, read_clusters
 from ddclang.data.layouts.headers import (
     Headers,
     Layout,
     find_layout,
-    header_score,
     move_names,
     observed,
     wanted_headers,
 )
 from ddclang.data.layouts.markets import check_markets, find_market
-from ddclang.data.layouts.players import find_seats, seat, shared_out, with_players
+from ddclang.data.layouts.players import find_seats, seat, shared_out
 from ddclang.data.layouts.timeline import Keys, Timeline, arrange
 from ddclang.data.off_grid import settled
 from ddclang.data.panel import Panel
 from ddclang.data.places import place
 from ddclang.data.values import read_extra, read_unrounded, read_variable, read_weights
-from ddclang.data.where import RowFilter, names_in, parse_where
+from ddclang.data.where import chosen_rows
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError
 from ddclang.flags import verbatim
-from ddclang.ir.program import Players
+from ddclang.ir.program import Players, Program
 from ddclang.ir.variables import REALS, Variable
 from ddclang.options import DataOptions
 from ddclang.text.spelling import fold
@@ -42,22 +42,29 @@ from ddclang.typing import Bools, Floats
 
 
 def read_panel(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: str | os.PathLike[str] | pd.DataFrame | Opened,
     variables: Sequence[Variable],
     horizon: int | None,
     options: DataOptions,
     extras: Sequence[str] = (),
     players: Players | None = None,
+    program: Program | None = None,
 ) -> Panel:
-    """Read the columns of a model's variables, and the further columns named in `extras`."""
+    """Read the columns of a model's variables, and the further columns named in `extras`.
+
+    The `program` supplies constants for derived columns, and the rules of derived states.
+    """
     every = variables
     variables = observed(variables)
+    if not isinstance(source, Opened):
+        source = open_data(
+            source, options, wanted_in_panel(every, horizon, extras, program, players)
+        )
+        options = source.options
+    table = source.table
     recoded = {n: codes for n, codes in options.labels.items() if not players or n != "player"}
     wanted = wanted_headers(variables, replace(options, labels=recoded))
     names = [*wanted.values(), str(options.id or "id"), str(options.time or "t")]
-    table = open_table(
-        source, options, header_score(with_players(names, players) if players else names)
-    )
     headers = Headers(table, names)
     if players:
         layout = find_seats(headers, variables, wanted, options, players)
@@ -67,19 +74,13 @@ def read_panel(
         market = find_market(headers, every, options)
     others = {name: headers.require(name, "the column's name") for name in extras}
     weight = None if options.weights is None else headers.require(options.weights, "`--weights`")
-
-    condition = None if options.where is None else parse_where(options.where)
-    tested = {
-        name: k
-        for name in names_in(condition)
-        if (k := layout.long.get(name, headers.find(name))) is not None
-    }
+    cluster = None if options.cluster is None else headers.require(options.cluster, "`--cluster`")
 
     warnings: list[Diagnostic] = []
     positions = {layout.id, layout.time, weight, market, *layout.long.values(), *others.values()}
-    positions.update(tested.values(), [layout.player])
+    positions.update([source.condition, layout.player, cluster])
     positions.update(*(by_period.values() for by_period in layout.wide.values()))
-    unread = {text for k, text in enumerate(headers.folded) if k not in positions}
+    unread = {text for k, text in enumerate(headers.folded) if k not in positions} - source.operands
     warnings += [
         Diagnostic(
             "hidden-column",
@@ -92,10 +93,12 @@ def read_panel(
     ]
     columns = table.load(sorted(k for k in positions if k is not None), warnings)
     columns = _without_blank_rows(table.name, columns, layout, warnings)
-    if condition is not None:
-        by_word = {name: columns[k] for name, k in tested.items()}
-        row_filter = RowFilter(by_word, list(table.headers), options.date_format, warnings)
-        columns = _keep(columns, row_filter.select(condition, next(iter(columns.values()))))
+    if source.condition is not None:
+        columns = _keep(
+            columns, chosen_rows(columns[source.condition], str(options.where), warnings)
+        )
+    for column in columns.values():
+        column.refuse_failures()
 
     next_names = move_names(variables)
     has_next = any(name in layout.long or name in layout.wide for name in next_names.values())
@@ -161,6 +164,7 @@ def read_panel(
     if weights is not None and not weights.any():
         raise DataError(f"{table.name}, column {verbatim(options.weights)}: every weight is 0.")
     further = {name: read_extra(columns[k], warnings)[order] for name, k in others.items()}
+    clusters = None if cluster is None else read_clusters(columns[cluster], order, warnings)
     markets = None
     if players:
         markets = timeline.agent // players.count
@@ -182,6 +186,7 @@ def read_panel(
         extras=further,
         warnings=tuple(warnings),
         market=markets,
+        cluster=clusters,
         ordered=keys.time is not None or not has_next,
         exact=exact,
         exact_moves=exact_moves,
@@ -191,10 +196,27 @@ def read_panel(
     return shared_out(panel, variables) if players else panel
 
 
+def wanted_in_panel(
+    variables: Sequence[Variable],
+    horizon: int | None,
+    extras: Sequence[str],
+    program: Program | None,
+    players: Players | None = None,
+) -> Wanted:
+    """Return what a panel of these variables may have columns for."""
+    seen = observed(variables)
+    names = [*(variable.name for variable in seen), *move_names(seen).values()]
+    owners = ["id", "player"] if players else ["id"]
+    in_markets = any(variable.market for variable in variables) and not players
+    keys = [*owners, "t", *(["market"] if in_markets else [])]
+    across = players.variable.domain if players else None
+    return Wanted(names, seen, keys, owners, extras, program, horizon, across)
+
+
 def _without_blank_rows(
     source: str, columns: dict[int, Column], layout: Layout, warnings: list[Diagnostic]
 ) -> dict[int, Column]:
-    filled = np.any([column.index >= 0 for column in columns.values()], axis=0)
+    filled = np.any([(column.index >= 0) | column.failed for column in columns.values()], axis=0)
     if not filled.any():
         raise DataError(f"{source} has no rows of data for the model.")
     if layout.id is None and layout.time is None:  # a blank row may be an observation

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.layouts.agents import read_agents
+from ddclang.data.derived.plan import used_columns
+from ddclang.data.layouts.agents import read_agents, read_clusters
 from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import read_product_rows
+from ddclang.data.layouts.static import is_static
 from ddclang.data.panel import Panel
 from ddclang.data.places import place
 from ddclang.data.product_data import valued
@@ -43,7 +45,7 @@ def read_shares(
     names = list(dict.fromkeys([SHARE, *names, *(n for n in instruments if n not in spare)]))
     variables = [Variable(name, "attribute", REALS, products.variable.span) for name in names]
     warnings: list[Diagnostic] = []
-    rows = read_product_rows(source, program, variables, options, warnings)
+    rows = read_product_rows(source, program, variables, options, warnings, is_static(program))
     market = np.zeros(len(rows.product), dtype=np.intp)
     if rows.market is not None:
         market = read_agents(rows.market, warnings, "market")[0].astype(np.intp)
@@ -88,6 +90,7 @@ def read_shares(
         has_move=np.zeros(len(order), dtype=bool),
         warnings=tuple(warnings),
         market=market[order],
+        cluster=None if rows.cluster is None else read_clusters(rows.cluster, order, warnings),
         product_data=replace(
             product_data, listed=product_data.on_sale(program, products.inclusives[0])
         ),
@@ -101,6 +104,7 @@ def _require_used(options: DataOptions, known: Sequence[str]) -> None:
                 ". The product's column is named by `--column product=COL`" if name == "id" else ""
             )
             raise OptionError(f"`{flag(name)}` has no effect on market shares: leave it out{other}")
-    for name in {*options.columns, *options.labels} - {*known}:
+    unused = {*options.columns} - {*used_columns(options, [*known, "t", "market"])}
+    for name in {*unused, *options.labels} - {*known}:
         hint = did_you_mean(name, known, f"those are {listing(known, 30)}")
         raise OptionError(f"`{name}` is nothing that the table of shares holds; {hint}")

@@ -140,6 +140,7 @@ class _Checker:
             limits=names.setting.limits,
             labels=tuple(names.labels),
             constants=dict(constants),
+            axes={_name(s).id: names.axes(s) for s in self.index.all("const")},
             files=names.files,
             parameters=parameters,
             states=states,

@@ -1,0 +1,1 @@
+"""Columns that a file lacks, worked out from those that it has."""
