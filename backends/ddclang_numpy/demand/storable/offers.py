@@ -118,9 +118,19 @@ class Offers:
             jets.where(fixed, (high - low) / 2, REACH * (variance + _TINY) ** 0.5),
         )
 
+    @property
+    def _needs_no_beliefs(self) -> bool:
+        """Whether consumers ignore the future, and no hidden state follows from the long run."""
+        hidden_states = any(each.role == "state" for each in self.program.hidden)
+        return self.program.discount.expr.is_zero is True and not hidden_states
+
     def regressions(self, states: Numbers) -> list[list[Regression]]:
         """Fit a VAR(1) for each type, each equation given the errors of those before it."""
         count = len(self.inclusives)
+        if len(self.pairs) <= 2 * count and self._needs_no_beliefs:
+            # Any law will do: this one is a standard normal, known without error.
+            unit = np.append(np.zeros(2 * count), 1.0)
+            return [[Regression(unit, np.zeros((0, len(unit))))] * count] * self.types
         if len(self.pairs) <= 2 * count:
             raise DataError(
                 f"beliefs about the inclusive values need over {2 * count} pairs of consecutive "

@@ -80,6 +80,11 @@ def listed(markets: Sequence[MarketData], texts: Sequence[str]) -> Columns:
                 )
             if factor.name == "product":
                 raise OptionError("`product` is no number: give a column for each product instead")
+            if product_data.absent and (factor.lag or factor.name in product_data.absent):
+                raise OptionError(
+                    f"the instrument `{text}` goes by period and product, and the data have no "
+                    f"column `{product_data.absent[0]}`: add it, or leave the instrument out"
+                )
             then = period - factor.lag
             if factor.name == "t":
                 values = then + 1.0
