@@ -105,6 +105,8 @@ def _drawn(panel: Panel, method: Method) -> str:
     """Say what the replications drew."""
     if method.subsamples and halves(panel):
         return f"halves of the {halves(panel)}"
+    if panel.cluster is not None:
+        return "clusters"
     return "agents" if panel.market is None else "markets"
 
 

@@ -97,6 +97,9 @@ class _Request:
         with np.errstate(all="ignore"):
             gains = model.clipping_gains(found.task, found.estimate.optimum.theta)
         fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *gains, *runner.warnings])
+        if self.reading.cluster is not None:
+            clusters = {"column": self.reading.cluster, "count": panel.clusters}
+            fit = replace(fit, details={**fit.details, "clusters": clusters})
         return _answered(fit, self.questions)
 
 

@@ -13,7 +13,7 @@ from ddclang.analysis.fit_once import Found, as_run, attempt, described
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.data.panel import Panel
-from ddclang.diagnostics import Diagnostic
+from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import OptionError, listing
 from ddclang.kinds import ModelKind
 from ddclang.options import DataOptions, FitOptions, Placement, Repeats, sort_options
@@ -118,6 +118,27 @@ def _several(name: str, best: list[float], pieces: list[Interval]) -> Iterator[D
         yield Diagnostic("separate-intervals", message, [name])
 
 
+def _require_same_data(
+    model: ModelKind,
+    sweep: ValueSweep,
+    panel: Panel,
+    data: Any,
+    reading: DataOptions,
+    options: FitOptions,
+) -> None:
+    """Refuse a constant that a derived column, a derived state or `--where` depends on."""
+    worked_out = reading.columns or reading.where or with_codes(panel.warnings, "derived-state")
+    if sweep.name not in model.program.constants or not worked_out:
+        return
+    for value in (sweep.values[0], sweep.values[-1]):
+        other = sweep.at(model, value).read(data, reading, options.extra_columns)
+        if other.checksum != panel.checksum:
+            raise OptionError(
+                f"`{sweep.name}` changes what is worked out from the data, so the likelihoods at "
+                "its values are of different data and cannot be compared: fit each with `--set`"
+            )
+
+
 def profile(
     model: ModelKind,
     data: Any,
@@ -131,8 +152,9 @@ def profile(
     method = method_for(model, name)
     drop = critical(level) ** 2 / 2  # half the critical value of χ²(1)
     require_applicable(method, model)
-    if options.se is not None:
-        raise OptionError("a profile shows no standard errors: leave out `--se`")
+    for keyword, given in (("se", options.se), ("cluster", reading.cluster)):
+        if given is not None:
+            raise OptionError(f"a profile shows no standard errors: leave out `--{keyword}`")
     require_sound(model, [method], options, repeats)
     sweep = read_sweep(vary, model.program)
     names = model.space.names
@@ -143,6 +165,7 @@ def profile(
     if sweep.name in names:
         options = replace(options, fix=(*options.fix, sweep.name))
     panel = model.read(data, reading, options.extra_columns)
+    _require_same_data(model, sweep, panel, data, reading, options)
     job = _FitAtValue(model, sweep, panel, method, options, repeats)
 
     def study() -> Study:

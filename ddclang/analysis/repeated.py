@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ddclang.analysis.bootstrap import bootstrap
 from ddclang.analysis.fit_once import Found, fit_once
@@ -10,6 +11,7 @@ from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import multistart
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
+from ddclang.estimation.clusters import cluster_of_each, clustered_errors, require_whole
 from ddclang.estimation.resampling import require_agents
 from ddclang.estimation.task import free_entries
 from ddclang.kinds import ModelKind
@@ -35,6 +37,17 @@ def require_sound(
         )
 
 
+def _clustered(model: ModelKind, panel: Panel, method: Method, options: FitOptions) -> FitOptions:
+    """Return the options with the standard errors that `--cluster` implies."""
+    if method.bootstraps(options.se):
+        require_whole(panel, "the bootstrap draws it whole")
+        return replace(options, se="bootstrap")
+    se = clustered_errors(options.se, method.name, method.errors)
+    if model.program.hidden and method.resamples:  # the rows of market shares are no agent's
+        cluster_of_each(panel, panel.agent, "agent", "what is hidden ties its rows together")
+    return replace(options, se=se)
+
+
 def fit_repeatedly(
     model: ModelKind,
     panel: Panel,
@@ -44,7 +57,9 @@ def fit_repeatedly(
     runner: Runner,
     like: Floats | None = None,
 ) -> Found:
-    if options.se == "bootstrap" and not method.subsamples:
+    if panel.cluster is not None:
+        options = _clustered(model, panel, method, options)
+    if options.se == "bootstrap" and (not method.subsamples or panel.cluster is not None):
         require_agents(panel)
     if repeats.starts > 1:
         found = multistart(model, panel, method, options, repeats.starts, runner, like)

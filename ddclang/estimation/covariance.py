@@ -21,7 +21,7 @@ from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.identification import Identification, identify, inherited
 from ddclang.estimation.likelihood.cells import Cells
-from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import cluster_outer, row_outer
 from ddclang.estimation.task import Estimate
 from ddclang.numerics.maximize import Objective, Optimum
 from ddclang.problem.space import ParameterSpace
@@ -90,8 +90,11 @@ class EstimatingEquations:
         return row_outer(self.scores, panel, len(self.jacobian))
 
     def variance_by_agent(self, panel: Panel) -> Floats:
-        """B = Σ_agents (Σ_t s)(Σ_t s)ᵀ, for rows that may be dependent within an agent."""
-        return agent_outer(self.scores, panel, len(self.jacobian))
+        """B = Σ_agents (Σ_t s)(Σ_t s)ᵀ, for rows that may be dependent within an agent.
+
+        With `--cluster`, its groups take the agents' place.
+        """
+        return cluster_outer(self.scores, panel, len(self.jacobian))
 
 
 def clustered_variance(scores: Floats, cluster: Ints) -> Floats:
@@ -157,6 +160,6 @@ def sandwich(
         message = "the Hessian is not negative definite, so there are no standard errors"
         inference = inference.withheld(Diagnostic("not-concave", message))
     if clustered_agents is not None and clustered_agents <= len(free):
-        message = f"{clustered_agents} agents are too few for clustered standard errors"
+        message = f"{clustered_agents} clusters are too few for clustered standard errors"
         inference = inference.withheld(Diagnostic("few-clusters", message))
     return inference

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted, listing
+from ddclang.estimation.clusters import cluster_of_each
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.contributions import Contributions
@@ -99,6 +100,9 @@ class GameTask(Task):
         program = self.problem.program
         panel = self.panel
         entries = self.panel.lineups
+        if panel.cluster is not None:
+            why = "its players count together"
+            cluster_of_each(panel, panel.market_period, "market and period", why)
 
         def spread(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
             return {

@@ -285,7 +285,7 @@ def _with_covariance(
         variance = equations.variance_by_agent(panel)
     else:
         variance = equations.variance_by_row(panel)
-    clusters = panel.agents if kind == "cluster" else None
+    clusters = panel.clusters if kind == "cluster" else None
     space = task.problem.space
     inference = sandwich(equations, variance, space, free, estimate.optimum, whole, clusters)
     estimate = inference.added_to(estimate)

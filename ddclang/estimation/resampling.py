@@ -1,4 +1,4 @@
-"""Panels drawn from a panel, for the bootstrap: of agents, of whole markets, or of halves."""
+"""Panels drawn from a panel, for the bootstrap: of agents, markets, clusters or halves."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ def copies(panel: Panel) -> Floats | None:
 
 def resample(panel: Panel, generator: np.random.Generator) -> Panel:
     """Draw as many agents as the panel stands for. Weights that vary repeat one agent's rows."""
+    if panel.cluster is not None:
+        return _resample_clusters(panel, panel.cluster, generator)
     if panel.market is not None:
         return _resample_markets(panel, panel.market, generator)
     if (each := copies(panel)) is None:
@@ -36,7 +38,7 @@ def resample(panel: Panel, generator: np.random.Generator) -> Panel:
 
 def resample_games(panel: Panel, generator: np.random.Generator) -> Panel:
     """Draw markets. In a game a weight that never changes counts markets, not players."""
-    if (each := copies(panel)) is None or panel.market is None:
+    if (each := copies(panel)) is None or panel.market is None or panel.cluster is not None:
         return resample(panel, generator)
     each = each[:: panel.lineups.shape[1]]
     total = each.sum()
@@ -45,8 +47,8 @@ def resample_games(panel: Panel, generator: np.random.Generator) -> Panel:
 
 
 def halves(panel: Panel) -> str | None:
-    """Say what a game's subsamples are halves of, or None if weights stand in the way."""
-    if panel.weights is not None:
+    """Say what a game's subsamples are halves of, or None if weights or clusters prevent it."""
+    if panel.weights is not None or panel.cluster is not None:
         return None
     return "markets" if panel.agents >= _FEWEST_MARKETS * panel.lineups.shape[1] else "periods"
 
@@ -68,16 +70,35 @@ def subsample(panel: Panel, generator: np.random.Generator) -> Panel:
 
 def _resample_markets(panel: Panel, market: Ints, generator: np.random.Generator) -> Panel:
     """A market that is drawn twice becomes two."""
+    chosen, draw = _draw_groups(panel, market, generator)
+    return replace(chosen, market=draw)
+
+
+def _resample_clusters(panel: Panel, cluster: Ints, generator: np.random.Generator) -> Panel:
+    """A cluster that is drawn twice becomes two, and so does each of its markets."""
+    chosen, draw = _draw_groups(panel, cluster, generator)
+    market = chosen.market
+    if market is not None:
+        market = np.unique(draw * (int(market.max()) + 1) + market, return_inverse=True)[1]
+    return replace(chosen, cluster=draw, market=market)
+
+
+def _draw_groups(panel: Panel, group: Ints, generator: np.random.Generator) -> tuple[Panel, Ints]:
+    """Draw whole groups of agents. Return their panel, and the draw that each entry came from."""
     home = np.zeros(panel.agents, dtype=np.intp)
-    home[panel.agent] = np.unique(market, return_inverse=True)[1]
+    home[panel.agent] = np.unique(group, return_inverse=True)[1]
     members = np.split(np.argsort(home, kind="stable"), np.cumsum(np.bincount(home))[:-1])
     drawn = [members[k] for k in generator.integers(len(members), size=len(members))]
     chosen = panel.take_agents(np.concatenate(drawn))
     renumbered = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
-    return replace(chosen, market=renumbered[chosen.agent])
+    return chosen, renumbered[chosen.agent]
 
 
 def require_agents(panel: Panel) -> None:
+    if panel.cluster is not None and panel.clusters < 2:
+        raise DataError(
+            f"the bootstrap draws clusters, and {panel.source} has only one. Check `--cluster`."
+        )
     if panel.market is not None:
         if np.ptp(panel.market) == 0:
             raise DataError(

@@ -333,7 +333,11 @@ class Fit(FitRecord):
 
     def _errors_note(self) -> list[str]:
         over = self.details.get("bootstrap", {}).get("over", "agents")
-        source = _ERRORS.get(self.se, "").format(over=over, unit=self.details.get("unit", "agent"))
+        unit = self.details.get("unit", "agent")
+        if clusters := self.details.get("clusters"):
+            unit = f"`{clusters['column']}`, in {clusters['count']:,} clusters"
+            over = f"the {clusters['count']:,} clusters of `{clusters['column']}`"
+        source = _ERRORS.get(self.se, "").format(over=over, unit=unit)
         return [f"Standard errors, in brackets, are from {source}."] if source else []
 
     def _table(self) -> Table:

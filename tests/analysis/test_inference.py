@@ -63,6 +63,10 @@ def test_each_formula_for_errors_matches_differences_of_a_dense_likelihood(fit, 
     for kind, covariance in expected.items():
         found = MACHINE.estimate(frame, se=kind).covariance
         np.testing.assert_allclose(found, covariance, rtol=1e-3, atol=1e-7, err_msg=kind)
+    for groups in (frame["id"] % 17, frame["t"]):
+        sums = rows @ (groups.to_numpy()[:, None] == np.unique(groups))
+        found = MACHINE.estimate(frame.assign(town=groups), cluster="town").covariance
+        np.testing.assert_allclose(found, bread @ sums @ sums.T @ bread, rtol=1e-3, atol=1e-7)
 
 
 def test_the_bootstrap_draws_whole_agents():

@@ -11,7 +11,7 @@ from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.cells import Cells
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.typing import Floats
+from ddclang.typing import Floats, Ints
 
 _CHUNK = 2_000_000  # entries of the rows' scores that are held at once
 
@@ -84,8 +84,37 @@ def agent_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int)
         weights = np.ones(len(panel))
     else:
         copies[:] = 1
-    sums = np.zeros((size, panel.agents))
+    sums = _sums(scores, panel, size, weights, panel.agent, panel.agents)
+    return np.asarray((sums * copies) @ sums.T)
+
+
+def cluster_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int) -> Floats:
+    """Return the same with the scores summed by `--cluster`'s column, or else by agent."""
+    if panel.cluster is None:
+        return agent_outer(scores, panel, size)
+    sums = cluster_sums(scores, panel, size, int(panel.cluster.max()) + 1)
+    return np.asarray(sums @ sums.T)
+
+
+def cluster_sums(
+    scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int, count: int
+) -> Floats:
+    """Return the scores by (entry, cluster). A weight repeats a row within its cluster."""
+    assert panel.cluster is not None
+    weights = np.ones(len(panel)) if panel.weights is None else panel.weights
+    return _sums(scores, panel, size, weights, panel.cluster, count)
+
+
+def _sums(
+    scores: Sequence[tuple[Cells, Floats]],
+    panel: Panel,
+    size: int,
+    weights: Floats,
+    group: Ints,
+    count: int,
+) -> Floats:
+    sums = np.zeros((size, count))
     for rows, total in _row_scores(scores, panel, size):
         for k in range(size):
-            sums[k] += np.bincount(panel.agent[rows], total[:, k] * weights[rows], panel.agents)
-    return np.asarray((sums * copies) @ sums.T)
+            sums[k] += np.bincount(group[rows], total[:, k] * weights[rows], count)
+    return sums

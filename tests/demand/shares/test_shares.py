@@ -71,14 +71,17 @@ def test_a_start_that_puts_every_purchase_off_the_grid_is_left():
     assert_recovers(fit, model.parameters, start)
 
 
-@pytest.mark.parametrize("se", ["robust", "cluster"])
-def test_a_logit_is_linear_gmm_on_the_log_odds(se):
+@pytest.mark.parametrize(
+    ("options", "by"),
+    [({"se": "robust"}, None), ({"se": "cluster"}, "product"), ({"cluster": "market"}, "market")],
+)
+def test_a_logit_is_linear_gmm_on_the_log_odds(options, by):
     model, data = logit()
-    fit = model.estimate(data, method="gmm", instruments="quality, cost, cost^2", se=se)
+    fit = model.estimate(data, method="gmm", instruments="quality, cost, cost^2", **options)
     y = np.log(data.share / (1 - data.groupby(["market", "t"]).share.transform("sum"))).to_numpy()
     x = np.c_[np.ones(len(y)), data.quality, -data.price]
     z = np.c_[x[:, :2], data.cost, data.cost**2]
-    groups = data["product"].to_numpy() if se == "cluster" else np.arange(len(y))
+    groups = data[by].to_numpy() if by else np.arange(len(y))
 
     def step(weight):
         influence = np.linalg.solve(x.T @ z @ weight @ z.T @ x, x.T @ z @ weight)

@@ -116,7 +116,7 @@ def with_errors(
         variance = variance + np.where(within, second.simulation_variance, 0.0)
 
     probe = _AllSteps(data, objective)
-    clusters = panel.agents if kind == "cluster" else None
+    clusters = panel.clusters if kind == "cluster" else None
     space = data.task.problem.space
     inference = sandwich(equations, variance, space, free, estimate.optimum, probe, clusters)
     if second.reliance:

@@ -23,7 +23,7 @@ from ddclang.errors import DataError, OptionError
 from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
 from ddclang.estimation.gmm import HansenTest, two_step_gmm
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import cluster_outer, row_outer
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import Optimum, basis
@@ -174,7 +174,7 @@ class ChoiceMoments:
         theta = first.theta
         scores, effect = self._scores(theta, np.eye(self.size))
         scores = [*scores, *self._first_step_scores(theta)]
-        summed = agent_outer if self.data.task.options.se == "cluster" else row_outer
+        summed = cluster_outer if self.data.task.options.se == "cluster" else row_outer
         variance = summed(scores, self.data.sample.panel, self.size)
         whitening = np.eye(self.size)
         if not self.valuation.orthogonal:
@@ -252,10 +252,11 @@ class ChoiceMoments:
                 f"the instruments give {self.size} distinct moments, too few for {unknown} "
                 "parameters: add some, such as powers, products or lags of the states"
             )
-        clusters = self.data.sample.panel.agents
+        clusters = self.data.sample.panel.clusters
+        what = self.clusters if task.panel.cluster is None else "clusters"
         if task.options.se == "cluster" and clusters <= self.size:
             raise OptionError(
-                f"{clusters} {self.clusters} are too few to weight {self.size} moments by cluster: "
+                f"{clusters} {what} are too few to weight {self.size} moments by cluster: "
                 "give fewer `--instruments`, or use `--se robust`"
             )
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, ModelError, OptionError, listing
+from ddclang.estimation.clusters import cluster_of_each
 from ddclang.estimation.covariance import (
     EstimatingEquations,
     ScoreBlock,
@@ -317,16 +318,22 @@ def _with_errors(
         ScoreBlock(in_second_step, own.outer, own.outer),
     ]
     equations = EstimatingEquations(blocks, own.count)
+    unit, cluster = "market", dates.market
+    if task.panel.cluster is not None and task.options.se == "cluster":
+        why = "`eccp` has one equation for all of them"
+        unit = "the column in `--cluster`"
+        cluster = cluster_of_each(task.panel, dates.of_row, "market and period", why)
+        markets = task.panel.clusters
     if task.options.se == "cluster" and markets <= len(entries):
         raise OptionError(
-            f"`eccp` clusters by market, and {markets} are too few for {len(entries)} parameters: "
+            f"`eccp` clusters by {unit}, and {markets} are too few for {len(entries)} parameters: "
             "use `--se robust`"
         )
     many = markets >= max(_MANY_MARKETS, 2 * len(entries))
     if task.options.se == "cluster" or (many and not task.options.se):
         kind = "cluster-market"
-        source = "the sandwich formula, clustered by market"
-        variance = clustered_variance(scores, dates.market) * markets / max(markets - 1, 1)
+        source = f"the sandwich formula, clustered by {unit}"
+        variance = clustered_variance(scores, cluster) * markets / max(markets - 1, 1)
     else:
         lags = math.ceil(math.sqrt(dates.size / (dates.market.max() + 1)))
         kind = "newey-west"

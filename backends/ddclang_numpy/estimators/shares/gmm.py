@@ -53,7 +53,7 @@ class ShareMoments:
     task: Task
     names: list[str]  # of the instruments
     unscaled: WeightedMoments  # with W = (Zᵀ Z)⁻¹
-    clusters: Ints | None  # each row's product, if the errors are clustered
+    clusters: Ints | None  # each row's cluster, if the errors are clustered
 
     @property
     def static(self) -> bool:
@@ -122,11 +122,27 @@ def _conditions(task: Task) -> ShareMoments:
     markets = open_markets(demand, product_data, consumers.look_ahead)
     linear = LinearParameters(demand, markets, task.free)
     names, used, basis = _instruments(task, markets, linear)
-    product = np.concatenate([market.places[:, 2] for market in markets])
-    clusters = product[used] if task.options.se == "cluster" else None
+    clusters = _clusters(task, markets)[used] if task.options.se == "cluster" else None
     _require_enough(task, len(names), int(used.sum()), clusters)
     unscaled = WeightedMoments(HiddenAttribute(demand, markets, linear), used, basis, task.free)
     return ShareMoments(task, names, unscaled, clusters)
+
+
+def _clusters(task: Task, markets: Sequence[MarketData]) -> Ints:
+    """Return each row's cluster, which is its product unless `--cluster` names a column."""
+    panel = task.panel
+    assert panel.product_data is not None
+    market, period, product = np.concatenate([each.places for each in markets]).T
+    if panel.cluster is None:
+        if "product" in panel.product_data.absent:
+            raise OptionError(
+                f"`--se cluster` goes by product, and {panel.source} has no column for that: name "
+                "it with `--column product=COL`, or another with `--cluster`"
+            )
+        return np.asarray(product)
+    table = np.zeros(panel.product_data.listed.shape, dtype=np.intp)
+    table[panel.market, panel.period, panel.agent] = panel.cluster
+    return np.asarray(table[market, period, product])
 
 
 def _starts(moments: WeightedMoments, given: Floats) -> list[Floats]:
@@ -183,7 +199,8 @@ def _require_enough(task: Task, moments: int, rows: int, clusters: Ints | None) 
             f"the instruments give {moments} distinct moments, too few for {unknown} parameters: "
             "name more with `--instruments`, or hold some parameters with `--fix`"
         )
-    count, what = (rows, "rows") if clusters is None else (len(np.unique(clusters)), "products")
+    units = "products" if task.panel.cluster is None else "clusters"
+    count, what = (rows, "rows") if clusters is None else (len(np.unique(clusters)), units)
     if count <= moments:
         remedy = "" if clusters is None else ", or use `--se robust`"
         raise OptionError(

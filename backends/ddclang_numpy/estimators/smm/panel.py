@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ddclang.errors import OptionError
+from ddclang.estimation.clusters import require_whole
 from ddclang.estimation.task import Task
 from ddclang.flags import flag
 from ddclang.ir.reductions.recorded import Recorded, recorded
@@ -187,16 +188,43 @@ class PanelMoments(MomentSource):
         inexact = np.array([statistic.name in self.simulated for statistic, _ in self.keys])
         noise = np.where(np.outer(inexact, inexact), within_clusters(np.ones(len(copies))), 0.0)
         of_model = noise + self._from_estimated_inputs(solved)
-        unit = "agent" if self.task.panel.market is None else "market"
+        panel = self.task.panel
+        unit = "agent" if panel.market is None else "market"
         clusters = repeats.sum()
+        if panel.cluster is not None:
+            unit = "group"
+            clusters = panel.clusters
         parameters = len(self.task.free)
         if clusters < max(_FEWEST_CLUSTERS, 2 * parameters):
             origin = f"the model, since the data have too few {unit}s to cluster by"
             return MomentCovariance(implied, implied, of_model, "model", origin)
         gaps = self._influences(self.found, self.spells.cluster, len(repeats)) - expected
-        found = _outer(gaps, copies / (copies + 1) / repeats) * clusters / (clusters - parameters)
-        origin = f"the data, clustered by {unit}"
+        if panel.cluster is None:
+            found = _outer(gaps, copies / (copies + 1) / repeats)
+        else:
+            found = self._by_group(gaps, copies)
+        found = found * clusters / (clusters - parameters)
+        by = unit if panel.cluster is None else "the column in `--cluster`"
+        origin = f"the data, clustered by {by}"
         return MomentCovariance(implied, found, of_model, "cluster", origin)
+
+    def _by_group(self, gaps: Any, copies: Ints) -> Floats:
+        """Return the variance of the gaps g_c = ψ_c - Φ_c, summed in the groups of `--cluster`.
+
+            Σ_groups (Σ_c g_c)(Σ_c g_c)ᵀ - Σ_c g_c g_cᵀ / (K_c + 1)
+
+        The second term takes out the variance of Φ_c, unless that would leave a negative variance.
+        """
+        spells = self.spells
+        panel = self.task.panel
+        require_whole(panel, "`smm` simulates it whole")
+        assert panel.cluster is not None
+        group = np.zeros(len(copies), dtype=np.intp)
+        group[spells.cluster] = panel.cluster[spells.entries[spells.firsts]]
+        summing = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+        whole = _outer(summing @ gaps, np.ones(summing.shape[0]))
+        net = whole - _outer(gaps, 1 / (copies + 1))
+        return net if np.linalg.eigvalsh(net)[0] >= -_ROUNDING * np.trace(whole) else whole
 
     def _from_estimated_inputs(self, solved: Solved) -> Floats:
         """Return Σ_k d_k d_kᵀ, where one standard error along the inputs' axis k moves m by d_k."""

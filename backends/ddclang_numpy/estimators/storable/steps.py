@@ -19,7 +19,7 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
-from ddclang.estimation.likelihood.contributions import agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import agent_outer, cluster_sums, row_outer
 from ddclang.estimation.maximum_likelihood import HasTypes, Likelihood
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.restarts import verified
@@ -204,7 +204,7 @@ def _covariance(
     block = ScoreBlock(np.ones(size, dtype=bool), jacobian, of_products + of_actions)
     equations = EstimatingEquations([block], float(estimate.observations))
     objective = _BothLikelihoods(first, last.parts)
-    clusters = task.panel.agents if clustered else None
+    clusters = task.panel.clusters if clustered else None
     inference = sandwich(
         equations, variance, consumer.space, free, estimate.optimum, objective, clusters
     )
@@ -218,9 +218,11 @@ def _by_household(
     to_first: Floats,
     to_last: Floats,
 ) -> Floats:
-    """Return Σ_households e eᵀ, for e = Σ_t (F s₁ + T s₃)."""
+    """Return Σ_households e eᵀ, for e = Σ_t (F s₁ + T s₃), or the same over clusters."""
     size = len(to_last)
     variance = np.zeros((size, size))
+    count = 0 if panel.cluster is None else int(panel.cluster.max()) + 1
+    by_cluster = np.zeros((size, count))  # a cluster may have households in several parts
     for part, scores in action_scores:
         rows = np.flatnonzero(np.isin(panel.ids, part.ids)[panel.agent])
         terms = [
@@ -228,8 +230,11 @@ def _by_household(
             for cells, score in product_scores
         ]
         terms += [(cells, score[:, :size] @ to_last.T) for cells, score in scores]
-        variance += agent_outer(terms, part, size)
-    return variance
+        if count:
+            by_cluster += cluster_sums(terms, part, size, count)
+        else:
+            variance += agent_outer(terms, part, size)
+    return variance + by_cluster @ by_cluster.T
 
 
 @dataclass(frozen=True)
