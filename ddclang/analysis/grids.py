@@ -6,8 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ddclang.analysis.estimate import estimate, read_for
 from ddclang.analysis.fit_once import reason
 from ddclang.analysis.refinement import kept_as_they_are, refined
@@ -59,8 +57,7 @@ def check_grids(
     require_sound(model, [method], options, Repeats())
     fitting = _Fitting(data, method, options, reading)
 
-    panel = fitting.read(model)
-    kept = kept_as_they_are(model, panel, _between_points(model, panel, fitting))
+    kept = kept_as_they_are(model, fitting.read)
     coarse = [v.name for v in on_grids(model.program) if v.name not in kept]
     if not coarse:
         return GridCheck(method.name, {}, kept), []
@@ -90,20 +87,6 @@ def check_grids(
     if (found.largest_move or 0) > LARGE_MOVE:
         warnings.append(_too_coarse(found, _to_blame(model, found, fit, fitting)))
     return found, warnings
-
-
-def _between_points(model: ModelKind, panel: Panel, fitting: _Fitting) -> set[str]:
-    """Name the columns that hold values between their grids' points."""
-    names = [v.name for v in on_grids(model.program) if v.name in panel.codes]
-    between = set()
-    for name in names:
-        try:
-            codes = fitting.read(refined(model, [name])).codes[name]
-        except Error:
-            continue
-        if np.any(codes[codes >= 0] % 2):
-            between.add(name)
-    return between
 
 
 def _unchecked(message: str, names: Collection[str]) -> Diagnostic:

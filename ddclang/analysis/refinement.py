@@ -7,7 +7,7 @@ be another model, and the move in the estimates would say nothing of the approxi
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from ddclang.analysis.fit_once import reason
@@ -32,21 +32,16 @@ def refined(model: ModelKind, names: Collection[str]) -> ModelKind:
         raise TooLarge(fault.span.error(message, fault.hint).diagnostics) from None
 
 
-def kept_as_they_are(model: ModelKind, panel: Panel, between: Collection[str]) -> dict[str, str]:
-    """Say why each grid that cannot be refined cannot. `between` names the columns off theirs."""
+def kept_as_they_are(model: ModelKind, read: Callable[[ModelKind], Panel]) -> dict[str, str]:
+    """Say why each grid that cannot be refined cannot. `read` gives the data for any grids."""
     program = model.program
+    panel = read(model)
     kept = {}
     for variable in on_grids(program):
-        has_column = variable.name in panel.codes and not variable.hidden
-        why = _defined_by_points(program, variable)
-        if not why and has_column and variable.role == "action":
-            why = "its points are the alternatives that the data's choices are among"
-        if not why and has_column and variable.name not in between:
-            why = (
-                "its column lies on the points, so it counts as discrete, and a finer grid would "
-                "be another model. To check it, use its values as they were before rounding"
-            )
-        if why := why or _cannot_compile(model, variable):
+        why = _defined_by_points(program, variable) or _cannot_compile(model, variable)
+        if not why and variable.name in panel.codes and not variable.hidden:
+            why = _discrete_in_data(variable, panel, read(refined(model, [variable.name])))
+        if why:
             kept[variable.name] = why
     for variable in on_grids(program):
         if variable.name not in kept and (state := _steps_of(program, variable, kept)):
@@ -67,6 +62,26 @@ def _defined_by_points(program: Program, variable: Variable) -> str | None:
         if not isinstance(draw.mass, nodes.Mass):
             return f"its law on line {draw.span.line} is not that of a continuous variable"
     return None
+
+
+def _discrete_in_data(variable: Variable, panel: Panel, finer: Panel) -> str | None:
+    """Say why a column is not that of a continuous variable. `finer` is read on the finer grid."""
+    name = variable.name
+    if variable.role == "action":
+        return "its points are the alternatives that the data's choices are among"
+    if name in panel.exact and name not in finer.exact:
+        return (
+            "its column lies on the finer grid's points, where it would count as discrete. If it "
+            "is, give it that grid"
+        )
+    codes = finer.codes[name]
+    at_new_points = codes[codes >= 0] % 2 == 1  # all that a column that was rounded can show
+    if name in panel.exact or at_new_points.any():
+        return None
+    return (
+        "its column lies on the points, so it counts as discrete, and a finer grid would be "
+        "another model. To check it, use its values as they were before rounding"
+    )
 
 
 def _draws_of(program: Program, variable: Variable) -> list[Draw]:

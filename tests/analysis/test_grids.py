@@ -115,7 +115,7 @@ def test_the_command_takes_the_options_of_a_fit_and_of_its_data(between, tmp_pat
     assert found["refined"] == {"z": {"grid": "grid(-2, 2, 5)", "finer": "grid(-2, 2, 9)"}}
     for points, key in ((5, "estimate"), (9, "finer")):
         model = ddclang.parse(DEMAND).set(base=0.2, points=points)
-        fit = model.estimate(between, where="t < 9", fix="base", two_step=True, accuracy=2)
+        fit = model.estimate(between, "mpec", where="t < 9", fix="base", two_step=True, accuracy=2)
         for name, shift in found["shifts"].items():
             assert shift[key] == pytest.approx(fit.estimates[name], abs=1e-5)
 
@@ -126,6 +126,21 @@ def test_a_column_on_the_points_is_not_refined():
     assert "lies on the points" in overview.grids.kept["z"]
     assert not overview.grids.shifts and overview.grids.largest_move is None
     assert "Did not refine `z`" in overview.summary()
+
+
+def test_a_column_on_the_finer_points_is_not_refined_unless_it_is_rounded():
+    model = ddclang.parse(DEMAND)
+    panel = model.set(points=9).simulate(20, 10)
+    assert "the finer grid's points" in model.check(data=panel, grids=True).grids.kept["z"]
+    assert "z" in model.check(data=panel, grids=True, off_grid="nearest").grids.refined
+
+
+def test_rounding_needs_a_finer_grid_than_exact_values_do(between):
+    model = ddclang.parse(DEMAND)
+    rounded = model.check(data=between, grids=True, off_grid="nearest")
+    assert {"z", "sd"} <= set(codes(rounded)["coarse-grid"].names)
+    exact = model.check(data=between, grids=True)
+    assert list(exact.grids.refined) == ["z"] and "coarse-grid" not in codes(exact)
 
 
 LAW = "initial taste ~ normal(0, 1)"

@@ -1,5 +1,7 @@
 """A best action that gains from a grid's end is named, however rare its state, and no other is."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,6 +138,19 @@ def test_the_states_of_a_fit_s_data_count(method):
     both = pd.concat([rich, poor.assign(id=poor["id"] + 200)])
     assert not gains(treats().estimate(rich, method, fix="comfort"))
     assert len(gains(treats().estimate(both, method, fix="comfort"))) == 1
+
+
+@pytest.mark.filterwarnings("ignore:a best action")
+def test_a_fit_names_the_traits_and_leaves_out_a_state_that_is_extrapolated():
+    panel = treats(POOR).simulate(100)
+    model = treats(("state  cash", "trait age\nstate cash"), ("treat *", "(treat + age / 100) *"))
+    panel["age"] = 20.5 + panel["id"] % 2
+    (warning,) = gains(model.estimate(panel, fix="comfort"))
+    assert re.search(r"t = \d, age = 2[01].5, cash = [01], choosing", warning)
+    between = panel.assign(
+        cash=3.3 + panel["id"] / 700 - 2 * (panel.groupby("id")["buy"].cumsum() - panel["buy"])
+    )
+    assert not gains(model.estimate(between, fix="comfort"))
 
 
 @pytest.mark.filterwarnings("ignore:a best action")

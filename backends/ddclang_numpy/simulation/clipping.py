@@ -274,9 +274,13 @@ def _worded(problem: Problem, move: Move, t: int, state: int, gains: _Gains) -> 
     domain = move.state.domain
 
     def written(variables: Sequence[Variable], positions: Sequence[np.intp]) -> list[str]:
-        pairs = zip(variables, positions, strict=True)
-        values = [(v.name, v.domain.value_at(int(k))) for v, k in pairs if v.name]
-        return [f"{n} = {x:g}" if isinstance(x, float) else f"{n} = {x}" for n, x in values]
+        values: list[tuple[str, object]] = []
+        for variable, k in zip(variables, positions, strict=True):
+            if program.batch and variable is program.batch.variable:
+                values += [(v.name, _as_typed(v, x[k])) for v, x in program.batch.values.items()]
+            elif variable.name:
+                values.append((variable.name, _as_typed(variable, variable.domain.values[k])))
+        return [f"{name} = {value}" for name, value in values]
 
     place = [f"t = {t}"] if program.horizon else []
     place += written(program.states, np.unravel_index(state, program.shape))
@@ -294,6 +298,11 @@ def _worded(problem: Problem, move: Move, t: int, state: int, gains: _Gains) -> 
         "Rule such moves out with a `require`, widen the grid, or write `clip(…)` if that is meant",
         [name],
     )
+
+
+def _as_typed(variable: Variable, value: float) -> object:
+    domain = variable.domain
+    return domain.value_at(int(domain.nearest(value))) if domain.labels else f"{value:g}"
 
 
 def states_in(panel: Panel, problem: Problem) -> Bools:
