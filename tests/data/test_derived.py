@@ -212,3 +212,21 @@ def test_in_a_game_a_lag_is_the_same_players():
     for data in (long, wide):
         for columns in ({state: f"lag({action})"}, {}):
             assert read(data, model=game, columns=columns, where="t > 1").checksum == expected
+
+
+def test_a_right_side_that_could_mean_two_things_gets_a_warning():
+    hidden = read(extras=["y"], columns={"z": "2 - z", "y": "z"})
+    np.testing.assert_array_equal(hidden.extras["y"], ROWS["z"])
+    by_place = {"id": "c1", "t": "c2", "z": "2", "d": "c4"}
+    for panel in (hidden, read(no_header=True, columns=by_place)):
+        assert "column-ambiguous" in [warning.code for warning in panel.warnings]
+    with pytest.raises(DataError, match=r"did you mean `size \(m\)`"):
+        read(ROWS.rename(columns={"z": "size (m)"}), columns={"z": "size (mm)"})
+
+
+def test_a_stray_number_among_dates_does_not_empty_the_lags():
+    dated = ROWS.assign(
+        t=["2001-01-01", "2001-02-01", "2001-03-01", "7", "2001-02-01", "2001-03-01"]
+    )
+    with pytest.raises(DataError, match="is not a period"):
+        derived("lag(z)", dated, where="x != -1")

@@ -125,3 +125,26 @@ def test_ids_that_only_where_tells_apart_still_give_a_lag():
     assert read(model, both, where="g == 1").checksum == read(model, frame).checksum
     with pytest.raises(DataError, match="one agent in one period"):
         read(ddclang.parse(TENURE), both, where="g == 1")
+
+
+def test_in_a_game_a_state_may_count_the_other_players():
+    game = ddclang.parse("""
+        players 3
+        market state crowd in 0..3
+        state beaten in 0..4
+        shock eps[d] ~ gumbel()
+        action d in {0, 1}
+        payoff = d * (0.1 * crowd - 0.1 * beaten) + eps[d]
+        next crowd = sum(d over players)
+        next beaten = min(beaten + (1 - d) * max(d over rivals), 4)
+        initial crowd = 0
+        initial beaten = 0
+        discount 0.5
+    """)
+    frame = game.simulate(agents=6, periods=7, seed=1)
+    long = frame.drop(columns=["crowd", "beaten"]).sample(frac=1, random_state=0)
+    wide = long.pivot(index=["id", "t"], columns="player", values="d").add_prefix("d")
+    for data in (long, wide):
+        assert read(game, data).checksum == read(game, frame).checksum
+    short = read(game, long[(long["t"] != 2) | (long["player"] != 1)])
+    assert set(short.period[short.codes["crowd"] < 0]) == {3}

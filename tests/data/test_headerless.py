@@ -67,6 +67,11 @@ def test_workbooks_matrices_and_frames_go_by_place_too(tmp_path):
     for data in (tmp_path / "data.xlsx", FOLDER / "headerless.txt"):
         with pytest.raises(DataError, match=r"first row is all numbers.* `no_header=True`"):
             read(data)
+    NUMBERS.to_excel(tmp_path / "data.xlsx", header=False, index=False, startcol=1)
+    with pytest.raises(DataError, match="the table starts at `c2`"):
+        read(tmp_path / "data.xlsx", **BY_PLACE)
+    with pytest.raises(DataError, match="look like a row of its data"):
+        read(pd.read_csv(FOLDER / "headerless.txt", sep=" "), **BY_PLACE)
 
 
 @pytest.mark.parametrize("row", ["1 2 1", "1 2 1 1 1", "Total"])

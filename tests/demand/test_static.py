@@ -96,3 +96,4 @@ def test_a_cross_section_of_purchases_is_a_conditional_logit():
 
     fit = model.estimate(frame, columns={"price": "cents / 100"})
     assert fit.estimates["alpha"] == pytest.approx(brentq(score, 0, 5), rel=1e-6)
+    assert list(fit.warnings) == []

@@ -59,6 +59,7 @@ class History:
     agent: Ints
     period: Ints
     clock: Floats | None = None  # with a horizon, the model's `t`, or NaN outside it
+    group: Ints | None = None  # each cell's market, where an agent is one of several in it
 
     @cached_property
     def order(self) -> Ints:
@@ -88,7 +89,27 @@ class History:
         """Return the history of `count` columns laid end to end, each with agents of its own."""
         agent = np.where(self.agent < 0, -1, self.agent * count + np.arange(count)[:, None])
         clock = None if self.clock is None else np.tile(self.clock, count)
-        return History(agent.ravel(), np.tile(self.period, count), clock)
+        return History(
+            agent.ravel(), np.tile(self.period, count), clock, np.tile(self.agent, count)
+        )
+
+    def lineups(self, count: int) -> Ints:
+        """Return the cells of each cell's market and period, its own first: (cell, `count`).
+
+        They are -1 unless there are just that many.
+        """
+        order = self.order
+        group = self.agent if self.group is None else self.group
+        order = order[np.lexsort((self.period[order], group[order]))]
+        is_new = np.ones(len(order), dtype=bool)
+        is_new[1:] = (np.diff(group[order]) != 0) | (np.diff(self.period[order]) != 0)
+        starts = np.flatnonzero(is_new)
+        whole = starts[np.diff(starts, append=len(order)) == count]
+        together = order[whole[:, None] + np.arange(count)]
+        lineups = np.full((len(self.agent), count), -1)
+        for seat in range(count):
+            lineups[together[:, seat]] = np.roll(together, -seat, axis=1)
+        return lineups
 
 
 def read_history(
@@ -102,15 +123,19 @@ def read_history(
     agent = np.where(used, 0, -1)
     if owners:
         agent = np.where(used, joint_key(owners, "", []).index, -1).astype(np.intp)
+    group = joint_key(owners[:1], "", []).index if len(owners) > 1 else None
     if time is None:  # an agent's rows follow each other in time
-        return History(agent, pd.Series(agent).groupby(agent).cumcount().to_numpy())
+        return History(agent, pd.Series(agent).groupby(agent).cumcount().to_numpy(), group=group)
 
     spacing = options if horizon is None else replace(options, period=options.period or 1)
-    periods, cells = where_possible(
-        lambda some, at: calendar_periods(some, agent[at], spacing, [])[0],
-        time,
-        np.flatnonzero((agent >= 0) & (time.index >= 0)),
-    )
+    dated = np.flatnonzero((agent >= 0) & time.spread(~time.missing, False))
+
+    def read_periods(some: Column, at: Ints) -> Ints:
+        return calendar_periods(some, agent[at], spacing, [])[0]
+
+    periods, cells = where_possible(read_periods, time, dated)
+    if 2 * len(cells) < len(dated):  # these are no stray notes, so let their error be seen
+        read_periods(time.take(dated, time.rows[dated]), dated)
     period = np.zeros(len(agent), dtype=np.int64)
     period[cells] = 0 if periods is None else periods
     placed = np.full(len(agent), -1)
@@ -121,7 +146,7 @@ def read_history(
         found, inside = where_possible(lambda some, _: in_model(some), time, cells)
         clock = np.full(len(agent), np.nan)
         clock[inside] = np.nan if found is None else found
-    history = History(placed, period, clock)
+    history = History(placed, period, clock, group)
     _refuse_repeats(history, time)
     return history
 

@@ -104,6 +104,8 @@ class Plan:
         self._reserved = [*(str(options.columns.get(n, n)) for n in wanted.names), *wanted.keys]
         self._in_file = Headers(file, self._reserved)
         self._defined: dict[str, Family] = {}
+        program = wanted.program
+        self._model_words = {*program.constants, *program.labels} if program else set()
 
         columns = self._plan_columns()
         keys = {option: self._plan_key(option) for option in ("id", "market")}
@@ -207,9 +209,7 @@ class Plan:
             return False
         if self._family(text):
             return True
-        program = self.wanted.program
-        in_model = program and (text in program.constants or text in program.labels)
-        return text.isidentifier() and text not in self._defined and not in_model
+        return text.isidentifier() and text not in {*self._defined, *self._model_words}
 
     def _define(self, name: str, text: str) -> None:
         if whole := self._in_file_whole(text):
@@ -218,9 +218,19 @@ class Plan:
         else:
             expression = self._parsed(name, text)
             uses = self._uses(expression)
+            if (
+                not uses
+                and did_you_mean(text, self.file.headers)
+                and not self._is_fixed(expression)
+            ):
+                raise self._in_file.absent([text], f"Check the column for {verbatim(name)}.")
         suffixes = self._suffixes(name, uses)
         self._defined[name] = self._add(name, suffixes)
         self.formulas.append(Formula(name, expression, uses, self._defined[name], bool(whole)))
+
+    def _is_fixed(self, expression: tree.Node) -> bool:
+        """Say whether an expression uses nothing but numbers and the model's own words."""
+        return set(names_in(expression)) <= self._model_words | self.given.columns.keys()
 
     def _in_file_whole(self, text: str) -> Family:
         if (position := self._in_file.find(text)) is not None:
@@ -236,13 +246,13 @@ class Plan:
 
     def _uses(self, expression: tree.Node) -> dict[str, Family]:
         """Return the columns behind the words of an expression that name any."""
-        program = self.wanted.program
-        in_model = {*program.constants, *program.labels} if program else set()
         uses = {}
         for word in names_in(expression):
             found = self.source(word) or self._standing_for_key(word)
             spelled_so = word in self._defined or word in self.file.headers
-            if (SINGLE in found or len(found) > 1) and (spelled_so or word not in in_model):
+            if (SINGLE in found or len(found) > 1) and (
+                spelled_so or word not in self._model_words
+            ):
                 uses[word] = found
         return uses
 
@@ -294,7 +304,8 @@ class Plan:
         if program is None or not absent:
             return None, {}
         given = [v for v in variables if v.role in _DECIDING and self.has_columns(v)]
-        states = CertainStates.among(program, absent, given)
+        across = self.wanted.across
+        states = CertainStates.among(program, absent, given, across.size if across else 1)
         families = {v.name: self.sources[v] for v in given}
         suffixes = self.state_suffixes = self._suffixes("", families)
         if suffixes == [SINGLE] and all(self.key(key) is None for key in ("id", "t")):

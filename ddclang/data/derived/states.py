@@ -7,7 +7,7 @@ only in a row that is known to be the first of a life.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,7 @@ from ddclang.data.derived.history import History
 from ddclang.data.places import place
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import counted
-from ddclang.ir.nodes import Across, Expr, present
+from ddclang.ir.nodes import Across, Expr, Own, present, symbols
 from ddclang.ir.program import Move, Program
 from ddclang.ir.scope import Scope
 from ddclang.ir.variables import Variable
@@ -27,6 +27,13 @@ from ddclang.typing import Bools, Floats, Ints
 
 _MOST_TRIED = 1000  # values of an unknown state, to see whether its next value depends on it
 _CHUNK = 1 << 21  # numbers that are held at once in doing so
+_REDUCTIONS: dict[str, Any] = {
+    "sum": np.sum,
+    "mean": np.mean,
+    "min": np.min,
+    "max": np.max,
+    "sd": np.std,
+}
 
 
 @dataclass(frozen=True)
@@ -36,10 +43,15 @@ class CertainStates:
     program: Program
     moves: tuple[Move, ...]
     initials: tuple[Move, ...]
+    players: int  # in each market
 
     @classmethod
     def among(
-        cls, program: Program, absent: Collection[Variable], given: Collection[Variable]
+        cls,
+        program: Program,
+        absent: Collection[Variable],
+        given: Collection[Variable],
+        players: int,
     ) -> CertainStates:
         """Find those of the `absent` states that follow from the `given` variables."""
         moves = [move for move in program.moves if move.state in absent and _is_formula(move)]
@@ -51,8 +63,9 @@ class CertainStates:
                 start
                 for start in program.initials
                 if start.state in states and _is_formula(start) and start.needs <= known
+                if not present(start.expr).has(Across)
             ]
-            found = cls(program, tuple(moves), tuple(initials))
+            found = cls(program, tuple(moves), tuple(initials), players)
             without_start = found.accumulating - {start.state for start in initials}
             moves = [
                 move
@@ -117,19 +130,33 @@ class CertainStates:
         following = {m.symbol: m.state.symbol for m in self.program.moves}
         before = history.earlier(1)
         starts = {state: self.starts(state, history) for state in self.states}
+        after = np.full(size + 1, -1)
+        after[before] = np.arange(size)
+        after[-1] = -1
+        sums = {move: present(move.expr).atoms(Across) for move in self.moves}
+        lineups = history.lineups(self.players) if any(sums.values()) else None
+
+        def known_in(cells: Ints, needs: Iterable[Expr]) -> dict[Expr, Floats]:
+            """Return the values in these cells, and for `next(s)` in the periods after them."""
+            known = {}
+            for symbol in needs:
+                at = after[cells] if symbol in following else cells
+                known[symbol] = np.where(at < 0, np.nan, values[following.get(symbol, symbol)][at])
+            return known
+
         for cells in self._steps(history, before):
             later = cells[before[cells] >= 0]
             for move in self.moves:
-                known = {
-                    s: values[following[s]][later] if s in following else values[s][before[later]]
-                    for s in move.needs
-                }
+                known = known_in(before[later], move.needs)
+                for each in sums[move]:
+                    assert lineups is not None
+                    seats = lineups[before[later]]
+                    known[each] = _over_players(each, known_in(seats, symbols(each)), seats)
                 values[move.state.symbol][later] = _reached(move, known, len(later))
             for start in self.initials:
                 own = values[start.state.symbol]
                 if len(first := cells[starts[start.state][cells] & np.isnan(own[cells])]):
-                    known = {symbol: values[symbol][first] for symbol in start.needs}
-                    own[first] = _reached(start, known, len(first))
+                    own[first] = _reached(start, known_in(first, start.needs), len(first))
         return {state: values[state.symbol] for state in self.states}
 
     def _steps(self, history: History, before: Ints) -> list[Ints]:
@@ -186,7 +213,11 @@ def state_column(state: Variable, values: Floats, origin: Origin, rows: Ints) ->
 
 
 def _is_formula(move: Move) -> bool:
-    return move.draw is None and move.expr is not None and not move.expr.has(Across)
+    """Say whether a rule is certain, and has no sum over players that is more than plain."""
+    if move.draw is not None or move.expr is None:
+        return False
+    bodies = [each.args[1] for each in move.expr.atoms(Across)]
+    return not any(body.has(Across, Own) for body in bodies)
 
 
 def _by_agent(trait: Floats, history: History) -> Floats:
@@ -195,6 +226,13 @@ def _by_agent(trait: Floats, history: History) -> Floats:
     by_agent = np.full(int(history.agent.max()) + 2, np.nan)
     by_agent[history.agent[known]] = trait[known]
     return np.where(known, trait, by_agent[history.agent])
+
+
+def _over_players(total: Expr, known: Mapping[Expr, Floats], seats: Ints) -> Floats:
+    """Return a sum, or the like, over the cells `seats`: (cell, player), with its own first."""
+    function, among = total.args[0].item
+    terms = np.where(seats < 0, np.nan, Scope(known)(total.args[1]))
+    return np.asarray(_REDUCTIONS[function](terms[:, int(among == "rivals") :], axis=1))
 
 
 def _reached(move: Move, known: Mapping[Expr, Floats], size: int) -> Floats:
@@ -211,5 +249,6 @@ def _reached(move: Move, known: Mapping[Expr, Floats], size: int) -> Floats:
         for cells in (unknown[k : k + step] for k in range(0, len(unknown), step)):
             tried: dict[Expr, Any] = {symbol: x[cells] for symbol, x in known.items()}
             each = Scope({**tried, state.symbol: domain.values[:, None]})(rule)
+            each = np.broadcast_to(each, (domain.size, len(cells)))
             reached[cells] = np.where((each == each[0]).all(axis=0), each[0], np.nan)
     return np.append(domain.values, np.nan)[domain.locate(reached)]

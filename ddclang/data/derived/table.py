@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.data.column import Column, as_text, stack
+from ddclang.data.column import Column, stack
+from ddclang.data.derived.doubts import doubts
 from ddclang.data.derived.history import History, joint_key, read_history
 from ddclang.data.derived.lenient import as_variable, values_of
 from ddclang.data.derived.plan import SINGLE, Family, Formula, Plan, Wanted, option_words, words_in
@@ -20,9 +21,8 @@ from ddclang.data.table import RawTable
 from ddclang.data.where import holds
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, OptionError
-from ddclang.flags import verbatim
 from ddclang.options import DataOptions
-from ddclang.text.spelling import MISSING, fold, read_number
+from ddclang.text.spelling import fold
 from ddclang.typing import Bools
 
 _TRUE_OR_FALSE = {0.0: "false", 1.0: "true"}
@@ -183,6 +183,15 @@ class _Columns:
                 "row comes before another. Name them with `--id` and `--time`."
             )
         time = columns.pop("t", None)
+        if time is None and any(plan.source(f"next_{v.name}") for v in plan.wanted.variables):
+            message = (  # the reader says as much, unless `next_` columns give it the moves
+                f"{plan.file.name} has no time column, so lags take each agent's rows as "
+                "consecutive periods, in the order of the file. Name the column with `--time`."
+            )
+            self.warnings.append(Diagnostic("no-time-column", message))
+        if "player" in columns and "id" not in columns:  # all play in one market
+            index = np.zeros(len(self.rows), dtype=np.int8)
+            columns = {"id": Column(self.origin, ("",), self.rows, index, np.ones(1)), **columns}
         if "player" in columns and columns["player"].is_text:  # who goes by any letter case
             folded = np.array([fold(word) for word in columns["player"].values], dtype=object)
             columns["player"] = replace(columns["player"], values=folded)
@@ -213,7 +222,7 @@ class _Columns:
             column = evaluator.numbers(formula.expression)
         else:
             column = evaluator.column(formula.expression)
-            self._warn_of_codes(formula, columns.values())
+            self.warnings += doubts(formula, columns.values(), plan)
         self._keep(column, formula.gives, self._present(formula.uses.values(), suffixes))
 
     def _operand(self, word: str, formula: Formula, suffixes: Sequence[str]) -> Column:
@@ -233,26 +242,6 @@ class _Columns:
         column = self._long(family, suffixes)
         truths = self._for_the_reader(next(iter(family.values()))).value_labels is _TRUE_OR_FALSE
         return replace(column, value_labels=_TRUE_OR_FALSE) if truths else column
-
-    def _warn_of_codes(self, formula: Formula, operands: Collection[Column]) -> None:
-        """`--labels` maps an expression's result, but a code for missing may be in its data."""
-        recode = self.plan.given.labels.get(formula.name or "", {})
-        if formula.copies:
-            return
-        for code in (as_text(c) for c, value in recode.items() if fold(as_text(value)) in MISSING):
-            for column in operands:
-                if len(
-                    cells := np.flatnonzero(
-                        column.spread(column.numbers == read_number(code), False)
-                    )
-                ):
-                    header = column.headers[0]
-                    message = (
-                        f"{column.place(cells)}: {code} was used as a number, since `--labels` "
-                        f"maps only the result of the derived column {verbatim(formula.name)}. If "
-                        f"it means missing, write `if {header} == {code} then NA else …`."
-                    )
-                    self.warnings.append(Diagnostic("code-in-expression", message, [header]))
 
     # States.
 

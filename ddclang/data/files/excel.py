@@ -91,9 +91,21 @@ def _table(book: _Workbook, source: DataFile, options: DataOptions, score: Score
     def load(positions: Collection[int], notes: list[Diagnostic]) -> dict[int, Column]:
         sheet = _Sheet(name, origin, headers, line + 2, book.rows(name)[line + 1 :])
         book.settle(sheet, positions, notes)
+        if options.no_header and positions:
+            _refuse_margin(sheet, min(positions))
         return {k: _column(sheet, k, book.epoch) for k in positions}
 
     return RawTable(origin.name, headers, load)
+
+
+def _refuse_margin(sheet: _Sheet, position: int) -> None:
+    """With no header, a table that starts right of column A is easily miscounted."""
+    starts = (k for row in sheet.body for k, cell in enumerate(row) if cell not in (None, ""))
+    if position < (first := min(starts, default=0)):
+        raise DataError(
+            f"{sheet.origin.name}: the column `{sheet.headers[position]}` is empty. `c1` is column "
+            f"A, so the table starts at `c{first + 1}`."
+        )
 
 
 def _texts(row: Sequence[Any]) -> list[str]:

@@ -18,7 +18,7 @@ from ddclang.data.files.headerless import header_advice, numbered_headers
 from ddclang.data.files.source import ZIP, DataFile, find_source
 from ddclang.data.table import RawTable, Score, frame_table
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, Error, OptionError
+from ddclang.errors import DataError, Error, OptionError, listing
 from ddclang.options import DataOptions
 
 
@@ -71,7 +71,7 @@ def open_table(data: Any, options: DataOptions, score: Score) -> RawTable:
     if options.decimal not in (None, ".", ","):
         raise OptionError(f"`--decimal` takes `.` or `,`, not `{options.decimal}`.")
     if isinstance(data, pd.DataFrame):
-        return _as_asked(frame_table(data, Origin("the data frame", options.decimal)), options)
+        return _as_asked(_frame(data, options), options)
     if not isinstance(data, str | os.PathLike):
         raise DataError(
             f"the data must be a file's path or a pandas DataFrame, not `{type(data).__name__}`."
@@ -91,6 +91,18 @@ def open_table(data: Any, options: DataOptions, score: Score) -> RawTable:
             return table.load(positions, notes)
 
     return replace(table, load=load)
+
+
+def _frame(frame: pd.DataFrame, options: DataOptions) -> RawTable:
+    table = frame_table(frame, Origin("the data frame", options.decimal))
+    by_place = list(table.headers) == [str(k) for k in range(len(table.headers))]
+    from_text = all(isinstance(name, str) for name in frame.columns)
+    if options.no_header and from_text and not by_place and header_advice(table.headers):
+        raise DataError(
+            f"the data frame's columns are {listing(table.headers)}, which look like a row of its "
+            "data. Read the file with pandas' `header=None`, or give its path."
+        )
+    return table
 
 
 def _any_cell(row: Iterable[str]) -> int:

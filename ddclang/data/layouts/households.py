@@ -17,11 +17,12 @@ from ddclang.data.layouts.headers import Headers
 from ddclang.data.layouts.periods import calendar_periods
 from ddclang.data.layouts.products import ProductRows, read_product_rows, require_room, with_ids
 from ddclang.data.layouts.reader import read_panel, wanted_in_panel
+from ddclang.data.layouts.static import is_static
 from ddclang.data.numerals import as_numbers
 from ddclang.data.panel import Panel
 from ddclang.data.places import place
 from ddclang.data.product_data import OCCASION, ProductData, column_name, valued
-from ddclang.diagnostics import Diagnostic
+from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import DataError
 from ddclang.flags import verbatim
 from ddclang.ir.program import Program
@@ -31,6 +32,8 @@ from ddclang.text.spelling import fold
 from ddclang.typing import Floats
 
 Codes = NDArray[Any]
+
+_OF_DYNAMICS = ("no-time-column", "attributes-differ", "gaps", "no-moves")
 
 
 def read_households(
@@ -100,9 +103,10 @@ def read_households(
     empty = ~product_data.listed.any(axis=2).ravel()[occasion]
     _require_offers(panel, program, empty, "the file" if options.products is None else rows.source)
     codes = {**panel.codes, OCCASION: occasion}
-    return replace(
-        panel, codes=codes, product_data=product_data, warnings=(*panel.warnings, *warnings)
-    )
+    notes = [*panel.warnings, *warnings]
+    if is_static(program):  # no period follows from another, so their order plays no part
+        notes = [note for note in notes if note not in with_codes(notes, *_OF_DYNAMICS)]
+    return replace(panel, codes=codes, product_data=product_data, warnings=tuple(notes))
 
 
 def _shared_periods(panel: Panel, time: Column, rows: ProductRows, options: DataOptions) -> Codes:

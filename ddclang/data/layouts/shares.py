@@ -72,9 +72,11 @@ def read_shares(
     totals = np.nansum(product_data.values[SHARE], axis=2)[market, period]
     if (bad := totals >= 1 - 1e-9).any():
         first = (market == market[bad][0]) & (period == period[bad][0])
+        apart = " If they are of several periods or markets, name that column with `--time`."
         raise DataError(
             f"{where(first)}: the period's shares sum to {totals[bad][0]:.6g}. Divide sales by the "
             "number of all consumers, so that those who buy nothing are left over."
+            + (apart if "t" in rows.absent else "")
         )
     order = np.lexsort((period, market, rows.product))
     order = order[sold[order]]

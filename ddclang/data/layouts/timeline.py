@@ -151,7 +151,7 @@ def _check_spacing(
             f"{place(keys.source, keys.rows[both])}: both are id "
             f"{verbatim(as_text(timeline.ids[timeline.agent[repeats[0]]]))} in {unit or 'period'} "
             f"{verbatim(as_text(time.values[time.index[both[0]]]))}.{more} Keep one row for each "
-            "agent and period, or check `--id` and `--time`."
+            "agent and period, or check `--id` and `--time`. `--id a,b` takes two columns together."
         )
     if keys.has_next:
         return

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import ddclang
+from conftest import ROOT
 from ddclang.options import DataOptions
 from support.storable import TINY
 
@@ -85,3 +86,20 @@ def test_rows_that_disagree_about_a_price_are_named(tmp_path):
     data.to_csv(tmp_path / "wide.csv", index=False)
     (warning,) = MODEL.read(tmp_path / "wide.csv", DataOptions()).warnings
     assert "wide.csv, rows 3 and 5" in warning
+
+
+def test_derived_columns_and_joint_keys_reach_both_tables():
+    model = ddclang.load(ROOT / "tests" / "kinds" / "storable.ddc")
+    whole = model.simulate(agents=6, periods=5, markets=3, seed=1)
+    whole = whole.assign(a=whole["market"] // 2, b=whole["market"] % 2, week=whole["t"] + 50)
+    whole = whole.drop(columns=["market", "t"])
+    prices = pd.wide_to_long(
+        whole.drop(columns="product").drop_duplicates(["a", "b", "week"]),
+        *("price", ["a", "b", "week"], "product", "_", r"\w+"),
+    ).reset_index()
+    cents = prices.assign(cents=prices["price"] * 128).drop(columns="price")
+    columns = {"t": "week - 50", "dollars": "cents / 128", "price": "dollars"}
+    trips = whole.drop(columns=["price_own", "price_brand"])
+    apart = model.kind.read(trips, DataOptions(market="a,b", columns=columns, products=cents))
+    beside = model.kind.read(whole, DataOptions(market=["a", "b"], time="week"))
+    assert apart.checksum == beside.checksum
