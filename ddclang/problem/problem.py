@@ -21,6 +21,7 @@ from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw, Program
+from ddclang.ir.reductions.continuous import back_on_grid
 from ddclang.ir.structure.structure import Structure, linked
 from ddclang.limits import raise_with
 from ddclang.numerics import jets
@@ -83,6 +84,15 @@ class Problem:
             )
         what = "listing every action in every state"
         self.node_budget.check(states * self.alternative_count, program.actions[-1].span, what)
+
+    @cached_property
+    def on_points(self) -> Problem:
+        """The problem whose moves are probabilities: interpolation's weights may be negative."""
+        if not self.program.continuous:
+            return self
+        program = back_on_grid(self.program)
+        structure = Structure(program, self.structure.watched)
+        return Problem(program, self.node_budget.accuracy, structure)
 
     @cached_property
     def alternatives(self) -> tuple[Ints, ...]:
@@ -268,6 +278,16 @@ class Stage:
 
     def bind(self, values: Mapping[Expr, Any], deeper: bool = False) -> Stage:
         return Stage(self.period.deeper if deeper else self.period, *self.layers, values)
+
+    @property
+    def on_points(self) -> Stage:
+        """The same stage of `Problem.on_points`, by which masses of agents move."""
+        if not self.problem.program.continuous:
+            return self
+        period = self.problem.on_points.period(self.period.t)
+        while period.extra < self.period.extra:
+            period = period.deeper
+        return Stage(period, *self.layers)
 
     def flat(self, x: Numbers) -> Numbers:
         """Return an array over the cells with one axis of states: (…, node, alternative, state).

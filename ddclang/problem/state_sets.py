@@ -8,7 +8,7 @@ a move that uses one is a small matrix: the transition stays factored.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -17,7 +17,7 @@ import numpy as np
 
 from ddclang.ir.interpolation import spline
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Variable
+from ddclang.ir.variables import Domain, Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.typing import Floats, Ints
@@ -107,6 +107,16 @@ class ObservedStates:
 
         A point is a flat index over the known variables. A discrete variable has one, of weight 1.
         """
+        return self._stencil(_by_cubics)
+
+    @cached_property
+    def shares(self) -> tuple[Ints, Floats]:
+        """The same for a line between two points, which keeps probabilities within their range."""
+        return self._stencil(_by_lines)
+
+    def _stencil(
+        self, around: Callable[[Domain, Floats], tuple[Ints, Floats]]
+    ) -> tuple[Ints, Floats]:
         index = np.zeros((self.count, 1), dtype=np.intp)
         weight = np.ones((self.count, 1))
         for variable, position in zip(self.variables, self.positions, strict=True):
@@ -115,10 +125,7 @@ class ObservedStates:
             own = position[:, None]
             share = np.ones((1, 1))
             if variable.domain.continuous:
-                curve = spline(variable.domain)
-                values = self.known[variable][:, None]
-                own = curve.first(values) + np.arange(curve.width)
-                share = curve.weight(values, np.arange(curve.width))
+                own, share = around(variable.domain, self.known[variable][:, None])
             index = (index[:, :, None] * variable.domain.size + own[:, None]).reshape(
                 self.count, -1
             )
@@ -168,6 +175,25 @@ class ObservedStates:
     def _order(self) -> list[int]:
         """The variables' axes, with those of the known ones first."""
         return sorted(range(len(self.variables)), key=lambda k: self.variables[k] not in self.known)
+
+
+def own_axes(states: StateSet) -> Sequence[Variable]:
+    """Return the variables that have an axis each. Those are the first axes of the states."""
+    if isinstance(states, ObservedStates):
+        return states.unknown
+    return states.variables if isinstance(states, ProductGrid) else ()
+
+
+def _by_cubics(grid: Domain, values: Floats) -> tuple[Ints, Floats]:
+    curve = spline(grid)
+    offsets = np.arange(curve.width)
+    return curve.first(values) + offsets, curve.weight(values, offsets)
+
+
+def _by_lines(grid: Domain, values: Floats) -> tuple[Ints, Floats]:
+    place = np.interp(values, grid.values, np.arange(grid.size))
+    below = np.minimum(place.astype(np.intp), grid.size - 2)
+    return below + np.arange(2), np.hstack([1 - (place - below), place - below])
 
 
 def _values_at(variables: Sequence[Variable], positions: Sequence[Ints]) -> dict[Expr, Floats]:

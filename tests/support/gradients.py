@@ -2,18 +2,14 @@
 
 import numpy as np
 
-from ddclang.estimation.likelihood.frequencies import with_frequencies
 from ddclang.estimation.maximum_likelihood import Likelihood
-from ddclang.estimation.task import Task
 from ddclang.options import DataOptions, FitOptions
-from ddclang.problem.problem import Problem
 from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood
 
 
 def likelihood_of(model, frame, **options):
     panel = model.kind.read(frame, DataOptions())
-    program, _ = with_frequencies(model.kind.program, panel)
-    task = Task(Problem(program), panel, FitOptions(**options))
+    task, _ = model.kind.task(panel, FitOptions(**options))
     return task, Likelihood(task.sample, choice_likelihood(task.sample), separate=True)
 
 

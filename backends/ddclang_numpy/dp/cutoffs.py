@@ -14,6 +14,7 @@ import numpy as np
 
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
+from ddclang.problem.state_sets import own_axes
 from ddclang.typing import Floats
 from ddclang_numpy.dp.choice import TIE, Choice, last_best
 
@@ -24,7 +25,7 @@ def with_cutoffs(choice: Choice) -> Choice:
     problem = choice.stage.problem
     if (state := problem.structure.cut_state) is None:
         return choice
-    axis = 2 + problem.program.states.index(state)
+    axis = 2 + own_axes(stage.period.states).index(state)
     values = jets.broadcast_to(stage.unflat(choice.values), stage.period.cells)
     shares = _shares(jets.linear(lambda a: np.moveaxis(a, axis, 0), values), state.domain.values)
     weights = stage.flat(jets.linear(lambda a: np.moveaxis(a, 0, axis), shares) * stage.node_weight)

@@ -46,7 +46,7 @@ class Solved:
 
     def chain(self, t: int = 1, share: Any = 1.0) -> PolicyTransition:
         """Return the chain that moves the agents, or a `share` of each cell's, from period `t`."""
-        return PolicyTransition(self.choice(t).stage, self.choice(t).weights * share)
+        return PolicyTransition(self.choice(t).stage.on_points, self.choice(t).weights * share)
 
     def value(self, t: int = 1) -> Floats:
         level = 0.0 if isinstance(self.inner, Induction) else self.inner.level

@@ -33,4 +33,5 @@ SML = Method(
     "ddclang_numpy.estimators.hidden.sml:estimate",
     (needs.simulable, needs.filterable, needs.smooth_choices),
     options=("solver", "draws", "bandwidth"),
+    unrounded=True,
 )

@@ -12,7 +12,7 @@ import numpy as np
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, present
-from ddclang.ir.program import Move, Program, Rule
+from ddclang.ir.program import COMBINATION, Move, Program, Rule
 from ddclang.ir.structure.structure import landing
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
@@ -134,7 +134,9 @@ def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
 def possible_starts(solved: Solved) -> Bools:
     """Mark the states that `initial` allows. A state with no such line may have any value."""
     problem = solved.problem
-    return stated(problem, problem.stage(solved.bindings, 1), problem.program.initials).ravel() > 0
+    # A batch's line may be a likelihood of its traits, and no distribution.
+    lines = [move for move in problem.program.initials if move.state.name != COMBINATION]
+    return stated(problem, problem.stage(solved.bindings, 1), lines).ravel() > 0
 
 
 def initial(solved: Solved) -> Floats:
@@ -182,7 +184,8 @@ def long_run(
     """
     program = solved.problem.program
     chain = _own_chain(solved, missing) if lives_end(program) else solved.chain()
-    states = chain.stage.problem.program.states
+    followed = {state.symbol for state in chain.stage.problem.program.states}
+    states = [state for state in program.states if state.symbol in followed]
     shape = tuple(state.domain.size for state in states)
     moving = tuple(k for k, state in enumerate(states) if state.role == "state")
     others = tuple(k for k in moving if states[k] not in missing)
@@ -205,7 +208,7 @@ def long_run(
         if lives_end(program):
             flow = push(chain.stage.problem.stage(dict(bindings)), chain.weights * mass)
         else:
-            flow = push(choice.stage, jets.exp(choice.log_weights()) * mass)
+            flow = push(choice.stage.on_points, jets.exp(choice.log_weights()) * mass)
         if isinstance(flow, Jet):  # dπ = dπ · P + π · dP, whose last term moves no mass in all
             slow = chain.discounted(1 - 1e-10)
             mass = Jet(mass, slow.solve(flow.full().grad, transpose=True), None, 1)
@@ -230,7 +233,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> PolicyTransition:
         program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
         payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
     )  # fmt: skip
-    problem = Problem(alone, solved.problem.node_budget.accuracy)
+    problem = Problem(alone, solved.problem.node_budget.accuracy).on_points
     stage = problem.stage(solved.bindings)
     stage.check()
     return PolicyTransition(stage, np.ones((1, 1, problem.size)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ddclang.data.panel import Panel
 from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.columns import Columns
@@ -27,6 +28,15 @@ class PeriodRows:
     states: ObservedStates
     example: Ints  # a row of the panel for each observed state
     place: Ints  # for each of the period's cells, its flat place among `states`
+
+    def check(self, stage: Stage, panel: Panel) -> None:
+        """Raise the first fault in the rules at a row's own values, and name that row."""
+        for fault in stage.faults(moves=False):
+            mask = jets.pad(fault.mask, max(1, np.ndim(fault.mask)))
+            bad = np.broadcast_to(mask.reshape(-1, mask.shape[-1]).any(axis=0), len(self.example))
+            first = np.arange(len(bad)) == bad.argmax()
+            if bad.any() and (error := stage.error(fault, first)):
+                raise _in_row(error, panel.place(self.example[first]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +107,7 @@ class Choices:
         return PeriodRows(period, states, rows, hidden * len(rows) + distinct.of_row)
 
     def check_rows(self, t: int, stage: Stage) -> None:
-        """Raise the first fault in the rules at a row's own values, and name that row."""
-        rows = self.rows[t]
-        for fault in stage.faults(moves=False):
-            mask = jets.pad(fault.mask, max(1, np.ndim(fault.mask)))
-            bad = np.broadcast_to(mask.reshape(-1, mask.shape[-1]).any(axis=0), len(rows.example))
-            first = np.arange(len(bad)) == bad.argmax()
-            if bad.any() and (error := stage.error(fault, first)):
-                raise _in_row(error, self.columns.panel.place(rows.example[first]))
+        self.rows[t].check(stage, self.columns.panel)
 
 
 def _in_row(error: ModelError, place: str) -> ModelError:

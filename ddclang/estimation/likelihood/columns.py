@@ -37,6 +37,18 @@ class ObservedColumn:
             return self.exact[rows]
         return np.asarray(self.domain.values[self.data[rows]] if self.domain else self.data[rows])
 
+    def take(self, rows: Any) -> ObservedColumn:
+        exact = None if self.exact is None else self.exact[rows]
+        return ObservedColumn(self.data[rows], self.domain, exact)
+
+    def filled(self, rows: Bools, other: ObservedColumn) -> ObservedColumn:
+        """Return the column with its empty cells among `rows` taken from another."""
+        empty = rows & ~self.present
+        data = np.where(empty, other.data, self.data)
+        if self.exact is None or other.exact is None:
+            return ObservedColumn(data, self.domain)
+        return ObservedColumn(data, self.domain, np.where(empty, other.exact, self.exact))
+
 
 class Columns(dict[Expr, ObservedColumn]):
     """The period, the observed states, their next values and the actions, and any added."""

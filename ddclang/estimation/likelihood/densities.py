@@ -5,23 +5,37 @@ If y = g(u) for a standard draw u with the density f, and g can be undone, then
     log L = log f(u(y)) + log |du/dy|.
 
 Where `max`, `min` or `clip` cuts y off, the bound counts by the probability of the draws that are
-cut. Where a choice or a state takes the noise away, y is certain.
+cut. Where a choice or a state takes the noise away, y is certain. If it is then a function g(x) of
+a continuous state that a row lacks, each point of x stands for the values around it: y is normal
+about g(x), with a spread of half the distance to the next point's.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from ddclang.ir import nodes
-from ddclang.ir.families import FAR
+from ddclang.ir.families import FAR, NORMAL
 from ddclang.ir.inverse import affine, solve, split, two_sided, undo
-from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, choose, derivative, number, symbols
+from ddclang.ir.nodes import (
+    ONE,
+    ZERO,
+    Expr,
+    Given,
+    Pick,
+    Position,
+    choose,
+    derivative,
+    number,
+    symbols,
+)
 from ddclang.ir.program import Draw, Move
+from ddclang.ir.variables import Domain
 
 _ROUNDED_TERMS = 4  # a certain move may miss by this many half-digits, since its inputs are rounded
 _MOST_CASES = 200  # joint values of the discrete noises that decide whether a move is certain
@@ -53,24 +67,27 @@ def move_law(
     noises: Sequence[Draw],
     unknown: Collection[Expr],
     fixed: Collection[Expr],
+    summed: Mapping[Expr, Domain],
 ) -> MoveLaw | None:
     """Return the law of `expr` given all but one of the `noises`, if it can be written.
 
     `unknown` holds every symbol that the data lack, and `fixed` those of the parameters.
+    `summed` holds the states and actions among the unknown, with their domains.
     """
     smooth = [draw for draw in noises if draw.law]
     try:
-        law = _Writer(move, unknown, fixed).law(expr, smooth)
+        law = _Writer(move, unknown, fixed, summed).law(expr, smooth)
     except _NoFormula:
         return None
-    deciding = [draw for draw in noises if not draw.law and draw.symbol in symbols(law.atom)]
-    if not deciding:
+    discrete = {draw.symbol: draw.domain for draw in noises if not draw.law}
+    discrete |= {symbol: domain for symbol, domain in summed.items() if not domain.continuous}
+    own = [symbol for symbol in discrete if symbol in symbols(law.atom)]
+    if not own:
         return law
-    if not 0 < math.prod(draw.domain.size for draw in deciding) <= _MOST_CASES:
+    if not 0 < math.prod(discrete[symbol].size for symbol in own) <= _MOST_CASES:
         return None
-    # A value that has a probability under some discrete noise gets no density from the others.
-    cases = product(*(map(number, draw.domain.values) for draw in deciding))
-    own = [draw.symbol for draw in deciding]
+    # A value that has a probability in some discrete case gets no density from the others.
+    cases = product(*(map(number, discrete[symbol].values) for symbol in own))
     possible = nodes.Or(*(law.atom.xreplace(dict(zip(own, case, strict=True))) for case in cases))
     outranked = nodes.And(possible, nodes.Not(law.atom))
     return MoveLaw(choose(outranked, _NEVER, law.log_likelihood), law.atom, law.departs)
@@ -81,6 +98,7 @@ class _Writer:
     move: Move
     unknown: Collection[Expr]
     fixed: Collection[Expr]
+    summed: Mapping[Expr, Domain]
 
     def law(self, expr: Expr, draws: Sequence[Draw], observed: bool = True) -> MoveLaw:
         """`observed` says that the data show that this branch of the move is the one taken."""
@@ -89,7 +107,7 @@ class _Writer:
             near = is_near(expr, self.move)
             if observed and symbols(expr).isdisjoint(self.unknown):
                 return MoveLaw(ZERO, ONE, nodes.Not(near))
-            return MoveLaw(nodes.Log(near), near)
+            return self._blurred(expr, MoveLaw(nodes.Log(near), near))
         for draw in reversed(used):
             others = [other for other in used if other is not draw]
             try:
@@ -97,6 +115,20 @@ class _Writer:
             except _NoFormula:
                 continue
         raise _NoFormula
+
+    def _blurred(self, expr: Expr, sharp: MoveLaw) -> MoveLaw:
+        """Return the law of a certain move, from continuous states that are summed over."""
+        spread = ZERO
+        for x, grid in self.summed.items():
+            if grid.continuous and x in symbols(expr):
+                spacing = nodes.Lookup(Given(np.gradient(grid.values)), Position(Given(grid), x))
+                slope = derivative(expr, x)
+                spread += nodes.Max(slope, -slope) * spacing / 2
+        if spread == ZERO:
+            return sharp
+        standard = (self.move.symbol - expr) * nodes.reciprocal(spread)
+        density = nodes.LogDensity(Given(NORMAL), standard) - nodes.Log(spread)
+        return _picked(nodes.Less(0, spread), [sharp, MoveLaw(density)])
 
 
 @dataclass(frozen=True)

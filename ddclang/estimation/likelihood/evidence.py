@@ -44,13 +44,19 @@ class Evidence:
 
     A noise in the data is known, and its likelihood stands in for the moves that it drives. The
     other noises are `hidden`, and are integrated out of the parts that they link. So are
-    the outcomes that are named in `unseen`.
+    the outcomes that are named in `unseen`. `empty` holds the symbols of the states, next states
+    and actions that some rows lack, which a filter sums over on their points.
     """
 
     def __init__(
-        self, structure: Structure, columns: Collection[str], unseen: Collection[str] = ()
+        self,
+        structure: Structure,
+        columns: Collection[str],
+        unseen: Collection[str] = (),
+        empty: Collection[Expr] = (),
     ) -> None:
         self.program: Program = structure.program
+        self._empty = frozenset(empty)
         self.pins: dict[Expr, Expr] = {}  # continuous draws, solved from the values that they gave
         self.hidden: list[Draw] = []
         self.driven: list[
@@ -151,6 +157,8 @@ class Evidence:
         if move.draw:
             mass = nodes.Log(move.draw.mass)
             self.shown.append(replace(shown, log_density=mass, guarded=(move.draw,)))
+        elif move.state.domain.continuous and move.symbol in self._empty:
+            self.shown.append(replace(shown, probability=landing(move)))
         elif move.state.domain.continuous:
             self._add_continuous_move(move, shown)
         elif used and used <= self._known and not self.latent & {move.symbol, *move.needs}:
@@ -168,14 +176,18 @@ class Evidence:
             self.shown.append(replace(shown, equation=expr))
             return
         unknown = {draw.symbol for draw in (*noises, *shocks)} | self.latent
-        unknown |= {action.symbol for action in program.actions if action.hidden}
-        if not smooth:
-            if unknown & symbols(expr):
-                self.shown.append(replace(shown, probability=is_near(expr, move)))
-            else:
-                self.certain.append((move, nodes.Not(is_near(expr, move))))
+        unknown |= self._empty
+        listed = {v.symbol: v.domain for v in (*program.states, *program.discrete_actions)}
+        listed |= {each.symbol: each.state.domain for each in program.moves}
+        summed = {symbol: domain for symbol, domain in listed.items() if symbol in unknown}
+        if not smooth and unknown.isdisjoint(symbols(expr)):
+            self.certain.append((move, nodes.Not(is_near(expr, move))))
             return
-        law = move_law(move, expr, noises, unknown, {p.symbol for p in program.parameters})
+        if not smooth and not any(d.continuous and s in symbols(expr) for s, d in summed.items()):
+            self.shown.append(replace(shown, probability=is_near(expr, move)))
+            return
+        fixed = {parameter.symbol for parameter in program.parameters}
+        law = move_law(move, expr, noises, unknown, fixed, summed)
         solved = [d for d in smooth if law and d.symbol not in symbols(law.log_likelihood)]
         u = solve(expr, move.symbol, solved[0].symbol) if len(solved) == 1 else None
         if law is None or (u is None and any(self._drives_more(d, move) for d in solved)):

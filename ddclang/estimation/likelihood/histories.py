@@ -59,7 +59,7 @@ class Histories:
         flags = [self.t, self.row >= 0, moves_on, *(column.present for column in columns)]
         every = np.ones(len(self.row), dtype=bool)
         groups = count_cells(flags, every, None)
-        kinds = count_cells([groups.of_row, *(column.data for column in columns)], every, None)
+        kinds = count_cells([groups.of_row, *(column.key for column in columns)], every, None)
         patterns = [self._pattern(k, bool(moves_on[k])) for k in groups.example]
         first = np.searchsorted(groups.of_row[kinds.example], np.arange(len(groups) + 1))
         # One step of each distinct kind.
@@ -88,17 +88,17 @@ class Histories:
         """Return a column of the panel by step, empty outside the data and outside `rows`."""
         kept = (self.row >= 0) & np.broadcast_to(rows, column.data.shape)[self._upcoming]
         data = np.where(kept, column.data[self._upcoming], -1 if column.domain else np.nan)
-        return ObservedColumn(data, column.domain)
+        if column.exact is None:
+            return ObservedColumn(data, column.domain)
+        exact = np.where(kept, column.exact[self._upcoming], np.nan)
+        return ObservedColumn(data, column.domain, exact)
 
     def _columns(self) -> Iterator[tuple[Variable, ObservedColumn]]:
         columns = self.sample.columns
         program = self.program
         for variable in (*program.states, *program.discrete_actions):
             if variable.role == "trait" and not variable.hidden:
-                yield (
-                    variable,
-                    ObservedColumn(columns[variable.symbol].data[self._upcoming], variable.domain),
-                )
+                yield variable, columns[variable.symbol].take(self._upcoming)
             elif not variable.hidden:
                 yield variable, self._spread(columns[variable.symbol])
         for shown in self.sample.evidence.shown:
@@ -114,19 +114,20 @@ class Histories:
 
     def _following(self, state: Variable) -> ObservedColumn:
         """Return a state's next values. A `next_` column also fills an empty cell after it."""
-        now = self.now[state].data
+        now = self.now[state]
         if state.role == "trait":
-            return ObservedColumn(np.where(self._follows, now, -1), state.domain)
-        moved = self._spread(ObservedColumn(self.sample.panel.moves[state.name], state.domain)).data
-        moved = np.where((moved < 0) & self._follows, np.roll(now, -1), moved)
-        empty = np.roll(self._follows, 1) & (now < 0)
-        now[empty] = np.roll(moved, 1)[empty]
-        return ObservedColumn(moved, state.domain)
+            return ObservedColumn(np.where(self._follows, now.data, -1), state.domain)
+        panel = self.sample.panel
+        exact = panel.exact_moves[state.name] if state.domain.continuous else None
+        moved = self._spread(ObservedColumn(panel.moves[state.name], state.domain, exact))
+        steps = np.arange(len(self.row))
+        moved = moved.filled(self._follows, now.take(np.roll(steps, -1)))
+        self.now[state] = now.filled(np.roll(self._follows, 1), moved.take(np.roll(steps, 1)))
+        return moved
 
     def _pattern(self, step: int, moves_on: bool) -> HistoryPattern:
         def present(columns: dict[Variable, ObservedColumn]) -> frozenset[Variable]:
-            own = {v: ObservedColumn(c.data[step : step + 1], c.domain) for v, c in columns.items()}
-            return frozenset(variable for variable, column in own.items() if column.present[0])
+            return frozenset(v for v, column in columns.items() if column.take([step]).present[0])
 
         known = present(self.now)
         traits = frozenset(variable for variable in known if variable.role == "trait")
@@ -167,6 +168,10 @@ class Histories:
         example[self.node] = self._upcoming
         weights = None if panel.weights is None else panel.weights[self._upcoming]
         self.cells = Cells(of_row, example, np.bincount(self.node, weights, count).astype(float))
+
+    def panel_rows(self, steps: Ints) -> Ints:
+        """Return each step's row of the panel, or the next row if the data skip it."""
+        return np.asarray(self._upcoming[steps])
 
     def rows_at(self, nodes: Bools) -> Bools:
         """Mark the rows of these nodes, and the next row of those that the data skip."""

@@ -11,23 +11,27 @@ and log L = Σ_t log L_t. Q_t includes the probability of going on, so beliefs a
 stopping. They are scaled to sum to one at each step, so nothing underflows on a long panel.
 `FilterLikelihood._walk` runs the recursion over all histories at once. One step of it is
 `BayesUpdate.__call__` in `update`, which also says what happens to a part that is not fitted.
+
+A continuous state that a row shows is taken at that value: P(choice | h) comes from one Bellman
+step there, and its move counts by its density given h. Where a row lacks it, it is part of h.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import ModelError
+from ddclang.errors import ModelError, counted
+from ddclang.estimation.likelihood.choices import PeriodRows
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.histories import Batch, Histories
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import find_patterns
 from ddclang.ir.nodes import Expr
-from ddclang.ir.variables import Variable
+from ddclang.ir.program import COMBINATION
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Bools, Floats, Ints
@@ -35,6 +39,7 @@ from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.frame import Sight
+from ddclang_numpy.estimators.hidden.parts import shocked_moves
 from ddclang_numpy.estimators.hidden.update import BayesUpdate, StepModel
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.simulation.distributions import possible_starts
@@ -48,7 +53,9 @@ class FilterLikelihood(SolvedLikelihood):
         super().__init__(sample, solver)
         self.second_order = False
         self.visited = [np.zeros_like(mask) for mask in self.visited]  # see `first_beliefs`
-        self._arrange(np.ones(len(sample.panel), dtype=bool))
+        # An agent who lacks one of a batch's traits has no problem in it.
+        self._batched = sample.panel.codes.get(COMBINATION, np.zeros(len(sample.panel))) >= 0
+        self._arrange(self._batched)
         if (barred := self._impossible()).any():
             span = self.problem.program.hidden[0].span
             sample.report(barred, "rows (given those before)", f"line {span.line}")
@@ -56,7 +63,7 @@ class FilterLikelihood(SolvedLikelihood):
             first = np.searchsorted(sample.panel.agent, sample.panel.agent)
             later = seen > (seen - barred)[first]
             sample.leave_out(later, f"so were those agents' {(later & ~barred).sum():,} later rows")
-            self._arrange(~later)
+            self._arrange(self._batched & ~later)
 
     def _arrange(self, rows: Bools) -> None:
         self.histories = histories = self.layout(self.sample, rows)
@@ -84,20 +91,26 @@ class FilterLikelihood(SolvedLikelihood):
         solved = Solved(self.problem, theta, self.solve(theta))
         updates = {}
         for t, at_points in self.choices(theta, free, order):
-            patterns = [pattern for pattern in self.models if pattern.t == t]
-            if patterns:
-                choice = with_cutoffs(at_points)
-            for pattern in patterns:
-                updates[pattern] = self.models[pattern].at(bindings, choice)
+            models = [model for pattern, model in self.models.items() if pattern.t == t]
+            if models:
+                on_grid = with_cutoffs(at_points)
+            if t == 1:
+                first = on_grid
+            for model in models:
+                choice = on_grid
+                if rows := model.sight.rows:
+                    choice = self._at_rows(rows, t, at_points, theta, bindings if order else None)
+                    choice = with_cutoffs(choice)
+                updates[model.sight.pattern] = model.at(bindings, choice)
         earlier: list[Numbers] = []  # b_t, for each batch of the level before
         for level in self.histories.levels:  # t = 1, 2, …
             updated = []
             for batch in level:
                 if earlier:
                     beliefs = taken(earlier, batch.parent)
-                else:  # `choice` is the first period's, since periods came from the last back
+                else:
                     model = self.models[batch.pattern]
-                    start = self.start(solved, model.sight.unknown, bindings, choice)
+                    start = self.start(solved, model.sight, bindings, first)
                     beliefs = self.first_beliefs(solved, model, start)[batch.kind]
                 update = updates[batch.pattern]
                 log_likelihood, next_beliefs = update(beliefs, batch.kind)  # log L_t and b_{t+1}
@@ -105,21 +118,42 @@ class FilterLikelihood(SolvedLikelihood):
                 yield batch, update, beliefs, next_beliefs, log_likelihood
             earlier = updated
 
+    def _at_rows(
+        self,
+        rows: PeriodRows,
+        t: int,
+        at_points: Choice,
+        theta: Floats,
+        jets_of: dict[Expr, Any] | None,
+    ) -> Choice:
+        """Return period t's choice at the values that some steps show, for each unknown state."""
+        choice = self._again(rows.period, rows.states, t, at_points, theta, jets_of)
+        if jets_of is None:
+            rows.check(choice.stage, self.sample.panel)
+        return choice
+
     def start(
         self,
         solved: Solved,
-        unknown: Collection[Variable],
+        sight: Sight,
         bindings: Mapping[Expr, Any],
         choice: Choice,
     ) -> Numbers:
-        return prior(solved, unknown, bindings, choice)
+        rows = sight.rows.period if sight.rows else None
+        return prior(solved, sight.unknown, bindings, choice, rows)
 
     def first_beliefs(self, solved: Solved, model: StepModel, start: Numbers) -> Numbers:
         """Return the prior by distinct step, once it is sure that agents meet no fault from it."""
         possible_starts(solved)
         frame = model.frame
         wanted = np.zeros(self.problem.size, dtype=bool)
-        wanted[frame.state] = value_of(start)[frame.state] > 0
+        if rows := model.sight.rows:
+            index, weight = rows.states.stencil
+            possible = value_of(start).reshape(-1, rows.states.count).T > 0  # (row, unknown state)
+            used = possible[:, None] & (weight != 0)[:, :, None]
+            wanted[rows.states.grid_states[index][used]] = True
+        else:
+            wanted[frame.state] = value_of(start)[frame.state] > 0
         solved.require_from(wanted)
         beliefs = jets.broadcast_to(start[frame.state[0]], (frame.size, *model.sight.shape))
         return jets.reshape(beliefs, (frame.size, -1))[frame.cell]
@@ -160,6 +194,20 @@ class FilterLikelihood(SolvedLikelihood):
             if parts
             else []
         )
+        for move in shocked_moves(sample.evidence):
+            message = (
+                f"a continuous shock decides the moves of `{move.state.name}`, so with something "
+                "hidden each counts by the probability of its nearest point. That biases the "
+                "rule's parameters unless the grid is fine: add a `noise` to "
+                f"line {move.span.line}"
+            )
+            notes.append(Diagnostic("moves-rounded", message, [move.state.name]))
+        if not self._batched.all():
+            message = (
+                f"{counted((~self._batched).sum(), 'rows', 'tells', 'tell')} nothing of what is "
+                f"hidden, for an empty cell in a trait ({sample.panel.place(~self._batched)})"
+            )
+            notes.append(Diagnostic("empty-cells", message))
         return [*notes, *super().warnings(theta)]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.estimation.likelihood.cells import count_cells
-from ddclang.estimation.likelihood.columns import ObservedColumn
+from ddclang.estimation.likelihood.choices import PeriodRows
 from ddclang.estimation.likelihood.evidence import Evidence
 from ddclang.estimation.likelihood.histories import Histories, HistoryPattern
 from ddclang.ir.nodes import Expr
@@ -22,6 +22,8 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
+from ddclang.problem.problem import Period
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Ints
 from ddclang_numpy.dp.choice import Choice
 
@@ -36,11 +38,13 @@ class Sight:
         known = pattern.known
         steps = histories.examples[pattern]
         unseen = {o.variable.name for o in program.outcomes if o.variable not in known}
-        self.evidence = Evidence(self.problem.structure, {v.name for v in known}, unseen)
         self.size = len(steps)
         self.unknown = [state for state in program.states if state not in known]
         self.unknown_next = [state for state in program.states if state not in pattern.known_next]
         self.undecided = [action for action in program.discrete_actions if action not in known]
+        empty = {variable.symbol for variable in (*self.unknown, *self.undecided)}
+        empty |= {move.symbol for move in program.moves if move.state in self.unknown_next}
+        self.evidence = Evidence(self.problem.structure, {v.name for v in known}, unseen, empty)
         found = {
             v.symbol: histories.now[v] for v in (*program.states, *program.actions) if v in known
         }
@@ -50,14 +54,26 @@ class Sight:
         for move in program.moves:
             if move.state in pattern.known_next:
                 found[move.symbol] = histories.after[move.state]
-        self.columns = {
-            s: ObservedColumn(column.data[steps], column.domain) for s, column in found.items()
-        }
+        self.columns = {symbol: column.take(steps) for symbol, column in found.items()}
+        self._panel_rows = histories.panel_rows(steps)
         # The solved model gives these their values, at each node.
         self.chosen = {draw.symbol for draw in program.shock_draws}
         self.chosen |= {action.symbol for action in program.continuous_actions}
         self.shape = tuple(state.domain.size for state in self.unknown)
         self.rank = 3 + len(self.shape)
+
+    @cached_property
+    def rows(self) -> PeriodRows | None:
+        """The steps' distinct states, if they show one that may lie between its points."""
+        program = self.program
+        known = {s: self.columns[s.symbol] for s in program.states if s not in self.unknown}
+        if not any(state.domain.continuous for state in known):
+            return None
+        cells = count_cells([c.key for c in known.values()], np.ones(self.size, bool), None)
+        values = {state: column.at(cells.example) for state, column in known.items()}
+        states = ObservedStates(program.states, values, len(cells))
+        period = Period(self.problem, self.pattern.t, states, given={})
+        return PeriodRows(period, states, self._panel_rows[cells.example], cells.of_row)
 
     @property
     def place(self) -> set[Expr]:
@@ -74,8 +90,9 @@ class Frame:
         self.chosen = [symbol for symbol in sight.chosen if symbol in needs]
         wanted = {*needs, *(sight.place if self.chosen else ())}
         columns = {s: column for s, column in sight.columns.items() if s in wanted}
-        cells = count_cells([c.data for c in columns.values()], np.ones(sight.size, bool), None)
+        cells = count_cells([c.key for c in columns.values()], np.ones(sight.size, bool), None)
         self.cell, self.size = cells.of_row, len(cells)  # each distinct step's cell
+        self._example = cells.example
         depth = len(sight.shape)
         values = {}
         self.positions: dict[Expr, Ints] = {}
@@ -104,7 +121,12 @@ class Frame:
 
     @cached_property
     def state(self) -> Ints:
-        return self._index(self.sight.program.states)
+        """The flat state among the sight's `rows` if it has those, or else on the grid."""
+        sight = self.sight
+        if sight.rows is None:
+            return self._index(sight.program.states)
+        row = jets.in_front(sight.rows.place[self._example], len(sight.shape))
+        return np.asarray(self._index(sight.unknown) * sight.rows.states.count + row)
 
     @cached_property
     def alternative(self) -> Ints:

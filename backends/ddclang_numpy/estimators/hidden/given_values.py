@@ -44,10 +44,11 @@ class FilterAtValues(FilterLikelihood):
         """Return each step's log-likelihood, as a jet in (θ[free], V[varying]) if `order` is 1."""
         self.values = values
         self.varying = varying
+        self._solved = {}
         no_entry = np.full(varying.sum(), -1)  # widens the parameters' jets, and seeds nothing
         return self(theta, np.concatenate([free, no_entry]), order)
 
-    def solve(self, theta: Floats) -> FixedPoint | Induction:
+    def _solve(self, theta: Floats) -> FixedPoint | Induction:
         choices = tuple(choice for _, choice in self.choices(theta, None, 0))
         if self._template:
             return replace(self._template, choices=choices)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Move, Random
+from ddclang.ir.reductions.continuous import back_on_grid
 from ddclang.ir.structure.structure import factorize
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
@@ -34,11 +35,13 @@ class Motion:
         program = sight.program
         noises = [Random(program.noises[0].variable, (d,), ()) for d in sight.evidence.hidden]
         program = replace(program, moves=tuple(moves), noises=tuple(noises))
-        factors = factorize(program, moves, weight, {})
+        # A belief needs probabilities, so a continuous state is shared between two points.
+        points = back_on_grid(program)
+        factors = factorize(program, points.moves, weight, {})
         self.frame = frame = Frame(sight, frozenset().union(*(f.needs for f in factors)))
         node_budget = sight.problem.node_budget
         self.branchers = [
-            brancher(f, program, frame.scope, sight.rank, node_budget) for f in factors
+            brancher(f, points, frame.scope, sight.rank, node_budget) for f in factors
         ]
 
     def at(self, bindings: Mapping[Expr, Any], choice: Choice) -> FilterKernel:

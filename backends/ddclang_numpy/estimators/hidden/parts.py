@@ -11,7 +11,7 @@ from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.ir import nodes
 from ddclang.ir.nodes import ONE, Expr
 from ddclang.ir.program import Move
-from ddclang.ir.structure.structure import linked
+from ddclang.ir.structure.structure import landing, linked
 from ddclang_numpy.estimators.hidden.frame import Sight
 
 
@@ -43,6 +43,8 @@ class Parts:
         self.others: list[list[Shown]] = []
         self.carried: list[Shown] = []
         shown = [p for p in evidence.shown if pattern.moves_on or p.kind in ("noise", "observe")]
+        rounded = {move.symbol: landing(move) for move in shocked_moves(evidence)}
+        shown = [replace(p, probability=rounded.get(p.symbol, p.probability)) for p in shown]
         random = {draw.symbol for draw in evidence.hidden} | reached
         for group in linked((part, evidence.needs(part) & random) for part in shown):
             needs = frozenset().union(*map(evidence.needs, group))
@@ -61,6 +63,15 @@ class Parts:
         return sympy.Mul(
             ONE, *(part.probability * nodes.Exp(part.log_density) for part in self.carried)
         )
+
+
+def shocked_moves(evidence: Evidence) -> list[Move]:
+    """Return the moves of continuous states that a continuous shock alone decides.
+
+    The filter sums over a shock's nodes, so it counts each by its nearest point.
+    """
+    exact = {p.symbol for p in evidence.shown if p.equation is not None and p.own is None}
+    return [move for move in evidence.program.moves if move.symbol in exact]
 
 
 def _pinned(move: Move, evidence: Evidence) -> Move:

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
+from ddclang.estimation.likelihood.histories import HistoryPattern
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
@@ -22,7 +24,6 @@ from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
 from ddclang_numpy.estimators.hidden.random_numbers import CommonRandomNumbers
 from ddclang_numpy.estimators.hidden.smoothing import Policy
 from ddclang_numpy.estimators.hidden.step import FilterStep
-from ddclang_numpy.simulation.prior import prior
 
 _WORK, _FEWEST, _MOST = 3_000_000, 128, 32_768  # steps of all paths, and paths, by default
 _EACH = 256  # paths for each agent. More are of little use unless they are cheap.
@@ -73,7 +74,16 @@ class PathLikelihood(FilterLikelihood):
         bindings = self.problem.space.bindings(theta, free, order)
         solved = Solved(self.problem, theta, self.solve(theta))
         choices = dict(self.choices(theta, free, order))
-        policies = {t: Policy(choices[t], self.bandwidth) for t in {p.t for p in self.models}}
+        on_grid = cache(lambda t: Policy(choices[t], self.bandwidth))
+
+        @cache
+        def policy(pattern: HistoryPattern) -> Policy:
+            t = pattern.t
+            if (rows := self.models[pattern].sight.rows) is None:
+                return on_grid(t)
+            choice = self._at_rows(rows, t, choices[t], theta, bindings if order else None)
+            return Policy(choice, self.bandwidth)
+
         base = JetScope({**self.problem.tables, **bindings})
         count = 0
         before: list[FilterStep] = []
@@ -87,9 +97,9 @@ class PathLikelihood(FilterLikelihood):
                 if before:
                     step.follow(before, batch.parent)
                 else:
-                    start = prior(solved, model.sight.unknown, bindings, with_cutoffs(choices[1]))
+                    start = self.start(solved, model.sight, bindings, with_cutoffs(choices[1]))
                     step.start(self.first_beliefs(solved, model, start)[batch.kind])
-                step.take(policies[batch.pattern.t])
+                step.take(policy(batch.pattern))
                 steps.append(step)
                 yield step
             before = steps

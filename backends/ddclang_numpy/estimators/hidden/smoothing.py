@@ -13,6 +13,7 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import compute
+from ddclang.problem.state_sets import own_axes
 from ddclang.typing import Ints
 from ddclang_numpy.dp.choice import Choice, last_best
 from ddclang_numpy.dp.cutoffs import stretches, with_cutoffs
@@ -33,6 +34,7 @@ class Policy:
         self.stage = choice.stage
         self.cut = choice.stage.problem.structure.cut_state
         self.program = self.stage.problem.program
+        self.axes = own_axes(self.stage.period.states)
         computed = {move.state for move in self.program.moves if move.expr is not None}
         if self.cut and self.cut not in computed and bandwidth is None:
             choice = with_cutoffs(choice)
@@ -45,7 +47,7 @@ class Policy:
 
     def _margins(self, choice: Choice, cut: Variable) -> Numbers:
         """Return how far each point lies inside each alternative's stretch, or else outside it."""
-        axis = 2 + self.program.states.index(cut)
+        axis = 2 + self.axes.index(cut)
         values = jets.broadcast_to(self.stage.unflat(choice.values), self.stage.period.cells)
         values = jets.linear(lambda a: np.moveaxis(a, axis, 0), values)
         (start, stop) = stretches(values)
@@ -62,11 +64,18 @@ class Policy:
         return jets.linear(lambda a: np.moveaxis(a, 0, axis), margins)
 
     def probability(
-        self, values: Mapping[Expr, Numbers], loose: Sequence[Variable], alternative: Ints
+        self,
+        values: Mapping[Expr, Numbers],
+        loose: Sequence[Variable],
+        alternative: Ints,
+        row: Ints | None,
     ) -> Numbers:
-        """Return each path's probability of an alternative. `loose` states may be off the grid."""
+        """Return each path's probability of an alternative. `loose` states may be off the grid.
+
+        If the choice was made at observed states, `row` says which of those each path is at.
+        """
         corners = []
-        for state in self.program.states:
+        for state in self.axes:
             x = values[state.symbol]
             domain = state.domain
             if state in loose:
@@ -77,9 +86,10 @@ class Policy:
                 corners.append([(domain.nearest(x), 1.0)])
         mixed: Numbers = 0.0
         for corner in product(*corners):
-            flat = np.ravel_multi_index([place for place, _ in corner], self.program.shape)
+            places = [place for place, _ in corner] + ([] if row is None else [row])
+            flat = np.ravel_multi_index(places, self.stage.period.shape)
             term = self.table[:, alternative, flat]
-            for state, (_, share) in zip(self.program.states, corner, strict=True):
+            for state, (_, share) in zip(self.axes, corner, strict=True):
                 term = term * share if state in loose else term
             mixed = term + mixed
         if self.cut is None:

@@ -42,6 +42,7 @@ class FilterStep:
         self.shape = (len(batch.kind), dice.paths)
         rows = np.repeat(batch.kind, dice.paths)
         self.values: dict[Expr, Numbers] = {s: c.at(rows) for s, c in self.sight.columns.items()}
+        self.row = self.sight.rows.place[rows] if self.sight.rows else None
         if clock := self.sight.program.clock:
             self.values[clock.symbol] = np.float64(batch.pattern.t)
         self.weight: Numbers = np.ones(self.shape)
@@ -116,7 +117,7 @@ class FilterStep:
             for action in program.discrete_actions:
                 place = action.domain.nearest(self.values[action.symbol])
                 alternative = alternative * action.domain.size + place
-            return policy.probability(self.values, loose, alternative)
+            return policy.probability(self.values, loose, alternative, self.row)
 
         def make(uniform: Floats) -> tuple[Ints, Floats]:
             table = np.array([value_of(probability(k)) for k in range(math.prod(sizes))]) + 1e-12

@@ -8,10 +8,8 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.complete import Complete
 from ddclang.estimation.mixture.likelihood import Mixture
 from ddclang.estimation.mixture.prior import Prior
-from ddclang.ir.reductions.continuous import back_on_grid
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
-from ddclang.problem.problem import Problem
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
@@ -25,11 +23,6 @@ def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
     problem = sample.problem
     choices = visible_likelihood(complete, solver)
 
-    # Interpolation's weights may be negative, so a cohort is moved by shares between two points.
-    on_points = None
-    if problem.program.continuous:
-        on_points = Problem(back_on_grid(problem.program), problem.node_budget.accuracy)
-
     def cohort(last: int, theta: Floats, free: Ints | None, order: int) -> Iterator[Numbers]:
         """Yield the distribution over states in periods 2 to `last`, of those who start in 1."""
         solved = Solved(problem, theta, choices.solve(theta))
@@ -40,7 +33,7 @@ def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
         for t in range(1, last):
             choice = earlier.pop(t)
             weights = jets.where(choice.weights > 0, jets.exp(choice.log_weights()), 0.0)
-            mass = push(on_points.stage(bindings, t) if on_points else choice.stage, weights * mass)
+            mass = push(choice.stage.on_points, weights * mass)
             yield mass
 
     first = Prior(sample, cohort)

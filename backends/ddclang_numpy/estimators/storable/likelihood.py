@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +34,7 @@ from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.estimators.hidden.filter import FilterLikelihood
+from ddclang_numpy.estimators.hidden.frame import Sight
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 
 _MOST_CELLS = 600_000  # that are differentiated at once
@@ -159,12 +160,12 @@ class _FilteredActionLikelihood(FilterLikelihood, _ActionLikelihood):
     def start(
         self,
         solved: Solved,
-        unknown: Collection[Variable],
+        sight: Sight,
         bindings: Mapping[Expr, Any],
         choice: Choice,
     ) -> Numbers:
         own_state = np.arange(self.problem.size) // len(self.problem.occasions)
-        return self._outlook.prior(unknown)[own_state]
+        return self._outlook.prior(sight.unknown)[own_state]
 
 
 def households_by_part(consumer: Consumer, panel: Panel) -> list[Ints]:
