@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ddclang.cli.groups import Flags, Keywords
+from ddclang.errors import OptionError
+from ddclang.flags import flag
 from ddclang.limits import Limits
 from ddclang.options import DataOptions, FitOptions, MethodChoice, MethodsChoice, Placement
 from ddclang.text.lists import pairs, split_commas
@@ -63,7 +65,7 @@ class ModelFile:
         return model.set(entries) if entries else model
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Values:
     """Where the parameters' values and the `empirical` frequencies come from."""
 
@@ -72,7 +74,23 @@ class Values:
         str | None,
         Option(metavar="FILE", help="The data for `empirical`, or for beliefs about products."),
     ] = None
+    reading: Annotated[Keywords, Flags(DataOptions, without=["off_grid", "cluster"])]
+
+    def __post_init__(self) -> None:
+        for name, given in self.reading.items() if self.data is None else ():
+            if given is not None and given is not False and given != {}:
+                plural = f", or write `{flag(name)}s`" if name in ("period", "market") else ""
+                raise OptionError(
+                    f"`{flag(name)}` says how to read data: add `--data FILE`{plural}"
+                )
+
+    @property
+    def files(self) -> tuple[str | None, ...]:
+        """The files that are read, and that no output may replace."""
+        return self.estimates, self.data, self.reading["products"]
 
     def load(self, file: ModelFile) -> "Model":
-        model = file.load(self.estimates)
-        return model if self.data is None else model.with_data(self.data)
+        return self.with_data(file.load(self.estimates))
+
+    def with_data(self, model: "Model") -> "Model":
+        return model if self.data is None else model.with_data(self.data, **self.reading)

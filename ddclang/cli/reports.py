@@ -34,7 +34,7 @@ def show(
     form = "latex" if latex else "pyomo" if pyomo else _FORMS.get(ending or "", "text")
     if ending in (".tex", ".py") and _FORMS[ending] != form:
         raise OptionError(f"`--{form}` does not go in a {ending} file: end its name with .txt")
-    spare(out, file.model, values.estimates, values.data)
+    spare(out, file.model, *values.files)
     model = values.load(file)
     text = model.show(form)
     record = json_module.dumps({"format": 1, "model": model.name, "form": form, "text": text})
@@ -50,8 +50,8 @@ def counterfactual(
     options: Annotated[Keywords, Flags(CounterfactualOptions, without=["set"])],
 ) -> None:
     """Compute every `stat` under the baseline and every `scenario`."""
-    output.spare(file.model, values.estimates, values.data)
-    model = file.load() if values.data is None else file.load().with_data(values.data)
+    output.spare(file.model, *values.files)
+    model = values.with_data(file.load())
     if values.estimates is not None and values.data is not None:
         raise OptionError("the estimates hold what `empirical` counted: leave out `--data`")
     changes = file.changes if values.estimates else None  # to apply again, after the estimates

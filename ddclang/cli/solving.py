@@ -45,7 +45,7 @@ def solve(
     options: Annotated[Keywords, Flags(SolveOptions)],
 ) -> None:
     """Print the values and policies."""
-    output.spare(file.model, values.estimates, values.data)
+    output.spare(file.model, *values.files)
     output.deliver(values.load(file).solve(**options))
 
 

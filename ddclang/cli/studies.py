@@ -47,7 +47,7 @@ def montecarlo(
     output: Output,
 ) -> None:
     """Estimate on many simulated panels: bias, RMSE, coverage, convergence and time."""
-    output.spare(file.model, values.estimates, values.data)
+    output.spare(file.model, *values.files)
     output.deliver(values.load(file).montecarlo(**own, **methods, **fitting, **placing))
 
 

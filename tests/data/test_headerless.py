@@ -100,3 +100,15 @@ def test_the_parts_of_an_id_are_kept_apart_and_must_be_there():
         read(frame.assign(b=["1", None, "2", "3"]), id="a,b")
     with pytest.raises(DataError, match="no column `c`"):
         read(frame, id="a,c")
+
+
+def test_a_command_with_a_data_option_reads_as_estimate_does(tmp_path):
+    text = WORK.text.replace("categorical([p / 2, p / 2, 1 - p])", "empirical(z)")
+    (model := tmp_path / "counted.ddc").write_text(text)
+    flags = ["--no-header", "--id", "c1", "--time", "c2", "--column", "z=c3", "--column", "d=c4"]
+    bare = ddc("solve", model, "--data", FOLDER / "headerless.txt", *flags, "--json")
+    assert (
+        bare.json["rows"]
+        == ddc("solve", model, "--data", FOLDER / "work.csv", "--json").json["rows"]
+    )
+    assert "add `--data FILE`" in ddc("simulate", model, "--no-header").err
