@@ -58,9 +58,14 @@ class QuadratureBudget:
         """Say whether enough arrays of this size could pass the limit to be worth counting."""
         return size > self.max_cells // 1000
 
+    @property
+    def max_together(self) -> int:
+        """How many numbers one step may hold at once."""
+        return _MOST_HELD * self.max_cells
+
     def check_together(self, size: int, at: Any, what: str) -> None:
         """Refuse arrays that are each within the limit, and too many to hold at once."""
-        if size > (limit := _MOST_HELD * self.max_cells):
+        if size > (limit := self.max_together):
             raise at.error(
                 f"{what} needs {size:,} numbers at once, past the limit of {limit:,}",
                 f"use fewer points, or {raise_with('max_states')}: this may be "

@@ -167,6 +167,15 @@ class ObservedStates:
 
         return jets.linear(interpolated, table)
 
+    def spread(self, array: Floats) -> Floats:
+        """Return the transpose of `read`: from (…, *shape) to (…, flat state of the grid)."""
+        index, weight = self.stencil
+        places = np.moveaxis(self.grid_states[index], -1, 0).ravel()  # (unknown, row, point)
+        size = math.prod(self._sizes)
+        by_row = array.reshape(-1, math.prod(self.shape[:-1]), self.count, 1)
+        tables = [np.bincount(places, (each * weight).ravel(), size) for each in by_row]
+        return np.reshape(tables, (*array.shape[: -len(self.shape)], size))
+
     @property
     def _sizes(self) -> tuple[int, ...]:
         return tuple(variable.domain.size for variable in self.variables)

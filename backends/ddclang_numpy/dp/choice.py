@@ -6,7 +6,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -142,13 +142,23 @@ def tabulated(choice: Choice, state: Ints, node: Ints | None = None) -> Lookahea
     return Tabulated(table[node, :, state].T[None])
 
 
-def continuation(choice: Choice) -> Numbers:
+class LooksAhead(Protocol):
+    """A period with next period's values, such as a `Choice`."""
+
+    @property
+    def stage(self) -> Stage: ...
+
+    @property
+    def ahead(self) -> Lookahead: ...
+
+
+def continuation(choice: LooksAhead) -> Numbers:
     """Return E V' by (node, alternative, flat state)."""
     table = choice.stage.flat(choice.ahead.expect(choice.stage))
     return jets.reshape(table, table.shape[-3:])
 
 
-def from_any_state(choice: Choice) -> Lookahead:
+def from_any_state(choice: LooksAhead) -> Lookahead:
     """Return next period's values, with nothing kept from the search on the grid."""
     ahead = copy(choice.ahead)
     ahead.earlier = None

@@ -11,11 +11,11 @@ Where W may jump between two points, the moves are instead taken from x itself.
 from __future__ import annotations
 
 from ddclang.problem.state_sets import ObservedStates
-from ddclang_numpy.dp.choice import Choice, Tabulated, continuation, from_any_state
+from ddclang_numpy.dp.choice import LooksAhead, Tabulated, continuation, from_any_state
 from ddclang_numpy.dp.transition import Lookahead
 
 
-def ahead_of(choice: Choice, states: ObservedStates) -> Lookahead:
+def ahead_of(choice: LooksAhead, states: ObservedStates) -> Lookahead:
     """Return what lies ahead of these states, given the same period's `choice` on the grid."""
     structure = choice.stage.problem.structure
     if choice.ahead.values is None or not structure.smooth_continuation:

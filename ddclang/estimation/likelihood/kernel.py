@@ -49,9 +49,13 @@ def silverman(
         if not variable.domain.labels and np.count_nonzero(mass) > 1:
             x = variable.domain.values - np.average(variable.domain.values, weights=mass)
             spreads[axis] = float(np.sqrt(np.average(x**2, weights=mass)))
-    d = len(spreads)
-    rule = (multiple or 1) * (4 / ((d + 2) * sample)) ** (1 / (d + 4))
+    rule = silverman_factor(len(spreads), sample, multiple)
     return Kernel({axis: (axes[axis], rule * spread) for axis, spread in spreads.items()})
+
+
+def silverman_factor(d: int, sample: float, multiple: float | None) -> float:
+    """Return h_j / σ_j."""
+    return float((multiple or 1) * (4 / ((d + 2) * sample)) ** (1 / (d + 4)))
 
 
 def _smoothed(table: Floats, axis: int, domain: Domain, width: float) -> Floats:

@@ -85,7 +85,9 @@ def agent_estimate(
 def coverage_warnings(valuation: AgentValuation, theta: Floats) -> list[Diagnostic]:
     """Warn if agents often move on to states in which the data show no choice at all."""
     data = valuation.data
-    visited = np.asarray(data.counts.any(axis=1))
+    visits = data.over_traits(data.counts).sum(axis=1)
+    visited = np.broadcast_to(visits > 0, (len(visits), *data.problem.program.shape))
+    visited = visited.reshape(len(visits), -1)
     if data.problem.program.horizon or visited.all():
         return []
     period = next(valuation.periods(theta))

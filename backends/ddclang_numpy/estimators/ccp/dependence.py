@@ -73,13 +73,19 @@ class OnePeriodAhead(AgentValuation):
         on_renewal = np.zeros(self.logs.shape)
         on_values = np.zeros(self.logs.shape)
         on_state = np.zeros(self.data.problem.size)  # ∂S/∂V
-        for period in periods:
-            t = period.t
-            on_values[t] = self.slopes_in_values(period, on_index)
-            on_next_state = period.pushed(on_values[t])
+        on_rows = {}
+        for observed in periods:
+            t = observed.t
+            period = observed.on_grid
+            direct = self.slopes_in_values(observed, on_index)
+            if observed is period:
+                on_values[t] = direct
+            else:
+                on_rows[t] = direct
+            on_next_state = observed.pushed(direct)
             if not self.data.problem.program.horizon:
                 on_state = on_next_state
             on_renewal[t, self.action] = on_state
             on_logs[t, self.action] = -on_state * period.scale / self.shocks.steepness(self.logs[t])
             on_state = on_next_state
-        return Adjoint(on_logs, on_values + on_renewal, on_values)
+        return Adjoint(on_logs, on_values + on_renewal, on_values, on_rows)

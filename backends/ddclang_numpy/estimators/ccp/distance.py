@@ -45,7 +45,7 @@ class IndexDistance:
     def __init__(self, data: CcpData, first: FirstStage) -> None:
         self.data = data
         self.first = first
-        logs = data.at_observed(first.logs)
+        logs = first.observed_logs
         self.allowed = logs > -np.inf
         self.probability = np.exp(logs)
         self.shortfall = data.shocks.shortfall(logs)
@@ -77,7 +77,7 @@ class IndexDistance:
         on_index = -slopes * self.weight
         on_first_stage = -on_index / self.steepness
         effect = exact.effect_through_index(self.first, theta, on_index, on_first_stage)
-        on_logs = np.array([self.data.as_table(each) for each in on_first_stage])
+        on_logs = map(self.data.as_table, on_first_stage)
         return SecondStep(
             effect.scores(self.data),
             information,

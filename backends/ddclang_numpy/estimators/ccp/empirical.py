@@ -11,7 +11,7 @@ for each equation S. With a kernel the row moves the neighbouring cases too.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +21,10 @@ from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.frequencies import smoother
 from ddclang.ir.program import Empirical
-from ddclang.problem.problem import Problem
+from ddclang.problem.problem import Period, Problem, Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
-from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues
+from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues, RowValues
 
 _TINY = 1e-300
 
@@ -60,10 +60,9 @@ def frequency_scores(
     scores = np.zeros((len(cells), len(adjoints)))
     for point in np.unique(shown):
         change = np.zeros((cases, len(adjoints)))
-        for period, payoff, future in _if_certain(data, theta, periods, table, point):
+        for period, gains in _if_certain(data, theta, periods, adjoints, table, point):
             places = _cases(period, table).ravel()
-            for k, adjoint in enumerate(adjoints):
-                gain = adjoint.payoff[period.t] * payoff + adjoint.future[period.t] * future
+            for k, gain in enumerate(gains):
                 change[:, k] += np.bincount(places, gain.ravel(), cases)
         change = np.where(pooled > _TINY, change.reshape(*shape, -1) / pooled, 0.0)
         scores[shown == point] = pool(change).reshape(cases, -1)[case[shown == point]]
@@ -71,20 +70,39 @@ def frequency_scores(
 
 
 def _if_certain(
-    data: CcpData, theta: Floats, periods: list[PeriodValues], table: Empirical, point: int
-) -> Iterator[tuple[PeriodValues, Floats, Floats]]:
-    """Yield the changes in payoff and in discounted expected value, if `point` always came."""
+    data: CcpData,
+    theta: Floats,
+    periods: list[PeriodValues],
+    adjoints: list[Adjoint],
+    table: Empirical,
+    point: int,
+) -> Iterator[tuple[PeriodValues, Iterable[Floats]]]:
+    """Yield what each equation would gain in a period's cells, if `point` always came."""
     problem = data.problem
     certain = np.zeros_like(problem.program.tables[table.key])
     certain[..., point] = 1
     program = replace(problem.program, tables={**problem.program.tables, table.key: certain})
     other = Problem(program, problem.node_budget.accuracy, problem.structure)
-    for period, (_, stage) in zip(periods[::-1], data.stages(theta, other=other), strict=True):
-        ahead = period.ahead.expect(stage) - period.ahead.expect(period.stage)
-        payoff = stage.flat(stage.raw_payoff - period.stage.raw_payoff)[0]
-        future = stage.flat(stage.discount * ahead)[0]
-        payoff = np.where(period.allowed & np.isfinite(payoff), payoff, 0.0)
-        yield period, payoff, np.where(period.allowed, future, 0.0)
+    for observed, (t, stage) in zip(periods[::-1], data.stages(theta, other=other), strict=True):
+        period = observed.on_grid
+        payoff, expected, future = _changes(period, stage)
+        yield period, (each.payoff[t] * payoff + each.future[t] * future for each in adjoints)
+        if not isinstance(observed, RowValues):
+            continue
+        if observed.interpolated:  # E V' is then the grid's, and stays the same at the rows below
+            yield period, (observed.on_expected(each.rows[t]) * expected for each in adjoints)
+        at_rows = Stage(Period(other, t + 1, observed.states, given={}), *stage.layers)
+        payoff, _, future = _changes(observed, at_rows)
+        yield observed, (each.rows[t] * (payoff + future) for each in adjoints)
+
+
+def _changes(period: PeriodValues, stage: Stage) -> tuple[Floats, Floats, Floats]:
+    """Return how the payoff, E V' and β E V' differ in another `stage`."""
+    ahead = period.ahead.expect(stage) - period.ahead.expect(period.stage)
+    payoff = stage.flat(stage.raw_payoff - period.stage.raw_payoff)[0]
+    future = stage.flat(stage.discount * ahead)[0]
+    payoff = np.where(period.allowed & np.isfinite(payoff), payoff, 0.0)
+    return payoff, stage.flat(ahead)[0], np.where(period.allowed, future, 0.0)
 
 
 def _cases(period: PeriodValues, table: Empirical) -> Ints:

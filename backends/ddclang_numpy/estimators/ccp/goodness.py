@@ -18,6 +18,7 @@ import numpy as np
 
 from ddclang.ir.families import special
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.estimators.ccp.axes import observed_axes
 from ddclang_numpy.estimators.ccp.valuation import PolicyValuation
 
 _MOST_SPLITS = 6
@@ -32,10 +33,10 @@ def goodness_of_fit(valuation: PolicyValuation, theta: Floats) -> tuple[dict[str
     logs, scores = valuation.scores(theta, free)
     probabilities = np.exp(logs)
     expected = probabilities * data.visits  # e
-    misses = data.at_observed(data.counts) - expected
+    misses = data.observed_counts - expected
     slopes = scores * expected[..., None]  # ∂e/∂θ
 
-    places = np.array([data.observed_period, *data.problem.positions(data.observed_state)])
+    places = np.array([axis.ranks for axis in observed_axes(data)], dtype=np.intp)
     everywhere = np.arange(len(data.visits))
     groups = list(_groups(everywhere, places, probabilities, data.visits, _MOST_SPLITS))
     roots = [(group, _root(probabilities[:, group], data.visits[group])) for group in groups]

@@ -7,10 +7,14 @@ With the shortfall ψ of `inversion.py` and the shocks' scale σ, Hotz and Mille
 
 Given P, that is linear in V. With a horizon it is a backward recursion. With none it is the system
 (I - β F) V = Σ_a P · (payoff + σ ψ), where F is the transition under P.
+
+V is held on the grid. In an observed state between its points, v has the payoff at the state's own
+values, and E V' as `dp/off_grid.py` takes it.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -22,12 +26,13 @@ from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
+from ddclang_numpy.dp.off_grid import ahead_of
 from ddclang_numpy.dp.transition import Lookahead
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.empirical import frequency_scores, tables_in_use
 from ddclang_numpy.estimators.ccp.first_stage import FirstStage
 from ddclang_numpy.estimators.ccp.inversion import level
-from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues
+from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues, RowValues
 from ddclang_numpy.estimators.ccp.support import Reliance
 from ddclang_numpy.estimators.ccp.valuation import (
     ChoicePolicy,
@@ -104,6 +109,22 @@ class AgentValuation(TwoStepValuation):
         values = jets.broadcast_to(jets.where(allowed, ahead.total(stage)[0], 0.0), allowed.shape)
         scale = jets.where(self.data.solvable[t], self.shocks.scale(stage), 1.0)
         return PeriodValues(t, stage, ahead, allowed, values, scale)
+
+    def as_observed(self, period: PeriodValues, checked: bool = False) -> PeriodValues:
+        """Return v in a set of states that holds the period's observed ones: see `places_in`."""
+        data = self.data
+        if period.t not in data.rows:
+            return period
+        rows = data.rows[period.t]
+        stage = Stage(rows.period, *period.stage.layers)
+        if checked:
+            data.check_rows(period.t, stage)
+        ahead = ahead_of(period, rows.states)
+        allowed = np.zeros((data.shape[1], math.prod(rows.states.shape)), dtype=bool)
+        allowed[:, data.places_in(period.t)] = data.observed_allowed[:, data.observed_in(period.t)]
+        values = jets.broadcast_to(jets.where(allowed, ahead.total(stage)[0], 0.0), allowed.shape)
+        scale = jets.where(allowed.any(axis=0), self.shocks.scale(stage), 1.0)
+        return RowValues(period.t, stage, ahead, allowed, values, scale, period, rows.states)
 
     def state_value(self, period: PeriodValues) -> Numbers:
         """Return V, the value of each state before its shocks are seen."""
@@ -191,10 +212,8 @@ class AgentValuation(TwoStepValuation):
 
     def _index(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
         data = self.data
-        backward = [
-            jets.linear(_swapped, period.index)[data.observed_state[data.observed_in(period.t)]]
-            for period in self.periods(theta, free, order)
-        ]
+        observed = (self.as_observed(each, not order) for each in self.periods(theta, free, order))
+        backward = [jets.linear(_swapped, each.index)[data.places_in(each.t)] for each in observed]
         index = jets.linear(_swapped, jets.concatenate(backward[::-1]))
         if order and free is not None and not isinstance(index, Jet):
             return Jet(index, np.zeros((*index.shape, len(free))), None, order)
@@ -222,30 +241,33 @@ class AgentValuation(TwoStepValuation):
         of_choice = np.zeros((*on_index.shape[1:], len(on_index)))
         if first is None and not tables:
             return FirstStageEffect(of_choice)
-        periods = list(self.periods(theta))[::-1]
+        periods = self.observed_periods(theta)
         adjoints = []  # they are large, and so are kept only if they are needed
         for k, slopes in enumerate(on_index):
             adjoint = self.adjoint(theta, periods, slopes)
-            if tables or not self.orthogonal:
+            if tables:
                 adjoints.append(adjoint)
             if first is not None:
-                direct = 0.0 if on_first_stage is None else data.as_table(on_first_stage[k])
-                of_choice[..., k] = first.influence(adjoint.logs + direct)
+                direct = None if on_first_stage is None else on_first_stage[k]
+                of_choice[..., k] = first.influence(adjoint.logs, direct)
         counted = [frequency_scores(data, theta, periods, adjoints, table) for table in tables]
         if first is None or self.orthogonal:
             return FirstStageEffect(of_choice, counted)
-        on_logs = np.array([adjoint.logs for adjoint in adjoints])
+        on_logs = (self.adjoint(theta, periods, slopes).logs for slopes in on_index)
         return FirstStageEffect(of_choice, counted, Reliance(first, on_logs, sees_choices=True))
 
-    def slopes_in_values(self, period: PeriodValues, on_index: Floats) -> Floats:
+    def observed_periods(self, theta: Floats) -> list[PeriodValues]:
+        """Return each period `as_observed`, in the order of time."""
+        return [self.as_observed(period) for period in self.periods(theta)][::-1]
+
+    def slopes_in_values(self, observed: PeriodValues, on_index: Floats) -> Floats:
         """Turn slopes in u, by (alternative, observed state), into slopes in one period's v."""
-        observed = self.data.observed_in(period.t)
-        slopes = np.zeros(period.allowed.shape)
-        slopes[:, self.data.observed_state[observed]] = on_index[:, observed]
-        return np.asarray(slopes / period.scale)
+        slopes = np.zeros(observed.allowed.shape)
+        slopes[:, self.data.places_in(observed.t)] = on_index[:, self.data.observed_in(observed.t)]
+        return np.asarray(slopes / observed.scale)
 
     def adjoint(self, theta: Floats, periods: list[PeriodValues], on_index: Floats) -> Adjoint:
-        """Differentiate S = Σ on_index · u backward, through `periods` in the order of time.
+        """Differentiate S = Σ on_index · u backward, through the `observed_periods`.
 
         With λ = ∂S/∂V and m = ∂S/∂v, the two equations at the head of this file give
 
@@ -259,11 +281,13 @@ class AgentValuation(TwoStepValuation):
         on_logs = np.zeros(self.logs.shape)
         on_values = np.zeros(self.logs.shape)  # m
         on_state = np.zeros(self.data.problem.size)  # λ
-        for period in periods:
-            t = period.t
-            direct = self.slopes_in_values(period, on_index)
+        on_rows = {}
+        for observed in periods:
+            t = observed.t
+            period = observed.on_grid
+            direct = self.slopes_in_values(observed, on_index)
             if not self.data.problem.program.horizon:  # λ' = λ
-                on_state = self._solve(theta, period.stage, period.pushed(direct), transpose=True)
+                on_state = self._solve(theta, period.stage, observed.pushed(direct), transpose=True)
             if self.data.seen[t]:
                 probability = self.held[t]
                 state_value = value_of(self.state_value(period))
@@ -272,9 +296,14 @@ class AgentValuation(TwoStepValuation):
             else:
                 logs = self.shocks.log_probability(period.index)
                 probability = np.where(period.allowed, np.exp(logs), 0.0)
-            on_values[t] = direct + on_state * probability
-            on_state = period.pushed(on_values[t])
-        return Adjoint(on_logs, on_values, on_values)
+            on_values[t] = on_state * probability
+            if observed is period:
+                on_values[t] += direct
+                on_state = period.pushed(on_values[t])
+            else:
+                on_rows[t] = direct
+                on_state = period.pushed(on_values[t]) + observed.pushed(direct)
+        return Adjoint(on_logs, on_values, on_values, on_rows)
 
 
 def _swapped(array: Floats) -> Floats:

@@ -34,17 +34,20 @@ def _columns(program: Program, panel: Panel, factor: Factor) -> list[Floats]:
     name = factor.name
     if program.clock and name == program.clock.name:
         return [panel.period.astype(float)]
-    variable = next((v for v in program.variables if v.name == name), None)
+    traits = tuple(program.batch.values) if program.batch else ()
+    variable = next((v for v in (*program.variables, *traits) if v.name == name), None)
     if variable is None:
         return [panel.extras[name]]
     if variable.hidden:
         raise OptionError(f"`{name}` is hidden, so it is no instrument: name a column of the data")
-    if variable not in program.states and not factor.lag:
+    if variable not in (*program.states, *traits) and not factor.lag:
         raise OptionError(
             f"`{name}` is not known before the choice, so it is no instrument: use `lag({name})`"
         )
     if name in panel.numbers:
         return [panel.numbers[name]]
+    if name in panel.exact:
+        return [panel.exact[name]]
     if name not in panel.codes:
         raise OptionError(f"the instrument `{name}` needs a column in {panel.source}")
     codes = panel.codes[name]

@@ -33,6 +33,7 @@ CCP = (
         _NEEDS,
         errors=("opg", *_SANDWICHES),
         options=_FIRST_STAGE,
+        unrounded=True,
     ),
     games.CCP,
 )
@@ -44,6 +45,7 @@ NPL = (
         _NEEDS,
         errors=("opg", *_SANDWICHES),
         options=(*_FIRST_STAGE, "steps"),
+        unrounded=True,
     ),
     games.NPL,
 )
@@ -54,6 +56,7 @@ HMSS = Method(
     _NEEDS,
     errors=_SANDWICHES,
     options=(*_FIRST_STAGE, "draws"),
+    unrounded=True,
 )
 FINITE_DEPENDENCE = Method(
     "finite-dependence",
@@ -62,6 +65,7 @@ FINITE_DEPENDENCE = Method(
     (*_NEEDS, renewal_action),
     errors=("opg", *_SANDWICHES),
     options=_FIRST_STAGE,
+    unrounded=True,
 )
 MIN_DISTANCE = (
     Method(
@@ -71,6 +75,7 @@ MIN_DISTANCE = (
         _NEEDS,
         errors=_SANDWICHES,
         options=_FIRST_STAGE,
+        unrounded=True,
     ),
     games.MIN_DISTANCE,
 )
@@ -82,6 +87,7 @@ GMM = (
         _NEEDS,
         errors=_SANDWICHES,
         options=(*_FIRST_STAGE, "instruments"),
+        unrounded=True,
     ),
     games.GMM,
     shares.GMM,
@@ -91,6 +97,7 @@ EM_CCP = Method(
     "EM for hidden types, with values from choice probabilities (Arcidiacono and Miller 2011)",
     "ddclang_numpy.estimators.mixture.ccp:estimate",
     (needs.something_hidden, needs.hidden_types, *_UNSELECTED),
+    unrounded=True,
 )
 ECCP = Method(
     "eccp",

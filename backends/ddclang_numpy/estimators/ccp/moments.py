@@ -24,6 +24,7 @@ from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Score
 from ddclang.estimation.gmm import HansenTest, two_step_gmm
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.contributions import cluster_outer, row_outer
+from ddclang.ir.program import COMBINATION
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import Optimum, basis
@@ -83,7 +84,8 @@ class ChoiceMoments:
         panel = data.task.panel
         program = data.task.problem.program
         choices = data.sample.choices
-        states = [variable.name for variable in (*program.states, *filter(None, [program.clock]))]
+        known = (*program.states, *(program.batch.values if program.batch else ()), program.clock)
+        states = [each.name for each in known if each and each.name != COMBINATION]
         texts = data.task.options.instruments or states
         entries = self.entries()
         named = instrument_columns(program, panel, texts, partial(agent_lagged, panel))

@@ -7,26 +7,25 @@ path goes on as the draw's paths from where each action leads, weighted by their
 that a rare action adds no noise. With x_d(a, x) the state to which draw d moves,
 
     V_d(x) = Σ_a P(a | x) · (payoff(a, x) + σ ψ(a, x) + β V'_d(x_d(a, x))),        V = mean of V_d
+
+A continuous state lands between the points, and V'_d is interpolated there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
-from ddclang.data.panel import narrowest
 from ddclang.errors import OptionError, listing
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
-from ddclang.problem.branches import joint
-from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
 from ddclang_numpy.estimators.ccp.period import PeriodValues
+from ddclang_numpy.estimators.ccp.samplers import NoiseSampler, PointSampler, neighbours
 
 _DRAWS = 50, 5000  # by default, as many between these as `_USUAL_STEPS` allows
 _USUAL_STEPS = 10_000_000
@@ -68,7 +67,8 @@ class SimulatedValuation(AgentValuation):
         super().__init__(data, logs)
         problem = data.problem
         options = data.task.options
-        branches = problem.size * problem.alternative_count
+        points = neighbours(problem)
+        branches = problem.size * problem.alternative_count * points
         usual = int(np.clip(_USUAL_STEPS // (branches * max(length, _SHORTEST)), *_DRAWS))
         self.length = length
         self.draws = options.draws or usual
@@ -79,7 +79,7 @@ class SimulatedValuation(AgentValuation):
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
                 "from the choices: use `--fix`, or another method"
             )
-        held = self.draws * problem.size * (1 + len(data.second_step))
+        held = self.draws * problem.size * max(1 + len(data.second_step), points)
         if self.draws * branches * length > _MOST_STEPS or held > problem.program.limits.max_cells:
             raise OptionError(
                 f"{self.draws:,} paths of {length:,} periods from each of {problem.size:,} states "
@@ -87,18 +87,10 @@ class SimulatedValuation(AgentValuation):
             )
 
     @cached_property
-    def _moves(self) -> dict[int, Any]:
-        """For each step, where each (alternative, draw, state) leads, or -1 after a stop."""
+    def _samplers(self) -> dict[int, PointSampler | NoiseSampler]:
         data = self.data
-        stages = dict(data.stages(data.first_step.theta))
-        steps = stages if data.problem.program.horizon else range(self.length)
-        samplers = {t: _MoveSampler(stage, self.held[t]) for t, stage in stages.items()}
-        seed = data.task.options.seed
-        moves = {}
-        for step in steps:
-            sampler = samplers[step if data.problem.program.horizon else 0]
-            moves[step] = sampler.draw(np.random.default_rng([seed, step, _STREAM]), self.draws)
-        return moves
+        kind = NoiseSampler if data.problem.program.continuous else PointSampler
+        return {t: kind(stage, self.held[t]) for t, stage in data.stages(data.first_step.theta)}
 
     def _walk(
         self, theta: Floats, free: Ints | None, order: int
@@ -131,12 +123,10 @@ class SimulatedValuation(AgentValuation):
         """Return V_d from V'_d, by (draw, state)."""
         if later is None:
             return self._each(flow)
-        probabilities = self.held[step if self.data.problem.program.horizon else 0]
+        sampler = self._samplers[step if self.data.problem.program.horizon else 0]
+        seed = (self.data.task.options.seed, step, _STREAM)
         starts = np.arange(self.draws)[:, None] * self.data.problem.size
-        branches = [
-            (moves + starts, np.where(moves >= 0, probability, 0.0))
-            for moves, probability in zip(self._moves[step], probabilities, strict=True)
-        ]
+        branches = [(to + starts, weight) for to, weight in sampler.leads(seed, self.draws)]
 
         def expected(value: Floats) -> Floats:
             flat = value.reshape(-1, *value.shape[2:])
@@ -158,40 +148,8 @@ class SimulatedValuation(AgentValuation):
         sums = np.zeros((len(on_index), self.draws))
         for period, later in self._walk(theta, None, 0):
             if later is not None:
+                observed = self.as_observed(period)
                 for total, slopes in zip(sums, on_index, strict=True):
-                    total += later @ period.pushed(self.slopes_in_values(period, slopes))
+                    total += later @ observed.pushed(self.slopes_in_values(observed, slopes))
         sums -= sums.mean(axis=1, keepdims=True)
         return np.asarray(sums @ sums.T / (self.draws * (self.draws - 1)))
-
-
-class _MoveSampler:
-    """Draws a branch of each factor of the transition, for all actions and states."""
-
-    def __init__(self, stage: Stage, probabilities: Floats) -> None:
-        self.stage = stage
-        self.taken = probabilities > 0
-        self.factors = []
-        shape = stage.problem.program.shape
-        zero = np.zeros_like(stage.period.kept, shape=(1,) * stage.period.rank)
-        for factor in stage.plain_factors:
-            index, weight = joint([(factor.to, factor.to.index, factor.weight)], shape, zero)
-            weight = np.broadcast_to(weight, (len(index), *weight.shape[1:]))
-            self.factors.append((index, np.cumsum(weight, axis=0)))
-
-    def draw(self, stream: np.random.Generator, draws: int) -> Any:
-        problem = self.stage.problem
-        period = self.stage.period
-        reached = period.kept
-        stopped = np.zeros((), dtype=bool)
-        for index, cumulative in self.factors:
-            # The draws take the place of the axis of the shocks' nodes, which has one point.
-            uniform = jets.in_front(stream.random(draws), period.rank - 1)
-            branch = np.zeros(uniform.shape, dtype=np.intp)
-            for edge in cumulative[:-1]:
-                branch = branch + (edge <= uniform)
-            reached = reached + np.take_along_axis(index, branch[None], 0)[0]
-            if problem.program.stop:
-                stopped = stopped | (cumulative[-1] <= uniform)
-        reached = np.where(stopped, -1, reached)
-        table = np.where(self.taken, self.stage.flat(reached), -1).astype(narrowest(problem.size))
-        return np.broadcast_to(table, (draws, *self.taken.shape)).swapaxes(0, 1)

@@ -78,7 +78,7 @@ class OutcomeEquation:
         choice = choices.cells.of_row[self.cells.example]
         self.y = y[self.cells.example]
         self.alternative = choices.alternative[choice]
-        self.place = (choices.period[choice], self.alternative, choices.state[choice])  # in a table
+        self.place = (self.alternative, data.observed_of_cell[choice])  # with an observed state
         self._columns = {symbol: values[choice] for symbol, values in columns.items()}
 
     def scope(self, theta: Floats, shock: Any, free: Ints | None = None) -> JetScope:
@@ -109,7 +109,9 @@ class SelectionRegression:
         self.corrected = self.correction != "none"
         self.entries = entries
         self.shocks = [
-            data.shocks.shortfall(first.logs[each.place]) if self.corrected else np.euler_gamma
+            data.shocks.shortfall(first.observed_logs[each.place])
+            if self.corrected
+            else np.euler_gamma
             for each in outcomes
         ]
         self.counts = np.concatenate([each.cells.counts for each in outcomes])
@@ -193,7 +195,7 @@ class SelectionRegression:
         varies = np.zeros(len(self.entries), dtype=bool)
         for outcome in self.outcomes:
             _, plain = outcome.fitted(theta, np.float64(np.euler_gamma), self.entries)
-            probabilities = np.exp(self.first.logs[outcome.place])
+            probabilities = np.exp(self.first.observed_logs[outcome.place])
             part = np.zeros(plain.shape)
             for alternative in np.unique(outcome.alternative):
                 rows = outcome.alternative == alternative
@@ -236,9 +238,10 @@ class SelectionRegression:
             places = tuple(np.concatenate([each.place for each in self.outcomes], axis=1))
             through_first_stage = np.zeros((len(data.sample.choices.cells), len(own)))
             for k in np.flatnonzero(own):
-                table = np.zeros(data.shape)
-                np.add.at(table, places, on_logs[:, k])
-                through_first_stage[:, k] = data.at_cells(self.first.influence(table))
+                on_observed = np.zeros(data.observed_counts.shape)
+                np.add.at(on_observed, places, on_logs[:, k])
+                of_choice = self.first.influence(np.zeros(data.shape), on_observed)
+                through_first_stage[:, k] = data.at_cells(of_choice)
             scores.append((data.sample.choices.cells, through_first_stage))
         informative = self._projected(own_regressors)
         return ScoreBlock(own, weighed.T @ regressors, informative.T @ informative, scores)

@@ -1,208 +1,196 @@
-"""A multinomial logit on polynomials in the states, as a first stage.
+"""A logit on polynomials in the states and traits, as a first stage.
 
-With terms t(x), and the commonest alternative's coefficients held at 0,
-
-    Q(a | x) ∝ exp(b_aᵀ t(x)),        b maximizes  Σ n(a, x) log Q(a | x) - Σ ridge · b² / 2
-
-If H is minus the Hessian of that, one more choice (a, x) moves b by H⁻¹ ∂ log Q(a | x)/∂b.
+It is fitted at the values that the data give, and evaluated on the grid.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ddclang.errors import OptionError
-from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
-from ddclang.typing import Floats, Ints
+from ddclang.typing import Floats
+from ddclang_numpy.estimators.ccp.axes import (
+    Axis,
+    Term,
+    degrees_of,
+    design,
+    observed_axes,
+    products,
+)
 from ddclang_numpy.estimators.ccp.data import CcpData
+from ddclang_numpy.estimators.ccp.logit import Logit
 
 _MOST_COEFFICIENTS = 400  # when the data choose the degree
 _MOST_WORK = 1e9  # likewise, operations in one Newton step
+_LINEAR_WORK = 2e10  # the same for a logit of degree 1, without which the data would go unused
 _MOST_ASKED = 3000  # coefficients, at a degree that the user gives
-_MOST_NEWTON = 500  # steps
-_HALVINGS = 50  # of a step that does not gain
-_CONVERGED = 1e-11  # a step's predicted gain, relative to the objective
 _PATIENCE = 3  # degrees in a row that may fail to lower Akaike's criterion
 _HIGHEST_DEGREE = 30
-_SPREAD = 20.0  # a term of degree d has a normal prior with this standard deviation over (1 + d)
+_BLOCK = 4_000_000  # entries of the terms on the grid that are held at once
 
 
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """The period or a state, as an axis of the grid, and the observed states' places on it."""
+class Sieve(Logit):
+    """The logit on some products of the axes' curves."""
 
-    variable: Variable | None  # None for an axis with one point
-    places: Ints
-
-    @cached_property
-    def shown(self) -> Ints:
-        return np.unique(self.places)
-
-    def degree(self, term: int) -> int:
-        return min(term, 1) if self.variable and self.variable.domain.labels else term
-
-    def curve(self, term: int) -> Floats:
-        """Return a label's indicator, or a Legendre polynomial that is flat beyond the data."""
-        if self.variable is None or not term:
-            return np.ones(self.variable.domain.size if self.variable else 1)
-        domain = self.variable.domain
-        if domain.labels:
-            return np.asarray(np.arange(domain.size) == self.shown[term], dtype=float)
-        x = np.arange(domain.size, dtype=float) if domain.is_grid else domain.values
-        low = x[self.shown].min()
-        high = x[self.shown].max()
-        scaled = np.clip(2 * (x - low) / (high - low) - 1, -1, 1)
-        return np.asarray(np.polynomial.Legendre.basis(term)(scaled))
-
-
-def grid_axes(data: CcpData) -> list[Axis]:
-    program = data.problem.program
-    places = data.problem.positions(data.observed_state)
-    states = list(program.states)
-    if program.players and not program.players.symmetric:  # players' numbers are mere names
-        names = tuple(map(str, range(program.players.count)))
-        states[0] = replace(states[0], domain=replace(states[0].domain, labels=names))
-    return [Axis(program.clock, data.observed_period), *map(Axis, states, places)]
-
-
-def _terms(axes: list[Axis], degree: int) -> Iterator[tuple[int, ...]]:
-    """Yield the products of one curve from each axis, up to a total degree."""
-    if not axes:
-        yield ()
-        return
-    for term in range(len(axes[0].shown)):
-        left = degree - axes[0].degree(term)
-        if left < 0:
-            break
-        yield from ((term, *rest) for rest in _terms(axes[1:], left))
-
-
-class Sieve:
-    """The logit of one degree. A weak ridge keeps it finite where an action is never taken."""
-
-    def __init__(self, data: CcpData, axes: list[Axis], terms: list[tuple[int, ...]]) -> None:
+    def __init__(self, data: CcpData, axes: Sequence[Axis], terms: Sequence[Term]) -> None:
         self.data = data
-        self.counts = data.at_observed(data.counts)
-        self.offset = data.at_observed(np.where(data.allowed, 0.0, -np.inf))
-        self.others = np.delete(np.arange(len(self.counts)), self.counts.sum(axis=1).argmax())
-        self.curves = [list(map(Axis.curve, axes, term)) for term in terms]
-        self.design = np.array(
-            [math.prod(c[a.places] for c, a in zip(cs, axes, strict=True)) for cs in self.curves]
-        )
-        degrees = np.array([sum(map(Axis.degree, axes, term)) for term in terms])
-        self.degree = int(degrees.max())
-        self.ridge = np.tile(((1 + degrees) / _SPREAD) ** 2, len(self.others))
-        self.coefficients = self._fit()
-        self.observed_logs = self._logs(self.coefficients)
-        self.curvature = self._curvature(self.observed_logs)
+        self.axes = axes
+        self.terms = terms
+        self._grid = (data.shape[0], *data.problem.program.shape)
+        self._longest = int(np.argmax(self._grid))
+        at_observed = design(axes, terms, [a.observed for a in axes], len(data.observed_state))
+        degrees = degrees_of(axes, terms)
+        super().__init__(data.observed_counts, data.observed_allowed, at_observed, degrees)
 
-    def _logs(self, coefficients: Floats) -> Floats:
-        index = self.offset.copy()
-        index[self.others] += coefficients.reshape(-1, len(self.design)) @ self.design
-        return np.asarray(index - jets.logsumexp(index, 0)[0])
+    def _blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield some terms on the grid, as a factor along its longest axis and one across it."""
+        length = self._grid[self._longest]
+        across = list(self._grid)
+        across[self._longest] = 1
+        places = list(np.indices(across).reshape(len(across), -1))
+        places[self._longest] = np.arange(length)
+        rest = math.prod(across)
+        step = max(1, _BLOCK // max(length, rest))
 
-    def _loglik(self, logs: Floats) -> float:
-        return float((self.counts * np.where(self.counts > 0, logs, 0.0)).sum())
+        def factor(terms: Sequence[Term], longest: bool) -> Floats:
+            own = [k for k, a in enumerate(self.axes) if (a.along == self._longest) == longest]
+            axes = [self.axes[k] for k in own]
+            parts = [tuple(term[k] for k in own) for term in terms]
+            values = [axis.points[places[axis.along]] for axis in axes]
+            return design(axes, parts, values, length if longest else rest)
 
-    def _curvature(self, logs: Floats) -> Floats:
-        """Return H = ridge + Σ_x n(x) (diag Q - Q Qᵀ) ⊗ t tᵀ."""
-        size = len(self.design)
-        total = self.counts.sum(axis=0)
-        rows = np.exp(logs[self.others, None]) * self.design
-        flat = rows.reshape(-1, len(total)) * np.sqrt(total)
-        curvature = np.diag(self.ridge) - flat @ flat.T
-        for k, row in enumerate(rows):
-            block = slice(k * size, (k + 1) * size)
-            curvature[block, block] += (row * total) @ self.design.T
-        return np.asarray(curvature)
+        for first in range(0, len(self.terms), step):
+            block = slice(first, first + step)
+            yield block, factor(self.terms[block], True), factor(self.terms[block], False)
 
-    def _fit(self) -> Floats:
-        """Take Newton steps, halved until they gain. The objective is strictly concave."""
+    def _folded(self, table: Floats) -> Floats:
+        """Turn (period, alternative, state) into (alternative, longest axis, the other axes)."""
+        by_axis = table.swapaxes(0, 1).reshape(-1, *self._grid)
+        shape = (len(by_axis), self._grid[self._longest], -1)
+        return np.moveaxis(by_axis, 1 + self._longest, 1).reshape(shape)
 
-        def objective(x: Floats) -> float:
-            return self._loglik(self._logs(x)) - float(self.ridge @ x**2) / 2
-
-        x = np.zeros(len(self.ridge))
-        for _ in range(_MOST_NEWTON):
-            logs = self._logs(x)
-            value = objective(x)
-            misses = (self.counts - np.exp(logs) * self.counts.sum(axis=0))[self.others]
-            gradient = (misses @ self.design.T).ravel() - self.ridge * x
-            step = np.linalg.solve(self._curvature(logs), gradient)
-            if gradient @ step < _CONVERGED * (1 + abs(value)):
-                return np.asarray(x + step)
-            lengths = (n for n in 0.5 ** np.arange(_HALVINGS) if objective(x + n * step) > value)
-            x = x + next(lengths, 0.0) * step
-        raise OptionError(
-            f"the first stage's logit of degree {self.degree} did not converge: "
-            "give a lower `--degree`, or another `--first-stage`"
-        )
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, with the effective number of coefficients under the ridge."""
-        effective = len(self.ridge) - self.ridge @ np.diag(np.linalg.inv(self.curvature))
-        return float(2 * effective - 2 * self._loglik(self.observed_logs))
-
-    def _columns(self) -> Iterator[Floats]:
-        """Yield each term by (period, state), one at a time since the grid may be large."""
-        for curves in self.curves:
-            yield np.reshape(math.prod(np.ix_(*curves)), (len(curves[0]), -1))
+    def _unfolded(self, folded: Floats) -> Floats:
+        across = np.delete(self._grid, self._longest)
+        by_axis = np.moveaxis(folded.reshape(*folded.shape[:2], *across), 1, 1 + self._longest)
+        return by_axis.reshape(len(folded), self._grid[0], -1).swapaxes(0, 1)
 
     @cached_property
     def logs(self) -> Floats:
         """The table of log probabilities."""
         index = np.where(self.data.allowed, 0.0, -np.inf)
-        by_term = self.coefficients.reshape(-1, len(self.design)).T
-        for coefficients, column in zip(by_term, self._columns(), strict=True):
-            index[:, self.others] += coefficients[:, None] * column[:, None]
+        for block, along, across in self._blocks() if len(self.others) else ():
+            folded = (self.coefficients[:, None, block] * along.T) @ across
+            index[:, self.others] += self._unfolded(folded)
         return np.where(self.data.allowed, index - jets.logsumexp(index, 1)[0], -np.inf)
 
-    def influence(self, slope: Floats) -> Floats:
-        """Return what one more choice adds to Σ slope · logs: see `FirstStage`."""
-        on_index = (slope - np.exp(self.logs) * slope.sum(axis=1, keepdims=True))[:, self.others]
-        on_coefficients = np.array(
-            [np.einsum("tas,ts->a", on_index, column) for column in self._columns()]
-        )
-        step = np.linalg.solve(self.curvature, on_coefficients.T.ravel())
-        gain = np.zeros(self.counts.shape)
-        gain[self.others] = step.reshape(-1, len(self.design)) @ self.design
-        return np.asarray(gain - (np.exp(self.observed_logs) * gain).sum(axis=0))
+    @cached_property
+    def probabilities(self) -> Floats:
+        return np.exp(self.logs)
+
+    def influence(self, on_logs: Floats, on_observed: Floats | None = None) -> Floats:
+        """Return what one more choice adds to a weighted sum of logs: see `FirstStage`."""
+        on_index = on_logs - self.probabilities * on_logs.sum(axis=1, keepdims=True)
+        folded = self._folded(on_index)[self.others]
+        on_coefficients = np.zeros(self.coefficients.shape)
+        for block, along, across in self._blocks():
+            on_coefficients[:, block] = ((along @ folded) * across).sum(axis=-1)
+        if on_observed is not None:
+            on_coefficients += self.on_coefficients(on_observed)
+        return self.effect_of_choice(on_coefficients)
 
 
 def sieve_of_degree(data: CcpData, degree: int) -> Sieve:
-    axes = grid_axes(data)
+    axes = observed_axes(data)
     width = max(data.shape[1] - 1, 1)
     observed = len(data.observed_state)
     most = max(1, min(_MOST_ASKED, data.problem.program.limits.max_cells // observed) // width)
-    terms = list(itertools.islice(_terms(axes, degree), most + 1))
+    terms = list(itertools.islice(products(axes, degree), most + 1))
     if len(terms) > most:
         raise OptionError(f"a logit of degree {degree} has over {most:,} terms: lower `--degree`")
     return Sieve(data, axes, terms)
 
 
 def best_sieve(data: CcpData) -> Sieve:
+    """Return the logit that Akaike's criterion prefers.
+
+    The products of a dozen dummies leave no room for curves in the other variables. So where the
+    data leave the grid, logits in which discrete traits only add to the index are tried too.
+    """
+    axes = observed_axes(data)
+    unknown = len(data.problem.space.directions(data.first_step.theta, data.second_step)[0])
+    width = max(data.shape[1] - 1, 1)
+
+    def most(degree: int) -> int:
+        work = _LINEAR_WORK if degree == 1 and data.between_points else _MOST_WORK
+        return int(min(_MOST_COEFFICIENTS, math.sqrt(work / len(data.observed_state))) / width)
+
+    def best(axes: Sequence[Axis], terms_of: Callable[[int], Iterator[Term]]) -> Sieve:
+        return best_degree(partial(Sieve, data, axes), terms_of, most, unknown)
+
+    found = [best(axes, partial(products, axes))]
+    batch = data.problem.program.batch
+    if batch and data.between_points:
+        apart = [a for a in axes if a.variable in batch.values and _is_discrete(a)]
+        if apart:
+            joint = [axis for axis in axes if axis not in apart]
+            apart = [replace(axis, labelled=axis.variable.domain.finite) for axis in apart]
+            found.append(best([*joint, *apart], partial(_with_additive, joint, apart)))
+    return min(found, key=lambda sieve: (sieve.size < unknown, sieve.aic))
+
+
+def _is_discrete(axis: Axis) -> bool:
+    domain = axis.variable.domain
+    return len(axis.shown) <= 2 or (domain.finite and not domain.is_grid)
+
+
+def _with_additive(joint: Sequence[Axis], apart: Sequence[Axis], degree: int) -> Iterator[Term]:
+    """Yield the products of the `joint` axes, and each curve of the other axes by itself."""
+    yield from ((*term, *[0] * len(apart)) for term in products(joint, degree))
+    alone = products(apart, min(degree, 1))
+    yield from ((*[0] * len(joint), *term) for term in alone if any(term))
+
+
+class Ranked(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+
+    @property
+    def aic(self) -> float: ...
+
+
+Fit = TypeVar("Fit", bound=Ranked)
+
+
+def best_degree(
+    fit: Callable[[list[Term]], Fit],
+    terms_of: Callable[[int], Iterator[Term]],
+    most: Callable[[int], int],
+    unknown: int = 0,
+) -> Fit:
     """Raise the degree until three in a row fail to lower Akaike's criterion.
 
-    A logit with fewer coefficients than the choices have parameters would decide some of those.
+    A degree may have the `most` terms. A logit with fewer coefficients than the choices have
+    `unknown` parameters would decide some of those.
     """
-    axes = grid_axes(data)
-    coefficients = min(_MOST_COEFFICIENTS, math.sqrt(_MOST_WORK / len(data.observed_state)))
-    most = int(coefficients / max(data.shape[1] - 1, 1))
-    unknown = len(data.problem.space.directions(data.first_step.theta, data.second_step)[0])
-    best = last = sieve_of_degree(data, 0)
-    while last.degree < min(best.degree + _PATIENCE, _HIGHEST_DEGREE):
-        terms = list(itertools.islice(_terms(axes, last.degree + 1), most + 1))
-        if not len(last.design) < len(terms) <= most:
+    terms = list(terms_of(0))
+    best = fit(terms)
+    best_so_far = 0
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        before = len(terms)
+        terms = list(itertools.islice(terms_of(degree), most(degree) + 1))
+        if degree > best_so_far + _PATIENCE or not before < len(terms) <= most(degree):
             break
-        last = Sieve(data, axes, terms)
-        if len(best.ridge) < unknown or last.aic < best.aic:
+        last = fit(terms)
+        if best.size < unknown or last.aic < best.aic:
             best = last
+            best_so_far = degree
     return best

@@ -6,7 +6,7 @@ its functional form. The usual standard errors take the form as true, and are th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,21 +38,23 @@ WIDENED = ". Any standard errors by formula are widened for this, but remain rou
 class Reliance:
     """The `slopes` of an estimator's equations in the log probabilities of its `first` stage.
 
-    They are by (equation, period, alternative, state). If the equations hold the choices too, and
-    not only their smoothed probabilities, then the estimator `sees_choices`.
+    They come as a table for each equation, and are read once. If the equations hold the choices
+    too, and not only their smoothed probabilities, then the estimator `sees_choices`.
     """
 
     first: FirstStage
-    slopes: Floats
+    slopes: Iterable[Floats]
     sees_choices: bool
 
 
 def thin_cells(data: CcpData) -> Bools:
-    """Mark the alternatives that are open to choice, and that the data show twice at most."""
+    """Mark the alternatives that are open to choice, and that the data show twice at most.
+
+    A cell holds the choices nearest to a point of the grid, summed as in `over_traits`.
+    """
     chosen_among = data.allowed & (data.allowed.sum(axis=1, keepdims=True) > 1)
-    return np.asarray(
-        chosen_among & data.seen[:, None, None] & (data.counts <= _FEW * data.one_choice)
-    )
+    open_to_choice = data.over_traits(chosen_among & data.seen[:, None, None]) > 0
+    return np.asarray(open_to_choice & (data.over_traits(data.counts) <= _FEW * data.one_choice))
 
 
 def thin_cell_errors(data: CcpData, reliance: Reliance, influence: Floats) -> Floats:
@@ -71,14 +73,17 @@ def thin_cell_errors(data: CcpData, reliance: Reliance, influence: Floats) -> Fl
     thin = thin_cells(data)
     probability = np.exp(reliance.first.logs)
     expected = data.counts.sum(axis=1, keepdims=True) * probability
+    sharing = data.as_table(np.ones(data.observed_counts.shape))  # observed states at each point
     slopes = []
     for on_logs in reliance.slopes:
         smoothed = np.zeros(data.shape)
         if reliance.sees_choices:
-            smoothed = data.as_table(reliance.first.influence(on_logs))
+            of_choice = data.as_table(reliance.first.influence(on_logs))
+            smoothed = of_choice / np.maximum(sharing, 1)
         on_log_counts = on_logs - probability * on_logs.sum(axis=1, keepdims=True)
-        slopes.append((on_log_counts - expected * smoothed)[thin])
-    return np.asarray(influence @ slopes / np.sqrt(expected[thin] + _LARGEST_ERROR**-2))
+        slopes.append(data.over_traits(on_log_counts - expected * smoothed)[thin])
+    precision = data.over_traits(expected)[thin] + _LARGEST_ERROR**-2
+    return np.asarray(influence @ slopes / np.sqrt(precision))
 
 
 def with_thin_cells(data: CcpData, reliance: Reliance, inference: Inference) -> Inference:
@@ -92,7 +97,7 @@ def with_thin_cells(data: CcpData, reliance: Reliance, inference: Inference) -> 
         return inference
     names = [data.problem.space.names[k] for k in data.task.free[leaning]]
     ranked = np.argwhere(thin_cells(data))[np.argsort(-shares.max(axis=0))]
-    places = "; ".join(_described(data, *cell) for cell in _in_distinct_states(ranked))
+    places = "; ".join(_described(data, *map(int, cell)) for cell in _in_distinct_states(ranked))
     others = "`epl` and `nfxp`" if data.problem.program.players else "`npl` and `nfxp`"
     message = f"{UNSUPPORTED}: for {listing(names)}, above all {places}. {others} do not need them"
     return replace(
@@ -103,17 +108,25 @@ def with_thin_cells(data: CcpData, reliance: Reliance, inference: Inference) -> 
 
 
 def _in_distinct_states(cells: Ints) -> Ints:
-    """Return the first few rows of (period, alternative, state), with no state twice."""
-    _, firsts = np.unique(cells[:, [0, 2]], axis=0, return_index=True)
+    """Return the first few rows of (period, alternative, *states), with no state twice."""
+    _, firsts = np.unique(np.delete(cells, 1, axis=1), axis=0, return_index=True)
     return cells[np.sort(firsts)[:NAMED]]
 
 
-def _described(data: CcpData, period: int, alternative: int, state: int) -> str:
+def _described(data: CcpData, period: int, alternative: int, *places: int) -> str:
     problem = data.problem
-    where = values_text(problem.program.states, problem.positions(np.array(state)))
+    batch = problem.program.batch
+    parts = []
+    for state, place in zip(problem.program.states, places, strict=False):
+        if not batch or state != batch.variable:
+            parts.append(values_text([state], [place]))
+        elif not data.between_points:
+            nearest = [trait.domain.nearest(x[place]) for trait, x in batch.values.items()]
+            parts.append(values_text(list(batch.values), nearest))
+    where = ", ".join(filter(None, parts))
     if problem.program.horizon:
         where = ", ".join(filter(None, [f"t = {period + 1}", where]))
-    counts = data.counts[period, :, state]
+    counts = np.moveaxis(data.over_traits(data.counts)[period], 0, -1)[places]
     return (
         f"`{alternative_text(problem, alternative)}` at `{where}` "
         f"({counts[alternative]:,.0f} of {counts.sum():,.0f} choices)"
@@ -125,6 +138,6 @@ def alternative_text(problem: Problem, alternative: int) -> str:
     return values_text(problem.program.discrete_actions, positions)
 
 
-def values_text(variables: Sequence[Variable], positions: Sequence[Ints]) -> str:
+def values_text(variables: Sequence[Variable], positions: Sequence[Ints | int]) -> str:
     pairs = zip(variables, positions, strict=True)
     return ", ".join(f"{v.name} = {v.domain.value_at(int(k))}" for v, k in pairs if v.name)
