@@ -21,7 +21,7 @@ from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.identification import Identification, identify, inherited
 from ddclang.estimation.likelihood.cells import Cells
-from ddclang.estimation.likelihood.contributions import cluster_outer, row_outer
+from ddclang.estimation.likelihood.contributions import cluster_outer, is_finite, row_outer
 from ddclang.estimation.task import Estimate
 from ddclang.numerics.maximize import Objective, Optimum
 from ddclang.problem.space import ParameterSpace
@@ -74,7 +74,7 @@ class EstimatingEquations:
     @property
     def finite(self) -> bool:
         arrays = [self.jacobian, self.information, *(score for _, score in self.scores)]
-        return all(np.isfinite(array).all() for array in arrays)
+        return all(map(is_finite, arrays))
 
     def within_steps(self, matrix: Floats) -> Floats:
         """Return a matrix with zeros between the entries of different steps."""

@@ -275,7 +275,7 @@ class GameSample(Sample):
         panel = self.task.panel
         entries = np.zeros(len(panel), dtype=bool)
         entries[panel.lineups[bad]] = True
-        self.warnings.append(skip_note(panel, entries, "choices", rules, self._skip))
+        self.warnings.append(skip_note(panel, entries, "choices", rules, self.skips_impossible))
 
     def _count_choices(self, rows: Bools) -> Choices:
         state = self.task.state

@@ -18,7 +18,7 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
-from ddclang.estimation.likelihood.contributions import Contributions, agent_outer, row_outer
+from ddclang.estimation.likelihood.contributions import Contributions, agent_outer, is_finite, row_outer
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.mixture.likelihood import Mixture
@@ -69,9 +69,7 @@ class Likelihood:
     ) -> Contributions:
         total = Contributions([])
         if self.separate:
-            total += self.sample.separate_likelihood(
-                self.sample.problem.space.bindings(theta, free, order)
-            )
+            total += self.sample.separate_at(theta, free, order)
         if self.choices and (order or total.value > -np.inf):
             total += self.choices(theta, free, order)
         return total
@@ -89,6 +87,7 @@ class Likelihood:
                 own.gradient + rest.gradient, own.outer + rest.outer, None, own.count
             )
         second = second and (self.choices is None or self.choices.second_order)
+        second = second and (not self.separate or self.sample.second_order)
         return self.contributions(theta, free, 1 + second).slopes(len(free), second)
 
     def hessian(self, theta: Floats, free: Ints) -> Floats:
@@ -237,7 +236,7 @@ def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimat
         details={"maximum_likelihood": True},
     )
     scores = [*of_moves.scores, *of_choices.scores]
-    finite = np.isfinite(loglik) and all(np.isfinite(score).all() for _, score in scores)
+    finite = np.isfinite(loglik) and all(is_finite(score) for _, score in scores)
     if not (order and finite):
         return estimate
     return _with_covariance(task, choices, estimate, of_moves.scores, of_choices.scores)

@@ -54,14 +54,18 @@ class ShockNodes:
 
 class Problem:
     def __init__(
-        self, program: Program, accuracy: int = 1, structure: Structure | None = None
+        self,
+        program: Program,
+        accuracy: int = 1,
+        structure: Structure | None = None,
+        space: ParameterSpace | None = None,
     ) -> None:
         if (refined := with_nodes(program, accuracy)) is not program:
             program = refined
             structure = Structure(program, structure.watched if structure else ())
         self.program = program
         self.structure = structure or Structure(program)
-        self.space = ParameterSpace(program)
+        self.space = space or ParameterSpace(program)
         self.node_budget = QuadratureBudget(accuracy, program.limits.max_cells)
         self.grid = ProductGrid(program.states)
         self.size = math.prod(program.shape)
@@ -159,6 +163,10 @@ class Problem:
             self._check_size(self.size)  # a large batch is solved in parts, and never gets here
             self._periods[key] = Period(self, t or 1, self.grid)
         return self._periods[key]
+
+    def forget_periods(self) -> None:
+        """Let go of all that has been tabulated on the grid."""
+        self._periods = {}
 
     def stage(self, bindings: dict[Expr, Any], t: int | None = None) -> Stage:
         """Return period `t` at the parameter values from `space.bindings`."""

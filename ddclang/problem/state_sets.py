@@ -143,29 +143,36 @@ class ObservedStates:
         index, weight = self.stencil
         return np.ravel(self.grid_states[np.unique(index[weight != 0])])
 
-    def read(self, table: Numbers, stencil: tuple[Ints, Floats] | None = None) -> Numbers:
-        """Return a table by (…, flat state of the grid) at these states, by (…, *shape).
+    def read(self, table: Numbers) -> Numbers:
+        """Return a table by (…, flat state of the grid) at these states, by (…, *shape)."""
+        return self.interpolated(self.by_point(table), self.stencil)
 
-        Another `stencil` may stand in for a grid with more or fewer points of the first variable.
-        """
+    def by_point(self, table: Numbers) -> Numbers:
+        """Return such a table by (point of the known variables, …, each unknown variable)."""
+        front = jets.shape_of(table)[:-1]
+        known = [len(front) + axis for axis in self._order[: len(self.known)]]
+
+        def arranged(array: Floats) -> Floats:
+            by_variable = array.reshape(front + self._sizes + array.shape[len(front) + 1 :])
+            moved = np.moveaxis(by_variable, known, range(len(known)))
+            return np.ascontiguousarray(moved.reshape(-1, *moved.shape[len(known) :]))
+
+        return jets.linear(arranged, table)
+
+    def interpolated(self, by_point: Numbers, stencil: tuple[Ints, Floats]) -> Numbers:
+        """Return Σ weight · by_point[point] over each row's stencil, with the rows' axis last."""
         from scipy.sparse import csr_array
 
-        index, weight = stencil or self.stencil
-        front = jets.shape_of(table)[:-1]
-        sizes = (-1, *self._sizes[1:]) if stencil else self._sizes
-        known = [len(front) + axis for axis in self._order[: len(self.known)]]
-        points = jets.shape_of(table)[-1] // math.prod(self.shape[:-1])
+        index, weight = stencil
+        points, *others = jets.shape_of(by_point)
         starts = np.arange(self.count + 1) * index.shape[1]
         matrix = csr_array((weight.ravel(), index.ravel(), starts), (self.count, points))
 
-        def interpolated(array: Floats) -> Floats:
-            tail = array.shape[len(front) + 1 :]
-            by_point = np.moveaxis(array.reshape(front + sizes + tail), known, range(len(known)))
-            by_row: Floats = matrix @ by_point.reshape(points, -1)
-            by_row = by_row.reshape(self.count, *front, *self.shape[:-1], *tail)
-            return np.moveaxis(by_row, 0, len(front) + len(self.unknown))
+        def by_row(array: Floats) -> Floats:
+            rows: Floats = matrix @ array.reshape(points, -1)
+            return np.moveaxis(rows.reshape(self.count, *array.shape[1:]), 0, len(others))
 
-        return jets.linear(interpolated, table)
+        return jets.linear(by_row, by_point)
 
     def spread(self, array: Floats) -> Floats:
         """Return the transpose of `read`: from (…, *shape) to (…, flat state of the grid)."""

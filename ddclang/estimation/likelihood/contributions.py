@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,51 @@ from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.typing import Floats, Ints
 
 _CHUNK = 2_000_000  # entries of the rows' scores that are held at once
+_MOST_DENSE = 64  # entries, past which scores are a sparse array: most rows then move with few
+
+ScoreArray: TypeAlias = Any  # by (cell, entry): an array, or one of SciPy's sparse arrays
+
+
+def widened(
+    scores: Floats,
+    places: Ints,
+    size: int,
+    indices: Sequence[tuple[Floats, Floats]] = (),
+    combination: Ints | None = None,
+) -> ScoreArray:
+    """Return scores in `size` entries, from those in the entries `places` and in some indices.
+
+    Each index has its score by cell, and its slopes by (the cell's `combination`, entry).
+    """
+    if size <= _MOST_DENSE:
+        wide = np.zeros((len(scores), size))
+        wide[:, places] = scores
+        for score, slopes in indices:
+            wide += score[:, None] * slopes[combination]
+        return wide
+    from scipy.sparse import csr_array
+
+    starts = np.arange(len(scores) + 1) * len(places)
+    total = csr_array((scores.ravel(), np.tile(places, len(scores)), starts), (len(scores), size))
+    for score, slopes in indices:
+        total = total + csr_array(slopes)[combination] * score[:, None]
+    return total.tocsr()
+
+
+def stacked(parts: Sequence[ScoreArray]) -> ScoreArray:
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)
+    from scipy import sparse
+
+    return sparse.vstack(parts, format="csr")
+
+
+def is_finite(scores: ScoreArray) -> bool:
+    return bool(np.isfinite(scores if isinstance(scores, np.ndarray) else scores.data).all())
+
+
+def _dense(matrix: ScoreArray) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
 class Contributions:
@@ -43,7 +89,7 @@ class Contributions:
                 logs = logs.full()
                 weighed = logs.grad.T * cells.counts
                 gradient += weighed.sum(axis=1)
-                outer += weighed @ logs.grad
+                outer += _dense(weighed @ logs.grad)
                 if logs.hess is not None:
                     hessian += np.tensordot(cells.counts, logs.hess, 1)
         count = max((float(cells.counts.sum()) for cells, _ in self.parts), default=0.0)
@@ -63,8 +109,37 @@ def _row_scores(
         yield rows, total
 
 
+def _is_sparse(scores: Sequence[tuple[Cells, ScoreArray]]) -> bool:
+    return not all(isinstance(score, np.ndarray) for _, score in scores)
+
+
+def _sparse_outer(
+    scores: Sequence[tuple[Cells, ScoreArray]], unit: Ints, weights: Floats, copies: Floats
+) -> Floats:
+    """Return Σ_units copies · s sᵀ, where s sums the weighed scores of a unit's rows."""
+    sums = _sparse_sums(scores, unit, weights, len(copies))
+    return _dense((sums.T * copies) @ sums)
+
+
+def _sparse_sums(
+    scores: Sequence[tuple[Cells, ScoreArray]], unit: Ints, weights: Floats, count: int
+) -> ScoreArray:
+    from scipy.sparse import csr_array
+
+    total: Any = 0
+    for cells, score in scores:
+        rows = np.flatnonzero(cells.of_row >= 0)
+        entries = weights[rows], (unit[rows], cells.of_row[rows])
+        total = csr_array(entries, (count, len(cells))) @ csr_array(score) + total
+    return total
+
+
 def row_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int) -> Floats:
     """Return the outer product of each row's whole score, summed over rows."""
+    if _is_sparse(scores):
+        ones = np.ones(len(panel))
+        copies = ones if panel.weights is None else panel.weights
+        return _sparse_outer(scores, np.arange(len(panel)), ones, copies)
     outer = np.zeros((size, size))
     for rows, total in _row_scores(scores, panel, size):
         outer += (total.T if panel.weights is None else total.T * panel.weights[rows]) @ total
@@ -84,6 +159,8 @@ def agent_outer(scores: Sequence[tuple[Cells, Floats]], panel: Panel, size: int)
         weights = np.ones(len(panel))
     else:
         copies[:] = 1
+    if _is_sparse(scores):
+        return _sparse_outer(scores, panel.agent, weights, copies)
     sums = _sums(scores, panel, size, weights, panel.agent, panel.agents)
     return np.asarray((sums * copies) @ sums.T)
 
@@ -113,6 +190,8 @@ def _sums(
     group: Ints,
     count: int,
 ) -> Floats:
+    if _is_sparse(scores):
+        return _dense(_sparse_sums(scores, group, weights, count)).T
     sums = np.zeros((size, count))
     for rows, total in _row_scores(scores, panel, size):
         for k in range(size):

@@ -13,17 +13,20 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted
 from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.columns import Columns
-from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.contributions import Contributions, widened
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.estimation.likelihood.frequencies import NO_MOVES
 from ddclang.estimation.likelihood.impossible import impossible_cells, skip_note, trials
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.ir.nodes import Expr, Lookup, symbols
-from ddclang.numerics.jets import value_of
+from ddclang.numerics.jets import Jet, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats, Ints
+
+_FEW_NUMBERS = 200_000  # in the separate terms' derivatives
+_MOST_HESSIAN = 50_000_000
 
 
 class Sample:
@@ -44,7 +47,7 @@ class Sample:
             if shown.variable and shown.kind != "move":
                 self.columns.add(shown.symbol, shown.variable)
         self.warnings: list[Diagnostic] = []
-        self._skip = skip_impossible
+        self.skips_impossible = skip_impossible
         if problem.program.hidden:
             _check_histories(problem, panel)
         terms, notes = find_terms(problem, self.evidence, self.columns, {})
@@ -95,9 +98,41 @@ class Sample:
     def separate_likelihood(self, bindings: Mapping[Expr, Any]) -> Contributions:
         return Contributions([(t.cells, t.log_likelihood(bindings)) for t in self.separate])
 
+    def separate_at(self, theta: Floats, free: Ints | None, order: int) -> Contributions:
+        """Return the same, with derivatives taken only in the entries that the terms depend on."""
+        space = self.problem.space
+        if not order or free is None or self._separate_cells * len(free) ** order < _FEW_NUMBERS:
+            return self.separate_likelihood(space.bindings(theta, free, order))
+        used = frozenset().union(*(term.needs for term in self.separate))
+        places = np.flatnonzero(np.isin(free, space.entries(used)))
+        narrow = self.separate_likelihood(space.bindings(theta, free[places], order))
+        hessian = np.zeros((len(free), len(free)))
+        if order > 1:
+            hessian[np.ix_(places, places)] = narrow.slopes(len(places), True).hessian
+        parts = []
+        for cells, logs in narrow.parts:
+            if isinstance(logs, Jet):
+                logs = Jet(logs.value, widened(logs.full().grad, places, len(free)), None, 1)
+            parts.append((cells, logs))
+        return Contributions(parts, hessian)
+
+    @property
+    def _separate_cells(self) -> int:
+        return sum(len(term.cells) for term in self.separate)
+
+    @cached_property
+    def second_order(self) -> bool:
+        """Whether the separate terms' Hessians, cell by cell, fit in memory."""
+        return self._separate_cells * len(self.first_step) ** 2 < _MOST_HESSIAN
+
+    def keep_choices(self, rows: Bools) -> None:
+        """Take all other rows out of the choices."""
+        if ((chosen := self.choices.cells.of_row >= 0) & ~rows).any():
+            self.choices = self._count_choices(chosen & rows)
+
     def leave_out(self, rows: Bools, note: str) -> None:
         """Take rows out of the choices, and add to the last warning."""
-        self.choices = self._count_choices((self.choices.cells.of_row >= 0) & ~rows)
+        self.keep_choices(~rows)
         self.warnings[-1] = self.warnings[-1].reworded(f"{self.warnings[-1]}, and {note}")
         self._require_choices(self.choices)
 
@@ -188,7 +223,7 @@ class Sample:
 
     def report(self, rows: Bools, what: str, lines: str) -> None:
         """Refuse rows that are impossible, or note that they are left out."""
-        self.warnings.append(skip_note(self.panel, rows, what, lines, self._skip))
+        self.warnings.append(skip_note(self.panel, rows, what, lines, self.skips_impossible))
 
     def _disagreements(self) -> Iterator[Diagnostic]:
         """Count the moves that differ from what the noise in the data would give."""

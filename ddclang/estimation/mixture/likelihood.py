@@ -21,6 +21,7 @@ import numpy as np
 
 from ddclang.estimation.likelihood.cells import Cells, count_cells
 from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.complete import Complete, first_rows, running_total
 from ddclang.estimation.mixture.prior import Prior
 from ddclang.ir.nodes import Expr
@@ -70,9 +71,13 @@ class Mixture:
         self.counts = [self._counts(cells) for cells in self.cells]
         barred = np.logical_or.reduceat(complete.barred, self._first, axis=1).T
         self.barred = barred[self.panel.agent[self.histories.example]]
-        self._few = self.panel.agents < _AGENTS_EACH * len(complete.free)
+        self.score_like(complete.seen)
         self._last: tuple[bytes, Floats] | None = None
         self._check_first_rows()
+
+    def score_like(self, whole: Sample) -> None:
+        """Give a score for each agent if the `whole` sample has enough, and else for each row."""
+        self._few = whole.panel.agents < _AGENTS_EACH * len(whole.free)
 
     def using(self, choices: TypedChoices, prior: Prior) -> Mixture:
         """Return the mixture of the same data, with other probabilities."""

@@ -15,6 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
+from ddclang.estimation.batch_likelihood import BatchLikelihood
+from ddclang.estimation.batch_parts import is_large_batch
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.mixture.likelihood import Mixture
@@ -22,7 +24,8 @@ from ddclang.estimation.task import Estimate, Task
 from ddclang.numerics.derivatives import Derivatives
 from ddclang.numerics.maximize import Optimum, maximize, safe_value
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood
+from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood, mixture_of
+from ddclang_numpy.estimators.nfxp.batch import in_parts
 
 MOST_CYCLES = 300
 _NEAR = 1e-3  # a cycle's gain in log-likelihood, below which Newton's method takes over
@@ -31,12 +34,14 @@ _SHORTEST = 1.2  # a λ below this is not worth a leap
 _SETBACK = 1.0  # the log-likelihood that a leap may lose, before the step that follows it
 _TINY = 1e-300
 
+Weighed = Mixture | BatchLikelihood
+
 
 @dataclass
 class _Expected:
     """The M step's choices: the complete data, weighed by the last E step."""
 
-    mixture: Mixture
+    mixture: Weighed
     second_order: bool
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
@@ -56,7 +61,7 @@ class _NewtonAtOnce(Likelihood):
         return super().slopes(theta, free, True)
 
 
-def em_step(objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints) -> Floats:
+def em_step(objective: Likelihood, mixture: Weighed, theta: Floats, free: Ints) -> Floats:
     """Weigh the types, and take one step up the complete data's likelihood (Lange 1995)."""
     mixture.weigh(theta)
     choices = _Expected(mixture, mixture.second_order)
@@ -65,7 +70,7 @@ def em_step(objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints) 
 
 
 def squarem(
-    objective: Likelihood, mixture: Mixture, theta: Floats, free: Ints, limit: int
+    objective: Likelihood, mixture: Weighed, theta: Floats, free: Ints, limit: int
 ) -> Optimum:
     """Repeat two EM steps, a leap along them and a third step. No cycle lowers the likelihood."""
     space = objective.sample.problem.space
@@ -100,7 +105,7 @@ def squarem(
 
 
 def climb(
-    objective: Likelihood, mixture: Mixture, start: Floats, free: Ints, limit: int | None
+    objective: Likelihood, mixture: Weighed, start: Floats, free: Ints, limit: int | None
 ) -> Optimum:
     """Run EM, and finish by Newton's method: EM's small steps are no proof of a maximum."""
     space = objective.sample.problem.space
@@ -115,7 +120,11 @@ def climb(
 
 
 def estimate(task: Task) -> Estimate:
-    mixture = mixture_likelihood(task.sample, task.options.solver)
+    mixture: Weighed
+    if is_large_batch(task.sample):
+        mixture = in_parts(task.sample, task.options.solver, mixture_of)
+    else:
+        mixture = mixture_likelihood(task.sample, task.options.solver)
 
     def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         objective.require_finite(start)

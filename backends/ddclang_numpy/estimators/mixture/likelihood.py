@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.complete import Complete
@@ -13,15 +14,21 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import push
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.estimators.nfxp.logit import visible_likelihood
 from ddclang_numpy.simulation.distributions import unstarted
 from ddclang_numpy.simulation.prior import prior
 
 
 def mixture_likelihood(sample: Sample, solver: str = "newton") -> Mixture:
+    return mixture_of(sample, partial(visible_likelihood, solver=solver))
+
+
+def mixture_of(sample: Sample, visible: Callable[[Sample], SolvedLikelihood]) -> Mixture:
+    """`visible` makes the likelihood of the choices in the complete data."""
     complete = Complete(sample)
     problem = sample.problem
-    choices = visible_likelihood(complete, solver)
+    choices = visible(complete)
 
     def cohort(last: int, theta: Floats, free: Ints | None, order: int) -> Iterator[Numbers]:
         """Yield the distribution over states in periods 2 to `last`, of those who start in 1."""

@@ -14,7 +14,7 @@ from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
-from ddclang.numerics.jets import Jet, Numbers
+from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Period, Stage
 from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Floats, Ints
@@ -36,9 +36,9 @@ class SolvedLikelihood:
         self.sample = sample
         self.problem = sample.problem
         self.solver = solver
-        cells = math.prod(self.problem.period(1).cells) * (self.problem.program.horizon or 1)
-        if self.problem.program.continuous:
-            cells += len(sample.choices.cells) * math.prod(self.problem.period(1).cells[:2])
+        states = self.problem.size * (self.problem.program.horizon or 1)
+        states += len(sample.choices.cells) if self.problem.program.continuous else 0
+        cells = states * self.problem.alternative_count * len(self.problem.nodes.weight)
         exact = all(map(by_formula, [self.problem, *(joint.problem for joint in sample.joints)]))
         self.second_order = exact and cells * len(sample.free) ** 2 < _MOST_HESSIAN
         self.visited = sample.visited  # the states that must be solved
@@ -51,6 +51,14 @@ class SolvedLikelihood:
             self._solved = dict(list(self._solved.items())[-1:])
             self._solved[key] = self._solve(theta)
         return self._solved[key]
+
+    def release(self) -> None:
+        """Let go of all that is as large as the solution, but for a start of the next solve."""
+        self._solved = {}
+        self.problem.forget_periods()
+        if self._guide:
+            theta, _, x, reference = self._guide
+            self._guide = theta, np.arange(0), value_of(x), reference
 
     def _solve(self, theta: Floats) -> FixedPoint | Induction:
         problem = self.problem

@@ -1,0 +1,241 @@
+"""Many combinations of traits that enter the choice through one index w.
+
+The continuation W(x, a; w) is then a smooth function of w. So the model is solved on an even
+lattice of w, however many agents there are, and each row reads its own W from the eight nearest
+nodes by Lagrange's polynomial. With the step h, that errs by about
+
+    (3.5 · 2.5 · 1.5 · 0.5)² / 8! · |Δ⁸ W|,
+
+and h is cut until the same bound on the choices' log probabilities is negligible. Derivatives in
+the parameters, and in w, are interpolated alike. A row's payoff is always taken at its own w.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddclang.errors import ModelError
+from ddclang.estimation.batch_parts import BatchPart, SplitBatch
+from ddclang.estimation.likelihood.contributions import Contributions
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.ir import nodes
+from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.reductions.indices import Index, part_of_batch
+from ddclang.ir.structure.structure import Structure
+from ddclang.numerics.jets import Numbers
+from ddclang.problem.problem import Problem, Stage
+from ddclang.problem.state_sets import ObservedStates
+from ddclang.typing import Floats, Ints
+from ddclang_numpy.dp.bellman import bellman, by_formula
+from ddclang_numpy.dp.choice import Choice, Tabulated, continuation
+from ddclang_numpy.dp.finite import Induction, solve_finite
+from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood, in_order
+
+_POINTS = 8  # of the lattice, that each value is interpolated from
+_ERROR_FACTOR = (3.5 * 2.5 * 1.5 * 0.5) ** 2 / math.factorial(_POINTS)
+TOLERANCE = 1e-9  # in a choice's log probability
+_FIRST_NODES = 64
+_MOST_CELLS = 20_000_000  # of the lattice's problem, over its periods
+_STEPS = (nodes.Condition, nodes.Floor, nodes.Position, nodes.Max, nodes.Min, nodes.ArgMax)
+
+
+def single_index(batch: SplitBatch) -> Index | None:
+    """Return the one index through which alone, and smoothly, the traits enter the choice."""
+    program = batch.program
+    assert program.batch is not None
+    structure = Structure(program)
+    used = [index for index in batch.space.indices if index.table in structure.in_choice]
+    if len(used) != 1 or not structure.smooth_continuation:
+        return None
+    if program.batch.variable.symbol in structure.beyond_payoff:
+        return None
+    rules = [rule.expr for rule in (program.payoff, program.discount, program.terminal) if rule]
+    rules += [d.mass for d in (*program.shock_draws, *program.noise_draws) if d.mass is not None]
+    read = nodes.Lookup(used[0].table, program.batch.variable.symbol)
+    for rule in rules:
+        if program.batch.variable.symbol in symbols(rule.xreplace({read: nodes.fresh_symbol()})):
+            return None
+        if any(step.has(read) for step in rule.atoms(*_STEPS)):
+            return None
+    return used[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    theta: Floats
+    first: int  # the first node is `first * step`
+    step: float
+    problem: Problem
+    solved: FixedPoint | Induction
+
+
+class Lattice:
+    """After `prepare`, `tables` hold each period's continuation, or None if nodes will not do."""
+
+    def __init__(self, batch: SplitBatch, index: Index, solver: str) -> None:
+        assert batch.program.batch is not None
+        self.batch = batch
+        self.index = index
+        self.solver = solver
+        whole = batch.sample.problem
+        count = batch.program.batch.variable.domain.size
+        horizon = batch.program.horizon or 1
+        self.visited = np.zeros((horizon, whole.size // count), dtype=bool)  # at any index
+        cells = self.visited.size * whole.alternative_count * len(whole.nodes.weight)
+        self._most_nodes = min(count // 2, _MOST_CELLS // cells)
+        self._step = 0.0  # the last that served
+        self._problems: dict[int, Problem] = {}
+        self._solution: _Solution | None = None
+        self._key: tuple[Any, ...] = ()
+        self.tables: dict[int, Numbers] | None = None
+
+    def prepare(self, theta: Floats, free: Ints | None, order: int) -> None:
+        key = (theta.tobytes(), order and free is not None and free.tobytes())
+        if key == self._key:
+            return
+        if key[:1] != self._key[:1]:
+            self._solution = self._solve(theta)
+        self._key = key
+        self.tables = None
+        if self._solution:
+            self.tables = dict(self._continuations(self._solution, free, order))
+
+    def stencil(self, combinations: Ints) -> tuple[Ints, Floats]:
+        """Return the nodes around each combination's index and their weights, by (it, node)."""
+        assert self._solution is not None
+        found = self._solution
+        place = self.batch.space.tables(found.theta)[self.index.table][combinations] / found.step
+        start = np.floor(place) - (_POINTS // 2 - 1)
+        distance = (place - start)[:, None] - np.arange(_POINTS)
+        weight = np.ones_like(distance)
+        for k in range(_POINTS):
+            others = np.arange(_POINTS) != k
+            weight[:, others] *= distance[:, [k]] / (np.arange(_POINTS)[others] - k)
+        return (start - found.first).astype(np.intp)[:, None] + np.arange(_POINTS), weight
+
+    def _solve(self, theta: Floats) -> _Solution | None:
+        values = self.batch.space.tables(theta)[self.index.table]
+        if not np.isfinite(values).all():
+            return None
+        step = max(self._step, _power_of_two(np.ptp(values) / _FIRST_NODES)) or 1.0
+        while True:
+            first = math.floor(values.min() / step) - _POINTS // 2
+            count = math.floor(values.max() / step) + _POINTS // 2 + 1 - first
+            count += -count % _POINTS  # so that a problem serves again
+            if count > self._most_nodes or abs(first) > 2**40:
+                return None
+            try:
+                found = self._solved_on(theta, first, step, count)
+            except ModelError:  # which may be at a node that no agent has
+                return None
+            error = self._error(found)
+            if error <= TOLERANCE:
+                self._step = step * (2 if error < TOLERANCE / 1000 else 1)
+                return found
+            if not np.isfinite(error):
+                return None
+            step *= _power_of_two((TOLERANCE / error) ** (1 / _POINTS))
+
+    def _bindings(
+        self, theta: Floats, nodes: Floats, free: Ints | None = None, order: int = 0
+    ) -> dict[Expr, Any]:
+        return self.batch.space.bindings(theta, free, order) | {self.index.table: nodes}
+
+    def _solved_on(self, theta: Floats, first: int, step: float, count: int) -> _Solution:
+        if count not in self._problems:
+            self._problems = {count: self.batch.problem_of(part_of_batch(self.batch.program, 0, count))}
+        problem = self._problems[count]
+        bindings = self._bindings(theta, (first + np.arange(count)) * step)
+        if not problem.program.horizon:
+            point = solve_infinite(problem.stage(bindings), self.solver)
+            return _Solution(theta, first, step, problem, point)
+        induction = solve_finite(problem, bindings)
+        induction.require([np.tile(states, count) for states in self.visited])
+        return _Solution(theta, first, step, problem, induction)
+
+    def _error(self, found: _Solution) -> float:
+        """Return the largest error in a log probability, in the states that the data use."""
+        solved = found.solved
+        if isinstance(solved, FixedPoint) and not solved.converged:
+            return np.inf
+        choices = solved.choices if isinstance(solved, Induction) else [solved.choice]
+        largest = 0.0
+        for choice, states in zip(choices, self.visited, strict=True):
+            logs = choice.log_probability
+            by_node = logs.reshape(len(logs), -1, len(states))[:, :, states]
+            by_node = np.where(by_node == -np.inf, 0.0, by_node)
+            largest = np.abs(np.diff(by_node, _POINTS, axis=1)).max(initial=largest)
+        return float(_ERROR_FACTOR * largest)
+
+    def _continuations(
+        self, found: _Solution, free: Ints | None, order: int
+    ) -> list[tuple[int, Numbers]]:
+        problem = found.problem
+        solved = found.solved
+        choices: Any = enumerate(solved.choices if isinstance(solved, Induction) else [solved.choice], 1)
+        if order:
+            count = problem.program.shape[0]
+            nodes = (found.first + np.arange(count)) * found.step
+            bindings = self._bindings(found.theta, nodes, free, order)
+            if isinstance(solved, Induction):
+                choices = solved.differentiate(problem, bindings)
+            else:
+                choices = [(1, solved.differentiate(problem.stage(bindings), order)[0])]
+        known = {state: np.zeros(0) for state in problem.program.states if not state.hidden}
+        layout = ObservedStates(problem.program.states, known, 0)
+        return [(t, _by_point(choice, layout)) for t, choice in choices]
+
+
+def _by_point(choice: Choice, layout: ObservedStates) -> Numbers:
+    return layout.by_point(continuation(choice))
+
+
+def _power_of_two(at_most: float) -> float:
+    return float(2.0 ** math.floor(math.log2(at_most))) if at_most > 0 else 0.0
+
+
+class LatticeLikelihood(SolvedLikelihood):
+    """One part's choices, read from the lattice. Where that does not serve, the part is solved."""
+
+    def __init__(self, sample: Sample, solver: str, lattice: Lattice, part: BatchPart) -> None:
+        super().__init__(sample, solver)
+        self.lattice = lattice
+        self.first = part.first
+        by_state = np.reshape(self.visited, (len(self.visited), -1, lattice.visited.shape[1]))
+        lattice.visited[by_state.any(axis=1)] = True
+
+    def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
+        if (tables := self.lattice.tables) is None:
+            return super().__call__(theta, free, order)
+        program = self.problem.program
+        choices = self.sample.choices
+        bindings = self.problem.space.bindings(theta, free, order)
+        nodes, shares = self.lattice.stencil(self.first + np.arange(program.shape[0]))
+        logs = {}
+        for t, rows in choices.rows.items():
+            states = rows.states
+            points = len(states.grid_states) // program.shape[0]  # at each node
+            combination = states.positions[0]
+            index, weight = states.stencil
+            index = nodes[combination, :, None] * points + index[:, None] % points
+            weight = shares[combination, :, None] * weight[:, None]
+            stencil = index.reshape(states.count, -1), weight.reshape(states.count, -1)
+            ahead = Tabulated(states.interpolated(tables[t], stencil))
+            choice = bellman(Stage(rows.period, bindings), ahead)
+            if not order:
+                choices.check_rows(t, choice.stage)
+            logs[t] = choice.log_probability[choices.alternative[choices.of_period(t)], rows.place]
+        return Contributions([(choices.cells, in_order(logs))])
+
+    def choice_logs(self, theta: Floats) -> Floats:
+        return np.asarray(self(theta).parts[0][1])
+
+
+def suits(sample: Sample) -> bool:
+    """Say whether a sample's rows count by their choices alone, and by a formula."""
+    return by_formula(sample.problem) and not (sample.joints or sample.choices.shared)

@@ -1,0 +1,110 @@
+"""A panel with many combinations of traits, cut into parts that are each small enough to solve.
+
+Agents are independent, so the log-likelihood is the sum of the parts'. Each part is an ordinary
+sample, of a program that has only that part's combinations and reads the indices from tables.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddclang.estimation.likelihood.sample import Sample
+from ddclang.ir.program import COMBINATION, Program
+from ddclang.ir.reductions.indices import part_of_batch, with_indices
+from ddclang.problem.indexed_space import IndexedSpace
+from ddclang.problem.problem import Problem
+from ddclang.typing import Ints
+
+_SMALL = 2_000_000  # cells times parameters, up to which a batch is solved whole, with Hessians
+_MANY_PARAMETERS = 30
+_HELD = 3_000_000  # cells of a part, over its periods and derivatives
+_STATIONARY = 100_000  # the same with no horizon, where a part must have a cheap factorization
+_ROWS = 100_000  # rows of a part, times its types
+_FEWEST_PARTS = 4  # so that cores share the work. It does not depend on them, nor so do results
+_LEAST_WORK = 20_000  # cells, below which Python's overhead outweighs a part's arithmetic
+
+
+def is_large_batch(sample: Sample) -> bool:
+    problem = sample.problem
+    if problem.program.batch is None:
+        return False
+    cells = problem.size * problem.alternative_count * (problem.program.horizon or 1)
+    return cells * len(sample.free) > _SMALL or len(sample.free) > _MANY_PARAMETERS
+
+
+class _PartSample(Sample):
+    def _check_moves(self) -> None:
+        """The whole sample has been checked, and a part need not show any move."""
+
+
+@dataclass(frozen=True, eq=False)
+class BatchPart:
+    sample: Sample
+    first: int  # of its combinations, among all
+    agents: Ints  # their places in the whole panel
+    rows: Ints  # likewise
+
+
+class SplitBatch:
+    """`program` and `space` are the whole batch's, with its indices read from tables."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.program, indices = with_indices(sample.problem.program)
+        self.space = IndexedSpace(self.program, indices)
+        self.free = self.space.solved_for(sample.free)
+
+    def problem_of(self, program: Program, space: IndexedSpace | None = None) -> Problem:
+        accuracy = self.sample.problem.node_budget.accuracy
+        return Problem(program, accuracy, space=space or self.space)
+
+    def groups(self) -> list[Ints]:
+        """Return each part's agents, in the order of their combinations."""
+        panel = self.sample.panel
+        chosen = self.sample.choices.cells.of_row >= 0
+        combination = np.zeros(panel.agents, dtype=np.intp)
+        combination[panel.agent] = panel.codes[COMBINATION]
+        agents = np.unique(panel.agent[chosen] if not self.program.hidden else panel.agent)
+        agents = agents[np.argsort(combination[agents], kind="stable")]
+        solved = np.diff(combination[agents], prepend=combination[agents[0]] - 1)
+        rows = np.bincount(panel.agent)[agents]
+        share = np.cumsum(solved / self._most_combinations() + rows / self._most_rows())
+        part = np.floor(share - share[0])
+        return np.split(agents, np.flatnonzero(np.diff(part)) + 1)
+
+    def _most_combinations(self) -> int:
+        problem = self.sample.problem
+        assert self.program.batch is not None
+        count = self.program.batch.variable.domain.size
+        cells = problem.size // count * problem.alternative_count * len(problem.nodes.weight)
+        horizon = self.program.horizon
+        most = _HELD // (cells * (horizon + len(self.free))) if horizon else _STATIONARY // cells
+        shared_out = max(math.ceil(count / _FEWEST_PARTS), _LEAST_WORK // cells)
+        return max(1, min(most, shared_out))
+
+    def _most_rows(self) -> int:
+        types = math.prod(state.domain.size for state in self.program.states if state.hidden)
+        return max(1, _ROWS // types) * (10 if types == 1 else 1)
+
+    def part(self, agents: Ints) -> BatchPart:
+        whole = self.sample.panel
+        starts = np.searchsorted(whole.agent, agents)
+        sizes = np.searchsorted(whole.agent, agents, side="right") - starts
+        rows = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
+        panel = whole.take(rows)
+        combination = panel.codes[COMBINATION]
+        first = int(combination[0])
+        program = part_of_batch(self.program, first, int(combination[-1]) - first + 1)
+        panel = replace(
+            panel,
+            agent=np.repeat(np.arange(len(agents)), sizes),
+            ids=whole.ids[agents],
+            codes={**panel.codes, COMBINATION: combination - first},
+        )
+        skip = self.sample.skips_impossible
+        sample = _PartSample(self.problem_of(program), panel, self.free, skip)
+        sample.warnings = []  # so far they only repeat the whole sample's
+        return BatchPart(sample, first, agents, rows)
