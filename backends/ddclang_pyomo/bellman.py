@@ -8,17 +8,21 @@ variables for just the states that the data's states can reach.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
 
+from ddclang.estimation.likelihood.choices import PeriodRows
 from ddclang.ir import nodes
 from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Period, Problem
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Bools, Ints
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
@@ -46,6 +50,7 @@ class Bellman:
         self.algebra = writer.algebra
         self._primitives: dict[Period, Primitives] = {}
         self._choices: dict[int, tuple[_Plan, ChoiceTerms]] = {}
+        self._continuations: dict[int, Handles] = {}  # where rows interpolate them
         model.value = pyo.Var(pyo.Any, dense=False, initialize=0.0)
         model.flow = pyo.Var(pyo.Any, dense=False, initialize=0.0)
         model.expected = pyo.VarList(initialize=0.0)
@@ -71,9 +76,43 @@ class Bellman:
         """Return the log probability of each node together with each choice."""
         plan, choice = self._choices[t]
         shares = choice.log_share(alternative, np.searchsorted(plan.states, state))
+        return self._with_nodes(shares, plan.primitives, state)
+
+    def log_weights_at(self, t: int, rows: PeriodRows, alternative: Ints) -> Handles:
+        """Return the same for the choices in some rows, whose states may lie between points.
+
+        As in the NumPy backend, the payoff is the row's own. The continuation is interpolated, or
+        where it may jump, the moves are taken from the row.
+        """
+        primitives = Primitives(rows.period, self.writer)
+        every = np.ones(math.prod(rows.period.shape), dtype=bool)
+        moves = self._choices[t][0].ahead is not None
+        smooth = self.problem.structure.smooth_continuation
+        plan = self._plan(primitives, every, every, moves and not smooth)
+        if moves and smooth:
+            expected = self._interpolated(t, rows.states, plan.cells[1], plan.cells[2])
+        else:
+            expected = self._expected(plan, self.ahead[t - 1])
+        shares = self._choice(plan, expected).log_share(alternative, rows.place)
+        return self._with_nodes(shares, primitives, rows.place)
+
+    def _interpolated(
+        self, t: int, states: ObservedStates, alternative: Ints, place: Ints
+    ) -> Handles:
+        """Return Σ_k w_k E[V' | x_k, a] for each alternative and flat place among the `states`."""
+        algebra = self.algebra
+        grid = states.by_point(np.arange(self.problem.size))
+        hidden, row = np.divmod(place, states.count)
+        point, weight = (array[row].T for array in states.stencil)
+        self.writer.budget.spend(weight.size)
+        state = grid.reshape(len(grid), -1)[point, hidden]
+        tabulated = self._continuations[t][alternative, state]
+        return algebra.total(algebra.multiply(algebra.numbers(weight), tabulated))
+
+    def _with_nodes(self, shares: Handles, primitives: Primitives, state: Ints) -> Handles:
         if not self.problem.structure.outer_draws:
             return shares
-        probability = self.writer.apply(nodes.Log, plan.primitives.node_weight[:, 0, state])
+        probability = self.writer.apply(nodes.Log, primitives.node_weight[:, 0, state])
         return self.algebra.add(probability, shares)
 
     def _add_infinite(self) -> None:
@@ -107,6 +146,8 @@ class Bellman:
             reached = np.zeros(problem.size, dtype=bool)
             if plan.ahead:
                 reached[plan.ahead.reached] = True
+            if problem.program.continuous and not self._leads_as_points_do(primitives):
+                reached[:] = True  # a row may lead where no point around it does
         keys = []
         values = []
         for t, plan in enumerate(plans, 1):
@@ -121,6 +162,10 @@ class Bellman:
             right = self._choose(t, plan, values[t])[plan.valued[plan.states]]
             self._constrain(keys[t - 1], values[t - 1][plan.valued], right)
 
+    def _leads_as_points_do(self, primitives: Primitives) -> bool:
+        finite = primitives.start.allowed == primitives.start.feasible
+        return self._interpolates and bool(finite.all())
+
     def _plan(self, primitives: Primitives, needed: Bools, valued: Bools, moves: bool) -> _Plan:
         states = np.flatnonzero(needed)
         self.writer.budget.spend(primitives.live[..., 0].size * len(states))
@@ -134,13 +179,10 @@ class Bellman:
         """Return the value of each of the plan's states, given next period's values."""
         algebra = self.algebra
         primitives = plan.primitives
-        own = primitives.payoff[plan.cells]
-        if plan.ahead:
-            expected = plan.ahead.write(later, lambda sums: algebra.map(self._named, sums))
-            own = algebra.map(_worth, own, primitives.discount[plan.cells], expected)
-        values = np.full(plan.live.shape, NEVER)
-        values[plan.live] = own
-        choice = (probit if primitives.probit else logit)(primitives, plan.states, values)
+        expected = self._expected(plan, later)
+        if plan.ahead and self._interpolates:
+            self._continuations[t] = self._tabulated(plan, expected, later)
+        choice = self._choice(plan, expected)
         self._choices[t] = plan, choice
         self.ahead.append(later)
         if not self.problem.structure.outer_draws:
@@ -148,8 +190,43 @@ class Bellman:
         weight = np.where(plan.live.any(axis=1), primitives.node_weight[:, 0, plan.states], ZERO)
         return algebra.add(*algebra.multiply(weight, choice.best))
 
+    def _expected(self, plan: _Plan, later: Handles) -> Handles | None:
+        """Return E V' in each of the plan's cells, if there is a future."""
+        return (
+            plan.ahead.write(later, partial(self.algebra.map, self._named)) if plan.ahead else None
+        )
+
+    @property
+    def _interpolates(self) -> bool:
+        return bool(self.problem.program.continuous) and self.problem.structure.smooth_continuation
+
+    def _tabulated(self, plan: _Plan, expected: Handles, later: Handles) -> Handles:
+        """Return E V' by (alternative, state). Many rows use each, so each has a variable.
+
+        A payoff of -inf may rule out at a point what is allowed beside it, so that needs one too.
+        """
+        primitives = plan.primitives
+        table = np.full((self.problem.alternative_count, self.problem.size), ZERO)
+        table[plan.cells[1:]] = expected
+        unlisted = primitives.spread(primitives.start.feasible)[0] & ~primitives.live.any(axis=0)
+        alternative, place = np.nonzero(unlisted[:, plan.states])
+        if len(place):
+            cells = 0 * place, alternative, plan.states[place]
+            more = replace(plan, ahead=Expectation(primitives, cells))
+            table[cells[1:]] = self._expected(more, later)
+        return self.algebra.map(self._named, table)
+
+    def _choice(self, plan: _Plan, expected: Handles | None) -> ChoiceTerms:
+        primitives = plan.primitives
+        own = primitives.payoff[plan.cells]
+        if expected is not None:
+            own = self.algebra.map(_worth, own, primitives.discount[plan.cells], expected)
+        values = np.full(plan.live.shape, NEVER)
+        values[plan.live] = own
+        return (probit if primitives.probit else logit)(primitives, plan.states, values)
+
     def _named(self, expectation: Expression) -> Expression:
-        if expectation.__class__ is float:
+        if expectation.__class__ is float or (self._interpolates and _is_variable(expectation)):
             return expectation
         variable = self.model.expected.add()
         self.model.expectation.add(EqualityExpression((variable, expectation)))
@@ -162,6 +239,10 @@ class Bellman:
         sides = zip(self.algebra.take(left), self.algebra.take(right), strict=True)
         for key, equation in zip(keys, map(EqualityExpression, sides), strict=True):
             self.model.bellman[key] = equation
+
+
+def _is_variable(expression: Any) -> bool:
+    return bool(expression.is_variable_type())
 
 
 def _worth(payoff: Expression, discount: Expression, expected: Expression) -> Expression:

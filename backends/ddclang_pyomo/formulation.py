@@ -19,7 +19,7 @@ from ddclang_pyomo.filtered import of_filter
 from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.objective import of_choices, of_mixture, of_separate
 from ddclang_pyomo.parameters import Parameters
-from ddclang_pyomo.size import Budget
+from ddclang_pyomo.size import Budget, require_small
 from ddclang_pyomo.units import add_scaling
 
 OWN = (
@@ -44,6 +44,7 @@ class Formulation:
 
 def solved_likelihood(task: Task) -> ChoiceLikelihood:
     """Return the likelihood that the program stands for, with the model solved by the engine."""
+    require_small(task.problem.structure)
     agents = engine().agent_engine()
     if not task.problem.program.hidden:
         return agents.solved_likelihood(task.sample, task.options.solver)

@@ -23,6 +23,7 @@ MPEC_PROGRAM = (
             no_jumps,
             few_cells,
         ),
+        unrounded=True,
     ),
     Method(
         "mpec",

@@ -65,7 +65,10 @@ def _choice_logs(sample: Sample, bellman: Bellman) -> Handles:
     def periods() -> Iterator[Handles]:
         for t in (np.unique(choices.period) + 1).tolist():
             part = choices.of_period(t)
-            joint = bellman.log_weights(t, choices.alternative[part], choices.state[part])
+            if sample.problem.program.continuous:
+                joint = bellman.log_weights_at(t, choices.rows[t], choices.alternative[part])
+            else:
+                joint = bellman.log_weights(t, choices.alternative[part], choices.state[part])
             if shared:
                 joint = algebra.add(joint, *(logs[:, part] for logs in shared))
             yield joint[0] if len(joint) == 1 else algebra.map(logsumexp, *joint)

@@ -42,7 +42,7 @@ class Primitives:
     def spread(self, array: Any) -> Any:
         cells = self.period.cells
         flat = self.start.flat(array)
-        return np.broadcast_to(flat, (*cells[:2], self.problem.size))
+        return np.broadcast_to(flat, (*cells[:2], math.prod(self.period.shape)))
 
     def write(self, expr: Expr) -> Handles:
         return self.spread(self.writer.write(expr, self.period.scope))

@@ -12,12 +12,29 @@ from ddclang.ir.structure.structure import Structure
 from ddclang.limits import raise_with
 
 _CELLS, _TERMS, _FILTERED = 100, 10, 40_000  # the limit on states, over the limit on each
+_FEW_COMBINATIONS = 1000  # of the traits' values, up to which data are taken to hold them all
+
+
+def _states(program: Program) -> int:
+    """Return the states, or only one agent's if it is for the data to say how many kinds occur."""
+    combinations = math.prod(t.domain.size for t in program.observed_traits if t.domain.finite)
+    open_ended = program.covariates or (combinations > _FEW_COMBINATIONS and not program.batch)
+    return math.prod(program.shape) // (combinations if open_ended else 1)
+
+
+def require_small(structure: Structure) -> None:
+    """Refuse a model that its data's combinations of traits have made too large."""
+    program = structure.program
+    if program.batch and (fault := few_cells(structure) or types_or_small_filter(structure)):
+        count = program.batch.variable.domain.size
+        message = f"`mpec` cannot take the data's {count:,} combinations of traits: {fault.message}"
+        raise ModelError([replace(fault, message=message)])
 
 
 def few_cells(structure: Structure) -> SourceFault | None:
     program = structure.program
     actions = math.prod(action.domain.size for action in program.discrete_actions)
-    cells = math.prod(program.shape) * actions * (program.horizon or 1)
+    cells = _states(program) * actions * (program.horizon or 1)
     if cells <= (limit := program.limits.max_states // _CELLS):
         return None
     what = "states times actions" + (" times periods" if program.horizon else "")
@@ -31,7 +48,7 @@ def types_or_small_filter(structure: Structure) -> SourceFault | None:
         return None
     if cut := structure.cut_state:
         return SourceFault(cut.span, f"no shock smooths the choices along the hidden `{cut.name}`")
-    values = math.prod(program.shape) * (program.horizon or 1)
+    values = _states(program) * (program.horizon or 1)
     if values <= (limit := program.limits.max_states // _FILTERED):
         return filterable(structure)
     what = "states" + (" times periods" if program.horizon else "")

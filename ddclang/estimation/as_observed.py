@@ -10,13 +10,14 @@ import numpy as np
 
 from ddclang.data.off_grid import precision
 from ddclang.data.panel import Panel
-from ddclang.errors import DataError, listing
+from ddclang.diagnostics import Diagnostic
+from ddclang.errors import DataError, counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.ir.program import COMBINATION, Program
 from ddclang.ir.reductions.continuous import off_grid
 from ddclang.ir.reductions.traits import batched
 from ddclang.ir.variables import Variable
-from ddclang.typing import Floats
+from ddclang.typing import Floats, Ints
 
 _SMALL = 200_000  # cells times parameters, up to which listing every trait's value is as quick
 _MANY_PARAMETERS = 30
@@ -35,11 +36,26 @@ def as_observed(
     needed = any(not trait.domain.finite or trait.name in panel.exact for trait in traits)
     if not (needed or _pays(program, traits, int(combination.max()) + 1)):
         return program, panel
-    codes = {**panel.codes, COMBINATION: combination}
+    panel = replace(panel, codes={**panel.codes, COMBINATION: combination})
+    if program.hidden and not program.players and (combination < 0).any():
+        panel = _with_every_trait(panel, columns)
     program = off_grid(program, {t.name: 0.0 for t in traits if t.name in panel.exact})
     by_name = {trait.name: trait for trait in program.observed_traits}
     batch = {by_name[trait.name]: column for trait, column in values.items()}
-    return batched(program, batch), replace(panel, codes=codes)
+    return batched(program, batch), panel
+
+
+def _with_every_trait(panel: Panel, columns: dict[Variable, Floats]) -> Panel:
+    """Leave out the agents who lack a trait, whose histories cannot be weighed without it."""
+    lacking = panel.codes[COMBINATION] < 0
+    names = [trait.name for trait, column in columns.items() if np.isnan(column).any()]
+    agents = np.unique(panel.agent[lacking])
+    message = (
+        f"{counted(len(agents), 'agents', 'was', 'were')} left out for empty cells of "
+        f"{listing(names)} ({panel.place(lacking)})"
+    )
+    kept = panel.take_agents(np.setdiff1d(np.arange(panel.agents), agents))
+    return replace(kept, warnings=(*panel.warnings, Diagnostic("empty-cells", message, names)))
 
 
 def trait_values(trait: Variable, panel: Panel) -> Floats:
@@ -54,7 +70,7 @@ def trait_values(trait: Variable, panel: Panel) -> Floats:
 
 def combinations(
     columns: dict[Variable, Floats], panel: Panel
-) -> tuple[np.ndarray, dict[Variable, Floats]]:
+) -> tuple[Ints, dict[Variable, Floats]]:
     """Return each row's combination, or -1 if it lacks a trait, and each trait's value in each."""
     first = np.diff(panel.agent, prepend=-1) != 0  # a trait is the same in all an agent's rows
     complete = np.logical_and.reduce([~np.isnan(column) for column in columns.values()])

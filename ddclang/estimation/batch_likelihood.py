@@ -22,6 +22,8 @@ T = TypeVar("T")
 class PartSolver(Protocol):
     """What a backend does for the parts of one batch."""
 
+    shares_solution: bool  # whether one solution usually serves all the parts
+
     def likelihood(self, part: BatchPart) -> Any:
         """Return a `ChoiceLikelihood` of the part's sample."""
 
@@ -48,7 +50,7 @@ class BatchLikelihood:
             solver.release(likelihood)
             return part, likelihood
 
-        self.parts = in_threads(arranged, batch.groups())
+        self.parts = in_threads(arranged, batch.groups(solver.shares_solution))
         self._report()
 
     def _report(self) -> None:

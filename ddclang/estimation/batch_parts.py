@@ -22,7 +22,8 @@ _SMALL = 2_000_000  # cells times parameters, up to which a batch is solved whol
 _MANY_PARAMETERS = 30
 _HELD = 3_000_000  # cells of a part, over its periods and derivatives
 _STATIONARY = 100_000  # the same with no horizon, where a part must have a cheap factorization
-_ROWS = 100_000  # rows of a part, times its types
+_LARGER = 5
+_ROWS = 200_000  # rows of a part, times its types
 _FEWEST_PARTS = 4  # so that cores share the work. It does not depend on them, nor so do results
 _LEAST_WORK = 20_000  # cells, below which Python's overhead outweighs a part's arithmetic
 
@@ -61,8 +62,11 @@ class SplitBatch:
         accuracy = self.sample.problem.node_budget.accuracy
         return Problem(program, accuracy, space=space or self.space)
 
-    def groups(self) -> list[Ints]:
-        """Return each part's agents, in the order of their combinations."""
+    def groups(self, rarely_solved: bool) -> list[Ints]:
+        """Return each part's agents, in the order of their combinations.
+
+        Parts may be larger if they are `rarely_solved`, as where they share one solution.
+        """
         panel = self.sample.panel
         chosen = self.sample.choices.cells.of_row >= 0
         combination = np.zeros(panel.agents, dtype=np.intp)
@@ -71,23 +75,26 @@ class SplitBatch:
         agents = agents[np.argsort(combination[agents], kind="stable")]
         solved = np.diff(combination[agents], prepend=combination[agents[0]] - 1)
         rows = np.bincount(panel.agent)[agents]
-        share = np.cumsum(solved / self._most_combinations() + rows / self._most_rows())
+        share = np.cumsum(
+            solved / self._most_combinations(rarely_solved) + rows / self._most_rows()
+        )
         part = np.floor(share - share[0])
         return np.split(agents, np.flatnonzero(np.diff(part)) + 1)
 
-    def _most_combinations(self) -> int:
+    def _most_combinations(self, rarely_solved: bool) -> int:
         problem = self.sample.problem
         assert self.program.batch is not None
         count = self.program.batch.variable.domain.size
         cells = problem.size // count * problem.alternative_count * len(problem.nodes.weight)
         horizon = self.program.horizon
         most = _HELD // (cells * (horizon + len(self.free))) if horizon else _STATIONARY // cells
+        most *= _LARGER if rarely_solved else 1
         shared_out = max(math.ceil(count / _FEWEST_PARTS), _LEAST_WORK // cells)
         return max(1, min(most, shared_out))
 
     def _most_rows(self) -> int:
         types = math.prod(state.domain.size for state in self.program.states if state.hidden)
-        return max(1, _ROWS // types) * (10 if types == 1 else 1)
+        return max(1, _ROWS // types) * (5 if types == 1 else 1)
 
     def part(self, agents: Ints) -> BatchPart:
         whole = self.sample.panel

@@ -18,7 +18,12 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.covariance import EstimatingEquations, ScoreBlock, Scores, sandwich
-from ddclang.estimation.likelihood.contributions import Contributions, agent_outer, is_finite, row_outer
+from ddclang.estimation.likelihood.contributions import (
+    Contributions,
+    agent_outer,
+    is_finite,
+    row_outer,
+)
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.mixture.likelihood import Mixture

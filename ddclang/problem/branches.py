@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from operator import is_
 from typing import Any
 
@@ -19,6 +19,7 @@ from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Ints
 
 

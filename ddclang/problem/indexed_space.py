@@ -18,7 +18,7 @@ from ddclang.typing import Floats, Ints
 
 
 class IndexedSpace(ParameterSpace):
-    """The model's own entries, and then a shift of each index. Bindings hold the indices' tables."""
+    """The model's own entries, and then a shift of each index. Bindings hold the indices too."""
 
     def __init__(self, program: Program, indices: Sequence[Index]) -> None:
         super().__init__(program)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,7 @@ from ddclang.problem.record import brancher
 from ddclang.problem.sizes import array_symbols, held_at_once, shapes_in
 from ddclang.problem.space import ParameterSpace
 from ddclang.problem.state_sets import ListedStates, ProductGrid, StateSet
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Bools, Floats, Ints
 
 _FINITE = "guard it with `if`, rule the action out with `require`, or check each table's index"

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +19,7 @@ from ddclang.ir.nodes import Expr
 from ddclang.ir.variables import Domain, Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Floats, Ints
 
 
@@ -132,16 +132,11 @@ class ObservedStates:
             weight = (weight[:, :, None] * share[:, None]).reshape(self.count, -1)
         return index, weight
 
-    @cached_property
-    def grid_states(self) -> Ints:
-        """The grid's flat states, by (point of the known variables, values of the unknown)."""
-        flat = np.arange(math.prod(self._sizes)).reshape(self._sizes).transpose(self._order)
-        return flat.reshape(-1, math.prod(self.shape[:-1]))
-
     def touched(self) -> Ints:
         """Return the grid's flat states that the rows are interpolated from."""
         index, weight = self.stencil
-        return np.ravel(self.grid_states[np.unique(index[weight != 0])])
+        flat = self.by_point(np.arange(math.prod(self._sizes)))
+        return np.ravel(flat[np.unique(index[weight != 0])])
 
     def read(self, table: Numbers) -> Numbers:
         """Return a table by (…, flat state of the grid) at these states, by (…, *shape)."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +14,7 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.problem import Stage
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.controls import best_controls
 from ddclang_numpy.dp.transition import Lookahead

@@ -9,7 +9,6 @@ V = (I - βP)⁻¹ r, and Newton's step on the Bellman equation solves the same 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.linalg import lapack
 
 from ddclang.numerics import jets
 from ddclang.problem.problem import Stage
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.factored import FactoredTransition
 from ddclang_numpy.dp.transition import Lookahead, push

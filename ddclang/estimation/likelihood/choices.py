@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ddclang.estimation.likelihood.terms import Term
 from ddclang.numerics import jets
 from ddclang.problem.problem import Period, Problem, Stage
 from ddclang.problem.state_sets import ObservedStates
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Bools, Ints
 
 

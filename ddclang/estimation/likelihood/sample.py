@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from ddclang.ir.nodes import Expr, Lookup, symbols
 from ddclang.numerics.jets import Jet, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem, Stage
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Bools, Floats, Ints
 
 _FEW_NUMBERS = 200_000  # in the separate terms' derivatives

@@ -79,7 +79,7 @@ class _Finder:
             return self._sum(expr)
         if expr.is_Mul:
             own, factor = self._split(expr, self.lasting)
-            return self.rewrite(own) * sympy.Mul(*map(self.rewrite, sympy.Mul.make_args(factor)))
+            return self.rewrite(own) * sympy.Mul(*map(self.rewrite, _factors(factor)))
         return expr.func(*map(self.rewrite, expr.args))
 
     def _index(self, expr: Expr) -> Expr:
@@ -114,6 +114,10 @@ class _Finder:
     @staticmethod
     def _split(term: Expr, known: frozenset[Expr]) -> tuple[Expr, Expr]:
         """Return the product of a term's factors in the `known` symbols, and that of the rest."""
-        factors = sympy.Mul.make_args(term)
+        factors = _factors(term)
         own = [factor for factor in factors if symbols(factor) <= known]
         return sympy.Mul(ONE, *own), sympy.Mul(ONE, *(f for f in factors if f not in own))
+
+
+def _factors(term: Expr) -> tuple[Expr, ...]:
+    return tuple(term.args) if term.is_Mul else (term,)

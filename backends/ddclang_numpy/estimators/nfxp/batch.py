@@ -29,6 +29,7 @@ class _PartSolver:
         self._build = build
         index = single_index(batch)
         self._lattice = Lattice(batch, index, solver) if index else None
+        self.shares_solution = self._lattice is not None and self._lattice.is_promising
 
     def likelihood(self, part: BatchPart) -> Any:
         def visible(sample: Sample) -> SolvedLikelihood:
@@ -46,4 +47,6 @@ class _PartSolver:
             self._lattice.prepare(theta, free, order)
 
     def release(self, likelihood: Any) -> None:
-        (likelihood.choices if isinstance(likelihood, Mixture) else likelihood).release()
+        solved = likelihood.choices if isinstance(likelihood, Mixture) else likelihood
+        assert isinstance(solved, SolvedLikelihood)
+        solved.release()

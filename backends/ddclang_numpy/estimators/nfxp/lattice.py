@@ -13,6 +13,7 @@ the parameters, and in w, are interpolated alike. A row's payoff is always taken
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,10 @@ from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood, in_order
 
 _POINTS = 8  # of the lattice, that each value is interpolated from
 _ERROR_FACTOR = (3.5 * 2.5 * 1.5 * 0.5) ** 2 / math.factorial(_POINTS)
-TOLERANCE = 1e-9  # in a choice's log probability
-_FIRST_NODES = 64
+TOLERANCE = 1e-7  # in a choice's log probability, at the worst node, state and type
+_AIM = TOLERANCE / 5
+_NEEDLESS = TOLERANCE / 1000  # an error so small that the next lattice may be coarser
+_FIRST_NODES = 32
 _MOST_CELLS = 20_000_000  # of the lattice's problem, over its periods
 _STEPS = (nodes.Condition, nodes.Floor, nodes.Position, nodes.Max, nodes.Min, nodes.ArgMax)
 
@@ -94,6 +97,10 @@ class Lattice:
         self._key: tuple[Any, ...] = ()
         self.tables: dict[int, Numbers] | None = None
 
+    @property
+    def is_promising(self) -> bool:
+        return self._most_nodes >= 8 * _FIRST_NODES
+
     def prepare(self, theta: Floats, free: Ints | None, order: int) -> None:
         key = (theta.tobytes(), order and free is not None and free.tobytes())
         if key == self._key:
@@ -122,7 +129,10 @@ class Lattice:
         values = self.batch.space.tables(theta)[self.index.table]
         if not np.isfinite(values).all():
             return None
-        step = max(self._step, _power_of_two(np.ptp(values) / _FIRST_NODES)) or 1.0
+        width = float(np.ptp(values))
+        step = self._step
+        if width >= step * self._most_nodes / 2:
+            step = width / _FIRST_NODES or 1.0
         while True:
             first = math.floor(values.min() / step) - _POINTS // 2
             count = math.floor(values.max() / step) + _POINTS // 2 + 1 - first
@@ -135,11 +145,11 @@ class Lattice:
                 return None
             error = self._error(found)
             if error <= TOLERANCE:
-                self._step = step * (2 if error < TOLERANCE / 1000 else 1)
+                self._step = step * (2 if error < _NEEDLESS else 1)
                 return found
             if not np.isfinite(error):
                 return None
-            step *= _power_of_two((TOLERANCE / error) ** (1 / _POINTS))
+            step *= (_AIM / error) ** (1 / _POINTS)
 
     def _bindings(
         self, theta: Floats, nodes: Floats, free: Ints | None = None, order: int = 0
@@ -148,9 +158,10 @@ class Lattice:
 
     def _solved_on(self, theta: Floats, first: int, step: float, count: int) -> _Solution:
         if count not in self._problems:
-            self._problems = {count: self.batch.problem_of(part_of_batch(self.batch.program, 0, count))}
+            program = part_of_batch(self.batch.program, 0, count)
+            self._problems = {count: self.batch.problem_of(program)}
         problem = self._problems[count]
-        bindings = self._bindings(theta, (first + np.arange(count)) * step)
+        bindings = self._bindings(theta, _nodes(first, step, count))
         if not problem.program.horizon:
             point = solve_infinite(problem.stage(bindings), self.solver)
             return _Solution(theta, first, step, problem, point)
@@ -163,9 +174,8 @@ class Lattice:
         solved = found.solved
         if isinstance(solved, FixedPoint) and not solved.converged:
             return np.inf
-        choices = solved.choices if isinstance(solved, Induction) else [solved.choice]
         largest = 0.0
-        for choice, states in zip(choices, self.visited, strict=True):
+        for choice, states in zip(_each_period(solved), self.visited, strict=True):
             logs = choice.log_probability
             by_node = logs.reshape(len(logs), -1, len(states))[:, :, states]
             by_node = np.where(by_node == -np.inf, 0.0, by_node)
@@ -177,26 +187,26 @@ class Lattice:
     ) -> list[tuple[int, Numbers]]:
         problem = found.problem
         solved = found.solved
-        choices: Any = enumerate(solved.choices if isinstance(solved, Induction) else [solved.choice], 1)
-        if order:
-            count = problem.program.shape[0]
-            nodes = (found.first + np.arange(count)) * found.step
-            bindings = self._bindings(found.theta, nodes, free, order)
-            if isinstance(solved, Induction):
-                choices = solved.differentiate(problem, bindings)
-            else:
-                choices = [(1, solved.differentiate(problem.stage(bindings), order)[0])]
+        nodes = _nodes(found.first, found.step, problem.program.shape[0])
+        bindings = self._bindings(found.theta, nodes, free, order)
+        choices: Iterable[tuple[int, Choice]]
+        if not order:
+            choices = enumerate(_each_period(solved), 1)
+        elif isinstance(solved, Induction):
+            choices = solved.differentiate(problem, bindings)
+        else:
+            choices = [(1, solved.differentiate(problem.stage(bindings), order)[0])]
         known = {state: np.zeros(0) for state in problem.program.states if not state.hidden}
         layout = ObservedStates(problem.program.states, known, 0)
-        return [(t, _by_point(choice, layout)) for t, choice in choices]
+        return [(t, layout.by_point(continuation(choice))) for t, choice in choices]
 
 
-def _by_point(choice: Choice, layout: ObservedStates) -> Numbers:
-    return layout.by_point(continuation(choice))
+def _each_period(solved: FixedPoint | Induction) -> Sequence[Choice]:
+    return solved.choices if isinstance(solved, Induction) else [solved.choice]
 
 
-def _power_of_two(at_most: float) -> float:
-    return float(2.0 ** math.floor(math.log2(at_most))) if at_most > 0 else 0.0
+def _nodes(first: int, step: float, count: int) -> Floats:
+    return np.asarray((first + np.arange(count)) * step, dtype=float)
 
 
 class LatticeLikelihood(SolvedLikelihood):
@@ -219,7 +229,7 @@ class LatticeLikelihood(SolvedLikelihood):
         logs = {}
         for t, rows in choices.rows.items():
             states = rows.states
-            points = len(states.grid_states) // program.shape[0]  # at each node
+            points = math.prod(state.domain.size for state in states.known) // program.shape[0]
             combination = states.positions[0]
             index, weight = states.stencil
             index = nodes[combination, :, None] * points + index[:, None] % points
