@@ -101,11 +101,11 @@ class Bellman:
     ) -> Handles:
         """Return Σ_k w_k E[V' | x_k, a] for each alternative and flat place among the `states`."""
         algebra = self.algebra
-        grid = states.by_point(np.arange(self.problem.size))
         hidden, row = np.divmod(place, states.count)
-        point, weight = (array[row].T for array in states.stencil)
+        point = states.stencil[0][row].T
+        weight = states.stencil[1][row].T
         self.writer.budget.spend(weight.size)
-        state = grid.reshape(len(grid), -1)[point, hidden]
+        state = states.grid_states[point, hidden]
         tabulated = self._continuations[t][alternative, state]
         return algebra.total(algebra.multiply(algebra.numbers(weight), tabulated))
 

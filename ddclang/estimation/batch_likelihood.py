@@ -10,13 +10,21 @@ import numpy as np
 from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.batch_parts import BatchPart, SplitBatch
 from ddclang.estimation.likelihood.cells import Cells
-from ddclang.estimation.likelihood.contributions import Contributions, stacked, widened
+from ddclang.estimation.likelihood.contributions import (
+    Contributions,
+    ScoreArray,
+    as_scores,
+    dense,
+    stacked,
+    widened,
+)
 from ddclang.ir.program import COMBINATION
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.runtime.threads import in_threads
 from ddclang.typing import Floats, Ints
 
 T = TypeVar("T")
+_STEP = 1e-4  # of a difference, in the change that it makes in a typical log-likelihood
 
 
 class PartSolver(Protocol):
@@ -135,6 +143,43 @@ class BatchLikelihood:
         if isinstance(every[0][1], Jet):
             logs = Jet(logs, stacked([logs.grad for _, logs in every]), None, 1)
         return Contributions([(Cells(of_row, np.concatenate(examples), counts), logs)])
+
+    def hessian(self, theta: Floats, free: Ints) -> Floats | None:
+        """Return the Hessian from a difference in each index, or None if that would not pay.
+
+        With the scores s_i, and indices that are linear in θ,
+
+            ∂² log L/∂θ∂θᵀ = Σ_i [∂s_i/∂θ|indices held + Σ_j ∂w_j(traits of i)/∂θ · ∂s_i/∂w_j]
+        """
+        space = self.space
+        solved_for = space.solved_for(free)
+        direct = space.direct(free)
+        room = np.minimum(theta - space.low[: len(theta)], space.high[: len(theta)] - theta)[direct]
+        tied = any(np.isin(row, direct).any() for row in space.simplexes)
+        if tied or not space.is_linear or 2 * len(solved_for) > len(free) or not room.all():
+            return None
+        here = self(theta, free, 1)
+        ((cells, _),) = here.parts
+        spread = np.sqrt(np.diag(here.slopes(len(free), False).outer) / cells.counts.sum())
+        combination = self.batch.combination[cells.example]
+
+        def change_in_scores(entry: int, step: float) -> ScoreArray:
+            moved = np.where(np.arange(space.size) == entry, step, 0.0)
+            up, down = (self(space.extended(theta) + way * moved, free, 1) for way in (1, -1))
+            return (up.scores[0][1] - down.scores[0][1]) * (cells.counts[:, None] / (2 * step))
+
+        hessian = np.zeros((len(free), len(free)))
+        for entry, place, most in zip(direct, np.searchsorted(free, direct), room / 2, strict=True):
+            step = min(_STEP / max(spread[place], _STEP / (1 + abs(theta[entry]))), most)
+            hessian[place] = change_in_scores(entry, step).sum(axis=0)
+        by_index = space.slopes(space.extended(theta), free, np.arange(combination.max() + 1))
+        for entry, slopes in zip(solved_for[len(direct) :], by_index, strict=True):
+            design = as_scores(slopes)[combination]  # ∂w_j/∂θ, by cell
+            size = np.sqrt(cells.counts @ (design * design) / cells.counts.sum())
+            ratios = (size / spread)[(size > 0) & (spread > 0)]  # of w_j, for a unit of likelihood
+            step = _STEP * (np.median(ratios) if len(ratios) else 1.0)
+            hessian += dense(design.T @ change_in_scores(entry, step))
+        return np.asarray((hessian + hessian.T) / 2)
 
     def weigh(self, theta: Floats) -> None:
         self._each(lambda _, mixture, extended: mixture.weigh(extended), theta)

@@ -14,6 +14,7 @@ import numpy as np
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.ir.program import COMBINATION, Program
 from ddclang.ir.reductions.indices import part_of_batch, with_indices
+from ddclang.ir.reductions.traits import batched
 from ddclang.problem.indexed_space import IndexedSpace
 from ddclang.problem.problem import Problem
 from ddclang.typing import Ints
@@ -29,11 +30,18 @@ _LEAST_WORK = 20_000  # cells, below which Python's overhead outweighs a part's 
 
 
 def is_large_batch(sample: Sample) -> bool:
+    """Say whether to compute a sample in parts. With many nodes, its rows may call for that."""
     problem = sample.problem
-    if problem.program.batch is None:
-        return False
-    cells = problem.size * problem.alternative_count * (problem.program.horizon or 1)
-    return cells * len(sample.free) > _SMALL or len(sample.free) > _MANY_PARAMETERS
+    program = problem.program
+    cells = problem.size * problem.alternative_count * (program.horizon or 1)
+    is_small = cells * len(sample.free) <= _SMALL
+    if program.batch and not (is_small and len(sample.free) <= _MANY_PARAMETERS):
+        return True
+    return is_small and bool(program.coefficients) and _types(program) * len(sample.panel) > _SMALL
+
+
+def _types(program: Program) -> int:
+    return math.prod(state.domain.size for state in program.states if state.hidden)
 
 
 class _PartSample(Sample):
@@ -54,13 +62,15 @@ class SplitBatch:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.program, indices = with_indices(sample.problem.program)
+        program = sample.problem.program
+        self.program, indices = with_indices(program if program.batch else batched(program, {}))
+        self.combination = sample.panel.codes.get(COMBINATION, np.zeros(len(sample.panel), np.int8))
         self.space = IndexedSpace(self.program, indices)
         self.free = self.space.solved_for(sample.free)
 
-    def problem_of(self, program: Program, space: IndexedSpace | None = None) -> Problem:
+    def problem_of(self, program: Program) -> Problem:
         accuracy = self.sample.problem.node_budget.accuracy
-        return Problem(program, accuracy, space=space or self.space)
+        return Problem(program, accuracy, space=self.space)
 
     def groups(self, rarely_solved: bool) -> list[Ints]:
         """Return each part's agents, in the order of their combinations.
@@ -70,7 +80,7 @@ class SplitBatch:
         panel = self.sample.panel
         chosen = self.sample.choices.cells.of_row >= 0
         combination = np.zeros(panel.agents, dtype=np.intp)
-        combination[panel.agent] = panel.codes[COMBINATION]
+        combination[panel.agent] = self.combination
         agents = np.unique(panel.agent[chosen] if not self.program.hidden else panel.agent)
         agents = agents[np.argsort(combination[agents], kind="stable")]
         solved = np.diff(combination[agents], prepend=combination[agents[0]] - 1)
@@ -93,7 +103,7 @@ class SplitBatch:
         return max(1, min(most, shared_out))
 
     def _most_rows(self) -> int:
-        types = math.prod(state.domain.size for state in self.program.states if state.hidden)
+        types = _types(self.program)
         return max(1, _ROWS // types) * (5 if types == 1 else 1)
 
     def part(self, agents: Ints) -> BatchPart:
@@ -102,7 +112,7 @@ class SplitBatch:
         sizes = np.searchsorted(whole.agent, agents, side="right") - starts
         rows = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
         panel = whole.take(rows)
-        combination = panel.codes[COMBINATION]
+        combination = self.combination[rows]
         first = int(combination[0])
         program = part_of_batch(self.program, first, int(combination[-1]) - first + 1)
         panel = replace(

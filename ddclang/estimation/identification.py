@@ -220,7 +220,9 @@ def _peaks(
     relative = np.abs(step) / np.maximum(np.abs(theta[free]), 1)
     if (relative > 1e-4).sum() > 1:  # a straight step leaves a curved ridge on both sides
         return False
-    if not all(1e-6 < _loss(objective, space, theta, free, x * step) < 1 for x in (0.003, -0.003)):
+    losses = [_loss(objective, space, theta, free, x * step) for x in (0.003, -0.003)]
+    within_bounds = [loss for loss in losses if not np.isnan(loss)]  # a spread at 0 has one side
+    if not (within_bounds and all(1e-6 < loss < 1 for loss in within_bounds)):
         return False
     slopes = objective.slopes(theta, free, False)
     return bool(step @ slopes.outer @ step < 1e-6)

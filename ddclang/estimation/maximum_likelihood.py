@@ -27,6 +27,7 @@ from ddclang.estimation.likelihood.contributions import (
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.estimation.mixture.likelihood import Mixture
+from ddclang.estimation.mixture.posterior import too_few_nodes
 from ddclang.estimation.mixture.search import near_the_outcomes, search_types
 from ddclang.estimation.restarts import swamps_the_choices, verified
 from ddclang.estimation.task import Estimate, Task
@@ -57,6 +58,12 @@ class ChoiceLikelihood(Protocol):
 class HasTypes(Protocol):
     def posterior(self, theta: Floats) -> Floats:
         """Return each agent's chance of each joint value of the hidden traits."""
+
+
+@runtime_checkable
+class HasHessian(Protocol):
+    def hessian(self, theta: Floats, free: Ints) -> Floats | None:
+        """Return it by a way that is quicker than a difference in each entry, if there is one."""
 
 
 class Likelihood:
@@ -101,6 +108,11 @@ class Likelihood:
         space = self.sample.problem.space
         if slopes.hessian is not None:
             return slopes.hessian
+        if (
+            isinstance(self.choices, HasHessian)
+            and (own := self.choices.hessian(theta, free)) is not None
+        ):
+            return own + Likelihood(self.sample, None, self.separate).hessian(theta, free)
         entries, moves = space.directions(theta, free)
         spread = np.diag(moves.T @ slopes.outer @ moves)
         room = np.minimum(theta - space.low, space.high - theta)[entries] / 2
@@ -220,7 +232,8 @@ def maximum_likelihood(
         return estimate
     count = math.prod(trait.domain.size for trait in types)
     details = {**estimate.details, "types": count, "notes": notes}
-    return replace(estimate, posterior=posterior, details=details)
+    warnings = (*estimate.warnings, *too_few_nodes(task.problem, posterior))
+    return replace(estimate, posterior=posterior, details=details, warnings=warnings)
 
 
 def conclude(task: Task, choices: ChoiceLikelihood, optimum: Optimum) -> Estimate:

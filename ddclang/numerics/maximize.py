@@ -30,6 +30,7 @@ _NEWTON_SETTLED = 1e-13  # a decrement that is lost in rounding, for each 10,000
 _BHHH_SETTLED = 1e-16  # stricter, since BHHH's curvature may be far above the true one
 _LEAST_CURVATURE = 1e-6  # relative to BHHH's
 _TRUSTED = 3  # a step that moves every row's log-likelihood by more is beyond all trust
+_MANY = 64  # entries, past which eigenvalues cost more than the likelihood, as with fixed effects
 _MOST_CUTS = 40  # of one step
 _KINK = 0.01  # standard errors, within which a maximum at a kink is placed
 _AT_A_KINK = "the maximum is at a kink, along which the next step is {:.0e} standard errors long"
@@ -79,6 +80,8 @@ def basis(outer: Floats, size: Floats, count: float) -> Basis:
     live = _live(variance, size, count)
     spreads = np.sqrt(variance[live])
     correlations = outer[live][:, live] / (spreads[:, None] * spreads)
+    if len(live) > _MANY and live.all() and (root := _inverse_root(correlations)) is not None:
+        return Basis(root / spreads[:, None], root[:, :0])
     eigenvalues, eigenvectors = np.linalg.eigh(correlations)
     if len(eigenvalues) == len(live) > 0 and eigenvalues[0] > SINGULAR:  # the usual case, quickly
         return Basis(eigenvectors / (spreads[:, None] * np.sqrt(eigenvalues)), eigenvectors[:, :0])
@@ -87,6 +90,24 @@ def basis(outer: Floats, size: Floats, count: float) -> Basis:
     kept = eigenvalues > SINGULAR
     null = np.hstack([np.eye(len(live))[:, ~live], directions[:, ~kept]])
     return Basis(directions[:, kept] / np.sqrt(eigenvalues[kept]), null)
+
+
+def _cholesky(matrix: Floats) -> Floats | None:
+    """Return the upper triangle R with Rᵀ R = `matrix`, if that is positive definite."""
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(matrix)
+    return None if failed else np.asarray(factor)
+
+
+def _inverse_root(correlations: Floats) -> Floats | None:
+    """Return R⁻¹, if it shows that no eigenvalue is `SINGULAR`: each is at least 1 / |R⁻¹|²."""
+    from scipy.linalg import lapack
+
+    if (factor := _cholesky(correlations)) is None:
+        return None
+    root: Floats = lapack.dtrtri(factor)[0]
+    return root if (root**2).sum() < 1 / SINGULAR else None
 
 
 def _live(variance: Floats, size: Floats, count: float) -> Bools:
@@ -185,10 +206,14 @@ def _direction(
     curvature: Floats | None,
 ) -> tuple[Floats, float]:
     """Return a step for `entries` that stays within their bounds, and its decrement."""
+    down, up = (room[entries] for room in space.room(theta))
+    x = theta[entries]
+    if _MANY < len(entries) == len(moves):
+        step = _plain_step(x, slopes, curvature)
+        if step is not None and ((down < step) & (step < up)).all():
+            return step, float(slopes.gradient @ step)
     gradient = moves.T @ slopes.gradient
     outer = moves.T @ slopes.outer @ moves
-    x = theta[entries]
-    down, up = (room[entries] for room in space.room(theta))
     pressed = ((down == 0) & (gradient < 0)) | ((up == 0) & (gradient > 0))  # against a bound
     informed = basis(outer[~pressed][:, ~pressed], x[~pressed], slopes.count).informed
     whitening = np.zeros((len(x), informed.shape[1]))  # in its directions BHHH's curvature is I
@@ -208,6 +233,25 @@ def _direction(
     root = whitening / np.sqrt(eigenvalues * too_long)  # C⁻¹ = root · rootᵀ
     step = _boxed(root, gradient, down, up)
     return step, max(float(gradient @ step), 0.0)
+
+
+def _plain_step(x: Floats, slopes: Derivatives, curvature: Floats | None) -> Floats | None:
+    """Return the same step where no safeguard acts, by Cholesky's factor and no eigenvalues."""
+    from scipy.linalg import cho_solve
+
+    variance = np.diag(slopes.outer)
+    if not _live(variance, x, slopes.count).all():
+        return None
+    units = np.sqrt(np.outer(variance, variance))
+    outer = slopes.outer / units
+    if _cholesky(outer - SINGULAR * np.eye(len(x))) is None:
+        return None
+    own = outer if curvature is None else curvature / units
+    if (factor := _cholesky(own)) is None or _cholesky(own - _LEAST_CURVATURE * outer) is None:
+        return None
+    step = cho_solve((factor, False), slopes.gradient / np.sqrt(variance))
+    too_long = max(1.0, np.sqrt(step @ outer @ step) / (_TRUSTED * np.sqrt(max(slopes.count, 1))))
+    return np.asarray(step / np.sqrt(variance) / too_long)
 
 
 def _boxed(root: Floats, gradient: Floats, down: Floats, up: Floats) -> Floats:

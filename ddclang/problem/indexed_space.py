@@ -10,6 +10,7 @@ import numpy as np
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.indices import Index
+from ddclang.ir.structure.structure import degree_in
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet
 from ddclang.problem.calculus import JetScope
@@ -29,8 +30,8 @@ class IndexedSpace(ParameterSpace):
         self._last: tuple[bytes, dict[Expr, Floats]] | None = None
 
     def extended(self, theta: Floats) -> Floats:
-        """Return the model's own vector of parameters, with no shift of any index."""
-        return np.concatenate([theta, np.zeros(len(self.indices))])
+        """Return the model's own parameters with no shifts, unless they have some already."""
+        return np.concatenate([theta, np.zeros(self.size - len(theta))])
 
     def direct(self, free: Ints) -> Ints:
         """Return those of the model's `free` entries that also act outside the indices."""
@@ -45,6 +46,12 @@ class IndexedSpace(ParameterSpace):
         """Return the entries whose derivatives give those in the model's `free` entries."""
         shifts = self._own + np.array(self.moved(free), dtype=np.intp)
         return np.concatenate([self.direct(free), shifts])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every index is linear in the parameters."""
+        unknown = frozenset(parameter.symbol for parameter in self.parameters)
+        return all(degree_in(index.expr, unknown) <= 1 for index in self.indices)
 
     def tables(self, theta: Floats) -> dict[Expr, Floats]:
         """Return each index's values, by combination."""

@@ -54,7 +54,7 @@ class ParameterSpace(Region):
             part = self.slices[parameter.name]
             shape = parameter.value.shape
             bound[parameter.symbol] = value = theta[part].reshape(shape)
-            if order and free is not None:
+            if order and free is not None and len(free):
                 seed = np.arange(part.start, part.stop)[:, None] == free
                 if seed.any():
                     bound[parameter.symbol] = Jet(

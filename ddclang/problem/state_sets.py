@@ -132,15 +132,20 @@ class ObservedStates:
             weight = (weight[:, :, None] * share[:, None]).reshape(self.count, -1)
         return index, weight
 
+    @property
+    def grid_states(self) -> Ints:
+        """The grid's flat states, by (point of the known variables, values of the unknown)."""
+        flat = self.by_point(np.arange(math.prod(self._sizes)))
+        return np.reshape(flat, (len(flat), -1))
+
     def touched(self) -> Ints:
         """Return the grid's flat states that the rows are interpolated from."""
         index, weight = self.stencil
-        flat = self.by_point(np.arange(math.prod(self._sizes)))
-        return np.ravel(flat[np.unique(index[weight != 0])])
+        return np.ravel(self.grid_states[np.unique(index[weight != 0])])
 
-    def read(self, table: Numbers) -> Numbers:
+    def read(self, table: Numbers, stencil: tuple[Ints, Floats] | None = None) -> Numbers:
         """Return a table by (…, flat state of the grid) at these states, by (…, *shape)."""
-        return self.interpolated(self.by_point(table), self.stencil)
+        return self.interpolated(self.by_point(table), stencil or self.stencil)
 
     def by_point(self, table: Numbers) -> Numbers:
         """Return such a table by (point of the known variables, …, each unknown variable)."""

@@ -42,8 +42,17 @@ def widened(
     starts = np.arange(len(scores) + 1) * len(places)
     total = csr_array((scores.ravel(), np.tile(places, len(scores)), starts), (len(scores), size))
     for score, slopes in indices:
-        total = total + csr_array(slopes)[combination] * score[:, None]
+        total = total + as_scores(slopes)[combination] * score[:, None]
     return total.tocsr()
+
+
+def as_scores(table: Floats) -> ScoreArray:
+    """Return a table by (…, entry) as `widened` would hold it."""
+    if table.shape[1] <= _MOST_DENSE:
+        return table
+    from scipy.sparse import csr_array
+
+    return csr_array(table)
 
 
 def stacked(parts: Sequence[ScoreArray]) -> ScoreArray:
@@ -58,7 +67,7 @@ def is_finite(scores: ScoreArray) -> bool:
     return bool(np.isfinite(scores if isinstance(scores, np.ndarray) else scores.data).all())
 
 
-def _dense(matrix: ScoreArray) -> Floats:
+def dense(matrix: ScoreArray) -> Floats:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
@@ -89,7 +98,7 @@ class Contributions:
                 logs = logs.full()
                 weighed = logs.grad.T * cells.counts
                 gradient += weighed.sum(axis=1)
-                outer += _dense(weighed @ logs.grad)
+                outer += dense(weighed @ logs.grad)
                 if logs.hess is not None:
                     hessian += np.tensordot(cells.counts, logs.hess, 1)
         count = max((float(cells.counts.sum()) for cells, _ in self.parts), default=0.0)
@@ -118,7 +127,7 @@ def _sparse_outer(
 ) -> Floats:
     """Return Σ_units copies · s sᵀ, where s sums the weighed scores of a unit's rows."""
     sums = _sparse_sums(scores, unit, weights, len(copies))
-    return _dense((sums.T * copies) @ sums)
+    return dense((sums.T * copies) @ sums)
 
 
 def _sparse_sums(
@@ -191,7 +200,7 @@ def _sums(
     count: int,
 ) -> Floats:
     if _is_sparse(scores):
-        return _dense(_sparse_sums(scores, group, weights, count)).T
+        return dense(_sparse_sums(scores, group, weights, count)).T
     sums = np.zeros((size, count))
     for rows, total in _row_scores(scores, panel, size):
         for k in range(size):

@@ -2,16 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
 from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.mixture.labels import hidden_traits
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.typing import Floats
+
+_TOLERABLE = 0.5  # at which estimates in logits with a random intercept moved by about a tenth
+
+
+def too_few_nodes(problem: Problem, posterior: Floats) -> Iterator[Diagnostic]:
+    """Warn of each coefficient that agents' histories pin down to between two of its nodes.
+
+    A rule errs on a bell that is r of its spacings wide by about exp(-2π² r²), by Poisson's
+    summation formula. The estimates then move, in standard errors, as that times √agents does.
+    """
+    traits = [trait for trait in problem.program.hidden if trait.role == "trait"]
+    known = posterior[~np.isnan(posterior[:, 0])]
+    by_trait = known.reshape(len(known), *(trait.domain.size for trait in traits))
+    for coefficient in problem.program.coefficients:
+        own = 1 + traits.index(coefficient.variable)
+        mass = by_trait.sum(axis=tuple(k for k in range(1, by_trait.ndim) if k != own))
+        node = np.arange(mass.shape[1])
+        width_squared = mass @ node**2 - (mass @ node) ** 2
+        if np.exp(-2 * np.pi**2 * width_squared).mean() * np.sqrt(len(mass)) > _TOLERABLE:
+            name = coefficient.variable.name
+            yield Diagnostic(
+                "few-nodes",
+                f"the agents' histories pin `{name}` down more finely than its {len(node)} nodes "
+                "can tell, so the estimates may be off by a standard error or more. Fit again with "
+                f"`--accuracy {3 * problem.node_budget.accuracy}`",
+                [name],
+            )
 
 
 def posterior_columns(

@@ -29,12 +29,11 @@ def batched(
     as given, and their `initial` lines count only for what they tell of hidden variables.
     """
     traits = list(values)
-    count = len(values[traits[0]])
-    market = all(trait.market for trait in traits)
+    count = len(values[traits[0]]) if traits else 1
+    market = bool(traits) and all(trait.market for trait in traits)
+    span = traits[0].span if traits else program.payoff.span
     domain = integers(0, count - 1)
-    combination = Variable(
-        COMBINATION, "trait", domain, traits[0].span, fresh_symbol(), market=market
-    )
+    combination = Variable(COMBINATION, "trait", domain, span, fresh_symbol(), market=market)
 
     def entry(table: Floats) -> Expr:
         return Lookup(Given(np.asarray(table, dtype=float)), combination.symbol)

@@ -219,15 +219,16 @@ class Structure:
         unknown = frozenset(parameter.symbol for parameter in self.program.parameters)
         scale = self.logit.scale if self.logit else ZERO
         masses = self.program.closure(self.payoff) - symbols(self.payoff)
-        return _degree(self.payoff, unknown) <= 1 and not unknown & (symbols(scale) | masses)
+        return degree_in(self.payoff, unknown) <= 1 and not unknown & (symbols(scale) | masses)
 
 
-def _degree(expr: Expr, unknown: frozenset[Expr]) -> int:
+def degree_in(expr: Expr, unknown: frozenset[Expr]) -> int:
+    """Return 0 if `expr` is free of the `unknown`, 1 if it is linear in them, and else more."""
     if not unknown & symbols(expr):
         return 0
     if expr.is_Symbol:
         return 1
-    degrees = [_degree(arg, unknown) for arg in expr.args]
+    degrees = [degree_in(arg, unknown) for arg in expr.args]
     if expr.is_Mul:
         return sum(degrees)
     selects = isinstance(expr, Pick) and not degrees[0]
