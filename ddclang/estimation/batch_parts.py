@@ -7,12 +7,15 @@ sample, of a program that has only that part's combinations and reads the indice
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.sample import Sample
-from ddclang.ir.program import COMBINATION, Program
+from ddclang.estimation.likelihood.terms import Term
+from ddclang.ir.program import COMBINATION, Move, Program
 from ddclang.ir.reductions.indices import part_of_batch, with_indices
 from ddclang.ir.reductions.traits import batched
 from ddclang.problem.indexed_space import IndexedSpace
@@ -45,6 +48,15 @@ def _types(program: Program) -> int:
 
 
 class _PartSample(Sample):
+    def __init__(self, problem: Problem, panel: Panel, free: Ints, whole: Sample) -> None:
+        self._whole = whole
+        super().__init__(problem, panel, free, whole.skips_impossible)
+
+    def _unmatched(self, terms: Sequence[Term]) -> list[Move]:
+        """Return the whole sample's verdict."""
+        states = {move.state.name for move in self._whole.evidence.unmatched}
+        return [move for move in self.problem.program.moves if move.state.name in states]
+
     def _check_moves(self) -> None:
         """The whole sample has been checked, and a part need not show any move."""
 
@@ -121,7 +133,6 @@ class SplitBatch:
             ids=whole.ids[agents],
             codes={**panel.codes, COMBINATION: combination - first},
         )
-        skip = self.sample.skips_impossible
-        sample = _PartSample(self.problem_of(program), panel, self.free, skip)
+        sample = _PartSample(self.problem_of(program), panel, self.free, self.sample)
         sample.warnings = []  # so far they only repeat the whole sample's
         return BatchPart(sample, first, agents, rows)

@@ -219,6 +219,27 @@ def test_a_move_with_no_formula_for_its_density_says_that_it_is_rounded():
     assert "moves-rounded" in codes(model(MOVING.format("= x + e^2")).estimate(data, fix="a,p"))
 
 
+def test_a_sum_of_normal_noises_has_its_density_however_unequal_they_are():
+    data = moves_by(lambda x, d, e, f, h: x * np.exp(e + f / 100))
+    task, _ = likelihood_of(model(MOVING.format("= x * exp(e + f / 100)")), data)
+    found = task.sample.separate_likelihood(task.problem.space.bindings(task.problem.space.start))
+    law = stats.lognorm(np.hypot(0.5, 0.004), scale=data.x * np.exp(0.3))
+    assert found.value == pytest.approx(law.logpdf(data.next_x).sum(), abs=1e-9)
+
+
+def test_whole_numbers_between_points_tell_steps_of_one_apart():
+    data = moves_by(lambda x, d, e, f, h: np.round(x) + h).round()
+    coarse = model(MOVING.format("= x + hit").replace("6, 7", "6, 3"))
+    share = (data.next_x > data.x).mean()
+    assert coarse.estimate(data, fix="a,s").estimates["p"] == pytest.approx(share)
+
+
+def test_steps_that_were_written_for_the_grid_are_rounded_if_the_data_do_not_keep_to_them():
+    data = moves_by(lambda x, d, e, f, h: x + np.clip(e, 0, 1))
+    fit = model(MOVING.format("= x + hit")).estimate(data, fix="a,s")
+    assert fit.converged and codes(fit) == ["moves-rounded"]
+
+
 def test_points_that_were_written_with_few_digits_are_points():
     coarse = model(WEAR, n=13)
     data = coarse.simulate(30, 20)

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import sympy
 
 from ddclang.ir import nodes
 from ddclang.ir.families import FAR, NORMAL
@@ -35,9 +36,10 @@ from ddclang.ir.nodes import (
     symbols,
 )
 from ddclang.ir.program import Draw, Move
+from ddclang.ir.structure.loadings import INDEX, single_index
 from ddclang.ir.variables import Domain
 
-_ROUNDED_TERMS = 4  # a certain move may miss by this many half-digits, since its inputs are rounded
+_STRICTLY = 1 - 1e-6  # so that whole numbers that differ by 1 are told apart
 _MOST_CASES = 200  # joint values of the discrete noises that decide whether a move is certain
 _NEVER = number(-np.inf)
 
@@ -55,10 +57,28 @@ class _NoFormula(Exception):
     pass
 
 
-def is_near(value: Expr, move: Move, terms: int = _ROUNDED_TERMS) -> Expr:
-    """Return whether the move reached `value`, to within the rounding of the data."""
+def is_near(value: Expr, move: Move, recorded: Collection[Expr]) -> Expr:
+    """Return whether the move reached `value`, to within the rounding of the data.
+
+    The `recorded` numbers x are taken to have as many digits as y. With the precision p, that is
+
+        |y - value| < p (1 + Σ_x |∂value/∂x|).
+    """
+    slopes = [derivative(value, symbol) for symbol in recorded]
+    reach = sympy.Add(ONE, *(nodes.Max(slope, -slope) for slope in slopes))
     gap = nodes.Max(value - move.symbol, move.symbol - value)
-    return nodes.AtMost(gap, terms * move.state.domain.precision)
+    return nodes.AtMost(gap, _STRICTLY * move.state.domain.precision * reach)
+
+
+def as_one_normal(expr: Expr, draws: Sequence[Draw]) -> Expr:
+    """Return `expr` with a sum Σ b_k u_k of these draws as √(Σ b_k²) u_1, if all are normal."""
+    if len(draws) < 2 or any(not draw.law or draw.law.family is not NORMAL for draw in draws):
+        return expr
+    first, *others = (draw.symbol for draw in draws)
+    if (form := single_index(expr, [first, *others])) is None:
+        return expr
+    spread = nodes.Power(sympy.Add(*(slope * slope for slope in form.slopes.values())), 0.5)
+    return form.curve.xreplace({INDEX: spread * first})
 
 
 def move_law(
@@ -68,15 +88,17 @@ def move_law(
     unknown: Collection[Expr],
     fixed: Collection[Expr],
     summed: Mapping[Expr, Domain],
+    recorded: Collection[Expr],
 ) -> MoveLaw | None:
     """Return the law of `expr` given all but one of the `noises`, if it can be written.
 
     `unknown` holds every symbol that the data lack, and `fixed` those of the parameters.
-    `summed` holds the states and actions among the unknown, with their domains.
+    `summed` holds the states and actions among the unknown, with their domains, and `recorded`
+    the numbers that a file has rounded.
     """
     smooth = [draw for draw in noises if draw.law]
     try:
-        law = _Writer(move, unknown, fixed, summed).law(expr, smooth)
+        law = _Writer(move, unknown, fixed, summed, recorded).law(expr, smooth)
     except _NoFormula:
         return None
     discrete = {draw.symbol: draw.domain for draw in noises if not draw.law}
@@ -99,12 +121,13 @@ class _Writer:
     unknown: Collection[Expr]
     fixed: Collection[Expr]
     summed: Mapping[Expr, Domain]
+    recorded: Collection[Expr]
 
     def law(self, expr: Expr, draws: Sequence[Draw], observed: bool = True) -> MoveLaw:
         """`observed` says that the data show that this branch of the move is the one taken."""
         used = [draw for draw in draws if draw.symbol in symbols(expr)]
         if not used:
-            near = is_near(expr, self.move)
+            near = is_near(expr, self.move, self.recorded)
             if observed and symbols(expr).isdisjoint(self.unknown):
                 return MoveLaw(ZERO, ONE, nodes.Not(near))
             return self._blurred(expr, MoveLaw(nodes.Log(near), near))
@@ -202,7 +225,8 @@ class _Walk:
         cut = choose(rising, below, above) if is_floor else choose(rising, above, below)
         inside = nodes.Less(bound, level) if is_floor else nodes.Less(level, bound)
         free = _picked(inside, [MoveLaw(_NEVER), self.law(inner, level, outer, observed)])
-        return _picked(is_near(outer(bound), self.writer.move, 1), [free, MoveLaw(cut, ONE)])
+        at_bound = is_near(outer(bound), self.writer.move, self.writer.recorded)
+        return _picked(at_bound, [free, MoveLaw(cut, ONE)])
 
 
 def _picked(position: Expr, options: Sequence[MoveLaw]) -> MoveLaw:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ddclang.errors import Span
-from ddclang.estimation.likelihood.densities import is_near, move_law
+from ddclang.estimation.likelihood.densities import as_one_normal, is_near, move_law
 from ddclang.ir import nodes
 from ddclang.ir.inverse import solve
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, derivative, fresh_symbol, symbols
@@ -54,9 +54,11 @@ class Evidence:
         columns: Collection[str],
         unseen: Collection[str] = (),
         empty: Collection[Expr] = (),
+        unmatched: Collection[Move] = (),
     ) -> None:
         self.program: Program = structure.program
         self._empty = frozenset(empty)
+        self.unmatched = unmatched  # moves that are rounded, since the data do not keep to them
         self.pins: dict[Expr, Expr] = {}  # continuous draws, solved from the values that they gave
         self.hidden: list[Draw] = []
         self.driven: list[
@@ -169,6 +171,11 @@ class Evidence:
     def _add_continuous_move(self, move: Move, shown: Shown) -> None:
         program = self.program
         expr = move.formula.xreplace(self.pins)
+        if move in self.unmatched:
+            self._add_rounded(move, shown)
+            return
+        own = [d for d in self.hidden if d.law and d.symbol in symbols(expr)]
+        expr = as_one_normal(expr, [draw for draw in own if not self._drives_more(draw, move)])
         noises = [draw for draw in self.hidden if draw.symbol in symbols(expr)]
         smooth = [draw for draw in noises if draw.law and not is_step(expr, draw.symbol)]
         shocks = [draw for draw in program.shock_draws if draw.symbol in symbols(expr)]
@@ -180,19 +187,23 @@ class Evidence:
         listed = {v.symbol: v.domain for v in (*program.states, *program.discrete_actions)}
         listed |= {each.symbol: each.state.domain for each in program.moves}
         summed = {symbol: domain for symbol, domain in listed.items() if symbol in unknown}
+        recorded = [symbol for symbol, domain in listed.items() if domain.continuous]
+        recorded += [action.symbol for action in program.continuous_actions]
+        recorded += [
+            part.symbol for part in self.shown if part.equation is not None and part.kind != "move"
+        ]
         if not smooth and unknown.isdisjoint(symbols(expr)):
-            self.certain.append((move, nodes.Not(is_near(expr, move))))
+            self.certain.append((move, nodes.Not(is_near(expr, move, recorded))))
             return
         if not smooth and not any(d.continuous and s in symbols(expr) for s, d in summed.items()):
-            self.shown.append(replace(shown, probability=is_near(expr, move)))
+            self.shown.append(replace(shown, probability=is_near(expr, move, recorded)))
             return
         fixed = {parameter.symbol for parameter in program.parameters}
-        law = move_law(move, expr, noises, unknown, fixed, summed)
+        law = move_law(move, expr, noises, unknown, fixed, summed, recorded)
         solved = [d for d in smooth if law and d.symbol not in symbols(law.log_likelihood)]
         u = solve(expr, move.symbol, solved[0].symbol) if len(solved) == 1 else None
         if law is None or (u is None and any(self._drives_more(d, move) for d in solved)):
-            self.rounded.append(move)
-            self.shown.append(replace(shown, probability=landing(move)))
+            self._add_rounded(move, shown)
             return
         shown = replace(shown, log_density=law.log_likelihood, guarded=tuple(smooth))
         if law.departs != ZERO:
@@ -203,6 +214,10 @@ class Evidence:
             self.hidden.remove(solved[0])
             self._pin(solved[0].symbol, u)
         self.shown.append(shown)
+
+    def _add_rounded(self, move: Move, shown: Shown) -> None:
+        self.rounded.append(move)
+        self.shown.append(replace(shown, probability=landing(move)))
 
     def _drives_more(self, draw: Draw, move: Move) -> bool:
         """Say whether anything that a row shows uses the draw, besides this move."""

@@ -19,6 +19,7 @@ from ddclang.estimation.likelihood.impossible import impossible_cells, skip_note
 from ddclang.estimation.likelihood.joint import Joint
 from ddclang.estimation.likelihood.terms import Term, find_patterns, find_terms
 from ddclang.ir.nodes import Expr, Lookup, symbols
+from ddclang.ir.program import Move
 from ddclang.numerics.jets import Jet, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem, Stage
@@ -26,6 +27,7 @@ from ddclang.runtime.caching import cached_property
 from ddclang.typing import Bools, Floats, Ints
 
 _FEW_NUMBERS = 200_000  # in the separate terms' derivatives
+_OFTEN = 0.1  # of the rows
 _MOST_HESSIAN = 50_000_000
 
 
@@ -41,11 +43,7 @@ class Sample:
         self.panel = panel
         self.free = free
         _check_simplexes(problem, free)
-        self.evidence = Evidence(problem.structure, {*panel.codes, *panel.numbers})
-        self.columns = Columns(problem.program, panel)
-        for shown in self.evidence.shown:
-            if shown.variable and shown.kind != "move":
-                self.columns.add(shown.symbol, shown.variable)
+        self._find_evidence(())
         self.warnings: list[Diagnostic] = []
         self.skips_impossible = skip_impossible
         if problem.program.hidden:
@@ -53,6 +51,9 @@ class Sample:
         terms, notes = find_terms(problem, self.evidence, self.columns, {})
         for term in terms:  # a fault at the start is no impossible row
             term.log_likelihood(problem.space.bindings(next(self.trials())))
+        if unmatched := self._unmatched(terms):
+            self._find_evidence(unmatched)
+            terms, notes = find_terms(problem, self.evidence, self.columns, {})
         if skipped := self._impossible_terms(terms):
             terms, _ = find_terms(problem, self.evidence, self.columns, skipped)
         self.terms = terms
@@ -65,6 +66,29 @@ class Sample:
         self.warnings += [*notes, *self._disagreements(), *self._rounded_moves()]
         self.warnings += self.departures(None)
         self._check_moves()
+
+    def _find_evidence(self, unmatched: Sequence[Move]) -> None:
+        names = {*self.panel.codes, *self.panel.numbers}
+        self.evidence = Evidence(self.problem.structure, names, unmatched=unmatched)
+        self.columns = Columns(self.problem.program, self.panel)
+        for shown in self.evidence.shown:
+            if shown.variable and shown.kind != "move":
+                self.columns.add(shown.symbol, shown.variable)
+
+    def _unmatched(self, terms: Sequence[Term]) -> list[Move]:
+        """Return the continuous states' rules whose few outcomes the data often miss.
+
+        Such a rule, as of a step of 0, 5 or 10, was written for values on the grid.
+        """
+        moves = {move.symbol: move for move in self.problem.program.moves}
+        start = self.problem.space.bindings(next(self.trials()))
+        found = []
+        for term in terms:
+            parts = [p for p in term.parts if p.symbol in moves and p.log_density == 0]
+            if loose := [moves[p.symbol] for p in parts if moves[p.symbol].state.domain.continuous]:
+                missed = np.average(term.ruled_out(start), weights=term.cells.counts)
+                found += loose if missed > _OFTEN else []
+        return found
 
     @property
     def observations(self) -> int | float:
@@ -272,13 +296,18 @@ class Sample:
 
     def _rounded_moves(self) -> Iterator[Diagnostic]:
         for move in self.evidence.rounded:
+            name = move.state.name
+            line = f"line {move.span.line}"
+            cause = f"the density of the moves of `{name}` cannot be worked out from {line}"
+            fix = "let the move rise or fall with one noise"
+            if move in self.evidence.unmatched:
+                cause = f"the moves of `{name}` are often none of the few that {line} allows"
+                fix = "give the move a continuous noise"
             yield Diagnostic(
                 "moves-rounded",
-                f"the density of the moves of `{move.state.name}` cannot be worked out from line "
-                f"{move.span.line}, so each counts by the probability of its nearest point. That "
-                "biases the rule's parameters unless the grid is fine: let the move rise or fall "
-                "with one noise",
-                [move.state.name],
+                f"{cause}, so each counts by the probability of its nearest point. That biases the "
+                f"rule's parameters unless the grid is fine: {fix}",
+                [name],
             )
 
     def _check_moves(self) -> None:
