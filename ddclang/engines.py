@@ -5,7 +5,7 @@ The core computes no value function. It asks `engine()`, and so does the Pyomo b
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
@@ -21,9 +21,11 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.view import ApartView
-from ddclang.ir.variables import Domain
+from ddclang.ir.variables import Domain, Variable
 from ddclang.options import ElasticityOptions, EquilibriumSelection
+from ddclang.problem.agents import Agents, Origin
 from ddclang.problem.problem import Problem
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.results.elasticities import Elasticities
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.results.overview import Survey
@@ -64,6 +66,58 @@ class AgentEngine(Protocol):
 
         The states `named[t - 1]` were asked about, and so count as reachable.
         """
+
+    def solve_at(
+        self,
+        problem: Problem,
+        solver: str,
+        max_iterations: int | None,
+        states: Mapping[int, ObservedStates],
+        wanted: Mapping[int, Bools],
+    ) -> tuple[dict[int, Policies], Progress]:
+        """Return the values and policies at each period's `states`, which may lie off the grid.
+
+        Those that are `wanted` must be among those solved.
+        """
+
+    def stated_values(
+        self,
+        program: Program,
+        known: Mapping[str, Floats],
+        uniform: Callable[[Variable], Floats],
+        only: Collection[Variable] | None = None,
+    ) -> dict[str, Floats]:
+        """Return some agents' `known` values, and those that `initial` then gives them."""
+
+    def quasi_random_agents(
+        self, program: Program, traits: Sequence[Variable], count: int
+    ) -> Agents:
+        """Return agents whose `traits` follow `initial` as evenly as can be."""
+
+    def simulate_agents(
+        self,
+        program: Program,
+        accuracy: int,
+        agents: Agents,
+        periods: int,
+        seed: int,
+        *,
+        latent: bool,
+        exact: bool,
+        settled: bool,
+    ) -> tuple[SimulatedColumns, list[Diagnostic]]:
+        """Draw what the agents lack, solve for their traits alone, and follow them."""
+
+    def measure_agents(
+        self,
+        program: Program,
+        accuracy: int,
+        names: Collection[str],
+        sampling: Sampling,
+        own: Origin,
+        baseline: Origin,
+    ) -> Measures:
+        """Return the statistics of the agents `own`, and the mean value of the `baseline`'s."""
 
     def simulate(
         self, problem: Problem, agents: int, periods: int, seed: int, latent: bool, markets: int

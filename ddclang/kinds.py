@@ -18,6 +18,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
+from ddclang.agents.examples import on_examples, trait_findings
+from ddclang.agents.solving import solve_at
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
@@ -52,6 +54,7 @@ from ddclang.options import (
     market_count,
     one_of,
 )
+from ddclang.problem.agents import Agents, agents_differ, needs_agents, states_of_one_agent
 from ddclang.problem.coefficients import with_nodes
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
@@ -104,6 +107,7 @@ class SolveRequest:
     accuracy: int
     max_iterations: int | None
     selection: EquilibriumSelection
+    exact: bool = False  # whether a place may lie between a grid's points
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,9 @@ class PanelRequest:
     latent: bool
     accuracy: int
     selection: EquilibriumSelection
+    exact: bool = False  # whether paths leave the grids' points
+    settled: bool = False  # whether agents start from the long run
+    listed: Agents | None = None  # the agents, if `initial` does not give them
 
 
 @dataclass(frozen=True)
@@ -157,6 +164,7 @@ class ModelKind(ABC):
     default_methods: ClassVar[tuple[str, ...]] = ("nfxp", "mpec")
     solvers: ClassVar[tuple[str, ...]] = SOLVERS
     unit: ClassVar[str] = "agents"  # what the `agents` of a simulation count
+    lists_agents: ClassVar[bool] = False  # whether each agent can be solved for and followed alone
     notation: ClassVar[Notation] = Notation()
     no_picture: ClassVar[str | None] = None  # why a fit cannot be plotted, if none can
     no_likelihood: ClassVar[str] = "use `nfxp` or `mpec`"  # the hint, if a method gives none
@@ -256,7 +264,10 @@ class ModelKind(ABC):
 
     def with_data(self, data: Any, reading: DataOptions) -> ModelKind:
         """Return the model with each `empirical`, and the products on sale, from these data."""
-        program, _ = with_frequencies(self.program, self.read(data, reading))
+        return self.counted_from(self.read(data, reading))
+
+    def counted_from(self, panel: Panel) -> ModelKind:
+        program, _ = with_frequencies(self.program, panel)
         return self.with_tables(program.tables)
 
     # Checking.
@@ -270,8 +281,20 @@ class ModelKind(ABC):
         """Compute the payoffs and moves once, and raise the first fault in them."""
 
     @abstractmethod
-    def survey(self) -> tuple[Problem, Survey]:
+    def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
         """Do the same. Return one agent's problem, and the structure and mistakes found."""
+
+    def require_single_agent(self, option: str) -> None:
+        """Refuse an option that only a single agent's model takes."""
+        if not self.lists_agents:
+            raise OptionError(
+                f"`{option}` is for single agents, not {self.key.value}: leave it out"
+            )
+
+    def _is_exact(self, off_grid: str | None) -> bool:
+        if off_grid == "exact":
+            self.require_single_agent("--off-grid exact")
+        return off_grid == "exact"
 
     def unsuited(self, kinds: Collection[Kind]) -> SourceFault:
         """Say why a method that is only for other `kinds` cannot estimate this model."""
@@ -360,12 +383,14 @@ class ModelKind(ABC):
         max_iterations: int | None = None,
         starts: int | None = None,
         equilibrium: int | None = None,
+        off_grid: str | None = None,
     ) -> Solution:
         selection = self.selection(starts, equilibrium, listed=True)
         if solver is not None:
             one_of(solver, self.solvers, "solver")
         places = [at] if isinstance(at, Mapping) else list(at)
-        return self._solve(SolveRequest(places, solver, accuracy, max_iterations, selection))
+        exact = self._is_exact(off_grid)
+        return self._solve(SolveRequest(places, solver, accuracy, max_iterations, selection, exact))
 
     def _solve(self, request: SolveRequest) -> Solution:
         problem = self.problem(request.accuracy)
@@ -375,7 +400,7 @@ class ModelKind(ABC):
         single = [rows[0] for rows in matches if len(rows) == 1]
         wanted = None
         if program.horizon and single:
-            every_row = np.arange(program.horizon * self.states)
+            every_row = np.arange(program.horizon * problem.size)
             wanted = np.isin(every_row, single).reshape(program.horizon, -1)
         named = np.zeros((program.horizon or 1, problem.size), dtype=bool)
         for rows in matches:
@@ -423,6 +448,9 @@ class ModelKind(ABC):
         accuracy: int = 1,
         equilibrium: int | None = None,
         starts: int | None = None,
+        start: str | None = None,
+        off_grid: str | None = None,
+        listed: Agents | None = None,
     ) -> DataFrame:
         import pandas as pd
 
@@ -437,6 +465,8 @@ class ModelKind(ABC):
                 "agents or periods, or raise `--max-states`: the limit is 10 times that."
             )
         request = PanelRequest(agents, periods, markets, seed, latent, accuracy, selection)
+        exact = self._is_exact(off_grid)
+        request = replace(request, exact=exact, settled=start == "long-run", listed=listed)
         with np.errstate(all="ignore"):
             return pd.DataFrame(self._simulate(request))
 
@@ -482,17 +512,41 @@ class SingleAgent(ModelKind):
     """One agent's dynamic program, with a panel of agents for data."""
 
     key = Kind.AGENT
+    lists_agents = True
+
+    @property
+    def states(self) -> int:
+        return states_of_one_agent(self.program) if agents_differ(self.program) else super().states
 
     def problem(self, accuracy: int = 1) -> Problem:
         return Problem(self.program, accuracy, self.structure)
 
     def examine(self, accuracy: int) -> None:
-        engine().agent_engine().examine(self.problem(accuracy))
+        examine = engine().agent_engine().examine
+        on_examples(self.program, None, lambda own: examine(self._problem_of(own, accuracy)))
 
-    def survey(self) -> tuple[Problem, Survey]:
-        problem = self.problem()
-        found = engine().agent_engine().survey(problem)
-        return problem, replace(found, findings=[*findings(self.structure), *found.findings])
+    def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
+        def surveyed(program: Program) -> tuple[Problem, Survey]:
+            problem = self._problem_of(program, 1)
+            return problem, engine().agent_engine().survey(problem)
+
+        problem, found = on_examples(self.program, panel, surveyed)
+        general = [*findings(self.structure), *trait_findings(self.program, panel)]
+        return problem, replace(found, findings=[*general, *found.findings])
+
+    def _problem_of(self, program: Program, accuracy: int) -> Problem:
+        return self.problem(accuracy) if program is self.program else Problem(program, accuracy)
+
+    def _solve(self, request: SolveRequest) -> Solution:
+        program = self.program
+        named = {name for place in request.places for name in place}
+        for_some = agents_differ(program) and any(t.name in named for t in program.observed_traits)
+        if not (request.exact or for_some or needs_agents(program)):
+            return super()._solve(request)
+        solver = request.solver or "newton"
+        return solve_at(
+            program, request.places, request.exact, solver, request.accuracy, request.max_iterations
+        )
 
     def information(self, panel: Panel, options: FitOptions, free: Ints) -> tuple[Floats, float]:
         sample = self.task(panel, options)[0].sample
@@ -501,11 +555,27 @@ class SingleAgent(ModelKind):
 
     def _simulate(self, request: PanelRequest) -> SimulatedColumns:
         markets = market_count(request.markets, request.agents, self.program.has_markets)
-        simulate = engine().agent_engine().simulate
-        problem = self.problem(request.accuracy)
-        columns, doubts = simulate(
-            problem, request.agents, request.periods, request.seed, request.latent, markets
-        )
+        program = self.program
+        backend = engine().agent_engine()
+        if request.listed or request.exact or request.settled or needs_agents(program):
+            agents = request.listed or Agents.in_markets(
+                request.agents, markets * program.has_markets
+            )
+            columns, doubts = backend.simulate_agents(
+                program,
+                request.accuracy,
+                agents,
+                request.periods,
+                request.seed,
+                latent=request.latent,
+                exact=request.exact,
+                settled=request.settled,
+            )
+        else:
+            problem = self.problem(request.accuracy)
+            columns, doubts = backend.simulate(
+                problem, request.agents, request.periods, request.seed, request.latent, markets
+            )
         _warn(doubts)
         return columns
 
@@ -546,7 +616,7 @@ class DynamicGame(ModelKind):
     def examine(self, accuracy: int) -> None:
         engine().game_engine().examine(self.program)
 
-    def survey(self) -> tuple[Problem, Survey]:
+    def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
         problem, found = engine().game_engine().survey(self.program)
         general = game_findings(self.program, problem.structure)
         return problem, replace(found, findings=[*general, *found.findings])
@@ -665,6 +735,12 @@ class _ProductChoice(ModelKind):
     def __init__(self, program: Program, overrides: Overrides, products: Products) -> None:
         super().__init__(program, overrides)
         self._products = products
+        for trait in (*program.covariates, *(each.variable for each in program.coefficients)):
+            raise trait.span.error(
+                f"in a model with `products` the trait `{trait.name}` needs a domain, since "
+                "beliefs and inclusive values are found for each of its values",
+                "list a few, as in `in grid(-2, 2, 5)`, with an `initial` line for their shares",
+            )
 
     @abstractmethod
     def _engine(self) -> DemandEngine: ...
@@ -676,7 +752,7 @@ class _ProductChoice(ModelKind):
     def examine(self, accuracy: int) -> None:
         self._engine().examine(self.program)
 
-    def survey(self) -> tuple[Problem, Survey]:
+    def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
         problem, found, doubts = self._engine().examine(self.program)
         return problem, Survey(found, doubts)
 
@@ -911,7 +987,7 @@ def setting_value(name: str, value: Any) -> Floats | tree.Node:
 def _warn(doubts: Sequence[Diagnostic]) -> None:
     """Warn as Python does, since a simulated panel has no `warnings` of its own."""
     for doubt in doubts:
-        warnings.warn(spelled(doubt), stacklevel=6)  # at the call of `Model.simulate`
+        warnings.warn(spelled(doubt), stacklevel=8)  # at the call of `Model.simulate`
 
 
 def _refuse_product_table(reading: DataOptions, fix: str) -> None:

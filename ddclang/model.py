@@ -292,10 +292,12 @@ class Model:
         max_iterations: int | None = None,
         starts: int | None = None,
         equilibrium: int | None = None,
+        off_grid: str | None = None,
     ) -> Solution:
         """Return the values and policies: all of them, or those that match each of `at`.
 
         In a game, a search from `starts` starting points lists the `equilibria` that it finds.
+        A trait with no domain, or a random coefficient, needs its value in each of `at`.
 
         Returns
         -------
@@ -312,7 +314,7 @@ class Model:
         options = SolveOptions(**passed(locals()))
         return self._kind.solve(**vars(options))
 
-    @takes(SimulateOptions)
+    @takes(DataOptions, SimulateOptions)
     def simulate(
         self,
         agents: int = AGENTS,
@@ -324,11 +326,37 @@ class Model:
         accuracy: int = 1,
         equilibrium: int | None = None,
         starts: int | None = None,
+        start: str | None = None,
+        data: FilePath | pd.DataFrame | None = None,
+        id: Names | None = None,
+        time: str | None = None,
+        market: Names | None = None,
+        player: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        labels: Mapping[str, Mapping[Any, Any]] | None = None,
+        weights: str | None = None,
+        where: str | None = None,
+        period: str | float | None = None,
+        first_period: float | None = None,
+        date_format: str | None = None,
+        sheet: str | int | None = None,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        products: FilePath | pd.DataFrame | None = None,
+        no_header: bool = False,
+        cluster: str | None = None,
+        off_grid: str | None = None,
     ) -> pd.DataFrame:
         """Simulate a panel that `estimate` reads with no further options.
 
         A model with a `market state` splits the agents evenly in `markets`. In a game `agents`
         counts markets, which play the `equilibrium` of that number in ``solve(starts=starts)``.
+
+        Parameters
+        ----------
+        data : path or DataFrame, optional
+            The panel whose agents `start` takes, and which `empirical` counts.
 
         Returns
         -------
@@ -343,8 +371,10 @@ class Model:
         >>> len(panel), list(panel.columns)
         (30, ['id', 't', 'mileage', 'decision'])
         """
-        options = SimulateOptions(**passed(locals()))
-        return self._kind.simulate(**vars(options))
+        options = passed(locals(), "data")
+        from ddclang.analysis.simulate import simulate
+
+        return simulate(self._kind, data, **options)
 
     @takes(MethodChoice, FitOptions, InferenceOptions, Repeats, Placement, DataOptions)
     def estimate(
@@ -613,6 +643,7 @@ class Model:
         starts: int = 1,
         vary: Sweep | None = None,
         bootstrap_reps: int | None = None,
+        off_grid: str | None = None,
         level: float = LEVEL,
         fix: Names = (),
         two_step: bool = False,
@@ -663,7 +694,7 @@ class Model:
 
         return montecarlo(self._kind, methods, **options)
 
-    @takes(CounterfactualOptions)
+    @takes(CounterfactualOptions, DataOptions)
     def counterfactual(
         self,
         estimates: Fit | FilePath | None = None,
@@ -680,6 +711,27 @@ class Model:
         accuracy: int = 1,
         equilibrium: int | None = None,
         starts: int | None = None,
+        start: str | None = None,
+        data: FilePath | pd.DataFrame | None = None,
+        id: Names | None = None,
+        time: str | None = None,
+        market: Names | None = None,
+        player: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        labels: Mapping[str, Mapping[Any, Any]] | None = None,
+        weights: str | None = None,
+        where: str | None = None,
+        period: str | float | None = None,
+        first_period: float | None = None,
+        date_format: str | None = None,
+        sheet: str | int | None = None,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        products: FilePath | pd.DataFrame | None = None,
+        no_header: bool = False,
+        cluster: str | None = None,
+        off_grid: str | None = None,
     ) -> Counterfactual:
         """Compute every `stat` under the baseline and every `scenario`.
 
@@ -688,6 +740,8 @@ class Model:
         estimates : Fit or path, optional
             A fit, or the JSON file of one. It gives the parameters' values, and confidence
             intervals. Default: the model's own values, with no intervals.
+        data : path or DataFrame, optional
+            The panel whose agents `start` takes. Without `estimates`, `empirical` counts it.
 
         Returns
         -------
@@ -701,10 +755,10 @@ class Model:
         >>> result.changes["subsidy"]["replacements"] > 0
         True
         """
-        options = passed(locals(), "estimates")
+        options = passed(locals(), "estimates", "data")
         from ddclang.analysis.counterfactual import counterfactual
 
-        return counterfactual(self._kind, estimates, **options)
+        return counterfactual(self._kind, estimates, data, **options)
 
     @takes(ElasticityOptions, DataOptions)
     def elasticities(

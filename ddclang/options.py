@@ -43,6 +43,8 @@ STANDARD_ERRORS = ("opg", "hessian", "robust", "cluster", "bootstrap", "none")
 FIRST_STAGES = ("logit", "frequency", "kernel")
 SELECTIONS = ("heckman", "ahn-powell", "none")
 OFF_GRID = ("exact", "nearest")
+FROM_DATA = ("first", "last")
+ORIGINS = (*FROM_DATA, "initial", "long-run")
 WEIGHTINGS = ("optimal", "diagonal")
 # Only some methods use these. Each says which in `Method.options`.
 OWN_OPTIONS = (
@@ -292,6 +294,15 @@ def _markets() -> Any:
     return whole_option(None, "M", "Markets to split the agents in.", unset=unset)
 
 
+def _paths(help: str = "Simulated states between a grid's points: {}.") -> Any:
+    return _choice(None, "HOW", help, OFF_GRID, unset="nearest")
+
+
+def _origin() -> Any:
+    help = "Where agents begin: {}. The first two are rows of `--data`."
+    return _choice(None, "WHERE", help, ORIGINS, unset="initial")
+
+
 def _level(
     default: float | None, help: str = "The intervals' confidence level.", unset: str = ""
 ) -> Any:
@@ -319,6 +330,7 @@ class SolveOptions(OptionGroup):
     max_iterations: int | None = _max_iterations()
     starts: int | None = _search_starts()
     equilibrium: int | None = _equilibrium()
+    off_grid: str | None = _paths("A value of `--at` between a grid's points: {}.")
 
 
 @dataclass(frozen=True)
@@ -331,6 +343,8 @@ class SimulateOptions(OptionGroup):
     accuracy: int = _accuracy()
     equilibrium: int | None = _equilibrium()
     starts: int | None = _search_starts()
+    start: str | None = _origin()
+    off_grid: str | None = _paths()
 
 
 @dataclass(frozen=True)
@@ -559,6 +573,7 @@ class MonteCarloOptions(OptionGroup):
         unset=str(BOOTSTRAP_REPS),
     )
     level: float = _level(LEVEL)
+    off_grid: str | None = _paths()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -601,6 +616,7 @@ class CounterfactualOptions(OptionGroup):
     accuracy: int = _accuracy()
     equilibrium: int | None = _equilibrium()
     starts: int | None = _search_starts()
+    start: str | None = _origin()
 
 
 @dataclass(frozen=True)
@@ -649,6 +665,12 @@ def market_count(markets: int | None, agents: int, has_markets: bool) -> int:
         raise OptionError("`--markets` has no effect, since the model has no `market state`")
     whole_number(markets, "markets", most=agents)
     return int(markets)
+
+
+def given_options(group: OptionGroup) -> list[str]:
+    """Name the options that are not at their defaults."""
+    pairs = zip(vars(group).items(), vars(type(group)()).values(), strict=True)
+    return [name for (name, x), default in pairs if type(x) is not type(default) or x != default]
 
 
 def require_known(given: Iterable[str], known: Collection[str]) -> None:

@@ -82,6 +82,7 @@ def test_a_signature_agrees_with_the_declared_options(thing):
 
 def test_each_keyword_of_a_method_is_a_flag_of_its_command():
     refused = {"compare": {"--level", "--wald", "--delta"}, "profile": {"--reps"}}
+    refused |= {"simulate": {"--cluster"}, "counterfactual": {"--cluster"}}
     for name, command in typer.main.get_command(app).commands.items():
         method = getattr(ddclang.Model, name, None)
         if hasattr(method, "_groups"):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.analysis.cases import Case, CaseDesign, read_sweep, scenario_named, unestimated
+from ddclang.analysis.origins import measurer_of_agents, starting_data
 from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.flags import flag
@@ -22,7 +23,14 @@ from ddclang.ir.program import Program, Statistic
 from ddclang.ir.summaries import axes, has_quantile, levels, written
 from ddclang.kinds import ModelKind
 from ddclang.limits import Limits
-from ddclang.options import LEVEL, CounterfactualOptions, names, sort_options
+from ddclang.options import (
+    FROM_DATA,
+    LEVEL,
+    CounterfactualOptions,
+    DataOptions,
+    names,
+    sort_options,
+)
 from ddclang.results.counterfactual import Counterfactual
 from ddclang.results.entries import BASELINE, VALUE, Entry, Quantity
 from ddclang.results.fit import Fit
@@ -46,17 +54,31 @@ _MOST_CASES = 3  # that a warning names
 
 @np.errstate(all="ignore")
 def counterfactual(
-    model: ModelKind, estimates: Fit | str | os.PathLike[str] | None = None, **given: Any
+    model: ModelKind,
+    estimates: Fit | str | os.PathLike[str] | None = None,
+    data: Any = None,
+    **given: Any,
 ) -> Counterfactual:
-    (options,) = sort_options(given, CounterfactualOptions)
+    options, reading = sort_options(given, CounterfactualOptions, DataOptions)
+    if data is not None and options.start not in FROM_DATA:
+        if estimates is not None:
+            raise OptionError(
+                "the estimates hold what `empirical` counted: leave out `--data`, or take its "
+                "agents with `--start first`"
+            )
+        model = model.with_data(data, reading)
     fit = _loaded(estimates, options)
     level = options.level or LEVEL
     base = model.with_estimates(fit) if fit else model
     base = base.set(options.set) if options.set else base
+    panel = starting_data(base, options.start, data, reading)
+    if panel is not None and base.program.uncounted:
+        base = base.counted_from(panel)
     program = base.program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
     search = base.selection(options.starts, options.equilibrium)
-    measure = base.measurer(search, options.accuracy)
+    measure = measurer_of_agents(base, options.start, panel, options.accuracy)
+    measure = measure or base.measurer(search, options.accuracy)
     design = CaseDesign(_scenarios(program, options.scenario), sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
     found = design.run(base, [statistic.name for statistic in program.statistics], sampling)
@@ -102,6 +124,7 @@ def counterfactual(
         _entries=entries,
         _lorenz=[s.name for s in program.statistics if _is_lorenz_curve(s)],
         _unit=base.unit,
+        population=solved[0].population,
     )
 
 

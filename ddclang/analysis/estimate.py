@@ -244,7 +244,12 @@ def compare(
     if data is None:
         size = AGENTS if agents is None else agents
         data = model.simulate(
-            size, periods, options.seed, accuracy=options.accuracy, markets=markets
+            size,
+            periods,
+            options.seed,
+            accuracy=options.accuracy,
+            markets=markets,
+            off_grid=request.reading.off_grid,
         )
         like = model.space.start
         truth = model.parameters

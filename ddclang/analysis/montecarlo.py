@@ -53,7 +53,12 @@ class _SimulatedFits:
         plan = self.plan
         options = self.options
         frame = self.truth.simulate(
-            plan.agents, plan.periods, seed, accuracy=options.accuracy, markets=plan.markets
+            plan.agents,
+            plan.periods,
+            seed,
+            accuracy=options.accuracy,
+            markets=plan.markets,
+            off_grid=plan.off_grid,
         )
         return self.truth.read(frame, DataOptions(), options.extra_columns)
 

@@ -72,7 +72,10 @@ class Values:
     estimates: Estimates = None
     data: Annotated[
         str | None,
-        Option(metavar="FILE", help="The data for `empirical`, or for beliefs about products."),
+        Option(
+            metavar="FILE",
+            help="The data for `empirical`, beliefs about products, or `--start first`.",
+        ),
     ] = None
     reading: Annotated[Keywords, Flags(DataOptions, without=["off_grid", "cluster"])]
 
@@ -90,7 +93,5 @@ class Values:
         return self.estimates, self.data, self.reading["products"]
 
     def load(self, file: ModelFile) -> "Model":
-        return self.with_data(file.load(self.estimates))
-
-    def with_data(self, model: "Model") -> "Model":
+        model = file.load(self.estimates)
         return model if self.data is None else model.with_data(self.data, **self.reading)

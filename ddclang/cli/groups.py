@@ -22,10 +22,12 @@ class Flags:
 
     group: type[OptionGroup]
     without: Collection[str] = ()
+    only: Collection[str] = ()
 
     @property
     def _fields(self) -> list[Field[Any]]:
-        return [each for each in fields(self.group) if each.name not in self.without]
+        kept = [each for each in fields(self.group) if each.name not in self.without]
+        return [each for each in kept if each.name in self.only] if self.only else kept
 
     def parameters(self) -> Iterator[inspect.Parameter]:
         for each in self._fields:

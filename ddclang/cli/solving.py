@@ -8,7 +8,7 @@ from typer import Option
 from ddclang.cli.arguments import Estimates, Json, ModelFile, OneMethod, Reading, Values
 from ddclang.cli.files import write_panel
 from ddclang.cli.groups import Flags, Keywords
-from ddclang.cli.output import Out, Output
+from ddclang.cli.output import Out, Output, spare
 from ddclang.errors import OptionError
 from ddclang.options import CheckOptions, FitOptions, SimulateOptions, SolveOptions
 from ddclang.text.csv_text import write_csv
@@ -66,8 +66,9 @@ def simulate(
         from ddclang.data.files.writer import writer_for
 
         writer_for(out)  # refuse a bad name before the work
-    model = values.load(file)
-    frame = model.simulate(**options)
+    spare(out, file.model, *values.files)
+    model = file.load(values.estimates)
+    frame = model.simulate(data=values.data, **options, **values.reading)
     if out is None:
         write_csv(frame, sys.stdout)
     else:

@@ -22,6 +22,8 @@ def with_nodes(program: Program, accuracy: int = 1) -> Program:
     """Return the program with each random coefficient among its states, on enough nodes."""
     if not program.coefficients:
         return program
+    if program.batch and program.coefficients[0].variable in program.batch.values:
+        return program  # each combination has draws of its own
     size = accuracy * _NODES[min(len(program.coefficients), len(_NODES)) - 1]
     coefficients = []
     starts = []

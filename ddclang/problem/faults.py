@@ -43,10 +43,13 @@ class Fault:
             index = [min(k, size - 1) for k, size in steps][::-1]
             return float(array[(0,) * (array.ndim - len(index)) + tuple(index)])
 
+        called = _coefficients(program, scope)
+
         def named(variables: Iterable[Variable]) -> str:
             pairs = [
                 pair for v in variables for pair in _values(program, v, there(scope(v.symbol)))
             ]
+            pairs = [(v, there(scope(called[v])) if v in called else x) for v, x in pairs]
             return ", ".join(f"{v.name} = {_written(v, value)}" for v, value in pairs if v.name)
 
         shown = there(self.shown)
@@ -68,6 +71,13 @@ def _values(program: Program, variable: Variable, value: float) -> list[tuple[Va
     if program.batch and variable is program.batch.variable:
         return [(trait, values[int(value)]) for trait, values in program.batch.values.items()]
     return [(variable, value)]
+
+
+def _coefficients(program: Program, scope: Scope) -> dict[Variable, Expr]:
+    """Return each random coefficient as the model calls it, and not as its standard draw."""
+    entries = {t.symbol: x for t, x in program.batch.exprs.items()} if program.batch else {}
+    called = {each.variable: each.value.xreplace(entries) for each in program.coefficients}
+    return {variable: value for variable, value in called.items() if scope.knows(value)}
 
 
 def _written(variable: Variable, value: float) -> object:

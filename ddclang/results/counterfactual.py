@@ -38,6 +38,8 @@ class Counterfactual(Result):
         What each scenario changes.
     varied : str or None
         The name that was swept.
+    population : str or None
+        Who the agents are and how they were summed over, unless `initial` lists them all.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class Counterfactual(Result):
     _entries: Sequence[Entry]
     _lorenz: Sequence[str] = ()  # the statistics that are Lorenz curves
     _unit: str = "agents"  # what a simulation counts
+    population: str | None = None
 
     @property
     def scenarios(self) -> dict[str, Any]:
@@ -117,7 +120,8 @@ class Counterfactual(Result):
         return list(dict.fromkeys(e.point for e in self._entries if e.point is not None))
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("converged", "simulated", "agents", "seed", "level", "draws")
+        keys = ["converged", "simulated", "agents", "seed", "level", "draws"]
+        keys += ["population"] if self.population else []
         facts = plain({key: getattr(self, key) for key in (*keys, "parameters", "settings")})
         found = {"format": 1, "model": self.model, **self._at(None), **facts}
         found |= reported(self.warnings)
@@ -216,6 +220,8 @@ class Counterfactual(Result):
             for name, changes in self.settings.items()
             if not self.varied
         ]
+        if self.population:
+            notes.append(f"The agents are {self.population}.")
         notes.append("The agent's value is its mean over the baseline's starting states.")
         if self.varied:
             notes.append(f"Its change is from the baseline with {self.varied} unchanged.")

@@ -40,6 +40,7 @@ class Measures:
     value: float  # the agent's expected value in its first period
     start: Start
     warnings: Sequence[str]
+    population: str | None = None  # who the agents are, unless `initial` gives them all exactly
 
 
 def jackknife_error(numbers: Floats) -> float:

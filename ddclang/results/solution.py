@@ -19,6 +19,7 @@ from ddclang.runtime.lazy import mpl, pd
 from ddclang.typing import Bools, Floats, Ints
 
 MOST_SHOWN = 60  # rows of a solution's `repr`
+UNSOLVED = "that state was not solved: no agent can reach it, and the model has a fault there"
 _MOST_REPEATED = 5000  # rows that are printed as well as saved
 
 
@@ -103,21 +104,25 @@ class Solution(Result):
         >>> model.solve().at({"mileage": 10}, mileage=30).to_frame()["mileage"].tolist()
         [10, 30]
         """
-        found = [select(self._states, place) for place in (*places, *([values] if values else []))]
+        found = [self._select(place) for place in (*places, *([values] if values else []))]
         rows = [each[self._policies.solved.ravel()[each]] for each in found]
         if any(len(each) == 0 for each in rows):
-            raise OptionError(
-                "that state was not solved: no agent can reach it, and the model has a fault there"
-            )
+            raise OptionError(UNSOLVED)
         return replace(self, _rows=np.concatenate(rows)) if rows else self
+
+    def _select(self, place: Mapping[str, Any]) -> Ints:
+        return select(self._states, place)
+
+    def _states_in(self, rows: Ints) -> dict[str, Any]:
+        shape = [domain.size for domain in self._states.values()]
+        positions = np.unravel_index(rows, shape) if shape else ()
+        return {n: d.column(k) for (n, d), k in zip(self._states.items(), positions, strict=True)}
 
     def _columns(self) -> tuple[dict[str, Any], Floats, dict[str, Floats]]:
         """Return the states, the values, and each action's policy with a row for each state."""
         policies = self._policies
         rows = np.flatnonzero(policies.solved) if self._rows is None else self._rows
-        shape = [domain.size for domain in self._states.values()]
-        positions = np.unravel_index(rows, shape) if shape else ()
-        states = {n: d.column(k) for (n, d), k in zip(self._states.items(), positions, strict=True)}
+        states = self._states_in(rows)
         t, state = np.divmod(rows, policies.value.shape[1])
         return (
             states,

@@ -69,10 +69,12 @@ class Solved:
             return self.inner.unsolved[t - 1]
         return np.zeros(self.problem.size, dtype=bool)
 
-    def require_from(self, start: Bools) -> None:
-        """Raise the first fault that an agent who starts in one of these states could meet."""
+    def require_from(self, start: Bools, t: int = 1) -> None:
+        """Raise the first fault that an agent in one of these states in period `t` could meet."""
         if isinstance(self.inner, Induction):
-            self.inner.require([start] + [np.zeros_like(start)] * (len(self.inner.choices) - 1))
+            wanted = [np.zeros_like(start)] * len(self.inner.choices)
+            wanted[t - 1] = start
+            self.inner.require(wanted)
 
     def require_converged(self) -> None:
         if isinstance(self.inner, FixedPoint) and not self.inner.converged:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.program import Program
 from ddclang.problem.problem import Problem
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.results.overview import Survey
 from ddclang.results.solution import Policies, Progress
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.finite import Induction
+from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
 from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood as choice_likelihood
@@ -30,7 +33,12 @@ from ddclang_numpy.simulation.clipping import (
     steered_moves,
 )
 from ddclang_numpy.simulation.distributions import possible_starts
+from ddclang_numpy.simulation.individuals import simulate_agents as simulate_agents
 from ddclang_numpy.simulation.panels import simulate_columns
+from ddclang_numpy.simulation.points import policies_at
+from ddclang_numpy.simulation.starts import quasi_random_agents as quasi_random_agents
+from ddclang_numpy.simulation.starts import stated_values as stated_values
+from ddclang_numpy.simulation.statistics.listed import measure_agents as measure_agents
 from ddclang_numpy.simulation.statistics.measure import measure as measure
 
 NEEDS_DATA = Diagnostic(
@@ -111,17 +119,41 @@ def solve(
             solved.require_from(possible_starts(solved))
         if wanted is not None:
             inner.require(list(wanted))
-        notes = [*gain_warnings(solved, named), *clipping_warnings(solved)]
-        progress = Progress(True, len(inner.choices), 0.0, tuple(notes))
-    else:
-        notes = (
-            [*gain_warnings(solved, named), *clipping_warnings(solved)] if inner.converged else []
-        )
-        progress = Progress(inner.converged, inner.iterations, inner.residual, tuple(notes))
+    progress = _progress(solved, named)
     periods = range(1, (program.horizon or 1) + 1)
     value = np.array([solved.value(t) for t in periods])
     unsolved = np.array([solved.unsolved(t) for t in periods])
     return Policies(value, solved.policy(), ~unsolved), progress
+
+
+def solve_at(
+    problem: Problem,
+    solver: str,
+    max_iterations: int | None,
+    states: Mapping[int, ObservedStates],
+    wanted: Mapping[int, Bools],
+) -> tuple[dict[int, Policies], Progress]:
+    """Solve the model, and return the values and policies at each period's listed `states`."""
+    solved = solve_model(problem, None, solver, max_iterations)
+    program = problem.program
+    if solved.unsolved().any():
+        solved.require_from(possible_starts(solved))
+    named = np.zeros((program.horizon or 1, problem.size), dtype=bool)
+    found = {}
+    for t, there in states.items():
+        named[t - 1, there.touched()] = True
+        found[t] = policies_at(solved, t, there, wanted[t])
+    return found, _progress(solved, named)
+
+
+def _progress(solved: Solved, named: Bools | None) -> Progress:
+    inner = solved.inner
+    if isinstance(inner, FixedPoint) and not inner.converged:
+        return Progress(False, inner.iterations, inner.residual, ())
+    notes = (*gain_warnings(solved, named), *clipping_warnings(solved))
+    if isinstance(inner, Induction):
+        return Progress(True, len(inner.choices), 0.0, notes)
+    return Progress(True, inner.iterations, inner.residual, notes)
 
 
 def simulate(

@@ -247,11 +247,11 @@ def needs_initial(states: list[Variable], reason: str, more: str = "") -> ModelE
     )
 
 
-def cohort(solved: Solved, start: Floats) -> Iterator[Floats]:
+def cohort(solved: Solved, start: Floats, first: int = 1) -> Iterator[Floats]:
     """Yield the mass of agents in each state, period by period, to the horizon if there is one."""
-    solved.require_from(start > 0)
+    solved.require_from(start > 0, first)
     mass = start
-    t = 1
+    t = first
     while True:
         yield mass
         if t == solved.problem.program.horizon:

@@ -12,15 +12,18 @@ import numpy as np
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Draw, Move, Observable, Program
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import guard_faults, poisson_counts
 from ddclang.problem.problem import Period, Stage
-from ddclang.typing import Floats, Ints
+from ddclang.problem.state_sets import ObservedStates
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import cell_values, last_best, tabulated
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import initial
+from ddclang_numpy.simulation.points import check_choices, require_solved, stage_at
 
 _BLOCK = 4_000_000  # entries of the table of masses that one discrete draw holds at once
 
@@ -37,6 +40,22 @@ class Moment:
         return np.broadcast_to(self.scope(expr), self.agents.shape)
 
 
+class SharedNumbers:
+    """The markets' random numbers, which are the same for each group of their agents."""
+
+    def __init__(self, seed: Any, markets: int) -> None:
+        self._generator = np.random.default_rng(seed)
+        self._markets = markets
+
+    def __call__(self) -> Floats:
+        return self._generator.random(self._markets)
+
+
+def inside(uniform: Floats) -> Floats:
+    """Keep uniform numbers off 0 and 1, where a quantile may be infinite."""
+    return uniform * (1 - 2e-16) + 1e-16
+
+
 def lives(
     solved: Solved,
     agents: int,
@@ -45,12 +64,15 @@ def lives(
     start: Ints | None = None,
     market: Ints | None = None,
     first: int = 1,
+    between: Mapping[Variable, Floats] | None = None,
+    shared: SharedNumbers | None = None,
 ) -> Iterator[Moment]:
     """Yield each period from `first`, until `periods`, the horizon, or the last agent's stop.
 
     An agent's random numbers do not depend on what the others do, so two models that are run
     with one seed share them. Agents with the same `market` share the market's. Without it, each
-    is in a market of its own.
+    is in a market of its own. Continuous states begin at their values `between` the points, or
+    else at the points of `start`.
     """
     problem = solved.problem
     program = solved.problem.program
@@ -64,6 +86,7 @@ def lives(
         else:
             start = start_in_markets(program, mass, generator.random(agents)[market], ranks)
     state = start
+    exact = dict(between or {})
     alive = np.arange(agents)
     base = JetScope({**problem.tables, **solved.bindings})
     last = min(periods or math.inf, program.horizon or math.inf)
@@ -71,13 +94,15 @@ def lives(
     while t <= last and len(alive):
 
         def uniform(common: bool = False, alive: Ints = alive) -> Floats:
-            owner = market[alive] if common and market is not None else alive
-            return generator.random(agents)[owner] * (1 - 2e-16) + 1e-16
+            if not common or market is None:
+                return inside(generator.random(agents)[alive])
+            return inside((shared() if shared else generator.random(agents))[market[alive]])
 
         positions = problem.positions(state)
         values: dict[Expr, Any] = {
             s.symbol: s.domain.values[k] for s, k in zip(program.states, positions, strict=True)
         }
+        values |= {each.symbol: own for each, own in exact.items()}
         if program.clock:
             values[program.clock.symbol] = np.float64(t)
         scope = base.bind(values)
@@ -89,8 +114,14 @@ def lives(
                 values[draw.symbol] = drawn(draw, scope, uniform(noise.variable.market))
         reached = dict(zip(program.states, positions, strict=True))
         for move in program.moves:
-            reached[move.state] = moved(move, scope, uniform(move.state.market))
-            values[move.symbol] = move.state.domain.values[reached[move.state]]
+            domain = move.state.domain
+            ranks = uniform(move.state.market)
+            if domain.continuous and not move.draw:
+                values[move.symbol] = np.broadcast_to(scope(present(move.expr)), alive.shape)
+                reached[move.state] = domain.nearest(values[move.symbol])
+            else:
+                reached[move.state] = moved(move, scope, ranks)
+                values[move.symbol] = domain.values[reached[move.state]]
         moment = Moment(t, alive, scope)
         for outcome in program.outcomes:
             check_outcome(outcome, program, scope, solved.bindings)
@@ -98,9 +129,32 @@ def lives(
         going = moment(problem.structure.survival) == 1
         if program.states:
             state = np.asarray(np.ravel_multi_index(list(reached.values()), program.shape))
+        if program.continuous and t < last:
+            _check_moves(program, scope, solved.bindings, going)
+            loose = (move for move in program.moves if move.state.domain.continuous)
+            exact = {move.state: values[move.symbol][going] for move in loose}
         state = state[going]
         alive = alive[going]
         t = t + 1
+
+
+def _check_moves(
+    program: Program, scope: JetScope, bindings: Mapping[Expr, Any], going: Bools
+) -> None:
+    """Check the moves from states between the points, which solving the grid did not."""
+    draws = [*program.noise_draws, *(move.draw for move in program.moves if move.draw)]
+    used = program.closure(*(move.symbol for move in program.moves))
+    faults = [f for draw in draws if draw.symbol in used for f in guard_faults(draw, scope)]
+    for move in program.moves:
+        if move.expr is not None:
+            domain = move.state.domain
+            target = scope(move.expr)
+            bad = ~np.isfinite(target) if domain.is_grid else domain.locate(target) < 0
+            message = f"`{move.state.name}` moves to {{}}"
+            faults.append(Fault(bad, target, message, f"its values are {domain}", move.span))
+    for fault in faults:
+        if error := fault.error(going, program, scope, bindings):
+            raise error
 
 
 def start_in_markets(program: Program, mass: Floats, common: Floats, own: Floats) -> Ints:
@@ -138,7 +192,7 @@ def drawn(draw: Draw, scope: JetScope, uniform: Floats) -> Floats:
         values |= {s: values[s][example] for s in own}
         mass = JetScope({**values, draw.symbol: points[:, None]})(present(draw.mass))
         total = np.cumsum(np.broadcast_to(mass, (len(points), len(example))), axis=0)
-        picks.append(_bisect(total, kind, uniform[block] * total[-1, kind]))
+        picks.append(bisect(total, kind, uniform[block] * total[-1, kind]))
     return np.asarray(points[np.concatenate(picks)])
 
 
@@ -151,7 +205,7 @@ def _alike(columns: list[Floats]) -> tuple[Ints, Ints]:
     return example, kind
 
 
-def _bisect(cumulative: Floats, column: Ints, target: Floats) -> Ints:
+def bisect(cumulative: Floats, column: Ints, target: Floats) -> Ints:
     """Count the entries of each target's column, but for the last, that do not exceed it."""
     count = np.zeros(len(target), dtype=np.intp)
     last = len(cumulative) - 1
@@ -203,7 +257,17 @@ def best_actions(
         node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
     indexed = structure.shocks.indexed
     slopes = dict(zip(indexed.draws, indexed.slopes, strict=False)) if indexed else {}
-    if len(structure.inner_draws) > len(slopes) or len(listed) < len(structure.outer_draws):
+    if program.continuous:
+        slopes = {}
+        known = {each: scope(each.symbol) for each in program.states}
+        there = ObservedStates(program.states, known, len(state))
+        if solved.unsolved(t).any():
+            require_solved(solved, t, there.touched())
+        stage, table = cell_values(*stage_at(solved, t, there, seen), None)
+        check_choices(stage)
+        node = np.zeros_like(state)
+        state = np.arange(len(state))
+    elif len(structure.inner_draws) > len(slopes) or len(listed) < len(structure.outer_draws):
         slopes = {}
         node *= len(problem.nodes.weight) // math.prod(draw.domain.size for draw in listed)
         period = Period(problem, t, problem.listed(problem.positions(state), len(state)), seen)
@@ -232,7 +296,7 @@ def best_actions(
         scale = each(stage.flat(stage.scope(logit.scale)))
         values = values + scale * shocks[problem.draw_of_alternative]
     best = last_best(values, 0).argmax(axis=0)
-    if structure.cut_state:  # the agent is somewhere around its point
+    if structure.cut_state and not program.continuous:  # the agent is somewhere around its point
         below = np.cumsum(each(choice.weights), axis=0)
         best = (below[:-1] <= uniform() * below[-1]).sum(axis=0)
     pairs = zip(program.discrete_actions, problem.alternatives, strict=True)

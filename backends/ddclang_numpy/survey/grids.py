@@ -9,6 +9,7 @@ import numpy as np
 from ddclang.errors import SourceFault
 from ddclang.numerics.jets import value_of
 from ddclang.problem.problem import Stage
+from ddclang_numpy.survey.unreachable import of_some_traits
 
 _MOST_POINTS = 200  # a finer grid is not looked at
 _SELDOM = 1e-3  # a period's chance of leaving a point
@@ -23,6 +24,8 @@ def unsuited_grids(stage: Stage) -> Iterator[SourceFault]:
         name = move.state.name
         domain = move.state.domain
         if not (name and domain.is_grid and 3 <= domain.size <= _MOST_POINTS):
+            continue
+        if of_some_traits(stage.problem.program, move.symbol):
             continue
         plain = branches.plain
         middle = domain.size // 2

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import sympy
 
 from ddclang.errors import ModelError, SourceFault, listing
 from ddclang.ir.nodes import Expr
+from ddclang.ir.program import Program
 from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Stage
 from ddclang.typing import Bools
@@ -23,6 +26,8 @@ def never_feasible(stages: Sequence[Stage]) -> Iterator[SourceFault]:
     problem = stages[0].problem
     if problem.program.continuous_actions or _drawn(stages[0], problem.structure.feasible):
         return  # the arrays hold only some of their values
+    if of_some_traits(problem.program, *_ruling_out(problem.program)):
+        return
     open_ = np.zeros(problem.alternative_count, dtype=bool)
     for stage in stages:
         allowed = stage.flat(stage.allowed).any(axis=-1)
@@ -38,6 +43,10 @@ def never_reached(solved: Solved) -> Iterator[SourceFault]:
     program = solved.problem.program
     moves = [move.symbol for move in program.moves]
     if program.continuous_actions or _drawn(solved.at_points().stage, *moves):
+        return
+    structure = solved.problem.structure
+    starts = [move.formula for move in program.initials if move.state.role == "state"]
+    if of_some_traits(program, *moves, *starts, *_ruling_out(program), structure.survival):
         return
     try:
         reached = _reached(solved)
@@ -76,6 +85,18 @@ def _reached(solved: Solved) -> Bools | None:
             return reached
         reached = reached | here
     return None
+
+
+def of_some_traits(program: Program, *exprs: Expr) -> bool:
+    """Say whether these use traits of which the program has only a few combinations."""
+    return program.batch is not None and program.batch.variable.symbol in program.closure(*exprs)
+
+
+def _ruling_out(program: Program) -> list[Expr]:
+    """Return the rules by which an action may be infeasible."""
+    infinite = program.payoff.expr.has(sympy.Float(-math.inf), sympy.Float(math.inf))
+    rules = [*program.requirements, *[program.payoff] * infinite]
+    return [rule.expr for rule in rules]
 
 
 def _drawn(stage: Stage, *exprs: Expr) -> bool:

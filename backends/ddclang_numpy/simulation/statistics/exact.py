@@ -31,9 +31,11 @@ def exact(query: Query, population: Population, tally: Tally | None = None) -> T
     solved = population.solved
     for t, mass in enumerate(masses, 1):
         before = t - 1 if population.periods else t  # one array for all time follows itself
+        if t < population.first:
+            continue
         if not query.lags:
             add_period(tally, StatisticCells(solved, t), {}, mass[None])
-        elif before and mass.any():
+        elif before >= population.first and mass.any():
             lags, later = after(query.lags, StatisticCells(solved, before), masses[before - 1])
             add_period(tally, StatisticCells(solved, t), lags, later)
     return tally
@@ -92,7 +94,7 @@ def after(
 def _over_agents(tally: Tally, population: Population) -> Tally:
     """The mean of a sum over a life is the mean of its expectation given the starting state."""
     query = tally.query
-    cells = StatisticCells(population.solved, 1)
+    cells = StatisticCells(population.solved, population.first)
     lives = tally.query.lives
     others = [*query.filters, *query.used_by("sd", "var", "cov", "corr", *AT_A_LEVEL)]
     if (
@@ -126,7 +128,7 @@ def _expected(life: Life, population: Population) -> Floats:
             chain = chain.discounted(reached & spread(chain.backward, flow != 0))
         return np.where(spread(chain.backward, bad), np.nan, chain.solve(flow, level=level))
     later = np.zeros(solved.problem.size)
-    for t in range(population.periods, 0, -1):
+    for t in range(population.periods, population.first - 1, -1):
         flow, chain = recursion(life, StatisticCells(solved, t))
         later = flow + (_carefully(chain.backward, later) if later.any() else 0.0)
         later = np.where(solved.unsolved(t), 0.0, later)

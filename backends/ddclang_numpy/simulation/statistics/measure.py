@@ -25,6 +25,10 @@ from ddclang_numpy.simulation.statistics.query import Query
 from ddclang_numpy.simulation.statistics.simulated import Simulation, default_agents
 from ddclang_numpy.simulation.statistics.tally import Tally
 
+NO_COMMON_START = Diagnostic(
+    "no-common-start", "the value is not given: the baseline starts in states that are not here"
+)
+
 
 def measure(
     problem: Problem, names: Collection[str], sampling: Sampling, start: Start | None = None
@@ -48,13 +52,8 @@ def measure_population(
     warnings += simulation.warnings if simulation else []
     found = results([tallies[query.name] for query in queries], solved.bindings, warnings)
     own = Start(program.states, population.start.reshape(program.shape))
-    if math.isnan(value := _value(solved, start or own)):
-        warnings.append(
-            Diagnostic(
-                "no-common-start",
-                "the value is not given: the baseline starts in states that are not here",
-            )
-        )
+    if math.isnan(value := mean_value(solved, start or own)):
+        warnings.append(NO_COMMON_START)
     simulated = [query.name for query in queries if tallies[query.name].batches > 1]
     agents = simulation.agents if simulation else sampling.agents
     return Measures(found, simulated, agents, value, own, warnings)
@@ -133,15 +132,15 @@ def vet(query: Query, population: Population) -> Iterator[Diagnostic]:
         )
 
 
-def _value(solved: Solved, start: Start) -> float:
+def mean_value(solved: Solved, start: Start, t: int = 1) -> float:
     """Return the mean value at `start`, whose states may have other domains than the model's."""
-    mass = _moved(start, solved.problem.program.states).ravel()
-    if not abs(mass.sum() - 1) < 1e-9 or solved.unsolved()[mass > 0].any():
+    mass = moved_start(start, solved.problem.program.states).ravel()
+    if not abs(mass.sum() - 1) < 1e-9 or solved.unsolved(t)[mass > 0].any():
         return math.nan
-    return float(mass[mass > 0] @ solved.value()[mass > 0])
+    return float(mass[mass > 0] @ solved.value(t)[mass > 0])
 
 
-def _moved(start: Start, states: Sequence[Variable]) -> Floats:
+def moved_start(start: Start, states: Sequence[Variable]) -> Floats:
     """Put the mass on the points of these states. What lies outside their domains is lost."""
     mass = start.mass
     for axis, (old, new) in enumerate(zip(start.states, states, strict=True)):

@@ -21,23 +21,31 @@ class Population:
     """By default agents start from `initial`, and are followed for life or in the long run.
 
     To match a panel, give the mass on its starting states and the `periods` that it covers.
+    With a horizon, they may start in a `first` period that is not 1.
     """
 
     def __init__(
-        self, solved: Solved, start: Floats | None = None, periods: int | None = None
+        self,
+        solved: Solved,
+        start: Floats | None = None,
+        periods: int | None = None,
+        first: int = 1,
     ) -> None:
         self.solved = solved
         self.program = solved.problem.program
         self.start = initial(solved) if start is None else start
         self.periods = min(filter(None, [periods, self.program.horizon]), default=None)
         self.long_run = self.periods is None and self.program.stop is None
-        solved.require_from(self.start > 0)
+        self.first = first
+        solved.require_from(self.start > 0, first)
 
     @cached_property
     def masses(self) -> list[Floats]:
         """The agents in each state: an array for each of `periods`, or else one for all time."""
         if self.periods:
-            return list(islice(cohort(self.solved, self.start), self.periods))
+            before = [np.zeros_like(self.start)] * (self.first - 1)
+            later = cohort(self.solved, self.start, self.first)
+            return [*before, *islice(later, self.periods - len(before))]
         (mass,) = periods_lived(self.solved, self.start)
         sure = None if self.long_run else self.start > 0
         return [without_traces(self.solved.chain(), mass, sure)]

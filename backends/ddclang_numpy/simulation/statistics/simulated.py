@@ -73,10 +73,14 @@ class Simulation:
     agents: int
     seed: int
     warnings: list[Diagnostic] = field(default_factory=list)
+    stream: tuple[int, ...] = ()  # tells the parts of one population apart
+    share: float | None = None  # of that population, if this is such a part
 
     def tallies(self, queries: Sequence[Query]) -> list[Tally]:
+        return self.add_to([Tally(query, BATCHES) for query in queries])
+
+    def add_to(self, tallies: list[Tally]) -> list[Tally]:
         population = self.population
-        tallies = [Tally(query, BATCHES) for query in queries]
         if of_agents := [tally for tally in tallies if tally.query.over_agents]:
             self._fill(of_agents, population.start, 1)
         if windowed := [tally for tally in tallies if _is_windowed(tally.query, population)]:
@@ -96,6 +100,8 @@ class Simulation:
         queries = [tally.query for tally in tallies]
         sums = self._sums([query for query in queries if query.lives], start)
         depths = [query.depth(*query.exprs) for query in queries]
+        for tally in tallies if self.share else ():
+            tally.share = (self.share or 1) * start.sum() / self.agents
         for moment in self._moments(queries, start, periods and periods + max(depths), sums):
             for tally, depth in zip(tallies, depths, strict=True):
                 if depth < moment.t <= depth + (periods or math.inf):
@@ -113,13 +119,16 @@ class Simulation:
         lags = {symbol: expr for query in queries for symbol, expr in query.lags.items()}
         memory = {symbol: np.full(self.agents, np.nan) for symbol in lags}
         below = np.cumsum(start)
-        ranks = np.random.default_rng([self.seed, 0]).random(self.agents)
+        ranks = np.random.default_rng([self.seed, 0, *self.stream]).random(self.agents)
         first = np.searchsorted(below[:-1], ranks * below[-1], side="right")
-        last = min(filter(None, [periods, self.population.periods]), default=None)
-        run = lives(self.population.solved, self.agents, last, [self.seed, 1], first)
+        population = self.population
+        before = population.first - 1  # a moment's `t` counts from the agents' own first period
+        last = min(filter(None, [periods and periods + before, population.periods]), default=None)
+        seed = [self.seed, 1, *self.stream]
+        run = lives(population.solved, self.agents, last, seed, first, first=population.first)
         for plain in track(run, last, "Simulating periods"):
             known = {symbol: x[plain.agents] for symbol, x in {**sums, **memory}.items()}
-            moment = Moment(plain.t, plain.agents, plain.scope.bind(known))
+            moment = Moment(plain.t - before, plain.agents, plain.scope.bind(known))
             yield moment
             for symbol, expr in lags.items():
                 if moment.scope.knows(expr):

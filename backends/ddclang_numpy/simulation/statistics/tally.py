@@ -23,6 +23,7 @@ class Tally:
     def __init__(self, query: Query, batches: int = 1) -> None:
         self.query = query
         self.batches = batches
+        self.share = 1.0  # of the whole population, that the rows now added stand for
         width = len(query.columns)
         self.groups: dict[Group, int] = {} if query.by else {(): 0}
         self.weight = np.zeros((len(self.groups), batches))
@@ -32,7 +33,7 @@ class Tally:
 
     def add(self, row: Sequence[Any], weight: Any, batch: Any = 0) -> None:
         """Take arrays that broadcast together: one for each of `query.exprs`, and the weights."""
-        *parts, weight, batch = np.broadcast_arrays(*row, weight, batch)
+        *parts, weight, batch = np.broadcast_arrays(*row, self.share * weight, batch)
         kept = (weight > 0) & (parts[0] != 0)
         if not kept.any():
             return

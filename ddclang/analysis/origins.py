@@ -1,0 +1,195 @@
+"""Where the agents of `simulate` and `counterfactual` begin: `--start`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ddclang.agents.observed import observed_agents
+from ddclang.data.panel import Panel
+from ddclang.diagnostics import Diagnostic
+from ddclang.engines import engine
+from ddclang.errors import OptionError, listing
+from ddclang.estimation.maximum_likelihood import HasTypes
+from ddclang.estimation.needs import smooth_choices
+from ddclang.flags import flag
+from ddclang.ir.check.functions import AT_A_LEVEL
+from ddclang.ir.nodes import Expr, Summary, symbols
+from ddclang.ir.program import Program
+from ddclang.ir.search import is_smooth
+from ddclang.ir.structure.structure import Structure
+from ddclang.ir.variables import Variable, unravel
+from ddclang.kinds import Measurer, ModelKind
+from ddclang.options import FROM_DATA, DataOptions, FitOptions, given_options
+from ddclang.problem.agents import Agents, Origin, can_be_listed, needs_agents, traits_of
+from ddclang.registry import method_for
+from ddclang.results.measures import Measures, Sampling, Start
+
+_POINTS = 2048  # quasi-random agents, for each unit of `--accuracy`
+
+
+def starting_data(
+    model: ModelKind, start: str | None, data: Any, reading: DataOptions
+) -> Panel | None:
+    """Refuse a start that does not suit the model or the options. Read its data, if it has any."""
+    program = model.program
+    if start not in (None, "initial"):
+        model.require_single_agent(f"--start {start}")
+    if start == "long-run" and (program.horizon or program.stop):
+        reason = "there is a `horizon`" if program.horizon else "agents can stop"
+        raise OptionError(
+            f"there is no long run to start from, since {reason}: use `--start initial`"
+        )
+    if reading.cluster is not None:
+        raise OptionError("`--cluster` is for the standard errors of a fit: leave it out")
+    if data is None:
+        if start in FROM_DATA:
+            raise OptionError(f"`--start {start}` takes the agents from data: add `--data FILE`")
+        for name in given_options(reading):
+            raise OptionError(f"`{flag(name)}` says how to read data: add `--data FILE`")
+    return model.read(data, reading) if start in FROM_DATA else None
+
+
+def data_agents(
+    model: ModelKind, panel: Panel, which: str, accuracy: int
+) -> tuple[Agents, list[Diagnostic]]:
+    """Return the agents as their `first` or `last` rows show them, with their types' posterior."""
+    program = model.program
+    shown = [v for v in (*program.covariates, *program.states) if not v.hidden]
+    agents, numbers, doubts = observed_agents(program, panel, shown, which)
+    for state in program.hidden:
+        if state.role == "state" and (which == "last" or (agents.period > 1).any()):
+            raise state.span.error(
+                f"the data do not show where the hidden `{state.name}` is after the first period",
+                "use `--start initial`, or `--start first` with data that begin at `t` = 1",
+            )
+    doubts = [*map(Diagnostic.of, panel.warnings), *doubts]
+    if not any(variable.role == "trait" for variable in program.hidden):
+        return agents, doubts
+    if refusal := method_for(model, "nfxp").refusal(model):
+        message = f"hidden traits are drawn from the likelihood, and {refusal.message}"
+        raise refusal.span.error(message, "use `--start initial`")
+    task, _ = model.task(panel, FitOptions(accuracy=accuracy))
+    likelihood = engine().agent_engine().choice_likelihood(task.sample)
+    assert isinstance(likelihood, HasTypes)
+    posterior = likelihood.posterior(model.space.start)[numbers]
+    if (impossible := ~(posterior.sum(axis=1) > 0)).any():
+        raise OptionError(
+            "at these values the model rules out the history of some agents, and so says nothing "
+            f"of their types ({panel.place(np.isin(panel.agent, numbers[impossible]))}). Use "
+            "estimates from these data, or leave those agents out with `--where`"
+        )
+    hidden = [trait for trait in task.problem.program.hidden if trait.role == "trait"]
+    places = unravel(np.arange(posterior.shape[1]), [trait.domain.size for trait in hidden])
+    types = {t.name: t.domain.values[own] for t, own in zip(hidden, places, strict=True)}
+    return replace(agents, posterior=posterior, types=types), doubts
+
+
+def measurer_of_agents(
+    model: ModelKind, start: str | None, panel: Panel | None, accuracy: int
+) -> Measurer | None:
+    """Return what measures listed agents, unless the states' distribution holds them all."""
+    if start in (None, "initial") and not (model.lists_agents and needs_agents(model.program)):
+        return None
+    return _OfAgents(start or "initial", panel, accuracy)
+
+
+@dataclass
+class _OfAgents:
+    """Under `initial` each case has its own agents. Otherwise all have the baseline's."""
+
+    start: str
+    panel: Panel | None
+    accuracy: int
+
+    def __call__(
+        self,
+        model: ModelKind,
+        names: Collection[str],
+        sampling: Sampling,
+        start: Start | None,
+        *,
+        swept: bool,
+        scenario: bool,
+    ) -> Measures:
+        program = model.program
+        if not (swept or scenario):
+            self._baseline, self._method, self._doubts = self._origin(model)
+        own = self._baseline
+        if self.start == "initial" and (swept or scenario):
+            own = self._origin(model)[0]
+        measure = engine().agent_engine().measure_agents
+        found = measure(program, self.accuracy, names, sampling, own, self._baseline)
+        return replace(found, warnings=[*self._doubts, *found.warnings], population=self._method)
+
+    def _origin(self, model: ModelKind) -> tuple[Origin, str, list[Diagnostic]]:
+        """Return the agents, how they were found in words, and any warnings."""
+        program = model.program
+        coefficients = [each.variable for each in program.coefficients]
+        if self.panel is not None:
+            agents, doubts = data_agents(model, self.panel, self.start, self.accuracy)
+            method = f"the data's {agents.weights.sum():,.0f}, from their {self.start} rows"
+            if agents.types:
+                method += f", with {listing(agents.types)} weighed by each one's posterior"
+            return Origin(program, agents), method, [*doubts, *_coarse(program, coefficients)]
+        settled = self.start == "long-run"
+        method = "those of `initial`" + ", in the baseline's long run" * settled
+        agents = Agents.of({}, 1)
+        if drawn := _drawn_traits(program):
+            count = _POINTS << (self.accuracy - 1).bit_length()
+            agents = engine().agent_engine().quasi_random_agents(program, drawn, count)
+            method += f", with {count:,} quasi-random points for {listing(t.name for t in drawn)}"
+        elif coefficients:
+            method += f", with Gauss quadrature for {listing(c.name for c in coefficients)}"
+        return Origin(program, agents, settled), method, []
+
+
+def _drawn_traits(program: Program) -> list[Variable]:
+    """Return the traits that quasi-random points stand for. The others are summed over."""
+    coefficients = [each.variable for each in program.coefficients]
+    if can_be_listed(program):
+        stepped = bool(program.discrete_actions and smooth_choices(Structure(program)))
+        return coefficients if stepped or _rough_statistics(program, coefficients) else []
+    lines = {move.state.symbol: move.needs for move in program.initials}
+    traits = traits_of(program)
+    moving = {state.symbol for state in program.states if state.role == "state"}
+    drawn: set[Expr] = set()
+    for trait in (*program.observed_traits, *coefficients):
+        needs = frozenset([trait.symbol])
+        for symbol in reversed(lines):
+            needs |= lines[symbol] if symbol in needs else frozenset()
+        if needs.isdisjoint(moving):
+            drawn |= needs
+        elif not trait.domain.finite:
+            message = f"the start of `{trait.name}` rests on a state, so its law cannot be listed"
+            raise trait.span.error(message, "use `--start first --data FILE`")
+    return [trait for trait in traits if trait.symbol in drawn]
+
+
+def _rough_statistics(program: Program, coefficients: Sequence[Variable]) -> list[str]:
+    """Name the statistics that jump with a coefficient, which quadrature does not serve."""
+    draws = [coefficient.symbol for coefficient in coefficients]
+    rough = []
+    for statistic in program.statistics:
+        summaries = statistic.expr.atoms(Summary)
+        ranked = [node for node in summaries if node.kind in (*AT_A_LEVEL, "median")]
+        counted = [*statistic.exprs[1:], *ranked]
+        terms = [arg for node in summaries for arg in node.args[1:] if not arg.has(Summary)]
+        if any(symbols(expr) & set(draws) for expr in counted) or not all(
+            is_smooth(term, *draws) for term in terms
+        ):
+            rough.append(statistic.name)
+    return rough
+
+
+def _coarse(program: Program, coefficients: Sequence[Variable]) -> list[Diagnostic]:
+    if not (rough := _rough_statistics(program, coefficients)):
+        return []
+    message = (
+        f"a posterior is known only at the nodes of its random coefficient, so {listing(rough)}, "
+        "which jumps with it, is coarse. Raise `--accuracy`, and see how far it moves"
+    )
+    return [Diagnostic("coarse-posterior", message, rough)]
