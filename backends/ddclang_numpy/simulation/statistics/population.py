@@ -24,6 +24,8 @@ class Population:
     With a horizon, they may start in a `first` period that is not 1.
     """
 
+    first = 1
+
     def __init__(
         self,
         solved: Solved,
