@@ -16,9 +16,11 @@ from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import Error
 from ddclang.estimation.games import GameForm, GameTask
+from ddclang.estimation.likelihood.choices import PeriodRows
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
+from ddclang.estimation.occasions import Occasions
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.view import ApartView
 from ddclang.ir.variables import Domain, Variable
@@ -149,6 +151,12 @@ class ApartGameForm(GameForm, Protocol):
 
     @property
     def view(self) -> ApartView: ...
+
+    def at(self, occasions: Occasions) -> ApartGameForm:
+        """Return the game whose states are the `rows` of some occasions."""
+
+    @property
+    def rows(self) -> PeriodRows: ...
 
 
 class LocalGameLikelihood(ChoiceLikelihood, Protocol):

@@ -25,7 +25,7 @@ from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import DemandEngine, SimulatedColumns, engine
 from ddclang.errors import DataError, OptionError, Source, SourceFault, did_you_mean, listing
-from ddclang.estimation.as_observed import as_observed
+from ddclang.estimation.as_observed import as_observed, game_as_observed
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.likelihood.contributions import row_outer
 from ddclang.estimation.likelihood.frequencies import with_frequencies
@@ -41,7 +41,7 @@ from ddclang.ir.game import state_count, why_apart
 from ddclang.ir.program import Players, Products, Program
 from ddclang.ir.structure.findings import findings, game_findings
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import REALS, Domain, Variable
+from ddclang.ir.variables import REALS, Domain
 from ddclang.options import (
     AGENTS,
     GAME_SOLVERS,
@@ -331,16 +331,15 @@ class ModelKind(ABC):
         """
         program = self.program
         if unrounded:
-            program, panel = as_observed(program, panel, self._batched_traits())
+            program, panel = self._as_observed(panel)
         structure = self.structure if program is self.program else Structure(program)
         panel = self._periods_lived(structure, panel, options)
         program, doubts = with_frequencies(program, panel)
         problem = Problem(program, options.accuracy, structure)
         return self._task(problem, panel, options, like), doubts
 
-    def _batched_traits(self) -> Sequence[Variable]:
-        """Return the traits whose every combination is a problem of its own."""
-        return self.program.observed_traits
+    def _as_observed(self, panel: Panel) -> tuple[Program, Panel]:
+        return as_observed(self.program, panel, self.program.observed_traits)
 
     def _periods_lived(self, structure: Structure, panel: Panel, options: FitOptions) -> Panel:
         return ended_at_stops(structure.program, structure, panel, options)
@@ -624,8 +623,8 @@ class DynamicGame(ModelKind):
     def unsuited(self, kinds: Collection[Kind]) -> SourceFault:
         return SourceFault(self._players.variable.span, "it is for single agents, not for games")
 
-    def _batched_traits(self) -> Sequence[Variable]:
-        return [trait for trait in self.program.observed_traits if trait.market]
+    def _as_observed(self, panel: Panel) -> tuple[Program, Panel]:
+        return game_as_observed(self.program, panel)
 
     def _periods_lived(self, structure: Structure, panel: Panel, options: FitOptions) -> Panel:
         return panel  # after a stop a player's slot goes on, with a newcomer in it
@@ -639,7 +638,8 @@ class DynamicGame(ModelKind):
         return resample_games(panel, generator)
 
     def information(self, panel: Panel, options: FitOptions, free: Ints) -> tuple[Floats, float]:
-        task = self._task(Problem(self.program), panel, options, None)
+        task = self.task(panel, options)[0]
+        assert isinstance(task, GameTask)
         theta = self.space.start
         choices = engine().game_engine().choice_likelihood(task, theta)
         return _outer_product(task.sample, choices, theta, free)
@@ -719,7 +719,8 @@ class DynamicGame(ModelKind):
         if self.states > _MOST_SOLVED_AGAIN:
             return []
         fitted = self.at(theta).with_tables(task.problem.program.tables)
-        return engine().game_engine().clipping_gains(fitted.program, task.options.accuracy)
+        program = game_as_observed(fitted.program, task.panel)[0]
+        return engine().game_engine().clipping_gains(program, task.options.accuracy)
 
     def measurer(self, selection: EquilibriumSelection, accuracy: int) -> Measurer:
         return _EquilibriumBranch(selection, accuracy)

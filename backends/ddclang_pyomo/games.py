@@ -6,11 +6,14 @@ probabilities are variables. They start at the data's frequencies, and the value
     max over (θ, V, P) of Σ n(a, x) log Ψ(a | x; θ, V, P),   subject to V = T(θ, P) V and P = Ψ
 
 Here n counts the choices, and Ψ is the best reply to rivals who play P (Egesdal, Lai and Su 2015).
+Where a state lies between its grid's points, each row has a Ψ of its own. If that rests on what the
+rivals do in the row, the rows have variables P and constraints P = Ψ too.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +22,8 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from ddclang.engines import ApartGameForm, engine
-from ddclang.estimation.games import GameTask
+from ddclang.errors import ModelError
+from ddclang.estimation.games import GameSample, GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
@@ -32,6 +36,7 @@ from ddclang_pyomo.bellman import Bellman, state_keys
 from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.formulation import OWN
 from ddclang_pyomo.mpec import CAUTIOUS, MOST_ITERATIONS, judged
+from ddclang_pyomo.needs import plain_game
 from ddclang_pyomo.objective import of_separate
 from ddclang_pyomo.parameters import Parameters
 from ddclang_pyomo.size import Budget
@@ -39,25 +44,31 @@ from ddclang_pyomo.solving import solve
 from ddclang_pyomo.tables import Computation
 
 _OBSERVATIONS = 1000  # the objective is scaled as if there were this many
+_OWN = (*OWN, "chance", "equilibrium", "row_chance", "row_equilibrium")
 
 
 class _Writer(Writer):
-    """Writes the view's table of the rivals' chances as variables."""
+    """Writes a view's table of the rivals' chances as variables."""
 
     def __init__(self, parameters: Parameters, budget: Budget, game: ApartGameForm) -> None:
         super().__init__(parameters, budget)
-        self._view = game.view
+        self._span = game.view.players.variable.span
+        self._beliefs: set[Expr] = set()
+        self._fix = "give the noise a finite domain, add `--two-step`, or use `nfxp`"
+        if game.problem.program.continuous:
+            self._fix = "use `nfxp` or `epl`, or round the data with `--off-grid nearest`"
 
-    def believe(self, probabilities: Handles) -> None:
-        self._symbols[self._view.probability] = probabilities
-        self.parameters.symbols |= {self._view.probability}
+    def believe(self, table: Expr, probabilities: Handles) -> None:
+        self._symbols[table] = probabilities
+        self._beliefs.add(table)
+        self.parameters.symbols |= {table}
 
     def table(self, label: str, used: Collection[Expr], compute: Computation) -> Handles:
-        if self._view.probability in used:
-            raise self._view.players.variable.span.error(
+        if self._beliefs.intersection(used):
+            raise self._span.error(
                 "`mpec` has no formula for rivals' moves that use continuous noise, or whose "
                 "destinations the parameters move",
-                "give the noise a finite domain, add `--two-step`, or use `nfxp`",
+                self._fix,
             )
         return super().table(label, used, compute)
 
@@ -66,12 +77,14 @@ class GameFormulation:
     """`chance[alternative, state]` is a variable for each alternative but the first."""
 
     def __init__(self, task: GameTask, start: Floats, free: Ints, separate: bool) -> None:
+        if fault := plain_game(task.problem.structure):  # the data's traits may make it too large
+            raise ModelError([fault])
         self.game = game = engine().game_engine().told_apart(task)
         problem = game.problem
         sample = task.sample
         self.model = model = pyo.ConcreteModel(problem.program.name)
-        self.parameters = Parameters(model, problem, start, free, (*OWN, "chance", "equilibrium"))
-        writer = _Writer(self.parameters, Budget(problem.program), game)
+        self.parameters = Parameters(model, problem, start, free, _OWN)
+        self.writer = writer = _Writer(self.parameters, Budget(problem.program), game)
         self.bellman = Bellman(model, problem, writer)
         algebra = writer.algebra
         model.parameters = self.parameters.components
@@ -86,36 +99,15 @@ class GameFormulation:
         pooled = (counts.sum(axis=1, keepdims=True) + 1) / (counts.sum() + len(counts))
         frequencies = (counts + pooled) / (counts.sum(axis=0) + 1)
 
-        def seen(table: Any) -> Any:
-            return table[:, game.seats].swapaxes(0, 1)[:, None]
-
         states = state_keys(problem, problem.program.states, np.arange(problem.size))
-        keys = [
-            (a, *np.atleast_1d(np.array(s, object))) for a in range(1, len(counts)) for s in states
-        ]
-        model.chance = pyo.Var(
-            keys, initialize=dict(zip(keys, frequencies[1:].ravel().tolist(), strict=True))
-        )
-        self.others = algebra.hold([model.chance[key] for key in keys]).reshape(-1, problem.size)
-        probabilities = np.vstack(
-            [
-                algebra.map(minus, np.full(problem.size, ONE), algebra.total(self.others)),
-                self.others,
-            ]
-        )
-        self.parameters.bindings = {
-            **game.bindings(start),
-            game.view.probability: seen(frequencies),
-        }
-        writer.believe(seen(probabilities))
+        self._beliefs: list[tuple[Any, Any]] = []  # variables, and the constraints that set them
+        model.chance, model.equilibrium = self._new_beliefs(states, frequencies)
+        self.others = self._believe(game, model.chance, frequencies)
         self.bellman.add([])
         alternative, state = np.indices(counts.shape).reshape(2, -1)
-        joint = self.bellman.log_weights(1, alternative, state)
-        replies = algebra.total(writer.apply(nodes.Exp, joint)).reshape(counts.shape)
-        model.equilibrium = pyo.Constraint(keys)
-        for key, reply in zip(keys, algebra.take(replies[1:]), strict=True):
-            model.equilibrium[key] = model.chance[key] == reply
-        logs = joint[0] if len(joint) == 1 else writer.apply(nodes.Log, replies.ravel())
+        logs = self._replies(self.bellman.log_weights(1, alternative, state), counts.shape, True)
+        if sample.occasions:
+            logs, counts = self._at_rows(sample, frequencies)
         used = np.flatnonzero(counts)
         terms = list(map(times, counts.ravel()[used].tolist(), algebra.take(logs[used])))
         terms += [of_separate(term, writer) for term in sample.separate if separate]
@@ -123,16 +115,71 @@ class GameFormulation:
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         model.scaling_factor[model.loglik] = min(1.0, _OBSERVATIONS / counts.sum())
 
+    def _at_rows(self, sample: GameSample, frequencies: Floats) -> tuple[Handles, Floats]:
+        """Return log Ψ, flat, and the counts by (alternative, row), at the data's own values."""
+        model = self.model
+        game = self.game.at(sample.occasions[1])
+        rows = game.rows
+        self.parameters.bindings.update(game.bindings(self.parameters.start))
+        program = game.problem.program
+        rivalry = game.view.probability in program.closure(program.payoff.expr)
+        if believed := rivalry or not self.game.problem.structure.smooth_continuation:
+            start = rows.states.read(frequencies, rows.states.shares)
+            model.row_chance, model.row_equilibrium = self._new_beliefs(rows.place.tolist(), start)
+            self._believe(game, model.row_chance, start)
+        shape = (len(frequencies), len(rows.place))
+        alternative, place = np.indices(shape).reshape(2, -1)
+        joint = self.bellman.log_weights_at(1, replace(rows, place=place), alternative)
+        chosen = np.arange(shape[0])[:, None] == sample.choices.alternative.ravel()
+        counts = chosen * np.repeat(sample.choices.cells.counts, game.count)
+        return self._replies(joint, shape, believed), counts
+
+    def _new_beliefs(self, states: list[Any], start: Floats) -> tuple[Any, Any]:
+        """Return variables for the chances in some states, and room for their constraints."""
+        keys = [
+            (a, *np.atleast_1d(np.array(s, object))) for a in range(1, len(start)) for s in states
+        ]
+        values = dict(zip(keys, start[1:].ravel().tolist(), strict=True))
+        self._beliefs.append((pyo.Var(keys, initialize=values), pyo.Constraint(keys)))
+        return self._beliefs[-1]
+
+    def _believe(self, game: ApartGameForm, chance: Any, start: Floats) -> Handles:
+        """Let the rivals choose by these variables. Return them by (alternative - 1, state)."""
+        algebra = self.writer.algebra
+        size = game.problem.size
+
+        def seen(table: Any) -> Any:
+            return table[:, game.seats].swapaxes(0, 1)[:, None]
+
+        others = algebra.hold(list(chance.values())).reshape(-1, size)
+        first = algebra.map(minus, np.full(size, ONE), algebra.total(others))
+        self.parameters.bindings.update(game.bindings(self.parameters.start))
+        self.parameters.bindings[game.view.probability] = seen(start)
+        self.writer.believe(game.view.probability, seen(np.vstack([first, others])))
+        return others
+
+    def _replies(self, joint: Handles, shape: tuple[int, ...], believed: bool) -> Handles:
+        """Return log Ψ from log weights by node. If `believed`, the last beliefs must equal Ψ."""
+        writer = self.writer
+        replies = writer.algebra.total(writer.apply(nodes.Exp, joint)).reshape(shape)
+        if believed:
+            chance, equilibrium = self._beliefs[-1]
+            for key, reply in zip(chance, writer.algebra.take(replies[1:]), strict=True):
+                equilibrium[key] = chance[key] == reply
+        return joint[0] if len(joint) == 1 else writer.apply(nodes.Log, replies.ravel())
+
     def fit_to_frequencies(self, limit: int) -> int:
         """Fit with beliefs held at the frequencies, and return the iterations taken.
 
         From a poor start IPOPT could otherwise slide to an equilibrium that fits worse.
         """
-        self.model.chance.fix()
-        self.model.equilibrium.deactivate()
+        for chance, equilibrium in self._beliefs:
+            chance.fix()
+            equilibrium.deactivate()
         iterations = solve(self.model, max_iterations=limit).iterations
-        self.model.chance.unfix()
-        self.model.equilibrium.activate()
+        for chance, equilibrium in self._beliefs:
+            chance.unfix()
+            equilibrium.activate()
         return iterations
 
     def probabilities(self) -> Floats:

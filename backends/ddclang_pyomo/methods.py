@@ -31,6 +31,7 @@ MPEC_PROGRAM = (
         "ddclang_pyomo.games:estimate",
         (plain_game,),
         kinds=(Kind.GAME,),
+        unrounded=True,
     ),
 )
 MPEC = tuple(replace(method, needs=(*method.needs, ipopt)) for method in MPEC_PROGRAM)

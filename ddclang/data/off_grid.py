@@ -30,7 +30,9 @@ def settled(panel: Panel, variables: Sequence[Variable], how: str | None) -> Pan
         exact_moves={name: x for name, x in panel.exact_moves.items() if name in names},
     )
     if how == "nearest":
-        return _rounded(panel, variables, "Leave out `--off-grid nearest`, or use a finer grid")
+        return _rounded(
+            panel, variables, names, "Leave out `--off-grid nearest`, or use a finer grid"
+        )
     kept = [w for w in panel.warnings if not _is_beyond(w, names)]
     far = [note for v in loose if v.role == "state" for note in _beyond_ends(v, panel)]
     return replace(panel, warnings=(*kept, *far))
@@ -39,16 +41,21 @@ def settled(panel: Panel, variables: Sequence[Variable], how: str | None) -> Pan
 def rounded_for(method: str, panel: Panel, variables: Sequence[Variable]) -> Panel:
     """Return the panel for a method that knows only the grids' points."""
     fix = f"`{method}` knows only the points: use a finer grid, or `nfxp`"
-    kept = [w for w in panel.warnings if not _is_beyond(w, panel.exact)]
+    return rounded(panel, variables, panel.exact, fix)
+
+
+def rounded(panel: Panel, variables: Sequence[Variable], names: Collection[str], fix: str) -> Panel:
+    """Return the panel with some of its `exact` columns at their nearest points."""
+    kept = [w for w in panel.warnings if not _is_beyond(w, names)]
     for variable in variables:
-        if variable.name in panel.exact and (beyond := _past_ends(variable, panel) > 0).any():
+        if variable.name in names and (beyond := _past_ends(variable, panel) > 0).any():
             message = (
                 f"{counted(beyond.sum(), 'values', 'lies', 'lie')} beyond the ends of "
                 f"`{variable.name}`, {variable.domain}, and went to the nearest end "
                 f"({panel.place(beyond)})."
             )
             kept.append(Diagnostic("beyond-grid", message, [variable.name]))
-    return _rounded(replace(panel, warnings=tuple(kept)), variables, fix)
+    return _rounded(replace(panel, warnings=tuple(kept)), variables, names, fix)
 
 
 def precision(values: Floats) -> float:
@@ -117,10 +124,12 @@ def _beyond_ends(state: Variable, panel: Panel) -> Iterator[Diagnostic]:
     )
 
 
-def _rounded(panel: Panel, variables: Sequence[Variable], fix: str) -> Panel:
+def _rounded(
+    panel: Panel, variables: Sequence[Variable], names: Collection[str], fix: str
+) -> Panel:
     notes = []
     for variable in variables:
-        if variable.name in panel.exact:
+        if variable.name in names:
             share, of_what = max(_losses(variable, panel, variables))
             if share > _MUCH_LOST:
                 message = (
@@ -129,7 +138,12 @@ def _rounded(panel: Panel, variables: Sequence[Variable], fix: str) -> Panel:
                     f"{fix}"
                 )
                 notes.append(Diagnostic("rounding-loses", message, [variable.name]))
-    return replace(panel, exact={}, exact_moves={}, warnings=(*panel.warnings, *notes))
+    return replace(
+        panel,
+        exact={name: x for name, x in panel.exact.items() if name not in names},
+        exact_moves={name: x for name, x in panel.exact_moves.items() if name not in names},
+        warnings=(*panel.warnings, *notes),
+    )
 
 
 def _losses(

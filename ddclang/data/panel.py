@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -94,6 +94,19 @@ class Panel:
         """Say where entries, given by position or by a mask, are in the source."""
         chosen = np.asarray(entries)
         return place(self.source, self.rows[chosen if chosen.dtype == bool else chosen.astype(int)])
+
+    def with_columns(
+        self, change: Callable[[Mapping[str, NDArray[Any]]], Mapping[str, NDArray[Any]]]
+    ) -> Panel:
+        """Return the panel with the same change to each group of the variables' columns."""
+        return replace(
+            self,
+            codes=change(self.codes),
+            numbers=change(self.numbers),
+            moves=change(self.moves),
+            exact=change(self.exact),
+            exact_moves=change(self.exact_moves),
+        )
 
     def take_agents(self, agent_positions: ArrayLike) -> Panel:
         """Return the panel of these agents. One that is named twice becomes two agents."""

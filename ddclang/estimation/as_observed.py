@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddclang.data.off_grid import precision
+from ddclang.data.off_grid import precision, rounded
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, counted, listing
 from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.ir.game import cell_count, why_apart
 from ddclang.ir.program import COMBINATION, Program
 from ddclang.ir.reductions.continuous import off_grid
 from ddclang.ir.reductions.traits import batched
@@ -21,6 +22,7 @@ from ddclang.typing import Floats, Ints
 
 _SMALL = 200_000  # cells times parameters, up to which listing every trait's value is as quick
 _MANY_PARAMETERS = 30
+_MOST_APART = 5000  # cells, up to which symmetric players keep continuous states of their own
 
 
 def as_observed(
@@ -33,8 +35,7 @@ def as_observed(
         return program, panel
     columns = {trait: trait_values(trait, panel) for trait in traits}
     combination, values = combinations(columns, panel)
-    needed = any(not trait.domain.finite or trait.name in panel.exact for trait in traits)
-    if not (needed or _pays(program, traits, int(combination.max()) + 1)):
+    if not (_unlisted(traits, panel) or _pays(program, traits, int(combination.max()) + 1)):
         return program, panel
     panel = replace(panel, codes={**panel.codes, COMBINATION: combination})
     if program.hidden and not program.players and (combination < 0).any():
@@ -56,6 +57,27 @@ def _with_every_trait(panel: Panel, columns: dict[Variable, Floats]) -> Panel:
     )
     kept = panel.take_agents(np.setdiff1d(np.arange(panel.agents), agents))
     return replace(kept, warnings=(*panel.warnings, Diagnostic("empty-cells", message, names)))
+
+
+def game_as_observed(program: Program, panel: Panel) -> tuple[Program, Panel]:
+    """The same for a game. Some of the players' own values may have to be rounded.
+
+    Players with continuous states must be told apart, which a large symmetric game cannot afford.
+    """
+    own = [state for state in program.states if not state.market and state.name in panel.exact]
+    if traits := [each.name for each in own if each.role == "trait"]:
+        fix = "A game is solved for every value of a player's own trait: use a finer grid"
+        panel = rounded(panel, program.variables, traits, fix)
+    if not why_apart(program) and cell_count(program, counted=False) > _MOST_APART:
+        fix = "The game is too large to tell its players apart, so they are counted by their points"
+        panel = rounded(panel, program.variables, [s.name for s in own if s.role == "state"], fix)
+    common = [trait for trait in program.observed_traits if trait.market]
+    return as_observed(program, panel, common if _unlisted(common, panel) else ())
+
+
+def _unlisted(traits: Sequence[Variable], panel: Panel) -> bool:
+    """Say whether the data give some trait a value that no domain lists."""
+    return any(not trait.domain.finite or trait.name in panel.exact for trait in traits)
 
 
 def trait_values(trait: Variable, panel: Panel) -> Floats:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -26,6 +26,7 @@ from ddclang.estimation.likelihood.choices import Choices
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.impossible import skip_note
 from ddclang.estimation.likelihood.sample import Sample
+from ddclang.estimation.occasions import Occasions
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program
@@ -36,7 +37,7 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.integrate import QuadratureBudget
-from ddclang.problem.problem import Problem
+from ddclang.problem.problem import Period, Problem, Stage
 from ddclang.problem.space import ParameterSpace
 from ddclang.typing import Bools, Floats, Ints
 
@@ -104,19 +105,28 @@ class GameTask(Task):
             why = "its players count together"
             cluster_of_each(panel, panel.market_period, "market and period", why)
 
+        variables = (*program.variables, *(program.batch.values if program.batch else ()))
+
         def spread(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
             return {
                 seated_name(program, variable, k): arrays[variable.name][own]
-                for variable in program.variables
+                for variable in variables
                 if variable.name in arrays
                 for k, own in enumerate(entries.T)
             }
 
         first = panel.take(entries[:, 0])
         count = entries.shape[1]
-        codes, numbers, moves = map(spread, (panel.codes, panel.numbers, panel.moves))
         first = replace(first, agent=first.agent // count, ids=first.ids[::count], market=None)
-        return replace(first, codes=codes, numbers=numbers, moves=moves)
+        seated = panel.with_columns(spread)
+        return replace(
+            first,
+            codes=seated.codes,
+            numbers=seated.numbers,
+            moves=seated.moves,
+            exact=seated.exact,
+            exact_moves=seated.exact_moves,
+        )
 
     @cached_property
     def state(self) -> Ints:
@@ -133,10 +143,19 @@ class GameTask(Task):
         """Each player's discrete actions as one number, by (occasion, player), or -1."""
         return self._flat(list(self.problem.program.discrete_actions))
 
-    def _flat(self, variables: list[Variable]) -> Ints:
-        flat = np.zeros(self.panel.lineups.shape, dtype=np.intp)
+    def occasions(self, t: int, rows: Ints) -> Occasions:
+        """Return some rows of `markets`, all of period `t`, in which every state is known."""
+        view = self.game.view
+        entries = self.panel.lineups[rows]
+        exact = {s.name: self.panel.exact[s.name][entries] for s in view.base.continuous}
+        market, levels = (self._flat(states, entries) for states in (view.common, view.own))
+        return Occasions(t, market[:, 0], levels, exact, entries)
+
+    def _flat(self, variables: list[Variable], entries: Ints | None = None) -> Ints:
+        entries = self.panel.lineups if entries is None else entries
+        flat = np.zeros(entries.shape, dtype=np.intp)
         for variable in variables:
-            codes = self.panel.codes[variable.name][self.panel.lineups]
+            codes = self.panel.codes[variable.name][entries]
             flat = np.where((flat < 0) | (codes < 0), -1, flat * variable.domain.size + codes)
         return flat
 
@@ -161,6 +180,8 @@ class GameSample(Sample):
     The `separate` terms are the moves, noise and outcomes of all the players and of the market.
     A cell of `choices` is a distinct occasion. Its `state` and `alternative` have the axes
     (cell, player), and an alternative is -1 where that player's choice is left out.
+
+    With continuous states, `state` has the nearest points, and `occasions` the values themselves.
     """
 
     def __init__(self, task: GameTask) -> None:
@@ -194,12 +215,26 @@ class GameSample(Sample):
         np.add.at(counts, (choices.period[:, None], choices.alternative, choices.state), weights)
         return counts
 
-    def summed(self, table: Numbers) -> Numbers:
-        """Add up a table by (period, alternative, state, …) over the players of each cell."""
-        choices = self.choices
-        own = table[choices.period[:, None], choices.alternative, choices.state]
-        taken = (choices.alternative >= 0).reshape(*own.shape[:2], *[1] * (own.ndim - 2))
-        return jets.total(jets.where(taken, own, 0.0), 1)
+    @cached_property
+    def occasions(self) -> dict[int, Occasions]:
+        """The cells of each period that has any, if a state is continuous. Periods are from 1."""
+        return self._occasions(self.choices) if self.problem.program.continuous else {}
+
+    def _occasions(self, choices: Choices) -> dict[int, Occasions]:
+        periods = (np.unique(choices.period) + 1).tolist()
+        example = choices.cells.example
+        return {t: self.task.occasions(t, example[choices.of_period(t)]) for t in periods}
+
+    def _periods(self, choices: Choices) -> Iterator[tuple[Period, Ints]]:
+        """Yield each period that has cells, with their places in it by (cell, player)."""
+        problem = self.game.problem
+        for t, occasions in self._occasions(choices).items():
+            state = choices.state[choices.of_period(t)]
+            if problem.program.continuous:
+                rows = Period(problem, t, occasions.states(self.game.view, state), given={})
+                yield rows, np.arange(state.size).reshape(state.shape)
+            else:
+                yield problem.period(t), state
 
     @cached_property
     def lottery(self) -> tuple[Ints, Floats]:
@@ -211,8 +246,15 @@ class GameSample(Sample):
         return self._lottery(self.choices)
 
     def log_likelihood(self, logs: Numbers) -> Numbers:
-        """Return each cell's, from log P(alternative) by (period, flag, alternative, state)."""
-        return _mixed(self.choices, self.lottery, logs)
+        """Return each cell's, from what `GameChoices.logs` gives."""
+        choices = self.choices
+        flags, probability = self.lottery
+        if self.occasions:
+            rows = np.arange(choices.state.size).reshape(choices.state.shape)
+            own = logs[flags, choices.alternative, rows]
+        else:
+            own = logs[choices.period[:, None], flags, choices.alternative, choices.state]
+        return _mixed(choices, probability, own)
 
     def _lottery(self, choices: Choices) -> tuple[Ints, Floats]:
         view = self.game.view
@@ -221,9 +263,9 @@ class GameSample(Sample):
         bindings = problem.space.bindings(problem.space.start)
         eligible = []
         for _, condition in view.players.firsts:
-            stages = (problem.stage(bindings, t + 1) for t in range(problem.program.horizon or 1))
-            table = np.array([s.flat(s.scope(view.written(condition)))[0, 0] for s in stages])
-            eligible.append(table[choices.period[:, None], choices.state] == 1)
+            stages = [(Stage(period, bindings), at) for period, at in self._periods(choices)]
+            holds = [s.flat(s.scope(view.written(condition)))[0, 0][at] for s, at in stages]
+            eligible.append(np.concatenate(holds) == 1)
         draws = list(itertools.product(range(count), repeat=len(eligible)))
         flags = np.zeros((len(draws), *choices.state.shape), dtype=np.intp)
         probability = np.ones(flags.shape[:2])
@@ -253,23 +295,24 @@ class GameSample(Sample):
             )
         rules = " or ".join(f"line {rule.span.line}" for rule in task.problem.program.requirements)
         everywhere = np.ones(len(self.panel), dtype=bool)
-        if rules and (allowed := self._allowed()) is not None:
-            period = self.panel.period[:, None] - 1 if task.problem.program.clock else 0
-            bad = (
-                self._taken & ~np.asarray(allowed.any(axis=1))[period, task.alternative, task.state]
-            )
+        if rules and (bad := self._ruled_out(self._count_choices(everywhere))).any():
             self._taken &= ~bad
-            choices = self._count_choices(
-                everywhere
-            )  # each is possible, but perhaps not all at once
-            logs = _mixed(choices, self._lottery(choices), np.where(allowed, 0.0, -np.inf))
-            bad |= self._taken & choices.cells.rows(logs == -np.inf)[:, None]
-            if bad.any():
-                self._taken &= ~bad
-                self._report_choices(bad, rules)
+            self._report_choices(bad, rules)
         choices = self._count_choices(everywhere)
         self._require_choices(choices)
         return choices
+
+    def _ruled_out(self, choices: Choices) -> Bools:
+        """Mark the choices that no parameters allow, by (occasion, player)."""
+        if not len(choices.cells) or (allowed := self._allowed(choices)) is None:
+            return np.zeros_like(self._taken)
+        bad = ~allowed.any(axis=0)
+        flags, probability = self._lottery(choices)
+        logs = np.where(np.take_along_axis(allowed, flags, 0) | bad, 0.0, -np.inf)
+        # Each of the others is possible, but perhaps not all at once.
+        bad |= (_mixed(choices, probability, logs) == -np.inf)[:, None]
+        of_row = choices.cells.of_row[:, None]
+        return np.asarray(self._taken & (of_row >= 0) & bad[of_row[:, 0]])
 
     def _report_choices(self, bad: Bools, rules: str) -> None:
         panel = self.task.panel
@@ -281,32 +324,36 @@ class GameSample(Sample):
         state = self.task.state
         alternative = np.where(self._taken, self.task.alternative, -1)
         period = self.panel.period - 1 if self.problem.program.clock else 0 * self.panel.period
-        keys = [period, *state.T, *alternative.T]
+        exact = [self.columns[s.symbol].key for s in self.problem.program.continuous]
+        keys = [period, *state.T, *exact, *alternative.T]
         cells = count_cells(keys, rows & self._taken.any(axis=1), self.panel.weights)
         period, state, alternative = (x[cells.example] for x in (period, state, alternative))
         period = period.astype(np.intp)
         return Choices(cells, period, state, alternative, (), self.problem, self.columns)
 
-    def _allowed(self) -> Bools | None:
-        """Mark what some parameters allow, by (period, flag, alternative, state)."""
+    def _allowed(self, choices: Choices) -> Bools | None:
+        """Mark the choices that some parameters allow, by (flag, cell, player)."""
         game = self.game
         problem = self.game.problem
-        shape = (problem.program.horizon or 1, game.flags, problem.alternative_count, problem.size)
-        allowed = np.zeros(shape, dtype=bool)
+        periods = list(self._periods(choices))
+        ends = np.cumsum([len(at) for _, at in periods])
+        allowed = np.zeros((game.flags, *choices.state.shape), dtype=bool)
         for bindings in map(problem.space.bindings, self.trials()):
-            for t, table in enumerate(allowed, 1):
-                stage = problem.stage(bindings, t)
+            for (period, at), end in zip(periods, ends, strict=True):
+                stage = Stage(period, bindings)
                 if not stage.scope.knows(problem.structure.feasible):
                     return None
                 cells = stage.flat(stage.feasible & (stage.node_weight > 0))
-                cells = np.broadcast_to(cells, (len(game.node_flag), *shape[2:]))
-                table |= [cells[game.node_flag == flag].any(axis=0) for flag in range(game.flags)]
+                cells = np.broadcast_to(cells, (*period.cells[:2], cells.shape[-1]))
+                part = slice(end - len(at), end)
+                for flag, own in enumerate(allowed):
+                    table = cells[game.node_flag == flag].any(axis=0)
+                    own[part] |= table[choices.alternative[part], at]
         return allowed
 
 
-def _mixed(choices: Choices, lottery: tuple[Ints, Floats], logs: Numbers) -> Numbers:
-    flags, probability = lottery
-    own = logs[choices.period[:, None], flags, choices.alternative, choices.state]
+def _mixed(choices: Choices, probability: Floats, own: Numbers) -> Numbers:
+    """Return each cell's log-likelihood, from its choices' by (draw of `first`, cell, player)."""
     given = jets.total(jets.where(choices.alternative >= 0, own, 0.0), 2)
     if len(probability) == 1:
         return given[0]
@@ -324,7 +371,10 @@ class GameChoices(ABC):
 
     @abstractmethod
     def logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
-        """Return log P(alternative) by (period, flag, alternative, state), as a jet in `free`."""
+        """Return log P(alternative) by (period, flag, alternative, state), as a jet in `free`.
+
+        If the sample has `occasions`, it is by (flag, alternative, row), with their rows in order.
+        """
 
     def __call__(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Contributions:
         logs = self.sample.log_likelihood(self.logs(theta, free, order))

@@ -60,6 +60,14 @@ def state_count(program: Program, counted: bool) -> int:
     )
 
 
+def cell_count(program: Program, counted: bool) -> int:
+    """Return the states of all the players who differ, times a player's discrete actions."""
+    assert program.players is not None
+    kinds = 1 if program.players.symmetric else program.players.count
+    actions = math.prod(action.domain.size for action in program.discrete_actions)
+    return state_count(program, counted) * kinds * actions
+
+
 def common_draws(program: Program) -> list[Draw]:
     """Return the market's noise that moves the players' own states."""
     used = program.closure(*(move.symbol for move in program.moves if not move.state.market))
@@ -86,6 +94,9 @@ def why_apart(program: Program) -> str | None:
     assert program.players is not None
     if not program.players.symmetric:
         return "the players differ"
+    for state in program.continuous:
+        if not state.market:
+            return f"each player's `{state.name}` is continuous"
     if len(program.players.firsts) > 1:
         return "`first` has several conditions"
     for rule in rules(program):
@@ -121,6 +132,13 @@ def game_faults(program: Program) -> Iterator[SourceFault]:
     player = program.players.variable
     for state in (*program.hidden, *(each.variable for each in program.coefficients)):
         yield SourceFault(state.span, "in a game nothing can be hidden", "remove `hidden`")
+    for trait in (trait for trait in program.covariates if not trait.market):
+        message = (
+            f"a player's own `{trait.name}` needs a domain, since the game is solved for every "
+            "value that its rivals' may have"
+        )
+        hint = f"give it one, or write `market trait {trait.name}` if a market's players share it"
+        yield SourceFault(trait.span, message, hint)
     for state in program.without_transition:
         yield SourceFault(state.span, f"`{state.name}` has no `next` rule", "a game needs one")
     every = [*rules(program), *map(_law, program.initials)]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ddclang.estimation.occasions import Occasions
 from ddclang.ir.program import Program
 from ddclang.ir.reductions.view import ApartView, StrategyCells
 from ddclang.ir.search import inner_point
@@ -23,7 +24,9 @@ class ApartGame(Game):
 
     view: ApartView
 
-    def __init__(self, base: Program, accuracy: int = 1) -> None:
+    def __init__(
+        self, base: Program, accuracy: int = 1, occasions: Occasions | None = None
+    ) -> None:
         trial = ApartView(base, StrategyCells(1, {}))
         problem = Problem(trial.program, accuracy, trial.structure())
         flags = {draw.symbol for draw, _ in trial.players.firsts}
@@ -36,12 +39,16 @@ class ApartGame(Game):
         values = {a.symbol: np.tile(a.domain.values[places], nodes) for a, places in pairs}
         values |= {s: np.repeat(x, count) for s, x in shocks.items() if self.detailed}
         self.cells = nodes * count
-        super().__init__(ApartView(base, StrategyCells(self.cells, values)), accuracy)
+        view = ApartView(base, StrategyCells(self.cells, values), listed=occasions is not None)
+        super().__init__(view, accuracy, occasions)
         size = self.problem.size * self.cells * self.count
         self.problem.node_budget.check(
             size, trial.players.variable.span, "listing the rivals' choices"
         )
         self._shape = (self.markets, *[self.levels] * self.count)
+
+    def at(self, occasions: Occasions) -> ApartGame:
+        return ApartGame(self.view.base, self.problem.node_budget.accuracy, occasions)
 
     def locate(self, market: Ints, levels: Ints) -> Ints:
         found = []

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ddclang.estimation.occasions import Occasions
 from ddclang.ir import multisets
 from ddclang.ir.game import common_draws
 from ddclang.ir.nodes import ONE, Expr
@@ -33,14 +34,24 @@ class CountedGame(Game):
 
     view: CountedView
 
-    def __init__(self, base: Program, accuracy: int = 1) -> None:
-        super().__init__(CountedView(base, self.tabulated), accuracy)
-        self.lists = self.view.lists
+    def __init__(
+        self, base: Program, accuracy: int = 1, occasions: Occasions | None = None
+    ) -> None:
+        view = CountedView(base, self.tabulated, listed=occasions is not None)
+        self.lists = view.lists
+        super().__init__(view, accuracy, occasions)
         luck = assignments(common_draws(base))  # type: ignore[arg-type]
         self.luck = [{s: np.float64(x) for s, x in each.items()} for each in luck]
         self.kinds = math.prod(variable.domain.size for variable in self.view.classes)
         size = self.flags * multisets.count(self.kinds, self.count - 1) * self.problem.size
         self.problem.node_budget.check(size, self.view.count.span, "counting the rivals' actions")
+
+    def at(self, occasions: Occasions) -> CountedGame:
+        return CountedGame(self.view.base, self.problem.node_budget.accuracy, occasions)
+
+    def _seated(self, occasions: Occasions) -> Ints:
+        order = np.argsort(occasions.levels[:, occasions.rivals], axis=-1, kind="stable")
+        return np.take_along_axis(occasions.rivals[None], order, -1)
 
     def locate(self, market: Ints, levels: Ints) -> Ints:
         rivals = [multisets.rank(np.delete(levels, k, -1), self.levels) for k in range(self.count)]
@@ -74,7 +85,7 @@ class CountedGame(Game):
 
     def _by_place(self, index: Ints, flow: Numbers, size: int) -> Numbers:
         """Sum a flow over (branch, flag, cells…) by its destination, to (flag, place, state)."""
-        inner = range(2, flow.ndim - len(self.problem.program.shape))
+        inner = range(2, flow.ndim - len(self.problem.period(1).shape))
         flow = jets.total(flow, tuple(k for k in inner if index.shape[k] == 1), keepdims=True)
         flow = jets.total(merged(Destinations((), (size,), index), flow)[1], tuple(inner))
         return jets.linear(lambda a: a.swapaxes(0, 1), jets.reshape(flow, (size, self.flags, -1)))

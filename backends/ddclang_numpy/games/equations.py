@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Stage
-from ddclang.typing import Floats
+from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.bellman import choose
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import flat_branches
@@ -80,6 +80,17 @@ class Equations:
         return self.against(
             self.game.stage(self.bindings, self.strategy(choice), self.t), choice.value
         )
+
+    def miss(self, values: Numbers) -> Numbers:
+        """Return Φ(v) - v."""
+        return jets.where(np.isfinite(value_of(values)), self(values) - values, 0.0)
+
+    @property
+    def open_cells(self) -> Bools:
+        """What can occur and be chosen."""
+        stage = self.stage
+        occurs = stage.flat(stage.allowed & (value_of(stage.node_weight) > 0))
+        return np.broadcast_to(occurs, self.shape)
 
     def seeded(self, values: Floats) -> Choice:
         """Return the choice as a jet in its own state's cells. The bindings must be plain."""
@@ -141,9 +152,9 @@ class Equations:
         return factorized(sparse.eye_array(values.size) - self.jacobian(values))
 
 
-def factorized(matrix: Any) -> Solver:
+def factorized(matrix: Any, most_dense: int = _MOST_DENSE) -> Solver:
     size = matrix.shape[0]
-    if size > _MOST_DENSE:
+    if size > most_dense:
         solve = splu(matrix.tocsc()).solve
     else:
         factors = linalg.lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)[:2]

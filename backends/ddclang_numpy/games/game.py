@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from ddclang.estimation.games import GameTask
+from ddclang.estimation.likelihood.choices import PeriodRows
+from ddclang.estimation.occasions import Occasions
 from ddclang.ir.game import levels
 from ddclang.ir.nodes import Expr
 from ddclang.ir.reductions.view import View
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.problem import Problem, Stage
+from ddclang.problem.problem import Period, Problem, Stage
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.choice import Choice
@@ -28,20 +31,53 @@ from ddclang_numpy.games.strategy import Strategy
 Bindings = dict[Expr, Any]
 
 
+class _AtRows(Problem):
+    """A listed view's problem. It has one period, and its states are the `rows`."""
+
+    def __init__(
+        self, view: View, accuracy: int, occasions: Occasions, states: ObservedStates
+    ) -> None:
+        super().__init__(view.program, accuracy, view.structure())
+        self.size = states.count
+        place = np.arange(self.size)
+        period = Period(self, occasions.t, states, given={view.place: place.astype(float)})
+        self.rows = PeriodRows(period, states, occasions.entries.ravel(), place)
+
+    def period(self, t: int | None = None) -> Period:
+        return self.rows.period
+
+
 class Game(ABC):
     """One `problem` serves all players. Its flat state runs over the player if the players differ,
     the market's states, the player's own level, and its rivals' levels.
+
+    A game `at` some occasions has their rows for its states, and looks ahead to the grid's.
     """
 
     tabulated = True  # whether `problem` holds the rivals' moves, so that a `Chain` on it is whole
 
-    def __init__(self, view: View, accuracy: int) -> None:
+    def __init__(self, view: View, accuracy: int, occasions: Occasions | None) -> None:
         self.view = view
         self.count = view.players.count
-        self.problem = Problem(view.program, accuracy, view.structure())
         self.levels = levels(view.base)
         self.markets = math.prod(state.domain.size for state in view.common)
         self.flags = 2 ** len(view.players.firsts)
+        self.occasions = occasions
+        if occasions is None:
+            self.problem = Problem(view.program, accuracy, view.structure())
+        else:
+            nearest = self.locate(occasions.market, occasions.levels)
+            self.problem = _AtRows(view, accuracy, occasions, occasions.states(view, nearest))
+
+    @abstractmethod
+    def at(self, occasions: Occasions) -> Game:
+        """Return the same game on some occasions, whose states may lie between the points."""
+
+    @property
+    def rows(self) -> PeriodRows:
+        """The states of a game `at` some occasions."""
+        assert isinstance(self.problem, _AtRows)
+        return self.problem.rows
 
     @abstractmethod
     def locate(self, market: Ints, levels: Ints) -> Ints:
@@ -69,9 +105,17 @@ class Game(ABC):
     @cached_property
     def seats(self) -> Ints:
         """Each rival's own flat state: (rival, state)."""
+        if self.occasions:
+            first_row = self.count * np.arange(len(self.occasions.market))
+            rows = first_row[:, None, None] + self._seated(self.occasions)
+            return np.ascontiguousarray(rows.reshape(self.problem.size, self.count - 1).T)
         market, levels, place = self.lineup(np.arange(self.problem.size))
         rivals = np.arange(self.count - 1) + (np.arange(self.count - 1) >= place[:, None])
         return np.ascontiguousarray(np.take_along_axis(self.locate(market, levels), rivals, 1).T)
+
+    def _seated(self, occasions: Occasions) -> Ints:
+        """Return the rival in each of a player's seats, by (…, player, seat)."""
+        return occasions.rivals
 
     @cached_property
     def node_flag(self) -> Ints:

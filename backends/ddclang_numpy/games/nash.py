@@ -52,7 +52,7 @@ class StaticGame:
         self.rules = objectives(game.view)
         self.needs = frozenset().union(*(symbols(rule.expr) for _, rule in self.rules))
         self.seats = np.vstack([np.arange(game.problem.size), game.seats])
-        self.shape = game.problem.program.shape or (1,)
+        self.shape = game.problem.period(t).shape
         self.slopes = {}
         for variable, rule in self.rules:
             if not variable.domain.finite:

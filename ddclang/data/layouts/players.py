@@ -225,5 +225,4 @@ def shared_out(panel: Panel, variables: Sequence[Variable]) -> Panel:
         )
     has_move = panel.has_move.copy()
     has_move[entries] = panel.has_move[entries].any(axis=1, keepdims=True)
-    codes, numbers, moves = map(filled, (panel.codes, panel.numbers, panel.moves))
-    return replace(panel, codes=codes, numbers=numbers, moves=moves, has_move=has_move)
+    return replace(panel.with_columns(filled), has_move=has_move)

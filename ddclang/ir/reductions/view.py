@@ -35,9 +35,12 @@ class StrategyCells:
 
 
 class View:
-    """`flag` numbers the outcomes of `first` for the player: it is 0 if the game has none."""
+    """`flag` numbers the outcomes of `first` for the player: it is 0 if the game has none.
 
-    def __init__(self, base: Program, seating: PlayerSymbols) -> None:
+    The tables of a view that is `listed` are by the rows of a list of states. `row` numbers those.
+    """
+
+    def __init__(self, base: Program, seating: PlayerSymbols, listed: bool) -> None:
         assert base.players is not None
         self.base = base
         self.players = base.players
@@ -49,11 +52,13 @@ class View:
         self.statics = {variable: fresh_symbol() for variable, _ in base.statics}  # [seat, state]
         self.known: dict[Expr, Expr] = {}  # the other seats' symbols, in the view's own terms
         self.states: tuple[Variable, ...] = ()
+        self.origins: dict[Variable, tuple[str, int]] = {}  # a rival's state's name, and its seat
+        self.row = fresh_symbol() if listed else None
         self.program = base
 
     @property
     def place(self) -> Expr:
-        return joint_position(self.states)
+        return joint_position(self.states) if self.row is None else self.row
 
     def written(self, expr: Expr, seat: int = 0, free: Expr | None = None) -> Expr:
         """Return one of the file's expressions in the view's terms, for the player in a seat."""
@@ -112,8 +117,8 @@ class ApartView(View):
     """Each rival has its own states and moves. `probability` is [seat - 1, flag, cell, state],
     and each of `controls` is [seat - 1, cell, state]."""
 
-    def __init__(self, base: Program, cells: StrategyCells) -> None:
-        super().__init__(base, PlayerSymbols(base))
+    def __init__(self, base: Program, cells: StrategyCells, listed: bool = False) -> None:
+        super().__init__(base, PlayerSymbols(base), listed)
         self.probability = fresh_symbol()
         self.controls = {action: fresh_symbol() for action in base.continuous_actions}
         player = self.players.variable
@@ -123,6 +128,7 @@ class ApartView(View):
             for k in self.rivals
             for state in self.own
         }
+        self.origins = {rival: (state.name, k) for (k, state), rival in theirs.items()}
         self.states = (
             *([] if self.players.symmetric else [player]),
             *self.common,
@@ -185,8 +191,8 @@ class CountedView(View):
     `tally` is [flag, count of the rivals' `classes`, state], for sums over their actions.
     """
 
-    def __init__(self, base: Program, tabulated: bool) -> None:
-        super().__init__(base, PlayerSymbols(base, tallied=True))
+    def __init__(self, base: Program, tabulated: bool, listed: bool = False) -> None:
+        super().__init__(base, PlayerSymbols(base, tallied=True), listed)
         self.moves = fresh_symbol()
         self.tally = fresh_symbol()
         self.tabulated = tabulated

@@ -134,6 +134,7 @@ class Structure:
             return False
         rules = [self.survival, *(move.formula for move in program.moves)]
         rules += [d.mass for d in program.noise_draws if d.symbol in moved and d.mass is not None]
+        rules += [program.payoff.expr] if program.players else []  # rivals' choices move states
         steps = [m.formula for m in program.moves if not m.draw and not m.state.domain.is_grid]
         steps += [step for rule in rules for step in rule.atoms(nodes.Condition, nodes.Floor)]
         return not any(loose & symbols(step) for step in steps)

@@ -8,14 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
+from ddclang.errors import ModelError
 from ddclang.estimation.games import GameSample, GameTask
 from ddclang.estimation.maximum_likelihood import first_step
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
-from ddclang.numerics.jets import Numbers, value_of
+from ddclang.numerics.jets import Numbers
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.estimators.ccp.data import CcpData, second_step_entries
 from ddclang_numpy.estimators.ccp.valuation import ChoicePolicy
+from ddclang_numpy.estimators.games.methods import few_states
+from ddclang_numpy.estimators.games.rows import ObservedPeriod, side_by_side
 from ddclang_numpy.games.counted import CountedGame
 from ddclang_numpy.games.equations import Equations, has_equations
 from ddclang_numpy.games.equilibrium import game_of
@@ -49,23 +53,19 @@ class Play:
         """The log probabilities by (period, alternative, state)."""
         return jets.concatenate([choice.log_probability[None] for choice in self.choices])
 
-    @property
-    def logs_by_flag(self) -> Numbers:
-        """The same given each outcome of `first`, by (period, flag, alternative, state)."""
-        game = self.equations[0].game
-        if game.flags == 1:
-            return self.logs[:, None]
-        tables = []
-        for choice in self.choices:
-            given = game.given_flag(jets.exp(choice.log_weights()))
-            tables.append(jets.log(jets.total(given, 1))[None])
-        return jets.concatenate(tables)
+
+def _by_flag(game: Game, choice: Choice) -> Numbers:
+    """Return the log probabilities given each outcome of `first`: (flag, alternative, state)."""
+    if game.flags == 1:
+        return choice.log_probability[None]
+    return jets.log(jets.total(game.given_flag(jets.exp(choice.log_weights())), 1))
 
 
 class GameCcpData(CcpData):
     """`problem` is one player's view, so the first stages of single agents serve games too.
 
-    A cell is a set of alike markets and periods, and holds a choice for each player.
+    A cell is a set of alike markets and periods, and holds a choice for each player. With
+    continuous states, each player's choice in each cell has an observed state of its own.
     """
 
     task: GameTask
@@ -87,8 +87,65 @@ class GameCcpData(CcpData):
         self.counts = self.sample.counts
         self.shape = (len(self.counts), self.problem.alternative_count, self.problem.size)
         self._list_observed(self.sample.choices.period[:, None])
-        cells = self.counts.size * len(self.problem.nodes.weight)
+        self.periods: dict[int, ObservedPeriod] = {}  # of the `rows`
+        self.row_cells = 0
+        if self.sample.occasions:
+            self._list_rows()
+        cells = (self.counts.size + self.row_cells) * len(self.problem.nodes.weight)
         self.second_order = cells * len(task.free) ** 2 < _MOST_HESSIAN
+
+    def _list_rows(self) -> None:
+        choices = self.sample.choices
+        theta = self.first_step.theta
+        for t, occasions in self.sample.occasions.items():
+            self.periods[t - 1] = ObservedPeriod(
+                self.game, occasions, self.task.panel, theta, self.open_cells[t - 1]
+            )
+        self.rows = {k: period.rows for k, period in self.periods.items()}
+        self.row_cells = choices.state.size * self.shape[1]
+        counted = choices.alternative >= 0
+        self.observed_row: Ints = np.flatnonzero(counted)  # among all the periods' rows
+        self.observed_of_cell = (np.cumsum(counted) - 1).reshape(counted.shape)
+        self.observed_period = choices.period[self.observed_row // self.game.count]
+        self.observed_state = choices.state[counted]
+
+    def exact_values(self, state: Variable) -> Floats:
+        axis = self.problem.program.states.index(state)
+        states = [rows.states for rows in self.rows.values()]
+        return np.concatenate([s.known[s.variables[axis]] for s in states])[self.observed_row]
+
+    @cached_property
+    def observed_counts(self) -> Floats:
+        if not self.rows:
+            return super().observed_counts
+        choices = self.sample.choices
+        chosen = np.arange(self.shape[1])[:, None] == choices.alternative.ravel()[self.observed_row]
+        return np.asarray(chosen * choices.cells.counts[self.observed_row // self.game.count])
+
+    @cached_property
+    def observed_allowed(self) -> Bools:
+        if not self.rows:
+            return super().observed_allowed
+        allowed = [period.open_cells.any(axis=0) for period in self.periods.values()]
+        return np.hstack(allowed)[:, self.observed_row]
+
+    def interpolated(self, table: Numbers) -> Numbers:
+        """Return a table at the rows' own values, by (alternative, observed state)."""
+        parts = [p.rows.states.read(table[k], p.stencil)[None] for k, p in self.periods.items()]
+        return side_by_side(parts)[0][:, self.observed_row]
+
+    def logs_by_flag(
+        self, play: Play, theta: Floats, free: Ints | None = None, order: int = 0
+    ) -> Numbers:
+        """Return `GameChoices.logs` for a play, with the rows in equilibrium."""
+        if not self.rows:
+            return jets.concatenate([_by_flag(self.game, choice)[None] for choice in play.choices])
+        tables = []
+        for k, period in self.periods.items():
+            grid = play.equations[k], play.values[k], play.state_values[k]
+            found = period.equilibrium(*grid, theta, free, order)
+            tables.append(_by_flag(period.game, found.choice))
+        return side_by_side(tables)
 
     def at_cells(self, array: Numbers) -> Numbers:
         """Return each cell's sum of the entries for its players' choices."""
@@ -127,8 +184,7 @@ class GameCcpData(CcpData):
             for fault in stage.faults(moves=equations.t is None or equations.later is not None):
                 if error := stage.error(fault):
                     raise error
-            occurs = stage.flat(stage.allowed & (value_of(stage.node_weight) > 0))
-            tables.append(np.broadcast_to(occurs, equations.shape))
+            tables.append(equations.open_cells)
             return np.zeros(equations.shape), None
 
         tables: list[Bools] = []
@@ -160,6 +216,8 @@ def _game_to_fit(task: GameTask) -> Game:
     for a search.
     """
     program = task.problem.program
+    if fault := few_states(task.problem.structure):  # the data's traits may have made it so
+        raise ModelError([fault])
     game = task_game(task)
     constant, rest = program.payoff.expr.as_coeff_Add()
     if constant != 0 and game.problem.structure.constant_discount:

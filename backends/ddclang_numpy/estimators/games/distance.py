@@ -44,7 +44,7 @@ class FrequencyDistance:
         data = valuation.data
         self.valuation = valuation
         self.transform = transform
-        self.frequency = data.at_observed(data.counts) / data.visits
+        self.frequency = data.observed_counts / data.visits
         self.weights = np.ones(self.frequency.shape) if weights is None else weights
 
     @property
@@ -58,8 +58,15 @@ class FrequencyDistance:
         return SumOfSquares(residuals, float(data.counts.sum()), data.second_order)
 
     def predicted(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
-        table = jets.exp(self.valuation.play(theta, free, order).logs)
-        return self.valuation.data.at_observed(self.transform(table) if self.transform else table)
+        valuation = self.valuation
+        data = valuation.data
+        if self.transform is None:
+            return jets.exp(valuation.log_probabilities(theta, free, order))
+        table = jets.exp(valuation.play(theta, free, order).logs)
+        if not data.rows:
+            return data.at_observed(self.transform(table))
+        change = data.interpolated(self.transform(table) - table)
+        return jets.exp(valuation.log_probabilities(theta, free, order)) + change
 
 
 def pob(task: GameTask) -> Estimate:

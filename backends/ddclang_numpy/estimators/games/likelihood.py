@@ -46,11 +46,6 @@ _APPROACHED = 0.01  # the change at which they are near enough
 _MOST_SECOND_ORDER = 5000  # cells times squared parameters, for Hessians through the equilibrium
 
 
-def _miss(equations: Equations, values: Numbers) -> Numbers:
-    """Return Φ(θ, v) - v."""
-    return jets.where(np.isfinite(jets.value_of(values)), equations(values) - values, 0.0)
-
-
 class NewtonStep(GameChoices):
     """The choices after one Newton step on v = Φ(θ, v), with the Jacobian of a `Play`."""
 
@@ -68,13 +63,13 @@ class NewtonStep(GameChoices):
         def rule(k: int, equations: Equations) -> tuple[Numbers, None]:
             values = self.around.values[k]
             for _ in range(steps):
-                values = values + jets.linear(self.solvers[k], _miss(equations, values))
+                values = values + jets.linear(self.solvers[k], equations.miss(values))
             return values, None
 
         return self.data.play(rule, theta, free, order)
 
     def logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
-        return self.play(theta, free, order).logs_by_flag
+        return self.data.logs_by_flag(self.play(theta, free, order), theta, free, order)
 
 
 class FollowedEquilibrium(GameChoices):
@@ -86,7 +81,7 @@ class FollowedEquilibrium(GameChoices):
     def __init__(self, data: GameCcpData, values: Sequence[Floats]) -> None:
         super().__init__(data.sample)
         self.data = data
-        size = data.counts.size * len(data.task.free) ** 2
+        size = (data.counts.size + data.row_cells) * len(data.task.free) ** 2
         self.second_order = size < _MOST_SECOND_ORDER
         self._values: Sequence[Numbers] = values
         self._guide: tuple[Floats, Ints, NewtonStep] | None = None  # the last point with slopes
@@ -113,17 +108,17 @@ class FollowedEquilibrium(GameChoices):
             before, free, _ = self._guide
             values = values.value + np.nan_to_num(values.full().grad) @ (theta - before)[free]
         unit = 1 + np.abs(values[np.isfinite(values)]).max()
-        gap = _miss(equations, values)
+        gap = equations.miss(values)
         while self._guide and np.abs(gap).max() > _SOLVED * unit:  # the old Jacobian is cheaper
             trial = values + self._guide[2].solvers[k](gap)
-            after = _miss(equations, trial)
+            after = equations.miss(trial)
             if not np.abs(after).max() < _CONTRACTION * np.abs(gap).max():
                 break
             values = trial
             gap = after
         if not np.abs(gap).max() <= _SOLVED * unit:
             values = solve_equations(equations, values, _MOST_NEWTON)[0]
-            if not np.abs(_miss(equations, values)).max() < _NEARLY_SOLVED * unit:
+            if not np.abs(equations.miss(values)).max() < _NEARLY_SOLVED * unit:
                 span = self.data.game.view.players.variable.span
                 hint = "start elsewhere with `--set`, or use `epl`"
                 raise NotSolved(span.error("no equilibrium was found", hint).diagnostics)
@@ -132,11 +127,11 @@ class FollowedEquilibrium(GameChoices):
     def logs(self, theta: Floats, free: Ints | None, order: int) -> Numbers:
         solved = self.solve(theta)
         if not order or free is None:
-            return solved.around.logs_by_flag
+            return self.data.logs_by_flag(solved.around, theta)
         play = solved.play(theta, free, order, steps=order)
         self._values = play.values
         self._guide = (theta, free, solved)
-        return play.logs_by_flag
+        return self.data.logs_by_flag(play, theta, free, order)
 
 
 class NearbyLikelihood(FollowedEquilibrium):

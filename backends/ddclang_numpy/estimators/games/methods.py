@@ -7,7 +7,7 @@ import math
 from ddclang.errors import SourceFault
 from ddclang.estimation import needs
 from ddclang.ir import multisets
-from ddclang.ir.game import levels, state_count, why_apart
+from ddclang.ir.game import cell_count, levels, state_count, why_apart
 from ddclang.ir.structure.structure import Structure
 from ddclang.kinds import Kind
 from ddclang.registry import Method
@@ -30,13 +30,18 @@ def few_states(structure: Structure) -> SourceFault | None:
     counted = not why_apart(program)
     count = program.players.count
     states = state_count(program, counted) * (1 if program.players.symmetric else count)
-    cells = states * math.prod(action.domain.size for action in program.discrete_actions)
+    cells = cell_count(program, counted)
     cells *= math.prod(draw.domain.size or 1 for draw in structure.outer_draws)
     moves = states * multisets.count(levels(program), count - 1) if counted else 0
     if cells <= MOST_CELLS and moves <= program.limits.max_cells:
         return None
     message = f"the game's {states:,} states, with its actions and shocks, are too many for it"
     hint = "use fewer players or levels"
+    if batch := program.batch:
+        combinations = batch.variable.domain.size
+        message = f"for the data's {combinations:,} combinations of traits, {message}"
+        hint = "use fewer markets or points, or give the traits grids and add `--off-grid nearest`"
+        return SourceFault(batch.variable.span, message, hint)
     if not counted:
         hint += ", or `symmetric` players"
     return SourceFault(program.players.variable.span, message, hint)
@@ -53,6 +58,7 @@ NFXP = Method(
     _NEEDS,
     options=_FIRST_STAGE,
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 EPL = Method(
     "epl",
@@ -61,6 +67,7 @@ EPL = Method(
     _NEEDS,
     options=(*_FIRST_STAGE, "steps"),
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 CCP = Method(
     "ccp",
@@ -70,6 +77,7 @@ CCP = Method(
     errors=("opg", "robust", "cluster"),
     options=_FIRST_STAGE,
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 NPL = Method(
     "npl",
@@ -79,6 +87,7 @@ NPL = Method(
     errors=("opg", "robust", "cluster"),
     options=(*_FIRST_STAGE, "steps"),
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 MIN_DISTANCE = Method(
     "min-distance",
@@ -88,6 +97,7 @@ MIN_DISTANCE = Method(
     errors=("robust", "cluster"),
     options=(*_FIRST_STAGE, "weighting"),
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 GMM = Method(
     "gmm",
@@ -97,6 +107,7 @@ GMM = Method(
     errors=("robust", "cluster"),
     options=(*_FIRST_STAGE, "instruments"),
     kinds=(Kind.GAME,),
+    unrounded=True,
 )
 POB = Method(
     "pob",
@@ -106,4 +117,5 @@ POB = Method(
     errors=("robust", "cluster"),
     options=_FIRST_STAGE,
     kinds=(Kind.GAME,),
+    unrounded=True,
 )

@@ -110,7 +110,7 @@ def _last_step(valuation: GameValuation, theta: Floats) -> tuple[ChoiceEquations
     data = valuation.data
     free = data.task.free
     play = valuation.play(theta, free, 1)
-    equations = ChoiceEquations.of(data, jets.exp(data.at_observed(play.logs)))
+    equations = ChoiceEquations.of(data, jets.exp(valuation.log_probabilities(theta, free, 1)))
     values = jets.concatenate([period[None] for period in play.values])
     values = jets.where(np.isfinite(jets.value_of(values)), values, 0.0)
     return equations, gradient_of(values, len(free)).reshape(-1, len(free))

@@ -32,6 +32,7 @@ from ddclang_numpy.estimators.ccp.valuation import (
 from ddclang_numpy.estimators.games.data import GameCcpData, Play
 from ddclang_numpy.estimators.games.inversion import NewtonInversion
 from ddclang_numpy.estimators.games.linearized import LinearizedGame
+from ddclang_numpy.estimators.games.rows import RowChoice, side_by_side
 from ddclang_numpy.games.equations import Equations
 
 _MOST_SWITCHES = 30
@@ -54,7 +55,20 @@ class GameValuation(PolicyValuation):
         self._last: tuple[bytes, Play] | None = None
 
     def log_probabilities(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Numbers:
-        return self.data.at_observed(self.play(theta, free, order).logs)
+        if not self.data.rows:
+            return self.data.at_observed(self.play(theta, free, order).logs)
+        tables = [found.choice.log_probability[None] for found in self._rows(theta, free, order)]
+        return side_by_side(tables)[0][:, self.data.observed_row]
+
+    def _rows(self, theta: Floats, free: Ints | None = None, order: int = 0) -> list[RowChoice]:
+        """Return Ψ at the values that the data give, if those lie between the points."""
+        play = self.play(theta, free, order)
+        found = []
+        for k, period in self.data.periods.items():
+            equations = play.equations[k]
+            held = self._held_jet(k, equations, order) if order else self.held[k]
+            found.append(period.reply(equations, held, play.state_values[k], theta, free, order))
+        return found
 
     def policy(self, theta: Floats) -> ChoicePolicy:
         pairs = zip(self.play(theta).equations, self.held, strict=True)
@@ -68,7 +82,7 @@ class GameValuation(PolicyValuation):
         return GameValuation(self.data, list(values))
 
     def linearized(self, theta: Floats) -> LinearizedGame:
-        return LinearizedGame(self.data, self.play(theta), self.held)
+        return LinearizedGame(self.data, self.play(theta), self.held, self._rows(theta))
 
     def play(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Play:
         """Return v and V in each period, and the choices that answer v."""
