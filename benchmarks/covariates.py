@@ -6,9 +6,12 @@ table, and fails unless every 95% interval covers between 90% and 99% of the tim
 """
 
 import argparse
+import os
 import sys
 import time
 from collections import Counter
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -22,23 +25,29 @@ from support import participation as by_hand  # noqa: E402
 LEAST, MOST = 0.90, 0.99
 
 
+def fit_one(seed, people, points):
+    model = ddclang.load(HERE / "models" / "participation.ddc")
+    assert model.parameters == by_hand.TRUTH
+    fit = model.set(by_hand.START, points=points).estimate(by_hand.simulate(people, seed))
+    frame = fit.to_frame().loc[list(by_hand.TRUTH)].astype(float)
+    return fit.converged, frame["estimate"], frame["std_error"], fit.diagnostics
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=200)
-    parser.add_argument("--people", type=int, default=2000)
+    parser.add_argument("--people", type=int, default=1000)
     parser.add_argument("--points", type=int, default=21)
     given = parser.parse_args()
-    model = ddclang.load(HERE / "models" / "participation.ddc")
-    assert model.parameters == by_hand.TRUTH
-    model = model.set(by_hand.START, points=given.points)
 
     began = time.perf_counter()
     fits = []
-    for seed in range(given.reps):
-        fit = model.estimate(by_hand.simulate(given.people, seed))
-        frame = fit.to_frame().loc[list(by_hand.TRUTH)].astype(float)
-        fits.append((fit.converged, frame["estimate"], frame["std_error"], fit.diagnostics))
-        print(f"\r{seed + 1} of {given.reps}", end="", file=sys.stderr, flush=True)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which fill the cores already
+    work = partial(fit_one, people=given.people, points=given.points)
+    with get_context("spawn").Pool() as pool:
+        for fit in pool.imap(work, range(given.reps)):
+            fits.append(fit)
+            print(f"\r{len(fits)} of {given.reps}", end="", file=sys.stderr, flush=True)
     print(file=sys.stderr)
     converged, estimates, errors = (np.array([fit[k] for fit in fits]) for k in range(3))
     misses = estimates - list(by_hand.TRUTH.values())
