@@ -82,6 +82,9 @@ class AgentEngine(Protocol):
         Those that are `wanted` must be among those solved.
         """
 
+    def policies_of(self, program: Program, accuracy: int, agents: Agents) -> dict[str, Floats]:
+        """Return each action's probabilities, or its mean, with a row for each of the agents."""
+
     def stated_values(
         self,
         program: Program,

@@ -20,6 +20,7 @@ import numpy as np
 
 from ddclang.agents.examples import on_examples, trait_findings
 from ddclang.agents.solving import solve_at
+from ddclang.agents.stand_ins import for_stand_ins
 from ddclang.data.panel import Panel
 from ddclang.data.product_data import ProductData, valued
 from ddclang.diagnostics import Diagnostic
@@ -54,7 +55,13 @@ from ddclang.options import (
     market_count,
     one_of,
 )
-from ddclang.problem.agents import Agents, agents_differ, needs_agents, states_of_one_agent
+from ddclang.problem.agents import (
+    Agents,
+    agents_differ,
+    can_be_listed,
+    needs_agents,
+    states_of_one_agent,
+)
 from ddclang.problem.coefficients import with_nodes
 from ddclang.problem.problem import Problem
 from ddclang.problem.space import ParameterSpace
@@ -332,6 +339,8 @@ class ModelKind(ABC):
         program = self.program
         if unrounded:
             program, panel = self._as_observed(panel)
+        if self.lists_agents and not len(panel) and not can_be_listed(program):  # a table's fit
+            program = for_stand_ins(program, options.accuracy)
         structure = self.structure if program is self.program else Structure(program)
         panel = self._periods_lived(structure, panel, options)
         program, doubts = with_frequencies(program, panel)

@@ -98,11 +98,13 @@ class Job:
         """The checked panel: `id`, `t`, a column for each variable, and `weight`."""
         panel = self._task.panel
         columns = {}
-        for variable in self._task.problem.program.variables:
+        for variable in self._task.model.program.variables:
             name = variable.name
             domain = variable.domain
             if name in panel.numbers:
                 columns[name] = panel.numbers[name]
+            elif name in panel.exact:
+                columns[name] = panel.exact[name]
             elif (codes := panel.codes.get(name)) is not None and domain.labels:
                 columns[name] = pd.Categorical.from_codes(codes, domain.labels)
             elif codes is not None:
@@ -266,7 +268,9 @@ class Estimator:
         if unknown := [need for need in wanted if need not in _NEEDS]:
             raise Error(f"it needs `{unknown[0]}`, which is none of {listing(_NEEDS)}")
         checks = tuple(check for need in wanted for check in _NEEDS[need])
-        method = Method(name, self.description, partial(_estimate, name, self), checks)
+        method = Method(
+            name, self.description, partial(_estimate, name, self), checks, unrounded=True
+        )
         return method if self.maximizes_likelihood else replace(method, errors=())
 
 

@@ -19,12 +19,13 @@ from ddclang.kinds import ModelKind
 from ddclang.results.plots.agreement import Curve
 from ddclang.typing import Floats, Ints
 
-_SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
+SMALL = 20_000  # states, over all periods, of a model that is solved just to save its picture
 # A picture has at most so many states, actions, lines for an action, and points on a line.
-_MOST_STATES = 4
-_MOST_ACTIONS = 3
+MOST_STATES = 4
+MOST_ACTIONS = 3
 _MOST_SERIES = 8
-_MOST_POINTS = 30
+MOST_POINTS = 30
+NO_STATES = "this fit has no picture: the data do not show the model's states"
 
 
 def _axes(program: Program) -> tuple[Variable, ...]:
@@ -55,7 +56,7 @@ def tally(program: Program, panel: Panel, posterior: Floats | None) -> dict[str,
     shape = [variable.domain.size for variable in _axes(program)]
     known = np.logical_and.reduce([np.ones(len(panel), dtype=bool), *(c >= 0 for c in codes)])
     found = {}
-    for action in program.actions[:_MOST_ACTIONS]:
+    for action in program.actions[:MOST_ACTIONS]:
         if action.name in panel.codes:
             chosen = panel.codes[action.name]
             cells = count_cells([*codes, chosen], known & (chosen >= 0), panel.weights)
@@ -87,12 +88,12 @@ class Agreement:
     @np.errstate(all="ignore")
     def __call__(self, patient: bool) -> list[Curve]:
         program = self.model.program
-        if not patient and self.model.states * (program.horizon or 1) > _SMALL:
+        if not patient and self.model.states * (program.horizon or 1) > SMALL:
             return []
         if self.model.no_picture:
             raise OptionError(self.model.no_picture)
         if not self.tallies:
-            raise OptionError("this fit has no picture: the data do not show the model's states")
+            raise OptionError(NO_STATES)
         problem = self.model.at(self.theta).with_tables(self.tables).problem(self.accuracy)
         policies, progress = engine().agent_engine().solve(problem, "newton", None, None)
         if not progress.converged:
@@ -104,12 +105,12 @@ class Agreement:
                 seen = self.tallies[action.name]
                 t, state = np.divmod(seen.state, self.model.states)
                 policy = policies.policy[action.name][t, ..., state]
-                for series in _series(action, seen.choice, policy):
-                    curves += _along_states(program, action, seen, *series)
+                for each in series(action, seen.choice, policy):
+                    curves += _along_states(program, action, seen, *each)
         return curves
 
 
-def _series(action: Variable, choice: Any, policy: Floats) -> Iterator[tuple[str, Floats, Floats]]:
+def series(action: Variable, choice: Any, policy: Floats) -> Iterator[tuple[str, Floats, Floats]]:
     """Yield the names of what is drawn for an action, with its observed and predicted values."""
     domain = action.domain
     if not domain.finite:
@@ -137,10 +138,10 @@ def _along_states(
         yield Curve("", ["all rows"], [float(seen.rows.sum())], action.name, name, *means)
         return
     positions = np.unravel_index(seen.state, [variable.domain.size for variable in axes])
-    for variable, position in list(zip(axes, positions, strict=True))[:_MOST_STATES]:
+    for variable, position in list(zip(axes, positions, strict=True))[:MOST_STATES]:
         domain = variable.domain
         rank = position if domain.labels else np.argsort(np.argsort(domain.values))[position]
-        width = 1 if domain.labels else int(np.ptp(rank)) // _MOST_POINTS + 1
+        width = 1 if domain.labels else int(np.ptp(rank)) // MOST_POINTS + 1
         bands, band = np.unique((rank - rank.min()) // width, return_inverse=True)
         rows = np.bincount(band, seen.rows)
         points, *means = (

@@ -13,6 +13,7 @@ from ddclang.analysis.agreement import Agreement, tally
 from ddclang.analysis.checkpoint import Study
 from ddclang.analysis.fit_once import VERSION, Found, described, reason
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
+from ddclang.analysis.row_agreement import RowAgreement
 from ddclang.analysis.runner import Runner
 from ddclang.analysis.starts import started_away
 from ddclang.analysis.term_digests import term_digests
@@ -33,6 +34,7 @@ from ddclang.options import (
     names,
     sort_options,
 )
+from ddclang.problem.agents import agents_differ, joint_types
 from ddclang.registry import Method, every_method, method_for, refusals, require_applicable
 from ddclang.results.comparison import Comparison
 from ddclang.results.fit import Fit
@@ -139,7 +141,6 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
     program = task.problem.program
     changed = model.overrides.values
     tables = dict(program.tables)
-    no_picture = model.no_picture or program.batch
     return kind_of_fit(estimate.details)(
         model=model.name,
         title=model.title,
@@ -169,14 +170,18 @@ def as_fit(model: ModelKind, method: Method, found: Found) -> Fit:
         _scalars=_scalars(model),
         _posterior=_posterior(task, estimate),
         _terms={} if found.likelihood is None else term_digests(task.sample, optimum.theta),
-        _curves=Agreement(
-            model,
-            optimum.theta,
-            tables,
-            task.options.accuracy,
-            {} if no_picture else tally(program, task.panel, estimate.posterior),
-        ),
+        _curves=_agreement(model, task, estimate),
     )
+
+
+def _agreement(model: ModelKind, task: Task, estimate: Estimate) -> Agreement | RowAgreement:
+    program = task.problem.program
+    solution = model, estimate.optimum.theta, dict(program.tables), task.options.accuracy
+    if model.no_picture:
+        return Agreement(*solution, {})
+    if len(task.panel) and (program.batch or program.continuous or agents_differ(model.program)):
+        return RowAgreement(*solution, task.panel, estimate.posterior, joint_types(program))
+    return Agreement(*solution, tally(program, task.panel, estimate.posterior))
 
 
 def _posterior(task: Task, estimate: Estimate) -> Posterior | None:

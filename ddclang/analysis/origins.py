@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.agents.observed import observed_agents
+from ddclang.agents.stand_ins import stand_ins
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import engine
@@ -21,14 +22,19 @@ from ddclang.ir.nodes import Expr, Summary, symbols
 from ddclang.ir.program import Program
 from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.structure import Structure
-from ddclang.ir.variables import Variable, unravel
+from ddclang.ir.variables import Variable
 from ddclang.kinds import Measurer, ModelKind
 from ddclang.options import FROM_DATA, DataOptions, FitOptions, given_options
-from ddclang.problem.agents import Agents, Origin, can_be_listed, needs_agents, traits_of
+from ddclang.problem.agents import (
+    Agents,
+    Origin,
+    can_be_listed,
+    joint_types,
+    needs_agents,
+    traits_of,
+)
 from ddclang.registry import method_for
 from ddclang.results.measures import Measures, Sampling, Start
-
-_POINTS = 2048  # quasi-random agents, for each unit of `--accuracy`
 
 
 def starting_data(
@@ -82,9 +88,7 @@ def data_agents(
             f"of their types ({panel.place(np.isin(panel.agent, numbers[impossible]))}). Use "
             "estimates from these data, or leave those agents out with `--where`"
         )
-    hidden = [trait for trait in task.problem.program.hidden if trait.role == "trait"]
-    places = unravel(np.arange(posterior.shape[1]), [trait.domain.size for trait in hidden])
-    types = {t.name: t.domain.values[own] for t, own in zip(hidden, places, strict=True)}
+    types = joint_types(task.problem.program)
     return replace(agents, posterior=posterior, types=types), doubts
 
 
@@ -139,8 +143,8 @@ class _OfAgents:
         method = "those of `initial`" + ", in the baseline's long run" * settled
         agents = Agents.of({}, 1)
         if drawn := _drawn_traits(program):
-            count = _POINTS << (self.accuracy - 1).bit_length()
-            agents = engine().agent_engine().quasi_random_agents(program, drawn, count)
+            agents = stand_ins(program, drawn, self.accuracy)
+            count = len(agents)
             method += f", with {count:,} quasi-random points for {listing(t.name for t in drawn)}"
         elif coefficients:
             method += f", with Gauss quadrature for {listing(c.name for c in coefficients)}"

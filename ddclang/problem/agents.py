@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from ddclang.ir.program import Move, Program
 from ddclang.ir.reductions.continuous import off_grid
 from ddclang.ir.reductions.traits import batched
-from ddclang.ir.variables import Variable
+from ddclang.ir.variables import Variable, unravel
 from ddclang.typing import Floats, Ints
 
+_NEGLIGIBLE = 1e-12  # a posterior probability that is not worth a solve
 _FEW_COMBINATIONS = 1000  # of observed traits, up to which a model's size counts them all
 
 
@@ -65,6 +66,14 @@ class Agents:
         hidden = {name: values[types] for name, values in self.types.items()}
         return replace(self, values={**self.values, **hidden}, posterior=None, types={})
 
+    def of_each_type(self) -> Agents:
+        """Return each agent once for each joint value of the hidden traits, by its chance."""
+        if self.posterior is None:
+            return self
+        rows, types = np.nonzero(self.posterior > _NEGLIGIBLE)
+        typed = replace(self, posterior=None).take(rows).of_types(types)
+        return replace(typed, weights=typed.weights * self.posterior[rows, types])
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -81,6 +90,14 @@ class Origin:
 def traits_of(program: Program) -> list[Variable]:
     """Return all the traits: with a domain or without, observed or hidden."""
     return [*program.covariates, *(state for state in program.states if state.role == "trait")]
+
+
+def joint_types(program: Program) -> dict[str, Floats]:
+    """Return each hidden trait's value in each joint value of them all, as a posterior has them."""
+    hidden = [trait for trait in program.hidden if trait.role == "trait"]
+    shape = [trait.domain.size for trait in hidden]
+    places = unravel(np.arange(math.prod(shape)), shape)
+    return {t.name: t.domain.values[own] for t, own in zip(hidden, places, strict=True)}
 
 
 def can_be_listed(program: Program) -> bool:

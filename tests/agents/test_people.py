@@ -3,6 +3,7 @@
 import json
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,11 @@ from scipy import integrate, stats
 from scipy.special import expit, logsumexp
 
 import ddclang
+from ddclang.editing.document import Document
+from ddclang.editing.layout import formatted
+from ddclang.errors import Source
+from ddclang.limits import Limits
+from ddclang.options import DataOptions, FitOptions
 from ddclang_numpy.simulation import parts
 
 # No continuous state, so that a few lines give every number exactly.
@@ -405,3 +411,81 @@ def test_a_start_that_cannot_be_is_refused(model, options, message):
     for call in (model.simulate, model.counterfactual):
         with pytest.raises(ddclang.OptionError, match=message):
             call(**options)
+
+
+def test_a_fit_s_picture_predicts_each_row_at_its_own_values(panel, tmp_path):
+    fit = ddclang.parse(HABIT).estimate(panel, fix=["b", "mu", "sigma"])
+    fit.plot(tmp_path / "fit.png")
+    curves = {curve.state: curve for curve in fit._picture(patient=True)}
+    taste, by_taste = normal_rule(0.8, 0.7)
+    weights = posterior(panel, taste, by_taste, fit.estimates["a"])[1][panel["id"] - 1]
+    chances = habit(panel["income"].to_numpy()[:, None], taste, fit.estimates["a"])[1]
+    p = (chances[panel["t"] - 1, panel["last"], np.arange(len(panel))] * weights).sum(axis=1)
+    means = panel.assign(p=p).groupby("t")[["work", "p"]].mean()
+    assert list(curves) == ["t", "last", "income"] and len(curves["income"].points) == 15
+    assert curves["t"].observed == pytest.approx(means["work"].tolist())
+    assert curves["t"].predicted == pytest.approx(means["p"].tolist(), abs=1e-6)
+
+
+def test_smm_matches_moments_of_covariates_in_a_panel_and_in_a_table(panel):
+    model = ddclang.parse(HABIT)
+    fit = model.estimate(panel, "smm", fix=["b", "mu", "sigma"], moments=["rich"])
+    taste, by_taste = normal_rule(0.8, 0.7)
+    rich = panel[panel["income"] > 0.5]
+    chances = habit(rich["income"].to_numpy()[:, None], taste, fit.estimates["a"])[1]
+    implied = (shares_working(chances, 0).mean(axis=0) @ by_taste).mean()
+    assert implied == pytest.approx(rich["work"].mean(), abs=1e-5)
+
+    income, by_income = normal_rule(0, 1)
+    chances = habit(income[:, None], taste, 0.2)[1]
+    working = by_income @ shares_working(chances, 0).mean(axis=0) @ by_taste
+    table = pd.DataFrame({"stat": ["working"], "value": [working], "std_error": [0.01]})
+    fit = model.estimate(table, "smm", fix=["b", "mu", "sigma"])
+    assert fit.estimates["a"] == pytest.approx(0.2, abs=2e-3)
+
+
+def test_smm_uses_unrounded_states_and_draws_types_given_them():
+    text = DRIFT.replace("-3, 3, 21", "-3, 3, 5").replace("(c * z", "(c * z + 2 * k - 1") + (
+        "hidden trait k in 0..1\ninitial k ~ bernoulli(0.5)\ninitial z ~ normal(0.6 * k, 0.3)\n"
+        "horizon 3\nstat shocks = sd(z - 0.7 * prev(z))\nstat early = cov(work, z) where t == 1\n"
+    )
+    model = ddclang.parse(text)
+    data = model.simulate(1500, off_grid="exact")
+    fit = model.set(sz=0.8, c=0.5).estimate(data, "smm", fix=["rho"])
+    z = data["z"].to_numpy().reshape(-1, 3)
+    assert fit.estimates["sz"] == pytest.approx((z[:, 1:] - 0.7 * z[:, :-1]).std(), abs=0.01)
+    assert abs(fit.estimates["c"] - 1) < 3 * fit.std_errors["c"] < 1.5
+    with pytest.raises(ddclang.DataError, match="first seen late"):
+        model.estimate(data[data["t"] + data["id"] > 2], "smm", fix=["rho"])
+
+
+def test_another_package_sees_the_data_as_they_are():
+    model = ddclang.parse(
+        HABIT.replace("(a + ", "(a + z + ") + "state z in grid(-2, 2, 5)\nnext z ~ normal(0, 1)"
+    )
+    data = model.simulate(20, off_grid="exact")
+    method = ddclang.Estimator(lambda job: ddclang.Answer(job.start, True))._as_method("other")
+    assert method.refusal(model.kind) is None
+    panel = model.kind.read(data, DataOptions())
+    job = ddclang.Job(model.kind.task(panel, FitOptions(), unrounded=method.unrounded)[0])
+    assert list(job.data) == ["id", "t", "weight", "income", "last", "z", "work"]
+    assert job.data[["income", "z"]].equals(data[["income", "z"]])
+
+
+def test_the_new_statements_are_shown_and_formatted():
+    model = ddclang.parse(HABIT)
+    text = model.show()
+    assert "\n  income\n" in text and "taste ~ normal(mu, sigma), not in the data" in text
+    assert r"\sim" in next(x for x in model.show("latex").splitlines() if "not in the data" in x)
+    messy = Source("m.ddc", HABIT.replace("taste ~ normal(mu, sigma)", "taste~normal( mu,sigma )"))
+    assert "taste ~ normal(mu, sigma)\n" in formatted(messy, Limits())
+    document = Document(Source("m.ddc", HABIT), Path())
+    assert document.faults(compute=True) == ([], [])
+    assert document.definition(HABIT.index("taste * last"))[1].span.text.startswith("hidden trait")
+
+
+@pytest.mark.parametrize("line", ["trait income", "hidden trait income ~ normal(0, 1)"])
+@pytest.mark.parametrize("name", ["hendel_nevo2006", "gowrisankaran_rysman2012"])
+def test_a_model_of_products_needs_domains(name, line):
+    with pytest.raises(ddclang.ModelError, match="`income` needs a domain"):
+        ddclang.parse(f"{ddclang.load(name).text}\n{line}\n")

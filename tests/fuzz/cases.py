@@ -74,10 +74,17 @@ def generated_model(rng, folder):
     model = ddclang.load(path, **LIMITS)
     model.show("text"), model.show("latex")
     _shown(overview := model.check())
-    _shown(model.solve(max_iterations=30))
-    panel = model.simulate(agents=20, periods=4)
+    off_grid = None if model.kind.program.players else rng.choice([None, "exact"])
+    at = {name: 0.3 for name in ("g", "h") if f"trait {name}" in model.text}
     with suppress(ddclang.Error):
-        _shown(model.counterfactual())
+        _shown(model.solve(at, max_iterations=30, off_grid=off_grid))
+    panel = model.simulate(agents=20, periods=4, off_grid=off_grid)
+    start = rng.choice([None, None, "first", "last", "long-run"])
+    origin = {"start": start, "data": panel if start in ("first", "last") else None}
+    with suppress(ddclang.Error):
+        _shown(model.counterfactual(**origin))
+    with suppress(ddclang.Error):
+        model.simulate(periods=3, latent=True, off_grid=off_grid, **origin)
     if methods := sorted(set(overview.methods) - {"bbl", "smm", "sml"}):  # those take long
         _shown(model.estimate(panel, rng.choice(methods), max_iterations=3))
 

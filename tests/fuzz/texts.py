@@ -77,7 +77,22 @@ def generated(rng):
     )
     effort = maybe(0.15, "action e in [0, 1]", "action e in {0, 1}", "hidden action e in 0..1")
     trait = maybe(0.3, "trait k in {0, 1}", "hidden trait k in {0, 1}", "trait k in 1..1")
+    covariate = maybe(
+        0.25,
+        "trait g",
+        "trait g\ninitial g ~ poisson(p)",
+        *["trait g\ninitial g ~ lognormal(0, p)", "trait g\ninitial g ~ uniform(-1, 1)"] * 2,
+        "market trait g\ninitial g ~ normal(a, 1)",
+    )
+    laws = [
+        "normal(a, p)",
+        "lognormal(0, 0.5)",
+        "uniform(0, a)",
+        *["normal(g, 1)"] * bool(covariate),
+    ]
+    coefficient = maybe(0.2, *(f"hidden trait h ~ {law}" for law in laws))
     states = ["x", "z", *["k"] * bool(trait), *["t"] * horizon, *["sum(x over rivals)"] * game]
+    states += [*["g"] * bool(covariate), *["h"] * bool(coefficient)]
     known = [*states, "a", "p", "w[x]", "1", "0.5", "2"]
     chosen = [*known, "d", "d", *["e"] * bool(effort)]
 
@@ -110,6 +125,8 @@ def generated(rng):
         maybe(0.1, "hidden ") + "state x in 0..2",
         maybe(0.15, "hidden ", "market ") + "state z in " + pick(["grid(-1, 1, 3)", "{-1, 0, 1}"]),
         trait,
+        covariate,
+        coefficient,
         maybe(bool(trait), "initial k ~ bernoulli(p)", ""),
         "action d in " + pick(["{0, 1}", "{0, 1}", "0..2", "{1}"]),
         effort,
@@ -122,6 +139,7 @@ def generated(rng):
         + pick(
             [
                 "= -z",
+                "= p * z + 0.25 * n",
                 "~ normal(p * z, 1)",
                 f"~ normal({mean}, p)",
                 "~ markov([[p, 1 - p, 0], [0, p, 1 - p], [1, 0, 0]])",

@@ -15,6 +15,7 @@ from ddclang.errors import ModelError, listing
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.maximum_likelihood import ChoiceLikelihood
 from ddclang.ir.program import Program
+from ddclang.problem.agents import Agents
 from ddclang.problem.problem import Problem
 from ddclang.problem.state_sets import ObservedStates
 from ddclang.results.overview import Survey
@@ -35,6 +36,7 @@ from ddclang_numpy.simulation.clipping import (
 from ddclang_numpy.simulation.distributions import possible_starts
 from ddclang_numpy.simulation.individuals import simulate_agents as simulate_agents
 from ddclang_numpy.simulation.panels import simulate_columns
+from ddclang_numpy.simulation.parts import parts
 from ddclang_numpy.simulation.points import policies_at
 from ddclang_numpy.simulation.starts import quasi_random_agents as quasi_random_agents
 from ddclang_numpy.simulation.starts import stated_values as stated_values
@@ -144,6 +146,25 @@ def solve_at(
         named[t - 1, there.touched()] = True
         found[t] = policies_at(solved, t, there, wanted[t])
     return found, _progress(solved, named)
+
+
+def policies_of(program: Program, accuracy: int, agents: Agents) -> dict[str, Floats]:
+    """Return each action's probabilities, or its mean, with a row for each of the agents."""
+    policy = {
+        action.name: np.zeros((len(agents), *filter(None, [action.domain.size])))
+        for action in program.actions
+    }
+    for part in parts(program, accuracy, agents.values, len(agents)):
+        variables = part.problem.program.states
+        values = part.states(agents.values)
+        for t in np.unique(agents.period[part.agents]).tolist():
+            now = agents.period[part.agents] == t
+            known = {state: values[state.name][now] for state in variables}
+            states = ObservedStates(variables, known, int(now.sum()))
+            found = policies_at(part.solved, t, states, np.ones(states.count, dtype=bool))
+            for name, own in found.policy.items():
+                policy[name][part.agents[now]] = own[0].T
+    return policy
 
 
 def _progress(solved: Solved, named: Bools | None) -> Progress:

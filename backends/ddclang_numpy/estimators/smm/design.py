@@ -22,6 +22,7 @@ _COPIES = 10  # of each agent, by default
 _FEWEST_AGENTS = 4000  # by default, unless they would make more than `_USUAL_ROWS`
 _USUAL_ROWS = 2_000_000
 _FEWEST_OF_LONG_LIVES = 40
+_FEWEST_ALIKE = 10  # agents with each combination of traits, on average, to tell those apart
 _MOST_ROWS = 50_000_000
 
 
@@ -135,6 +136,8 @@ class Spells:
         copies = np.arange(len(agents))
         yield self._rows(copies, self.firsts[agents], self.lasts[agents])
         traits = [s for s in self.program.states if s.role == "trait" and not s.hidden]
+        if self.program.batch and len(self.firsts) < _FEWEST_ALIKE * traits[0].domain.size:
+            traits = []  # few agents have the same traits, so none would show when others leave
         alike = [self.entered, self._first_values(traits)]
         stratum = np.unique(alike, axis=1, return_inverse=True)[1].ravel()
         duration = self.step[self.lasts]
@@ -184,6 +187,7 @@ class Design:
     shape: tuple[int, ...]
     replica: Ints  # the copy of a cluster that it belongs to
     owner: Ints  # each replica's cluster in the data
+    between: Mapping[Variable, Floats]  # each copy's first value of each continuous state
 
 
 def design(data: Spells, present: Mapping[Expr, Bools], draws: int | None, seed: int) -> Design:
@@ -220,4 +224,8 @@ def design(data: Spells, present: Mapping[Expr, Bools], draws: int | None, seed:
         shape=data.shape,
         replica=first_replica[data.cluster[original]] + number,
         owner=np.repeat(np.arange(len(of_cluster)), of_cluster),
+        between={
+            state: data.columns[state.symbol].at(data.entries[data.firsts])[original]
+            for state in data.program.continuous
+        },
     )

@@ -20,7 +20,7 @@ _FOR_AGENTS = Method(
     tables=True,
 )
 SMM = (
-    _FOR_AGENTS,
+    replace(_FOR_AGENTS, unrounded=True),
     replace(_FOR_AGENTS, run=f"{_HERE}.games:estimate", kinds=(Kind.GAME,), options=_OPTIONS),
     replace(
         _FOR_AGENTS,

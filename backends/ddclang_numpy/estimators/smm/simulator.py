@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import sympy
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import DataError, listing
@@ -20,7 +21,11 @@ from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr
 from ddclang.ir.program import Program, Statistic
 from ddclang.ir.reductions.recorded import as_seen, unshown
+from ddclang.ir.reductions.traits import start_likelihood
+from ddclang.ir.variables import unravel
 from ddclang.numerics.jets import value_of
+from ddclang.problem.problem import Period, Stage
+from ddclang.problem.state_sets import ObservedStates
 from ddclang.results.measures import Group, Sampling
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.finite import Induction
@@ -28,8 +33,8 @@ from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.estimators.smm.design import Design, Spells
 from ddclang_numpy.estimators.smm.rows import Rows
 from ddclang_numpy.simulation.clipping import clipping_warnings
-from ddclang_numpy.simulation.distributions import cohort
-from ddclang_numpy.simulation.paths import Moment, by_rank, lives
+from ddclang_numpy.simulation.distributions import cohort, unstarted
+from ddclang_numpy.simulation.paths import Moment, bisect, by_rank, lives
 from ddclang_numpy.simulation.prior import prior
 from ddclang_numpy.simulation.statistics.measure import tallied, vet
 from ddclang_numpy.simulation.statistics.population import Population
@@ -96,7 +101,7 @@ class Simulator:
 
         `modelled` is the same statistic, over the periods in which its outcomes are seen.
         """
-        return modelled
+        return None if self.program.continuous else modelled
 
     def hidden_prior(self, solved: Solved) -> Floats:
         """Return P(hidden states | observed states) in the first period, by flat state."""
@@ -166,6 +171,8 @@ def hidden_starts(simulator: Simulator, solved: Solved, design: Design) -> Hidde
     hidden_axes = tuple(k for k, state in enumerate(program.states) if state.hidden)
     periods = np.unique(design.entered).tolist()
     masses = [np.ones(solved.problem.size)] * periods[-1]
+    if hidden_axes and program.continuous:
+        _require_stated_start(program, late=periods[-1] > 1)
     if hidden_axes:
         if periods[-1] > 1:
             moving = [s for s in program.states if s.hidden or s.role == "state"]
@@ -188,6 +195,37 @@ def hidden_starts(simulator: Simulator, solved: Solved, design: Design) -> Hidde
     if isinstance(solved.inner, Induction):
         solved.inner.require(list(wanted))
     return starts
+
+
+def _require_stated_start(program: Program, late: bool) -> None:
+    """Refuse hidden variables whose law at a continuous first state is not that of `initial`."""
+    without = [state.name for state in unstarted(program) if state.hidden]
+    if late or without:
+        reason = (
+            "some agents are first seen late" if late else f"{listing(without)} has no `initial`"
+        )
+        raise DataError(
+            f"`smm` cannot draw {listing(s.name for s in program.hidden)} given states between a "
+            f"grid's points, since {reason}. Use `--off-grid nearest`, or `nfxp`."
+        )
+
+
+def _first_states_between(solved: Solved, design: Design, copies: Ints, ranks: Floats) -> Ints:
+    """Draw the hidden states likewise, by Bayes's rule on `initial` at the copies' own values."""
+    problem = solved.problem
+    program = problem.program
+    places = dict(zip(program.states, unravel(design.start[copies], design.shape), strict=True))
+    known = {state: state.domain.values[own] for state, own in places.items() if not state.hidden}
+    known |= {state: values[copies] for state, values in design.between.items()}
+    states = ObservedStates(program.states, known, len(copies))
+    hidden = {state.symbol for state in states.unknown}
+    lines = [move for move in program.initials if move.state.hidden or move.needs & hidden]
+    scope = Stage(Period(problem, 1, states, given={}), solved.bindings).scope
+    mass = np.broadcast_to(scope(sympy.Mul(*map(start_likelihood, lines))), states.shape)
+    below = np.cumsum(np.where(mass > 0, mass, 0.0).reshape(-1, len(copies)), axis=0)
+    drawn = bisect(below, np.arange(len(copies)), ranks * below[-1])
+    places |= dict(zip(states.unknown, unravel(drawn, states.shape[:-1]), strict=True))
+    return np.asarray(np.ravel_multi_index(list(places.values()), program.shape))
 
 
 def _first_states(program: Program, probability: Floats, observed: Ints, ranks: Floats) -> Ints:
@@ -220,11 +258,18 @@ def simulate_copies(
     for first, probability in starts.items():
         copies = np.flatnonzero(design.entered == first)
         ranks = np.random.default_rng([*seed, first, 0]).random(len(copies))
-        start = _first_states(solved.problem.program, probability, design.start[copies], ranks)
         market = np.unique(design.replica[copies], return_inverse=True)[1]
         next_row, end = np.searchsorted(plan.agent, [copies, copies + 1])
         last = first + int(plan.step[end - 1].max())
-        for moment in simulator.periods(solved, start, market, first, last, [*seed, first, 1]):
+        own = [*seed, first, 1]
+        if design.between:
+            start = _first_states_between(solved, design, copies, ranks)
+            between = {state: x[copies] for state, x in design.between.items()}
+            moments = lives(solved, len(start), last, own, start, market, first, between)
+        else:
+            start = _first_states(solved.problem.program, probability, design.start[copies], ranks)
+            moments = simulator.periods(solved, start, market, first, last, own)
+        for moment in moments:
             rows = np.minimum(next_row[moment.agents], end[moment.agents] - 1)
             watched = plan.step[rows] == moment.t - first
             lived[rows[watched]] = True

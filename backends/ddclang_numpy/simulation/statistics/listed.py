@@ -54,8 +54,6 @@ from ddclang_numpy.simulation.statistics.query import Query
 from ddclang_numpy.simulation.statistics.simulated import Simulation, default_agents
 from ddclang_numpy.simulation.statistics.tally import Tally
 
-_NEGLIGIBLE = 1e-12  # a posterior probability that is not worth a solve
-
 
 @np.errstate(all="ignore")
 def measure_agents(
@@ -120,7 +118,7 @@ class _Cohort:
 
 def _cohorts(program: Program, accuracy: int, origin: Origin, valued: Origin) -> Iterator[_Cohort]:
     """Yield the agents of `origin`, for `program` to follow. Those of `valued` are the same."""
-    agents = _of_each_type(origin.agents)
+    agents = origin.agents.of_each_type()
     weights = agents.weights / agents.weights.sum()
     for number, part in enumerate(parts(program, accuracy, agents.values, len(agents))):
         homes = {program: part}
@@ -140,15 +138,6 @@ def _start(part: Part, agents: Agents, weight: Floats, settled: bool) -> Start:
     known = part.states(agents.values)
     mass = _placed(states, known, weight / weight.sum())
     return Start(states, mass * _rest_given(part, known, settled))
-
-
-def _of_each_type(agents: Agents) -> Agents:
-    """Return each agent once for each joint value of its hidden traits, weighed by its chance."""
-    if agents.posterior is None:
-        return agents
-    rows, types = np.nonzero(agents.posterior > _NEGLIGIBLE)
-    typed = replace(agents, posterior=None).take(rows).of_types(types)
-    return replace(typed, weights=typed.weights * agents.posterior[rows, types])
 
 
 def _placed(states: Collection[Variable], known: Mapping[str, Floats], weight: Floats) -> Floats:
