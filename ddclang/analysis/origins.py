@@ -78,7 +78,7 @@ def data_agents(
     if refusal := method_for(model, "nfxp").refusal(model):
         message = f"hidden traits are drawn from the likelihood, and {refusal.message}"
         raise refusal.span.error(message, "use `--start initial`")
-    task, _ = model.task(panel, FitOptions(accuracy=accuracy))
+    task, _ = model.task(panel, FitOptions(fix=tuple(model.parameters), accuracy=accuracy))
     likelihood = engine().agent_engine().choice_likelihood(task.sample)
     assert isinstance(likelihood, HasTypes)
     posterior = likelihood.posterior(model.space.start)[numbers]

@@ -489,3 +489,17 @@ def test_the_new_statements_are_shown_and_formatted():
 def test_a_model_of_products_needs_domains(name, line):
     with pytest.raises(ddclang.ModelError, match="`income` needs a domain"):
         ddclang.parse(f"{ddclang.load(name).text}\n{line}\n")
+
+
+def test_one_row_for_each_agent_weighs_its_types():
+    text = HABIT.replace("hidden trait taste ~ normal(mu, sigma)", "hidden trait k in 0..1")
+    text = text.replace("taste * last", "mu * k * last + sigma * k").replace(
+        "horizon 4", "horizon 1"
+    )
+    model = ddclang.parse(text + "initial k ~ bernoulli(0.3)\nstat keen = mean(k)")
+    data = pd.DataFrame({"id": [1, 2], "t": 1, "income": [0.2, 1.4], "last": 0, "work": 1})
+    joint = expit(-0.4 + 0.5 * data[["income"]].to_numpy() + [0, 0.7]) * [0.7, 0.3]
+    result = model.counterfactual(start="first", data=data, scenario="baseline")
+    assert result.scenarios["baseline"]["keen"] == pytest.approx(
+        (joint[:, 1] / joint.sum(1)).mean()
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +14,7 @@ from ddclang.problem.agents import for_traits, traits_of
 from ddclang.problem.problem import Problem
 from ddclang.runtime.progress import track
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.dp.bellman import by_formula
 from ddclang_numpy.dp.solved import Solved, solve_model
 
 _CELLS = 2_000_000  # of one part, over all its periods
@@ -77,11 +77,12 @@ def combinations_at_once(one: Problem) -> int:
     """Return how many combinations fit in a part, given the problem of just one."""
     program = one.program
     cells = one.size * one.alternative_count * len(one.nodes.weight)
-    if program.continuous_actions or one.structure.inner_draws:
+    if not by_formula(one):
         cells *= _SEARCHED
     periods = program.horizon or _ENDLESS
     moved = program.closure(*(move.symbol for move in program.moves))
     if program.batch and program.batch.variable.symbol in moved:
         periods += _BRANCHES * (1 if one.structure.stationary else periods)
-    room = min(_CELLS, program.limits.max_states)
-    return max(1, math.floor(room / (cells * periods)))
+    limits = program.limits
+    by_cells = min(_CELLS, limits.max_cells) // (cells * periods)
+    return max(1, min(by_cells, limits.max_states // (one.size * (program.horizon or 1))))
