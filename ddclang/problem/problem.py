@@ -73,7 +73,7 @@ class Problem:
         self.alternative_count = math.prod(self.action_shape)
         self._periods: dict[int | None, Period] = {}
         for trait in program.covariates:
-            hint = f"give its value with `--at {trait.name}=…`, or give it a domain"
+            hint = f"give it a domain or, in `solve`, a value with `--at {trait.name}=…`"
             raise trait.span.error(f"`{trait.name}` has no domain to list", hint)
         self._check_size(self.size // (program.batch.variable.domain.size if program.batch else 1))
 
