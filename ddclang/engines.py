@@ -220,7 +220,9 @@ class GameEngine(Protocol[E]):
         periods: int,
         seed: int,
         latent: bool,
-    ) -> tuple[SimulatedColumns, list[Diagnostic]]: ...
+        listed: Agents | None = None,
+    ) -> tuple[SimulatedColumns, list[Diagnostic]]:
+        """The markets' traits are those of the `listed`, or else follow `initial`."""
 
     def clipping_gains(self, program: Program, accuracy: int) -> list[Diagnostic]:
         """Warn of best actions that gain from clipping, in the equilibrium first found."""

@@ -11,14 +11,15 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
 from ddclang.agents.examples import on_examples, trait_findings
+from ddclang.agents.markets import at_places, market_findings, with_example_markets
 from ddclang.agents.solving import solve_at
 from ddclang.agents.stand_ins import for_stand_ins
 from ddclang.data.panel import Panel
@@ -59,6 +60,7 @@ from ddclang.problem.agents import (
     Agents,
     agents_differ,
     can_be_listed,
+    for_traits,
     needs_agents,
     states_of_one_agent,
 )
@@ -80,6 +82,8 @@ from ddclang.typing import Floats, Ints
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+T = TypeVar("T")
 
 _MOST_SOLVED_AGAIN = 20_000  # states of a game that is solved after a fit, only to look for faults
 
@@ -290,6 +294,10 @@ class ModelKind(ABC):
     @abstractmethod
     def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
         """Do the same. Return one agent's problem, and the structure and mistakes found."""
+
+    def few_kinds(self, panel: Panel | None, count: int) -> Agents | None:
+        """Return agents to simulate, if those that `initial` gives would differ too much to fit."""
+        return None
 
     def require_single_agent(self, option: str) -> None:
         """Refuse an option that only a single agent's model takes."""
@@ -622,11 +630,27 @@ class DynamicGame(ModelKind):
         raise self._players.variable.span.error("this does not apply to a game", "remove `players`")
 
     def examine(self, accuracy: int) -> None:
-        engine().game_engine().examine(self.program)
+        self._on_examples(None, engine().game_engine().examine)
+
+    def _on_examples(self, panel: Panel | None, work: Callable[[Program], T]) -> T:
+        """Do `work` on the game, or on that of a few markets if some trait has no domain."""
+        program = self.program
+        if not program.covariates:
+            return work(program)
+        return with_example_markets(program, panel, lambda x: work(for_traits(program, x.values)))
+
+    def few_kinds(self, panel: Panel | None, count: int) -> Agents | None:
+        def examined(markets: Agents) -> Agents:
+            engine().game_engine().examine(for_traits(self.program, markets.values))
+            return markets.take(np.arange(count) % len(markets))
+
+        if not self.program.covariates:
+            return None
+        return with_example_markets(self.program, panel, examined)
 
     def survey(self, panel: Panel | None = None) -> tuple[Problem, Survey]:
-        problem, found = engine().game_engine().survey(self.program)
-        general = game_findings(self.program, problem.structure)
+        problem, found = self._on_examples(panel, engine().game_engine().survey)
+        general = [*game_findings(self.program, problem.structure), *market_findings(self.program)]
         return problem, replace(found, findings=[*general, *found.findings])
 
     def unsuited(self, kinds: Collection[Kind]) -> SourceFault:
@@ -662,7 +686,7 @@ class DynamicGame(ModelKind):
         )
 
     def _solve(self, request: SolveRequest) -> GameSolution:
-        program = self.program
+        program = at_places(self.program, request.places)
         selection = request.selection
         situations = Situations.of(program)
         for place in request.places:  # refuse a bad one before the work
@@ -689,6 +713,7 @@ class DynamicGame(ModelKind):
         gain: float,
         seconds: float,
     ) -> GameSolution:
+        combinations = math.prod(situations.common[t.name].size for t in self.program.covariates)
         choices = {action.name: action.domain for action in self.program.actions}
         for static, _ in self.program.statics:
             choices[static.name] = static.domain if static.domain.labels else REALS
@@ -705,7 +730,7 @@ class DynamicGame(ModelKind):
             policies,
             gain=gain,
             _situations=situations,
-            _count=self.states * (self.program.horizon or 1),
+            _count=self.states * (self.program.horizon or 1) * combinations,
         )
 
     def _simulate(self, request: PanelRequest) -> SimulatedColumns:
@@ -720,6 +745,7 @@ class DynamicGame(ModelKind):
             request.periods,
             request.seed,
             request.latent,
+            request.listed,
         )
         _warn(doubts)
         return columns
@@ -732,6 +758,12 @@ class DynamicGame(ModelKind):
         return engine().game_engine().clipping_gains(program, task.options.accuracy)
 
     def measurer(self, selection: EquilibriumSelection, accuracy: int) -> Measurer:
+        for trait in self.program.covariates:
+            raise trait.span.error(
+                f"a game's statistics are found for listed values of `{trait.name}`",
+                f"give it a domain, as in `market trait {trait.name} in grid(0, 10, 11)`. A fit "
+                "still uses the data's own values",
+            )
         return _EquilibriumBranch(selection, accuracy)
 
 

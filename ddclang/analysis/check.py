@@ -130,7 +130,7 @@ def unidentified(
             agents = max(agents, rows // _ROWS_OF_MANY[0] * _AGENTS_EACH * len(free))
             frame = with_examples(model.program, data, agents, partial(_lives_of, model))
         else:
-            frame = model.simulate(agents)
+            frame = model.simulate(agents, listed=model.few_kinds(data, agents))
         panel = model.read(frame, DataOptions())
         information, observations = model.information(panel, options, free)
         found = identify(space, theta, free, information, observations, None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ddclang.errors import SourceFault, Span
 from ddclang.ir.nodes import ONE, Across, Expr, Own, symbols
@@ -66,6 +67,18 @@ def cell_count(program: Program, counted: bool) -> int:
     kinds = 1 if program.players.symmetric else program.players.count
     actions = math.prod(action.domain.size for action in program.discrete_actions)
     return state_count(program, counted) * kinds * actions
+
+
+def market_traits_alone(program: Program) -> Program:
+    """Return the program with no state but the traits that a market's players share."""
+    traits = [trait for trait in program.observed_traits if trait.market]
+    unknown = [table.target for table in program.uncounted]
+    return replace(
+        program,
+        states=tuple(state for state in program.states if state in traits),
+        initials=tuple(m for m in program.initials if m.state in traits and m.state not in unknown),
+        empiricals=tuple(table for table in program.empiricals if table not in program.uncounted),
+    )
 
 
 def common_draws(program: Program) -> list[Draw]:

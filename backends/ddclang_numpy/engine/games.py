@@ -13,6 +13,7 @@ from ddclang.errors import ModelError, OptionError
 from ddclang.estimation.games import GameChoices, GameTask
 from ddclang.ir.program import Program
 from ddclang.options import EquilibriumSelection
+from ddclang.problem.agents import Agents
 from ddclang.problem.problem import Problem, Stage
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.results.overview import Survey
@@ -28,7 +29,7 @@ from ddclang_numpy.games.equilibrium import game_of as game_of
 from ddclang_numpy.games.follow import follow as follow_branch
 from ddclang_numpy.games.game import Game, task_game
 from ddclang_numpy.games.iterate import PeriodGame
-from ddclang_numpy.games.panels import market_columns
+from ddclang_numpy.games.panels import distinct_markets, drawn_traits, market_columns
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
 from ddclang_numpy.simulation.clipping import steered_moves
@@ -136,11 +137,29 @@ def simulate(
     periods: int,
     seed: Any,
     latent: bool,
+    listed: Agents | None = None,
 ) -> tuple[dict[str, NDArray[Any]], list[Diagnostic]]:
-    played = Played.of(search(program, accuracy, wanted)[0])
-    played.require_converged()
-    columns = market_columns(played, markets, periods, seed, latent)
-    return columns, statistics.clipping_gains(played)
+    doubts: dict[tuple[str, ...], Diagnostic] = {}
+
+    def solved(game: Program) -> Played:
+        played = Played.of(search(game, accuracy, wanted)[0])
+        played.require_converged()
+        for doubt in statistics.clipping_gains(played):
+            doubts.setdefault((doubt.code, *doubt.names), doubt)
+        return played
+
+    if not program.covariates:
+        columns = market_columns(solved(program), markets, periods, seed, latent)
+        return columns, list(doubts.values())
+    if wanted.tries:
+        raise OptionError(
+            f"each value of `{program.covariates[0].name}` is a game with equilibria of its own, "
+            "so they have no common numbers: leave out `--equilibrium` and `--starts`"
+        )
+    generator = np.random.default_rng(seed)
+    traits = listed.values if listed else drawn_traits(program, markets, generator)
+    columns = distinct_markets(program, traits, solved, periods, generator, latent)
+    return columns, list(doubts.values())
 
 
 def clipping_gains(program: Program, accuracy: int) -> list[Diagnostic]:

@@ -96,16 +96,41 @@ class Starts:
             raise needs_initial(self.missing, _DEPENDS)
         return _rescaled(start, classes, long)
 
-    def sample(self, mass: Floats, markets: int, generator: np.random.Generator) -> Lineup:
-        market, levels, _ = self.game.lineup(by_rank(np.cumsum(mass), generator.random(markets)))
+    def sample(
+        self,
+        mass: Floats,
+        markets: int,
+        generator: np.random.Generator,
+        combination: Ints | None = None,
+    ) -> Lineup:
+        """Draw markets. In a batch of games, each may be given its `combination` of traits."""
+        uniform = generator.random(markets)
+        if combination is None:
+            state = by_rank(np.cumsum(mass), uniform)
+        else:
+            state = self._within(mass, combination, uniform)
+        market, levels, _ = self.game.lineup(state)
         if self.game.view.players.symmetric:
             levels = generator.permuted(levels, axis=1)
         return market, levels
 
-    def draw(self, markets: int, generator: np.random.Generator) -> Lineup:
+    def _within(self, mass: Floats, combination: Ints, uniform: Floats) -> Ints:
+        """Draw a flat state from the part of the mass that each market's combination has."""
+        assert self.base.batch is not None
+        states = np.arange(len(mass))
+        of_state = positions(self.game.view.common, self.game.lineup(states)[0])
+        drawn = np.zeros(len(uniform), dtype=np.intp)
+        for k in np.unique(combination):
+            own = mass * (of_state[self.base.batch.variable] == k)
+            drawn[combination == k] = by_rank(np.cumsum(own / own.sum()), uniform[combination == k])
+        return drawn
+
+    def draw(
+        self, markets: int, generator: np.random.Generator, combination: Ints | None = None
+    ) -> Lineup:
         if self.exact:
-            return self.sample(self.mass, markets, generator)
-        lineup = self.sample(self._stated, markets, generator)
+            return self.sample(self.mass, markets, generator, combination)
+        lineup = self.sample(self._stated, markets, generator, combination)
         lineup = self.settled(lineup, generator, self.burn_in(self.missing))
         rules = [move for move in self.played.book.program.initials if move.state.role == "state"]
         for rule in rules:  # one at a time, since each may use the one before

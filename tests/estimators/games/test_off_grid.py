@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import ddclang
 from ddclang.engines import engine
@@ -168,8 +169,10 @@ def test_players_who_never_meet_count_as_single_agents(markets):
 
 
 def test_a_large_game_rounds_the_players_own_states_and_says_so(markets):
-    text = text_of("3 symmetric", ALONE.replace("-2, 2, 7", "-7, 7, 15"))
-    fit = ddclang.parse(text).estimate(own_states(markets), method="ccp", fix="b")
+    model = ddclang.parse(text_of("6 symmetric", ALONE.replace("-2, 2, 7", "-2, 2, 4")))
+    three = own_states(markets)
+    frame = three.assign(id=three.id // 2, player=three.player + 3 * (three.id % 2))
+    fit = model.estimate(frame, method="ccp", fix="b")
     assert "rounding-loses" in [warning.code for warning in fit.warnings]
     assert "Used at the grid's nearest points: `k`" in str(fit)
 
@@ -205,3 +208,44 @@ def test_too_many_distinct_markets_are_refused(markets):
 def test_a_trait_of_each_player_needs_a_domain():
     with pytest.raises(ddclang.ModelError, match="own `income` needs a domain"):
         ddclang.parse(entry.TEXT.replace("market trait", "trait"))
+
+
+def test_solve_takes_the_value_of_a_trait_with_no_domain():
+    model = ddclang.parse(entry.TEXT.replace(", 9)", ", 41)"))
+    places = [{"income": x, "z": 0.5, "last": [1, 0, 0]} for x in (1.37, -0.83)]
+    found = model.solve(at=places).to_frame()
+    true = [special.expit(entry.policy(place["income"])[0](0.5)[4]) for place in places]
+    np.testing.assert_allclose(found["P(a=1)"], np.ravel(true), atol=2e-4)
+    with pytest.raises(ddclang.OptionError, match="differs with `income`"):
+        model.solve()
+
+
+def test_each_simulated_market_plays_the_game_of_its_own_traits():
+    """There are more games than are solved at once, and several markets play each."""
+    model = ddclang.parse(entry.TEXT + "initial income ~ poisson(200)").set(rich=0.06, base=-11.7)
+    frame = model.simulate(150, 12, seed=3)
+    assert (frame.groupby("id").income.nunique() == 1).all()
+    assert list(frame.id[::36]) == list(range(1, 151))
+    assert 2000 / 54 < frame.income.nunique() < 150
+    assert_recovers(model.estimate(frame, method="epl"), model.parameters, START)
+    first = frame[frame.t == 1].groupby("id").mean()  # in the long run of its own game
+    assert stats.pearsonr(first.income, first["last"], alternative="greater").pvalue < 0.001
+
+
+def test_check_tries_a_few_markets():
+    found = ddclang.parse(entry.TEXT.replace("* income", "* log(income)")).check(
+        identification=True
+    )
+    assert (found.states, found.identified) == (54, True)
+    assert {"nfxp", "npl", "epl"} <= set(found.methods)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("method", ["nfxp", "npl", "ccp", "gmm", "min-distance"])
+def test_intervals_cover_the_truth(method):
+    model = ddclang.parse(entry.TEXT)
+    frames = (entry.simulated(240, 6, seed=seed).drop(columns="chance") for seed in range(60))
+    fits = [model.estimate(frame, method=method) for frame in frames]
+    scores = [(flat(f.estimates) - flat(model.parameters)) / flat(f.std_errors) for f in fits]
+    assert 0.9 < np.mean(np.abs(scores) < 1.96) < 0.99
+    assert np.abs(np.mean(scores, axis=0)).max() < 3 / np.sqrt(len(fits))

@@ -24,14 +24,13 @@ from typing import Any
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import ModelError, counted
+from ddclang.errors import ModelError
 from ddclang.estimation.likelihood.choices import PeriodRows
 from ddclang.estimation.likelihood.contributions import Contributions
 from ddclang.estimation.likelihood.histories import Batch, Histories
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import find_patterns
 from ddclang.ir.nodes import Expr
-from ddclang.ir.program import COMBINATION
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.typing import Bools, Floats, Ints
@@ -53,9 +52,7 @@ class FilterLikelihood(SolvedLikelihood):
         super().__init__(sample, solver)
         self.second_order = False
         self.visited = [np.zeros_like(mask) for mask in self.visited]  # see `first_beliefs`
-        # An agent who lacks one of a batch's traits has no problem in it.
-        self._batched = sample.panel.codes.get(COMBINATION, np.zeros(len(sample.panel))) >= 0
-        self._arrange(self._batched)
+        self._arrange(np.ones(len(sample.panel), dtype=bool))
         if (barred := self._impossible()).any():
             span = self.problem.program.hidden[0].span
             sample.report(barred, "rows (given those before)", f"line {span.line}")
@@ -63,7 +60,7 @@ class FilterLikelihood(SolvedLikelihood):
             first = np.searchsorted(sample.panel.agent, sample.panel.agent)
             later = seen > (seen - barred)[first]
             sample.leave_out(later, f"so were those agents' {(later & ~barred).sum():,} later rows")
-            self._arrange(self._batched & ~later)
+            self._arrange(~later)
 
     def _arrange(self, rows: Bools) -> None:
         self.histories = histories = self.layout(self.sample, rows)
@@ -202,12 +199,6 @@ class FilterLikelihood(SolvedLikelihood):
                 f"line {move.span.line}"
             )
             notes.append(Diagnostic("moves-rounded", message, [move.state.name]))
-        if not self._batched.all():
-            message = (
-                f"{counted((~self._batched).sum(), 'rows', 'tells', 'tell')} nothing of what is "
-                f"hidden, for an empty cell in a trait ({sample.panel.place(~self._batched)})"
-            )
-            notes.append(Diagnostic("empty-cells", message))
         return [*notes, *super().warnings(theta)]
 
 
