@@ -38,7 +38,7 @@ def as_observed(
     if not (_unlisted(traits, panel) or _pays(program, traits, int(combination.max()) + 1)):
         return program, panel
     panel = replace(panel, codes={**panel.codes, COMBINATION: combination})
-    if program.hidden and not program.players and (combination < 0).any():
+    if program.hidden and (combination < 0).any():
         panel = _with_every_trait(panel, columns)
     program = off_grid(program, {t.name: 0.0 for t in traits if t.name in panel.exact})
     by_name = {trait.name: trait for trait in program.observed_traits}
