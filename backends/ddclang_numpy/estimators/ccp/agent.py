@@ -30,7 +30,7 @@ _NEAR_FUTURE = 50  # periods
 _MOST_UNSEEN = 0.1  # of that future, discounted
 
 
-def first_stages(task: Task) -> tuple[CcpData, FirstStage]:
+def first_stages(task: Task, fitted_to: bool = False) -> tuple[CcpData, FirstStage]:
     """Fit the moves, the choice probabilities, and then any outcomes that the choice selects."""
     structure = task.problem.structure
     outcomes = selected(structure)
@@ -38,13 +38,13 @@ def first_stages(task: Task) -> tuple[CcpData, FirstStage]:
         if task.options.selection:
             raise OptionError("`--selection` has no effect, since no `observe` uses a Gumbel shock")
         data = CcpData(task)
-        return data, first_stage(data)
+        return data, first_stage(data, fitted_to)
     problem = Problem(apart(task.problem.program, outcomes), task.options.accuracy)
     data = CcpData(replace(task, problem=problem))
     equations = [OutcomeEquation(data, structure, outcome) for outcome in outcomes]
     entries = regressed_entries(data, equations)
     data.second_step = np.setdiff1d(data.second_step, entries)
-    first = first_stage(data)
+    first = first_stage(data, fitted_to)
     # An error in the probabilities biases a regression on them at once, and values only by its
     # square. A kernel's is too large for that: in trials it halved the selection term.
     smooth = logit_stage(data) if task.options.smoother == "kernel" else first

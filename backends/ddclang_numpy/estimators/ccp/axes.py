@@ -27,7 +27,7 @@ class Axis:
 
     def _coordinate(self, values: Floats) -> Floats:
         domain = self.variable.domain
-        if self.labelled or (domain.is_grid and not domain.continuous):
+        if domain.labels or (domain.is_grid and not domain.continuous):
             return domain.nearest(values).astype(float)
         return values
 

@@ -35,8 +35,8 @@ from ddclang_numpy.dp.finite import solve_finite
 from ddclang_numpy.estimators.ccp.inversion import shock_inversion
 
 _WORTH_MOVING = 0.01  # the gain for which an iteration that has settled goes on from elsewhere
-_TABLES = 16  # that a fit holds at once
-_JETS = 6  # likewise, arrays of one period's derivatives
+_TABLES = 24  # that a fit holds at once
+_JETS = 8  # likewise, arrays of one period's derivatives
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this BFGS is quicker than Newton
 
 

@@ -88,7 +88,7 @@ class IndexDistance:
 
 
 def min_distance(task: Task) -> Estimate:
-    data, first = first_stages(task)
+    data, first = first_stages(task, fitted_to=True)
     exact = AgentValuation(data, first.logs)
     distance = IndexDistance(data, first)
     optimum = data.search(distance.objective(exact))
@@ -97,7 +97,7 @@ def min_distance(task: Task) -> Estimate:
 
 
 def hmss(task: Task) -> Estimate:
-    data, first = first_stages(task)
+    data, first = first_stages(task, fitted_to=True)
     program = task.problem.program
     exact = AgentValuation(data, first.logs)
     distance = IndexDistance(data, first)

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddclang.errors import DataError, OptionError
+from ddclang.errors import DataError, OptionError, listing
 from ddclang.estimation.likelihood.kernel import Kernel, silverman
 from ddclang.estimation.task import Task
 from ddclang.ir import nodes
@@ -31,6 +31,8 @@ from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.estimators.ccp.dependence import commonest_renewal
 from ddclang_numpy.estimators.ccp.first_stage import EMPTY
 from ddclang_numpy.estimators.ccp.inversion import shock_inversion
+from ddclang_numpy.estimators.ccp.market_logits import market_logits
+from ddclang_numpy.estimators.ccp.own_states import DatedStates, OwnStates
 from ddclang_numpy.estimators.ccp.valuation import gradient_of
 
 _NEGLIGIBLE = 1e-6  # the discounted probability of states that an equation may do without
@@ -79,39 +81,31 @@ class EulerEquations:
         program = task.problem.program
         self.dates = MarketPeriods(task)
         self.shocks = shock_inversion(task.problem.structure)
-        self.own = [state for state in program.states if not state.market]
-        self.own_shape = tuple(state.domain.size for state in self.own)
-        self.shape = (self.problem.alternative_count, self.dates.size, math.prod(self.own_shape))
+        self.own = OwnStates(task, self.dates.example)
+        self.shape = (self.problem.alternative_count, self.dates.size, self.own.size)
         what = "listing every action and own state in every market and period"
         self.problem.node_budget.check(math.prod(self.shape), program.actions[-1].span, what)
         self.counts = self._count()
         self.renewal = commonest_renewal(task, self.counts.sum(axis=(1, 2)))
         self.others = np.delete(np.arange(self.shape[0]), self.renewal.alternative)
-        self.kernel = self._kernel()
         self.unit = min(1.0, float(self.counts[self.counts > 0].min()))
-        self.smoothed = self.kernel(self.counts.reshape(*self.shape[:2], *self.own_shape)).reshape(
-            self.shape[0], -1
-        )
+        near = self.own.pooled(self.counts).any(axis=0)
+        self.visited: Bools = (near & self.counts.any(axis=(0, 1))).ravel()
         stage = self._stage(theta)
-        self.visited: Bools = self.counts.any(axis=0).ravel()
         self.check(stage)
-        self.allowed = np.broadcast_to(stage.flat(stage.allowed)[0], self.smoothed.shape)
-        self.shortfall = self.shocks.shortfall(self._logs())
+        self.allowed = np.broadcast_to(
+            stage.flat(stage.allowed)[0], (self.shape[0], len(self.visited))
+        )
+        first_stage = self._by_logits(theta) if self.own.unlisted else self._by_frequencies()
+        self.smoothed, self.logs, self.first_stage_text = first_stage
+        self.shortfall = self.shocks.shortfall(self.logs)
         self.possible, self.valid = self._equations(stage)
-
-    @cached_property
-    def _own_of_state(self) -> Ints:
-        """The own part of each of the model's states."""
-        states = self.problem.program.states
-        kept = [1 if state.market else state.domain.size for state in states]
-        own = np.arange(self.shape[2]).reshape(kept)
-        return np.broadcast_to(own, self.problem.program.shape).ravel()
 
     def _count(self) -> Floats:
         choices = self.task.sample.choices
         dates = self.dates
         cell = choices.cells.of_row[dates.chosen]
-        own = self._own_of_state[choices.state[cell]]
+        own = self.own.of_state(choices.state[cell])
         places = (choices.alternative[cell], dates.of_row[dates.chosen], own)
         flat = np.ravel_multi_index(places, self.shape)
         counts = np.bincount(flat, dates.weights[dates.chosen], math.prod(self.shape))
@@ -126,36 +120,60 @@ class EulerEquations:
             )
         if options.smoother != "kernel":
             return Kernel({})
-        counts = self.counts.reshape(*self.shape[:2], *self.own_shape)
+        counts = self.counts.reshape(*self.shape[:2], *self.own.shape)
         each = float(counts.sum()) / self.dates.size
-        return silverman(counts, dict(enumerate(self.own, 2)), each, options.bandwidth)
+        return silverman(counts, dict(enumerate(self.own.variables, 2)), each, options.bandwidth)
 
-    def _logs(self) -> Floats:
-        """Return log frequencies. Adding a half above and below removes their leading bias."""
-        counts = np.where(self.allowed, self.smoothed, 0.0)
+    def _by_frequencies(self) -> tuple[Floats, Floats, str]:
+        """Return the counts behind each point's log frequencies, those logs, and their name.
+
+        Adding a half above and below removes their leading bias.
+        """
+        kernel = self._kernel()
+        smoothed = kernel(self.counts.reshape(*self.shape[:2], *self.own.shape))
+        smoothed = smoothed.reshape(self.allowed.shape)
+        counts = np.where(self.allowed, smoothed, 0.0)
         half = self.unit / 2
-        return np.where(
-            self.allowed, np.log((counts + half) / (counts.sum(axis=0) + half)), -np.inf
-        )
+        logs = np.log((counts + half) / (counts.sum(axis=0) + half))
+        return smoothed, np.where(self.allowed, logs, -np.inf), kernel.text
+
+    def _by_logits(self, theta: Floats) -> tuple[Floats, Floats, str]:
+        """The same from `market_logits.py`, where few agents share an own state."""
+        if self.task.options.smoother != "logit":
+            names = listing(variable.name for variable in self.own.unlisted)
+            raise OptionError(
+                f"few agents of a market share their values of {names}, so `eccp` fits a logit in "
+                "each market and period: use `--first-stage logit`"
+            )
+        logits = market_logits(self.task, self.own, self.dates.of_row, theta)
+        positions = self.own.positions()
+        values = {state: state.domain.values[place] for state, place in positions.items()}
+        if batch := self.problem.program.batch:
+            values |= {trait: x[positions[batch.variable]] for trait, x in self.own.traits.items()}
+        shape = (self.dates.size, *self.own.shape)
+        by_date = {v: np.broadcast_to(x, shape).reshape(self.shape[1:]) for v, x in values.items()}
+        logs = logits.logs(by_date, self.allowed.reshape(self.shape))
+        pooled = self.own.pooled(self.counts)
+        return pooled.reshape(self.allowed.shape), logs.reshape(self.allowed.shape), logits.text
 
     @cached_property
     def _period(self) -> Period:
         program = self.problem.program
         panel = self.task.panel
-        _, count, size = self.shape
-        own = np.unravel_index(np.tile(np.arange(size), count), self.own_shape or (1,))
-        places = dict(zip(self.own, own, strict=False))
-        rows = np.repeat(self.dates.example, size)
+        places = self.own.positions()
+        rows = jets.in_front(self.dates.example, len(self.own.shape))
         given = {}
         tabled = _tabled(program)
         for state in (state for state in program.states if state.market):
             places[state] = np.maximum(panel.codes[state.name][rows], 0).astype(np.intp)
-            if state.name in panel.numbers and state.symbol not in tabled:
+            unrounded = state.domain.continuous or state.symbol not in tabled
+            if state.name in panel.numbers and unrounded:
                 given[state.symbol] = panel.numbers[state.name][rows]
         if program.clock:
             given[program.clock.symbol] = panel.period[rows].astype(float)
         states = tuple(places[state] for state in program.states)
-        return Period(self.problem, 1, self.problem.listed(states, len(rows)), given=given)
+        points = DatedStates(program.states, states, (self.dates.size, *self.own.shape))
+        return Period(self.problem, 1, points, given=given)
 
     def _stage(self, theta: Floats, free: Ints | None = None, order: int = 0) -> Stage:
         bindings = self.problem.space.bindings(theta, free, order)
@@ -168,16 +186,16 @@ class EulerEquations:
         if horizon:  # nothing moves after the last period
             among = among & np.repeat(self.dates.period < horizon, self.shape[2])
         for fault in (*stage.faults(), *self.shocks.faults(stage)):
-            if error := stage.error(fault, among):
+            if error := stage.error(fault, stage.unflat(among)):
                 raise error
 
     def _expected(self, stage: Stage, state_value: Numbers, dates: Ints, missing: float) -> Numbers:
         """Return β E[`state_value`] over the next own state, at the given dates."""
         size = self.shape[2]
         to, weight = stage.joint
-        date = np.repeat(dates, size)
-        there = jets.where(date >= 0, state_value[date * size + self._own_of_state[to]], missing)
-        mean = jets.total(jets.where(value_of(weight) > 0, weight * there, 0.0))
+        date = jets.in_front(dates, len(self.own.shape))
+        there = jets.where(date >= 0, state_value[date * size + self.own.of_state(to)], missing)
+        mean = jets.total(jets.where(value_of(weight) != 0, weight * there, 0.0))
         return stage.flat(stage.discount * mean)[0]
 
     def _grouped(self, array: Numbers) -> Numbers:
@@ -200,15 +218,15 @@ class EulerEquations:
             lost = np.broadcast_to(
                 self._expected(stage, unknown, following, 1.0), self.allowed.shape
             )
-            usable = self.allowed & (lost < _NEGLIGIBLE)
+            usable = self.allowed & (np.abs(lost) < _NEGLIGIBLE)
             return np.asarray(self._grouped(usable & usable[action] & self.visited))
 
         possible = complete(np.zeros(len(known)))
         valid = complete(np.where(known, 0.0, 1.0))
         if not valid.any():
+            kernel = "Use" if self.own.unlisted else "Add `--first-stage kernel`, or use"
             advice = (
-                "no state's successors are all seen in the next period. Add `--first-stage "
-                "kernel`, or use larger markets"
+                f"no state's successors are all seen in the next period. {kernel} larger markets"
                 if possible.any()
                 else "it has none. Check `--time` and `--market`"
             )
@@ -246,6 +264,19 @@ class EulerEquations:
         return np.asarray(self._grouped(self.counts.sum(axis=0).ravel()))
 
     @property
+    def information(self) -> Floats:
+        """What one choice tells of each equation's log odds, P(a) P(r) / (P(a) + P(r)), or just 1.
+
+        Where an action is rare a logit's log odds are the least sure, and so the most biased.
+        """
+        if not self.own.unlisted:
+            return np.ones(self.valid.shape)
+        logs = self.logs
+        return np.asarray(
+            self._grouped(np.exp(-np.logaddexp(-logs, -logs[self.renewal.alternative])))
+        )
+
+    @property
     def never_taken(self) -> Bools:
         """Mark what could be chosen and never was, by (alternative, point)."""
         return np.asarray(self.allowed & (self.smoothed < EMPTY * self.unit))
@@ -253,7 +284,7 @@ class EulerEquations:
     def with_rarer_zeros(self) -> EulerEquations:
         """Return the equations with the log probability of what was never taken lowered by 1."""
         lowered = copy(self)
-        lowered.shortfall = self.shocks.shortfall(self._logs() - np.where(self.never_taken, 1, 0))
+        lowered.shortfall = self.shocks.shortfall(self.logs - np.where(self.never_taken, 1, 0))
         return lowered
 
     def lopsided(self, theta: Floats) -> Floats:

@@ -63,14 +63,19 @@ class FirstStage:
         return self.fit.influence(on_logs, on_observed)
 
 
-def first_stage(data: CcpData) -> FirstStage:
-    stages = {"logit": logit_stage, "frequency": _frequency_stage, "kernel": _kernel_stage}
-    return stages[data.task.options.smoother](data)
+def first_stage(data: CcpData, fitted_to: bool = False) -> FirstStage:
+    """Return P̂. An estimator that is `fitted_to` it, and not to the choices, keeps its bias."""
+    smoother = data.task.options.smoother
+    if smoother == "logit":
+        return logit_stage(data, fitted_to)
+    return _kernel_stage(data) if smoother == "kernel" else _frequency_stage(data)
 
 
-def logit_stage(data: CcpData) -> FirstStage:
+def logit_stage(data: CcpData, fitted_to: bool = False) -> FirstStage:
     degree = data.task.options.degree
-    sieve = best_sieve(data) if degree is None else sieve_of_degree(data, degree)
+    # On a grid, the frequencies make up for what the logit misses.
+    undersmoothed = fitted_to and data.between_points
+    sieve = best_sieve(data, undersmoothed) if degree is None else sieve_of_degree(data, degree)
     strength = _strength(sieve) if degree is None and not data.rows else np.inf
     text = f"a logit of degree {sieve.degree}"
     details = {"kind": "logit", "degree": sieve.degree, "terms": len(sieve.design)}

@@ -108,4 +108,5 @@ ECCP = Method(
     options=("first_stage", "bandwidth", "instruments"),
     laws=False,
     holds=unused_by_regression,
+    unrounded=True,
 )

@@ -45,12 +45,12 @@ from ddclang_numpy.estimators.ccp.data import (
 )
 from ddclang_numpy.estimators.ccp.euler import EulerEquations, MarketPeriods
 from ddclang_numpy.estimators.ccp.instruments import instrument_columns
+from ddclang_numpy.estimators.ccp.own_states import with_own_traits
 from ddclang_numpy.estimators.ccp.support import (
     NAMED,
     UNSUPPORTED,
     WIDENED,
     alternative_text,
-    values_text,
 )
 from ddclang_numpy.estimators.ccp.valuation import gradient_of
 
@@ -82,9 +82,10 @@ class EulerRegression:
             )
         self.date_count = int(self.used.any(axis=0).sum())
         usual = np.where(self.used, euler.sizes, 0.0).sum(axis=1) / self.date_count
-        self.root: Floats = np.sqrt(usual / usual.max())[:, None]  # √w
-        columns = np.where(self.used[..., None], instruments, 0.0)
         dates = np.maximum(self.used.sum(axis=1), 1)
+        weight = usual * (np.where(self.used, euler.information, 0.0).sum(axis=1) / dates)
+        self.root: Floats = np.sqrt(weight / weight.max())[:, None]  # √w
+        columns = np.where(self.used[..., None], instruments, 0.0)
         constant = self.used[..., None] / np.sqrt(dates)[:, None, None]
         size = np.linalg.norm(columns, axis=1, keepdims=True) + _TINY
         centred = columns - constant * (constant * columns).sum(axis=1, keepdims=True)
@@ -136,9 +137,9 @@ class EulerRegression:
 
 
 def eccp(whole: Task) -> Estimate:
-    program = whole.problem.program
+    program, panel = with_own_traits(whole)
     options = whole.options
-    task = Task(Problem(as_seen(program), options.accuracy), whole.panel, options)
+    task = Task(Problem(as_seen(program), options.accuracy), panel, options)
     first = first_step(task)
     entries = second_step_entries(task)
     euler = EulerEquations(task, first.theta)
@@ -159,7 +160,7 @@ def eccp(whole: Task) -> Estimate:
     notes = [
         f"The regression is by {form}, on {used.sum():,} equations from {markets:,} "
         f"{'markets' if markets > 1 else 'market'}. Choice probabilities in each market and period "
-        f"are first estimated by {euler.kernel.text}.",
+        f"are first estimated by {euler.first_stage_text}.",
         euler.renewal.sentence,
     ]
     details = {"pseudo": True, "action": euler.renewal.text, "equations": int(used.sum())}
@@ -248,8 +249,10 @@ def _left_out(regression: EulerRegression) -> Iterator[Diagnostic]:
     if lost:
         message = (
             f"{lost:,} of {euler.possible.sum():,} equations were left out, since no agent of the "
-            "market is in a state that they lead to. `--first-stage kernel` fills such gaps"
+            "market is in a state that they lead to"
         )
+        if not euler.own.unlisted:
+            message += ". `--first-stage kernel` fills such gaps"
         yield Diagnostic("unseen-states", message)
     lost = int((euler.valid & ~regression.used).sum())
     if lost:
@@ -266,17 +269,21 @@ def _unsupported(regression: EulerRegression, theta: Floats) -> list[Diagnostic]
         return []
     lacking = (euler.never_taken & euler.visited).reshape(euler.shape).sum(axis=1)
     visits = euler.visited.reshape(euler.shape[1:]).sum(axis=0)
-    places = []
-    for cell in np.argsort(-lacking.ravel())[: min(NAMED, np.count_nonzero(lacking))]:
+    places: dict[str, str] = {}
+    for cell in np.argsort(-lacking.ravel())[: np.count_nonzero(lacking)]:
         alternative, own = divmod(int(cell), lacking.shape[1])
-        state = values_text(euler.own, np.unravel_index(own, euler.own_shape))
-        places.append(
-            f"`{alternative_text(euler.problem, alternative)}` at `{state}` "
-            f"(in {lacking[alternative, own]:,} of {visits[own]:,} markets and periods)"
+        state = euler.own.text(own)
+        place = f"`{alternative_text(euler.problem, alternative)}`" + (
+            f" at `{state}`" if state else ""
         )
+        how_often = f"(in {lacking[alternative, own]:,} of {visits[own]:,} markets and periods)"
+        places.setdefault(place, f"{place} {how_often}")
+        if len(places) == NAMED:
+            break
     message = (
         f"{UNSUPPORTED}: {share:.0%} of the equations need one that nobody made, above all "
-        f"{'; '.join(places)}. Use larger markets, or write the market's laws and use `nfxp`"
+        f"{'; '.join(places.values())}. Use larger markets, or write the market's laws and use "
+        "`nfxp`"
     )
     return [Diagnostic("rare-choices", message + WIDENED)]
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Protocol, TypeVar
@@ -15,6 +15,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ddclang.errors import OptionError
+from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.axes import (
@@ -32,7 +33,7 @@ _MOST_COEFFICIENTS = 400  # when the data choose the degree
 _MOST_WORK = 1e9  # likewise, operations in one Newton step
 _LINEAR_WORK = 2e10  # the same for a logit of degree 1, without which the data would go unused
 _MOST_ASKED = 3000  # coefficients, at a degree that the user gives
-_PATIENCE = 3  # degrees in a row that may fail to lower Akaike's criterion
+_PATIENCE = 3  # degrees in a row that may fail to lower the criterion
 _HIGHEST_DEGREE = 30
 _BLOCK = 4_000_000  # entries of the terms on the grid that are held at once
 
@@ -48,7 +49,8 @@ class Sieve(Logit):
         self._longest = int(np.argmax(self._grid))
         at_observed = design(axes, terms, [a.observed for a in axes], len(data.observed_state))
         degrees = degrees_of(axes, terms)
-        super().__init__(data.observed_counts, data.observed_allowed, at_observed, degrees)
+        offset = np.where(data.observed_allowed, 0.0, -np.inf)
+        super().__init__(data.observed_counts, offset, at_observed, degrees)
 
     def _blocks(self) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield some terms on the grid, as a factor along its longest axis and one across it."""
@@ -118,32 +120,64 @@ def sieve_of_degree(data: CcpData, degree: int) -> Sieve:
     return Sieve(data, axes, terms)
 
 
-def best_sieve(data: CcpData) -> Sieve:
-    """Return the logit that Akaike's criterion prefers.
+def best_sieve(data: CcpData, undersmoothed: bool = False) -> Sieve:
+    """Return the logit that Akaike's criterion prefers, or if `undersmoothed` the next degree.
 
-    The products of a dozen dummies leave no room for curves in the other variables. So where the
-    data leave the grid, logits in which discrete traits only add to the index are tried too.
+    That criterion trades bias against noise. An estimator that fits the logit itself averages the
+    noise away and keeps the bias. But k coefficients from n choices bring a bias of order k / n,
+    which is small beside a standard error only while k < √n.
     """
-    axes = observed_axes(data)
     unknown = len(data.problem.space.directions(data.first_step.theta, data.second_step)[0])
     width = max(data.shape[1] - 1, 1)
+    batch = data.problem.program.batch
 
     def most(degree: int) -> int:
         work = _LINEAR_WORK if degree == 1 and data.between_points else _MOST_WORK
         return int(min(_MOST_COEFFICIENTS, math.sqrt(work / len(data.observed_state))) / width)
 
-    def best(axes: Sequence[Axis], terms_of: Callable[[int], Iterator[Term]]) -> Sieve:
-        return best_degree(partial(Sieve, data, axes), terms_of, most, unknown)
+    finer = math.sqrt(data.visits.sum() / data.one_choice) if undersmoothed else 0
+    traits = batch.values if batch and data.between_points else ()
+    return best_terms(partial(Sieve, data), observed_axes(data), traits, most, unknown, finer)
 
-    found = [best(axes, partial(products, axes))]
-    batch = data.problem.program.batch
-    if batch and data.between_points:
-        apart = [a for a in axes if a.variable in batch.values and _is_discrete(a)]
-        if apart:
-            joint = [axis for axis in axes if axis not in apart]
-            apart = [replace(axis, labelled=axis.variable.domain.finite) for axis in apart]
-            found.append(best([*joint, *apart], partial(_with_additive, joint, apart)))
-    return min(found, key=lambda sieve: (sieve.size < unknown, sieve.aic))
+
+class Ranked(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+
+    @property
+    def criterion(self) -> float:
+        """Lower is better."""
+
+
+Fit = TypeVar("Fit", bound=Ranked)
+
+
+def best_terms(
+    fit: Callable[[Sequence[Axis], Sequence[Term]], Fit],
+    axes: Sequence[Axis],
+    traits: Collection[Variable],
+    most: Callable[[int], int],
+    unknown: int,
+    finer: float = 0,
+) -> Fit:
+    """Return the best `fit`, of those with at `most` so many terms for their degree.
+
+    One with fewer coefficients than the choices have `unknown` parameters would decide some of
+    those. The products of a dozen dummies leave no room for curves in the other variables, so fits
+    in which the discrete ones among the `traits` only add to the index are tried too.
+
+    The degree after the best is taken instead if it has no more coefficients than `finer`.
+    """
+    found = [_best_degree(partial(fit, axes), partial(products, axes), most, unknown)]
+    if apart := [axis for axis in axes if axis.variable in traits and _is_discrete(axis)]:
+        joint = [axis for axis in axes if axis not in apart]
+        apart = [replace(axis, labelled=True) for axis in apart]
+        terms_of = partial(_with_additive, joint, apart)
+        found.append(_best_degree(partial(fit, [*joint, *apart]), terms_of, most, unknown))
+    found.sort(key=lambda fits: (fits[0].size < unknown, fits[0].criterion))
+    following = (each for fits in found for each in fits[1:] if each.size <= finer)
+    return next(following, found[0][0])
 
 
 def _is_discrete(axis: Axis) -> bool:
@@ -158,39 +192,28 @@ def _with_additive(joint: Sequence[Axis], apart: Sequence[Axis], degree: int) ->
     yield from ((*[0] * len(joint), *term) for term in alone if any(term))
 
 
-class Ranked(Protocol):
-    @property
-    def size(self) -> int:
-        """The number of coefficients."""
-
-    @property
-    def aic(self) -> float: ...
-
-
-Fit = TypeVar("Fit", bound=Ranked)
-
-
-def best_degree(
-    fit: Callable[[list[Term]], Fit],
+def _best_degree(
+    fit: Callable[[Sequence[Term]], Fit],
     terms_of: Callable[[int], Iterator[Term]],
     most: Callable[[int], int],
-    unknown: int = 0,
-) -> Fit:
-    """Raise the degree until three in a row fail to lower Akaike's criterion.
+    unknown: int,
+) -> list[Fit]:
+    """Raise the degree until three in a row fail to lower the criterion.
 
-    A degree may have the `most` terms. A logit with fewer coefficients than the choices have
-    `unknown` parameters would decide some of those.
+    Return the best fit, and any of the next degree.
     """
     terms = list(terms_of(0))
-    best = fit(terms)
-    best_so_far = 0
+    kept = [fit(terms)]
+    best_degree = 0
     for degree in range(1, _HIGHEST_DEGREE + 1):
         before = len(terms)
         terms = list(itertools.islice(terms_of(degree), most(degree) + 1))
-        if degree > best_so_far + _PATIENCE or not before < len(terms) <= most(degree):
+        if degree > best_degree + _PATIENCE or not before < len(terms) <= most(degree):
             break
         last = fit(terms)
-        if best.size < unknown or last.aic < best.aic:
-            best = last
-            best_so_far = degree
-    return best
+        if kept[0].size < unknown or last.criterion < kept[0].criterion:
+            kept = [last]
+            best_degree = degree
+        elif degree == best_degree + 1:
+            kept.append(last)
+    return kept
