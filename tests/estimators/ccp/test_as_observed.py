@@ -260,5 +260,4 @@ def test_intervals_cover(method):
     fits = [model().estimate(people(400, seed), method, **options) for seed in range(200)]
     misses = [(flat(fit.estimates) - flat(TRUTH)) / flat(fit.std_errors) for fit in fits]
     coverage = np.mean(np.abs(misses) < 1.96, axis=0)
-    print(method, coverage, np.mean(misses, 0), np.std(misses, 0))
     assert ((coverage >= 0.9) & (coverage <= 0.99)).all(), coverage

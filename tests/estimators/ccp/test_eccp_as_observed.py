@@ -115,5 +115,4 @@ def test_intervals_cover():
     fits = [MODEL.estimate(markets(30, 200, seed), "eccp") for seed in range(100)]
     misses = [(flat(fit.estimates) - flat(TRUTH)) / flat(fit.std_errors) for fit in fits]
     coverage = np.mean(np.abs(misses) < 1.96, axis=0)
-    print(coverage, np.mean(misses, 0), np.std(misses, 0))
     assert (coverage >= 0.88).all(), coverage  # three standard errors below 95%

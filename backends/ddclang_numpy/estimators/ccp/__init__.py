@@ -4,6 +4,8 @@ Single agents, games and mixtures share these pieces:
 
     data.py            the choices, counted by state
     first_stage.py     P̂, the first estimate of the choice probabilities
+    sieve.py           its logit, on the polynomials of `axes.py`
+    smoothing.py       its kernel and its frequencies
     inversion.py       `ShockInversion`: from probabilities to values, and back
     valuation.py       `PolicyValuation`: the map Ψ(θ, P), and the pseudo-likelihood
     npl.py             the iteration P ← Ψ(θ̂, P)

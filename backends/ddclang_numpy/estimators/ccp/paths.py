@@ -79,7 +79,9 @@ class SimulatedValuation(AgentValuation):
                 f"`hmss` holds the simulated moves fixed, so it cannot estimate {listing(names)} "
                 "from the choices: use `--fix`, or another method"
             )
-        held = self.draws * problem.size * max(1 + len(data.second_step), points)
+        held = self.draws * problem.size * (1 + len(data.second_step))
+        if problem.program.continuous:  # a destination and a weight for each branch
+            held = max(held, 2 * self.draws * branches)
         if self.draws * branches * length > _MOST_STEPS or held > problem.program.limits.max_cells:
             raise OptionError(
                 f"{self.draws:,} paths of {length:,} periods from each of {problem.size:,} states "

@@ -69,7 +69,8 @@ class EulerRegression:
     """The gaps, as far as a constant and the `instruments`, by ([group,] date, column), predict.
 
     Each group is projected on its own, and weighs by its usual number of agents. A weight that
-    followed each period's number would follow last period's hidden shock too.
+    followed each period's number would follow last period's hidden shock too. With logits for a
+    first stage, it also weighs by its usual `information`.
     """
 
     def __init__(self, euler: EulerEquations, instruments: Floats) -> None:
