@@ -136,8 +136,10 @@ class AgentEngine(Protocol):
     ) -> Measures:
         """Return the statistics `names`, for agents who begin as in `start` if it is given."""
 
-    def choice_likelihood(self, sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
-        """Return the quickest likelihood that fits the model and the data."""
+    def choice_likelihood(
+        self, sample: Sample, solver: str = "newton", whole: bool = False
+    ) -> ChoiceLikelihood:
+        """Return the quickest likelihood of these data. It may be in parts, unless `whole`."""
 
     def solved_likelihood(self, sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
         """Return the general likelihood of a model in which nothing is hidden."""

@@ -49,7 +49,7 @@ def solved_likelihood(task: Task) -> ChoiceLikelihood:
     if not task.problem.program.hidden:
         return agents.solved_likelihood(task.sample, task.options.solver)
     if _is_filtered(task.problem):
-        return agents.choice_likelihood(task.sample, task.options.solver)
+        return agents.choice_likelihood(task.sample, task.options.solver, whole=True)
     return agents.mixture_likelihood(task.sample, task.options.solver)
 
 

@@ -119,7 +119,7 @@ class BatchLikelihood:
         grad = logs.full().grad if isinstance(logs, Jet) else np.zeros((len(cells), width))
         codes = part.sample.panel.codes[COMBINATION]
         combination = codes[cells.example % len(codes)]  # complete data repeat the rows
-        slopes = self.space.slopes(theta, free, part.first + np.arange(codes[-1] + 1))
+        slopes = self.space.slopes(theta, free, part.combinations)
         by_index = list(zip(grad.T[len(direct) :], slopes, strict=True))
         places = np.searchsorted(free, direct)
         scores = widened(grad[:, : len(direct)], places, len(free), by_index, combination)
@@ -208,6 +208,6 @@ def _one_of_each(by_part: Sequence[Sequence[Diagnostic]]) -> list[Diagnostic]:
             kinds.setdefault((warning.code, warning.names), {})[warning] = None
     kept = []
     for first, *others in kinds.values():
-        more = f". That is among some of the agents, and there are {len(others):,} more such groups"
-        kept.append(first.reworded(first + more) if others else first)
+        more = ". That counts only some of the agents, and the same holds of others"
+        kept.append(first.reworded(first.rstrip(".") + more) if others else first)
     return kept

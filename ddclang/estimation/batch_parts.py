@@ -15,12 +15,13 @@ import numpy as np
 from ddclang.data.panel import Panel
 from ddclang.estimation.likelihood.sample import Sample
 from ddclang.estimation.likelihood.terms import Term
+from ddclang.estimation.mixture.complete import breaks, first_rows
 from ddclang.ir.program import COMBINATION, Move, Program
 from ddclang.ir.reductions.indices import part_of_batch, with_indices
 from ddclang.ir.reductions.traits import batched
 from ddclang.problem.indexed_space import IndexedSpace
 from ddclang.problem.problem import Problem
-from ddclang.typing import Ints
+from ddclang.typing import Bools, Ints
 
 _SMALL = 2_000_000  # cells times parameters, up to which a batch is solved whole, with Hessians
 _MANY_PARAMETERS = 30
@@ -64,7 +65,7 @@ class _PartSample(Sample):
 @dataclass(frozen=True, eq=False)
 class BatchPart:
     sample: Sample
-    first: int  # of its combinations, among all
+    combinations: Ints  # their numbers in the whole batch
     agents: Ints  # their places in the whole panel
     rows: Ints  # likewise
 
@@ -84,24 +85,42 @@ class SplitBatch:
         accuracy = self.sample.problem.node_budget.accuracy
         return Problem(program, accuracy, space=self.space)
 
-    def groups(self, rarely_solved: bool) -> list[Ints]:
+    def groups(self, shares_solution: bool) -> list[Ints]:
         """Return each part's agents, in the order of their combinations.
 
-        Parts may be larger if they are `rarely_solved`, as where they share one solution.
+        Parts may be larger where one solution serves them all. Agents who need a solution of their
+        own, to weigh hidden values through the periods that the data skip, are kept apart.
         """
         panel = self.sample.panel
-        chosen = self.sample.choices.cells.of_row >= 0
+        chooses = np.zeros(panel.agents, dtype=bool)
+        chooses[panel.agent[self.sample.choices.cells.of_row >= 0]] = True
+        if not self.program.hidden:
+            return self._cut(chooses, chooses, shares_solution)
+        present = np.bincount(panel.agent, minlength=panel.agents) > 0
+        skips = ~chooses
+        skips[panel.agent[breaks(self.sample)]] = True
+        if self.program.horizon:
+            first = first_rows(panel)
+            skips[panel.agent[first]] |= panel.period[first] > 1
+        if not (skips & chooses).any() or not (chooses & ~skips).any():
+            return self._cut(present, chooses, shares_solution and not (skips & chooses).any())
+        whole = self._cut(present & ~skips, chooses, shares_solution)
+        return whole + self._cut(present & skips, chooses, False)
+
+    def _cut(self, wanted: Bools, chooses: Bools, rarely_solved: bool) -> list[Ints]:
+        """Cut the `wanted` agents into runs of bounded cost, each with some agent who `chooses`."""
+        panel = self.sample.panel
         combination = np.zeros(panel.agents, dtype=np.intp)
         combination[panel.agent] = self.combination
-        agents = np.unique(panel.agent[chosen] if not self.program.hidden else panel.agent)
+        agents = np.flatnonzero(wanted)
         agents = agents[np.argsort(combination[agents], kind="stable")]
-        solved = np.diff(combination[agents], prepend=combination[agents[0]] - 1)
-        rows = np.bincount(panel.agent)[agents]
-        share = np.cumsum(
-            solved / self._most_combinations(rarely_solved) + rows / self._most_rows()
-        )
-        part = np.floor(share - share[0])
-        return np.split(agents, np.flatnonzero(np.diff(part)) + 1)
+        is_new = np.diff(combination[agents], prepend=-1) != 0
+        solving = is_new / self._most_combinations(rarely_solved)
+        reading = np.bincount(panel.agent)[agents] / self._most_rows()
+        cost = np.cumsum(solving + reading)
+        choosers = np.flatnonzero(chooses[agents])
+        part = np.floor(cost[choosers] - cost[choosers[0]])
+        return np.split(agents, choosers[1:][np.diff(part) > 0])
 
     def _most_combinations(self, rarely_solved: bool) -> int:
         problem = self.sample.problem
@@ -124,15 +143,14 @@ class SplitBatch:
         sizes = np.searchsorted(whole.agent, agents, side="right") - starts
         rows = np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
         panel = whole.take(rows)
-        combination = self.combination[rows]
-        first = int(combination[0])
-        program = part_of_batch(self.program, first, int(combination[-1]) - first + 1)
+        combinations, own = np.unique(self.combination[rows], return_inverse=True)
+        program = part_of_batch(self.program, combinations)
         panel = replace(
             panel,
             agent=np.repeat(np.arange(len(agents)), sizes),
             ids=whole.ids[agents],
-            codes={**panel.codes, COMBINATION: combination - first},
+            codes={**panel.codes, COMBINATION: own},
         )
         sample = _PartSample(self.problem_of(program), panel, self.free, self.sample)
         sample.warnings = []  # so far they only repeat the whole sample's
-        return BatchPart(sample, first, agents, rows)
+        return BatchPart(sample, combinations.astype(np.intp), agents, rows)

@@ -108,6 +108,26 @@ def test_a_batch_in_parts_equals_the_whole(name, monkeypatch):
     np.testing.assert_allclose(found[1], found[0], rtol=1e-7, atol=1e-5)
 
 
+@np.errstate(all="ignore")
+def test_agents_with_gaps_late_starts_or_no_choices_are_solved_apart(monkeypatch):
+    model = ddclang.parse(
+        BASE
+        + VARIANTS["one index, a horizon and a random coefficient"]
+        + "\ninitial last = 0\ninitial z ~ normal(0, 1)"
+    )
+    data = people(12)
+    data = data[~((data.id == 2) & (data.t == 2)) & ~((data.id == 5) & (data.t == 1))]
+    data = data.assign(d=data.d.where(data.id != 7))
+    found = []
+    for small in (np.inf, 0):
+        monkeypatch.setattr(batch_parts, "_SMALL", small)
+        task, objective = likelihood_of(model, data)
+        theta = task.problem.space.start
+        found.append([objective.value(theta), *objective.slopes(theta, task.free, False).gradient])
+    assert sorted(objective.choices.parts[-1][0].agents) == [2, 5, 7]
+    np.testing.assert_allclose(found[1], found[0], rtol=1e-7, atol=1e-7)
+
+
 @pytest.mark.parametrize("name", ["a trait that moves the state", "a start that tells of the type"])
 def test_derivatives_are_exact(name):
     assert_derivatives(ddclang.parse(BASE + VARIANTS[name]), people(6), 1e-5)

@@ -23,6 +23,7 @@ from ddclang.ir.program import Parameter, Program, TraitBatch
 from ddclang.ir.reductions.rewrite import rewritten, with_variables
 from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.variables import Domain, Variable, integers
+from ddclang.typing import Ints
 
 _MOST_ALTERNATIVES = 30  # for which an expression is written out, to give each its own index
 _ZERO_ONLY = Domain("interval", 0.0, 0.0)
@@ -44,13 +45,13 @@ def with_indices(program: Program) -> tuple[Program, list[Index]]:
     return replace(program, parameters=(*program.parameters, *shifts)), indices
 
 
-def part_of_batch(program: Program, first: int, count: int) -> Program:
-    """Return a batched program for `count` of its combinations, numbered anew from `first`."""
+def part_of_batch(program: Program, combinations: Ints) -> Program:
+    """Return a batched program for some of its combinations, which are numbered anew."""
     assert program.batch is not None
     old = program.batch.variable
-    new = replace(old, domain=integers(0, count - 1))
-    renumbered = {old.symbol: old.symbol + first}
-    values = {trait: each[first : first + count] for trait, each in program.batch.values.items()}
+    new = replace(old, domain=integers(0, len(combinations) - 1))
+    renumbered = {old.symbol: Lookup(Given(combinations.astype(float)), old.symbol)}
+    values = {trait: each[combinations] for trait, each in program.batch.values.items()}
     exprs = {trait: expr.xreplace(renumbered) for trait, expr in program.batch.exprs.items()}
     program = replace(with_variables(program, {old: new}), batch=TraitBatch(new, values, exprs))
     return rewritten(program, lambda expr: expr.xreplace(renumbered))

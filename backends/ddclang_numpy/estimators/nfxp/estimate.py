@@ -30,10 +30,12 @@ def estimate(task: Task) -> Estimate:
     return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)
 
 
-def choice_likelihood(sample: Sample, solver: str = "newton") -> ChoiceLikelihood:
+def choice_likelihood(
+    sample: Sample, solver: str = "newton", whole: bool = False
+) -> ChoiceLikelihood:
     """Return the quickest likelihood that fits the model and the data."""
     build = partial(_with_hidden, solver=solver)
-    if is_large_batch(sample):
+    if is_large_batch(sample) and not whole:
         return in_parts(sample, solver, build)
     return build(sample, partial(visible_likelihood, solver=solver))
 

@@ -158,7 +158,7 @@ class Lattice:
 
     def _solved_on(self, theta: Floats, first: int, step: float, count: int) -> _Solution:
         if count not in self._problems:
-            program = part_of_batch(self.batch.program, 0, count)
+            program = part_of_batch(self.batch.program, np.arange(count))
             self._problems = {count: self.batch.problem_of(program)}
         problem = self._problems[count]
         bindings = self._bindings(theta, _nodes(first, step, count))
@@ -215,7 +215,7 @@ class LatticeLikelihood(SolvedLikelihood):
     def __init__(self, sample: Sample, solver: str, lattice: Lattice, part: BatchPart) -> None:
         super().__init__(sample, solver)
         self.lattice = lattice
-        self.first = part.first
+        self.combinations = part.combinations
         by_state = np.reshape(self.visited, (len(self.visited), -1, lattice.visited.shape[1]))
         lattice.visited[by_state.any(axis=1)] = True
 
@@ -225,7 +225,7 @@ class LatticeLikelihood(SolvedLikelihood):
         program = self.problem.program
         choices = self.sample.choices
         bindings = self.problem.space.bindings(theta, free, order)
-        nodes, shares = self.lattice.stencil(self.first + np.arange(program.shape[0]))
+        nodes, shares = self.lattice.stencil(self.combinations)
         logs = {}
         for t, rows in choices.rows.items():
             states = rows.states
