@@ -35,12 +35,14 @@ class Study:
     """`facts` hold all that the replications depend on, by the names that messages use.
 
     A checkpoint that is older than an option was run with that option's value in `defaults`.
-    A fact may also have any of its `equivalents`, which give the same replications.
+    A fact may also have any of its `equivalents`, which give the same replications. `remedies`
+    say how to resume a checkpoint that has some other value of a fact, by (fact, value).
     """
 
     facts: Mapping[str, Any]
     defaults: Mapping[str, Any]
     equivalents: Mapping[str, Collection[Any]] = field(default_factory=dict)
+    remedies: Mapping[tuple[str, str], str] = field(default_factory=dict)
 
 
 def digest(content: Any) -> str:
@@ -59,6 +61,7 @@ class Checkpoint:
         self._study = json.loads(json_text(study.facts))
         self._defaults = json.loads(json_text(study.defaults))
         self._equivalents = study.equivalents
+        self._remedies = study.remedies
         self._key = digest(self._study)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -93,6 +96,7 @@ class Checkpoint:
             and then.get(key) not in (now.get(key), *self._equivalents.get(key, ()))
         ]
         if changed:
+            advice = self._remedies.get((changed[0], str(then.get(changed[0]))), advice)
             named = (flag(key) if key in self._defaults else key for key in changed)
             raise OptionError(
                 f"the checkpoint in {self.folder} is of another run: it differs in "

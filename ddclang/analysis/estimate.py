@@ -11,7 +11,7 @@ import numpy as np
 
 from ddclang.analysis.agreement import Agreement, tally
 from ddclang.analysis.checkpoint import Study
-from ddclang.analysis.fit_once import VERSION, Found, described, reason
+from ddclang.analysis.fit_once import VERSION, Found, described, on_panel, reason
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.row_agreement import RowAgreement
 from ddclang.analysis.runner import Runner
@@ -78,7 +78,7 @@ class _Request:
 
     def runner(self, model: ModelKind, panel: Panel, methods: Sequence[Method]) -> Runner:
         def study() -> Study:
-            return described(model, methods, [self.options, self.repeats], data=panel.checksum)
+            return on_panel(described(model, methods, [self.options, self.repeats]), panel)
 
         return Runner(self.placement, study)
 

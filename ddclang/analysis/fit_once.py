@@ -177,6 +177,19 @@ def described(
     return Study(shared, defaults, {"model": earlier})
 
 
+def on_panel(study: Study, panel: Panel) -> Study:
+    """Return the study of these data, which a checkpoint may have been begun on when rounded."""
+    study = replace(study, facts={**study.facts, "data": panel.checksum})
+    if not panel.exact:
+        return study
+    rounded = replace(panel, exact={}, exact_moves={}).checksum
+    remedy = (
+        "Its data were rounded to the grids: add `--off-grid nearest` to resume it, or name "
+        "another folder to start again at the observed values."
+    )
+    return replace(study, remedies={("data", rounded): remedy})
+
+
 def _before_reports(program: Program) -> Iterator[str]:
     """Yield the model's text as it was before each `stat` or `scenario` at its end was added."""
     text = program.source.text

@@ -9,7 +9,7 @@ from typing import Any
 from ddclang.analysis.cases import ValueSweep, read_sweep
 from ddclang.analysis.checkpoint import Study
 from ddclang.analysis.confidence import Interval, Known, accepted, equal_peaks, refine_peaks
-from ddclang.analysis.fit_once import Found, as_run, attempt, described
+from ddclang.analysis.fit_once import Found, as_run, attempt, described, on_panel
 from ddclang.analysis.repeated import fit_repeatedly, require_sound
 from ddclang.analysis.runner import Runner
 from ddclang.data.panel import Panel
@@ -169,9 +169,7 @@ def profile(
     job = _FitAtValue(model, sweep, panel, method, options, repeats)
 
     def study() -> Study:
-        return described(
-            model, [method], [options, repeats], data=panel.checksum, vary=asdict(sweep)
-        )
+        return on_panel(described(model, [method], [options, repeats], vary=asdict(sweep)), panel)
 
     with Runner(placement, study) as runner:
         runs = list(map(as_run, runner.map(job, len(sweep.values), "profile")))

@@ -246,6 +246,13 @@ def test_points_that_were_written_with_few_digits_are_points():
     assert loglik(coarse, data.round(2)) == loglik(coarse, data)
 
 
+def test_a_checkpoint_of_rounded_data_says_how_to_resume_it(machines, tmp_path):
+    options = {"se": "bootstrap", "reps": 2, "checkpoint": tmp_path}
+    model(WEAR).estimate(machines, off_grid="nearest", **options)
+    with pytest.raises(ddclang.OptionError, match=r"nearest.* to resume it"):
+        model(WEAR).estimate(machines, **options)
+
+
 def test_a_state_far_outside_its_grid_is_named_with_its_row(machines, tmp_path):
     data = machines[machines.id < 10].copy()
     data.loc[29, "wear"] = 30
