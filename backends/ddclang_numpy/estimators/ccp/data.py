@@ -75,7 +75,7 @@ class CcpData:
         choices = self.sample.choices
         self.shocks = shock_inversion(problem.structure)
         self.shape = (problem.program.horizon or 1, problem.alternative_count, problem.size)
-        self._make_room()
+        require_room(task)
         self.first_step = first_step(task)
         self.second_step = second_step_entries(task)
         self.counts = np.zeros(self.shape)
@@ -87,24 +87,6 @@ class CcpData:
             self._list_rows()
             cells += len(self.observed_state) * self.shape[1]
         self.second_order = cells * len(task.free) ** 2 < _MOST_HESSIAN
-
-    def _make_room(self) -> None:
-        """Refuse tables that are too large. A batch's combinations are all valued at once."""
-        program = self.problem.program
-        node_budget = self.problem.node_budget
-        cells = int(np.prod(self.shape))
-        if program.batch:
-            held = _TABLES * cells + _JETS * len(self.task.free) * (cells // self.shape[0])
-            too_many = self.shape[0] * self.shape[2] > program.limits.max_states
-            if too_many or held > node_budget.max_together:
-                raise program.batch.variable.span.error(
-                    f"choice probabilities for each of the data's "
-                    f"{program.batch.variable.domain.size:,} combinations of traits would need "
-                    f"{held:,} numbers at once",
-                    f"use `nfxp`, or fewer points or agents, or {raise_with('max_states')}",
-                )
-        what = "listing every action in every state and period"
-        node_budget.check(cells, program.actions[-1].span, what)
 
     def _list_observed(self, period_of_cell: Ints) -> None:
         size = self.problem.size
@@ -291,6 +273,26 @@ class CcpData:
         if objective.value(best.theta) > objective.value(last.theta) + _WORTH_MOVING:
             return best, False
         return replace(best, theta=last.theta), True
+
+
+def require_room(task: Task) -> None:
+    """Refuse tables that are too large. A batch's combinations are all valued at once."""
+    problem = task.problem
+    program = problem.program
+    periods = program.horizon or 1
+    cells = problem.alternative_count * problem.size  # of one period
+    if program.batch:
+        held = (_TABLES * periods + _JETS * len(task.free)) * cells
+        too_many = periods * problem.size > program.limits.max_states
+        if too_many or held > problem.node_budget.max_together:
+            combination = program.batch.variable
+            raise combination.span.error(
+                f"choice probabilities for each of the data's {combination.domain.size:,} "
+                f"combinations of traits would need {held:,} numbers at once",
+                f"use `nfxp`, or fewer points or agents, or {raise_with('max_states')}",
+            )
+    what = "listing every action in every state and period"
+    problem.node_budget.check(periods * cells, program.actions[-1].span, what)
 
 
 def unlisted_traits(program: Program) -> list[Variable]:

@@ -24,7 +24,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.numerics.maximize import Optimum
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.estimators.ccp.data import CcpData
+from ddclang_numpy.estimators.ccp.data import CcpData, require_room
 from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
 from ddclang_numpy.estimators.ccp.npl import iterate_npl
 from ddclang_numpy.estimators.ccp.sieve import sieve_of_degree
@@ -102,6 +102,7 @@ class _EmRound:
 
 
 def estimate(task: Task) -> Estimate:
+    require_room(task)
     mixture = mixture_likelihood(task.sample)
 
     def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
