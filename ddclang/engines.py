@@ -99,6 +99,11 @@ class AgentEngine(Protocol):
     ) -> Agents:
         """Return agents whose `traits` follow `initial` as evenly as can be."""
 
+    def agents_at_ranks(
+        self, program: Program, ranks: Mapping[Variable, Floats], weights: Floats
+    ) -> Agents:
+        """Return agents whose traits have these ranks in the laws that `initial` gives them."""
+
     def simulate_agents(
         self,
         program: Program,

@@ -271,7 +271,12 @@ class ModelKind(ABC):
         constants = {name: x for name, x in fit.constants.items() if name in self.constants}
         model = self.set({**constants, **fit.estimates})
         tables = {key: np.array(table, dtype=float) for key, table in fit.frequencies.items()}
-        return model.with_tables(tables) if tables else model
+        overrides = replace(
+            model.overrides, continuous=frozenset(fit.details.get("continuous", ()))
+        )
+        if not tables and overrides.continuous == model.overrides.continuous:
+            return model
+        return compile_model(self.program.source, overrides, tables or model.program.tables)
 
     def with_data(self, data: Any, reading: DataOptions) -> ModelKind:
         """Return the model with each `empirical`, and the products on sale, from these data."""
@@ -306,7 +311,8 @@ class ModelKind(ABC):
                 f"`{option}` is for single agents, not {self.key.value}: leave it out"
             )
 
-    def _is_exact(self, off_grid: str | None) -> bool:
+    def is_exact(self, off_grid: str | None) -> bool:
+        """Say whether `--off-grid` is `exact`, and refuse that where it does not apply."""
         if off_grid == "exact":
             self.require_single_agent("--off-grid exact")
         return off_grid == "exact"
@@ -405,7 +411,7 @@ class ModelKind(ABC):
         if solver is not None:
             one_of(solver, self.solvers, "solver")
         places = [at] if isinstance(at, Mapping) else list(at)
-        exact = self._is_exact(off_grid)
+        exact = self.is_exact(off_grid)
         return self._solve(SolveRequest(places, solver, accuracy, max_iterations, selection, exact))
 
     def _solve(self, request: SolveRequest) -> Solution:
@@ -481,7 +487,7 @@ class ModelKind(ABC):
                 "agents or periods, or raise `--max-states`: the limit is 10 times that."
             )
         request = PanelRequest(agents, periods, markets, seed, latent, accuracy, selection)
-        exact = self._is_exact(off_grid)
+        exact = self.is_exact(off_grid)
         request = replace(request, exact=exact, settled=start == "long-run", listed=listed)
         with np.errstate(all="ignore"):
             return pd.DataFrame(self._simulate(request))

@@ -617,6 +617,13 @@ class CounterfactualOptions(OptionGroup):
     equilibrium: int | None = _equilibrium()
     starts: int | None = _search_starts()
     start: str | None = _origin()
+    off_grid: str | None = _choice(
+        None,
+        "HOW",
+        "States between a grid's points: {}.",
+        OFF_GRID,
+        unset="as in the fit or the data",
+    )
 
 
 @dataclass(frozen=True)

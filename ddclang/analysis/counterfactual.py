@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.analysis.cases import Case, CaseDesign, read_sweep, scenario_named, unestimated
-from ddclang.analysis.origins import measurer_of_agents, starting_data
+from ddclang.analysis.origins import continuous_states, measurer_of_agents, starting_data
 from ddclang.diagnostics import Diagnostic, with_codes
 from ddclang.errors import ModelError, NotSolved, OptionError, Source, did_you_mean, listing
 from ddclang.flags import flag
@@ -60,6 +60,8 @@ def counterfactual(
     **given: Any,
 ) -> Counterfactual:
     options, reading = sort_options(given, CounterfactualOptions, DataOptions)
+    if data is None:
+        reading = replace(reading, off_grid=None)
     if data is not None and options.start not in FROM_DATA:
         if estimates is not None:
             raise OptionError(
@@ -77,7 +79,8 @@ def counterfactual(
     program = base.program
     sweep = None if options.vary is None else read_sweep(options.vary, program)
     search = base.selection(options.starts, options.equilibrium)
-    measure = measurer_of_agents(base, options.start, panel, options.accuracy)
+    loose = continuous_states(base, options.off_grid, panel)
+    measure = measurer_of_agents(base, options.start, panel, options.accuracy, loose)
     measure = measure or base.measurer(search, options.accuracy)
     design = CaseDesign(_scenarios(program, options.scenario), sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
@@ -125,6 +128,7 @@ def counterfactual(
         _lorenz=[s.name for s in program.statistics if _is_lorenz_curve(s)],
         _unit=base.unit,
         population=solved[0].population,
+        continuous=loose,
     )
 
 

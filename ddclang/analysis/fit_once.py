@@ -116,6 +116,10 @@ def fit_once(
         notes = [*notes, *late_starts(task.problem, panel)]
         found = run(task)
     found = _with_notes(found, [*grid_notes(model.program, panel), *found.optimum.notes])
+    if loose := [
+        s.name for s in model.program.states if s.role == "state" and s.name in panel.exact
+    ]:
+        found = replace(found, details={**found.details, "continuous": loose})
     if without_errors:
         of_errors = with_codes(found.warnings, *_OF_OWN_ERRORS)
         kept = tuple(warning for warning in found.warnings if warning not in of_errors)

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from ddclang.agents.observed import observed_agents
-from ddclang.agents.stand_ins import stand_ins
+from ddclang.agents.stand_ins import GAUSS_NODES, gauss_stand_ins, stand_ins
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import engine
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.maximum_likelihood import HasTypes
-from ddclang.estimation.needs import smooth_choices
+from ddclang.estimation.needs import smooth_choices, smooth_in
 from ddclang.flags import flag
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, Summary, symbols
 from ddclang.ir.program import Program
+from ddclang.ir.reductions.continuous import grouped_at_points, off_grid
 from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
@@ -29,6 +30,7 @@ from ddclang.problem.agents import (
     Agents,
     Origin,
     can_be_listed,
+    continuous_form,
     joint_types,
     needs_agents,
     traits_of,
@@ -92,13 +94,28 @@ def data_agents(
     return replace(agents, posterior=posterior, types=types), doubts
 
 
+def continuous_states(model: ModelKind, how: str | None, panel: Panel | None) -> list[str]:
+    """Name the states that a counterfactual takes as continuous. `how` is `--off-grid`."""
+    if how == "nearest" or not (model.is_exact(how) or model.lists_agents):
+        return []
+    names = {*model.overrides.continuous, *(panel.exact if panel is not None else ())}
+    if how == "exact":
+        names |= {state.name for state in continuous_form(model.program).continuous}
+    grids = [s for s in model.program.states if s.role == "state" and s.domain.is_grid]
+    return [state.name for state in grids if state.name in names]
+
+
 def measurer_of_agents(
-    model: ModelKind, start: str | None, panel: Panel | None, accuracy: int
+    model: ModelKind, start: str | None, panel: Panel | None, accuracy: int, loose: Sequence[str]
 ) -> Measurer | None:
-    """Return what measures listed agents, unless the states' distribution holds them all."""
-    if start in (None, "initial") and not (model.lists_agents and needs_agents(model.program)):
+    """Return what measures listed agents, unless the states' distribution holds them all.
+
+    The states named `loose` are continuous.
+    """
+    listed = loose or (model.lists_agents and needs_agents(model.program))
+    if start in (None, "initial") and not listed:
         return None
-    return _OfAgents(start or "initial", panel, accuracy)
+    return _OfAgents(start or "initial", panel, accuracy, loose)
 
 
 @dataclass
@@ -108,6 +125,7 @@ class _OfAgents:
     start: str
     panel: Panel | None
     accuracy: int
+    loose: Sequence[str]
 
     def __call__(
         self,
@@ -119,19 +137,18 @@ class _OfAgents:
         swept: bool,
         scenario: bool,
     ) -> Measures:
-        program = model.program
+        program = grouped_at_points(off_grid(model.program, dict.fromkeys(self.loose, 0.0)))
         if not (swept or scenario):
-            self._baseline, self._method, self._doubts = self._origin(model)
+            self._baseline, self._method, self._doubts = self._origin(model, program)
         own = self._baseline
         if self.start == "initial" and (swept or scenario):
-            own = self._origin(model)[0]
+            own = self._origin(model, program)[0]
         measure = engine().agent_engine().measure_agents
         found = measure(program, self.accuracy, names, sampling, own, self._baseline)
         return replace(found, warnings=[*self._doubts, *found.warnings], population=self._method)
 
-    def _origin(self, model: ModelKind) -> tuple[Origin, str, list[Diagnostic]]:
+    def _origin(self, model: ModelKind, program: Program) -> tuple[Origin, str, list[Diagnostic]]:
         """Return the agents, how they were found in words, and any warnings."""
-        program = model.program
         coefficients = [each.variable for each in program.coefficients]
         if self.panel is not None:
             agents, doubts = data_agents(model, self.panel, self.start, self.accuracy)
@@ -142,7 +159,11 @@ class _OfAgents:
         settled = self.start == "long-run"
         method = "those of `initial`" + ", in the baseline's long run" * settled
         agents = Agents.of({}, 1)
-        if drawn := _drawn_traits(program):
+        drawn = _drawn_traits(program)
+        if _suit_gauss(program, drawn):
+            agents = gauss_stand_ins(program, drawn, self.accuracy)
+            method += f", with Gauss quadrature for {listing(t.name for t in drawn)}"
+        elif drawn:
             agents = stand_ins(program, drawn, self.accuracy)
             count = len(agents)
             method += f", with {count:,} quasi-random points for {listing(t.name for t in drawn)}"
@@ -171,6 +192,18 @@ def _drawn_traits(program: Program) -> list[Variable]:
             message = f"the start of `{trait.name}` rests on a state, so its law cannot be listed"
             raise trait.span.error(message, "use `--start first --data FILE`")
     return [trait for trait in traits if trait.symbol in drawn]
+
+
+def _suit_gauss(program: Program, traits: Sequence[Variable]) -> bool:
+    """Say whether the traits are few and continuous, and nothing jumps with them."""
+    laws = {move.state for move in program.initials if move.draw and move.draw.law}
+    laws |= {each.variable for each in program.coefficients}
+    return (
+        0 < len(traits) <= len(GAUSS_NODES)
+        and laws.issuperset(traits)
+        and smooth_in(Structure(program), [trait.symbol for trait in traits])
+        and not _rough_statistics(program, traits)
+    )
 
 
 def _rough_statistics(program: Program, coefficients: Sequence[Variable]) -> list[str]:

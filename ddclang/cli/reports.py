@@ -9,7 +9,7 @@ from ddclang.cli.arguments import Estimates, Json, ModelFile, Reading, Values
 from ddclang.cli.groups import Flags, Keywords
 from ddclang.cli.output import Out, Output, spare
 from ddclang.errors import OptionError
-from ddclang.options import CounterfactualOptions, DataOptions, ElasticityOptions
+from ddclang.options import CounterfactualOptions, ElasticityOptions
 from ddclang.runtime.files import write_text
 
 _FORMS = {".txt": "text", ".tex": "latex", ".py": "pyomo"}
@@ -48,12 +48,11 @@ def counterfactual(
     values: Values,
     output: Output,
     options: Annotated[Keywords, Flags(CounterfactualOptions, without=["set"])],
-    off_grid: Annotated[Keywords, Flags(DataOptions, only=["off_grid"])],
 ) -> None:
     """Compute every `stat` under the baseline and every `scenario`."""
     output.spare(file.model, *values.files)
     changes = file.changes if values.estimates else None  # to apply again, after the estimates
-    options = {**options, **values.reading, **off_grid, "set": changes, "data": values.data}
+    options = {**options, **values.reading, "set": changes, "data": values.data}
     output.deliver(file.load().counterfactual(values.estimates, **options))
 
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from ddclang.errors import ModelError, SourceFault
 from ddclang.estimation.likelihood.conditional import conditional
 from ddclang.estimation.likelihood.evidence import Evidence
-from ddclang.ir.nodes import Position, symbols
+from ddclang.ir.nodes import Expr, Position, fresh_symbol, symbols
 from ddclang.ir.reductions.market_state import unseen_evidence
+from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import Structure
 
@@ -111,6 +114,24 @@ def smooth_choices(structure: Structure) -> SourceFault | None:
             "add a shock for each combination of actions, as in `shock eps[a, b] ~ gumbel()`",
         )
     return None
+
+
+def smooth_in(structure: Structure, unknown: Collection[Expr]) -> bool:
+    """Say whether what agents choose, and where they go, has no jump or kink in some variables."""
+    program = structure.program
+    if program.continuous_actions or structure.cut_state or smooth_choices(structure):
+        return False
+    rules = [program.payoff.expr, program.discount.expr, structure.feasible, structure.survival]
+    rules += [program.terminal.expr] if program.terminal else []
+    rules += [d.mass for d in (*program.shock_draws, *program.noise_draws) if d.mass is not None]
+    for move in (*program.moves, *program.initials):
+        if move.draw and (law := move.draw.unrounded or move.draw.law):
+            rules += [law.location, law.scale]
+        elif move.draw or move.state.domain.continuous or not move.state.domain.finite:
+            rules.append(move.formula.xreplace({move.symbol: fresh_symbol()}))
+        elif not symbols(move.formula).isdisjoint(unknown):
+            return False
+    return all(is_smooth(rule, *unknown) for rule in rules)
 
 
 def computable_evidence(structure: Structure) -> SourceFault | None:

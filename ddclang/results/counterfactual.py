@@ -40,6 +40,8 @@ class Counterfactual(Result):
         The name that was swept.
     population : str or None
         Who the agents are and how they were summed over, unless `initial` lists them all.
+    continuous : list of str
+        The states that move between the points of their grids.
 
     Examples
     --------
@@ -66,6 +68,7 @@ class Counterfactual(Result):
     _lorenz: Sequence[str] = ()  # the statistics that are Lorenz curves
     _unit: str = "agents"  # what a simulation counts
     population: str | None = None
+    continuous: Sequence[str] = ()
 
     @property
     def scenarios(self) -> dict[str, Any]:
@@ -122,6 +125,7 @@ class Counterfactual(Result):
     def to_dict(self) -> dict[str, Any]:
         keys = ["converged", "simulated", "agents", "seed", "level", "draws"]
         keys += ["population"] if self.population else []
+        keys += ["continuous"] if self.continuous else []
         facts = plain({key: getattr(self, key) for key in (*keys, "parameters", "settings")})
         found = {"format": 1, "model": self.model, **self._at(None), **facts}
         found |= reported(self.warnings)
@@ -220,6 +224,9 @@ class Counterfactual(Result):
             for name, changes in self.settings.items()
             if not self.varied
         ]
+        if self.continuous:
+            names = ", ".join(f"`{name}`" for name in self.continuous)
+            notes.append(f"Taken as continuous, between the grid's points: {names}.")
         if self.population:
             notes.append(f"The agents are {self.population}.")
         notes.append("The agent's value is its mean over the baseline's starting states.")

@@ -104,6 +104,8 @@ def _restored(content: dict[str, Any], values: dict[str, Any]) -> Fit:
     )
     for table in (*fit.constants.values(), *fit.frequencies.values()):
         np.array(table, dtype=float)
+    if not all(isinstance(name, str) for name in fit.details.get("continuous", ())):
+        raise TypeError
     fit.summary(), fit.to_latex(), fit.to_json()  # so that damage at any depth shows now
     return fit
 

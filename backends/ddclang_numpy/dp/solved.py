@@ -29,6 +29,7 @@ class Solved:
     inner: FixedPoint | Induction
     given: Mapping[Expr, Any] = field(default_factory=dict)  # other symbols that statistics use
     _choices: dict[int, Choice] = field(default_factory=dict)
+    signed: bool = False  # whether masses move by the cubics' weights, which may be negative
 
     @property
     def bindings(self) -> dict[Expr, Any]:
@@ -46,7 +47,9 @@ class Solved:
 
     def chain(self, t: int = 1, share: Any = 1.0) -> PolicyTransition:
         """Return the chain that moves the agents, or a `share` of each cell's, from period `t`."""
-        return PolicyTransition(self.choice(t).stage.on_points, self.choice(t).weights * share)
+        choice = self.choice(t)
+        stage = choice.stage if self.signed else choice.stage.on_points
+        return PolicyTransition(stage, choice.weights * share)
 
     def value(self, t: int = 1) -> Floats:
         level = 0.0 if isinstance(self.inner, Induction) else self.inner.level

@@ -38,6 +38,7 @@ from ddclang_numpy.simulation.individuals import simulate_agents as simulate_age
 from ddclang_numpy.simulation.panels import simulate_columns
 from ddclang_numpy.simulation.parts import parts
 from ddclang_numpy.simulation.points import policies_at
+from ddclang_numpy.simulation.starts import agents_at_ranks as agents_at_ranks
 from ddclang_numpy.simulation.starts import quasi_random_agents as quasi_random_agents
 from ddclang_numpy.simulation.starts import stated_values as stated_values
 from ddclang_numpy.simulation.statistics.listed import measure_agents as measure_agents

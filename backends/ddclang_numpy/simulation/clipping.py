@@ -90,15 +90,28 @@ def clipping_warnings(
     return warnings
 
 
-def _clipped(solved: Solved, t: int) -> dict[Variable, Floats]:
-    """Return the chance, in each state, that each move on a grid is clipped."""
+def past_ends(solved: Solved, lived: Sequence[Floats]) -> float:
+    """Return the share of the periods `lived` that take a continuous state past its grid's ends."""
+
+    def is_loose(move: Move) -> bool:
+        return move.expr is not None and move.state.domain.continuous
+
+    periods = zip(_periods_with_moves(solved.problem.program), lived, strict=False)
+    past = sum(mass @ p for t, mass in periods for p in _clipped(solved, t, is_loose).values())
+    return float(past / np.sum(lived))
+
+
+def _clipped(
+    solved: Solved, t: int, wanted: Callable[[Move], bool] = _is_clipped
+) -> dict[Variable, Floats]:
+    """Return the chance, in each state, that each `wanted` move goes past its grid's ends."""
     choice = solved.choice(t)
     found = {}
     for factor, branches in zip(
         solved.problem.structure.factors, choice.stage.factors, strict=True
     ):
         for move in factor.moves:
-            if _is_clipped(move):
+            if wanted(move):
                 probability = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
                 found[move.state] = (
                     (choice.weights * probability).reshape(-1, solved.problem.size).sum(axis=0)

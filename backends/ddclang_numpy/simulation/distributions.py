@@ -11,6 +11,7 @@ import numpy as np
 
 from ddclang.errors import ModelError, NotSolved, listing
 from ddclang.ir import nodes
+from ddclang.ir.interpolation import spline
 from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import COMBINATION, Move, Program, Rule
 from ddclang.ir.structure.structure import landing
@@ -18,7 +19,7 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.faults import Fault
-from ddclang.problem.integrate import guard_faults
+from ddclang.problem.integrate import gauss, guard_faults
 from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
@@ -28,6 +29,7 @@ from ddclang_numpy.dp.transition import push
 
 _FINER = "if its moves are too short to reach the next point, give its grid more points"
 _NEVER = 1e-9  # long-run mass that may be no more than the solver's error
+_START_NODES = 32  # of the law that a continuous state starts from
 
 
 def limit(chain: PolicyTransition, start: Floats) -> Floats:
@@ -38,6 +40,7 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
     slow = chain.discounted(1 - 1e-6)
     mass = start
+    least = -np.inf if chain.stage.problem.program.continuous else 0.0  # cubics' weights have signs
     if slow.direct is None:
         forward = _quickest_forward(chain)
         moved = chain.backward(np.ones(chain.size))
@@ -53,13 +56,13 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
         if (size := np.linalg.norm(flow)) <= 100 * floor:
             return np.asarray(start / start.sum())
         if (change := krylov(outflow, -flow, max(1e-12, float(floor / size)))) is not None:
-            mass = np.maximum(start + change, 0)
+            mass = np.maximum(start + change, least)
             return np.asarray(mass / mass.sum())
     before = mass
     try:
         for _ in range(1000):
             before = mass
-            mass = np.maximum(slow.solve(mass, transpose=True), 0)
+            mass = np.maximum(slow.solve(mass, transpose=True), least)
             mass /= mass.sum()
             if np.abs(mass - before).sum() < 1e-9:
                 break
@@ -108,8 +111,11 @@ def unstarted(program: Program) -> list[Variable]:
     return [state for state in program.states if state.role == "state" and state not in started]
 
 
-def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
-    """Return the product of these `initial` lines' probabilities, over the states' axes."""
+def stated(problem: Problem, stage: Stage, moves: Sequence[Move], signed: bool = False) -> Floats:
+    """Return the product of these `initial` lines' probabilities, over the states' axes.
+
+    If `signed`, a continuous state has the cubics' weights in place of probabilities.
+    """
     mass = np.ones(problem.program.shape)
     for move in moves:
         axis = problem.program.states.index(move.state)
@@ -127,8 +133,30 @@ def stated(problem: Problem, stage: Stage, moves: Sequence[Move]) -> Floats:
         for fault in faults:
             if error := stage.error(replace(fault, of_action=False), mass > 0):
                 raise error
+        if signed and move.state.domain.continuous and (not move.draw or move.draw.unrounded):
+            own = _by_cubics(stage, move)
         mass = mass * np.nan_to_num(own)
     return mass
+
+
+def _by_cubics(stage: Stage, move: Move) -> Floats:
+    """Return E w_k(x) at each point k, where x follows an `initial` line."""
+    state = move.state
+    cubics = spline(state.domain)
+    point = state.domain.nearest(stage.scope(state.symbol))
+
+    def weights(x: Floats) -> Floats:
+        offset = point - cubics.first(x)
+        kept = np.clip(offset, 0, cubics.width - 1)
+        return np.where(offset == kept, cubics.weight(x, kept), 0.0)
+
+    if not (law := move.draw and move.draw.unrounded):
+        return weights(stage.scope(present(move.expr)))
+    standard = nodes.fresh_symbol()
+    total = np.zeros(())
+    for node, share in zip(*gauss(law.family, _START_NODES), strict=True):
+        total = total + share * weights(stage.scope.bind({standard: node})(law.value(standard)))
+    return total
 
 
 def possible_starts(solved: Solved) -> Bools:
@@ -143,7 +171,7 @@ def initial(solved: Solved) -> Floats:
     """Return where agents start. A state with no `initial` starts from its long run."""
     problem = solved.problem
     program = solved.problem.program
-    mass = stated(problem, problem.stage(solved.bindings, 1), program.initials)
+    mass = stated(problem, problem.stage(solved.bindings, 1), program.initials, solved.signed)
     if missing := unstarted(program):
         mass = mass * _alike_for_all_types(program, long_run(solved, missing), mass)
     return np.asarray(mass / mass.sum()).ravel()
@@ -169,7 +197,7 @@ def given_the_rest(long: Numbers, some: tuple[int, ...], moving: tuple[int, ...]
     """Return the chance of `some` axes given the other `moving` ones, where those occur."""
     rest = jets.total(long, some, keepdims=True)
     alone = jets.total(long, tuple(k for k in moving if k not in some), keepdims=True)
-    return jets.where(value_of(rest) > _NEVER, long / rest, alone)
+    return jets.where(np.abs(value_of(rest)) > _NEVER, long / rest, alone)
 
 
 def long_run(
@@ -233,7 +261,8 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> PolicyTransition:
         program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
         payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
     )  # fmt: skip
-    problem = Problem(alone, solved.problem.node_budget.accuracy).on_points
+    problem = Problem(alone, solved.problem.node_budget.accuracy)
+    problem = problem if solved.signed else problem.on_points
     stage = problem.stage(solved.bindings)
     stage.check()
     return PolicyTransition(stage, np.ones((1, 1, problem.size)))
@@ -276,4 +305,4 @@ def periods_lived(solved: Solved, start: Floats | None = None) -> list[Floats]:
         raise program.stop.span.error(
             "some agents never stop, so a cohort's periods cannot be counted", "add a `horizon`"
         )
-    return [np.maximum(lived, 0)]
+    return [lived if solved.signed else np.maximum(lived, 0)]

@@ -5,7 +5,6 @@ The model is solved only for the traits that are drawn, a part of the agents at 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -19,8 +18,9 @@ from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.clipping import gain_warnings
 from ddclang_numpy.simulation.distributions import long_run, periods_lived, unstarted
+from ddclang_numpy.simulation.from_masses import drawn_states
 from ddclang_numpy.simulation.panels import PanelRows
-from ddclang_numpy.simulation.parts import Part, parts
+from ddclang_numpy.simulation.parts import parts
 from ddclang_numpy.simulation.paths import Moment, SharedNumbers, bisect, inside, lives
 from ddclang_numpy.simulation.points import require_solved
 from ddclang_numpy.simulation.starts import Uniforms, any_value, stated_values
@@ -29,7 +29,6 @@ from ddclang_numpy.simulation.starts import Uniforms, any_value, stated_values
 _STARTS = 0
 _LIVES = 1
 _MARKETS = 2
-_NEVER = 1e-9  # long-run mass that may be no more than the solver's error
 
 
 def simulate_agents(
@@ -55,7 +54,8 @@ def simulate_agents(
         if exact or state.role == "trait"
     ]
     lived = continuous_form(program, loose) if exact else program
-    values = _starts(program, lived, accuracy, agents, seed, settled)
+    generator = np.random.default_rng([seed, _STARTS])
+    values = first_values(lived, accuracy, agents, generator, settled)
     markets = 0 if agents.market is None else int(agents.market.max()) + 1
     rows = PanelRows(lived, latent, loose)
     doubts: dict[tuple[str, ...], Diagnostic] = {}
@@ -64,7 +64,7 @@ def simulate_agents(
             now = agents.period[part.agents] == first
             group = part.agents[now]
             states = {name: column[now] for name, column in part.states(values).items()}
-            start, between = _located(part.solved, first, states, len(group))
+            start, between = located(part.solved, first, states, len(group))
             market = None if agents.market is None else agents.market[group]
             for moment in lives(
                 part.solved,
@@ -85,7 +85,7 @@ def simulate_agents(
     return rows.columns(agents.market, agents.ids), list(doubts.values())
 
 
-def _located(
+def located(
     solved: Solved, t: int, values: Mapping[str, Floats], count: int
 ) -> tuple[Ints, dict[Variable, Floats]]:
     """Return the nearest flat states, and the values of the continuous ones."""
@@ -97,11 +97,10 @@ def _located(
     return flat, {state: values[state.name] for state in program.continuous}
 
 
-def _starts(
-    program: Program, lived: Program, accuracy: int, agents: Agents, seed: int, settled: bool
+def first_values(
+    program: Program, accuracy: int, agents: Agents, generator: np.random.Generator, settled: bool
 ) -> dict[str, Floats]:
-    """Return each agent's traits and first states. `lived` is the program that they will follow."""
-    generator = np.random.default_rng([seed, _STARTS])
+    """Return each agent's traits and first states."""
 
     def uniform(variable: Variable) -> Floats:
         numbers = inside(generator.random(len(agents)))
@@ -111,14 +110,14 @@ def _starts(
         below = np.cumsum(agents.posterior.T, axis=0)
         ranks = generator.random(len(agents)) * below[-1]
         agents = agents.of_types(bisect(below, np.arange(len(agents)), ranks))
-    values = stated_values(lived, agents.values, uniform)
-    draws = _LongRunDraws(program, lived, accuracy, len(agents), uniform)
+    values = stated_values(program, agents.values, uniform)
+    draws = _LongRunDraws(program, accuracy, len(agents), uniform)
     missing = [state for state in unstarted(program) if state.name not in values]
     for hidden in (False, True):
         if wanted := [state for state in missing if state.hidden == hidden]:
             given = draws.with_traits(values, same_type=hidden)
             values |= draws.of(wanted, given, _unstarted_mass)
-    values = stated_values(lived, values, uniform)
+    values = stated_values(program, values, uniform)
     if settled:
         traits = {trait.name: values[trait.name] for trait in traits_of(program)}
         moving = [state for state in program.states if state.role == "state"]
@@ -137,11 +136,8 @@ def _settled_mass(solved: Solved) -> Floats:
 class _LongRunDraws:
     """Draws states from a long-run distribution on the grid, given each agent's traits."""
 
-    def __init__(
-        self, program: Program, lived: Program, accuracy: int, count: int, uniform: Uniforms
-    ) -> None:
+    def __init__(self, program: Program, accuracy: int, count: int, uniform: Uniforms) -> None:
         self.program = program
-        self.lived = lived
         self.accuracy = accuracy
         self.count = count
         self.uniform = uniform
@@ -155,7 +151,7 @@ class _LongRunDraws:
         traits = traits_of(self.program)
         redrawn = {t.name for t in traits if t.hidden and not t.market and not same_type}
         kept = {name: column for name, column in values.items() if name not in redrawn}
-        found = stated_values(self.lived, kept, self.uniform)
+        found = stated_values(self.program, kept, self.uniform)
         for trait in traits:  # one that waits for these states
             if trait.name not in found and not trait.domain.finite:
                 message = f"the start of `{trait.name}` rests on a state that has no `initial`"
@@ -174,49 +170,12 @@ class _LongRunDraws:
     ) -> dict[str, Floats]:
         """Draw the `wanted` states one after another, the market's first, given the others."""
         wanted = sorted(wanted, key=lambda state: not state.market)
-        ranks = {state.name: self.uniform(state) for state in wanted}
+        ranks = {state: self.uniform(state) for state in wanted}
+        places = {state: self.uniform(state) for state in wanted if state.domain.continuous}
         found = {state.name: np.zeros(self.count) for state in wanted}
         for part in parts(self.program, self.accuracy, given, self.count):
-            mass = mass_of(part.solved)
-            known = part.states(given)
-            for state in wanted:
-                own = _given(part, mass, known, state, ranks[state.name][part.agents])
-                known[state.name] = found[state.name][part.agents] = own
-        for state in self.lived.continuous:
-            if state.name in found:
-                found[state.name] = _within_cell(state, found[state.name], self.uniform(state))
+            own = {state.name: state for state in part.problem.program.states}
+            numbers = [{own[s.name]: x[part.agents] for s, x in u.items()} for u in (ranks, places)]
+            for name, x in drawn_states(part.solved, mass_of, part.states(given), *numbers).items():
+                found[name][part.agents] = x
         return found
-
-
-def _given(
-    part: Part, mass: Floats, known: Mapping[str, Floats], state: Variable, ranks: Floats
-) -> Floats:
-    """Draw a state given the `known` ones, or given the traits alone where those never occur."""
-    states = part.problem.program.states
-
-    def cumulative(given: Sequence[Variable]) -> tuple[Floats, Ints]:
-        """Return the distribution functions by (value, case), and each agent's case."""
-        axes = [states.index(each) for each in (state, *given)]
-        table = np.moveaxis(mass, axes, range(len(axes)))
-        sizes = table.shape[1 : len(axes)]
-        table = table.reshape(state.domain.size, math.prod(sizes), -1).sum(axis=2)
-        case = np.zeros(len(ranks), dtype=np.intp)
-        for each, size in zip(given, sizes, strict=True):
-            case = case * size + np.minimum(each.domain.nearest(known[each.name]), size - 1)
-        return np.cumsum(table, axis=0), case
-
-    def pick(below: Floats, case: Ints) -> Ints:
-        return bisect(below, case, ranks * below[-1, case])
-
-    below, case = cumulative([each for each in states if each.name in known])
-    alone, of_traits = cumulative([each for each in states if each.role == "trait"])
-    occurs = below[-1, case] > _NEVER * alone[-1, of_traits]
-    return state.domain.values[np.where(occurs, pick(below, case), pick(alone, of_traits))]
-
-
-def _within_cell(state: Variable, points: Floats, uniform: Floats) -> Floats:
-    """Spread the agents at each point evenly over the values to which it is the nearest."""
-    grid = state.domain.values
-    edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
-    place = state.domain.nearest(points)
-    return np.asarray(edges[place] + uniform * (edges[place + 1] - edges[place]))

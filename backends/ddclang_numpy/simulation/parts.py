@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class Part:
     traits: Mapping[str, Floats]  # by combination
     agents: Ints  # their places among all the agents
     combination: Ints  # of each of them
+    signed: bool = False  # as in `Solved`
 
     @cached_property
     def problem(self) -> Problem:
@@ -41,7 +42,7 @@ class Part:
     def solved(self) -> Solved:
         solved = solve_model(self.problem)
         solved.require_converged()
-        return solved
+        return replace(solved, signed=self.signed)
 
     def states(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
         """Return what the `values` of all the agents give of this part's own states."""
@@ -51,7 +52,7 @@ class Part:
 
 
 def parts(
-    program: Program, accuracy: int, values: Mapping[str, Floats], count: int
+    program: Program, accuracy: int, values: Mapping[str, Floats], count: int, signed: bool = False
 ) -> Iterator[Part]:
     """Yield the parts of `count` agents. Each trait among their `values` is in the batch."""
     traits = {
@@ -65,7 +66,7 @@ def parts(
         examples = distinct.example[first : first + size]
         own = slice(*np.searchsorted(combination, [first, first + size]))
         listed = {name: column[examples] for name, column in traits.items()}
-        return Part(program, accuracy, listed, order[own], combination[own] - first)
+        return Part(program, accuracy, listed, order[own], combination[own] - first, signed)
 
     size = combinations_at_once(part(0, 1).problem)
     firsts = range(0, len(distinct), size)

@@ -78,6 +78,12 @@ def quasi_random_agents(program: Program, traits: Sequence[Variable], count: int
     return Agents.of(stated_values(program, {}, ranks.__getitem__, traits), count)
 
 
+def agents_at_ranks(program: Program, ranks: Mapping[Variable, Floats], weights: Floats) -> Agents:
+    """Return agents whose traits have these ranks in the laws that `initial` gives them."""
+    values = stated_values(program, {}, ranks.__getitem__, ranks.keys())
+    return replace(Agents.of(values, len(weights)), weights=weights)
+
+
 def any_value(variable: Variable, uniform: Floats) -> Floats:
     """Draw from a finite domain, with the same chance for each value."""
     return variable.domain.values[(uniform * variable.domain.size).astype(np.intp)]

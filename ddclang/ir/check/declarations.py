@@ -48,6 +48,7 @@ class Overrides:
     files: Mapping[str, str] = field(default_factory=dict)  # tables read earlier, by name
     values: Mapping[str, Floats | tree.Node] = field(default_factory=dict)
     refined: frozenset[str] = frozenset()  # the variables whose grids are made twice as fine
+    continuous: frozenset[str] = frozenset()  # the states that the estimates took as continuous
 
 
 class Declarations:

@@ -11,9 +11,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ddclang.ir.nodes import Expr, Given, Position, fresh_symbol, symbols
-from ddclang.ir.program import Draw, Program, Random
+from ddclang.ir.nodes import Expr, Given, Lookup, Position, fresh_symbol, symbols
+from ddclang.ir.program import Draw, Program, Random, Statistic
 from ddclang.ir.reductions.rewrite import rewritten, with_variables
+from ddclang.ir.search import is_smooth
 from ddclang.ir.variables import REALS, Variable
 
 
@@ -40,6 +41,28 @@ def off_grid(program: Program, precisions: Mapping[str, float]) -> Program:
         return Position(Given(replace(domain.item, continuous=True)), at_nearest(value))
 
     return rewritten(program, at_nearest)
+
+
+def grouped_at_points(program: Program) -> Program:
+    """Return the program in which `by z`, for a continuous state, groups by z's nearest point."""
+    points = {
+        s.symbol: Lookup(Given(s.domain.values), Position(Given(s.domain), s.symbol))
+        for s in program.continuous
+    }
+
+    def grouped(statistic: Statistic) -> Statistic:
+        by = [
+            replace(group, expr=group.expr.xreplace(points))
+            if is_smooth(group.expr, *points)
+            else group
+            for group in statistic.by
+        ]
+        twin = statistic.recorded and grouped(statistic.recorded)
+        return replace(statistic, by=tuple(by), recorded=twin)
+
+    if not points:
+        return program
+    return replace(program, statistics=tuple(map(grouped, program.statistics)))
 
 
 def back_on_grid(program: Program) -> Program:

@@ -135,7 +135,7 @@ class StatisticCells:
         weight = jets.pad(self.weights * mass.reshape(front + self.stage.period.shape), at.rank)
         unused = tuple(axis for axis, length in enumerate(shape) if length == 1)
         weight = weight.sum(axis=unused, keepdims=True)
-        weight = np.broadcast_to(np.where(weight > 0, weight * at.weight, 0.0), shape)
+        weight = np.broadcast_to(np.where(np.abs(weight) > 0, weight * at.weight, 0.0), shape)
         # A move that leaves its domain in an agent's last period lands nowhere.
         if not abs(weight.sum() - mass.sum()) <= 1e-8 * mass.sum():
             raise NotExact

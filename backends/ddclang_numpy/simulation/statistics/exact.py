@@ -23,6 +23,8 @@ _MOST_LAGS = 2000  # values of `prev`, each of which takes one step of the chain
 def exact(query: Query, population: Population, tally: Tally | None = None) -> Tally:
     """Return the statistic's tally, or add to one, or raise `NotExact`."""
     tally = tally or Tally(query)
+    if not population.gives_exactly(query):
+        raise NotExact
     if query.over_agents:
         return _over_agents(tally, population)
     if query.lives or query.depth(*query.exprs) > 1:
@@ -76,7 +78,7 @@ def after(
     """Return the values that the `lags` take, and next period's mass on (value, state)."""
     if not all(map(cells.settled, lags.values())):
         raise NotExact
-    occurs = cells.choice.weights * mass > 0
+    occurs = np.abs(cells.choice.weights * mass) > 0
     columns = [cells.stage.flat(cells.scope(expr)) for expr in lags.values()]
     seen = np.array([np.broadcast_to(column, occurs.shape)[occurs] for column in columns])
     code: Any = 0

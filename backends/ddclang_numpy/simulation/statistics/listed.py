@@ -21,9 +21,10 @@ import numpy as np
 from ddclang.diagnostics import Diagnostic
 from ddclang.errors import OptionError
 from ddclang.ir import nodes
-from ddclang.ir.program import Program
+from ddclang.ir.interpolation import spline
+from ddclang.ir.program import COMBINATION, Program
 from ddclang.ir.reductions.recorded import as_seen
-from ddclang.ir.variables import Variable
+from ddclang.ir.variables import Variable, unravel
 from ddclang.numerics.jets import value_of
 from ddclang.options import BATCHES
 from ddclang.problem.agents import Agents, Origin
@@ -38,9 +39,12 @@ from ddclang_numpy.simulation.distributions import (
     stated,
     unstarted,
 )
+from ddclang_numpy.simulation.individuals import first_values
 from ddclang_numpy.simulation.parts import Part, parts
+from ddclang_numpy.simulation.paths import bisect, by_rank
 from ddclang_numpy.simulation.prior import prior
 from ddclang_numpy.simulation.statistics.cells import NotExact
+from ddclang_numpy.simulation.statistics.continuous import ContinuousPopulation, FirstStates
 from ddclang_numpy.simulation.statistics.exact import exact
 from ddclang_numpy.simulation.statistics.measure import (
     NO_COMMON_START,
@@ -100,6 +104,7 @@ class _Cohort:
     share: float  # of all the agents
     start: Start
     valued: Start  # where the baseline's agents with these traits start
+    first_states: FirstStates
 
     @property
     def value(self) -> float:
@@ -113,6 +118,8 @@ class _Cohort:
                 "the agents start in states that a scenario's domains lack: keep the domains as "
                 "they are, or use `--start initial`"
             )
+        if solved.signed:
+            return ContinuousPopulation(solved, mass, self.first, self.first_states)
         return Population(solved, mass, first=self.first)
 
 
@@ -120,7 +127,8 @@ def _cohorts(program: Program, accuracy: int, origin: Origin, valued: Origin) ->
     """Yield the agents of `origin`, for `program` to follow. Those of `valued` are the same."""
     agents = origin.agents.of_each_type()
     weights = agents.weights / agents.weights.sum()
-    for number, part in enumerate(parts(program, accuracy, agents.values, len(agents))):
+    signed = any(state.role == "state" for state in program.continuous)
+    for number, part in enumerate(parts(program, accuracy, agents.values, len(agents), signed)):
         homes = {program: part}
         for each in (origin, valued):
             homes.setdefault(each.program, replace(part, program=each.program))
@@ -130,7 +138,39 @@ def _cohorts(program: Program, accuracy: int, origin: Origin, valued: Origin) ->
                 each: _start(homes[each.program], agents, weight, each.settled)
                 for each in dict.fromkeys([origin, valued])
             }
-            yield _Cohort(part, number, first, weight.sum(), starts[origin], starts[valued])
+            own = starts[origin]
+            draw = partial(
+                _first_states, homes[origin.program], agents, weight, own, origin.settled
+            )
+            yield _Cohort(part, number, first, weight.sum(), own, starts[valued], draw)
+
+
+def _first_states(
+    part: Part,
+    agents: Agents,
+    weight: Floats,
+    start: Start,
+    settled: bool,
+    count: int,
+    generator: np.random.Generator,
+) -> dict[str, Floats]:
+    """Draw agents of a part by `weight`, with their other traits from `start`, and their states."""
+    ranks = generator.permutation(np.arange(count) + generator.random()) / count  # evenly spread
+    rows = by_rank(np.cumsum(weight), ranks)
+    drawn = agents.take(part.agents[rows])
+    combination = part.combination[rows]
+    moving = tuple(k for k, state in enumerate(start.states) if state.role == "state")
+    others = [s for s in start.states if s.role == "trait" and s.name != COMBINATION]
+    shape = [trait.domain.size for trait in others]
+    shares = np.maximum(start.mass.sum(axis=moving), 0).reshape(-1, math.prod(shape))
+    below = np.cumsum(shares.T, axis=0)  # (joint value of the others, combination)
+    joint = bisect(below, combination, generator.random(count) * below[-1, combination])
+    traits = {
+        t.name: t.domain.values[k] for t, k in zip(others, unravel(joint, shape), strict=True)
+    }
+    drawn = replace(drawn, values={**drawn.values, **traits}, market=None)
+    values = first_values(part.program, part.accuracy, drawn, generator, settled)
+    return {**values, COMBINATION: combination.astype(float)}
 
 
 def _start(part: Part, agents: Agents, weight: Floats, settled: bool) -> Start:
@@ -144,6 +184,7 @@ def _placed(states: Collection[Variable], known: Mapping[str, Floats], weight: F
     """Return the agents' mass, with an axis for each state: of length one if it is not `known`.
 
     An agent between two points of a grid is shared between them, so that its mean stays put.
+    A continuous state has the cubics' weights.
     """
     shape = [state.domain.size if state.name in known else 1 for state in states]
     choices = [_neighbours(state, known[state.name]) for state in states if state.name in known]
@@ -160,6 +201,10 @@ def _placed(states: Collection[Variable], known: Mapping[str, Floats], weight: F
 
 def _neighbours(state: Variable, values: Floats) -> list[tuple[int, Ints, Floats | float]]:
     domain = state.domain
+    if domain.continuous:
+        cubics = spline(domain)
+        first = cubics.first(values)
+        return [(domain.size, first + k, cubics.weight(values, k)) for k in range(cubics.width)]
     if not domain.is_grid or (domain.locate(values) >= 0).all():
         return [(domain.size, domain.nearest(values), 1.0)]
     values = np.clip(values, domain.low, domain.high)
@@ -176,14 +221,20 @@ def _rest_given(part: Part, known: Collection[str], settled: bool) -> Floats:
     if not unknown:
         return np.ones(())
     if any(state.role == "state" and state.name in known for state in program.states):
-        return np.reshape(value_of(prior(part.solved, unknown)), program.shape)
+        loose = [m for m in program.initials if m.state in unknown and m.state.domain.continuous]
+        mass = np.reshape(value_of(prior(part.solved, unknown)), program.shape)
+        if loose:  # these lines' cubics take the place of their probabilities
+            axes = tuple(program.states.index(move.state) for move in loose)
+            own = stated(problem, problem.stage(part.solved.bindings, 1), loose, signed=True)
+            mass = mass.sum(axes, keepdims=True) * own
+        return np.asarray(mass)
     if settled:
         mass = periods_lived(part.solved)[0]
     elif unstarted(program):
         mass = _initial(part)
     else:  # which needs no solution
         stage = problem.stage(problem.space.bindings(problem.space.start), 1)
-        mass = stated(problem, stage, program.initials)
+        mass = stated(problem, stage, program.initials, part.signed)
     mass = mass.reshape(program.shape)
     return np.asarray(mass / mass.sum(tuple(map(program.states.index, unknown)), keepdims=True))
 
@@ -209,7 +260,7 @@ def _initial(part: Part) -> Floats:
     listed = {state.name for state in others.states} & seen
     mixed = mixed.reshape([s.domain.size if s.name in listed else 1 for s in program.states])
     axes = tuple(k for k, state in enumerate(program.states) if state in missing)
-    mass = stated(problem, problem.stage(part.solved.bindings, 1), program.initials)
+    mass = stated(problem, problem.stage(part.solved.bindings, 1), program.initials, part.signed)
     mass = mass * mixed / np.maximum(mixed.sum(axis=axes, keepdims=True), 1e-300)
     if own := tuple(k for k in axes if program.states[k].hidden):
         mass = mass * given_the_rest(long_run(part.solved, missing), own, axes)

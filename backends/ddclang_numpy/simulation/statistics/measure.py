@@ -10,6 +10,7 @@ import numpy as np
 
 from ddclang.diagnostics import Diagnostic
 from ddclang.ir import nodes
+from ddclang.ir.interpolation import spline
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.reductions.recorded import as_seen
 from ddclang.ir.variables import Domain, Variable
@@ -135,9 +136,9 @@ def vet(query: Query, population: Population) -> Iterator[Diagnostic]:
 def mean_value(solved: Solved, start: Start, t: int = 1) -> float:
     """Return the mean value at `start`, whose states may have other domains than the model's."""
     mass = moved_start(start, solved.problem.program.states).ravel()
-    if not abs(mass.sum() - 1) < 1e-9 or solved.unsolved(t)[mass > 0].any():
+    if not abs(mass.sum() - 1) < 1e-9 or solved.unsolved(t)[mass != 0].any():
         return math.nan
-    return float(mass[mass > 0] @ solved.value(t)[mass > 0])
+    return float(mass[mass != 0] @ solved.value(t)[mass != 0])
 
 
 def moved_start(start: Start, states: Sequence[Variable]) -> Floats:
@@ -154,6 +155,10 @@ def moved_start(start: Start, states: Sequence[Variable]) -> Floats:
 
 
 def _landings(points: Floats, domain: Domain) -> list[tuple[np.ndarray, np.ndarray]]:
+    if domain.continuous:
+        cubics = spline(domain)
+        first = cubics.first(points)
+        return [(first + k, cubics.weight(points, k)) for k in range(cubics.width)]
     there = domain.locate(points) >= 0
     if not domain.is_grid:
         return [(domain.nearest(points), there)]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
+from ddclang.diagnostics import Diagnostic
 from ddclang.errors import ModelError
-from ddclang.typing import Bools, Floats
+from ddclang.ir.variables import Variable
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import cohort, initial, periods_lived
+from ddclang_numpy.simulation.statistics.query import Query
 
 _SURELY_THERE = 1e-9  # long-run mass that is well above the solver's error
 
@@ -50,7 +53,7 @@ class Population:
             return [*before, *islice(later, self.periods - len(before))]
         (mass,) = periods_lived(self.solved, self.start)
         sure = None if self.long_run else self.start > 0
-        return [without_traces(self.solved.chain(), mass, sure)]
+        return [mass if self.solved.signed else without_traces(self.solved.chain(), mass, sure)]
 
     @cached_property
     def length(self) -> float | None:
@@ -61,6 +64,26 @@ class Population:
             return float(self.masses[0].sum())
         except ModelError:
             return None
+
+    @property
+    def burn_in(self) -> int:
+        """The periods that agents who are drawn from the long run live before they count."""
+        return 0
+
+    def gives_exactly(self, query: Query) -> bool:
+        """Say whether the `masses` and the chain are fit for this statistic."""
+        return True
+
+    def doubts(self, simulated: Sequence[Query]) -> list[Diagnostic]:
+        """Return the warnings about simulating these statistics."""
+        return []
+
+    def draw(
+        self, mass: Floats, count: int, generator: np.random.Generator
+    ) -> tuple[Ints, dict[Variable, Floats]]:
+        """Return the flat states of agents from a `mass`, and their values between the points."""
+        below = np.cumsum(mass)
+        return np.searchsorted(below[:-1], generator.random(count) * below[-1], side="right"), {}
 
 
 def without_traces(chain: PolicyTransition, mass: Floats, sure: Bools | None = None) -> Floats:

@@ -19,6 +19,7 @@ from ddclang_numpy.simulation.statistics.query import Life, Query
 from ddclang_numpy.simulation.statistics.tally import Tally
 
 _MOST_AGENTS, _FEWEST_AGENTS, _ROWS = 20_000, 10 * BATCHES, 10_000_000  # by default
+_ROWS_BETWEEN = 2_000_000  # the same, where states lie between their points
 LONG_RUN = 100  # periods of each agent, who starts from the long-run distribution
 _EVER = 2000  # periods in which `ever` is watched, where lives do not end
 _NEGLIGIBLE = 1e-4  # a discount below which the rest of a life counts as its latest period does
@@ -31,7 +32,7 @@ _MOST_PERIODS = 200_000
 def _is_windowed(query: Query, population: Population) -> bool:
     """Say whether lives end at random, but are so long that parts of them are simulated."""
     long = not (population.periods or population.long_run) and (population.length or 0) > LONG_RUN
-    return long and not query.lives and not query.over_agents
+    return long and not population.solved.signed and not query.lives and not query.over_agents
 
 
 def _periods_for(life: Life, population: Population) -> float:
@@ -62,7 +63,11 @@ def periods_needed(query: Query, population: Population) -> float:
 
 def default_agents(queries: Sequence[Query], population: Population) -> int:
     periods = max(periods_needed(query, population) for query in queries)
-    return int(np.clip(_ROWS / periods, _FEWEST_AGENTS, _MOST_AGENTS)) // BATCHES * BATCHES
+    rows = _ROWS
+    if population.solved.signed:  # each row takes a step of the Bellman equation
+        rows = _ROWS_BETWEEN
+        periods += population.burn_in * any(not query.over_agents for query in queries)
+    return int(np.clip(rows / periods, _FEWEST_AGENTS, _MOST_AGENTS)) // BATCHES * BATCHES
 
 
 @dataclass
@@ -91,6 +96,7 @@ class Simulation:
         if others := [tally for tally in tallies if tally not in (*of_agents, *windowed)]:
             start = population.masses[0] if population.long_run else population.start
             self._fill(others, start, LONG_RUN if population.long_run else None)
+            self.warnings += population.doubts([tally.query for tally in others])
         return tallies
 
     def _fill(
@@ -118,15 +124,19 @@ class Simulation:
         """Yield the periods, in which each `prev` and each of the `sums` has its value."""
         lags = {symbol: expr for query in queries for symbol, expr in query.lags.items()}
         memory = {symbol: np.full(self.agents, np.nan) for symbol in lags}
-        below = np.cumsum(start)
-        ranks = np.random.default_rng([self.seed, 0, *self.stream]).random(self.agents)
-        first = np.searchsorted(below[:-1], ranks * below[-1], side="right")
         population = self.population
+        generator = np.random.default_rng([self.seed, 0, *self.stream])
+        first, between = population.draw(start, self.agents, generator)
         before = population.first - 1  # a moment's `t` counts from the agents' own first period
+        before += 0 if start is population.start else population.burn_in
         last = min(filter(None, [periods and periods + before, population.periods]), default=None)
         seed = [self.seed, 1, *self.stream]
-        run = lives(population.solved, self.agents, last, seed, first, first=population.first)
+        run = lives(
+            population.solved, self.agents, last, seed, first, None, population.first, between
+        )
         for plain in track(run, last, "Simulating periods"):
+            if plain.t <= before:
+                continue
             known = {symbol: x[plain.agents] for symbol, x in {**sums, **memory}.items()}
             moment = Moment(plain.t - before, plain.agents, plain.scope.bind(known))
             yield moment

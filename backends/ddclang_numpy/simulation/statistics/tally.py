@@ -32,9 +32,12 @@ class Tally:
         self._rows: list[tuple[Ints, Floats, Floats]] = []  # kept only where they are ranked
 
     def add(self, row: Sequence[Any], weight: Any, batch: Any = 0) -> None:
-        """Take arrays that broadcast together: one for each of `query.exprs`, and the weights."""
+        """Take arrays that broadcast together: one for each of `query.exprs`, and the weights.
+
+        A weight may be negative, unless the rows are ranked.
+        """
         *parts, weight, batch = np.broadcast_arrays(*row, self.share * weight, batch)
-        kept = (weight > 0) & (parts[0] != 0)
+        kept = (np.abs(weight) > 0) & (parts[0] != 0)
         if not kept.any():
             return
         where, *parts = (part[kept] for part in parts)
@@ -81,7 +84,7 @@ class Tally:
         means = self.mean.reshape(size, width)
         cross = self.cross.reshape(size, width, width)
         added = np.bincount(slot, weight, size)
-        share = np.where(added > 0, added / (held + added), 0.0)
+        share = np.where(added != 0, added / (held + added), 0.0)
         own = [np.bincount(slot, weight / added[slot] * x, size) for x in values]
         centred = [x - mean[slot] for x, mean in zip(values, own, strict=True)]
         gap = [mean - means[:, j] for j, mean in enumerate(own)]
