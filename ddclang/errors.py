@@ -30,6 +30,10 @@ class OptionError(Error):
     """An option or argument has a value that cannot be used."""
 
 
+class NeedsPoints(OptionError):
+    """A method cannot take these data between the grids' points. The message says only why."""
+
+
 @dataclass(frozen=True)
 class Source:
     """A text, and the name that messages give it."""

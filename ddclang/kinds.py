@@ -412,7 +412,23 @@ class ModelKind(ABC):
             one_of(solver, self.solvers, "solver")
         places = [at] if isinstance(at, Mapping) else list(at)
         exact = self.is_exact(off_grid)
-        return self._solve(SolveRequest(places, solver, accuracy, max_iterations, selection, exact))
+        request = SolveRequest(places, solver, accuracy, max_iterations, selection, exact)
+        found = self._solve(request)
+        unlike = self.unlike_the_fit(off_grid)
+        return replace(found, warnings=[*found.warnings, *unlike]) if unlike else found
+
+    def unlike_the_fit(self, off_grid: str | None) -> list[Diagnostic]:
+        """Warn that states which the estimates took as continuous are, by default, on points."""
+        if off_grid or not (names := sorted(self.overrides.continuous)):
+            return []
+        fix = (
+            "Add `--off-grid exact`" if self.lists_agents else "See that more points change little"
+        )
+        message = (
+            f"the estimates took {listing(names)} as continuous, and these results are on the "
+            f"grid's points, which is another model. {fix}"
+        )
+        return [Diagnostic("fit-was-continuous", message, names)]
 
     def _solve(self, request: SolveRequest) -> Solution:
         problem = self.problem(request.accuracy)
@@ -489,6 +505,8 @@ class ModelKind(ABC):
         request = PanelRequest(agents, periods, markets, seed, latent, accuracy, selection)
         exact = self.is_exact(off_grid)
         request = replace(request, exact=exact, settled=start == "long-run", listed=listed)
+        for doubt in self.unlike_the_fit(off_grid):
+            warnings.warn(spelled(doubt), stacklevel=6)  # at the call of `Model.simulate`
         with np.errstate(all="ignore"):
             return pd.DataFrame(self._simulate(request))
 

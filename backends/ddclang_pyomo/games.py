@@ -22,12 +22,13 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from ddclang.engines import ApartGameForm, engine
-from ddclang.errors import ModelError
+from ddclang.errors import NeedsPoints
 from ddclang.estimation.games import GameSample, GameTask
 from ddclang.estimation.maximum_likelihood import Likelihood, maximum_likelihood
 from ddclang.estimation.restarts import verified
 from ddclang.estimation.task import Estimate
 from ddclang.ir import nodes
+from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.nodes import Expr
 from ddclang.numerics.maximize import Optimum
 from ddclang.typing import Floats, Ints
@@ -54,9 +55,7 @@ class _Writer(Writer):
         super().__init__(parameters, budget)
         self._span = game.view.players.variable.span
         self._beliefs: set[Expr] = set()
-        self._fix = "give the noise a finite domain, add `--two-step`, or use `nfxp`"
-        if game.problem.program.continuous:
-            self._fix = "use `nfxp` or `epl`, or round the data with `--off-grid nearest`"
+        self._between = bool(game.problem.program.continuous)
 
     def believe(self, table: Expr, probabilities: Handles) -> None:
         self._symbols[table] = probabilities
@@ -65,10 +64,12 @@ class _Writer(Writer):
 
     def table(self, label: str, used: Collection[Expr], compute: Computation) -> Handles:
         if self._beliefs.intersection(used):
+            if self._between:
+                raise NeedsPoints("`mpec` has no formula for rivals' moves between a grid's points")
             raise self._span.error(
                 "`mpec` has no formula for rivals' moves that use continuous noise, or whose "
                 "destinations the parameters move",
-                self._fix,
+                "give the noise a finite domain, add `--two-step`, or use `nfxp`",
             )
         return super().table(label, used, compute)
 
@@ -78,7 +79,7 @@ class GameFormulation:
 
     def __init__(self, task: GameTask, start: Floats, free: Ints, separate: bool) -> None:
         if fault := plain_game(task.problem.structure):  # the data's traits may make it too large
-            raise ModelError([fault])
+            raise TooLarge([fault])
         self.game = game = engine().game_engine().told_apart(task)
         problem = game.problem
         sample = task.sample

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ddclang.errors import ModelError, SourceFault
+from ddclang.errors import SourceFault
 from ddclang.estimation.needs import filterable, hidden_types
+from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.program import Program
 from ddclang.ir.structure.structure import Structure
 from ddclang.limits import raise_with
@@ -28,7 +29,7 @@ def require_small(structure: Structure) -> None:
     if program.batch and (fault := few_cells(structure) or types_or_small_filter(structure)):
         count = program.batch.variable.domain.size
         message = f"`mpec` cannot take the data's {count:,} combinations of traits: {fault.message}"
-        raise ModelError([replace(fault, message=message)])
+        raise TooLarge([replace(fault, message=message)])
 
 
 def few_cells(structure: Structure) -> SourceFault | None:
@@ -67,7 +68,7 @@ class Budget:
     def check(self, terms: int) -> None:
         if (total := self._spent + terms) > (limit := self._program.limits.max_states // _TERMS):
             message = f"`mpec` needs {total:,} terms or more, past the limit of {limit:,}"
-            raise ModelError([_too_large(self._program, message, _TERMS)])
+            raise TooLarge([_too_large(self._program, message, _TERMS)])
 
     def spend(self, terms: int) -> None:
         self.check(terms)

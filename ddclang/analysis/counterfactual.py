@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -80,14 +80,19 @@ def counterfactual(
     sweep = None if options.vary is None else read_sweep(options.vary, program)
     search = base.selection(options.starts, options.equilibrium)
     loose = continuous_states(base, options.off_grid, panel)
-    measure = measurer_of_agents(base, options.start, panel, options.accuracy, loose)
+    scenarios = _scenarios(program, options.scenario)
+    runs = len(scenarios) * (1 + len(sweep.values if sweep else ()))
+    if fit and options.intervals:
+        runs *= 1 + (options.draws or 2 * fit.degrees_of_freedom)
+    measure = measurer_of_agents(base, options.start, panel, options.accuracy, loose, runs)
     measure = measure or base.measurer(search, options.accuracy)
-    design = CaseDesign(_scenarios(program, options.scenario), sweep, measure)
+    design = CaseDesign(scenarios, sweep, measure)
     sampling = Sampling(options.agents, options.seed, options.simulate)
     found = design.run(base, [statistic.name for statistic in program.statistics], sampling)
     solved = [measures for measures in found.values() if isinstance(measures, Measures)]
     simulated = list(dict.fromkeys(name for measures in solved for name in measures.simulated))
     warnings = [*_fit_warnings(model, base, fit, options), *_case_warnings(design, found)]
+    warnings += [] if loose else base.unlike_the_fit(options.off_grid)
     if options.agents and not simulated:
         message = "`--agents` was not used, since every statistic is exact: see `--simulate`"
         warnings.append(Diagnostic("unused-option", message))
@@ -280,6 +285,7 @@ class _Intervals:
     keys: Sequence[Key]
     estimated: Estimated
     warnings: list[Diagnostic]  # to which it adds
+    simulated: set[str] = field(default_factory=set)  # by any run
 
     def _at(self, theta: Floats, statistics: Collection[str]) -> Floats:
         """Return g(θ), for these statistics. The scenarios' formulas see θ too."""
@@ -290,6 +296,7 @@ class _Intervals:
                 message = f"near the estimates, {error.diagnostics[0].message}"
                 self.warnings.append(Diagnostic("fails-near-estimates", message))
             return np.full(2 * len(self.keys), np.nan)
+        self.simulated.update(*(m.simulated for m in found.values() if isinstance(m, Measures)))
         return np.array([numbers[0] for numbers in _read(found, self.keys)])
 
     def by_delta(
@@ -311,6 +318,8 @@ class _Intervals:
         variance = np.array([number.simulation_error**2 for number in numbers])
         for statistics, step, direction in track(work, len(work), "Delta method"):
             slope = self.estimated.slope(partial(self._at, statistics=statistics), direction, step)
+            if not self.simulated.isdisjoint(smooth):  # a short step would magnify their noise
+                return self.by_delta(numbers, {*rough, *self.simulated}, level)
             measured = np.repeat([name in statistics for _, name, _ in self.keys], 2)
             variance += np.where(measured, slope**2, 0)
         z = NormalDist().inv_cdf((1 + level) / 2)

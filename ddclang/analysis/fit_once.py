@@ -15,11 +15,12 @@ from ddclang.analysis.cluster import Lost
 from ddclang.data.off_grid import rounded_for
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import with_codes
-from ddclang.errors import Error, ModelError
+from ddclang.errors import Error, ModelError, NeedsPoints
 from ddclang.estimation.as_observed import grid_notes
 from ddclang.estimation.likelihood.stops import late_starts
 from ddclang.estimation.task import Estimate, Task
 from ddclang.flags import as_flags
+from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.program import Program
 from ddclang.kinds import ModelKind
 from ddclang.options import FitOptions
@@ -108,14 +109,26 @@ def fit_once(
     run = method.load()
     began = clock.now()
     options = replace(options, fix=(*options.fix, *method.held(model)))
+
+    def fitted(data: Panel) -> tuple[Task, list[str], Estimate]:
+        task, doubts = model.task(data, options, like, method.unrounded)
+        return task, [*doubts, *late_starts(task.problem, task.panel)], run(task)
+
+    why_rounded = []
     with np.errstate(all="ignore"):
         if panel.exact and not method.unrounded:
-            panel = rounded_for(method.name, panel, model.program.variables)
-        task, notes = model.task(panel, options, like, method.unrounded)
-        panel = task.panel
-        notes = [*notes, *late_starts(task.problem, panel)]
-        found = run(task)
-    found = _with_notes(found, [*grid_notes(model.program, panel), *found.optimum.notes])
+            why = f"`{method.name}` knows only the points"
+            panel = rounded_for(why, panel, model.program.variables)
+        try:
+            task, notes, found = fitted(panel)
+        except (NeedsPoints, TooLarge) as refusal:
+            why = _why_to_round(refusal, model, panel)
+            task, notes, found = fitted(rounded_for(why, panel, model.program.variables))
+            why_rounded = [f"The data were rounded, since {why[0].lower()}{why[1:]}."]
+    panel = task.panel
+    found = _with_notes(
+        found, [*grid_notes(model.program, panel), *why_rounded, *found.optimum.notes]
+    )
     if loose := [
         s.name for s in model.program.states if s.role == "state" and s.name in panel.exact
     ]:
@@ -126,6 +139,15 @@ def fit_once(
         found = replace(found, covariance=None, se="none", error_notes=(), warnings=kept)
     seconds = clock.now() - began
     return Found(task, replace(found, warnings=(*panel.warnings, *notes, *found.warnings)), seconds)
+
+
+def _why_to_round(refusal: NeedsPoints | TooLarge, model: ModelKind, panel: Panel) -> str:
+    """Say why a method needs the grids' points, or raise its refusal if they would not help."""
+    if not panel.exact or (isinstance(refusal, TooLarge) and model.program.covariates):
+        raise refusal
+    if isinstance(refusal, TooLarge):
+        return f"At the observed values, {refusal.diagnostics[0].message}"
+    return str(refusal.args[0])
 
 
 def _with_notes(estimate: Estimate, notes: Sequence[str]) -> Estimate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,10 @@ from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import engine
 from ddclang.errors import OptionError, listing
+from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.maximum_likelihood import HasTypes
 from ddclang.estimation.needs import smooth_choices, smooth_in
-from ddclang.flags import flag
+from ddclang.flags import flag, spelled
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, Summary, symbols
 from ddclang.ir.program import Program
@@ -33,10 +35,14 @@ from ddclang.problem.agents import (
     continuous_form,
     joint_types,
     needs_agents,
+    states_of_one_agent,
     traits_of,
 )
 from ddclang.registry import method_for
 from ddclang.results.measures import Measures, Sampling, Start
+
+_LONG_WORK = 5_000_000  # states to solve in all, which take some minutes
+_PERIODS_AS_ONE = 10  # of a horizon, that take as long as one fixed point
 
 
 def starting_data(
@@ -106,16 +112,21 @@ def continuous_states(model: ModelKind, how: str | None, panel: Panel | None) ->
 
 
 def measurer_of_agents(
-    model: ModelKind, start: str | None, panel: Panel | None, accuracy: int, loose: Sequence[str]
+    model: ModelKind,
+    start: str | None,
+    panel: Panel | None,
+    accuracy: int,
+    loose: Sequence[str],
+    runs: int,
 ) -> Measurer | None:
     """Return what measures listed agents, unless the states' distribution holds them all.
 
-    The states named `loose` are continuous.
+    The states named `loose` are continuous. It will be called about `runs` times.
     """
     listed = loose or (model.lists_agents and needs_agents(model.program))
     if start in (None, "initial") and not listed:
         return None
-    return _OfAgents(start or "initial", panel, accuracy, loose)
+    return _OfAgents(start or "initial", panel, accuracy, loose, runs)
 
 
 @dataclass
@@ -126,6 +137,7 @@ class _OfAgents:
     panel: Panel | None
     accuracy: int
     loose: Sequence[str]
+    runs: int  # still to be warned of
 
     def __call__(
         self,
@@ -140,6 +152,8 @@ class _OfAgents:
         program = grouped_at_points(off_grid(model.program, dict.fromkeys(self.loose, 0.0)))
         if not (swept or scenario):
             self._baseline, self._method, self._doubts = self._origin(model, program)
+            _warn_of_long_work(program, self._baseline.agents, self.runs)
+            self.runs = 0
         own = self._baseline
         if self.start == "initial" and (swept or scenario):
             own = self._origin(model, program)[0]
@@ -170,6 +184,22 @@ class _OfAgents:
         elif coefficients:
             method += f", with Gauss quadrature for {listing(c.name for c in coefficients)}"
         return Origin(program, agents, settled), method, []
+
+
+def _warn_of_long_work(program: Program, agents: Agents, runs: int) -> None:
+    """Warn as Python does, and so before the work, if it will take minutes or more."""
+    agents = agents.of_each_type()
+    traits = [agents.values[t.name] for t in traits_of(program) if t.name in agents.values]
+    kinds = len(count_cells(traits, np.ones(len(agents), dtype=bool), None))
+    states = states_of_one_agent(program)
+    periods = program.horizon / _PERIODS_AS_ONE if program.horizon else 1
+    if kinds > 1 and kinds * states * periods * runs > _LONG_WORK:
+        message = (
+            f"this solves {states:,} states for each of {kinds:,} kinds of agent, {runs:,} times "
+            "over, which may take many minutes. `--no-intervals`, fewer scenarios, or a coarser "
+            "grid with `--off-grid exact` is quicker"
+        )
+        warnings.warn(spelled(Diagnostic("long-work", message)), stacklevel=2)
 
 
 def _drawn_traits(program: Program) -> list[Variable]:

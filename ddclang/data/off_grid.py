@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import counted
+from ddclang.errors import OptionError, counted, listing
 from ddclang.ir.variables import Domain, Variable
 from ddclang.typing import Bools, Floats
 
@@ -35,17 +35,21 @@ def settled(panel: Panel, variables: Sequence[Variable], how: str | None) -> Pan
         )
     kept = [w for w in panel.warnings if not _is_beyond(w, names)]
     far = [note for v in loose if v.role == "state" for note in _beyond_ends(v, panel)]
-    return replace(panel, warnings=(*kept, *far))
+    return replace(panel, warnings=(*kept, *far), must_be_exact=how == "exact")
 
 
-def rounded_for(method: str, panel: Panel, variables: Sequence[Variable]) -> Panel:
-    """Return the panel for a method that knows only the grids' points."""
-    fix = f"`{method}` knows only the points: use a finer grid, or `nfxp`"
-    return rounded(panel, variables, panel.exact, fix)
+def rounded_for(why: str, panel: Panel, variables: Sequence[Variable]) -> Panel:
+    """Return the panel for a method that needs the grids' points, and says `why`."""
+    return rounded(panel, variables, panel.exact, f"{why}: use a finer grid, or `nfxp`")
 
 
 def rounded(panel: Panel, variables: Sequence[Variable], names: Collection[str], fix: str) -> Panel:
     """Return the panel with some of its `exact` columns at their nearest points."""
+    if names and panel.must_be_exact:
+        raise OptionError(
+            f"this fit would have to round {listing(names)}, which `--off-grid exact` rules out. "
+            f"{fix}. To round, leave the option out"
+        )
     kept = [w for w in panel.warnings if not _is_beyond(w, names)]
     for variable in variables:
         if variable.name in names and (beyond := _past_ends(variable, panel) > 0).any():

@@ -48,6 +48,7 @@ class Panel:
     exact: Mapping[str, Floats] = field(default_factory=dict)
     exact_moves: Mapping[str, Floats] = field(default_factory=dict)
     cluster: NDArray[Any] | None = None  # 0, 1, 2…, if `--cluster` names a column
+    must_be_exact: bool = False  # whether `--off-grid exact` forbids rounding those values
 
     def __len__(self) -> int:
         return len(self.agent)

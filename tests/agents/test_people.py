@@ -455,8 +455,14 @@ def test_smm_uses_unrounded_states_and_draws_types_given_them():
     z = data["z"].to_numpy().reshape(-1, 3)
     assert fit.estimates["sz"] == pytest.approx((z[:, 1:] - 0.7 * z[:, :-1]).std(), abs=0.01)
     assert abs(fit.estimates["c"] - 1) < 3 * fit.std_errors["c"] < 1.5
-    with pytest.raises(ddclang.DataError, match="first seen late"):
-        model.estimate(data[data["t"] + data["id"] > 2], "smm", fix=["rho"])
+    late = data[(data["t"] + data["id"] > 2) & (data["id"] < 300)]
+    with pytest.raises(ddclang.OptionError, match=r"rules out.*first seen late"):
+        model.estimate(late, "smm", fix=["rho"], off_grid="exact")
+    own, rounded = (model.estimate(late, "smm", fix=["rho"], off_grid=x) for x in (None, "nearest"))
+    assert own.estimates == rounded.estimates
+    assert "rounding-loses" in [warning.code for warning in own.diagnostics]
+    assert any("first seen late" in note for note in own.details["notes"])
+    assert "continuous" not in own.details
 
 
 def test_another_package_sees_the_data_as_they_are():

@@ -77,6 +77,16 @@ def test_steps_far_shorter_than_a_cell_give_the_continuous_long_run():
     assert "Gauss quadrature for `hills`" in found.population
 
 
+def test_the_long_run_is_found_at_every_value_near_the_estimates():
+    """Agents on flat routes drive far past the grid, which magnifies rounding error."""
+    text = FLEET.replace("0.99", "0.9999").replace("0.5, 0.5", "0, 1").replace("0.001", "0.0006")
+    found = ddclang.parse(text).counterfactual(off_grid="exact", vary="RC=9.9:10:6")
+    assert not found.simulated
+    points = found.to_dict()["sweep"]["points"]
+    steps = np.diff([point["scenarios"]["baseline"]["m"] for point in points])
+    assert steps == pytest.approx(steps.mean(), rel=0.01)
+
+
 def test_moments_of_an_autoregression_in_scenarios_and_sweeps():
     found = ddclang.parse(AR).counterfactual(off_grid="exact", vary="s=0.1,0.25")
     for name, spread in (("baseline", SD), ("wide", 1.5 * SD)):

@@ -50,6 +50,7 @@ SHIFTED = BASE.replace("-0.1 * x", "z * x") + "state z in grid(-1, 1, 5)\nnext z
             SHIFTED + "normal(0.9 * z, 0.05)",
             "middle point with a chance of only 6e-07",
         ),
+        (SHIFTED + "normal(0.9 * z, if a == keep then 0.01 else 0.3)", "too far apart"),
         (SHIFTED + "normal(0.9 * z, 5)", "88% of the moves of `z`"),
     ],
 )
@@ -71,7 +72,6 @@ def test_a_likely_mistake_is_named(text, warning):
         BASE.replace("+ eps[a]", "+ (a == keep) * eps").replace("eps[a]", "eps"),
         BASE.replace("+ eps[a]", "+ eps[a] + u") + "shock u ~ normal()\nobserve y = x + u",
         SHIFTED + "normal(0.9 * z, 0.3)",
-        SHIFTED + "normal(0.9 * z, if a == keep then 0.01 else 0.3)",
     ],
 )
 def test_a_sound_model_has_none(text):

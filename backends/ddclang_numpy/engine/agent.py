@@ -33,6 +33,7 @@ from ddclang_numpy.simulation.clipping import (
     states_in,
     steered_moves,
 )
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.simulation.distributions import possible_starts
 from ddclang_numpy.simulation.individuals import simulate_agents as simulate_agents
 from ddclang_numpy.simulation.panels import simulate_columns
@@ -68,8 +69,12 @@ def survey(problem: Problem) -> Survey:
         return Survey(warnings=obstacles)
     solved, held, peak = traced(lambda: _first_step(problem))
     stages = [solved.at_points(t + 1).stage for t in range(problem.program.horizon or 1)]
-    mistakes = [*never_feasible(stages), *never_reached(solved), *unsuited_grids(stages[0])]
-    return Survey((), (), mistakes, *forecast(solved, held, peak))
+    unsuited = list(unsuited_grids(stages[0]))
+    mistakes = [*never_feasible(stages), *never_reached(solved), *unsuited]
+    named = {mistake.span for mistake in unsuited}
+    said = {move.state.name for move in problem.program.moves if move.span in named}
+    distorted = [each for each in distortion_warnings(problem) if each.names[0] not in said]
+    return Survey((), distorted, mistakes, *forecast(solved, held, peak))
 
 
 def _obstacles(program: Program) -> list[Diagnostic]:
@@ -173,6 +178,7 @@ def _progress(solved: Solved, named: Bools | None) -> Progress:
     if isinstance(inner, FixedPoint) and not inner.converged:
         return Progress(False, inner.iterations, inner.residual, ())
     notes = (*gain_warnings(solved, named), *clipping_warnings(solved))
+    notes += (*distortion_warnings(solved.problem, solved.theta),)
     if isinstance(inner, Induction):
         return Progress(True, len(inner.choices), 0.0, notes)
     return Progress(True, inner.iterations, inner.residual, notes)
@@ -183,16 +189,18 @@ def simulate(
 ) -> tuple[dict[str, NDArray[Any]], list[Diagnostic]]:
     solved = solve_model(problem)
     solved.require_converged()
-    return simulate_columns(solved, agents, periods, seed, latent, markets), gain_warnings(solved)
+    doubts = [*gain_warnings(solved), *distortion_warnings(problem)]
+    return simulate_columns(solved, agents, periods, seed, latent, markets), doubts
 
 
 def clipping_gains(problem: Problem, theta: Floats, panel: Panel) -> list[Diagnostic]:
-    """Warn of best actions that gain from clipping at an estimate. That may take one solve."""
+    """Warn of grids that distort moves, or whose clipping pays. That may take one solve."""
+    distorted = distortion_warnings(problem, theta)
     if not steered_moves(problem.program):
-        return []
+        return distorted
     try:
         solved = solve_model(problem, theta)
         solved.require_converged()
     except ModelError:  # some methods fit a model that cannot be solved
-        return []
-    return gain_warnings(solved, states_in(panel, problem))
+        return distorted
+    return [*gain_warnings(solved, states_in(panel, problem)), *distorted]

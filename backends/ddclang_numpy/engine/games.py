@@ -33,6 +33,7 @@ from ddclang_numpy.games.panels import distinct_markets, drawn_traits, market_co
 from ddclang_numpy.games.played import Played, advice, same_stage, without_stop
 from ddclang_numpy.games.search import equilibria
 from ddclang_numpy.simulation.clipping import steered_moves
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.survey.resources import traced
 from ddclang_numpy.survey.unreachable import never_feasible
 
@@ -62,7 +63,7 @@ def survey(program: Program) -> tuple[Problem, Survey]:
     mistakes = [] if program.horizon else list(never_feasible([stage]))
     solver = "best responses, accelerated, and then Newton steps if they fail"
     memory = int(peak * (_SWEEPS_HELD + (program.horizon or 1) * _SWEEPS_KEPT))
-    return game.problem, Survey(found, (), mistakes, solver, memory)
+    return game.problem, Survey(found, distortion_warnings(game.problem), mistakes, solver, memory)
 
 
 def choice_likelihood(task: GameTask, theta: Floats) -> GameChoices:

@@ -26,6 +26,7 @@ from ddclang_numpy.games.played import Played
 from ddclang_numpy.games.rounds import Lineup, MarketPeriod
 from ddclang_numpy.games.starts import Starts
 from ddclang_numpy.simulation.clipping import clipping_warnings, gain_warnings
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.simulation.distributions import cohort, limit, unstarted
 from ddclang_numpy.simulation.paths import Moment
 from ddclang_numpy.simulation.statistics.cells import NotExact
@@ -210,8 +211,9 @@ def clipping(played: Played) -> list[Diagnostic]:
 
 
 def clipping_gains(played: Played) -> list[Diagnostic]:
-    """Warn of a player's best actions that gain from clipping."""
-    return gain_warnings(played, None, lambda: Markets(played).start > 0, played.game.tabulated)
+    """Warn of a player's best actions that gain from clipping, and of grids that distort moves."""
+    gains = gain_warnings(played, None, lambda: Markets(played).start > 0, played.game.tabulated)
+    return [*gains, *distortion_warnings(played.problem, played.theta)]
 
 
 def _value(played: Played, start: Start, warnings: list[Diagnostic]) -> float:

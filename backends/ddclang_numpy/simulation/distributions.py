@@ -38,9 +38,11 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
     That is π = lim (1 - ρ) · start · (I - ρP)⁻¹ as ρ → 1. It exists for any chain, and π = π P.
     """
     # (1 - ρ)(I - ρP)⁻¹ keeps what P keeps, and shrinks all else about a millionfold each time.
-    slow = chain.discounted(1 - 1e-6)
+    # The cubics' weights have signs, which magnify rounding error, so theirs shrinks by less.
+    signed = bool(chain.stage.problem.program.continuous)
+    least, shrinks, tolerance = (-np.inf, 1e-4, 1e-8) if signed else (0.0, 1e-6, 1e-9)
+    slow = chain.discounted(1 - shrinks)
     mass = start
-    least = -np.inf if chain.stage.problem.program.continuous else 0.0  # cubics' weights have signs
     if slow.direct is None:
         forward = _quickest_forward(chain)
         moved = chain.backward(np.ones(chain.size))
@@ -64,7 +66,7 @@ def limit(chain: PolicyTransition, start: Floats) -> Floats:
             before = mass
             mass = np.maximum(slow.solve(mass, transpose=True), least)
             mass /= mass.sum()
-            if np.abs(mass - before).sum() < 1e-9:
+            if np.abs(mass - before).sum() < tolerance:
                 break
         else:
             raise Stalled

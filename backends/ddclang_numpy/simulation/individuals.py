@@ -17,6 +17,7 @@ from ddclang.problem.agents import Agents, continuous_form, traits_of
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.clipping import gain_warnings
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.simulation.distributions import long_run, periods_lived, unstarted
 from ddclang_numpy.simulation.from_masses import drawn_states
 from ddclang_numpy.simulation.panels import PanelRows
@@ -80,7 +81,7 @@ def simulate_agents(
                 who = group[moment.agents]
                 traits = {trait.symbol: values[trait.name][who] for trait in traits_of(lived)}
                 rows.add(Moment(moment.t, who, moment.scope.bind(traits)))
-        for doubt in gain_warnings(part.solved):
+        for doubt in (*gain_warnings(part.solved), *distortion_warnings(part.problem)):
             doubts.setdefault((doubt.code, *doubt.names), doubt)
     return rows.columns(agents.market, agents.ids), list(doubts.values())
 

@@ -229,10 +229,12 @@ def test_the_kernel_weighs_each_choice_by_its_own_values():
 
 def test_frequencies_warn_or_refuse_where_rows_are_alone(thousand):
     with pytest.raises(ddclang.Error, match=r"100% of the choices have under 5.*logit"):
-        model().estimate(people(50), "ccp", first_stage="frequency")
+        model().estimate(people(50), "ccp", first_stage="frequency", off_grid="exact")
     alike = thousand.assign(income=0.0)
     with pytest.raises(ddclang.Error, match=r"observed values of `z`.*logit"):
-        model().estimate(alike, "min-distance", first_stage="frequency", fix="b_income")
+        model().estimate(
+            alike, "min-distance", first_stage="frequency", fix="b_income", off_grid="exact"
+        )
     fit = model().estimate(alike, "ccp", first_stage="frequency", fix="b_income")
     assert any("at the nearest point of `z`" in warning for warning in fit.warnings)
 

@@ -143,6 +143,30 @@ def test_epl_and_mpec_reach_the_maximum_of_nfxp(markets):
         np.testing.assert_allclose(flat(fit.estimates), flat(best.estimates), atol=1e-4)
 
 
+PUSHED = """
+players 2 symmetric
+param gain = 0.3
+market state z in grid(-1, 1, 3)
+shock e[a] ~ gumbel()
+action a in {0, 1}
+payoff = a * (gain + z - 0.5 * sum(a over rivals)) + e[a]
+next z ~ normal(0.4 * z + 0.3 * sum(a over players) - 0.3, 0.5)
+discount 0.8
+"""
+
+
+def test_a_method_that_needs_the_points_rounds_unless_that_is_ruled_out():
+    model = ddclang.parse(PUSHED)
+    frame = ddclang.parse(PUSHED.replace("1, 3)", "1, 21)")).simulate(40, 5)
+    own, rounded = (model.estimate(frame, "mpec", off_grid=how) for how in (None, "nearest"))
+    assert own.estimates == rounded.estimates
+    assert "rounding-loses" in [warning.code for warning in own.diagnostics]
+    assert any("rounded, since `mpec`" in note for note in own.details["notes"])
+    for method in ("mpec", "bbl"):
+        with pytest.raises(ddclang.OptionError, match="would have to round `z`"):
+            model.estimate(frame, method, off_grid="exact")
+
+
 ALONE = """
 param gain = 0.6
 param rho = 0.5

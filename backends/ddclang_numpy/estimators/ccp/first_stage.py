@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import OptionError, listing
+from ddclang.errors import NeedsPoints, OptionError, listing
 from ddclang.ir.families import special
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.estimators.ccp.data import CcpData
@@ -153,11 +153,14 @@ def _require_neighbours(data: CcpData, smoothed: Floats) -> None:
     near = data.at_observed(smoothed).sum(axis=0)
     alone = data.visits[near < _FEW_NEIGHBOURS * data.one_choice].sum() / data.visits.sum()
     if alone > 0.5:
-        raise OptionError(
+        why = (
             f"{alone:.0%} of the choices have under {_FEW_NEIGHBOURS} with states and traits like "
-            f"their own, which is too few for `--first-stage {data.task.options.smoother}`: "
-            "use `--first-stage logit`"
+            f"their own, which is too few for `--first-stage {data.task.options.smoother}`"
         )
+        batch = data.problem.program.batch
+        if batch and all(trait.domain.finite for trait in batch.values):
+            raise NeedsPoints(why)
+        raise OptionError(f"{why}: use `--first-stage logit`")
 
 
 class _Shares:

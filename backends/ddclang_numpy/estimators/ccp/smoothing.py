@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.errors import OptionError, listing
+from ddclang.errors import NeedsPoints, OptionError, listing
 from ddclang.estimation.likelihood.kernel import Kernel, silverman_factor
 from ddclang.typing import Floats
 from ddclang_numpy.estimators.ccp.axes import Axis, observed_axes
@@ -22,7 +22,6 @@ from ddclang_numpy.estimators.ccp.data import CcpData
 _APART = 40.0  # bandwidths, at which a weight is exactly 0
 _BLOCK = 4_000_000  # pairs that are weighed at once
 _MOST_PAIRS = 200_000_000
-_USE_LOGIT = "use `--first-stage logit`, or round the data with `--off-grid nearest`"
 
 
 class Frequencies:
@@ -42,9 +41,9 @@ class Frequencies:
     def at_rows(self, counts: Floats) -> Floats:
         """Return K n in the observed states, if they lie between the points. K is symmetric."""
         names = listing(state.name for state in self.data.problem.program.continuous)
-        raise OptionError(
-            f"this fit needs choice probabilities at the observed values of {names}, which "
-            f"frequencies do not give: {_USE_LOGIT}"
+        raise NeedsPoints(
+            f"This fit needs choice probabilities at the observed values of {names}, which "
+            "`--first-stage logit` gives and frequencies do not"
         )
 
 
@@ -128,10 +127,13 @@ class GaussianWeights(Frequencies):
 
         count = len(array)
         if count**2 > _MOST_PAIRS:
-            raise OptionError(
-                f"a kernel would weigh each of {count:,} {what} against all the others, and the "
-                f"limit is {math.isqrt(_MOST_PAIRS):,}: {_USE_LOGIT}"
+            why = (
+                f"kernel would weigh each of {count:,} {what} against all the others, and the "
+                f"limit is {math.isqrt(_MOST_PAIRS):,}"
             )
+            if self.data.task.panel.exact:
+                raise NeedsPoints(f"A {why}, which `--first-stage logit` does not have")
+            raise OptionError(f"a {why}: use `--first-stage logit`")
         places = np.zeros((count, len(axes) + 1))
         for k, (axis, x) in enumerate(zip(axes, values, strict=True)):
             places[:, k] = x / self.widths.get(axis, 1 / _APART)

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ddclang.errors import ModelError
 from ddclang.estimation.games import GameSample, GameTask
 from ddclang.estimation.maximum_likelihood import first_step
+from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
@@ -217,7 +217,7 @@ def _game_to_fit(task: GameTask) -> Game:
     """
     program = task.problem.program
     if fault := few_states(task.problem.structure):  # the data's traits may have made it so
-        raise ModelError([fault])
+        raise TooLarge([fault])
     game = task_game(task)
     constant, rest = program.payoff.expr.as_coeff_Add()
     if constant != 0 and game.problem.structure.constant_discount:

@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError, listing
+from ddclang.errors import DataError, NeedsPoints, listing
 from ddclang.estimation.needs import smooth_choices
 from ddclang.estimation.task import Task
 from ddclang.ir.nodes import Expr
@@ -204,9 +204,9 @@ def _require_stated_start(program: Program, late: bool) -> None:
         reason = (
             "some agents are first seen late" if late else f"{listing(without)} has no `initial`"
         )
-        raise DataError(
+        raise NeedsPoints(
             f"`smm` cannot draw {listing(s.name for s in program.hidden)} given states between a "
-            f"grid's points, since {reason}. Use `--off-grid nearest`, or `nfxp`."
+            f"grid's points when {reason}"
         )
 
 

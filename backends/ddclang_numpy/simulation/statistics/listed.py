@@ -31,6 +31,7 @@ from ddclang.problem.agents import Agents, Origin
 from ddclang.results.measures import Measures, Sampling, Start
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.simulation.clipping import clipping_warnings, gain_warnings
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.simulation.distributions import (
     given_the_rest,
     initial,
@@ -298,6 +299,7 @@ class _Totals:
             named[cohort.first - 1] = population.start > 0
             self._warn(gain_warnings(solved, named, named[0].copy))
             self._warn(clipping_warnings(solved, partial(getattr, population, "masses")))
+            self._warn(distortion_warnings(solved.problem))
             for query in queries:
                 self._warn(vet(query, population))
             if inexact := self._add_exact(queries, population, cohort.share):

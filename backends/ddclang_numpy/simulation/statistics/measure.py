@@ -19,6 +19,7 @@ from ddclang.results.measures import Group, Measures, Sampling, Start
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved, solve_model
 from ddclang_numpy.simulation.clipping import clipping_warnings, gain_warnings
+from ddclang_numpy.simulation.distortion import distortion_warnings
 from ddclang_numpy.simulation.statistics.cells import NotExact
 from ddclang_numpy.simulation.statistics.exact import exact
 from ddclang_numpy.simulation.statistics.population import Population
@@ -48,6 +49,7 @@ def measure_population(
     program = population.program
     queries = [Query(as_seen(program, own)) for own in program.statistics if own.name in names]
     warnings = [*gain_warnings(solved), *clipping_warnings(solved)]
+    warnings += distortion_warnings(solved.problem, solved.theta)
     warnings += [warning for query in queries for warning in vet(query, population)]
     tallies, simulation = tallied(population, queries, sampling)
     warnings += simulation.warnings if simulation else []
