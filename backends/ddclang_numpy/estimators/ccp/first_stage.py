@@ -159,7 +159,7 @@ def _require_neighbours(data: CcpData, smoothed: Floats) -> None:
         )
         batch = data.problem.program.batch
         if batch and all(trait.domain.finite for trait in batch.values):
-            raise NeedsPoints(why)
+            raise NeedsPoints(f"{why}, unlike `--first-stage logit`")
         raise OptionError(f"{why}: use `--first-stage logit`")
 
 
