@@ -9,7 +9,7 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import OptionError, counted, listing
+from ddclang.errors import DataError, OptionError, counted, listing
 from ddclang.ir.variables import Domain, Variable
 from ddclang.typing import Bools, Floats
 
@@ -17,6 +17,9 @@ _SINGLE_PRECISION = 2e-7  # the relative error of a number that was stored in fo
 _MOST_DECIMALS = 9
 _MUCH_LOST = 0.05  # of a variance, to rounding
 _FAR = 0.5  # of a grid's length, beyond its end
+_CODES = tuple(10.0**digits - 1 for digits in range(2, 10))  # 99, 999…, of either sign
+_FEW_VALUES = 3
+_APART = 10  # times the range of the other values
 _MANY_BEYOND = 0.01  # of the values
 
 
@@ -24,6 +27,13 @@ def settled(panel: Panel, variables: Sequence[Variable], how: str | None) -> Pan
     """Keep in `exact` only the columns that leave their points, and none with `nearest`."""
     loose = [v for v in variables if v.name in panel.exact and _leaves_points(v, panel)]
     names = {variable.name for variable in loose}
+    for state in loose if how != "nearest" else ():
+        if state.role == "state":
+            _refuse_codes(state, panel)
+    traits = [v for v in variables if v.role == "trait"]
+    given = {**panel.numbers, **{n: x for n, x in panel.exact.items() if n in names}}
+    odd = [note for v in traits if v.name in given for note in _outliers(v, given[v.name], panel)]
+    panel = replace(panel, warnings=(*panel.warnings, *odd))
     panel = replace(
         panel,
         exact={name: x for name, x in panel.exact.items() if name in names},
@@ -70,6 +80,39 @@ def precision(values: Floats) -> float:
         if (np.abs(np.round(given, decimals) - given) <= stored).all():
             break
     return float(max(0.5 * 10.0**-decimals, stored.max(initial=0.0)))
+
+
+def _refuse_codes(state: Variable, panel: Panel) -> None:
+    """Refuse a value such as -999 that lies far outside a state's grid."""
+    values = panel.exact[state.name]
+    if (coded := np.isin(np.abs(values), _CODES) & (_past_ends(state, panel) > _FAR)).any():
+        code = f"{values[coded][0]:.0f}"
+        raise DataError(
+            f"{panel.place(coded)}: `{state.name}` is {code}, far outside {state.domain}. If that "
+            f"stands for a missing value, add `--labels {state.name}={code}:NA`. If it is right, "
+            "widen the grid."
+        )
+
+
+def _outliers(trait: Variable, values: Floats, panel: Panel) -> Iterator[Diagnostic]:
+    """Warn of a few values that lie far from all the rest, or of a lone negative such as -9."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) < 3:
+        return
+    widest = int(np.argmax(np.diff(distinct)))
+    odd, rest = sorted((distinct[: widest + 1], distinct[widest + 1 :]), key=len)
+    gap = distinct[widest + 1] - distinct[widest]
+    if not (len(odd) <= _FEW_VALUES and gap > _APART * np.ptp(rest)):
+        if not (distinct[1] >= 0 and -distinct[0] in (9, *_CODES)):
+            return
+        odd, rest = distinct[:1], distinct[1:]
+    yield Diagnostic(
+        "outlying-trait",
+        f"`{trait.name}` is {odd[0]:g} at {panel.place(np.isin(values, odd))}, and its other "
+        f"values are from {rest[0]:g} to {rest[-1]:g}. It was used as it is, and may decide the "
+        f"estimates. If it stands for a missing value, add `--labels {trait.name}={odd[0]:g}:NA`",
+        [trait.name],
+    )
 
 
 def _is_beyond(warning: str, names: Collection[str]) -> bool:

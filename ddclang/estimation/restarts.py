@@ -41,6 +41,8 @@ _MOST_RESTARTS = 30
 _BRIEF_RANK_POINTS = 3
 _RANK_POINTS = 8  # at which the information must be singular for "not identified"
 _LARGE = 200_000  # states times actions times periods
+_MANY = 50  # free entries, as with fixed effects
+_FEWEST_EFFECTS = 5
 _ELSEWHERE = 0.5  # a gain in the log-likelihood that shows a point to be of another kind
 _SAME = 1e-4  # a smaller gain in the log-likelihood is none
 _SAME_SQUARES = 1e-3  # likewise in half a sum of squares
@@ -142,7 +144,7 @@ class _Search:
 
     @property
     def brief(self) -> bool:
-        return self.costly or self.task.cells > _LARGE
+        return self.costly or self.task.cells > _LARGE or len(self.free) > _MANY
 
     @cached_property
     def generator(self) -> np.random.Generator:
@@ -198,6 +200,8 @@ class _Search:
     def _patience(self, best: _End) -> int:
         """Return how many restarts from ordinary values the doubts call for."""
         doubts = best.doubts
+        if doubts and not doubts.stopped and np.isin(doubts.suspects, self._fixed_effects).all():
+            return 0  # as of agents who never switch, whose rows no other point could fit better
         if doubts.stopped or len(doubts.convex) or len(doubts.weak):
             return _BRIEF_PATIENCE if self.brief else _PATIENCE
         if len(doubts.flat) and len(doubts.flat) > self._ordinarily.unidentified:
@@ -205,6 +209,16 @@ class _Search:
         if not doubts or doubts.kinked or len(self._unexplained_bounds(doubts)):
             return _BRIEF_PATIENCE
         return 0
+
+    @cached_property
+    def _fixed_effects(self) -> Ints:
+        """The unbounded entries of the tables that have one for each of a trait's many values."""
+        program = self.task.problem.program
+        traits = [*program.observed_traits, *(program.batch.values if program.batch else ())]
+        domains = [trait.domain for trait in traits if trait.domain.size >= _FEWEST_EFFECTS]
+        tables = [p.symbol for p in program.parameters if any(axis in domains for axis in p.axes)]
+        entries = self.space.entries(tables)
+        return entries[np.isinf(self.space.low[entries]) & np.isinf(self.space.high[entries])]
 
     @cached_property
     def _of_choices(self) -> Ints:

@@ -11,6 +11,7 @@ from scipy.special import expit, log_expit
 import ddclang
 from ddclang.estimation import batch_parts
 from ddclang.estimation.batch_likelihood import BatchLikelihood
+from ddclang_numpy.dp.solved import solve_model
 from support import participation
 from support.gradients import assert_derivatives, likelihood_of, loglik
 
@@ -274,6 +275,42 @@ def test_a_trait_that_varies_is_named_with_its_rows(tmp_path):
         model = ddclang.parse(STATIC.replace("trait x", trait) + "payoff = d * b * x + eps[d]")
         with pytest.raises(ddclang.DataError, match="rows 9 and 10: the trait `x` changes"):
             model.estimate(tmp_path / "people.csv")
+
+
+@pytest.mark.parametrize(("unit", "code"), [(1, -999), (1, 5000), (30_000, -999)])
+def test_a_trait_far_from_the_rest_is_warned_of(unit, code):
+    model = ddclang.parse(STATIC + "payoff = d * b * x + eps[d]").set(b=0)
+    data = static_panel(30, lambda generator, n: np.zeros(n))
+    data["x"] = unit * data.x.abs()
+    assert not model.estimate(data, fix="m,s,r").warnings
+    data.loc[data.id == 4, "x"] = code
+    warning = model.estimate(data, fix="m,s,r").diagnostics[0]
+    assert warning.code == "outlying-trait" and f"`x` is {code} at" in warning
+
+
+def test_the_effect_of_a_firm_that_never_switches_takes_no_restarts():
+    text = "trait firm in 0..7\nparam a[firm] = 0\npayoff = d * (b * x + a[firm]) + eps[d]"
+    data = static_panel(80, lambda generator, n: np.zeros(n)).assign(firm=lambda f: f.id % 8)
+    data.loc[data.firm == 3, "d"] = 0
+    fit = ddclang.parse(STATIC + text).estimate(data, fix="m,s,r")
+    others = ddclang.parse(STATIC + text).estimate(data[data.firm != 3], fix="m,s,r,a[3]")
+    assert [(w.code, w.names) for w in fit.diagnostics] == [("no-finite-estimate", ("a[3]",))]
+    assert fit.estimates["b"] == pytest.approx(others.estimates["b"], abs=1e-6)
+    assert "restart" not in str(fit)
+
+
+def test_many_traits_values_are_factorized_block_by_block():
+    """With two moving states and over 1,500 in all, no band or dense factorization applies."""
+    text = BASE.replace("2, 5)", "2, 41)") + VARIANTS["a trait that moves the state"]
+    model = ddclang.parse(text)
+    task, _ = likelihood_of(model, people(40))
+    chain = solve_model(task.problem).inner.chain
+    right = np.random.default_rng(0).normal(size=(chain.size, 4))
+    assert chain.direct is None
+    for transpose, move in ((False, chain.backward), (True, chain.forward)):
+        x = chain.solve(right, transpose)[:, 0]
+        np.testing.assert_allclose(x - move(x), right[:, 0], atol=1e-10)
+    assert chain.direct is not None
 
 
 def test_an_agent_who_lacks_a_trait_is_left_out_with_a_warning():

@@ -261,6 +261,15 @@ def test_a_state_far_outside_its_grid_is_named_with_its_row(machines, tmp_path):
     assert warning.code == "beyond-grid" and "is 30 (" in warning and "row 31)" in warning
 
 
+def test_a_code_for_a_missing_state_is_refused_until_it_is_declared(machines):
+    data = machines[machines.id < 10].copy()
+    data.loc[7, "wear"] = -999
+    with pytest.raises(ddclang.DataError, match="`wear` is -999, far outside"):
+        model(WEAR).estimate(data)
+    fit = model(WEAR).estimate(data, labels={"wear": {-999: "NA"}})
+    assert fit.loglik == model(WEAR).estimate(data.replace(-999, np.nan)).loglik
+
+
 def test_a_payoff_that_fails_at_a_rows_own_value_names_the_row(machines, tmp_path):
     data = machines[machines.id < 10].assign(wear=lambda frame: frame.wear.abs())
     data.loc[4, "wear"] = -0.01

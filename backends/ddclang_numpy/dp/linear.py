@@ -8,6 +8,7 @@ V = (I - βP)⁻¹ r, and Newton's step on the Bellman equation solves the same 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,8 @@ from ddclang_numpy.dp.transition import Lookahead, push
 Solver = Callable[[Floats, bool], Floats]  # takes columns, and whether to transpose
 _MOST_ASSEMBLED = 20_000_000  # entries
 MOST_DENSE = 1500  # states
+_MOST_BLOCK = 500  # states, for each value of the traits
+_MANY_COLUMNS = 4  # of right sides, from which factorizing such blocks beats Krylov steps
 _FEW_ENTRIES = 300_000
 _MOST_BAND_WORK = 2e9  # operations
 
@@ -142,6 +145,8 @@ class PolicyTransition:
         which is what would make them slow. They stop at a residual of `tolerance` times the first.
         """
         columns = right.reshape(self.size, -1)
+        if self.direct is None and columns.shape[1] >= _MANY_COLUMNS:
+            self.direct = self._by_blocks()
         if self.direct is None:
             solved = [
                 self._iterated(column, transpose, level or 0.0, tolerance) for column in columns.T
@@ -152,6 +157,28 @@ class PolicyTransition:
                 raise Stalled
             self.direct = _sparse(*found, self.size)
         return self.direct(columns, transpose).reshape(right.shape)
+
+    def _by_blocks(self) -> Solver | None:
+        """Factorize I - P for each value of the states that stay put, if those blocks are small."""
+        problem = self.stage.problem
+        width = self.size // math.prod(state.domain.size for state in problem.structure.kept)
+        if width > _MOST_BLOCK or self.size * width > _MOST_ASSEMBLED:
+            return None
+        if (found := self.entries()) is None:
+            return None
+        rows, columns, data = found
+        order = np.argsort(self.stage.flat(self.stage.period.kept).ravel(), kind="stable")
+        place = np.argsort(order)  # of each state, with each block's states together
+        slots = place[rows] * width + place[columns] % width
+        matrices = np.bincount(slots.ravel(), -data.ravel(), self.size * width)
+        factors = [lapack.dgetrf(np.eye(width) + m)[:2] for m in matrices.reshape(-1, width, width)]
+
+        def solve(right: Floats, transpose: bool) -> Floats:
+            pairs = zip(factors, right[order].reshape(len(factors), width, -1), strict=True)
+            solved = [lapack.dgetrs(*own, part, trans=int(transpose))[0] for own, part in pairs]
+            return np.asarray(np.concatenate(solved)[place])
+
+        return solve
 
     def partly(self, right: Floats, periods: int) -> Floats:
         """Return the first terms of right + P · right + P² · right…, or all if that is as quick."""

@@ -37,7 +37,7 @@ def too_few_nodes(problem: Problem, posterior: Floats) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "few-nodes",
                 f"the agents' histories pin `{name}` down more finely than its {len(node)} nodes "
-                "can tell, so the estimates may be off by a standard error or more. Fit again with "
+                "can tell, so the estimates may be off by much of a standard error. Fit again with "
                 f"`--accuracy {3 * problem.node_budget.accuracy}`",
                 [name],
             )

@@ -38,6 +38,8 @@ from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood, in_order
 
 _POINTS = 8  # of the lattice, that each value is interpolated from
+_BELOW = _POINTS // 2 - 1  # of them, under the one at or just below the value
+_FARTHEST = 2.0**40  # steps from 0, within which nodes are told apart
 _ERROR_FACTOR = (3.5 * 2.5 * 1.5 * 0.5) ** 2 / math.factorial(_POINTS)
 TOLERANCE = 1e-7  # in a choice's log probability, at the worst node, state and type
 _AIM = TOLERANCE / 5
@@ -71,7 +73,7 @@ def single_index(batch: SplitBatch) -> Index | None:
 @dataclass(frozen=True, eq=False)
 class _Solution:
     theta: Floats
-    first: int  # the first node is `first * step`
+    numbers: Floats  # the nodes, in steps from 0
     step: float
     problem: Problem
     solved: FixedPoint | Induction
@@ -90,7 +92,7 @@ class Lattice:
         horizon = batch.program.horizon or 1
         self.visited = np.zeros((horizon, whole.size // count), dtype=bool)  # at any index
         cells = self.visited.size * whole.alternative_count * len(whole.nodes.weight)
-        self._most_nodes = min(count // 2, _MOST_CELLS // cells)
+        self._most_nodes = min(count, _MOST_CELLS // cells)
         self._step = 0.0  # the last that served
         self._problems: dict[int, Problem] = {}
         self._solution: _Solution | None = None
@@ -99,7 +101,7 @@ class Lattice:
 
     @property
     def is_promising(self) -> bool:
-        return self._most_nodes >= 8 * _FIRST_NODES
+        return self._most_nodes >= 16 * _FIRST_NODES
 
     def prepare(self, theta: Floats, free: Ints | None, order: int) -> None:
         key = (theta.tobytes(), order and free is not None and free.tobytes())
@@ -117,30 +119,29 @@ class Lattice:
         assert self._solution is not None
         found = self._solution
         place = self.batch.space.tables(found.theta)[self.index.table][combinations] / found.step
-        start = np.floor(place) - (_POINTS // 2 - 1)
+        start = np.floor(place) - _BELOW
         distance = (place - start)[:, None] - np.arange(_POINTS)
         weight = np.ones_like(distance)
         for k in range(_POINTS):
             others = np.arange(_POINTS) != k
             weight[:, others] *= distance[:, [k]] / (np.arange(_POINTS)[others] - k)
-        return (start - found.first).astype(np.intp)[:, None] + np.arange(_POINTS), weight
+        return np.searchsorted(found.numbers, start)[:, None] + np.arange(_POINTS), weight
 
     def _solve(self, theta: Floats) -> _Solution | None:
         values = self.batch.space.tables(theta)[self.index.table]
         if not np.isfinite(values).all():
             return None
-        width = float(np.ptp(values))
+        bulk = float(np.ptp(np.quantile(values, [0.05, 0.95], method="nearest")))
         step = self._step
-        if width >= step * self._most_nodes / 2:
-            step = width / _FIRST_NODES or 1.0
+        if bulk >= step * self._most_nodes / 2:
+            step = bulk / _FIRST_NODES or 1.0
         while True:
-            first = math.floor(values.min() / step) - _POINTS // 2
-            count = math.floor(values.max() / step) + _POINTS // 2 + 1 - first
-            count += -count % _POINTS  # so that a problem serves again
-            if count > self._most_nodes or abs(first) > 2**40:
+            if np.abs(values).max() > step * _FARTHEST:
+                return None
+            if len(numbers := _nodes_around(values / step)) > self._most_nodes:
                 return None
             try:
-                found = self._solved_on(theta, first, step, count)
+                found = self._solved_on(theta, numbers, step)
             except ModelError:  # which may be at a node that no agent has
                 return None
             error = self._error(found)
@@ -156,30 +157,32 @@ class Lattice:
     ) -> dict[Expr, Any]:
         return self.batch.space.bindings(theta, free, order) | {self.index.table: nodes}
 
-    def _solved_on(self, theta: Floats, first: int, step: float, count: int) -> _Solution:
+    def _solved_on(self, theta: Floats, numbers: Floats, step: float) -> _Solution:
+        count = len(numbers)
         if count not in self._problems:
             program = part_of_batch(self.batch.program, np.arange(count))
             self._problems = {count: self.batch.problem_of(program)}
         problem = self._problems[count]
-        bindings = self._bindings(theta, _nodes(first, step, count))
+        bindings = self._bindings(theta, numbers * step)
         if not problem.program.horizon:
             point = solve_infinite(problem.stage(bindings), self.solver)
-            return _Solution(theta, first, step, problem, point)
+            return _Solution(theta, numbers, step, problem, point)
         induction = solve_finite(problem, bindings)
         induction.require([np.tile(states, count) for states in self.visited])
-        return _Solution(theta, first, step, problem, induction)
+        return _Solution(theta, numbers, step, problem, induction)
 
     def _error(self, found: _Solution) -> float:
         """Return the largest error in a log probability, in the states that the data use."""
         solved = found.solved
         if isinstance(solved, FixedPoint) and not solved.converged:
             return np.inf
+        unbroken = found.numbers[_POINTS:] - found.numbers[:-_POINTS] == _POINTS
         largest = 0.0
         for choice, states in zip(_each_period(solved), self.visited, strict=True):
             logs = choice.log_probability
             by_node = logs.reshape(len(logs), -1, len(states))[:, :, states]
             by_node = np.where(by_node == -np.inf, 0.0, by_node)
-            largest = np.abs(np.diff(by_node, _POINTS, axis=1)).max(initial=largest)
+            largest = np.abs(np.diff(by_node, _POINTS, axis=1)[:, unbroken]).max(initial=largest)
         return float(_ERROR_FACTOR * largest)
 
     def _continuations(
@@ -187,8 +190,7 @@ class Lattice:
     ) -> list[tuple[int, Numbers]]:
         problem = found.problem
         solved = found.solved
-        nodes = _nodes(found.first, found.step, problem.program.shape[0])
-        bindings = self._bindings(found.theta, nodes, free, order)
+        bindings = self._bindings(found.theta, found.numbers * found.step, free, order)
         choices: Iterable[tuple[int, Choice]]
         if not order:
             choices = enumerate(_each_period(solved), 1)
@@ -205,8 +207,14 @@ def _each_period(solved: FixedPoint | Induction) -> Sequence[Choice]:
     return solved.choices if isinstance(solved, Induction) else [solved.choice]
 
 
-def _nodes(first: int, step: float, count: int) -> Floats:
-    return np.asarray((first + np.arange(count)) * step, dtype=float)
+def _nodes_around(places: Floats) -> Floats:
+    """Return the whole numbers that these are interpolated from, and one more to tell the error.
+
+    So an agent far from the others costs a few nodes, and not all those in between.
+    """
+    numbers = np.unique(np.unique(np.floor(places))[:, None] + np.arange(_POINTS + 1) - _BELOW)
+    spare = 1 + np.arange(-len(numbers) % _POINTS)  # so that a problem of this size serves again
+    return np.append(numbers, numbers[-1] + spare)
 
 
 class LatticeLikelihood(SolvedLikelihood):
