@@ -16,6 +16,7 @@ from ddclang.diagnostics import Diagnostic
 from ddclang.engines import engine
 from ddclang.errors import OptionError, listing
 from ddclang.estimation.likelihood.cells import count_cells
+from ddclang.estimation.likelihood.stops import revived
 from ddclang.estimation.maximum_likelihood import HasTypes
 from ddclang.estimation.needs import smooth_choices, smooth_in
 from ddclang.flags import flag, spelled
@@ -81,12 +82,16 @@ def data_agents(
                 "use `--start initial`, or `--start first` with data that begin at `t` = 1",
             )
     doubts = [*map(Diagnostic.of, panel.warnings), *doubts]
+    held = FitOptions(fix=tuple(model.parameters), accuracy=accuracy)
+    if which == "last" and program.stop:
+        task, _ = model.task(panel, held)
+        doubts += revived(task.problem, task.panel)
     if not any(variable.role == "trait" for variable in program.hidden):
         return agents, doubts
     if refusal := method_for(model, "nfxp").refusal(model):
         message = f"hidden traits are drawn from the likelihood, and {refusal.message}"
         raise refusal.span.error(message, "use `--start initial`")
-    task, _ = model.task(panel, FitOptions(fix=tuple(model.parameters), accuracy=accuracy))
+    task, _ = model.task(panel, held)
     likelihood = engine().agent_engine().choice_likelihood(task.sample)
     assert isinstance(likelihood, HasTypes)
     posterior = likelihood.posterior(model.space.start)[numbers]

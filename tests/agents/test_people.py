@@ -509,3 +509,32 @@ def test_one_row_for_each_agent_weighs_its_types():
     assert result.scenarios["baseline"]["keen"] == pytest.approx(
         (joint[:, 1] / joint.sum(1)).mean()
     )
+
+
+def test_agents_who_stopped_are_not_restarted_in_silence():
+    model = ddclang.parse("""
+        param cost = 1
+        trait size
+        state age in 0..3
+        action quit in {0, 1}
+        shock eps[quit] ~ gumbel()
+        payoff = (1 - quit) * (size - cost * age) + eps[quit]
+        next age = min(age + 1, 3)
+        stop when quit == 1
+        discount 0.9
+        initial age = 0
+        stat leaving = mean(quit)
+    """)
+    frame = pd.DataFrame(
+        {
+            "id": [1, 1, 2, 2, 3],
+            "t": [1, 2, 1, 2, 1],
+            "size": [0.5, 0.5, 1.5, 1.5, 0.2],
+            "age": [0, 1, 0, 1, 0],
+            "quit": [0, 1, 0, 0, 1],
+        }
+    )
+    (doubt,) = model.counterfactual(start="last", data=frame).diagnostics
+    assert doubt.code == "stopped-agents-restart" and "2 agents stopped" in doubt.message
+    assert not model.counterfactual(start="last", data=frame[frame["id"] == 2]).diagnostics
+    assert not model.counterfactual(start="first", data=frame).diagnostics

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
-from ddclang.errors import DataError
+from ddclang.errors import DataError, counted
 from ddclang.estimation.likelihood.columns import Columns
 from ddclang.estimation.likelihood.evidence import Evidence, Shown
 from ddclang.estimation.likelihood.frequencies import with_frequencies
@@ -76,6 +76,23 @@ def late_starts(problem: Problem, panel: Panel) -> list[Diagnostic]:
             "fitted given that it got to its first row",
         )
     ]
+
+
+def revived(problem: Problem, panel: Panel) -> list[Diagnostic]:
+    """Warn that agents who start again from their last rows include some who stopped there."""
+    stop = problem.program.stop
+    assert stop is not None
+    stopped = _certain_stops(problem, stop, replace(panel, weights=None))
+    if panel.weights is not None:
+        stopped &= panel.weights > 0
+    if not stopped.any():
+        return []
+    message = (
+        f"{counted(len(np.unique(panel.agent[stopped])), 'agents')} stopped in the data "
+        f"({panel.place(stopped)}), and `--start last` has them make that choice again. To follow "
+        "only those who remain, leave out all the others' rows"
+    )
+    return [Diagnostic("stopped-agents-restart", message)]
 
 
 def _filled(program: Program, panel: Panel) -> Bools:
