@@ -10,7 +10,7 @@ from conftest import ROOT
 from support.checks import ddc
 
 SMALLER = {
-    "aguirregabiria1999": "markups=5,levels=6",
+    "aguirregabiria1999": "markups=5,levels=21",
     "arcidiacono_miller2011": "step=1,routes=3",
     "hashmi_van_biesebroeck2012": "firms=2",
     "hendel_nevo2006": "room=9",

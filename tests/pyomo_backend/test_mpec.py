@@ -195,7 +195,11 @@ def test_a_start_that_rules_rows_out_is_named_since_nothing_is_solved_first(pane
         ({"more": "stop when x > 30 * wear"}, "stop when", "when the agent stops"),
         ({"shock": "shock eps[a] ~ exponential(1)"}, "shock eps", "shock"),
         ({"shock": PROBIT, "action": "action a in {keep, renew, wait}"}, "shock eps", "no formula"),
-        ({"more": "trait k in 1..20000"}, "trait k", "320,000, past the limit of 200,000"),
+        (
+            {"more": "state k in 1..20000\nnext k = k"},
+            "state k",
+            "320,000, past the limit of 200,000",
+        ),
     ],
 )
 def test_refusals_point_at_the_statement(panel, changes, statement, words):
