@@ -14,6 +14,7 @@ from pyomo.core.expr.numeric_expr import PowExpression
 
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
+from ddclang.ir.rouwenhorst import RouwenhorstMass
 from ddclang.numerics import jets
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.integrate import Integral
@@ -43,6 +44,7 @@ _LABELS = {
     nodes.Mass: "mass",
     nodes.LogMass: "log_mass",
     nodes.PoissonMass: "poisson",
+    RouwenhorstMass: "rouwenhorst",
     nodes.LogDensity: "log_density",
     nodes.ArgMax: "static",
 }

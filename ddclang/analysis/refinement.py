@@ -17,6 +17,7 @@ from ddclang.ir import nodes
 from ddclang.ir.check.translate import TooLarge
 from ddclang.ir.grids import on_grids
 from ddclang.ir.program import Draw, Program
+from ddclang.ir.rouwenhorst import RouwenhorstMass
 from ddclang.ir.variables import Variable
 from ddclang.kinds import ModelKind, compile_model
 
@@ -59,6 +60,8 @@ def _defined_by_points(program: Program, variable: Variable) -> str | None:
         if indexed and line.name and line.keyword in ("param", "shock"):
             return f"the {line.keyword} `{line.name.id}` has an entry for each of its points"
     for draw in _draws_of(program, variable):
+        if isinstance(draw.mass, RouwenhorstMass):
+            return f"its points set the variance of `rouwenhorst` (line {draw.span.line})"
         if not isinstance(draw.mass, nodes.Mass):
             return f"its law on line {draw.span.line} is not that of a continuous variable"
     return None

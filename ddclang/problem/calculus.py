@@ -11,6 +11,7 @@ from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
 from ddclang.ir.interpolation import PointWeight
 from ddclang.ir.nodes import Expr, Primitive, derivative, symbols
+from ddclang.ir.rouwenhorst import RouwenhorstMass
 from ddclang.ir.scope import Scope
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
@@ -55,6 +56,11 @@ def _poisson(value: Any, first: Any, last: Any, mean: Any) -> Partials:
     return [0, 0, at(first - 1) - at(last)], [[0], [0, 0], [0, 0, bend]]
 
 
+def _rouwenhorst(value: Any, switches: Any, i: Any, j: Any, rho: Any, order: Any) -> Partials:
+    slope, bend = (RouwenhorstMass.compute(switches, i, j, rho, order + more) for more in (1, 2))
+    return [0, 0, 0, slope], [[0], [0, 0], [0, 0, 0], [0, 0, 0, bend]]
+
+
 def _fraction(value: Any, x: Any, low: Any, high: Any) -> Partials:
     inside = nodes.AtMost.compute(low, x) * nodes.Less.compute(x, high)
     return [inside / (high - low), 0, 0], None
@@ -75,6 +81,7 @@ _PARTIALS: dict[type, Callable[..., Partials]] = {
     nodes.Mass: _mass,
     nodes.LogMass: _log_mass,
     nodes.PoissonMass: _poisson,
+    RouwenhorstMass: _rouwenhorst,
     nodes.Fraction: _fraction,
     PointWeight: _point_weight,
 }

@@ -19,6 +19,7 @@ from ddclang.errors import ModelError
 from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, present
 from ddclang.ir.program import Move, Program
+from ddclang.ir.rouwenhorst import RouwenhorstMass
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Problem
 from ddclang.typing import Bools, Floats
@@ -61,8 +62,8 @@ def _is_put_on_points(move: Move, program: Program) -> bool:
     domain = move.state.domain
     if not move.state.name or not domain.is_grid or domain.continuous:  # a rival's has no name
         return False
-    if move.draw:
-        return move.draw.unrounded is not None
+    if move.draw:  # Rouwenhorst's chain keeps each move's mean and spread
+        return move.draw.unrounded is not None and not isinstance(move.draw.mass, RouwenhorstMass)
     used = program.closure(move.symbol)
     return any(draw.law and draw.symbol in used for draw in program.noise_draws)
 

@@ -15,6 +15,7 @@ from ddclang.ir.check.values import Vector, describe, normalized
 from ddclang.ir.families import FAR
 from ddclang.ir.nodes import AtMost, Expr, Given, Less, Lookup, Position, is_number, number
 from ddclang.ir.program import Continuous, Draw, Guard
+from ddclang.ir.rouwenhorst import MOST_POINTS, RouwenhorstMass
 from ddclang.ir.variables import REALS, Domain, Variable, integers
 from ddclang.syntax import tree
 from ddclang.typing import Floats
@@ -31,7 +32,7 @@ _CONTINUOUS = {
 COUNTED = ("empirical", "kernel")
 DISTRIBUTIONS = (
     *_CONTINUOUS,
-    *("bernoulli", "poisson", "categorical", "markov", *COUNTED, "mvnormal"),
+    *("bernoulli", "poisson", "categorical", "markov", "rouwenhorst", *COUNTED, "mvnormal"),
 )
 SUM_SLACK = 1e-5  # constant probabilities this near to summing to one were rounded in print
 MOST_CORRELATED = 10
@@ -73,6 +74,8 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
     if name in ("categorical", "markov"):
         return _listed(call, translator.vector(argument, local), target)
     value = translator.numeric(argument, local)
+    if name == "rouwenhorst":
+        return _rouwenhorst(call, value, target)
     if name == "bernoulli":
         domain = domain or integers(0, 1)
         no, yes = (0, 1) if (domain.locate(np.arange(2)) >= 0).all() else domain.values[[0, -1]]
@@ -175,6 +178,37 @@ def _listed(call: tree.Call, table: Vector, target: Target) -> Draw:
             )
         table = normalized(table, span)
     return Draw(target.name, target.symbol, domain, target.span, table.entry(*places))
+
+
+def _rouwenhorst(call: tree.Call, rho: Expr, target: Target) -> Draw:
+    """Return the chain, with the normal AR(1) that it stands for between the points."""
+    if target.state is None:
+        hint = "write `next z ~ rouwenhorst(rho)`. With no `initial`, `z` starts from its long run"
+        raise call.span.error("`rouwenhorst` is for a `next` rule", hint)
+    domain = target.state.domain
+    if not 2 <= domain.size <= MOST_POINTS:
+        raise call.span.error(
+            f"`rouwenhorst` needs from 2 to {MOST_POINTS} points, and `{target.name}` has "
+            f"{domain.size:,}",
+            "5 to 25 usually serve, since its mean and variance are exact with any number",
+        )
+    steps = np.diff(domain.values)
+    if domain.labels or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+        raise call.span.error(
+            f"`rouwenhorst` needs evenly spaced numbers, and `{target.name}` is in {domain}",
+            "use `grid(lo, hi, n)`. For a process in logs, let the state be the log",
+        )
+    inside = nodes.And(Less(-1, rho), Less(rho, 1))
+    message = "this autocorrelation must be above -1 and below 1"
+    guards = _guard(inside, rho, message, call.arguments[0].span)
+    switches = domain.size - 1
+    origin, reached = (Position(Given(domain), x) for x in (target.state.symbol, target.symbol))
+    mass = RouwenhorstMass(switches, origin, reached, rho, 0)
+    middle = number(domain.values[[0, -1]].mean())
+    long_run_sd = number(np.ptp(domain.values) / 2 / np.sqrt(switches))
+    mean = middle + rho * (target.state.symbol - middle)
+    law = Continuous(families.NORMAL, mean, long_run_sd * nodes.Power(1 - rho * rho, 0.5))
+    return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards, unrounded=law)
 
 
 def correlated(
