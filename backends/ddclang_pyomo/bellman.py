@@ -4,6 +4,9 @@ With no horizon and no stop, values share a level that is huge near a discount f
 `value` is relative to one state, and `value + flow = T(value)`: the true value adds
 `flow / (1 - β)`. Each combination of traits has its own level. With a horizon, each period has
 variables for just the states that the data's states can reach.
+
+Under a present bias b, choices weigh `value` by b β. A naive agent's `value` solves the equation
+with b = 1, and a sophisticated one's adds (1 - b) β Σ_a P(a) E[V' | a] to the expected maximum.
 """
 
 from __future__ import annotations
@@ -24,7 +27,7 @@ from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Period, Problem
 from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Bools, Ints
-from ddclang_pyomo.algebra import NEVER, ZERO, Handles, plus, times
+from ddclang_pyomo.algebra import NEVER, ZERO, Handles, minus, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
 from ddclang_pyomo.choice import ChoiceTerms, logit, probit
 from ddclang_pyomo.expectation import Expectation
@@ -93,7 +96,8 @@ class Bellman:
             expected = self._interpolated(t, rows.states, plan.cells[1], plan.cells[2])
         else:
             expected = self._expected(plan, self.ahead[t - 1])
-        shares = self._choice(plan, expected).log_share(alternative, rows.place)
+        choice = self._choice(plan, expected, primitives.biased_discount)
+        shares = choice.log_share(alternative, rows.place)
         return self._with_nodes(shares, primitives, rows.place)
 
     def _interpolated(
@@ -182,13 +186,36 @@ class Bellman:
         expected = self._expected(plan, later)
         if plan.ahead and self._interpolates:
             self._continuations[t] = self._tabulated(plan, expected, later)
-        choice = self._choice(plan, expected)
+        choice = self._choice(plan, expected, primitives.biased_discount)
+        best = self._foreseen(plan, expected, choice)
         self._choices[t] = plan, choice
         self.ahead.append(later)
         if not self.problem.structure.outer_draws:
-            return choice.best[0]
+            return best[0]
         weight = np.where(plan.live.any(axis=1), primitives.node_weight[:, 0, plan.states], ZERO)
-        return algebra.add(*algebra.multiply(weight, choice.best))
+        return algebra.add(*algebra.multiply(weight, best))
+
+    def _foreseen(self, plan: _Plan, expected: Handles | None, choice: ChoiceTerms) -> Handles:
+        """Return what earlier selves take the choice to be worth, by (node, state)."""
+        algebra = self.algebra
+        primitives = plan.primitives
+        bias = self.problem.program.bias
+        if bias is None or expected is None:
+            return choice.best
+        if bias.naive:
+            return self._choice(plan, expected, primitives.discount).best
+        if choice.unsmoothed:
+            raise bias.span.error(
+                "`mpec` needs a shock in each choice of a sophisticated agent, and one has none",
+                "keep the shock's scale above 0 in every state, or use `--method nfxp`",
+            )
+        node, alternative, place = np.nonzero(plan.live)
+        logs = choice.log_share(alternative, place)[node, np.arange(len(node))]
+        terms = np.full(plan.live.shape, ZERO)
+        terms[plan.live] = algebra.multiply(self.writer.apply(nodes.Exp, logs), expected)
+        neglected = algebra.map(minus, primitives.discount, primitives.biased_discount)  # (1 - b) β
+        mean = algebra.add(*terms.swapaxes(0, 1))  # Σ_a P(a) E[V' | a]
+        return algebra.add(choice.best, algebra.multiply(neglected[:, 0, plan.states], mean))
 
     def _expected(self, plan: _Plan, later: Handles) -> Handles | None:
         """Return E V' in each of the plan's cells, if there is a future."""
@@ -216,11 +243,11 @@ class Bellman:
             table[cells[1:]] = self._expected(more, later)
         return self.algebra.map(self._named, table)
 
-    def _choice(self, plan: _Plan, expected: Handles | None) -> ChoiceTerms:
+    def _choice(self, plan: _Plan, expected: Handles | None, discount: Handles) -> ChoiceTerms:
         primitives = plan.primitives
         own = primitives.payoff[plan.cells]
         if expected is not None:
-            own = self.algebra.map(_worth, own, primitives.discount[plan.cells], expected)
+            own = self.algebra.map(_worth, own, discount[plan.cells], expected)
         values = np.full(plan.live.shape, NEVER)
         values[plan.live] = own
         return (probit if primitives.probit else logit)(primitives, plan.states, values)

@@ -31,6 +31,7 @@ class ChoiceTerms:
 
     best: Handles  # (node, state)
     log_share: Callable[[Ints, Ints], Handles]  # of alternatives in states, with nodes in front
+    unsmoothed: bool = False  # whether some state has two alternatives and no shock between them
 
 
 def logit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms:
@@ -64,7 +65,7 @@ def probit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms
         logs = np.where(certain[:, s], ZERO, algebra.map(bridge.log_normcdf, signed))
         return np.where(values[:, a, s] == NEVER, NEVER, logs)
 
-    return ChoiceTerms(best, log_share)
+    return ChoiceTerms(best, log_share, bool((certain & ~forced).any()))
 
 
 def logsumexp(*terms: Expression) -> Expression:

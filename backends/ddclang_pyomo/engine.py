@@ -114,7 +114,14 @@ def _objective(problem: Problem) -> Iterator[str]:
         yield f"with each history's terms summed, and then mixed over {names} by logsumexp,"
     what = "v[a]" if structure.logit else "gap"
     between = "" if structure.logit else "the difference between the actions in "
-    yield f"where {what} is {between}payoff + discount * expected value, as in `bellman`"
+    if (bias := problem.program.bias) is None:
+        yield f"where {what} is {between}payoff + discount * expected value, as in `bellman`"
+        return
+    yield f"where {what} is {between}payoff + bias * discount * expected value,"
+    if bias.naive:
+        yield "and `bellman` has the values with no bias, which the naive agent foresees"
+    else:
+        yield "and `bellman` values those same choices, with no bias in the discounting"
 
 
 def _constraints(model: Any) -> Iterator[str]:

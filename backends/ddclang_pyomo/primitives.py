@@ -76,6 +76,14 @@ class Primitives:
         return self.write(self.problem.program.discount.expr)
 
     @cached_property
+    def biased_discount(self) -> Handles:
+        """The weight of next period's values in this period's choice."""
+        bias = self.problem.program.bias
+        if bias is None:
+            return self.discount
+        return self.writer.algebra.multiply(self.write(bias.expr), self.discount)
+
+    @cached_property
     def node_weight(self) -> Handles:
         nodes = self.problem.nodes
         writer = self.writer

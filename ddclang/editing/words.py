@@ -9,5 +9,6 @@ MODIFIERS = {
     "simplex": ("param",),
     "symmetric": ("players",),
     "maximizes": ("static",),
+    **dict.fromkeys(("bias", "sophisticated", "naive"), ("present",)),
     "when": ("stop", "inclusive"),
 }

@@ -113,6 +113,27 @@ def smooth_choices(structure: Structure) -> SourceFault | None:
             "no continuous shock reaches every choice, so the likelihood is a step function",
             "add a shock for each combination of actions, as in `shock eps[a, b] ~ gumbel()`",
         )
+    return smooth_later_selves(structure)
+
+
+def smooth_later_selves(structure: Structure) -> SourceFault | None:
+    """No envelope theorem holds for a sophisticated agent, whose values move with its policy."""
+    bias = structure.program.bias
+    if bias is None or bias.naive:
+        return None
+    for action in structure.program.continuous_actions:
+        message = f"a sophisticated agent's values jump with later choices of `{action.name}`"
+        return SourceFault(bias.span, message, "put that action on a `grid`, with a Gumbel shock")
+    if structure.cut_state:
+        message = "with no shock, a sophisticated agent's values jump where later choices switch"
+        return SourceFault(bias.span, message, "add a Gumbel shock for each action")
+    return None
+
+
+def no_present_bias(structure: Structure) -> SourceFault | None:
+    if bias := structure.program.bias:
+        message = "its values from choice probabilities do not allow for `present bias`"
+        return SourceFault(bias.span, message, "use a method that solves the model")
     return None
 
 
@@ -122,7 +143,7 @@ def smooth_in(structure: Structure, unknown: Collection[Expr]) -> bool:
     if program.continuous_actions or structure.cut_state or smooth_choices(structure):
         return False
     rules = [program.payoff.expr, program.discount.expr, structure.feasible, structure.survival]
-    rules += [program.terminal.expr] if program.terminal else []
+    rules += [rule.expr for rule in (program.terminal, program.bias) if rule]
     rules += [d.mass for d in (*program.shock_draws, *program.noise_draws) if d.mass is not None]
     for move in (*program.moves, *program.initials):
         if move.draw and (law := move.draw.unrounded or move.draw.law):

@@ -28,6 +28,13 @@ class Rule:
 
 
 @dataclass(frozen=True)
+class PresentBias(Rule):
+    """The factor b by which today's self weighs the future, besides the discount factor."""
+
+    naive: bool  # whether the agent expects later selves to have b = 1
+
+
+@dataclass(frozen=True)
 class Guard:
     """A condition that must hold wherever the statement is used, such as a positive scale."""
 
@@ -350,10 +357,16 @@ class Program:
     coefficients: tuple[RandomCoefficient, ...] = ()
     batch: TraitBatch | None = None
     axes: Mapping[str, tuple[Domain, ...]] = field(default_factory=dict)  # of each `const` table
+    bias: PresentBias | None = None
 
     @property
     def horizon(self) -> int | None:
         return self.clock.domain.size if self.clock else None
+
+    @property
+    def discounting(self) -> tuple[Rule, ...]:
+        """The rules that weigh the future: the discount factor, and any present bias."""
+        return (self.discount, self.bias) if self.bias else (self.discount,)
 
     @property
     def rivals(self) -> tuple[tuple[Variable, Expr], ...]:
@@ -421,7 +434,7 @@ class Program:
     @cached_property
     def used(self) -> frozenset[Expr]:
         """The symbols that some rule, outcome or statistic depends on."""
-        rules = [self.payoff, self.discount, self.terminal, self.stop, *self.requirements]
+        rules = [self.payoff, *self.discounting, self.terminal, self.stop, *self.requirements]
         rules += [rule for _, rule in self.players.objectives] if self.players else []
         exprs = [rule.expr for rule in rules if rule] + [expr for _, expr in self.statics]
         exprs += [expr for outcome in self.outcomes for expr in (outcome.expr, outcome.seen)]

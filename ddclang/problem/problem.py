@@ -40,6 +40,7 @@ from ddclang.typing import Bools, Floats, Ints
 
 _FINITE = "guard it with `if`, rule the action out with `require`, or check each table's index"
 _EVERYWHERE = "valuing every action in every state"
+_UNBIASED = nodes.fresh_symbol()  # among a stage's parameters, it switches a present bias off
 _CHOOSING = 3  # arrays over the cells that a choice holds: values, weights and one at work
 
 
@@ -364,6 +365,22 @@ class Stage:
         return self.scope(self.problem.program.discount.expr)
 
     @cached_property
+    def bias(self) -> Numbers | None:
+        """The present bias b, or None if the one who chooses here has none."""
+        bias = self.problem.program.bias
+        return None if bias is None or _UNBIASED in self.layers[0] else self.scope(bias.expr)
+
+    @cached_property
+    def biased_discount(self) -> Numbers:
+        """The weight of next period's values in this period's choice: b times the discount."""
+        return self.discount if self.bias is None else self.bias * self.discount
+
+    @cached_property
+    def unbiased(self) -> Stage:
+        """The same stage with b = 1, as a naive agent foresees it."""
+        return Stage(self.period, {**self.layers[0], _UNBIASED: np.float64(1)}, *self.layers[1:])
+
+    @cached_property
     def node_weight(self) -> Numbers:
         """The probability of each node of the outer shocks, given the state."""
         if self.period.drawn or not self.problem.structure.outer_draws:
@@ -445,6 +462,12 @@ class Stage:
             hint = "it must be in [0, 1), or may be 1 with a `horizon`"
             span = program.discount.span
             yield Fault(bad, beta, "the discount factor is {}", hint, span, of_action=False)
+        if program.bias:
+            b = value_of(self.scope(program.bias.expr))
+            if (bad := ~((b >= 0) & (b < np.inf))).any():
+                hint = "it must be 0 or more, and 1 is no bias"
+                span = program.bias.span
+                yield Fault(bad, b, "the present bias is {}", hint, span, of_action=False)
         if (
             structure.logit
             and (bad := ~((scale := value_of(self.scope(structure.logit.scale))) > 0)).any()

@@ -103,6 +103,8 @@ def _bounds(parameter: Parameter, program: Program) -> tuple[float, float, float
         low, closed_low = max(low, 0.0), closed_low or low < 0
         if high >= 1:
             high, closed_high = 1.0, bool(program.horizon) and (closed_high or high > 1)
+    if program.bias and parameter.symbol == program.bias.expr:
+        low, closed_low = max(low, 0.0), closed_low or low < 0
     inner_low = low
     inner_high = high
     if math.isfinite(low) and not closed_low:

@@ -42,6 +42,8 @@ def show(model: ModelKind, form: str) -> str:
     letters = {"beta", "delta", "rho", "xi", "omega", "nu"}
     bellman = BellmanEquation(model, names | {x for x in letters if say.name(x) in spelled}, say)
     sections = list(ModelLines(model, say, bellman.payoff).sections())
+    if program.bias:
+        sections.insert(0, bellman.present_bias)
     if bellman.legend:
         sections.insert(0, ("Notation", bellman.legend))
     write = _as_latex if form == "latex" else _as_text

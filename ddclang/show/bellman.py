@@ -25,6 +25,7 @@ class BellmanEquation:
         self.legend: list[str] = []
         self.value = self._letter("V", "W", "J")
         self.payoff = self._letter("u", "U", "R")
+        self.present_bias: tuple[str, list[str]] = ("", [])  # a heading and its equations
         self.equation = self._equation()
 
     def _letter(self, *choices: str) -> str:
@@ -64,11 +65,12 @@ class BellmanEquation:
     def _below(self, head: str, items: Iterable[str]) -> str:
         return f"{head}_{{{self.say.commas(items)}}}"
 
-    def _at(self, period: str, states: str) -> str:
+    def _at(self, period: str, states: str, value: str | None = None) -> str:
+        value = value or self.value
         marks = [self.say.name(name) for name in self.notation.subscripts]
         if self.program.horizon:
             marks.append(period)
-        head = self._below(self.value, marks) if marks else self.value
+        head = self._below(value, marks) if marks else value
         return f"{head}({states})" if states else head
 
     def _equation(self) -> str:
@@ -86,26 +88,52 @@ class BellmanEquation:
         action = self._together(actions, "a", "d", "A")
         now = state or say.commas(map(say.name, states))
         later = say.commas(say.following(n) if n in moving else say.name(n) for n in states)
-        total = self._total(f"{state}'" if state else later)
+        later = f"{state}'" if state else later
+        discount = self._discount()
         chosen = [action] if action else list(map(say.name, actions))
         if self.program.requirements:
             chosen[-1] += say.words(" feasible")
-        expect = r"\mathrm{E}" if self.latex else "E"
-        best = r"\max" if self.latex else "max"
-        inner = f"\\bigl[{total}\\bigr]" if self.latex else f"[{total}]"
-        right = f"{self._below(best, chosen)} {expect}{inner}"
-        if shocks:
-            outer = f"\\Bigl[\\,{right}\\Bigr]" if self.latex else f"[ {right} ]"
-            right = self._below(expect, [shock] if shock else map(say.name, shocks)) + outer
+        seen = [shock] if shock else list(map(say.name, shocks))
+        best = self._below(r"\max" if self.latex else "max", chosen)
+        total = self._total([discount], later)
+        right = self._over_shocks(seen, f"{best} {self._mean(total)}")
         self._note_horizon(now)
+        if (bias := self.program.bias) is None:
+            return self._at("t", now) + say.equals + right
+
+        taken = self._letter("a", "d", "A") + ("^{*}" if self.latex else "*")
+        given = (r" \mid " if self.latex else " | ") + taken
+        factor = self._statement("present")
+        assert factor is not None
+        argmax = self._below(r"\operatorname*{arg\,max}" if self.latex else "argmax", chosen)
+        today = self._total([say(factor, POWER) + say.sign("*") + discount], later)
+        lines = [f"{taken}{say.equals}{argmax} {self._mean(today)}"]
+        if bias.naive:
+            true = self._letter("W", "J", "Q")
+            followed = self._mean(self._total([discount], later, true) + given)
+            lines.append(self._at("t", now, true) + say.equals + self._over_shocks(seen, followed))
+            heading = "Present bias, naive: the choice that is made, and its true value"
+        else:
+            right = self._over_shocks(seen, self._mean(total + given))
+            heading = "Present bias, sophisticated: the choice that is made, and foreseen"
+        self.present_bias = heading, lines
         return self._at("t", now) + say.equals + right
 
-    def _total(self, later: str) -> str:
-        """Return the payoff plus the discounted value of the states `later`."""
-        factors = [self._discount(), self._at("t+1", later)]
+    def _mean(self, inside: str) -> str:
+        return f"\\mathrm{{E}}\\bigl[{inside}\\bigr]" if self.latex else f"E[{inside}]"
+
+    def _over_shocks(self, shocks: list[str], inside: str) -> str:
+        if not shocks:
+            return inside
+        outer = f"\\Bigl[\\,{inside}\\Bigr]" if self.latex else f"[ {inside} ]"
+        return self._below(r"\mathrm{E}" if self.latex else "E", shocks) + outer
+
+    def _total(self, weights: list[str], later: str, value: str | None = None) -> str:
+        """Return the payoff plus the value of the states `later`, times the `weights`."""
+        factors = [*weights, self._at("t+1", later, value)]
         if self.program.stop:
             going = self.say.words("no stop")
-            factors.insert(1, f"\\mathbf{{1}}\\{{{going}\\}}" if self.latex else f"({going})")
+            factors.insert(-1, f"\\mathbf{{1}}\\{{{going}\\}}" if self.latex else f"({going})")
         return f"{self.payoff} + " + (r"\," if self.latex else " * ").join(factors)
 
     def _note_horizon(self, states: str) -> None:

@@ -29,6 +29,7 @@ _FORMS = {
     "terminal": "terminal = …",
     "require": "require x > 0",
     "discount": "discount 0.95",
+    "present": "present bias 0.7 sophisticated` or `present bias 0.7 naive",
     "horizon": "horizon 20",
     "stop": "stop when renew == 0",
     "next": "next x = …` or `next x ~ markov(P)",
@@ -95,6 +96,8 @@ def explain(statement: Span, offset: int | None, expected: set[str], whole: bool
         hint = "an indented line continues the statement above: remove the indent"
     else:
         hint = _advice(word, expected, text[:offset]) or form or _missing(expected)
+    if keyword == "present" and ("_BIAS" in expected or "NAIVE" in expected) and not starts_line:
+        hint = _spelling(word) or form
     return SourceFault(span, f"{shown} is not expected here", hint or "remove it")
 
 

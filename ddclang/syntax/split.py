@@ -11,7 +11,7 @@ KEYWORDS = (
     *("model", "const", "param", "state", "trait", "hidden", "market", "shock", "noise"),
     *("action", "static", "let", "payoff", "terminal", "require", "discount", "horizon"),
     *("stop", "next", "initial", "observe", "stat", "scenario", "players"),
-    *("products", "attribute", "inclusive"),
+    *("products", "attribute", "inclusive", "present"),
 )
 _MARKS = re.compile(r""""[^"\n]*"|'[^'\n]*'|#.*|[()\[\]{}]""")
 _LINE = re.compile(r"^([^\S\n]*)[^\s#].*", re.MULTILINE)

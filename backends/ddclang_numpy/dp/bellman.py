@@ -14,6 +14,8 @@ nodes with the weights w. A continuous action is maximized within v.
 | E_ε max       | `_logit` or `_maximum` in `choice`, and `shocks` for the other families    |
 | Σ_η w         | `averaged` in `choice`                                                     |
 | V = T V       | `infinite`, or with a horizon `finite`                                     |
+
+`present_bias` says how T changes for an agent who has one.
 """
 
 from __future__ import annotations
@@ -24,6 +26,7 @@ from ddclang.ir.structure.shocks import ShockPlan
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.problem import Problem, Stage
 from ddclang_numpy.dp.choice import Choice, averaged, cell_values, certain, choose_plainly
+from ddclang_numpy.dp.present_bias import in_the_long_run
 from ddclang_numpy.dp.shocks.indexed import choose_indexed, closed_form
 from ddclang_numpy.dp.shocks.swept import choose_swept
 from ddclang_numpy.dp.transition import Lookahead
@@ -61,12 +64,14 @@ def choose(
     shocks = stage.problem.structure.shocks
     axis = stage.period.extra + 1  # of the alternatives
     no_shock = shocks == ShockPlan(()) and isinstance(values, np.ndarray) and axis == 1
-    if no_shock and values.shape[-1] > _MANY_STATES * values.shape[-2]:
+    if no_shock and stage.bias is None and values.shape[-1] > _MANY_STATES * values.shape[-2]:
         return certain(stage, ahead, values)
     if shocks.indexed:
         chosen = choose_indexed(stage, values, axis, only)
     else:
         chosen = choose_plainly(stage, values, axis)
+    if stage.bias is not None and only is None:
+        chosen = in_the_long_run(stage, ahead, chosen, axis)
     return averaged(stage, ahead, values, chosen, node_probability)
 
 

@@ -1,6 +1,8 @@
 """Backward induction, for a model with a horizon H.
 
 V_{H+1} = the terminal value, or 0        V_t = T_t V_{t+1}, for t = H, …, 1
+
+A naive agent looks ahead to the values of its plans, which are the choices with no present bias.
 """
 
 from __future__ import annotations
@@ -30,6 +32,7 @@ class Induction:
     choices: tuple[Choice, ...]
     unsolved: tuple[Bools, ...]  # the last is for the states after the last period
     faults: tuple[tuple[Fault, ...], ...]
+    plans: tuple[Choice, ...] = ()  # what a naive agent expects to choose in each period
 
     def require(self, wanted: Sequence[Bools]) -> None:
         """Raise the first fault that an agent in one of the states `wanted[t - 1]` could meet."""
@@ -42,7 +45,10 @@ class Induction:
             for fault in self.faults[t - 1]:
                 if error := stage.dated(t).error(fault, stage.unflat(reached)):
                     raise _with_start_hint(error, stage.problem)
-            reached = _possible(choice).forward(reached.astype(float)) != 0
+            made = (choice, *self.plans[t - 1 : t])
+            reached = np.any(
+                [_possible(c).forward(reached.astype(float)) != 0 for c in made], axis=0
+            )
         assert stage.problem.program.terminal is not None
         span = stage.problem.program.terminal.span
         hint = "guard it with `if`"
@@ -55,8 +61,11 @@ class Induction:
         stages = _Stages(problem, bindings)
         later = stages.terminal()
         for t in range(len(self.choices), 0, -1):
-            choice = bellman(stages.at(t), _ahead(later, self.unsolved[t]), self.choices[t - 1])
+            ahead = _ahead(later, self.unsolved[t])
+            choice = bellman(stages.at(t), ahead, self.choices[t - 1])
             yield t, choice
+            if self.plans:
+                choice = bellman(stages.at(t).unbiased, ahead, self.plans[t - 1])
             later = choice.value
 
 
@@ -96,23 +105,29 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
     unsolved = [np.zeros(problem.size, dtype=bool) if later is None else ~np.isfinite(later)]
     choices = []
     faults = []
+    plans = []
     for t in range(horizon, 0, -1):
         choice = bellman(stages.at(t), _ahead(later, unsolved[-1]))
+        if problem.program.bias and problem.program.bias.naive:
+            plans.append(bellman(stages.at(t).unbiased, choice.ahead))
         stage = choice.stage
         faults.append(tuple(stage.faults(moves=later is not None)))
         bad = np.zeros(problem.size, dtype=bool)
         for fault in faults[-1]:
             bad |= _by_state(stage, fault.mask)
         if unsolved[-1].any():
-            bad |= _possible(choice).backward(1.0 * unsolved[-1]) != 0
+            for made in (choice, *plans[-1:]):  # a planned continuous action may lead elsewhere
+                bad |= _possible(made).backward(1.0 * unsolved[-1]) != 0
         for fault in stage.overflow(choice.value, ~bad):
             faults[-1], bad = (*faults[-1], fault), bad | _by_state(stage, fault.mask)
         if bad.any():
             choice = replace(choice, weights=np.where(bad, 0.0, choice.weights))
         choices.append(choice)
         unsolved.append(bad)
-        later = choice.value
-    return Induction(tuple(choices[::-1]), tuple(unsolved[::-1]), tuple(faults[::-1]))
+        later = plans[-1].value if plans else choice.value
+    return Induction(
+        tuple(choices[::-1]), tuple(unsolved[::-1]), tuple(faults[::-1]), tuple(plans[::-1])
+    )
 
 
 def _by_state(stage: Stage, mask: Any) -> Bools:

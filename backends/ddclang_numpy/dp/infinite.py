@@ -81,25 +81,25 @@ class FixedPoint:
         hand, makes one more order of derivatives exact.
         """
         x: Numbers = self.x
-        choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        choice = bellman(stage, looking_at(x, self.reference), self.choice)
         if not isinstance(choice.value, Jet):
             return choice, x
         x = Jet(x, self.step(choice.value.full().grad), None, order)
-        choice = bellman(stage, _ahead(x, self.reference), self.choice)
+        choice = bellman(stage, looking_at(x, self.reference), self.choice)
         # A kernel with nodes has a slope that is its probabilities only nearly, so step again.
         for _ in range(0 if by_formula(stage.problem) else 4):
             gap = choice.value.full().grad - x.grad
             if np.abs(gap).max() <= 1e-10 * np.abs(x.grad).max():
                 break
             x = Jet(self.x, x.grad + self.step(gap), None, order)
-            choice = bellman(stage, _ahead(x, self.reference), self.choice)
+            choice = bellman(stage, looking_at(x, self.reference), self.choice)
         if order > 1 and choice.value.hess is not None:
             x = Jet(self.x, x.grad, self.step(choice.value.full().hess), order)
-            choice = bellman(stage, _ahead(x, self.reference), self.choice)
+            choice = bellman(stage, looking_at(x, self.reference), self.choice)
         return choice, x
 
 
-def _ahead(x: Numbers, reference: int | None, before: Choice | None = None) -> Lookahead:
+def looking_at(x: Numbers, reference: int | None, before: Choice | None = None) -> Lookahead:
     earlier = None
     if before and not before.stage.problem.structure.shocks.swept:  # whose nodes move
         actions = before.stage.problem.program.continuous_actions
@@ -114,6 +114,7 @@ def solve_infinite(
     max_iterations: int | None = None,
 ) -> FixedPoint:
     """Solve by Newton steps (`policy` is the same), `value` iteration, or a `hybrid` of both."""
+    assert stage.bias is None, "`solve_stationary` allows for a present bias"
     x, reference = start or (np.zeros(stage.problem.size), None)
     sweeping = solver in ("value", "hybrid")  # whether a step is just x ← T x
     limit = max_iterations or _MOST_ITERATIONS[solver]
@@ -132,7 +133,7 @@ def solve_infinite(
             x = x - x[reference]
     for iteration in range(taken + 1, limit + 1):
         before = choice
-        choice = bellman(stage, _ahead(x, reference, choice))
+        choice = bellman(stage, looking_at(x, reference, choice))
         if iteration == 1:
             choice.stage.check()
         if taken and iteration == taken + 1:  # the compiled kernels gave x up to its level
@@ -143,7 +144,7 @@ def solve_infinite(
             reference = int(np.argpartition(choice.value, len(x) // 2)[len(x) // 2])
         gap = choice.value - x
         residual = float(np.abs(gap).max())
-        error = _relative(gap, choice.value, reference)
+        error = relative_error(gap, choice.value, reference)
         # Rounding puts a floor under the residual, which shows as steps that no longer help.
         floor = error < (1e-9 if searched else 1e-11) and residual > previous / 2 and not sweeping
         converged = error <= TOLERANCE * (10 if sweeping else 1) or floor
@@ -178,7 +179,7 @@ def _step(point: FixedPoint, gap: Floats, error: float, before: Choice | None) -
     return point.levelled(gap, lambda right: chain.partly(right, _SWEEPS))
 
 
-def _relative(gap: Floats, value: Any, reference: int | None) -> float:
+def relative_error(gap: Floats, value: Any, reference: int | None) -> float:
     size = np.abs(jets.value_of(value))
     rough = float(np.abs(gap).max() / max(size.max(), 1e-300))
     if not rough < 1e-9:

@@ -110,7 +110,7 @@ class SeparableControl:
         worths = {}
         for symbol, pins in self.outcomes.items():
             sure = Stage(self.pinned.period(stage.period.t), *stage.layers, pins)
-            worths[symbol] = sure.expect(self.noisy) + sure.discount * ahead.expect(sure)
+            worths[symbol] = sure.expect(self.noisy) + sure.biased_discount * ahead.expect(sure)
         level = next(iter(worths.values()))  # the chances sum to one, so a common level cancels
         scope = stage.scope.bind({symbol: worth - level for symbol, worth in worths.items()})
         x = self.action.symbol

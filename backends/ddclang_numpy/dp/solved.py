@@ -12,12 +12,16 @@ from ddclang.errors import NotSolved
 from ddclang.ir.market import missing_law
 from ddclang.ir.nodes import Expr
 from ddclang.problem.problem import Problem
+from ddclang.runtime.caching import cached_property
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.cutoffs import with_cutoffs
 from ddclang_numpy.dp.finite import Induction, solve_finite
-from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.linear import PolicyTransition
+from ddclang_numpy.dp.present_bias import discounted_mean
+from ddclang_numpy.dp.stationary import NaivePoint, SophisticatedPoint, solve_stationary
+from ddclang_numpy.dp.transition import Lookahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,28 @@ class Solved:
         return PolicyTransition(stage, choice.weights * share)
 
     def value(self, t: int = 1) -> Floats:
-        level = 0.0 if isinstance(self.inner, Induction) else self.inner.level
+        level: Any = 0.0 if isinstance(self.inner, Induction) else self.inner.level
+        if (shortfall := self.shortfall(t)) is not None:
+            level = level + discounted_mean(self.at_points(t), Lookahead(shortfall))
         return np.asarray(self.choice(t).value + level)
+
+    def shortfall(self, t: int = 1) -> Floats | None:
+        """Return next period's true values less those that a naive agent foresees, if any."""
+        if isinstance(self.inner, Induction):
+            return self._shortfalls.get(t + 1)
+        return self.inner.shortfall if isinstance(self.inner, NaivePoint) else None
+
+    @cached_property
+    def _shortfalls(self) -> dict[int, Floats]:
+        """D_t = (the value of period t's choice, less that of its plan) + β P_t D_{t+1}."""
+        assert isinstance(self.inner, Induction)
+        found: dict[int, Floats] = {}
+        for t in range(len(self.inner.plans), 1, -1):
+            choice = self.at_points(t)
+            later = discounted_mean(choice, Lookahead(found.get(t + 1)))
+            own = choice.value - self.inner.plans[t - 1].value
+            found[t] = np.where(self.unsolved(t), 0.0, own + later)
+        return found
 
     def policy(self) -> dict[str, Floats]:
         """Return each action's probabilities, or its mean, as `Policies` holds them."""
@@ -80,6 +104,8 @@ class Solved:
             self.inner.require(wanted)
 
     def require_converged(self) -> None:
+        if isinstance(self.inner, SophisticatedPoint) and not self.inner.converged:
+            raise self.inner.failure()
         if isinstance(self.inner, FixedPoint) and not self.inner.converged:
             message = (
                 f"the Bellman equation was not solved: its residual is {self.inner.residual:.1e}"
@@ -101,6 +127,6 @@ def solve_model(
     bindings = problem.space.bindings(theta)
     if problem.program.horizon:
         return Solved(problem, theta, solve_finite(problem, bindings))
-    found = solve_infinite(problem.stage(bindings), solver, None, max_iterations)
+    found = solve_stationary(problem.stage(bindings), solver, None, max_iterations)
     found.choice.stage.check(found.choice.value + found.level)
     return Solved(problem, theta, found)

@@ -288,9 +288,9 @@ class Lookahead:
         return jets.linear(lay_out, tensor)
 
     def total(self, stage: Stage) -> Numbers:
-        """Return v = u + β E V' by (node, alternative, flat state)."""
+        """Return v = u + b β E V' by (node, alternative, flat state). With no bias, b is 1."""
         payoff = stage.payoff
-        discount = stage.discount
+        discount = stage.biased_discount
         ahead = self.expect(stage)
         parts = payoff, discount, ahead
         if any(isinstance(part, Jet) for part in parts):

@@ -24,6 +24,7 @@ from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.finite import Induction
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.solved import Solved, solve_model
+from ddclang_numpy.dp.stationary import NO_EQUILIBRIUM, REMEDY, SophisticatedPoint
 from ddclang_numpy.estimators.mixture.likelihood import mixture_likelihood as mixture_likelihood
 from ddclang_numpy.estimators.nfxp.estimate import choice_likelihood as choice_likelihood
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
@@ -176,7 +177,9 @@ def policies_of(program: Program, accuracy: int, agents: Agents) -> dict[str, Fl
 def _progress(solved: Solved, named: Bools | None) -> Progress:
     inner = solved.inner
     if isinstance(inner, FixedPoint) and not inner.converged:
-        return Progress(False, inner.iterations, inner.residual, ())
+        why = Diagnostic("no-equilibrium", f"{NO_EQUILIBRIUM}: {REMEDY}")
+        doubts = (why,) if isinstance(inner, SophisticatedPoint) else ()
+        return Progress(False, inner.iterations, inner.residual, doubts)
     notes = (*gain_warnings(solved, named), *clipping_warnings(solved))
     notes += (*distortion_warnings(solved.problem, solved.theta),)
     if isinstance(inner, Induction):

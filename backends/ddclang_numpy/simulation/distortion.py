@@ -34,7 +34,31 @@ _INSIDE = 0.9  # of a cell's draws
 
 @np.errstate(all="ignore")
 def distortion_warnings(problem: Problem, theta: Floats | None = None) -> list[Diagnostic]:
-    """Warn of each state whose law is much changed by its grid. This needs no solution."""
+    """Warn of each state whose grid may change the results much. This needs no solution."""
+    return [*_changed_laws(problem, theta), *_rough_values(problem.program)]
+
+
+def _rough_values(program: Program) -> list[Diagnostic]:
+    """With no envelope theorem, a grid's small errors in a policy are large ones in V's slope."""
+    if program.bias is None or program.bias.naive:
+        return []
+    smoothing = {draw.symbol for draw in program.noise_draws if draw.law}
+    return [
+        Diagnostic(
+            "sophisticated-on-grid",
+            f"a sophisticated agent exploits the kinks that the points of `{move.state.name}` put "
+            f"in its later choices of `{action.name}`, so that policy may be jagged, and far from "
+            "the continuous model's. More points help little: add continuous noise to the move",
+            [move.state.name, action.name],
+        )
+        for move in program.moves
+        for action in program.continuous_actions
+        if move.state.domain.is_grid and move.draw is None
+        if action.symbol in (used := program.closure(move.symbol)) and not used & smoothing
+    ]
+
+
+def _changed_laws(problem: Problem, theta: Floats | None) -> list[Diagnostic]:
     program = problem.program
     if not (moves := [move for move in program.moves if _is_put_on_points(move, program)]):
         return []

@@ -261,7 +261,7 @@ def _own_chain(solved: Solved, missing: list[Variable]) -> PolicyTransition:
     nothing = Rule(nodes.ZERO, program.payoff.span)
     alone = replace(
         program, states=states, moves=moves, shocks=(), outcomes=(), requirements=(), initials=(),
-        payoff=nothing, discount=nothing, clock=None, terminal=None, stop=None,
+        payoff=nothing, discount=nothing, bias=None, clock=None, terminal=None, stop=None,
     )  # fmt: skip
     problem = Problem(alone, solved.problem.node_budget.accuracy)
     problem = problem if solved.signed else problem.on_points

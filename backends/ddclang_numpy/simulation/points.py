@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddclang.typing import Bools, Ints
 from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.off_grid import ahead_of
+from ddclang_numpy.dp.present_bias import discounted_mean
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -57,7 +59,12 @@ def policies_at(solved: Solved, t: int, states: ObservedStates, wanted: Bools) -
     else:
         choice = solved.at_points(t)
         place = points[:, 0]
-    level = solved.inner.level if isinstance(solved.inner, FixedPoint) else 0.0
+    level: Any = solved.inner.level if isinstance(solved.inner, FixedPoint) else 0.0
+    if (shortfall := solved.shortfall(t)) is not None:
+        lost = Lookahead(shortfall)
+        if program.continuous:
+            lost = ahead_of(replace(solved.at_points(t), ahead=lost), states)
+        level = level + discounted_mean(choice, lost)
     policy = {
         action.name: choice.shares(action) if action.domain.finite else choice.mean(action.symbol)
         for action in program.actions

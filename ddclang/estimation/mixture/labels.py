@@ -44,7 +44,7 @@ class TypePrimitives:
         self.trait = trait
         program = problem.program
         draws = [*program.shock_draws, *program.noise_draws]
-        rules = (program.payoff, program.discount, program.terminal, program.stop)
+        rules = (program.payoff, *program.discounting, program.terminal, program.stop)
         exprs = [rule.expr for rule in (*rules, *program.requirements) if rule]
         exprs += [draw.mass for draw in draws if draw.mass is not None]
         exprs += [value for noise in program.noises for value in noise.values]

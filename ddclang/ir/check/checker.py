@@ -30,6 +30,7 @@ from ddclang.ir.program import (
     Move,
     Observable,
     Players,
+    PresentBias,
     Program,
     RandomCoefficient,
     Rule,
@@ -120,6 +121,7 @@ class _Checker:
         player = self.each(self.player, "players")
         objectives = self.each(self.objective, "static") if player else ()
         rules = {keyword: self.each(self.rule, keyword) for keyword in _RULES}
+        biases = self.each(self.bias, "present")
         moves = self.in_order(self.each(self.move, "next"), "next({})")
         initials = self.in_order(self.each(self.move, "initial"), "initial {}")
         outcomes = self.each(self.outcome, "observe")
@@ -153,6 +155,7 @@ class _Checker:
             moves=moves,
             initials=initials,
             discount=rules["discount"][0],
+            bias=next(iter(biases), None),
             clock=next(iter(clock), None),
             terminal=next(iter(rules["terminal"]), None),
             stop=Rule(nodes.Or(*(s.expr for s in stops)), stops[0].span) if stops else None,
@@ -255,6 +258,20 @@ class _Checker:
                 hint = "it must be in [0, 1), or may be 1 with a `horizon`"
                 raise node.span.error(f"the discount factor is {value:g}", hint)
         return Rule(nodes.truth(expr) if keyword in ("require", "stop") else expr, statement.span)
+
+    def bias(self, statement: tree.Statement) -> PresentBias:
+        for other in self.index.all("players", "products"):
+            raise statement.span.error(
+                f"`present bias` is for a single agent, and this model has `{other.keyword}`",
+                "remove this line: such a model is solved for agents who keep to their plans",
+            )
+        node = _value(statement)
+        with self.names.known_by(Time.STATE, "the present bias"):
+            expr = self.translator.numeric(node, {})
+        if expr.is_Number and not 0 <= float(expr) < math.inf:
+            hint = "it must be 0 or more, and 1 is no bias"
+            raise node.span.error(f"the present bias is {float(expr):g}", hint)
+        return PresentBias(expr, statement.span, "naive" in statement.flags)
 
     def move(self, statement: tree.Statement) -> Move:
         name = _name(statement)

@@ -15,7 +15,7 @@ DECLARING = (
     *("const", "param", "state", "trait", "shock"),
     *("action", "static", "noise", "let", "observe", "attribute", "inclusive"),
 )
-_ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players", "products")
+_ONCE = ("model", "payoff", "discount", "horizon", "terminal", "players", "products", "present")
 _ONCE_EACH = ("next", "initial", "stat", "scenario")
 CALLABLE = (*FUNCTIONS, *SUMMARIES, "normalize", "load", "expected", "grid", "loggrid")
 IN_GAMES = ("first", "own")
@@ -83,7 +83,7 @@ class NameIndex:
                 what = f"this is a second `{keyword} {name}`"
             elif keyword in _ONCE:
                 key = (keyword, "")
-                what = f"this is a second `{keyword}`"
+                what = f"this is a second `{keyword}{' bias' * (keyword == 'present')}`"
             else:
                 continue
             first = seen.setdefault(key, statement)

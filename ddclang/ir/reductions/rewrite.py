@@ -58,6 +58,7 @@ def rewritten(program: Program, rewrite: Callable[[Expr], Expr]) -> Program:
         moves=tuple(map(move, program.moves)),
         initials=tuple(map(move, program.initials)),
         discount=rule(program.discount),
+        bias=program.bias and replace(program.bias, expr=rewrite(program.bias.expr)),
         terminal=program.terminal and rule(program.terminal),
         stop=program.stop and rule(program.stop),
         outcomes=tuple(map(outcome, program.outcomes)),

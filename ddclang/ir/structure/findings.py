@@ -54,6 +54,10 @@ def _choice_findings(structure: Structure) -> Iterator[str]:
 def findings(structure: Structure) -> Iterator[str]:
     program = structure.program
     yield from _choice_findings(structure)
+    if program.bias and program.bias.naive:
+        yield "the agent is naive about its present bias, so it looks ahead to unbiased values"
+    elif program.bias:
+        yield "the agent foresees its present bias, so its selves' choices are an equilibrium"
     if program.parameters and structure.linear_payoff:
         yield "the payoff is linear in the parameters"
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:

@@ -117,7 +117,7 @@ class Structure:
     def in_choice(self) -> frozenset[Expr]:
         """All that the agent's choice depends on."""
         program = self.program
-        rules = [program.payoff, program.discount, *filter(None, [program.terminal])]
+        rules = [program.payoff, *program.discounting, *filter(None, [program.terminal])]
         return self.beyond_payoff | program.closure(*(rule.expr for rule in rules))
 
     @cached_property

@@ -16,6 +16,7 @@ from ddclang_numpy.estimators.shares import methods as shares
 
 _NEEDS = (
     needs.nothing_hidden,
+    needs.no_present_bias,
     needs.smooth_choices,
     discrete_actions,
     invertible_shocks,

@@ -34,7 +34,8 @@ from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice, Tabulated, continuation
 from ddclang_numpy.dp.finite import Induction, solve_finite
-from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.infinite import FixedPoint
+from ddclang_numpy.dp.stationary import solve_stationary
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood, in_order
 
 _POINTS = 8  # of the lattice, that each value is interpolated from
@@ -59,7 +60,7 @@ def single_index(batch: SplitBatch) -> Index | None:
         return None
     if program.batch.variable.symbol in structure.beyond_payoff:
         return None
-    rules = [rule.expr for rule in (program.payoff, program.discount, program.terminal) if rule]
+    rules = [rule.expr for rule in (program.payoff, *program.discounting, program.terminal) if rule]
     rules += [d.mass for d in (*program.shock_draws, *program.noise_draws) if d.mass is not None]
     read = nodes.Lookup(used[0].table, program.batch.variable.symbol)
     for rule in rules:
@@ -165,7 +166,7 @@ class Lattice:
         problem = self._problems[count]
         bindings = self._bindings(theta, numbers * step)
         if not problem.program.horizon:
-            point = solve_infinite(problem.stage(bindings), self.solver)
+            point = solve_stationary(problem.stage(bindings), self.solver)
             return _Solution(theta, numbers, step, problem, point)
         induction = solve_finite(problem, bindings)
         induction.require([np.tile(states, count) for states in self.visited])

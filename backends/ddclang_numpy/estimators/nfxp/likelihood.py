@@ -21,9 +21,10 @@ from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.finite import Induction, solve_finite
-from ddclang_numpy.dp.infinite import FixedPoint, solve_infinite
+from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.off_grid import ahead_of
 from ddclang_numpy.dp.solved import Solved
+from ddclang_numpy.dp.stationary import solve_stationary
 from ddclang_numpy.simulation.clipping import can_clip, clipping_warnings
 
 _MOST_HESSIAN = 3_000_000  # entries of one array; beyond this secant steps are quicker
@@ -74,9 +75,9 @@ class SolvedLikelihood:
                 x.value + x.grad @ (theta - before)[free] if isinstance(x, Jet) else x,
                 reference,
             )
-        point = solve_infinite(problem.stage(bindings), self.solver, start)
+        point = solve_stationary(problem.stage(bindings), self.solver, start)
         if start and not point.converged:
-            point = solve_infinite(problem.stage(bindings), self.solver)
+            point = solve_stationary(problem.stage(bindings), self.solver)
         Solved(problem, theta, point).require_converged()
         self._guide = self._guide or (theta, np.arange(0), point.x, point.reference)
         return point

@@ -52,6 +52,7 @@ def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikeliho
     extras = structure.outer_draws or structure.inner_draws or program.continuous_actions
     if (
         plain
+        and program.bias is None
         and not (extras or program.horizon or sample.joints or program.continuous)
         and solver in ("newton", "policy")
     ):
