@@ -33,6 +33,8 @@ _SHORT = 0.01  # of the maximum: about a seventh of a standard error
 
 def _logit(structure: Structure) -> SourceFault | None:
     fault = SourceFault(structure.program.payoff.span, "it needs additive Gumbel shocks")
+    if structure.nests:
+        return replace(fault, message="it needs independent Gumbel shocks, and these are nested")
     return None if structure.logit else fault
 
 

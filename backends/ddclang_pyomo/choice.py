@@ -4,6 +4,11 @@ With the values v_a, Gumbel shocks of scale σ give the logit (McFadden 1974), w
 
     I = log Σ_a exp(v_a / σ),        E max = σ (I + γ),        log P(a) = v_a / σ - I
 
+With nests, the same holds with another index in place of u_a = v_a / σ. In a nest k whose
+dissimilarity is λ (McFadden 1978), that is
+
+    u_a / λ + (λ - 1) log Σ_{b in k} exp(u_b / λ)
+
 Two alternatives with normal shocks, whose gap has the standard deviation s, give the probit:
 
     z = (v_1 - v_0) / s,        E max = v_0 + s (z Φ(z) + φ(z)),        P(1) = Φ(z)
@@ -22,6 +27,7 @@ from ddclang.typing import Ints
 from ddclang_pyomo import bridge
 from ddclang_pyomo.algebra import NEVER, ZERO, Handles, minus, plus, times
 from ddclang_pyomo.bridge.expressions import Expression
+from ddclang_pyomo.formulas import Writer
 from ddclang_pyomo.primitives import Primitives
 
 
@@ -40,9 +46,26 @@ def logit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms:
     scale = primitives.scale[:, 0, states]
     inverse = writer.apply(nodes.Power, scale, algebra.numbers(-1))
     scaled = np.where(values == NEVER, NEVER, algebra.multiply(inverse[:, None], values))
+    problem = primitives.problem
+    for places, dissimilarity in problem.structure.nests:
+        members = np.isin(problem.draw_of_alternative, places)
+        written = primitives.write(dissimilarity)[0, 0, 0]
+        scaled[:, members] = _nested_index(writer, scaled[:, members], written)
     inclusive = algebra.map(logsumexp, *scaled.swapaxes(0, 1))
     best = algebra.map(lambda s, x: times(s, plus(x, np.euler_gamma)), scale, inclusive)
     return ChoiceTerms(best, lambda a, s: algebra.map(_log_share, scaled[:, a, s], inclusive[:, s]))
+
+
+def _nested_index(writer: Writer, index: Handles, dissimilarity: Handles) -> Handles:
+    """Return the index of one nest's members, by (node, member, state)."""
+    algebra = writer.algebra
+    barred = index == NEVER
+    inverse = writer.apply(nodes.Power, dissimilarity, algebra.numbers(-1))
+    scaled = np.where(barred, NEVER, algebra.multiply(inverse, np.where(barred, ZERO, index)))
+    inclusive = algebra.map(logsumexp, *scaled.swapaxes(0, 1))
+    weight = algebra.add(dissimilarity, algebra.numbers(-1))
+    shift = algebra.multiply(weight, np.where(inclusive == NEVER, ZERO, inclusive))
+    return np.where(barred, NEVER, algebra.add(scaled, shift[:, None]))
 
 
 def probit(primitives: Primitives, states: Ints, values: Handles) -> ChoiceTerms:

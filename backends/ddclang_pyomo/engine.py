@@ -103,6 +103,8 @@ def _variables(model: Any, problem: Problem) -> Iterator[str]:
 def _objective(problem: Problem) -> Iterator[str]:
     structure = problem.structure
     share = "exp(v[a] / scale) / sum(exp(v / scale))" if structure.logit else "normcdf(gap / sd)"
+    if structure.nests:
+        share = "P(nest) * P(a | nest), the nested logit in v[a] / scale"
     averaged = ", averaged over the other shocks" if structure.outer_draws else ""
     yield "maximize loglik: the sum over the data's distinct cells of count * log-likelihood, for"
     yield f"- choices, with P(a | state) = {share}{averaged}"

@@ -9,7 +9,7 @@ import sympy
 from ddclang.errors import Span
 from ddclang.ir.families import NORMAL
 from ddclang.ir.inverse import affine, split
-from ddclang.ir.nodes import Exp, Expr, Pick, number, present, symbols
+from ddclang.ir.nodes import Exp, Expr, Pick, derivative, number, present, symbols
 from ddclang.ir.program import Draw
 
 
@@ -23,6 +23,12 @@ def expectation(
     for draw in reversed(draws):
         if draw.symbol not in symbols(expr):
             continue
+        nested = {other.symbol for other in draws if draw.nest and other.nest == draw.nest}
+        if nested and (nested - {draw.symbol}) & symbols(derivative(expr, draw.symbol)):
+            raise span.error(
+                f"the mean of this over `{draw.name}` has no closed form",
+                "draws of one nest are correlated, so do not multiply them",
+            )
         if draw.domain.finite:
             term = present(draw.mass) * expr
             spend(draw.domain.size * sum(1 for _ in sympy.preorder_traversal(term)))

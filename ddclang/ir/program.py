@@ -87,13 +87,22 @@ class Continuous:
         return choose(Less(0, x), plain - Log(x), -np.inf) if self.logged else plain
 
 
+@dataclass(frozen=True)
+class Nest:
+    """Gumbel draws of one shock that are correlated, the more so the lower the dissimilarity."""
+
+    number: int
+    dissimilarity: Expr  # in the parameters alone
+
+
 @dataclass(frozen=True, eq=False)
 class Draw:
     """One random number.
 
     A discrete draw has a `mass`, an expression in `symbol`, which takes the values of `domain`.
     For a continuous one `symbol` is the standard draw of `law.family`. Expressions hold the shift
-    and scale around it, so continuous symbols are independent and free of parameters.
+    and scale around it, so continuous symbols are independent and free of parameters, but for
+    those that share a `nest`.
     """
 
     name: str
@@ -105,10 +114,13 @@ class Draw:
     mean: Expr | None = None  # of a count with no upper end, which sets where its sum is cut
     guards: tuple[Guard, ...] = ()
     unrounded: Continuous | None = None  # the law whose mass a finite domain's points share
+    nest: Nest | None = None
 
     @cached_property
     def needs(self) -> frozenset[Expr]:
         """The other symbols that its distribution depends on."""
+        if self.nest:
+            return symbols(self.nest.dissimilarity)
         return frozenset() if self.mass is None else symbols(self.mass) - {self.symbol}
 
     def replacing(self, changes: Mapping[Expr, Expr]) -> Draw:
@@ -128,6 +140,7 @@ class Draw:
             mean=None if self.mean is None else rewrite(self.mean),
             guards=guards,
             unrounded=self.unrounded and self.unrounded.rewritten(rewrite),
+            nest=self.nest and Nest(self.nest.number, rewrite(self.nest.dissimilarity)),
         )
 
 
@@ -139,6 +152,15 @@ class Random:
     draws: tuple[Draw, ...]
     values: tuple[Expr, ...]  # what the model calls each draw, after its shift and scale
     over: tuple[Variable, ...] = ()
+
+    @cached_property
+    def nests(self) -> tuple[tuple[tuple[int, ...], Expr], ...]:
+        """Each nest's places among the draws, with its dissimilarity."""
+        places: dict[Nest, list[int]] = {}
+        for place, draw in enumerate(self.draws):
+            if draw.nest:
+                places.setdefault(draw.nest, []).append(place)
+        return tuple((tuple(own), nest.dissimilarity) for nest, own in places.items())
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from ddclang.problem.problem import Stage
 from ddclang.runtime.caching import cached_property
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.dp.controls import best_controls
+from ddclang_numpy.dp.nested import logit_index, nests_of
 from ddclang_numpy.dp.transition import Lookahead
 
 TIE = 1e-12  # values this close, relative to their size, are tied
@@ -178,6 +179,8 @@ def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:
 
     E max_a [v_a + σ ε_a] = σ (log Σ_a exp(v_a / σ) + γ)
     P(a) = exp(v_a / σ) / Σ_b exp(v_b / σ)
+
+    With nests, the same holds of the index that `nested.py` puts in place of v / σ.
     """
     logit = stage.problem.structure.logit
     assert logit is not None
@@ -188,6 +191,7 @@ def _logit(stage: Stage, values: Numbers, axis: int) -> Chosen:
     if logit.scale != 1:
         allowed = value_of(values) > -np.inf  # -inf / σ would have no derivative in σ
         scaled = jets.where(allowed, jets.where(allowed, values, 0.0) / scale, -np.inf)
+    scaled = logit_index(scaled, nests_of(stage), axis)
     inclusive, shares = jets.logsumexp(scaled, axis)
     best = inclusive + np.euler_gamma
     if logit.scale != 1:

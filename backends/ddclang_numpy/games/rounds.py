@@ -14,6 +14,7 @@ from ddclang.ir.variables import Variable
 from ddclang.problem.calculus import JetScope
 from ddclang.typing import Floats, Ints
 from ddclang_numpy.games.game import Bindings, Game
+from ddclang_numpy.simulation.nested_draws import nested_draws
 from ddclang_numpy.simulation.paths import check_outcome, drawn, moved
 
 Lineup = tuple[Ints, Ints]  # each market's flat state, and its players' levels: (market, player)
@@ -121,6 +122,7 @@ class MarketPeriod:
         for draw in self.book.program.shock_draws:
             if draw.symbol not in self.values:
                 self._draw(draw)
+        self.values.update(nested_draws(self.book.program, self.values, self.scope))
 
     def act(self, actions: Mapping[Expr, Floats]) -> None:
         """Take each action's value in each row, by the action's symbol."""

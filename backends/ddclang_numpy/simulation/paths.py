@@ -23,6 +23,7 @@ from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import cell_values, last_best, tabulated
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import initial
+from ddclang_numpy.simulation.nested_draws import nested_draws
 from ddclang_numpy.simulation.points import check_choices, require_solved, stage_at
 
 _BLOCK = 4_000_000  # entries of the table of masses that one discrete draw holds at once
@@ -108,6 +109,7 @@ def lives(
         scope = base.bind(values)
         for draw in program.shock_draws:
             values[draw.symbol] = drawn(draw, scope, uniform())
+        values.update(nested_draws(program, values, base))
         values.update(best_actions(solved, t, state, scope, uniform))
         for noise in program.noises:
             for draw in noise.draws:

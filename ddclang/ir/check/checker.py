@@ -15,6 +15,7 @@ from ddclang.ir.check import laws
 from ddclang.ir.check.catalogue import Catalogue, incomplete
 from ddclang.ir.check.declarations import Declarations, Overrides, Reported
 from ddclang.ir.check.names import NameIndex
+from ddclang.ir.check.nests import nest_faults
 from ddclang.ir.check.randoms import frequencies
 from ddclang.ir.check.scenarios import new_values
 from ddclang.ir.check.shares import implied_shares
@@ -67,7 +68,8 @@ def check(source: Source, setting: Overrides) -> Program:
     if faults := list(incomplete(index)):
         raise ModelError(sorted([*checker.errors, *faults], key=lambda error: error.span.start))
     program = checker.program()
-    if faults := list((game_faults if program.players else market_faults)(program)):
+    faults = list((game_faults if program.players else market_faults)(program))
+    if faults := faults or list(nest_faults(program)):
         raise ModelError(list(dict.fromkeys(faults)))
     if program.players:
         reason = why_apart(program)

@@ -32,7 +32,8 @@ _CONTINUOUS = {
 COUNTED = ("empirical", "kernel")
 DISTRIBUTIONS = (
     *_CONTINUOUS,
-    *("bernoulli", "poisson", "categorical", "markov", "rouwenhorst", *COUNTED, "mvnormal"),
+    *("bernoulli", "poisson", "categorical", "markov", "rouwenhorst", *COUNTED),
+    *("mvnormal", "nested_gumbel"),
 )
 SUM_SLACK = 1e-5  # constant probabilities this near to summing to one were rounded in print
 MOST_CORRELATED = 10
@@ -62,6 +63,11 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
             "`mvnormal` is for an indexed shock with no domain",
             "write `shock e[action] ~ mvnormal(means, covariance)`",
         )
+    if name == "nested_gumbel":
+        raise call.span.error(
+            "`nested_gumbel` is for an indexed shock with no domain",
+            "write `shock eps[action] ~ nested_gumbel([1, 1, 2], [lambda, 1])`",
+        )
     if name in COUNTED:
         if target.frequencies is None or domain is None:
             raise call.span.error(
@@ -87,12 +93,12 @@ def draw(call: tree.Call, target: Target, translator: Translator, local: Locals)
             target.symbol, no
         )
         inside = nodes.And(AtMost(0, value), AtMost(value, 1))
-        guards = _guard(inside, value, "this probability must be from 0 to 1", argument.span)
+        guards = guard(inside, value, "this probability must be from 0 to 1", argument.span)
         return Draw(target.name, target.symbol, domain, target.span, mass, guards=guards)
-    guards = _guard(AtMost(0, value), value, "this mean must be 0 or more", argument.span)
+    guards = guard(AtMost(0, value), value, "this mean must be 0 or more", argument.span)
     if domain is None:
         message = f"this mean must be at most {MOST_POISSON:,} (use `normal` for a larger one)"
-        guards += _guard(AtMost(value, MOST_POISSON), value, message, argument.span)
+        guards += guard(AtMost(value, MOST_POISSON), value, message, argument.span)
         mass = nodes.PoissonMass(target.symbol, target.symbol, value)
         counts = Domain("counts", 0)
         return Draw(target.name, target.symbol, counts, target.span, mass, None, value, guards)
@@ -116,7 +122,7 @@ def _continuous(call: tree.Call, target: Target, translator: Translator, local: 
         scale = scale - location
         what = "`uniform` needs hi - lo above 0"
     # A spread that varies with the state or the action may vanish for some of them.
-    guards = _guard((Less if is_number(scale) else AtMost)(0, scale), scale, what, call.span)
+    guards = guard((Less if is_number(scale) else AtMost)(0, scale), scale, what, call.span)
     law = Continuous(family, location, scale, logged=name == "lognormal")
     if target.domain is None:
         return Draw(target.name, target.symbol, REALS, target.span, law=law, guards=guards)
@@ -200,7 +206,7 @@ def _rouwenhorst(call: tree.Call, rho: Expr, target: Target) -> Draw:
         )
     inside = nodes.And(Less(-1, rho), Less(rho, 1))
     message = "this autocorrelation must be above -1 and below 1"
-    guards = _guard(inside, rho, message, call.arguments[0].span)
+    guards = guard(inside, rho, message, call.arguments[0].span)
     switches = domain.size - 1
     origin, reached = (Position(Given(domain), x) for x in (target.state.symbol, target.symbol))
     mass = RouwenhorstMass(switches, origin, reached, rho, 0)
@@ -245,21 +251,21 @@ def correlated(
                     f"a covariance must be symmetric: entry ({i + 1}, {j + 1}) less its mirror"
                 )
                 gap = entry - mirror
-                guards += _guard(nodes.Equal(gap, 0), gap, message + " must be 0", covariance.span)
+                guards += guard(nodes.Equal(gap, 0), gap, message + " must be 0", covariance.span)
                 pivot = factor[j, j]
                 factor[i, j] = nodes.choose(pivot, rest * nodes.reciprocal(pivot), 0)
             else:
                 message = (
                     f"a covariance must be positive semidefinite, so pivot {i + 1} must be ≥ 0"
                 )
-                guards += _guard(AtMost(0, rest), rest, message, covariance.span)
+                guards += guard(AtMost(0, rest), rest, message, covariance.span)
                 factor[i, i] = nodes.Power(rest, 0.5)
         mean = means.entry(number(i)) if isinstance(means, Vector) else means.expr
         values.append(mean + sympy.Add(*(factor[i, k] * standard[k] for k in range(i + 1))))
     return values, guards
 
 
-def _guard(condition: Expr, shown: Expr, message: str, span: Span) -> tuple[Guard, ...]:
+def guard(condition: Expr, shown: Expr, message: str, span: Span) -> tuple[Guard, ...]:
     if not is_number(condition):
         return (Guard(condition, shown, message, span),)
     if condition != 1:

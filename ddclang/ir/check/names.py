@@ -22,6 +22,7 @@ IN_GAMES = ("first", "own")
 _MOST = 50
 _SHOCKS_OF = {
     "logit": "a logit model has a Gumbel shock for each action: write `gumbel()`",
+    "nested_logit": "write `nested_gumbel([1, 1, 2], [lambda, 1])`: nests, then dissimilarities",
     "probit": "a probit model has normal shocks: write `normal()`",
     "gaussian": "write `normal()`",
     **dict.fromkeys(("ev1", "t1ev", "extreme_value"), "write `gumbel()`"),

@@ -12,6 +12,7 @@ import numpy as np
 from ddclang.ir.check import laws
 from ddclang.ir.check.context import Declared
 from ddclang.ir.check.counted import stated_table
+from ddclang.ir.check.nests import nested_draws
 from ddclang.ir.check.timing import Time
 from ddclang.ir.check.values import Scalar, Value, Vector
 from ddclang.ir.families import NORMAL
@@ -42,6 +43,11 @@ def declared_random(names: Declared, statement: tree.Statement) -> Random:
             values, guards = laws.correlated(call, symbols, names.translator)
             law = Continuous(NORMAL, ZERO, ONE)
             draws = [Draw(name, u, REALS, span, law=law, guards=guards) for u in symbols]
+        elif call.function.id == "nested_gumbel" and over and domain is None:
+            values = symbols
+            draws = nested_draws(
+                call, variable, symbols, tuple(shape), names.translator, names.parameters
+            )
         else:
             counted = frequencies(names, variable, symbols[0], "noise") if role == "noise" else None
             draws = []

@@ -38,7 +38,8 @@ def game_findings(program: Program, view: Structure) -> Iterator[str]:
 def _choice_findings(structure: Structure) -> Iterator[str]:
     if structure.logit:
         name = structure.logit.shock.variable.name
-        yield f"`{name}` is an additive Gumbel shock, so choices are logit"
+        nested = "nested " if structure.nests else ""
+        yield f"`{name}` is an additive {nested}Gumbel shock, so choices are {nested}logit"
     elif structure.cut_state:
         yield f"choices switch at cut-offs in `{structure.cut_state.name}`, found within its cells"
     elif not structure.inner_draws:

@@ -25,7 +25,10 @@ _MOST_CURVES = 64  # alternatives, where each needs its own expression
 
 @dataclass(frozen=True)
 class Logit:
-    """A Gumbel shock for each value of some actions, added to the payoff at a common scale."""
+    """A Gumbel shock for each value of some actions, added to the payoff at a common scale.
+
+    Its draws are independent unless `shock.nests` says otherwise.
+    """
 
     shock: Random
     payoff: Expr  # without the shock
@@ -78,7 +81,7 @@ def plan_shocks(
         return ShockPlan(tuple(outer), swept, **formula)  # type: ignore[arg-type]
 
     candidates = (_as_logit(program, shock, exposed) for shock in program.shocks if shock.over)
-    if logit := max(filter(None, candidates), key=lambda c: len(c.shock.draws), default=None):
+    if logit := max(filter(None, candidates), key=_claim_to_formula, default=None):
         others = [draw for draw in smooth if draw not in logit.shock.draws]
         if not others or len(logit.shock.over) == len(program.discrete_actions):
             return plan(others, any(draw.symbol in exposed for draw in others), logit=logit)
@@ -91,6 +94,24 @@ def plan_shocks(
             others = [draw for draw in smooth if draw not in kept]
             return plan(others, bool(others), indexed=indexed)
     return plan(smooth, bool(smooth))
+
+
+def _claim_to_formula(logit: Logit) -> tuple[bool, int]:
+    return bool(logit.shock.nests), len(logit.shock.draws)
+
+
+def require_nested_logit(program: Program, plan: ShockPlan, used: frozenset[Expr]) -> None:
+    """Refuse a nested shock outside the logit's formula. Nodes would ignore its nests."""
+    for shock in program.shocks:
+        in_formula = plan.logit and plan.logit.shock is shock
+        if shock.nests and not in_formula and any(draw.symbol in used for draw in shock.draws):
+            entry = f"{shock.variable.name}[{', '.join(action.name for action in shock.over)}]"
+            raise shock.variable.span.error(
+                "the choice has no formula under this use of a `nested_gumbel`",
+                f"add `{entry}` to the payoff, at one positive scale for all actions, and use it "
+                "in no other rule. Beside another continuous shock, index it by every discrete "
+                "action. A model may have only one",
+            )
 
 
 def _as_logit(program: Program, shock: Random, exposed: frozenset[Expr]) -> Logit | None:

@@ -14,7 +14,7 @@ from ddclang.ir.interpolation import FirstPoint, PointWeight, spline
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw, Move, Program, Random
-from ddclang.ir.structure.shocks import Logit, ShockPlan, plan_shocks
+from ddclang.ir.structure.shocks import Logit, ShockPlan, plan_shocks, require_nested_logit
 from ddclang.ir.variables import Variable
 from ddclang.typing import Floats
 
@@ -145,6 +145,7 @@ class Structure:
         exposed = self.beyond_payoff | program.closure(*self.watched)
         shown = program.closure(*(outcome.expr for outcome in program.outcomes))
         plan = plan_shocks(program, self.in_choice, exposed, shown)
+        require_nested_logit(program, plan, self.in_choice | exposed)
         if (
             program.players
             and plan.swept
@@ -158,6 +159,11 @@ class Structure:
     @property
     def logit(self) -> Logit | None:
         return self.shocks.logit
+
+    @property
+    def nests(self) -> tuple[tuple[tuple[int, ...], Expr], ...]:
+        """The logit shock's nests. A formula for the plain logit holds only if there are none."""
+        return self.logit.shock.nests if self.logit else ()
 
     @property
     def payoff(self) -> Expr:

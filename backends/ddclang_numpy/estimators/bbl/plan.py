@@ -147,6 +147,9 @@ class BblStructure:
         later = self.of_moves | self.program.closure(self.structure.survival)
         later |= frozenset().union(*(draw.needs for draw in self.program.noise_draws))
         for draw in self.draws:
+            if draw.nest:
+                message = "it does not invert the nests of a `nested_gumbel`"
+                yield SourceFault(draw.span, message, "Use `ccp` or `npl`")
             theirs = self.of_all([draw.symbol]) - {draw.symbol}
             if self.of_all([draw.symbol]) & later or theirs & symbols(self.payoff):
                 message = f"`{draw.name}` reaches beyond the player's own payoff"

@@ -20,6 +20,7 @@ from ddclang.ir.structure.renewal import Renewal, renewals
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.problem import Stage
 from ddclang.typing import Bools, Floats
+from ddclang_numpy.dp import nested
 from ddclang_numpy.estimators.ccp.data import CcpData
 from ddclang_numpy.estimators.ccp.hotz_miller import AgentValuation
 from ddclang_numpy.estimators.ccp.period import Adjoint, PeriodValues
@@ -62,13 +63,13 @@ class OnePeriodAhead(AgentValuation):
 
     def state_value(self, period: PeriodValues) -> Numbers:
         payoff = self.period_values(period.t, period.stage, None).values[self.action]
-        return payoff + period.scale * self.shortfalls[period.t, self.action]
+        return payoff + period.scale * self.shortfall(period)[self.action]
 
     def stationary_value(self, theta: Floats, stage: Stage) -> Numbers:
         return self.state_value(self.period_values(0, stage, None))
 
     def adjoint(self, theta: Floats, periods: list[PeriodValues], on_index: Floats) -> Adjoint:
-        """V holds only r's payoff and shortfall, and dψ(r) = -d log P(r) / κ."""
+        """V holds only r's payoff and shortfall, and dψ(r) = -d log P(r) / κ, but for nests."""
         on_logs = np.zeros(self.logs.shape)
         on_renewal = np.zeros(self.logs.shape)
         on_values = np.zeros(self.logs.shape)
@@ -87,5 +88,8 @@ class OnePeriodAhead(AgentValuation):
                 on_state = on_next_state
             on_renewal[t, self.action] = on_state
             on_logs[t, self.action] = -on_state * period.scale / self.shocks.steepness(self.logs[t])
+            if period.nests:
+                on_shortfall = on_renewal[t] * period.scale
+                on_logs[t] += nested.slopes_in_logs(on_shortfall, self.logs[t], period.nests)
             on_state = on_next_state
         return Adjoint(on_logs, on_values + on_renewal, on_values, on_rows)

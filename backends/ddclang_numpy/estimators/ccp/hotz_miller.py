@@ -8,6 +8,9 @@ With the shortfall ψ of `inversion.py` and the shocks' scale σ, Hotz and Mille
 Given P, that is linear in V. With a horizon it is a backward recursion. With none it is the system
 (I - β F) V = Σ_a P · (payoff + σ ψ), where F is the transition under P.
 
+With nests, ψ has a term in their dissimilarities, and so moves with θ. An index is then the logit
+index of `dp/nested.py`, from which the probabilities follow as in a plain logit.
+
 V is held on the grid. In an observed state between its points, v has the payoff at the state's own
 values, and E V' as `dp/off_grid.py` takes it.
 """
@@ -25,6 +28,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Stage
 from ddclang.typing import Floats, Ints
+from ddclang_numpy.dp import nested
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.off_grid import ahead_of
 from ddclang_numpy.dp.transition import Lookahead
@@ -52,7 +56,9 @@ class AgentValuation(TwoStepValuation):
         self.logs = logs
         self.shocks = data.shocks
         self.held = np.exp(logs)  # P
-        self.shortfalls = np.array([self.shocks.shortfall(period) for period in logs])  # ψ
+        self.shortfalls = np.array(
+            [self.shocks.shortfall(period) for period in logs]
+        )  # ψ, unnested
         self._tangent: Tangent | None = None
         self._transition: tuple[bytes, PolicyTransition] | None = None
 
@@ -126,12 +132,18 @@ class AgentValuation(TwoStepValuation):
         scale = jets.where(allowed.any(axis=0), self.shocks.scale(stage), 1.0)
         return RowValues(period.t, stage, ahead, allowed, values, scale, period, rows.states)
 
+    def shortfall(self, period: PeriodValues) -> Numbers:
+        """Return ψ, by (alternative, state)."""
+        if not period.nests:
+            return self.shortfalls[period.t]
+        return self.shortfalls[period.t] + nested.nest_shortfall(self.logs[period.t], period.nests)
+
     def state_value(self, period: PeriodValues) -> Numbers:
         """Return V, the value of each state before its shocks are seen."""
         if not self.data.seen[period.t]:
             best = self.shocks.expected_maximum(period.index) * period.scale
             return jets.where(period.allowed.any(axis=0), best, 0.0)
-        each = period.values + period.scale * self.shortfalls[period.t]
+        each = period.values + period.scale * self.shortfall(period)
         return jets.total(each * self.held[period.t])
 
     def stationary_value(self, theta: Floats, stage: Stage) -> Numbers:
@@ -187,6 +199,7 @@ class AgentValuation(TwoStepValuation):
         data = self.data
         return bool(
             data.problem.structure.logit
+            and not data.problem.structure.nests
             and data.problem.structure.linear_payoff
             and len(data.second_step)
             and not np.isin(data.second_step, self._dynamic).any()
@@ -264,6 +277,8 @@ class AgentValuation(TwoStepValuation):
         """Turn slopes in u, by (alternative, observed state), into slopes in one period's v."""
         slopes = np.zeros(observed.allowed.shape)
         slopes[:, self.data.places_in(observed.t)] = on_index[:, self.data.observed_in(observed.t)]
+        if observed.nests:
+            slopes = nested.slopes_in_index(slopes, observed.index, observed.nests)
         return np.asarray(slopes / observed.scale)
 
     def adjoint(self, theta: Floats, periods: list[PeriodValues], on_index: Floats) -> Adjoint:
@@ -291,7 +306,7 @@ class AgentValuation(TwoStepValuation):
             if self.data.seen[t]:
                 probability = self.held[t]
                 state_value = value_of(self.state_value(period))
-                gain = period.values + period.scale * self.shortfalls[t] - state_value
+                gain = period.values + period.scale * self.shortfall(period) - state_value
                 on_logs[t] = on_state * probability * gain
             else:
                 logs = self.shocks.log_probability(period.index)

@@ -8,6 +8,8 @@ the shocks' scale. The probabilities P then decide the *shortfall*
 and so they decide the indices, up to a constant in each state. These are the closed forms. Games
 allow any shocks, so `games/inversion.py` starts from one of these and goes on by Newton's method.
 
+A nested logit is a plain one in other indices: see `dp/nested.py`.
+
 Arrays have alternatives first and states last. An alternative that cannot be chosen has an index
 and a log probability of -inf.
 """

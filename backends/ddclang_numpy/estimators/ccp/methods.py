@@ -6,6 +6,7 @@ from ddclang.registry import Method
 from ddclang_numpy.estimators.ccp.needs import (
     discrete_actions,
     invertible_shocks,
+    no_nests,
     renewal_action,
     separate_market,
     unused_by_regression,
@@ -104,7 +105,7 @@ ECCP = Method(
     "eccp",
     "regression on Euler equations, by OLS or IV, with no law for the market's states (Scott 2013)",
     "ddclang_numpy.estimators.ccp.regression:eccp",
-    (separate_market, unseen_shock_fault, *_UNSELECTED, renewal_action),
+    (separate_market, unseen_shock_fault, *_UNSELECTED, no_nests, renewal_action),
     errors=_SANDWICHES,
     options=("first_stage", "bandwidth", "instruments"),
     laws=False,

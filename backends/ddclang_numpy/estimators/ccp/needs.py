@@ -47,6 +47,13 @@ def invertible_shocks(structure: Structure) -> SourceFault | None:
     return None
 
 
+def no_nests(structure: Structure) -> SourceFault | None:
+    if not (structure.logit and structure.nests):
+        return None
+    message = "its regression has no term for the nests of a `nested_gumbel`"
+    return SourceFault(structure.logit.shock.variable.span, message, "use `finite-dependence`")
+
+
 def separate_market(structure: Structure) -> SourceFault | None:
     """A market state, and own states whose moves owe nothing to the market's luck."""
     program = structure.program

@@ -15,6 +15,7 @@ from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Tabulated
 from ddclang_numpy.dp.linear import PolicyTransition
+from ddclang_numpy.dp.nested import ChoiceNest, logit_index, nests_of
 from ddclang_numpy.dp.transition import Lookahead
 
 
@@ -31,8 +32,12 @@ class PeriodValues:
 
     @cached_property
     def index(self) -> Numbers:
-        """u = v / σ."""
-        return jets.where(self.allowed, self.values / self.scale, -np.inf)
+        """u = v / σ, or with nests the logit index of `dp/nested.py`."""
+        return logit_index(jets.where(self.allowed, self.values / self.scale, -np.inf), self.nests)
+
+    @cached_property
+    def nests(self) -> list[ChoiceNest]:
+        return nests_of(self.stage)
 
     @property
     def on_grid(self) -> PeriodValues:

@@ -53,6 +53,7 @@ def visible_likelihood(sample: Sample, solver: str = "newton") -> SolvedLikeliho
     if (
         plain
         and program.bias is None
+        and not structure.nests
         and not (extras or program.horizon or sample.joints or program.continuous)
         and solver in ("newton", "policy")
     ):

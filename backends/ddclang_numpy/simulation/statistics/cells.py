@@ -14,12 +14,14 @@ from ddclang.ir import nodes
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth
+from ddclang.ir.structure.shocks import assignments
 from ddclang.ir.structure.structure import landing
 from ddclang.numerics import jets
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 from ddclang.problem.switches import is_step
 from ddclang.typing import Floats
 from ddclang_numpy.dp.linear import PolicyTransition
+from ddclang_numpy.dp.nested import nest_shortfall, nests_of
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.statistics.query import is_affine
 
@@ -94,6 +96,7 @@ class StatisticCells:
             or not all(is_step(expr, symbol) for expr in counted for symbol in smooth)
             or not all(is_smooth(expr, *self._rough) for expr in (*every, *masses))
             or not all(is_affine(expr, self._unknown) for expr in averaged)
+            or any(map(self._uses_losing_draw, averaged if self.problem.structure.nests else ()))
         ):
             raise NotExact
         scope = self.scope.bind({**self._shock_means(used & self._unknown), **(known or {})})
@@ -103,11 +106,22 @@ class StatisticCells:
         except ModelError:  # too large
             raise NotExact from None
 
+    def _uses_losing_draw(self, expr: Expr) -> bool:
+        """Say whether `expr` holds the logit draw of an alternative that was not chosen."""
+        logit = self.problem.structure.logit
+        assert logit is not None
+        drawn = {draw.symbol for draw in logit.shock.draws}
+        cases = zip(logit.shock.draws, assignments(logit.shock.over), strict=True)
+        return bool(drawn & symbols(expr)) and any(
+            (drawn - {draw.symbol}) & symbols(expr.xreplace(case)) for draw, case in cases
+        )
+
     def _shock_means(self, wanted: frozenset[Expr]) -> dict[Expr, Floats]:
         """Return the mean of each logit draw, given the alternative that was chosen.
 
         For a draw that wins with probability p, that is γ - log p where it won, and
-        γ + p log p / (1 - p) where it lost.
+        γ + p log p / (1 - p) where it lost. Nests add a term to the first, and the second does not
+        hold with them.
         """
         if not wanted:
             return {}
@@ -117,13 +131,22 @@ class StatisticCells:
         if structure.inner_draws or wanted - set(drawn) or too_large:
             raise NotExact
         weights = self.choice.weights
+        by_nest = self._nest_terms()
         means = {}
         for k, symbol in enumerate(drawn):
             won = (self.problem.draw_of_alternative == k)[:, None]
             p = (weights * won).sum(axis=-2, keepdims=True) / weights.sum(axis=-2, keepdims=True)
             lost = np.where(p < 1, np.nan_to_num(p * np.log(p)) / (1 - p), -1.0)
-            means[symbol] = self.stage.unflat(np.euler_gamma + np.where(won, -np.log(p), lost))
+            gain = by_nest - np.log(p)
+            means[symbol] = self.stage.unflat(np.euler_gamma + np.where(won, gain, lost))
         return means
+
+    def _nest_terms(self) -> Any:
+        """Return (1 - λ) log P(a | nest) in each cell."""
+        if not (nests := nests_of(self.stage)):
+            return 0.0
+        logs = np.log(self.choice.weights).swapaxes(0, -2)
+        return nest_shortfall(logs, nests).swapaxes(0, -2)
 
     def rows(self, at: Nodes, exprs: Sequence[Expr], mass: Floats) -> tuple[list[Any], Floats]:
         """Return the values of `exprs` and their weights, given `mass` on (lag, flat state)."""
