@@ -5,7 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 
-from cases import bus, innovation, large, people, startup
+from cases import bus, innovation, large, people, saving, startup
 from timing import report_peak
 
 # Each case, with the memory in GB that it must stay under.
@@ -19,6 +19,7 @@ CASES = {
     "estimate": (large.estimate, None),
     "ten-million": (large.ten_million, 12),
     "people": (people.against_numba, None),
+    "dcegm": (saving.dcegm, None),
     "startup": (startup.command, None),
     "eight-firms": (innovation.eight, None),
     "eleven-firms": (innovation.eleven, 8),

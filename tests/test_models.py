@@ -14,6 +14,7 @@ SMALLER = {
     "arcidiacono_miller2011": "step=1,routes=3",
     "hashmi_van_biesebroeck2012": "firms=2",
     "hendel_nevo2006": "room=9",
+    "iskhakov2017": "points=50",
     "lanjouw1998": "points=50",
     "pakes1986": "points=100",
     "serrano2018": "points=30,offers=4",

@@ -95,9 +95,14 @@ def simulable(structure: Structure) -> SourceFault | None:
 
 
 def smooth_choices(structure: Structure) -> SourceFault | None:
-    """A discrete action, whose probabilities move smoothly with the parameters."""
+    """A measured action, or a discrete one whose chances move smoothly with the parameters."""
     program = structure.program
+    if program.measured and len(program.continuous_actions) > 1:
+        message = "it cannot fit a measured action beside another continuous one"
+        return SourceFault(program.measured[0].span, message)
     if not program.discrete_actions:
+        if program.measured:
+            return None
         return SourceFault(program.actions[0].span, "it needs a discrete action to fit")
     logit = structure.logit
     inner = set(structure.inner_draws)

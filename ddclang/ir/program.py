@@ -444,6 +444,12 @@ class Program:
         return tuple(each for each in (*self.states, *self.actions) if each.hidden)
 
     @cached_property
+    def measured(self) -> tuple[Variable, ...]:
+        """The hidden continuous actions that some `observe` tells of."""
+        shown = self.closure(*(outcome.expr for outcome in self.outcomes))
+        return tuple(a for a in self.continuous_actions if a.hidden and a.symbol in shown)
+
+    @cached_property
     def has_markets(self) -> bool:
         return any(variable.market for variable in self.variables)
 

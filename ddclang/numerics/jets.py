@@ -147,10 +147,12 @@ def broadcast_to(x: Numbers, shape: tuple[int, ...]) -> Numbers:
 
 
 def shape_of(x: Numbers) -> tuple[int, ...]:
-    return tuple(np.shape(value_of(x)))
+    return x.shape if isinstance(x, np.ndarray) else tuple(np.shape(value_of(x)))
 
 
 def reshape(x: Numbers, shape: tuple[int, ...]) -> Numbers:
+    if isinstance(x, np.ndarray):
+        return x.reshape(shape)
     rank = len(shape_of(x))
     return linear(lambda array: array.reshape(shape + array.shape[rank:]), x)
 

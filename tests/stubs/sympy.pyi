@@ -10,6 +10,7 @@ class Basic:
     args: tuple[Any, ...]  # those of a node may carry a table or a domain
 
 class Expr(Basic):
+    def as_coeff_Mul(self) -> tuple[Any, Expr]: ...
     is_Add: bool
     is_Integer: bool
     is_Mul: bool
@@ -62,4 +63,6 @@ class S:
 nan: Expr
 zoo: Expr
 
+def expand_mul(expr: Expr) -> Expr: ...
+def postorder_traversal(expr: Expr) -> Iterator[Expr]: ...
 def preorder_traversal(expr: Expr) -> Iterator[Expr]: ...

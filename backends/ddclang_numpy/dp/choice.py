@@ -15,7 +15,7 @@ from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.problem import Stage
 from ddclang.runtime.caching import cached_property
-from ddclang.typing import Floats, Ints
+from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.controls import best_controls
 from ddclang_numpy.dp.nested import logit_index, nests_of
 from ddclang_numpy.dp.transition import Lookahead
@@ -96,6 +96,13 @@ def cell_values(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[Sta
     if values.shape[-2] < count:
         values = jets.broadcast_to(values, (*values.shape[:-2], count, values.shape[-1]))
     return stage, values
+
+
+def by_state(stage: Stage, mask: Any) -> Bools:
+    """Mark the flat states in which some cell is marked."""
+    mask = jets.pad(mask, max(stage.period.rank, np.ndim(mask)))
+    mask = mask.any(axis=tuple(range(mask.ndim - len(stage.period.shape))))
+    return np.broadcast_to(mask, stage.period.shape).ravel()
 
 
 def choose_plainly(stage: Stage, values: Numbers, axis: int) -> Chosen:

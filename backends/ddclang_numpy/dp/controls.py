@@ -22,6 +22,7 @@ from ddclang.numerics.jets import Jet, Numbers, value_of
 from ddclang.problem.problem import Stage
 from ddclang.problem.switches import Switches
 from ddclang.typing import Floats
+from ddclang_numpy.dp.egm.envelope import Saved
 from ddclang_numpy.dp.separable import separable_control
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -34,6 +35,10 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
     With `like`, the actions are taken from that stage, and only their derivatives are added.
     """
     actions = stage.problem.program.continuous_actions
+    if isinstance(ahead, Saved):
+        with np.errstate(all="ignore"):
+            split = ahead.split(stage)
+        return split.stage, split.values
     if like is None and (control := separable_control(stage)):
         return control.best(stage, ahead)
     if like is None:
@@ -53,6 +58,8 @@ def best_controls(stage: Stage, ahead: Lookahead, like: Stage | None) -> tuple[S
             held = pinned[action.symbol]
             free = np.True_ if held is None else ~held[0]
             values = _across_kinks(bound, ahead, action, values, stage.flat(free))
+            if stage.problem.program.hidden and len(actions) == 1:  # the filter uses the action
+                bound = stage.bind({action.symbol: _moving(bound, ahead, action, free)})
     return bound, values
 
 
@@ -117,6 +124,27 @@ def _follow(stage: Stage, action: Variable, found: dict[Expr, Floats]) -> tuple[
             held = held | on
             result = jets.where(on, points[k] - points.value[k] + x, result)
     return (held, result) if isinstance(result, Jet) else None
+
+
+def _moving(bound: Stage, ahead: Lookahead, action: Variable, free: Any) -> Numbers:
+    """Return the best action with its first derivatives, from the values on either side of it.
+
+        dc/dθ = -(v_θ(c + δ) - v_θ(c - δ)) / (v_c(c + δ) - v_c(c - δ))
+
+    At a smooth peak that is the implicit function theorem, and at a kink the kink's own move.
+    """
+    x = bound.scope(action.symbol)
+    point = value_of(x)
+    step = 100 * _NUDGE * (1e-3 + np.abs(point))
+    far_left, left, right, far_right = (
+        bound.unflat(ahead.total(bound.bind({action.symbol: point + k * step})))
+        for k in (-2, -1, 1, 2)
+    )
+    tilt = (right + far_right - left - far_left) / 2
+    bend = value_of(far_right - right - left + far_left) / step
+    inside = (point - 2 * step > action.domain.low) & (point + 2 * step < action.domain.high)
+    peak = free & inside & (bend < 0) & np.isfinite(bend)
+    return jets.where(peak, point - (tilt - value_of(tilt)) / bend, x)
 
 
 def _across_kinks(bound: Stage, ahead: Lookahead, action: Variable, values: Jet, free: Any) -> Jet:

@@ -7,7 +7,8 @@ A naive agent looks ahead to the values of its plans, which are the choices with
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +21,9 @@ from ddclang.problem.faults import Fault
 from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools
 from ddclang_numpy.dp.bellman import bellman
-from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.choice import Choice, by_state
+from ddclang_numpy.dp.egm.lines import Unsuited
+from ddclang_numpy.dp.egm.steps import Faults, Method, method_for
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -31,7 +34,7 @@ class Induction:
 
     choices: tuple[Choice, ...]
     unsolved: tuple[Bools, ...]  # the last is for the states after the last period
-    faults: tuple[tuple[Fault, ...], ...]
+    faults: tuple[Iterable[Fault], ...]
     plans: tuple[Choice, ...] = ()  # what a naive agent expects to choose in each period
 
     def require(self, wanted: Sequence[Bools]) -> None:
@@ -69,6 +72,22 @@ class Induction:
             later = choice.value
 
 
+class SavingInduction(Induction):
+    """Found by the endogenous grid method."""
+
+    @classmethod
+    def solved(cls, method: Method, bindings: dict[Expr, Any]) -> Induction:
+        _, choices, unsolved = zip(*list(method.backward(bindings))[::-1], strict=True)
+        return cls(choices, (*unsolved, method.unsolved(None)), tuple(map(Faults, choices)))
+
+    def differentiate(
+        self, problem: Problem, bindings: dict[Expr, Any]
+    ) -> Iterator[tuple[int, Choice]]:
+        method = method_for(problem)
+        assert method is not None
+        return ((t, choice) for t, choice, _ in method.backward(bindings))
+
+
 class _Stages:
     """Gives one stage to all the periods that are alike."""
 
@@ -100,6 +119,9 @@ def _possible(choice: Choice) -> PolicyTransition:
 def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
     horizon = problem.program.horizon
     assert horizon is not None
+    if method := method_for(problem):
+        with suppress(Unsuited):
+            return SavingInduction.solved(method, bindings)
     stages = _Stages(problem, bindings)
     later = stages.terminal()
     unsolved = [np.zeros(problem.size, dtype=bool) if later is None else ~np.isfinite(later)]
@@ -114,12 +136,12 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
         faults.append(tuple(stage.faults(moves=later is not None)))
         bad = np.zeros(problem.size, dtype=bool)
         for fault in faults[-1]:
-            bad |= _by_state(stage, fault.mask)
+            bad |= by_state(stage, fault.mask)
         if unsolved[-1].any():
             for made in (choice, *plans[-1:]):  # a planned continuous action may lead elsewhere
                 bad |= _possible(made).backward(1.0 * unsolved[-1]) != 0
         for fault in stage.overflow(choice.value, ~bad):
-            faults[-1], bad = (*faults[-1], fault), bad | _by_state(stage, fault.mask)
+            faults[-1], bad = (*faults[-1], fault), bad | by_state(stage, fault.mask)
         if bad.any():
             choice = replace(choice, weights=np.where(bad, 0.0, choice.weights))
         choices.append(choice)
@@ -128,12 +150,6 @@ def solve_finite(problem: Problem, bindings: dict[Expr, Any]) -> Induction:
     return Induction(
         tuple(choices[::-1]), tuple(unsolved[::-1]), tuple(faults[::-1]), tuple(plans[::-1])
     )
-
-
-def _by_state(stage: Stage, mask: Any) -> Bools:
-    mask = jets.pad(mask, max(stage.period.rank, np.ndim(mask)))
-    mask = mask.any(axis=tuple(range(mask.ndim - len(stage.period.shape))))
-    return np.broadcast_to(mask, stage.period.shape).ravel()
 
 
 def _with_start_hint(error: Any, problem: Problem) -> Any:

@@ -13,6 +13,7 @@ level: x = T(x - x[reference]), and the true value is x + β · x[reference] / (
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,9 @@ from ddclang.typing import Floats
 from ddclang_numpy.dp.bellman import bellman, by_formula
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.compiled import policy_iteration as fused
+from ddclang_numpy.dp.egm import iteration as egm
+from ddclang_numpy.dp.egm.lines import Unsuited
+from ddclang_numpy.dp.egm.steps import method_for
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -99,6 +103,17 @@ class FixedPoint:
         return choice, x
 
 
+@dataclass(frozen=True, eq=False)
+class SavingPoint(FixedPoint):
+    """Found by the endogenous grid method."""
+
+    found: egm.Iterate
+
+    def differentiate(self, stage: Stage, order: int) -> tuple[Choice, Numbers]:
+        choice = egm.differentiate(self.found, stage.layers[0])
+        return choice, choice.value
+
+
 def looking_at(x: Numbers, reference: int | None, before: Choice | None = None) -> Lookahead:
     earlier = None
     if before and not before.stage.problem.structure.shocks.swept:  # whose nodes move
@@ -115,6 +130,11 @@ def solve_infinite(
 ) -> FixedPoint:
     """Solve by Newton steps (`policy` is the same), `value` iteration, or a `hybrid` of both."""
     assert stage.bias is None, "`solve_stationary` allows for a present bias"
+    if method := method_for(stage.problem):
+        with suppress(Unsuited):
+            end = egm.iterate(method, stage.layers[0], start is not None, max_iterations)
+            progress = end.count, end.residual, end.converged
+            return SavingPoint(end.choice.value, end.reference, end.choice, *progress, end)
     x, reference = start or (np.zeros(stage.problem.size), None)
     sweeping = solver in ("value", "hybrid")  # whether a step is just x ← T x
     limit = max_iterations or _MOST_ITERATIONS[solver]

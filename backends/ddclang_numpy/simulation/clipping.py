@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -26,9 +27,16 @@ from ddclang.ir.program import Move, Program
 from ddclang.ir.variables import Variable
 from ddclang.problem.problem import Problem, Stage
 from ddclang.typing import Bools, Floats, Ints
+from ddclang_numpy.dp.choice import Choice
+from ddclang_numpy.dp.egm.moves import wealth_moves
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
-from ddclang_numpy.simulation.distributions import periods_lived, possible_starts, unstarted
+from ddclang_numpy.simulation.distributions import (
+    initial,
+    periods_lived,
+    possible_starts,
+    unstarted,
+)
 
 MUCH_CLIPPED = 0.01
 _LIKELY = 0.5  # an action leads past an end if the chance is above this; less is the noise's doing
@@ -69,7 +77,7 @@ def clipping_warnings(
     try:
         starts = possible_starts(solved) & ~solved.unsolved()
         start = starts / starts.sum() if unstarted(program) else None
-        lived = masses() if masses else periods_lived(solved, start)
+        lived = masses() if masses else _lived(solved, start)
     except ModelError:
         return []
     warnings = []
@@ -90,6 +98,29 @@ def clipping_warnings(
     return warnings
 
 
+def _lived(solved: Solved, start: Floats | None) -> list[Floats]:
+    horizon = solved.problem.program.horizon
+    if not (horizon and wealth_moves(solved.choice(1))):
+        return periods_lived(solved, start)
+    lived = [initial(solved) if start is None else start]
+    for t in range(1, horizon):
+        lived.append(_forward(solved, t, lived[-1]))
+    return lived
+
+
+def _forward(solved: Solved, t: int, mass: Floats) -> Floats:
+    """Move masses on from period `t`, as nearly as a warning needs."""
+    moves = wealth_moves(solved.choice(t))
+    return np.asarray(moves.forward(mass) if moves else solved.chain(t).forward(mass))
+
+
+def _chance_past(choice: Choice, which: int, move: Move) -> Floats:
+    """Return the chance in each cell that a move of the factor `which` goes past an end."""
+    if (moves := wealth_moves(choice)) and move is moves.move:
+        return moves.chance_past()
+    return np.asarray(np.nan_to_num(choice.stage.branches(which).clipped(move)))
+
+
 def past_ends(solved: Solved, lived: Sequence[Floats]) -> float:
     """Return the share of the periods `lived` that take a continuous state past its grid's ends."""
 
@@ -107,12 +138,10 @@ def _clipped(
     """Return the chance, in each state, that each `wanted` move goes past its grid's ends."""
     choice = solved.choice(t)
     found = {}
-    for factor, branches in zip(
-        solved.problem.structure.factors, choice.stage.factors, strict=True
-    ):
+    for which, factor in enumerate(solved.problem.structure.factors):
         for move in factor.moves:
             if wanted(move):
-                probability = np.nan_to_num(choice.stage.flat(branches.clipped(move)))
+                probability = choice.stage.flat(_chance_past(choice, which, move))
                 found[move.state] = (
                     (choice.weights * probability).reshape(-1, solved.problem.size).sum(axis=0)
                 )
@@ -159,8 +188,9 @@ def gain_warnings(
     warnings = []
     for move in steered_moves(program):
         try:
-            gains = [_gains(solved, move, t, whole_chain) for t in _periods_with_moves(program)]
-            if not any(gains):
+            gains = cache(partial(_gains, solved, move, whole_chain=whole_chain))
+            periods = _periods_with_moves(program)
+            if not any(map(gains, periods)):
                 continue
             sources = np.zeros((program.horizon or 1, solved.problem.size), dtype=bool)
             if whole_chain:
@@ -170,7 +200,7 @@ def gain_warnings(
             if named is not None:
                 sources |= named
             for t, reached in _reachable(solved, sources):
-                found = gains[t - 1] if t <= len(gains) else None
+                found = gains(t) if t in periods else None
                 if found and found.gain[reached].any():
                     state = int(np.argmax(found.gain * reached))
                     warnings.append(_worded(solved.problem, move, t, state, found))
@@ -186,7 +216,7 @@ def _gains(solved: Solved, move: Move, t: int, whole_chain: bool) -> _Gains | No
     stage = choice.stage
     factors = solved.problem.structure.factors
     which = next(k for k, factor in enumerate(factors) if move in factor.moves)
-    clipped = np.nan_to_num(stage.branches(which).clipped(move))
+    clipped = _chance_past(choice, which, move)
     if np.max(clipped) <= _LIKELY:
         return None
 
@@ -199,11 +229,16 @@ def _gains(solved: Solved, move: Move, t: int, whole_chain: bool) -> _Gains | No
     leads_there = (choice.probability > _CHOSEN) & (chance > _LIKELY)
     if not leads_there.any():
         return None
-    under, over = _overshoots(stage, which, move)
-    first, last = (
-        Lookahead(slope).expect(stage) if whole_chain else stage.unflat(slope)
-        for slope in _end_slopes(solved, move.state, t)
-    )
+    slopes = _end_slopes(solved, move.state, t)
+    if (moves := wealth_moves(choice)) and move is moves.move:
+        under, over = moves.overshoots()
+        first, last = map(moves.expect, slopes)
+    else:
+        under, over = _overshoots(stage, which, move)
+        first, last = (
+            Lookahead(slope).expect(stage) if whole_chain else stage.unflat(slope)
+            for slope in slopes
+        )
     gain = by_alternative(stage.discount * (first * under - last * over))
     gain = np.where(leads_there & (gain > 0), gain, 0.0)
     if not gain.any():
@@ -255,7 +290,7 @@ def _reachable(solved: Solved, sources: Bools) -> Iterator[tuple[int, Bools]]:
         for t in range(1, len(sources) + 1):
             yield t, here
             if t < len(sources):
-                here = sources[t] | (solved.chain(t).forward(1.0 * here) > 0)
+                here = sources[t] | (_forward(solved, t, 1.0 * here) > 0)
         return
     moves = solved.chain()
     reached = here

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ddclang_numpy.dp.compiled import policy_iteration as fused
+from ddclang_numpy.dp.egm.envelope import Saved
 from ddclang_numpy.dp.factored import Routes
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.linear import MOST_DENSE, worth_assembling
@@ -38,6 +39,9 @@ def traced(work: Callable[[], T]) -> tuple[T, int, int]:
 
 def forecast(solved: Solved, held: int, peak: int) -> tuple[str, int]:
     """Return the solver and its bytes, given a first step and what was `traced` of it."""
+    if isinstance(solved.at_points().ahead, Saved):
+        outer = "backward induction" if solved.problem.program.horizon else "iteration"
+        return (f"{outer} by the endogenous grid method", peak)
     if not isinstance(solved.inner, FixedPoint):
         # Counting the moves that a grid clips works through the transition a second time.
         return ("backward induction", peak * (1 + can_clip(solved.problem.program)))

@@ -68,6 +68,7 @@ class Evidence:
         # Moves of continuous states, with whether they are certain and yet depart from their rules.
         self.certain: list[tuple[Move, Expr]] = []
         self.rounded: list[Move] = []  # those whose density has no formula
+        self.unfitted: list[Move] = []  # those that follow from a measured action
         self._known: set[Expr] = set()
         # The hidden states, now and next period.
         self.latent = {state.symbol for state in self.program.hidden}
@@ -156,7 +157,9 @@ class Evidence:
         shown = Shown("move", move.state, move.symbol, move.span)
         drawn = (*self.program.shock_draws, *self.program.noise_draws)
         used = move.needs & {draw.symbol for draw in drawn}
-        if move.draw:
+        if self._is_a_budget(move):
+            self.unfitted.append(move)
+        elif move.draw:
             mass = nodes.Log(move.draw.mass)
             self.shown.append(replace(shown, log_density=mass, guarded=(move.draw,)))
         elif move.state.domain.continuous and move.symbol in self._empty:
@@ -167,6 +170,22 @@ class Evidence:
             self.driven.append((move, landing(move)))
         else:
             self.shown.append(replace(shown, probability=landing(move)))
+
+    def _is_a_budget(self, move: Move) -> bool:
+        """Say whether a seen state moves by a measured action, as wealth does by consumption.
+
+        Such a move would show the action exactly, and rule out all parameters but the true ones.
+        Without it the likelihood is that of each row given its state. Beside another hidden
+        variable the move tells of that too, and so must stay.
+        """
+        program = self.program
+        return (
+            move.expr is not None
+            and move.state.domain.is_grid
+            and move.symbol not in self._empty
+            and any(action.symbol in symbols(move.expr) for action in program.measured)
+            and all(each in program.measured for each in program.hidden)
+        )
 
     def _add_continuous_move(self, move: Move, shown: Shown) -> None:
         program = self.program

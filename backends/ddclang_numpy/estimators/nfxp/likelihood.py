@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -181,18 +181,36 @@ class SolvedLikelihood:
         return float(self.sample.choices.cells.counts @ self.choice_logs(theta))
 
     def warnings(self, theta: Floats) -> list[Diagnostic]:
-        notes = [
-            Diagnostic(
-                "continuous-action-unused",
-                f"the likelihood has no term for the continuous action `{action.name}`: its column "
-                "serves only the moves and outcomes that use it",
-                [action.name],
-            )
-            for action in self.problem.program.continuous_actions
-        ]
+        notes = list(_unused_actions(self.sample))
         if not can_clip(self.problem.program):
             return notes
         return notes + clipping_warnings(Solved(self.problem, theta, self.solve(theta)))
+
+
+def _unused_actions(sample: Sample) -> Iterator[Diagnostic]:
+    program = sample.problem.program
+    for action in program.continuous_actions:
+        name = action.name
+        if action in program.measured:
+            continue
+        message = f"the likelihood has no term for the continuous action `{name}`: "
+        if action.hidden:
+            message += "only the moves that use it tell of it. If the data measure it, add"
+        else:
+            message += (
+                "its column serves only the moves and outcomes that use it. To fit it, declare it "
+                "a `hidden action`, name its column as an outcome, and add"
+            )
+        law = f"lognormal(log({name}), sd)" if action.domain.low >= 0 else f"normal({name}, sd)"
+        message += f" an error of measurement, as in `observe {name}_seen ~ {law}`"
+        yield Diagnostic("continuous-action-unused", message, [name])
+    for move in sample.evidence.unfitted:
+        message = (
+            f"the moves of `{move.state.name}` have no term in the likelihood, since they would "
+            "show the hidden action with no error. Each row counts given its state, so a parameter "
+            f"of line {move.span.line} is known only by what agents do"
+        )
+        yield Diagnostic("budget-not-fitted", message, [move.state.name])
 
 
 def in_order(by_period: dict[int, Numbers]) -> Numbers:
