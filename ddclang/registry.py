@@ -45,6 +45,7 @@ class Method:
     tables: bool = False  # whether it takes a table of statistics in place of a panel
     hidden_actions: bool = False  # whether it can do without a column for an action
     unrounded: bool = False  # whether it takes states between grid points, and traits as a batch
+    never_solves: bool = False  # whether it promises that, even for the warnings of its fit
     resamples: bool = True  # whether its data have parts that a bootstrap can draw
     subsamples: int = 0  # if any, its own errors are a bootstrap on this many halves of the data
     fault: str = ""  # why its package did not load

@@ -97,7 +97,8 @@ class _Request:
         reading = replace(self.reading, products=path)
         used = {**asdict(self.options), **asdict(self.repeats), **asdict(reading)}
         with np.errstate(all="ignore"):
-            gains = model.clipping_gains(found.task, found.estimate.optimum.theta)
+            theta = found.estimate.optimum.theta
+            gains = [] if method.never_solves else model.clipping_gains(found.task, theta)
         fit = replace(fit, options=plain(used), warnings=[*fit.warnings, *gains, *runner.warnings])
         if self.reading.cluster is not None:
             clusters = {"column": self.reading.cluster, "count": panel.clusters}

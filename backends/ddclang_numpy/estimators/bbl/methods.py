@@ -13,5 +13,6 @@ BBL = Method(
     options=("draws",),
     unless_fixed=(linear_values,),
     kinds=(Kind.GAME,),
+    never_solves=True,
     subsamples=20,
 )
