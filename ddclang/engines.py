@@ -27,6 +27,7 @@ from ddclang.ir.variables import Domain, Variable
 from ddclang.options import ElasticityOptions, EquilibriumSelection
 from ddclang.problem.agents import Agents, Origin
 from ddclang.problem.problem import Problem
+from ddclang.problem.reachable import Places, Reach
 from ddclang.problem.state_sets import ObservedStates
 from ddclang.results.elasticities import Elasticities
 from ddclang.results.measures import Measures, Sampling, Start
@@ -293,10 +294,32 @@ class SharesEngine(DemandEngine, Protocol):
         """A scenario gets the baseline's `start`, which keeps the hidden attribute as it was."""
 
 
+class ReachableEngine(Protocol):
+    """For one agent's dynamic program, on just the states that it can reach."""
+
+    def survey(self, problem: Problem, found: Reach) -> Survey:
+        """Raise a fault in the first or the last period, and say how the model would be solved."""
+
+    def policies(
+        self, problem: Problem, found: Reach, rows: Mapping[int, Places]
+    ) -> list[Policies]:
+        """Return the values and policies in each period's listed states, in parts."""
+
+    def simulate(
+        self, problem: Problem, agents: int, periods: int, seed: int, latent: bool
+    ) -> SimulatedColumns: ...
+
+    def measure(
+        self, problem: Problem, names: Collection[str], sampling: Sampling, start: Start | None
+    ) -> Measures: ...
+
+
 class Engine(Protocol):
     """A backend that solves models. Each part loads on first use."""
 
     def agent_engine(self) -> AgentEngine: ...
+
+    def reachable_engine(self) -> ReachableEngine: ...
 
     def game_engine(self) -> GameEngine[Any]: ...
 

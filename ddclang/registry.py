@@ -13,6 +13,7 @@ from ddclang.errors import Error, ModelError, OptionError, SourceFault, did_you_
 from ddclang.estimation.task import Estimate, Task
 from ddclang.flags import flag
 from ddclang.ir.market import missing_law
+from ddclang.ir.reach import must_be_followed, needs_every_state
 from ddclang.ir.structure.structure import Structure
 from ddclang.kinds import Kind, ModelKind
 from ddclang.options import OWN_OPTIONS, FitOptions
@@ -61,6 +62,8 @@ class Method:
         """Say why it cannot estimate the model. If it was `named`, `--fix` may yet help."""
         if model.key not in self.kinds:
             return model.unsuited(self.kinds)
+        if must_be_followed(model.program):
+            return needs_every_state(model.program, "it")
         for action in model.program.actions:
             if action.hidden and not self.hidden_actions:
                 hint = "remove `hidden` if the data have a column for it"

@@ -13,7 +13,7 @@ from ddclang.engines import engine
 from ddclang.errors import ModelError, listing
 from ddclang.ir.program import Program
 from ddclang.ir.variables import Variable
-from ddclang.problem.agents import Agents, agents_differ, for_traits, states_of_one_agent
+from ddclang.problem.agents import Agents, agents_differ, for_traits
 from ddclang.typing import Floats
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def on_examples(program: Program, panel: Panel | None, work: Callable[[Program],
         return work(program)
     if program.uncounted:
         return work(_of_anyone(program))
-    states = states_of_one_agent(program) * (program.horizon or 1)
+    states = program.states_of_one_agent * (program.horizon or 1)
     count = int(np.clip(_STATES // states, 1, _MOST_EXAMPLES))
     return with_examples(
         program, panel, count, lambda agents: work(for_traits(program, agents.values))

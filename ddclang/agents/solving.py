@@ -64,7 +64,7 @@ def solve_at(
         engine().agent_engine().solve_at(problem, solver, max_iterations, states, wanted)
     )
     order = np.argsort(np.argsort(period, kind="stable"))  # from the order of the periods
-    policies = _joined(list(found.values()), order)
+    policies = joined(list(found.values()), order)
     ends = np.cumsum(sizes)
     if any(
         not policies.solved[0, end - size : end].any()
@@ -165,12 +165,12 @@ def _as_draws(program: Program, values: Mapping[str, Floats]) -> dict[str, Float
     return draws
 
 
-def _joined(parts: Sequence[Policies], order: Any) -> Policies:
-    def joined(arrays: Sequence[Any]) -> Any:
+def joined(parts: Sequence[Policies], order: Any) -> Policies:
+    def ordered(arrays: Sequence[Any]) -> Any:
         return np.concatenate(arrays, axis=-1)[..., order]
 
-    policy = {name: joined([part.policy[name] for part in parts]) for name in parts[0].policy}
-    return Policies(joined([p.value for p in parts]), policy, joined([p.solved for p in parts]))
+    policy = {name: ordered([part.policy[name] for part in parts]) for name in parts[0].policy}
+    return Policies(ordered([p.value for p in parts]), policy, ordered([p.solved for p in parts]))
 
 
 def _beyond_ends(program: Program, rows: Mapping[str, Floats]) -> Iterator[Diagnostic]:

@@ -14,7 +14,7 @@ from ddclang.agents.stand_ins import GAUSS_NODES, gauss_stand_ins, stand_ins
 from ddclang.data.panel import Panel
 from ddclang.diagnostics import Diagnostic
 from ddclang.engines import engine
-from ddclang.errors import OptionError, listing
+from ddclang.errors import ModelError, OptionError, listing
 from ddclang.estimation.likelihood.cells import count_cells
 from ddclang.estimation.likelihood.stops import revived
 from ddclang.estimation.maximum_likelihood import HasTypes
@@ -23,6 +23,7 @@ from ddclang.flags import flag, spelled
 from ddclang.ir.check.functions import AT_A_LEVEL
 from ddclang.ir.nodes import Expr, Summary, symbols
 from ddclang.ir.program import Program
+from ddclang.ir.reach import must_be_followed, needs_every_state
 from ddclang.ir.reductions.continuous import grouped_at_points, off_grid
 from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.structure import Structure
@@ -36,7 +37,6 @@ from ddclang.problem.agents import (
     continuous_form,
     joint_types,
     needs_agents,
-    states_of_one_agent,
     traits_of,
 )
 from ddclang.registry import method_for
@@ -53,6 +53,8 @@ def starting_data(
     program = model.program
     if start not in (None, "initial"):
         model.require_single_agent(f"--start {start}")
+        if must_be_followed(program):
+            raise ModelError([needs_every_state(program, f"`--start {start}`")])
     if start == "long-run" and (program.horizon or program.stop):
         reason = "there is a `horizon`" if program.horizon else "agents can stop"
         raise OptionError(
@@ -196,7 +198,7 @@ def _warn_of_long_work(program: Program, agents: Agents, runs: int) -> None:
     agents = agents.of_each_type()
     traits = [agents.values[t.name] for t in traits_of(program) if t.name in agents.values]
     kinds = len(count_cells(traits, np.ones(len(agents), dtype=bool), None))
-    states = states_of_one_agent(program)
+    states = program.states_of_one_agent
     periods = program.horizon / _PERIODS_AS_ONE if program.horizon else 1
     if kinds > 1 and kinds * states * periods * runs > _LONG_WORK:
         message = (

@@ -23,7 +23,7 @@ from ddclang.ir.program import Program
 from ddclang.ir.reductions.continuous import off_grid
 from ddclang.ir.variables import Variable
 from ddclang.kinds import ModelKind
-from ddclang.problem.agents import Agents, states_of_one_agent
+from ddclang.problem.agents import Agents
 from ddclang.results.plots.agreement import Curve
 from ddclang.typing import Floats
 
@@ -48,7 +48,7 @@ class RowAgreement:
         written = self.model.program
         kinds = 1 if self.posterior is None else self.posterior.shape[1]
         problems = self.panel.agents if written.observed_traits else 1
-        states = problems * kinds * states_of_one_agent(written) * (written.horizon or 1)
+        states = problems * kinds * written.states_of_one_agent * (written.horizon or 1)
         if not patient and states > SMALL:
             return []
         if any(each.role == "state" or self.posterior is None for each in written.hidden):

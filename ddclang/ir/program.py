@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -403,6 +404,12 @@ class Program:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(state.domain.size for state in self.states)
+
+    @property
+    def states_of_one_agent(self) -> int:
+        """The states in a period, for one value of each observed trait and each coefficient."""
+        given = {*self.observed_traits, *(each.variable for each in self.coefficients)}
+        return math.prod(state.domain.size for state in self.states if state not in given)
 
     @cached_property
     def discrete_actions(self) -> tuple[Variable, ...]:

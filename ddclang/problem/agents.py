@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddclang.ir.program import Move, Program
+from ddclang.ir.reach import must_be_followed
 from ddclang.ir.reductions.continuous import off_grid
 from ddclang.ir.reductions.traits import batched
 from ddclang.ir.variables import Variable, unravel
@@ -106,7 +107,9 @@ def can_be_listed(program: Program) -> bool:
     cells = states * math.prod(action.domain.size for action in program.discrete_actions)
     limits = program.limits
     fits = states * (program.horizon or 1) <= limits.max_states and cells <= limits.max_cells
-    return not program.covariates and (fits or not program.observed_traits)
+    return not program.covariates and (
+        fits or not program.observed_traits or must_be_followed(program)
+    )
 
 
 def needs_agents(program: Program) -> bool:
@@ -118,12 +121,6 @@ def agents_differ(program: Program) -> bool:
     """Say whether the model is best seen as a problem for each agent, and not as one for all."""
     combinations = math.prod(trait.domain.size for trait in program.observed_traits)
     return combinations > _FEW_COMBINATIONS or needs_agents(program)
-
-
-def states_of_one_agent(program: Program) -> int:
-    """Return the states in a period, for one value of each observed trait and each coefficient."""
-    given = {*program.observed_traits, *(each.variable for each in program.coefficients)}
-    return math.prod(state.domain.size for state in program.states if state not in given)
 
 
 def for_traits(program: Program, values: Mapping[str, Floats]) -> Program:

@@ -16,6 +16,10 @@ from ddclang.ir.variables import Variable
 from ddclang.numerics.jets import value_of
 
 
+class DeadEnd(ModelError):
+    """An agent can get to a state in which every payoff is -inf."""
+
+
 @dataclass(frozen=True)
 class Fault:
     """The cells at which a statement goes wrong. `{}` in the message stands for `shown` there."""
@@ -27,6 +31,7 @@ class Fault:
     span: Span
     labels: tuple[str, ...] = ()  # set if `shown` holds labels' codes
     of_action: bool = True
+    dead_end: bool = False  # whether it is a state with no finite payoff, which agents may avoid
 
     def error(
         self, among: Any, program: Program, scope: Scope, values: Mapping[Expr, Any]
@@ -63,7 +68,8 @@ class Fault:
             message += f", with the action {actions}"
         if settings := parameter_text(program, values):
             message += f" (parameters: {settings})"
-        return self.span.error(message, self.hint)
+        error = self.span.error(message, self.hint)
+        return DeadEnd(error.diagnostics) if self.dead_end else error
 
 
 def _values(program: Program, variable: Variable, value: float) -> list[tuple[Variable, float]]:

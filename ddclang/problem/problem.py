@@ -20,6 +20,7 @@ from ddclang.ir import nodes
 from ddclang.ir.families import NORMAL
 from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.program import Draw, Program
+from ddclang.ir.reach import must_be_followed, needs_every_state
 from ddclang.ir.reductions.continuous import back_on_grid
 from ddclang.ir.structure.structure import Structure, linked
 from ddclang.limits import raise_with
@@ -76,11 +77,16 @@ class Problem:
         for trait in program.covariates:
             hint = f"give it a domain or, in `solve`, a value with `--at {trait.name}=…`"
             raise trait.span.error(f"`{trait.name}` has no domain to list", hint)
-        self._check_size(self.size // (program.batch.variable.domain.size if program.batch else 1))
+        if not must_be_followed(program):
+            self._check_size(
+                self.size // (program.batch.variable.domain.size if program.batch else 1)
+            )
 
     def _check_size(self, states: int) -> None:
         program = self.program
         limit = program.limits.max_states
+        if must_be_followed(program):
+            raise ModelError([needs_every_state(program, "this")])
         if (count := states * (program.horizon or 1)) > limit and program.observed_traits:
             largest = max(program.observed_traits, key=lambda trait: trait.domain.size)
             raise largest.span.error(
@@ -158,8 +164,8 @@ class Problem:
         )
 
     def period(self, t: int | None = None) -> Period:
-        """Return period `t`. Periods are one object if nothing depends on `t`."""
-        key = None if self.structure.stationary else t
+        """Return period `t`. Periods are one object if nothing depends on `t`, nor any points."""
+        key = None if self.structure.stationary and not self.structure.sampled else t
         if key not in self._periods:
             self._check_size(self.size)  # a large batch is solved in parts, and never gets here
             self._periods[key] = Period(self, t or 1, self.grid)
@@ -504,7 +510,8 @@ class Stage:
             ),
         ):
             if (bad := ~jets.pad(mask, rank).any(axis=axis, keepdims=True) & occurs).any():
-                yield Fault(bad, 0.0, message, hint, rules[0].span, of_action=False)
+                dead = mask is not self.feasible
+                yield Fault(bad, 0.0, message, hint, rules[0].span, of_action=False, dead_end=dead)
                 return
 
     def overflow(self, values: Any, among: Any = True) -> Iterator[Fault]:

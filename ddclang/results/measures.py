@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ddclang.ir.variables import Variable
-from ddclang.typing import Floats
+from ddclang.typing import Floats, Ints
 
 Group = tuple[float, ...]  # a value for each `by`, with a label as its code
 
@@ -22,10 +22,11 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Where agents start: `mass` has an axis for each of `states`."""
+    """Where agents start: `mass` has an axis for each of `states`, or one for `positions`."""
 
     states: Sequence[Variable]
     mass: Floats
+    positions: tuple[Ints, ...] = field(default=(), kw_only=True)  # of listed states
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from ddclang.numerics.jets import Numbers
 from ddclang.problem.problem import Problem, Stage
 from ddclang_numpy.dp.choice import Choice, averaged, cell_values, certain, choose_plainly
 from ddclang_numpy.dp.present_bias import in_the_long_run
-from ddclang_numpy.dp.shocks.indexed import choose_indexed, closed_form
+from ddclang_numpy.dp.shocks.indexed import choose_indexed
 from ddclang_numpy.dp.shocks.swept import choose_swept
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -81,5 +81,5 @@ def by_formula(problem: Problem) -> bool:
     Then its second derivatives are exact, and so is its slope in next period's values.
     """
     shocks = problem.structure.shocks
-    simulated = shocks.indexed and not closed_form(shocks.indexed, problem.alternative_count)
+    simulated = shocks.indexed and not shocks.indexed.closed_form(problem.alternative_count)
     return not (problem.program.continuous_actions or shocks.swept or simulated)

@@ -20,6 +20,7 @@ from ddclang_numpy.dp.finite import Induction, solve_finite
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.present_bias import discounted_mean
+from ddclang_numpy.dp.reachable import ReachableValues
 from ddclang_numpy.dp.stationary import NaivePoint, SophisticatedPoint, solve_stationary
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -30,7 +31,7 @@ class Solved:
 
     problem: Problem
     theta: Floats
-    inner: FixedPoint | Induction
+    inner: FixedPoint | Induction | ReachableValues
     given: Mapping[Expr, Any] = field(default_factory=dict)  # other symbols that statistics use
     _choices: dict[int, Choice] = field(default_factory=dict)
     signed: bool = False  # whether masses move by the cubics' weights, which may be negative
@@ -41,6 +42,7 @@ class Solved:
 
     def at_points(self, t: int = 1) -> Choice:
         """Return the choice of an agent who is exactly at each state."""
+        assert not isinstance(self.inner, ReachableValues)  # which keeps no choices
         return self.inner.choices[t - 1] if isinstance(self.inner, Induction) else self.inner.choice
 
     def choice(self, t: int = 1) -> Choice:
@@ -56,7 +58,7 @@ class Solved:
         return PolicyTransition(stage, choice.weights * share)
 
     def value(self, t: int = 1) -> Floats:
-        level: Any = 0.0 if isinstance(self.inner, Induction) else self.inner.level
+        level: Any = self.inner.level if isinstance(self.inner, FixedPoint) else 0.0
         if (shortfall := self.shortfall(t)) is not None:
             level = level + discounted_mean(self.at_points(t), Lookahead(shortfall))
         return np.asarray(self.choice(t).value + level)

@@ -7,13 +7,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from ddclang.engines import AgentEngine, GameEngine, SharesEngine, StorableEngine
+from ddclang.engines import AgentEngine, GameEngine, ReachableEngine, SharesEngine, StorableEngine
 
 
 def agent_engine() -> AgentEngine:
     import ddclang_numpy.engine.agent as agent
 
     return agent
+
+
+def reachable_engine() -> ReachableEngine:
+    import ddclang_numpy.engine.reachable as reachable
+
+    return reachable
 
 
 def game_engine() -> GameEngine[Any]:

@@ -40,6 +40,7 @@ from ddclang_numpy.simulation.individuals import simulate_agents as simulate_age
 from ddclang_numpy.simulation.panels import simulate_columns
 from ddclang_numpy.simulation.parts import parts
 from ddclang_numpy.simulation.points import policies_at
+from ddclang_numpy.simulation.sharpened import MOST_ASKED, sharpen
 from ddclang_numpy.simulation.starts import agents_at_ranks as agents_at_ranks
 from ddclang_numpy.simulation.starts import quasi_random_agents as quasi_random_agents
 from ddclang_numpy.simulation.starts import stated_values as stated_values
@@ -128,6 +129,8 @@ def solve(
             solved.require_from(possible_starts(solved))
         if wanted is not None:
             inner.require(list(wanted))
+    if named is not None:
+        _sharpen_asked(solved, named)
     progress = _progress(solved, named)
     periods = range(1, (program.horizon or 1) + 1)
     value = np.array([solved.value(t) for t in periods])
@@ -148,10 +151,10 @@ def solve_at(
     if solved.unsolved().any():
         solved.require_from(possible_starts(solved))
     named = np.zeros((program.horizon or 1, problem.size), dtype=bool)
-    found = {}
     for t, there in states.items():
         named[t - 1, there.touched()] = True
-        found[t] = policies_at(solved, t, there, wanted[t])
+    _sharpen_asked(solved, named)
+    found = {t: policies_at(solved, t, there, wanted[t]) for t, there in states.items()}
     return found, _progress(solved, named)
 
 
@@ -174,6 +177,12 @@ def policies_of(program: Program, accuracy: int, agents: Agents) -> dict[str, Fl
     return policy
 
 
+def _sharpen_asked(solved: Solved, named: Bools) -> None:
+    if solved.problem.structure.sampled and named.sum() <= MOST_ASKED:
+        for t, there in enumerate(named, 1):
+            sharpen(solved, t, np.flatnonzero(there & ~solved.unsolved(t)))
+
+
 def _progress(solved: Solved, named: Bools | None) -> Progress:
     inner = solved.inner
     if isinstance(inner, FixedPoint) and not inner.converged:
@@ -182,8 +191,8 @@ def _progress(solved: Solved, named: Bools | None) -> Progress:
         return Progress(False, inner.iterations, inner.residual, doubts)
     notes = (*gain_warnings(solved, named), *clipping_warnings(solved))
     notes += (*distortion_warnings(solved.problem, solved.theta),)
-    if isinstance(inner, Induction):
-        return Progress(True, len(inner.choices), 0.0, notes)
+    if not isinstance(inner, FixedPoint):
+        return Progress(True, solved.problem.program.horizon or 1, 0.0, notes)
     return Progress(True, inner.iterations, inner.residual, notes)
 
 

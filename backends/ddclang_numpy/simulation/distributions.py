@@ -18,9 +18,9 @@ from ddclang.ir.structure.structure import landing
 from ddclang.ir.variables import Variable
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Jet, Numbers, value_of
-from ddclang.problem.faults import Fault
-from ddclang.problem.integrate import gauss, guard_faults
+from ddclang.problem.integrate import gauss
 from ddclang.problem.problem import Problem, Stage
+from ddclang.problem.starts import start_faults
 from ddclang.typing import Bools, Floats
 from ddclang_numpy.dp.choice import Choice
 from ddclang_numpy.dp.linear import PolicyTransition, Stalled, krylov
@@ -122,18 +122,8 @@ def stated(problem: Problem, stage: Stage, moves: Sequence[Move], signed: bool =
     for move in moves:
         axis = problem.program.states.index(move.state)
         own = np.broadcast_to(stage.scope(landing(move)), mass.shape)
-        total = own.sum(axis=axis, keepdims=True)
-        faults = list(guard_faults(move.draw, stage.scope)) if move.draw else []
-        if move.draw:
-            message = f"the starting probabilities of `{move.state.name}` sum to {{}}"
-            shown = total
-        else:
-            message = f"`{move.state.name}` starts outside its domain, at {{}}"
-            shown = stage.scope(present(move.expr))
-        bad = ~(np.abs(total - 1) < 1e-8) | (own < 0)
-        faults.append(Fault(bad, shown, message, f"its values are {move.state.domain}", move.span))
-        for fault in faults:
-            if error := stage.error(replace(fault, of_action=False), mass > 0):
+        for fault in start_faults(move, stage.scope, own, axis):
+            if error := stage.error(fault, mass > 0):
                 raise error
         if signed and move.state.domain.continuous and (not move.draw or move.draw.unrounded):
             own = _by_cubics(stage, move)

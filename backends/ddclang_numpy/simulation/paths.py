@@ -21,6 +21,7 @@ from ddclang.problem.problem import Period, Stage
 from ddclang.problem.state_sets import ObservedStates
 from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.choice import cell_values, last_best, tabulated
+from ddclang_numpy.dp.reachable import ReachableValues
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import initial
 from ddclang_numpy.simulation.nested_draws import nested_draws
@@ -249,7 +250,6 @@ def best_actions(
     solved: Solved, t: int, state: Ints, scope: JetScope, uniform: Callable[[], Floats]
 ) -> dict[Expr, Floats]:
     problem = solved.problem
-    choice = solved.choice(t)
     program = problem.program
     structure = problem.structure
     seen = {draw.symbol: scope(draw.symbol) for draw in program.shock_draws}
@@ -259,11 +259,12 @@ def best_actions(
         node = node * draw.domain.size + draw.domain.nearest(seen[draw.symbol])
     indexed = structure.shocks.indexed
     slopes = dict(zip(indexed.draws, indexed.slopes, strict=False)) if indexed else {}
-    if program.continuous:
+    anew = bool(program.continuous) or isinstance(solved.inner, ReachableValues)
+    if anew:  # the choice is made in the agents' own states
         slopes = {}
         known = {each: scope(each.symbol) for each in program.states}
         there = ObservedStates(program.states, known, len(state))
-        if solved.unsolved(t).any():
+        if program.continuous and solved.unsolved(t).any():
             require_solved(solved, t, there.touched())
         stage, table = cell_values(*stage_at(solved, t, there, seen), None)
         check_choices(stage)
@@ -271,6 +272,7 @@ def best_actions(
         state = np.arange(len(state))
     elif len(structure.inner_draws) > len(slopes) or len(listed) < len(structure.outer_draws):
         slopes = {}
+        choice = solved.choice(t)
         node *= len(problem.nodes.weight) // math.prod(draw.domain.size for draw in listed)
         period = Period(problem, t, problem.listed(problem.positions(state), len(state)), seen)
         stage, table = cell_values(
@@ -279,8 +281,8 @@ def best_actions(
         node = np.zeros_like(state)
         state = np.arange(len(state))
     else:
-        stage = choice.stage
-        table = choice.values
+        stage = solved.choice(t).stage
+        table = solved.choice(t).values
 
     def each(array: Floats) -> Floats:
         """Return an array over cells as one over (alternative, agent)."""
@@ -298,8 +300,8 @@ def best_actions(
         scale = each(stage.flat(stage.scope(logit.scale)))
         values = values + scale * shocks[problem.draw_of_alternative]
     best = last_best(values, 0).argmax(axis=0)
-    if structure.cut_state and not program.continuous:  # the agent is somewhere around its point
-        below = np.cumsum(each(choice.weights), axis=0)
+    if structure.cut_state and not anew:  # the agent is somewhere around its point
+        below = np.cumsum(each(solved.choice(t).weights), axis=0)
         best = (below[:-1] <= uniform() * below[-1]).sum(axis=0)
     pairs = zip(program.discrete_actions, problem.alternatives, strict=True)
     chosen = {action.symbol: action.domain.values[places[best]] for action, places in pairs}

@@ -17,6 +17,7 @@ from ddclang_numpy.dp.bellman import bellman
 from ddclang_numpy.dp.infinite import FixedPoint
 from ddclang_numpy.dp.off_grid import ahead_of
 from ddclang_numpy.dp.present_bias import discounted_mean
+from ddclang_numpy.dp.reachable import ReachableValues
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.dp.transition import Lookahead
 
@@ -32,6 +33,8 @@ def stage_at(
 ) -> tuple[Stage, Lookahead]:
     """Return period `t` at states that may lie between the points, and what lies ahead of them."""
     period = Period(solved.problem, t, states, shocks, given={})
+    if isinstance(solved.inner, ReachableValues):
+        return Stage(period, solved.bindings), solved.inner.ahead(t)
     return Stage(period, solved.bindings), ahead_of(solved.at_points(t), states)
 
 

@@ -38,6 +38,7 @@ from ddclang.ir.program import (
     Scenario,
     Statistic,
 )
+from ddclang.ir.reach import can_be_followed
 from ddclang.ir.summaries import check_summaries
 from ddclang.ir.variables import REALS, Domain, Variable
 from ddclang.syntax import parse_statements, tree
@@ -68,6 +69,9 @@ def check(source: Source, setting: Overrides) -> Program:
     if faults := list(incomplete(index)):
         raise ModelError(sorted([*checker.errors, *faults], key=lambda error: error.span.start))
     program = checker.program()
+    if program.clock and not can_be_followed(program):
+        offers = program.products.states if program.products else ()
+        checker.check_size((*program.states, *offers), (program.clock,))
     faults = list((game_faults if program.players else market_faults)(program))
     if faults := faults or list(nest_faults(program)):
         raise ModelError(list(dict.fromkeys(faults)))
@@ -110,7 +114,10 @@ class _Checker:
         actions = self.each(lambda s: names.variable(_name(s)), "action")
         clock = self.each(self.clock, "horizon")
         offers = self.each(lambda s: names.variable(_name(s)), "inclusive")
-        self.check_size((*states, *offers), clock)
+        started = {_name(statement).id for statement in self.index.all("initial")}
+        may_follow = started.issuperset(s.name for s in states if s.role == "state")
+        if not (clock and may_follow) or len(states) > MOST_STATE_VARIABLES:
+            self.check_size((*states, *offers), clock)  # or else later, once the moves are known
         catalogue = Catalogue(names)
         self.each(lambda _: catalogue.built_in("product"), "products")
         attributes = self.each(catalogue.attribute, "attribute")

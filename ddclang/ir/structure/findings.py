@@ -8,6 +8,7 @@ from ddclang.errors import listing
 from ddclang.ir.game import why_apart
 from ddclang.ir.program import Program
 from ddclang.ir.structure.renewal import renewal_findings
+from ddclang.ir.structure.scaled import POINTS
 from ddclang.ir.structure.structure import Structure
 
 
@@ -59,6 +60,8 @@ def findings(structure: Structure) -> Iterator[str]:
         yield "the agent is naive about its present bias, so it looks ahead to unbiased values"
     elif program.bias:
         yield "the agent foresees its present bias, so its selves' choices are an equilibrium"
+    if structure.sampled:
+        yield f"the model is large, so each expected maximum is a mean over {POINTS} Sobol points"
     if program.parameters and structure.linear_payoff:
         yield "the payoff is linear in the parameters"
     if len(moving := [factor for factor in structure.factors if factor.moves]) > 1:

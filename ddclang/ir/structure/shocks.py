@@ -51,6 +51,10 @@ class Indexed:
     def normal(self) -> bool:
         return all(draw.law and draw.law.family is NORMAL for draw in self.draws)
 
+    def closed_form(self, alternatives: int) -> bool:
+        few = len(self.draws) == 1 or alternatives == 1 or (self.normal and alternatives == 2)
+        return few and not self.curves
+
 
 @dataclass(frozen=True)
 class ShockPlan:

@@ -14,6 +14,7 @@ from ddclang.ir.interpolation import FirstPoint, PointWeight, spline
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Given, Pick, Position, fresh_symbol, present, symbols
 from ddclang.ir.program import Draw, Move, Program, Random
+from ddclang.ir.structure.scaled import MANY_STATES, ScaledShock, scaled_shocks
 from ddclang.ir.structure.shocks import Logit, ShockPlan, plan_shocks, require_nested_logit
 from ddclang.ir.variables import Variable
 from ddclang.typing import Floats
@@ -155,6 +156,15 @@ class Structure:
             outer = [d for d in program.shock_draws if d in (*plan.outer, plan.swept)]
             return replace(plan, outer=tuple(outer), swept=None)
         return plan
+
+    @cached_property
+    def sampled(self) -> tuple[ScaledShock, ...]:
+        """Each alternative's shock, if the expected maximum is a mean over quasi-random points."""
+        program = self.program
+        if program.players or program.products or program.continuous or program.bias:
+            return ()
+        many = program.states_of_one_agent * (program.horizon or 0) >= MANY_STATES
+        return scaled_shocks(program, self.shocks) if many else ()
 
     @property
     def logit(self) -> Logit | None:

@@ -8,8 +8,6 @@ spin while they wait, and would fight those of BLAS.
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any
 
 import numba
@@ -17,9 +15,8 @@ import numpy as np
 from numba import boolean, float64, int32, int64, intp, uint32, void
 
 from ddclang.typing import Floats, Ints
-from ddclang_numpy.dp.compiled.compiler import compiled
+from ddclang_numpy.dp.compiled.compiler import compiled, shared_out
 
-_LEAST_WORK = 2_000_000  # entries that are worth a thread
 _BLOCK = 1024  # states whose running best stays in the cache
 
 
@@ -29,18 +26,6 @@ def _given(kind: Any, axes: int, layout: str = "C") -> Any:
 
 def _compiled(*signatures: tuple[Any, ...]) -> Callable[[Callable[..., None]], Any]:
     return compiled([void(*signature) for signature in signatures], nogil=True)
-
-
-def _shared_out(kernel: Callable[..., None], states: int, work: int, *arguments: Any) -> None:
-    threads = max(1, min(numba.config.NUMBA_NUM_THREADS, work // _LEAST_WORK))
-    first, *others = pairwise(states * k // threads for k in range(threads + 1))
-    if not others:
-        return kernel(*first, *arguments)
-    with ThreadPoolExecutor(len(others)) as pool:
-        running = [pool.submit(kernel, *part, *arguments) for part in others]
-        kernel(*first, *arguments)
-        for each in running:
-            each.result()
 
 
 _VECTOR = _given(float64, 1)
@@ -75,7 +60,7 @@ def best_choice(payoff: Floats, column: Any, weight: Floats, ahead: Floats) -> t
     states = payoff.shape[1]
     top = np.empty(states)
     best = np.empty(states, dtype=np.intp)
-    _shared_out(_best, states, column.size, payoff, column, weight, ahead, top, best)
+    shared_out(_best, states, column.size, payoff, column, weight, ahead, top, best)
     return top, best
 
 
@@ -136,7 +121,7 @@ def _times(low: int, high: int, starts: Any, column: Any, data: Any, x: Any, out
 def times(matrix: Any, x: Floats) -> Floats:
     """Return a CSR matrix times a vector."""
     out = np.empty(matrix.shape[0])
-    _shared_out(_times, len(out), matrix.nnz, matrix.indptr, matrix.indices, matrix.data, x, out)
+    shared_out(_times, len(out), matrix.nnz, matrix.indptr, matrix.indices, matrix.data, x, out)
     return out
 
 

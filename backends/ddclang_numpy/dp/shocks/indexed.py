@@ -6,7 +6,8 @@ With the draws u, alternative a is worth v_a + Σ_d s_ad u_d, or a monotone curv
 
 One draw has a closed form, in `envelope`. So have two alternatives with normal draws: their gap is
 one normal draw, with the variance Σ_d (s_1d - s_0d)². Otherwise each P(a) is an integral over the
-region where a beats its rivals, which `conditioning` takes.
+region where a beats its rivals, which `conditioning` takes. In a large model with normal draws,
+`sampled` is quicker.
 """
 
 from __future__ import annotations
@@ -30,17 +31,19 @@ from ddclang.problem.problem import Stage
 from ddclang_numpy.dp.choice import Chosen
 from ddclang_numpy.dp.shocks.conditioning import Constraint, condition
 from ddclang_numpy.dp.shocks.envelope import envelope
+from ddclang_numpy.dp.shocks.sampled import choose_sampled
 
 Row = list[Numbers | None]  # an index's slope on each draw, or None where that is always zero
 
 
-def closed_form(indexed: Indexed, alternatives: int) -> bool:
-    few = len(indexed.draws) == 1 or alternatives == 1 or (indexed.normal and alternatives == 2)
-    return few and not indexed.curves
-
-
 def choose_indexed(stage: Stage, values: Numbers, axis: int, only: int | None) -> Chosen:
     """`values` leave the draws out. With `only`, no other alternative's probability is needed."""
+    if stage.problem.structure.sampled and not stage.period.listed and only is None:
+        return choose_sampled(stage, values, axis, lambda: _by_rule(stage, values, axis, None)[2]())
+    return _by_rule(stage, values, axis, only)
+
+
+def _by_rule(stage: Stage, values: Numbers, axis: int, only: int | None) -> Chosen:
     indexed = stage.problem.structure.shocks.indexed
     count = values.shape[axis]
     assert indexed is not None
@@ -49,7 +52,7 @@ def choose_indexed(stage: Stage, values: Numbers, axis: int, only: int | None) -
         stage.flat(jets.where(stage.allowed, s, 0.0) if not np.isfinite(value_of(s)).all() else s)
         for s in map(stage.expect, indexed.slopes)
     ]
-    if not closed_form(indexed, count):
+    if not indexed.closed_form(count):
         return _Rivals(stage, indexed, families, stage.unflat(values), slopes, axis).choose(only)
     if len(slopes) == 1:
         return envelope(values, slopes[0], families[0], axis)

@@ -124,7 +124,8 @@ class SolvedLikelihood:
         part = choices.of_period(t)
         alternative = choices.alternative[part]
         state = choices.state[part]
-        if self.problem.program.continuous and t in choices.rows:
+        at_rows = self.problem.program.continuous or self.problem.structure.sampled
+        if at_rows and t in choices.rows:
             rows = choices.rows[t]
             choice = self._again(rows.period, rows.states, t, choice, theta, jets_of)
             state = rows.place

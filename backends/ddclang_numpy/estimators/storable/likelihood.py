@@ -131,7 +131,9 @@ class _ActionLikelihood(SolvedLikelihood):
 
     def _solve(self, theta: Floats) -> FixedPoint | Induction:
         self._solved = {}
-        return self.problem.solved(theta).inner
+        inner = self.problem.solved(theta).inner
+        assert isinstance(inner, FixedPoint | Induction)
+        return inner
 
     def choices(self, theta: Floats, free: Ints | None, order: int) -> Iterable[tuple[int, Choice]]:
         point = self.solve(theta)

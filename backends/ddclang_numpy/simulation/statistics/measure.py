@@ -15,6 +15,7 @@ from ddclang.ir.nodes import Expr, symbols
 from ddclang.ir.reductions.recorded import as_seen
 from ddclang.ir.variables import Domain, Variable
 from ddclang.problem.problem import Problem
+from ddclang.problem.reachable import Places, places_of
 from ddclang.results.measures import Group, Measures, Sampling, Start
 from ddclang.typing import Floats
 from ddclang_numpy.dp.solved import Solved, solve_model
@@ -145,6 +146,11 @@ def mean_value(solved: Solved, start: Start, t: int = 1) -> float:
 
 def moved_start(start: Start, states: Sequence[Variable]) -> Floats:
     """Put the mass on the points of these states. What lies outside their domains is lost."""
+    if start.positions:  # from a list of states, straight to these domains
+        listed = np.zeros([state.domain.size for state in states])
+        if found := listed_in(start, states):
+            np.add.at(listed, tuple(found[0].values()), found[1])
+        return listed
     mass = start.mass
     for axis, (old, new) in enumerate(zip(start.states, states, strict=True)):
         if old.domain != new.domain:
@@ -154,6 +160,17 @@ def moved_start(start: Start, states: Sequence[Variable]) -> Floats:
                 np.add.at(moved, place, np.moveaxis(rows * share, -1, 0))
             mass = np.moveaxis(moved, 0, axis)
     return np.asarray(mass)
+
+
+def listed_in(start: Start, states: Sequence[Variable]) -> tuple[Places, Floats] | None:
+    """Return another model's starts among these `states`, unless some lie outside their domains."""
+    positions: Any = start.positions or np.nonzero(start.mass)
+    mass = start.mass if start.positions else start.mass[positions]
+    own = [
+        new.domain.locate(old.domain.values[places])
+        for old, new, places in zip(start.states, states, positions, strict=True)
+    ]
+    return None if any((x < 0).any() for x in own) else (places_of(states, own), mass)
 
 
 def _landings(points: Floats, domain: Domain) -> list[tuple[np.ndarray, np.ndarray]]:

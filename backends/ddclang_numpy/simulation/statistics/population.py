@@ -15,6 +15,7 @@ from ddclang.typing import Bools, Floats, Ints
 from ddclang_numpy.dp.linear import PolicyTransition
 from ddclang_numpy.dp.solved import Solved
 from ddclang_numpy.simulation.distributions import cohort, initial, periods_lived
+from ddclang_numpy.simulation.sharpened import sharpen_for_cohort
 from ddclang_numpy.simulation.statistics.query import Query
 
 _SURELY_THERE = 1e-9  # long-run mass that is well above the solver's error
@@ -43,6 +44,8 @@ class Population:
         self.long_run = self.periods is None and self.program.stop is None
         self.first = first
         solved.require_from(self.start > 0, first)
+        if solved.problem.structure.sampled:
+            sharpen_for_cohort(solved, self.start, first)
 
     @cached_property
     def masses(self) -> list[Floats]:
