@@ -5,7 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 
-from cases import bus, innovation, large, people, saving, startup
+from cases import bus, careers, innovation, large, people, saving, startup
 from timing import report_peak
 
 # Each case, with the memory in GB that it must stay under.
@@ -20,6 +20,9 @@ CASES = {
     "ten-million": (large.ten_million, 12),
     "people": (people.against_numba, None),
     "dcegm": (saving.dcegm, None),
+    "careers-1994": (careers.solve_1994, None),
+    "careers-1997": (careers.solve_1997, 2),
+    "careers-fit": (careers.fit_1994, None),
     "startup": (startup.command, None),
     "eight-firms": (innovation.eight, None),
     "eleven-firms": (innovation.eleven, 8),

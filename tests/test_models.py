@@ -15,6 +15,8 @@ SMALLER = {
     "hashmi_van_biesebroeck2012": "firms=2",
     "hendel_nevo2006": "room=9",
     "iskhakov2017": "points=50",
+    "keane_wolpin1994": "T=12",
+    "keane_wolpin1997": "T=18",
     "lanjouw1998": "points=50",
     "pakes1986": "points=100",
     "serrano2018": "points=30,offers=4",
