@@ -13,6 +13,17 @@ import sympy
 from ddclang.ir.nodes import ArgMax, Expr, Given, Primitive, symbols
 from ddclang.ir.search import maximize
 
+_FLOATS: dict[int, tuple[Expr, np.float64]] = {}  # by identity, since a decimal's hash is slow
+
+
+def _as_float(number: Expr) -> np.float64:
+    """SymPy's own conversion takes longer than most operations on small arrays."""
+    if (known := _FLOATS.get(id(number))) is None:
+        if len(_FLOATS) > 10_000:
+            _FLOATS.clear()
+        known = _FLOATS[id(number)] = number, np.float64(number)
+    return known[1]
+
 
 class Scope:
     """Values for symbols. `bind` makes an inner scope.
@@ -40,6 +51,8 @@ class Scope:
         return not missing
 
     def __call__(self, expr: Expr) -> Any:
+        if expr.is_Number:
+            return _as_float(expr)
         if (value := self._kept.get(expr)) is None:
             with np.errstate(all="ignore"):
                 value = self._kept[expr] = self._compute(expr, {})
@@ -53,7 +66,7 @@ class Scope:
 
     def _compute(self, expr: Expr, seen: dict[Expr, Any]) -> Any:
         if expr.is_Number:
-            return np.float64(expr)
+            return _as_float(expr)
         if isinstance(expr, Given):
             return expr.item
         if expr in self.values:

@@ -15,6 +15,7 @@ from ddclang.typing import Floats
 
 Objective = Callable[[Floats], Any]
 _SMOOTH = (nodes.Exp, nodes.Log, nodes.Power, nodes.Sigmoid, nodes.NormCdf, nodes.LogDensity)
+_ANY = nodes.fresh_symbol()
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _INSIDE = 1e-11  # how near the search goes to an open end, or to one side of a switch
 
@@ -79,6 +80,20 @@ def is_smooth(expr: Expr, *unknown: Expr) -> bool:
     selects = isinstance(expr, nodes.Pick) and expr.args[0] not in moving
     smooth = selects or isinstance(expr, _SMOOTH) or not isinstance(expr, nodes.Primitive)
     return not moving or (smooth and all(is_smooth(arg, *unknown) for arg in moving))
+
+
+def is_unbroken(expr: Expr, symbol: Expr) -> bool:
+    """Say whether `expr` has no jump in a symbol. It may have kinks."""
+    kinks = {kink: kink.args[0] + _ANY * kink.args[1] for kink in _outermost_kinks(expr)}
+    return is_unbroken(expr.xreplace(kinks), symbol) if kinks else is_smooth(expr, symbol)
+
+
+def _outermost_kinks(expr: Expr) -> Iterator[Expr]:
+    if isinstance(expr, nodes.Max | nodes.Min):
+        yield expr
+    else:
+        for arg in expr.args:
+            yield from _outermost_kinks(arg)
 
 
 def polish(slopes: Callable[[Floats], Sequence[Any]], domain: Domain, x: Floats) -> Floats:

@@ -17,6 +17,7 @@ from ddclang.ir.structure.structure import MoveFactor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
+from ddclang.problem.even_nodes import EvenNodes, wants_even_nodes
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 from ddclang.runtime.caching import cached_property
@@ -108,7 +109,10 @@ class Brancher:
         self.program = program
         self.rank = rank
         watched = [*factor.positions, factor.weight]
-        self.integral = Integral(factor.draws, watched, scope, rank, node_budget, factor.neighbours)
+        rule = EvenNodes if wants_even_nodes(factor, program) else Integral
+        self.integral = rule(factor.draws, watched, scope, rank, node_budget, factor.neighbours)
+        if isinstance(self.integral, EvenNodes):
+            self.integral.points = max(move.state.domain.size for move in factor.moves)
         self.axes = tuple(program.states.index(move.state) for move in factor.moves)
         self.span = (factor.moves[0] if factor.moves else program.stop or program.payoff).span
         self.sizes = tuple(program.shape[axis] for axis in self.axes)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ddclang
+from ddclang.problem import even_nodes
 from ddclang_numpy.dp.egm import steps
 
 CERTAIN = """
@@ -161,3 +162,16 @@ def test_its_warnings_about_the_grid_are_those_of_the_general_search(monkeypatch
     assert [w.code for w in fast] == [w.code for w in slow] == ["gains-from-clipping", "grid-clips"]
     shares = [float(str(each[1]).split("%")[0]) for each in (fast, slow)]
     assert shares[0] == pytest.approx(shares[1], abs=1)
+
+
+def test_even_nodes_move_agents_as_cuts_at_every_point_do(monkeypatch):
+    text = (
+        f"state m in grid(0.5, 6, 120)\n{CASH}noise y ~ lognormal(0, 0.4)\npayoff = log(c)\n"
+        "next m = m - c + y\ninitial m = 3\nhorizon 3\ndiscount 0.9\n"
+        "stat level = mean(m) by t\nstat poor = mean(m < 2) by t\nscenario same { }"
+    )
+    even = ddclang.parse(text).counterfactual().to_frame().select_dtypes("number")
+    monkeypatch.setattr(even_nodes, "FEWEST_POINTS", 1000)
+    cut = ddclang.parse(text).counterfactual().to_frame().select_dtypes("number")
+    assert not even.equals(cut)
+    np.testing.assert_allclose(even, cut, atol=3e-3)

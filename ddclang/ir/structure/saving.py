@@ -20,10 +20,11 @@ from ddclang.ir import nodes
 from ddclang.ir.inverse import affine
 from ddclang.ir.nodes import ONE, ZERO, Expr, Pick, fresh_symbol, symbols
 from ddclang.ir.program import Move
-from ddclang.ir.search import is_smooth
+from ddclang.ir.search import is_smooth, is_unbroken
 from ddclang.ir.structure.structure import Structure
 from ddclang.ir.variables import Variable
 
+_LEFT = fresh_symbol()
 FEWEST_POINTS = 30  # a smaller grid is solved as the chain on its points that it states
 
 
@@ -96,7 +97,7 @@ class _Budget:
         self.x = x
         self.m = m
         self.cash = cash
-        self.left = fresh_symbol()
+        self.left = _LEFT
 
     def uses(self, expr: Expr) -> bool:
         return not symbols(expr).isdisjoint((self.x, self.m))
@@ -202,20 +203,6 @@ def _is_all(structure: Structure, saving: Saving) -> bool:
         and all(saving.a not in draw.needs for draw in program.noise_draws)
         and own.isdisjoint(drawn.union(*map(symbols, scales)))
         and is_smooth(saving.utility, saving.c)
-        and all(_is_unbroken(expr, saving.a) for expr in (saving.target, saving.bequest))
-        and all(_is_unbroken(expr, m) for expr in (saving.cash, saving.holding, terminal))
+        and all(is_unbroken(expr, saving.a) for expr in (saving.target, saving.bequest))
+        and all(is_unbroken(expr, m) for expr in (saving.cash, saving.holding, terminal))
     )
-
-
-def _is_unbroken(expr: Expr, symbol: Expr) -> bool:
-    """Say whether `expr` has no jump in a symbol. It may have kinks."""
-    kinks = {kink: kink.args[0] + fresh_symbol() * kink.args[1] for kink in _outermost_kinks(expr)}
-    return _is_unbroken(expr.xreplace(kinks), symbol) if kinks else is_smooth(expr, symbol)
-
-
-def _outermost_kinks(expr: Expr) -> Iterator[Expr]:
-    if isinstance(expr, nodes.Max | nodes.Min):
-        yield expr
-    else:
-        for arg in expr.args:
-            yield from _outermost_kinks(arg)

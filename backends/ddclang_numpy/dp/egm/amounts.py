@@ -32,6 +32,7 @@ class Amounts:
         starves = ~np.isfinite(self._utility(saving.utility, np.nan_to_num(c_edge, neginf=0.0)))
         if (unbounded := np.isinf(c_edge)).any():  # as with log(m - a), where 0 is the bound
             self.c_low = jets.where(unbounded & starves, 0.0, self.c_low)
+        self._edge = np.where(unbounded, 0.0, c_edge)
         low = value_of(self.a_low + self.c_low)
         if not np.isfinite(low).all() or np.isfinite(value_of(self.a_high + self.c_high)).any():
             raise Unsuited
@@ -97,8 +98,9 @@ class Amounts:
         if plain.min() < -1e-7 * self._typical:  # wealth is a bad
             raise Unsuited
         wanted = np.log(np.clip(plain, 1e-300, 1e300))
-        low = value_of(self.c_low)
+        low = self._edge
         least, most = _SPAN + math.log(lines.range)
+        least = np.maximum(least, np.log(value_of(self.c_low) - low))
         room = np.log(value_of(self.c_high) - low)
         most = np.maximum(np.minimum(most, room), least)
         under, over = least - 1, most + 1

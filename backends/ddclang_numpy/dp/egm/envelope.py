@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from ddclang.ir.nodes import Expr, Given, Position
+from ddclang.ir.nodes import Expr
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
 from ddclang.problem.problem import Stage
-from ddclang.typing import Ints
+from ddclang.typing import Bools, Ints
 from ddclang_numpy.dp.egm.curves import Curves, joined, taken
 from ddclang_numpy.dp.egm.euler import Euler
 from ddclang_numpy.dp.egm.lines import Unsuited
@@ -73,8 +73,8 @@ class Saved(Lookahead):
         self._cash = joined(cash[:, :1] - far, cash, cash[:, -1:] + far)
         self._a = joined(a[:, :1], a, a[:, -1:] + more)
 
-    def split(self, stage: Stage) -> Split:
-        """Return the best split at any states, on the grid or between its points."""
+    def split(self, stage: Stage, feasible: Bools | None = None) -> Split:
+        """Return the best split at any states. Which cells are `feasible` may be known already."""
         lines = self.euler.lines
         saving = lines.saving
         cash = stage.scope(saving.cash)
@@ -92,6 +92,8 @@ class Saved(Lookahead):
         x = c if action.symbol == saving.c else a
         inside = np.clip(value_of(x), *self._ends())  # where no amount is, a `require` fails
         bound = stage.bind({action.symbol: jets.where(inside == value_of(x), x, inside)})
+        if feasible is not None:
+            bound.feasible = feasible
         return Split(bound, bound.flat(bound.payoff + worth), c, a, slope, piece)
 
     def _ends(self) -> tuple[float, float]:
@@ -105,11 +107,10 @@ class Saved(Lookahead):
         line: Any = np.zeros((), dtype=np.intp)
         if self.shape[0] > 1:
             for action in lines.problem.program.discrete_actions:
-                place = stage.scope(Position(Given(action.domain), action.symbol))
-                line = line * action.domain.size + place
+                line = line * action.domain.size + stage.scope(lines.place[action])
         for state, size in zip(lines.others, self.shape[1:], strict=True):
             if size > 1:
-                line = line * size + stage.scope(Position(Given(state.domain), state.symbol))
+                line = line * size + stage.scope(lines.place[state])
         return np.asarray(line, dtype=np.intp)
 
     def _along(self, piece: Ints, cash: Numbers, plain: bool = False) -> list[Numbers]:

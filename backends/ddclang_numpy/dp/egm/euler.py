@@ -24,6 +24,8 @@ from ddclang_numpy.dp.egm.amounts import Amounts
 from ddclang_numpy.dp.egm.curves import Curves, taken
 from ddclang_numpy.dp.egm.lines import Unsuited
 
+_MOST_KEPT = 100_000  # landings of one period
+
 
 @dataclass(frozen=True, eq=False)
 class Landings:
@@ -70,6 +72,11 @@ class Euler:
         piece = piece + others * len(lines.origins)
         return Landings(weight, others, wealth, growth, piece, distance, lost)
 
+    def release(self) -> None:
+        """Let go of the landings if they are large. A warning may work them out again."""
+        if "landings" in vars(self) and self.landings.piece.size > _MOST_KEPT:
+            del self.landings
+
     def mean(self, x: Numbers) -> Numbers:
         """Return the expectation of an array over the landings, counting 0 after a stop."""
         product = self.landings.weight * x
@@ -88,6 +95,8 @@ class Euler:
         """Mark the lines that may lead to a fault, or to other states that are `unsolved`."""
         landings = self.landings
         bad = landings.lost
+        if not (bad.any() or unsolved.any()):
+            return bad
         if unsolved.any():
             bad = bad | (taken(unsolved, landings.others) & (value_of(landings.weight) != 0))
         bad = jets.pad(bad, max(bad.ndim, self.lines.rank))

@@ -14,11 +14,12 @@ import numpy as np
 import sympy
 
 from ddclang.ir.families import Family
-from ddclang.ir.nodes import Expr, Given, Position, derivative
+from ddclang.ir.nodes import Expr, Given, Max, Min, Position, derivative
 from ddclang.ir.program import Draw
 from ddclang.ir.search import is_smooth
 from ddclang.ir.structure.saving import Saving
 from ddclang.ir.structure.structure import one_factor
+from ddclang.ir.variables import Domain
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers
 from ddclang.problem.calculus import JetScope
@@ -57,6 +58,16 @@ class _FewNodes(Integral):
         return jets.in_front(points, rank), jets.in_front(weights, rank)
 
 
+def _unclipped(target: Expr, grid: Domain) -> Expr:
+    """Return a move without a `clip` to the grid's own ends, where nodes need no cut."""
+    if isinstance(target, Max | Min):
+        end = grid.low if isinstance(target, Max) else grid.high
+        for bound, inner in (target.args, target.args[::-1]):
+            if bound.is_Number and float(bound) == end:
+                return _unclipped(inner, grid)
+    return target
+
+
 class Lines:
     """What is the same in every period and at all parameters: the points, and the formulas."""
 
@@ -74,12 +85,14 @@ class Lines:
         for action, places in zip(program.discrete_actions, problem.alternatives, strict=True):
             values[action.symbol] = jets.in_front(action.domain.values[places], self.rank - 1)
         self.values = values
+        listed = (*self.others, *program.discrete_actions)
+        self.place = {each: Position(Given(each.domain), each.symbol) for each in listed}
         self.scope = JetScope({**problem.tables, **values})
 
         known = {m.symbol: m.state.symbol for m in program.moves if m.state in structure.kept}
         moves = [m for m in program.moves if m.symbol not in known and m is not saving.move]
         factor = one_factor(program, moves, structure.survival, known)
-        reached = {s: Position(Given(s.domain), s.symbol) for s in self.others}
+        reached = {state: self.place[state] for state in self.others}
         reached |= dict(zip((move.state for move in moves), factor.positions, strict=True))
         strides = [math.prod(self.shape[k + 1 :]) for k in range(len(self.shape))]
         self.destination = sympy.Add(*map(sympy.Mul, map(reached.get, self.others), strides))
@@ -90,11 +103,11 @@ class Lines:
 
         # With no taste shock the value has a kink wherever the best alternative changes.
         kinked = problem.alternative_count > 1 and not (structure.logit or structure.inner_draws)
-        watched = [*factor.positions, self.weight, self.target]
+        grid = saving.state.domain
+        watched = [*factor.positions, self.weight, _unclipped(self.target, grid)]
         self.integral = (Integral if kinked else _FewNodes)(
             draws, watched, self.scope, self.rank, problem.node_budget, factor.neighbours
         )
-        grid = saving.state.domain
         fewest = (_POINTS_FOR_JUMPS if kinked else _POINTS) * problem.node_budget.accuracy
         self.points, self.places = refined(grid.values, fewest)
         self.origins = np.append(self.points[0], self.points)  # of each piece

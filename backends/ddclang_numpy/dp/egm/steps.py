@@ -108,6 +108,9 @@ class Step:
         self, method: Method, bindings: Mapping[Expr, Any], t: int | None, like: Step | None = None
     ) -> None:
         self.method = method
+        # Neither of these depends on the amounts that are chosen.
+        self.feasible: Bools | None = like.feasible if like else None
+        self.faulty: Bools | None = like.faulty if like else None
         problem = method.problem
         self.stage = problem.stage(dict(bindings), t)
         self.fine: Stage = (
@@ -141,12 +144,15 @@ class Step:
             clips = not lines.saving.state.domain.continuous
             curves = Curves(lines.points[None], later.level, later.slope, clips)
             saved = Saved(method.on_grid(later.level), self.euler, curves)
-        split = saved.split(self.fine)
+        split = saved.split(self.fine, self.feasible)
+        self.feasible = split.stage.feasible
         count = method.problem.alternative_count
         shape = (*split.values.shape[:-2], count, split.values.shape[-1])
         choice = choose(split.stage, saved, jets.broadcast_to(split.values, shape))
         bad = self._unsolved(split.stage, later) | ~np.isfinite(value_of(choice.value))
         values = self._values(choice.value, self._slope(choice, split, saved), bad)
+        if method.problem.program.horizon and not method.problem.structure.stationary:
+            self.euler.release()
         return self._on_grid(choice, split, saved, bad), values
 
     def _slope(self, choice: Choice, split: Split, saved: Saved) -> Numbers:
@@ -169,13 +175,14 @@ class Step:
 
     def _unsolved(self, stage: Stage, later: Values | None) -> Bools:
         """Mark the states with a fault, or with an allowed action that may lead to one."""
-        masks = [fault.mask for fault in stage.faults(moves=False)]
-        if later is not None and (doomed := self.euler.doomed(later.unsolved)).any():
-            masks.append(np.expand_dims(doomed, 1 + self.method.axis) & stage.allowed)
-        bad = np.zeros(self.method.order.size, dtype=bool)
-        for mask in masks:
-            bad |= by_state(stage, mask)
-        return bad
+        if self.faulty is None:
+            self.faulty = np.zeros(self.method.order.size, dtype=bool)
+            for fault in stage.faults(moves=False):
+                self.faulty |= by_state(stage, fault.mask)
+        if later is None or not (doomed := self.euler.doomed(later.unsolved)).any():
+            return self.faulty
+        leads_there = np.expand_dims(doomed, 1 + self.method.axis) & stage.allowed
+        return self.faulty | by_state(stage, leads_there)
 
     def _values(self, level: Numbers, slope: Numbers, bad: Bools) -> Values:
         order = self.method.order
