@@ -28,6 +28,7 @@ _MANY_PARAMETERS = 30
 _HELD = 3_000_000  # cells of a part, over its periods and derivatives
 _STATIONARY = 100_000  # the same with no horizon, where a part must have a cheap factorization
 _LARGER = 5
+_FINER = 16  # numbers for each cell, that finding a continuous action holds
 _ROWS = 200_000  # rows of a part, times its types
 _FEWEST_PARTS = 4  # so that cores share the work. It does not depend on them, nor so do results
 _LEAST_WORK = 20_000  # cells, below which Python's overhead outweighs a part's arithmetic
@@ -38,6 +39,7 @@ def is_large_batch(sample: Sample) -> bool:
     problem = sample.problem
     program = problem.program
     cells = problem.size * problem.alternative_count * (program.horizon or 1)
+    cells *= _FINER if program.continuous_actions else 1
     is_small = cells * len(sample.free) <= _SMALL
     if program.batch and not (is_small and len(sample.free) <= _MANY_PARAMETERS):
         return True
@@ -127,6 +129,7 @@ class SplitBatch:
         assert self.program.batch is not None
         count = self.program.batch.variable.domain.size
         cells = problem.size // count * problem.alternative_count * len(problem.nodes.weight)
+        cells *= _FINER if self.program.continuous_actions else 1
         horizon = self.program.horizon
         most = _HELD // (cells * (horizon + len(self.free))) if horizon else _STATIONARY // cells
         most *= _LARGER if rarely_solved else 1

@@ -105,6 +105,16 @@ SHAPES = {
     + """action c in (0, inf)\nshock offer ~ bernoulli(0.6)\nrequire work <= offer
         require c + 2 * work <= m\npayoff = log(c) + (0.5 + {u}) * work
         next m = m - c - 2 * work + 0.5 + {v}\nhorizon 3""",
+    "two discrete actions in nests, and a trait": WORK
+    + CASH
+    + """action move in {0, 1}\ntrait x in {1, 2}\nstate z in {0, 1}\nnext z = move
+        shock e[work, move] ~ nested_gumbel([[1, 1], [2, 2]], [0.5, 0.8])
+        payoff = x * log(c) - {u} * work - 0.2 * (move != z) + 0.3 * e[work, move]
+        next m = m - c + 0.5 + work * ({v} + 0.3 * z)\nhorizon 3""",
+    "no horizon, but death and retirement for good": WORK
+    + CASH
+    + """state z in {0, 1}\nrequire not (z and work)\nnext z = 1 - work\nnoise d ~ bernoulli(0.3)
+        payoff = 1 + log(c) - {u} * work\nnext m = m - c + 0.5 + {v} * work\nstop when d""",
     "no horizon": TASTE
     + CASH
     + "payoff = log(c) - {u} * work + 0.2 * e[work]\nnext m = m - c + 0.5 + {v} * work",
@@ -115,7 +125,7 @@ SHAPES = {
 def test_it_equals_the_general_search_to_the_grids_error(shape, monkeypatch):
     u, v = np.random.default_rng(len(shape)).uniform(0.5, 0.9, 2)
     rules = SHAPES[shape].replace("{u}", str(u)).replace("{v}", str(v)).replace("    ", "")
-    text = f"state m in grid(0.5, 6, 300)\ndiscount 0.9\n{rules}"
+    text = f"{rules}\nstate m in grid(0.5, 6, 300)\ndiscount 0.9"
     fast = ddclang.parse(text).solve().to_frame()
     slow = searched(monkeypatch, lambda: ddclang.parse(text).solve().to_frame())
     assert by_egm(ddclang.parse(text))
@@ -154,8 +164,9 @@ def test_a_move_out_of_a_domain_that_agents_reach_is_reported():
 
 def test_its_warnings_about_the_grid_are_those_of_the_general_search(monkeypatch):
     text = (
+        "state z in {1, 2}\nnext z ~ markov([[0.9, 0.1], [0.5, 0.5]])\ninitial z = 1\n"
         f"state m in grid(1, 4, 60)\n{CASH}noise y in {{0.2, 3.5}} ~ categorical([0.7, 0.3])\n"
-        "payoff = log(c)\nnext m = m - c + y\ninitial m = 3\nhorizon 4\ndiscount 0.9"
+        "payoff = log(c)\nnext m = m - c + y * z\ninitial m = 3\nhorizon 4\ndiscount 0.9"
     )
     fast = ddclang.parse(text).solve().warnings
     slow = searched(monkeypatch, lambda: ddclang.parse(text).solve().warnings)

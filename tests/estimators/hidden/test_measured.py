@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import ddclang
-from support.gradients import assert_derivatives, likelihood_of
+from ddclang.estimation import batch_parts
+from support.gradients import assert_derivatives, likelihood_of, loglik
 
 SAVING = """
 const n = 40
@@ -132,3 +133,12 @@ def test_a_column_that_tells_the_fit_nothing_comes_with_advice():
     fit = model.estimate(model.simulate(50, seed=1), fix=["beta", "rho", "scale", "me"])
     (advice,) = (w for w in fit.warnings if w.code == "continuous-action-unused")
     assert "`hidden action`" in str(advice) and "lognormal(log(c), sd)" in str(advice)
+
+
+def test_a_batch_of_traits_gives_the_same_likelihood_in_parts(monkeypatch):
+    text = SAVING.replace("disutility * work", "disutility * x * work").replace("zon 6", "zon 3")
+    model = ddclang.parse(text + "trait x\ninitial x ~ uniform(0.5, 1.5)")
+    data = model.simulate(12, seed=1)
+    whole = loglik(model, data)
+    monkeypatch.setattr(batch_parts, "_SMALL", 0)
+    assert loglik(model, data) == pytest.approx(whole, rel=1e-12)
