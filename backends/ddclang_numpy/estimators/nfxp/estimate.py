@@ -21,11 +21,15 @@ from ddclang_numpy.estimators.nfxp.batch import in_parts
 from ddclang_numpy.estimators.nfxp.likelihood import SolvedLikelihood
 from ddclang_numpy.estimators.nfxp.logit import visible_likelihood
 
+_AMONG_KINKS = 0.01  # standard errors: a mean over Sobol points has a small kink at each
+
 
 def estimate(task: Task) -> Estimate:
+    close = _AMONG_KINKS if task.problem.structure.sampled else 0.0
+
     def search(objective: Likelihood, start: Floats, free: Ints, limit: int | None) -> Optimum:
         objective.require_finite(start := objective.finite_near(start, free))
-        return maximize(objective, task.problem.space, start, free, limit)
+        return maximize(objective, task.problem.space, start, free, limit, close=close)
 
     return maximum_likelihood(task, choice_likelihood(task.sample, task.options.solver), search)
 
