@@ -171,3 +171,8 @@ def test_what_needs_every_state_says_so():
         reached.simulate(start="last", data=panel)
     with pytest.raises(ddclang.OptionError, match="no state that agents can reach"):
         reached.solve({"x": 11})
+
+
+def test_a_grid_past_the_limit_names_the_state_with_no_start():
+    with pytest.raises(ddclang.ModelError, match="add `initial` for `x`"):
+        ddclang.parse(random_model(0).replace("initial x = kind", "")).set(top=VAST)

@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import PurePath
 from typing import TypeVar
 
-from ddclang.errors import ModelError, Source, SourceFault, Span
+from ddclang.errors import ModelError, Source, SourceFault, Span, listing
 from ddclang.ir import nodes
 from ddclang.ir.check import laws
 from ddclang.ir.check.catalogue import Catalogue, incomplete
@@ -114,9 +114,7 @@ class _Checker:
         actions = self.each(lambda s: names.variable(_name(s)), "action")
         clock = self.each(self.clock, "horizon")
         offers = self.each(lambda s: names.variable(_name(s)), "inclusive")
-        started = {_name(statement).id for statement in self.index.all("initial")}
-        may_follow = started.issuperset(s.name for s in states if s.role == "state")
-        if not (clock and may_follow) or len(states) > MOST_STATE_VARIABLES:
+        if not clock or self.unstarted(states) or len(states) > MOST_STATE_VARIABLES:
             self.check_size((*states, *offers), clock)  # or else later, once the moves are known
         catalogue = Catalogue(names)
         self.each(lambda _: catalogue.built_in("product"), "products")
@@ -208,6 +206,10 @@ class _Checker:
             raise _value(statement).span.error(message, "give the objective that it maximizes")
         return variable, Rule(expr, statement.span)
 
+    def unstarted(self, states: tuple[Variable, ...]) -> list[str]:
+        started = {_name(statement).id for statement in self.index.all("initial")}
+        return [s.name for s in states if s.role == "state" and s.name not in started]
+
     def check_size(self, states: tuple[Variable, ...], clock: tuple[Variable, ...]) -> None:
         """Refuse what is too large for one agent. A fit solves only for the traits in its data."""
         if not self.index.all("players", "products"):
@@ -216,7 +218,11 @@ class _Checker:
             largest = max(variables, key=lambda variable: variable.domain.size)
             size = math.prod(variable.domain.size for variable in variables)
             what = "the model has {:,} states" + " over all its periods" * len(clock)
-            self.names.check_size(min(size, 10**100), largest.span, what)
+            lacking = self.unstarted(states) if clock else []
+            other = ""
+            if lacking and not any(state.domain.is_grid for state in states):
+                other = f"add `initial` for {listing(lacking)}, to solve only what is reached, or "
+            self.names.check_size(min(size, 10**100), largest.span, what, other)
         if len(states) > MOST_STATE_VARIABLES:
             message = f"the model has more than {MOST_STATE_VARIABLES} states and traits"
             raise states[-1].span.error(message, "join some of them in one variable")

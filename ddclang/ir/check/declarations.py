@@ -223,10 +223,10 @@ class Declarations:
             return replace(domain, size=2 * domain.size - 1)
         return domain
 
-    def check_size(self, size: int, span: Span, what: str) -> None:
+    def check_size(self, size: int, span: Span, what: str, other_fix: str = "") -> None:
         if size > (limit := self.setting.limits.max_states):
             message = f"{what.format(size)}, past the limit of {limit:,}"
-            raise TooLarge(span.error(message, raise_with("max_states")).diagnostics)
+            raise TooLarge(span.error(message, other_fix + raise_with("max_states")).diagnostics)
 
     def variable(self, name: tree.Name) -> Variable:
         """Return a state, a trait, an action, a static choice or `t`."""
