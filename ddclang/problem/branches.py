@@ -13,11 +13,12 @@ import numpy as np
 
 from ddclang.ir.nodes import Expr, Less, symbols
 from ddclang.ir.program import Move, Program
+from ddclang.ir.structure.fine_moves import wants_even_nodes
 from ddclang.ir.structure.structure import MoveFactor
 from ddclang.numerics import jets
 from ddclang.numerics.jets import Numbers, value_of
 from ddclang.problem.calculus import JetScope
-from ddclang.problem.even_nodes import EvenNodes, wants_even_nodes
+from ddclang.problem.even_nodes import EvenNodes
 from ddclang.problem.faults import Fault
 from ddclang.problem.integrate import Integral, Nodes, QuadratureBudget
 from ddclang.runtime.caching import cached_property

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ddclang
-from ddclang.problem import even_nodes
+from ddclang.ir.structure import fine_moves
 from ddclang_numpy.dp.egm import steps
 
 CERTAIN = """
@@ -182,7 +182,7 @@ def test_even_nodes_move_agents_as_cuts_at_every_point_do(monkeypatch):
         "stat level = mean(m) by t\nstat poor = mean(m < 2) by t\nscenario same { }"
     )
     even = ddclang.parse(text).counterfactual().to_frame().select_dtypes("number")
-    monkeypatch.setattr(even_nodes, "FEWEST_POINTS", 1000)
+    monkeypatch.setattr(fine_moves, "FEWEST_POINTS", 1000)
     cut = ddclang.parse(text).counterfactual().to_frame().select_dtypes("number")
     assert not even.equals(cut)
     np.testing.assert_allclose(even, cut, atol=3e-3)

@@ -106,7 +106,7 @@ SHOCK_FREE = {
 
 @pytest.mark.parametrize("name", SHOCK_FREE)
 def test_the_compiled_kernels_solve_as_the_general_path_does(name, monkeypatch):
-    from ddclang_numpy.dp.compiled import kernels
+    from ddclang_numpy.dp.compiled import compiler
 
     model = ddclang.parse(SHOCK_FREE[name])
     direct = model.solve().to_frame().select_dtypes("number")
@@ -114,7 +114,7 @@ def test_the_compiled_kernels_solve_as_the_general_path_does(name, monkeypatch):
     for module, limit_ in (
         (fused, "LEAST_CELLS"),
         (follower, "LEAST_SHARED"),
-        (kernels, "_LEAST_WORK"),
+        (compiler, "_LEAST_WORK"),
     ):
         monkeypatch.setattr(module, limit_, 1)
     steps, approach = [], fused.approach
