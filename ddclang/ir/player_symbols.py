@@ -65,14 +65,7 @@ def _maybe(rewrite: Rewrite, expr: Any) -> Any:
 
 
 def rewritten_draw(draw: Draw, rewrite: Rewrite) -> Draw:
-    law = draw.law and replace(
-        draw.law, location=rewrite(draw.law.location), scale=rewrite(draw.law.scale)
-    )
-    guards = [
-        replace(g, condition=rewrite(g.condition), shown=rewrite(g.shown)) for g in draw.guards
-    ]
-    parts = {name: _maybe(rewrite, getattr(draw, name)) for name in ("symbol", "mass", "mean")}
-    return replace(draw, law=law, guards=tuple(guards), **parts)
+    return replace(draw.rewritten(rewrite), symbol=rewrite(draw.symbol))
 
 
 def rewritten_random(random: Random, rewrite: Rewrite) -> Random:

@@ -71,3 +71,19 @@ def test_long_work_is_announced_before_it_starts():
         warnings.simplefilter("error", UserWarning)
         with pytest.raises(UserWarning, match="many minutes"):
             model.counterfactual(vary="b=0:1:20")
+
+
+def test_a_move_that_sums_over_rivals_is_judged_too():
+    game = ddclang.parse("""
+        players 2
+        state x in 0..1
+        state z in grid(-1, 1, 3)
+        action d in {0, 1}
+        shock eps[d] ~ gumbel()
+        payoff = d * (z - x) + eps[d]
+        next x = d
+        next z ~ normal(0.1 * sum(x over rivals), 0.05)
+        discount 0.5
+    """)
+    assert "grid-distorts" in codes(game.check())
+    assert "grid-distorts" in codes(game.solve())

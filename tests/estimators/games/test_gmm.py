@@ -96,3 +96,19 @@ def test_it_says_what_it_cannot_do():
         ENTRY.estimate(frame, "gmm", instruments="active")
     with pytest.raises(ddclang.Error, match="4 markets are too few to weight"):
         ENTRY.estimate(frame[frame["id"] <= 4], "gmm", se="cluster")
+
+
+def test_a_game_with_no_choice_has_no_moments():
+    game = ddclang.parse("""
+        players 2 symmetric
+        param a = 0.5
+        state x in 0..1
+        action d in 0..2
+        shock eps[d] ~ gumbel()
+        require d == 0
+        payoff = a * d * x + eps[d]
+        next x ~ bernoulli(0.5)
+        discount 0.9
+    """)
+    with pytest.raises(ddclang.DataError, match="no moment to match"):
+        game.estimate(game.simulate(20, 5), "gmm")

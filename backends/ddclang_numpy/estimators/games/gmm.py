@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ddclang.errors import DataError
 from ddclang.estimation.games import GameTask
 from ddclang.estimation.task import Estimate
 from ddclang.typing import Floats, Ints
@@ -46,6 +47,11 @@ def gmm(task: GameTask) -> Estimate:
     data = start.data
     data.require_one_policy()
     moments = GameChoiceMoments(start.valuation, start.first, start.optimum.theta)
+    if not moments.size:
+        raise DataError(
+            "there is no moment to match, since no row has a choice between two actions: "
+            "check each `require`"
+        )
     fit = ChoiceGmmFit.of(moments)
     warnings = [*start.first.warnings, *start.valuation.warnings, *moments.warnings]
     notes = [fit.test.sentence]
